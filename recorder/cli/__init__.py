@@ -1,0 +1,46 @@
+"""The `recorder` command. Each command imports its heavy modules itself, to start quickly."""
+
+import logging
+import sys
+from typing import Annotated
+
+import typer
+
+from recorder import __version__
+from recorder.errors import RecorderError
+
+app = typer.Typer(
+    help="An open disturbance recorder for power systems.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"recorder {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    logging.basicConfig(level=logging.INFO, format="%(levelname)s %(message)s")
+
+
+def main() -> None:
+    """Run the command line, and turn a user's mistake into one message and an exit status."""
+    try:
+        app(prog_name="recorder")
+    except RecorderError as error:
+        print(error, file=sys.stderr)
+        sys.exit(error.exit_status)
+    except OSError as error:
+        print(f"{error.filename}: {error.strerror}" if error.filename else error, file=sys.stderr)
+        sys.exit(1)

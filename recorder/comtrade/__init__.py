@@ -1,0 +1,1 @@
+"""COMTRADE (IEEE C37.111, IEC 60255-24) files."""
