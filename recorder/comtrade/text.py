@@ -67,6 +67,15 @@ def decode(data: bytes) -> Decoded:
         return Decoded(data.decode(encoding, "replace"), encoding, guessed=True)
 
 
+def split_lines(text: str) -> list[str]:
+    """Return the lines of a text, whichever line end it has.
+
+    Unlike `str.splitlines`, this leaves alone the control codes that a wrong code page produces.
+    """
+    lines = re.split(r"\r{0,3}\n|\r", text)
+    return lines if lines[-1] else lines[:-1]
+
+
 def unicode_form(data: bytes) -> tuple[str, int] | None:
     """Return the encoding that the first bytes show, if any, and the length of its mark."""
     for mark, encoding in _MARKS:
