@@ -7,6 +7,11 @@ from typing import Annotated
 import typer
 
 from recorder import __version__
+from recorder.cli.convert import convert
+from recorder.cli.demo import demo
+from recorder.cli.info import info
+from recorder.cli.run import check, run
+from recorder.cli.validate import validate
 from recorder.errors import RecorderError
 
 app = typer.Typer(
@@ -16,6 +21,12 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
+app.command()(demo)
+app.command()(run)
+app.command()(check)
+app.command()(info)
+app.command()(validate)
+app.command()(convert)
 
 
 def _print_version(asked: bool) -> None:

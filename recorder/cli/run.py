@@ -1,0 +1,89 @@
+"""`recorder run` and `recorder check`."""
+
+import logging
+import signal
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from recorder.errors import RecorderError, UsageError
+from recorder.units import parse_duration_ns
+
+if TYPE_CHECKING:
+    from recorder.config.model import Settings
+    from recorder.daemon import Daemon
+
+log = logging.getLogger(__name__)
+
+ConfigPath = Annotated[Path, typer.Argument(metavar="CONFIG", help="The YAML configuration.")]
+
+
+def load_settings(path: Path) -> "Settings":
+    from recorder.config.load import load
+    from recorder.sources import source_types
+
+    return load(path, source_types())
+
+
+def run_daemon(daemon: "Daemon", duration_ns: int | None = None) -> None:
+    import asyncio
+
+    async def serve() -> None:
+        for number in (signal.SIGTERM, signal.SIGINT):
+            asyncio.get_running_loop().add_signal_handler(number, daemon.stop)
+        await daemon.run(duration_ns)
+
+    asyncio.run(serve())
+    if daemon.store.failed:
+        raise RecorderError(
+            f"{daemon.store.failed} records could not be written; the log says why."
+        )
+
+
+def run(
+    config: ConfigPath,
+    pcap: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="FILE", help="Read this capture, at full speed, instead of the network."
+        ),
+    ] = None,
+    duration: Annotated[
+        str | None,
+        typer.Option(metavar="TIME", help="Stop after this long, such as 30s or 10min."),
+    ] = None,
+) -> None:
+    """Record until the input ends, or until stopped."""
+    from recorder.daemon import Daemon
+
+    try:
+        duration_ns = None if duration is None else parse_duration_ns(duration)
+    except ValueError as error:
+        raise UsageError(f"--duration: {error}.") from None
+    settings = load_settings(config)
+    if not settings.triggers:
+        log.warning("%s has no triggers, so no event will be recorded", config)
+    run_daemon(Daemon(settings, pcap), duration_ns)
+
+
+def check(config: ConfigPath) -> None:
+    """Check a configuration, and show the channels that each trigger watches. Starts nothing."""
+    from recorder.config.load import known_streams
+    from recorder.engine.triggers import bind, sources_of
+
+    settings = load_settings(config)
+    if settings.mqtt:
+        from recorder.publish.mqtt import tls_context
+
+        tls_context(settings.mqtt)
+    streams = known_streams(settings)
+    unknown = [name for name in settings.sources if name not in streams]
+    print(f"{config}: OK. Station {settings.station}, records in {settings.storage.path}")
+    for name, source in settings.sources.items():
+        channels = [channel.name for channel in streams[name].analog] if name in streams else []
+        print(f"source {name} ({source.type}): {' '.join(channels) or 'channels known once heard'}")
+    for trigger in settings.engine_triggers():
+        watched = [b.channel for stream in streams.values() for b in bind(trigger, stream)]
+        watched += [f"{p} (once heard)" for p in trigger.channels if sources_of(p, unknown)]
+        print(f"trigger {trigger.name}: {' '.join(watched)}")

@@ -1,0 +1,112 @@
+"""Building blocks of the settings models.
+
+The loader hands every scalar over as the text that was typed, so `No` and `0401` stay what they
+are; each field's type then says how to read it.
+"""
+
+import re
+from difflib import get_close_matches
+from pathlib import Path
+from typing import Annotated, Any, TypeVar
+
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    PlainValidator,
+    ValidationInfo,
+    model_validator,
+)
+
+from recorder.units import Quantity, parse_duration_ns, parse_quantity
+
+T = TypeVar("T")
+
+
+class KeyProblem(ValueError):
+    """A mistake that a section finds, and pins on one of its keys."""
+
+    def __init__(self, key: str, message: str) -> None:
+        super().__init__(message)
+        self.key = key
+
+
+class Section(BaseModel):
+    """A mapping of settings. Keys may be in any letter case; an unknown one is an error."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _known_keys(cls, typed: Any) -> Any:
+        if not isinstance(typed, dict):
+            return {} if typed is None else typed
+        known = [field.alias or name for name, field in cls.model_fields.items()]
+        given: dict[str, Any] = {}
+        for key, value in typed.items():
+            if key.lower() not in known:
+                close = get_close_matches(key.lower(), known, n=1)
+                remedy = (
+                    f'Did you mean "{close[0]}"?' if close else f"Known here: {', '.join(known)}."
+                )
+                raise KeyProblem(key, f"unknown key. {remedy}")
+            if key.lower() in given:
+                raise KeyProblem(key, "this key is given twice. Remove one.")
+            given[key.lower()] = value
+        return given
+
+
+def _text(typed: Any) -> str:
+    if typed is None or (isinstance(typed, str) and not typed.strip()):
+        raise ValueError("has no value. Give one, or remove the key")
+    if not isinstance(typed, str):
+        raise ValueError("must be a single value, not a list or a section")
+    return typed
+
+
+def _whole_number(typed: Any) -> int:
+    text = _text(typed).strip()
+    if re.fullmatch(r"0[xX][0-9a-fA-F]{1,16}", text):
+        return int(text, 16)
+    if re.fullmatch(r"\d{1,18}(\.0*)?", text):
+        return int(text.partition(".")[0])
+    raise ValueError(f'"{text[:64]}" is not a whole number. Write one such as 4000 or 0x4000')
+
+
+def _hertz(typed: Any) -> float:
+    hertz = parse_quantity(_text(typed)).to("Hz")
+    if hertz is None:
+        raise ValueError(f'"{typed}" is not a frequency. Give it in Hz')
+    return hertz
+
+
+def _beside_the_file(typed: Any, info: ValidationInfo) -> Path:
+    if "\0" in _text(typed):
+        raise ValueError("a path cannot hold a NUL character")
+    folder: Path = (info.context or {}).get("folder", Path())
+    try:
+        return folder / Path(typed).expanduser()
+    except RuntimeError:
+        raise ValueError(f'there is no home folder for "{typed}". Write the path in full') from None
+
+
+def _not_empty(items: tuple[T, ...]) -> tuple[T, ...]:
+    if not items:
+        raise ValueError("the list is empty. Give at least one entry")
+    return items
+
+
+Text = Annotated[str, BeforeValidator(_text)]
+#: One of a few fixed words, in any letter case.
+Word = Annotated[T, BeforeValidator(lambda typed: _text(typed).lower())]
+WholeNumber = Annotated[int, BeforeValidator(_whole_number)]
+Hertz = Annotated[float, BeforeValidator(_hertz)]
+Nanoseconds = Annotated[int, BeforeValidator(lambda typed: parse_duration_ns(_text(typed)))]
+Measured = Annotated[Quantity, PlainValidator(lambda typed: parse_quantity(_text(typed)))]
+RelativePath = Annotated[Path, BeforeValidator(_beside_the_file)]
+OneOrMore = Annotated[
+    tuple[T, ...],
+    BeforeValidator(lambda typed: typed if isinstance(typed, list) else [typed]),
+    AfterValidator(_not_empty),
+]

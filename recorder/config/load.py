@@ -1,0 +1,81 @@
+"""From a file to checked settings, or to one error that lists every mistake found."""
+
+from collections.abc import Callable, Iterator, Mapping
+from pathlib import Path
+
+from pydantic import ValidationError
+from pydantic_core import ErrorDetails
+
+from recorder.config.document import Document, Location, read_document
+from recorder.config.fields import KeyProblem
+from recorder.config.model import Settings, SourceSettings
+from recorder.engine.block import Stream
+from recorder.engine.triggers import sources_of, why_unbound
+from recorder.errors import UsageError
+
+#: For each source type, how to get its section. Types that are not used are never imported.
+SourceTypes = Mapping[str, Callable[[], type[SourceSettings]]]
+
+_MOST_PROBLEMS = 20
+_SECTION = "must be a section, with its keys indented below it"
+_WORDING = {
+    "missing": "is required. Add it",
+    "bool_parsing": "must be true or false",
+    "bool_type": "must be true or false",
+    "dict_type": _SECTION,
+    "model_type": _SECTION,
+    "float_parsing": "must be a plain number with a decimal point, such as 0.001",
+    "float_type": "must be a plain number with a decimal point, such as 0.001",
+    "string_type": "must be one value. Put it in quotes if it holds [ ] { } or a colon",
+}
+
+
+def load(path: Path, source_types: SourceTypes) -> Settings:
+    document = read_document(path)
+    if not isinstance(document.content, dict):
+        raise UsageError(
+            document.problem((), "no settings here. Give station, frequency and sources.")
+        )
+    context = {"folder": path.absolute().parent, "source_types": source_types}
+    try:
+        settings = Settings.model_validate(document.content, context=context)
+        problems = [document.problem(*each) for each in _unbound_triggers(settings)]
+    except ValidationError as error:
+        problems = [_explain(document, details) for details in error.errors()]
+    if problems:
+        raise UsageError("\n".join(problems[:_MOST_PROBLEMS]))
+    return settings
+
+
+def known_streams(settings: Settings) -> dict[str, Stream]:
+    """Return the streams whose channels are known before anything is heard."""
+    described = {name: s.describe(name, settings.frequency) for name, s in settings.sources.items()}
+    return {name: stream for name, stream in described.items() if stream is not None}
+
+
+def _explain(document: Document, details: ErrorDetails) -> str:
+    location: Location = details["loc"]
+    cause = details.get("ctx", {}).get("error")
+    if isinstance(cause, KeyProblem):
+        location = (*location, cause.key)
+    message = str(cause or _WORDING.get(details["type"]) or details["msg"])
+    message = message.replace("Input should be", "must be").replace("String should", "must")
+    return document.problem(location, message if message[-1] in ".?" else f"{message}.")
+
+
+def _unbound_triggers(settings: Settings) -> Iterator[tuple[Location, str]]:
+    streams = known_streams(settings)
+    for trigger in settings.engine_triggers():
+        for pattern in trigger.channels:
+            sources = sources_of(pattern, list(settings.sources))
+            if not sources and len(streams) < len(settings.sources):
+                why: str | None = (
+                    f'"{pattern}" names no source. Write SOURCE.CHANNEL, where the source is one '
+                    f"of: {', '.join(settings.sources)}."
+                )
+            elif all(source in streams for source in sources):
+                why = why_unbound(trigger, pattern, [streams[s] for s in sources or streams])
+            else:
+                continue
+            if why:
+                yield ("triggers", trigger.name, "channels"), why

@@ -1,0 +1,138 @@
+"""Wires the parts together, and does nothing else."""
+
+import asyncio
+import logging
+import secrets
+from collections.abc import Iterable
+from contextlib import AsyncExitStack
+from datetime import timedelta
+from pathlib import Path
+from typing import Any
+
+from recorder import __version__
+from recorder.alarms import Alarms
+from recorder.config.model import Settings
+from recorder.engine.engine import Engine
+from recorder.engine.orders import Order, Triggered
+from recorder.publish.notifier import Notifier
+from recorder.sources import make_source
+from recorder.sources.base import Surroundings
+from recorder.sources.network import CaptureNetwork, LiveNetwork, Network
+from recorder.storage.names import Site
+from recorder.storage.store import Store
+from recorder.timing import SECOND
+from recorder.timing.clock import Clock, SystemClock
+from recorder.timing.scale import installed_time_scale
+from recorder.timing.zones import Calendar
+
+log = logging.getLogger(__name__)
+
+#: Work is done a batch at a time, and a recorder loses nothing by deciding this much later.
+_POLL_S = 0.06
+
+
+class Daemon:
+    """One run of the recorder. With a `capture`, network sources read that file at full speed."""
+
+    def __init__(
+        self, settings: Settings, capture: Path | None = None, clock: Clock | None = None
+    ) -> None:
+        clock = clock or SystemClock()
+        scale = installed_time_scale()
+        self._alarms = alarms = Alarms()
+        self._calendar = Calendar(scale, settings.timezone, settings.timestamps == "local")
+        self.notifier = Notifier(settings, alarms)
+        self._network: Network = (
+            CaptureNetwork(capture, scale) if capture else LiveNetwork(clock, scale, alarms)
+        )
+        around = Surroundings(settings.frequency, self._calendar, clock, self._network, alarms)
+        self._sources = [make_source(name, each, around) for name, each in settings.sources.items()]
+        triggers, windows = settings.engine_triggers(), settings.record.windows()
+        self._engine = Engine(list(settings.sources), triggers, windows, self._name_event, alarms)
+        site = Site(
+            settings.station,
+            settings.device,
+            settings.company,
+            self._calendar,
+            settings.storage.eof_marker,
+        )
+        self.store = Store(settings.storage.path, site, alarms, self.notifier.record)
+        self._stopping = asyncio.Event()
+
+    def stop(self) -> None:
+        """Have `run` finish its open records and return."""
+        self._stopping.set()
+
+    async def run(self, duration_ns: int | None = None) -> None:
+        async with AsyncExitStack() as stack:
+            stack.callback(self._network.close)
+            self._network.open()
+            for source in self._sources:
+                stack.push_async_callback(source.close)
+                await source.open()
+            self.store.open()
+            reason = "the recorder failed"
+            try:
+                self.notifier.open()
+                log.info("recording from %s", ", ".join(source.name for source in self._sources))
+                reason = await self._pump(duration_ns)
+                for source in self._sources:
+                    for block in source.drain():
+                        self._engine.feed(block)
+            finally:
+                try:
+                    self._hand_on(self._engine.finish(reason))
+                finally:
+                    await asyncio.to_thread(self.store.close)
+                    await self.notifier.close(self.status())
+
+    async def _pump(self, duration_ns: int | None) -> str:
+        """Move data until there is a reason to stop, and return that."""
+        while True:
+            last_round = self._stopping.is_set()
+            self._network.poll()
+            for source in self._sources:
+                for block in source.poll():
+                    self._engine.feed(block)
+            self._hand_on(self._engine.tick(self._network.elapsed_ns))
+            self.notifier.status(self.status)
+            if all(source.exhausted for source in self._sources):
+                return "the input ended"
+            if last_round or (duration_ns is not None and self._network.elapsed_ns >= duration_ns):
+                return "the recorder was stopped"
+            await self._pause()
+
+    async def _pause(self) -> None:
+        hurried = self._network.hurried or any(source.hurried for source in self._sources)
+        # A file can wait for the disk; a wire cannot.
+        while hurried and self.store.busy and not self._network.listening:
+            await asyncio.sleep(0.002)
+        await asyncio.sleep(0 if hurried else _POLL_S)
+
+    def _hand_on(self, orders: Iterable[Order]) -> None:
+        for order in orders:
+            if isinstance(order, Triggered):
+                self.notifier.trigger(order, self._calendar.iso(order.time_ns))
+            else:
+                self.store.submit(order)
+
+    def _name_event(self, time_ns: int) -> str:
+        moment = self._calendar.moment(time_ns, timedelta())
+        return f"{moment:%Y%m%dT%H%M%S.%f}Z-{secrets.token_hex(3)}"
+
+    def status(self) -> dict[str, Any]:
+        host = self._network.host()
+        standing = self._engine.standing()
+        return {
+            "version": __version__,
+            "sources": {source.name: source.status() for source in self._sources},
+            "interfaces": self._network.status(),
+            "triggers": {name: {"true_from_start": found} for name, found in standing.items()},
+            "clock": {
+                "monitor": host.monitor,
+                "synchronised": host.error_ns is not None,
+                "error": None if host.error_ns is None else host.error_ns / SECOND,
+            },
+            "storage": self.store.status(),
+            "alarms": self._alarms.standing(),
+        }

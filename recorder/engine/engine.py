@@ -1,0 +1,205 @@
+"""Puts the triggers of all streams in order of time, and turns them into events.
+
+Nothing is decided about an instant until every stream has passed it, or has been waited for long
+enough. So the outcome does not depend on how the input was cut, or on which stream came first.
+"""
+
+import logging
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+from recorder.alarms import Alarms
+from recorder.engine.block import Block
+from recorder.engine.capture import Capture, Windows
+from recorder.engine.latch import Change
+from recorder.engine.orders import Cause, Order, Triggered
+from recorder.engine.track import FOREVER, LONGEST_DOUBT_NS, PATIENCE_NS, Track
+from recorder.engine.triggers import Trigger, sources_of, why_unbound
+from recorder.timing import SECOND
+
+log = logging.getLogger(__name__)
+
+#: A stream this far behind an event lives in another time, as a replay does, and is not waited for.
+_ANOTHER_TIME_NS = 10 * SECOND
+
+
+@dataclass(frozen=True)
+class _Waiting:
+    turn_ns: int
+    track: Track
+    change: Change
+
+
+class Engine:
+    """`feed` it blocks, then `tick` it with a timer that is used only to notice silence."""
+
+    def __init__(
+        self,
+        sources: Sequence[str],
+        triggers: Sequence[Trigger],
+        windows: Windows,
+        name_event: Callable[[int], str],
+        alarms: Alarms,
+    ) -> None:
+        self._sources = list(sources)
+        self._triggers = triggers
+        self._windows = windows
+        self._name_event = name_event
+        self._alarms = alarms
+        longest_hold_ns = max((trigger.hold_ns for trigger in triggers), default=0)
+        self._depth_ns = windows.pre_ns + longest_hold_ns + PATIENCE_NS + SECOND // 2
+        self._current: dict[str, Track] = {}
+        self._tracks: list[Track] = []  # in the order of the sources, with replaced ones in use
+        self._waiting: list[_Waiting] = []
+        self._captures: list[Capture] = []
+        self._last_fired_ns: dict[str, int] = {}
+        self._started_ns: int | None = None
+        self._now_ns = 0
+
+    def standing(self) -> dict[str, list[str]]:
+        """Return, for each trigger, the channels on which it has been true from the start."""
+        pairs = sorted(pair for track in self._current.values() for pair in track.standing)
+        return {
+            t.name: [channel for name, channel in pairs if name == t.name] for t in self._triggers
+        }
+
+    def feed(self, block: Block) -> None:
+        track = self._current.get(block.stream.source)
+        if track is None or track.stream is not block.stream:
+            track = self._adopt(block)
+        for change in track.feed(block, busy=bool(self._captures or self._waiting)):
+            if change.kind == "standing":
+                log.warning(
+                    "trigger %s is true from the start on %s (%s); it must drop out to fire",
+                    change.trigger.name,
+                    change.binding.channel,
+                    f"{change.value:.6g} {change.binding.unit}".strip(),
+                )
+            elif change.kind == "fired" or change.trigger.sustain:
+                turn_ns = max(change.time_ns, change.known_ns - LONGEST_DOUBT_NS)
+                self._waiting.append(_Waiting(turn_ns, track, change))
+
+    def tick(self, now_ns: int) -> list[Order]:
+        self._now_ns = now_ns
+        if self._started_ns is None and self._tracks:
+            self._started_ns = now_ns
+        for track in self._tracks:
+            track.tick(now_ns)
+        orders = self._dispatch(self._is_due)
+        for capture in list(self._captures):
+            until_ns = self._readable_ns(capture)
+            orders += capture.advance(self._tracks, until_ns)
+            if until_ns >= capture.end_ns:
+                ended = all(track.ended for track in self._tracks)
+                orders += capture.finish(
+                    self._sources, "the input ended" if ended else "the stream fell silent"
+                )
+                self._captures.remove(capture)
+        self._forget()
+        return orders
+
+    def finish(self, reason: str) -> list[Order]:
+        """Write all that there is. Records that are still open say `reason` for ending early."""
+        orders = self._dispatch(lambda _: True)
+        for capture in self._captures:
+            orders += capture.advance(self._tracks, FOREVER)
+            orders += capture.finish(self._sources, reason)
+        self._captures = []
+        return orders
+
+    def _adopt(self, first: Block) -> Track:
+        source = first.stream.source
+        if source in self._current:
+            self._current[source].ended = True
+        track = self._current[source] = Track(first, self._triggers)
+        self._tracks.append(track)
+        self._tracks.sort(key=lambda each: self._sources.index(each.stream.source))
+        for trigger in self._triggers:
+            for pattern in trigger.channels:
+                self._check_pattern(trigger, pattern, source)
+        return track
+
+    def _check_pattern(self, trigger: Trigger, pattern: str, changed: str) -> None:
+        if not sources_of(pattern, [changed]):
+            return
+        sources = sources_of(pattern, self._sources)
+        if all(source in self._current for source in sources):
+            key = f"triggers.{trigger.name}.{pattern}"
+            if why := why_unbound(trigger, pattern, [self._current[s].stream for s in sources]):
+                self._alarms.set(key, f"triggers.{trigger.name}.channels: {why}")
+            else:
+                self._alarms.clear(key)
+
+    def _is_due(self, waiting: _Waiting) -> bool:
+        """Say whether no stream can still bring an earlier trigger."""
+        if waiting.track.present_ns(self._now_ns) - PATIENCE_NS >= waiting.turn_ns:
+            return True
+        starting = self._started_ns is not None and self._now_ns - self._started_ns < PATIENCE_NS
+        if starting and len(self._current) < len(self._sources):
+            return False
+        return not any(
+            waiting.turn_ns - _ANOTHER_TIME_NS < track.settled_ns() < waiting.turn_ns
+            and track.silence_ns(self._now_ns) < PATIENCE_NS
+            for track in self._tracks
+        )
+
+    def _dispatch(self, is_due: Callable[[_Waiting], bool]) -> list[Order]:
+        queue, self._waiting = self._waiting, []
+        queue.sort(key=lambda w: (w.turn_ns, self._sources.index(w.track.stream.source)))
+        known = len(self._captures)
+        for waiting in queue:
+            if is_due(waiting):
+                self._apply(waiting.track, waiting.change)
+            else:
+                self._waiting.append(waiting)
+        return [
+            Triggered(
+                c.event_id, c.trigger_ns, tuple(x for x in c.causes if x.time_ns == c.trigger_ns)
+            )
+            for c in self._captures[known:]
+        ]
+
+    def _apply(self, track: Track, change: Change) -> None:
+        trigger, binding, time_ns = change.trigger, change.binding, change.time_ns
+        if change.kind == "dropped":
+            for each in self._captures:
+                each.dropped(trigger.name, binding.channel, time_ns)
+            return
+        if 0 < time_ns - self._last_fired_ns.get(trigger.name, -FOREVER) < self._windows.holdoff_ns:
+            return
+        self._last_fired_ns[trigger.name] = time_ns
+        capture = next((c for c in self._captures if c.trigger_ns <= time_ns <= c.end_ns), None)
+        if capture is None:
+            names = [each.name for each in self._triggers]
+            capture = Capture(self._name_event(time_ns), track, time_ns, self._windows, names)
+            self._captures.append(capture)
+        cause = Cause(
+            trigger.name,
+            binding.channel,
+            trigger.condition,
+            change.value,
+            binding.threshold,
+            binding.unit,
+            time_ns,
+        )
+        capture.fired(cause, trigger.sustain)
+
+    def _readable_ns(self, capture: Capture) -> int:
+        """Return the time up to which the event's samples and triggers are all in, or overdue."""
+        settled_ns = min(
+            track.settled_ns()
+            for track in self._tracks
+            if track is capture.origin
+            or track.present_ns(self._now_ns) > capture.start_ns - _ANOTHER_TIME_NS
+        )
+        overdue_ns = capture.origin.present_ns(self._now_ns) - PATIENCE_NS
+        undecided = [w.turn_ns - 1 for w in self._waiting if w.turn_ns >= capture.trigger_ns]
+        return min([max(settled_ns, overdue_ns), *undecided])
+
+    def _forget(self) -> None:
+        wanted = [(capture.read_ns, capture.limit_ns) for capture in self._captures]
+        wanted += [(w.change.time_ns - self._windows.pre_ns, w.turn_ns) for w in self._waiting[:1]]
+        if not wanted and len(self._tracks) > len(self._current):
+            self._tracks = [t for t in self._tracks if self._current[t.stream.source] is t]
+        for track in self._tracks:
+            track.trim(self._depth_ns, wanted)

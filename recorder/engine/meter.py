@@ -1,0 +1,109 @@
+"""Measures and rates of change, carried from block to block of one stream."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from recorder.engine.block import Block, Stream
+from recorder.engine.measures import VALUE, Measure, Values
+from recorder.timing import SECOND
+
+#: Uneven samples are measured on a steady grid this fine, on which no step is over two cycles.
+_POINTS_PER_CYCLE = 256
+_LONGEST_STEP = 2 * _POINTS_PER_CYCLE
+
+
+class History:
+    """The last `depth` columns of a table that grows, with NaN wherever indices were skipped."""
+
+    def __init__(self, rows: int, depth: int) -> None:
+        self._tail = np.full((rows, depth), np.nan)
+        self._next: int | None = None
+
+    def extend(self, index: int, columns: Values) -> Values:
+        """Return the new columns, with the `depth` before them in front."""
+        rows, depth = self._tail.shape
+        if depth == 0:
+            return columns
+        if skipped := 0 if self._next is None else min(index - self._next, depth):
+            self._tail = np.hstack([self._tail[:, skipped:], np.full((rows, skipped), np.nan)])
+        joined = np.concatenate([self._tail, columns], axis=1)
+        self._tail, self._next = joined[:, -depth:].copy(), index + columns.shape[1]
+        return joined
+
+
+class Meter:
+    """One measure of some channels of a stream, computed once for all the triggers that use it."""
+
+    def __init__(self, measure: Measure, stream: Stream, columns: Sequence[int], first: Block):
+        self.columns = list(columns)
+        self._measure = measure
+        self._nominal_hz = stream.frequency_hz
+        self._a = np.array([[stream.analog[column].a] for column in columns], float)
+        self._b = np.array([[stream.analog[column].b] for column in columns], float)
+        self._per_cycle = float(_POINTS_PER_CYCLE)
+        if first.grid:
+            self._per_cycle = float(first.grid.rate_hz) / stream.frequency_hz
+        self._history = History(len(columns), measure.history(self._per_cycle))
+        # For uneven samples: the last one's time, its place on the grid, its values and its result.
+        self._last_ns, self._place, self._points = first.time(0), 0.0, 0
+        self._last = self._result = np.full((len(columns), 1), np.nan)
+
+    def read(self, block: Block) -> Values:
+        """Return the measure at each sample of the stream's next block, a row for each channel."""
+        samples = block.raw.T[self.columns] * self._a
+        if self._b.any():
+            samples += self._b
+        if block.unusable is not None:
+            samples[block.unusable.T[self.columns]] = np.nan
+        if block.grid or self._measure is VALUE:
+            return self._compute(block.index, samples)
+        return self._read_uneven(block.times(), samples)
+
+    def _compute(self, index: int, samples: Values) -> Values:
+        joined = self._history.extend(index, samples)
+        return self._measure.compute(joined, self._per_cycle, self._nominal_hz)
+
+    def _read_uneven(self, times_ns: NDArray[np.int64], samples: Values) -> Values:
+        points_per_ns = self._nominal_hz * _POINTS_PER_CYCLE / SECOND
+        steps = np.diff(times_ns, prepend=self._last_ns) * points_per_ns
+        places = np.cumsum(np.append(self._place, steps.clip(0, _LONGEST_STEP)))
+        known = np.hstack([self._last, samples])
+        points = np.arange(1, int(places[-1]) + 1)
+        results = self._result
+        if len(points):
+            after = places.searchsorted(points)
+            even = known[:, after]
+            if self._measure.smooth:
+                width = places[after] - places[after - 1]
+                even = even + (known[:, after - 1] - even) * (places[after] - points) / width
+                even[:, width > _POINTS_PER_CYCLE / 4] = np.nan
+            results = np.hstack([results, self._compute(self._points, even)])
+            self._points += len(points)
+        self._last_ns, self._place = int(times_ns[-1]), places[-1] % 1
+        self._last, self._result = samples[:, -1:], results[:, -1:]
+        return results[:, places[1:].astype(np.int64)]
+
+
+class Slope:
+    """The change of a measure over a window, divided by the window in seconds."""
+
+    def __init__(self, rows: int, window_ns: int, first: Block) -> None:
+        self._window_ns = window_ns
+        self._lag = max(round(first.grid.rate_hz * window_ns / SECOND), 1) if first.grid else 0
+        self._history = History(rows, self._lag)
+        self._times_ns, self._values = np.empty(0, np.int64), np.empty((rows, 0))
+
+    def read(self, block: Block, values: Values) -> Values:
+        if block.grid:
+            joined = self._history.extend(block.index, values)
+            return (values - joined[:, : -self._lag]) * (float(block.grid.rate_hz) / self._lag)
+        times_ns = np.concatenate([self._times_ns, block.times()])
+        joined = np.hstack([self._values, values])
+        earlier = times_ns.searchsorted(block.times() - self._window_ns, side="right") - 1
+        elapsed_s = np.where(earlier < 0, np.nan, (block.times() - times_ns[earlier]) / SECOND)
+        keep = max(int(earlier[-1]), 0)
+        self._times_ns, self._values = times_ns[keep:], joined[:, keep:]
+        slope: Values = (values - joined[:, earlier]) / elapsed_s
+        return slope

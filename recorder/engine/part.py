@@ -1,0 +1,106 @@
+"""One file in the making: streams that share a time axis, read out of their rings as time passes.
+
+The axis is fixed when the file begins. If a stream's timing is corrected after that, its samples
+stay evenly spaced, and the correction counts against their time quality.
+"""
+
+from collections.abc import Iterable, Sequence
+
+from recorder.engine.block import Block, Grid
+from recorder.engine.orders import Cause, End, Layout, Note, Rows
+from recorder.engine.ring import Ring
+from recorder.engine.track import FOREVER, Span
+from recorder.timing.quality import CLOCK_FAULT, TimeQuality, describe
+
+_MOST_NOTES = 50
+_NO_SAMPLES = TimeQuality(CLOCK_FAULT, "there are no samples")
+
+
+def group_by_axis(rings: Iterable[Ring], time_ns: int) -> list[list[Ring]]:
+    """Sort streams into those that can share a file: same rate, clock and kind of number."""
+    groups: list[tuple[Grid | None, list[Ring]]] = []
+    for ring in rings:
+        grid = ring.grid_at(time_ns)
+        for axis, members in groups:
+            alike = members[0].stream.data_type == ring.stream.data_type
+            if alike and axis and grid and axis.offset_to(grid) is not None:
+                members.append(ring)
+                break
+        else:
+            groups.append((grid, [ring]))
+    return [members for _, members in groups]
+
+
+class Part:
+    """Reads the file that `layout` describes. Quality counts up to `judged_until_ns`."""
+
+    def __init__(self, layout: Layout, rings: Sequence[Ring], judged_until_ns: int) -> None:
+        self.layout = layout
+        self.rings = rings
+        self.rows = 0
+        self._judged_rows = (
+            self.row_at(judged_until_ns + 1) if judged_until_ns < FOREVER else FOREVER
+        )
+        self._trigger_row = self.row_at(layout.trigger_ns)
+        self._quality: TimeQuality | None = None
+        self._codes: dict[int, int] = {}
+        self._notes: list[Note] = []
+
+    def row_at(self, time_ns: int) -> int:
+        """Return the first row at or after a time."""
+        axis = self.layout.grid or self.rings[0]
+        return axis.index_at(time_ns) - self.layout.first_indices[0]
+
+    def reaches(self, time_ns: int) -> bool:
+        """Say whether every row up to a time has been read."""
+        timed = self.layout.grid or self.rings[0].newest.time(-1) >= time_ns
+        return bool(timed) and self.rows >= self.row_at(time_ns + 1)
+
+    def advance(self, until_ns: int, spans: Iterable[Span] = ()) -> list[Rows]:
+        """Read the rows up to a time, but none later than the newest sample of any stream."""
+        members = list(zip(self.rings, self.layout.first_indices, strict=True))
+        held = max(ring.newest.stop - first for ring, first in members)
+        start, stop = self.rows, min(self.row_at(until_ns + 1), held)
+        if stop <= start:
+            return []
+        blocks = tuple(ring.read(first + start, first + stop) for ring, first in members)
+        for member, found in enumerate(blocks):
+            for block in found:
+                self._observe(member, block)
+        states = []
+        for span in spans:
+            on = self.row_at(span.on_ns)
+            off = max(self.row_at(span.off_ns), on + (span.off_ns >= self.layout.start_ns))
+            if on < stop and off > start:
+                states.append((self.layout.triggers.index(span.trigger), on, min(off, stop)))
+        self.rows = stop
+        return [Rows(self.layout, start, stop, blocks, states)]
+
+    def end(self, causes: Sequence[Cause], notes: Sequence[str], cut_short: str | None) -> End:
+        trigger_row = min(max(self._trigger_row, 0), self.rows - 1)
+        told = (*(Note(trigger_row, text) for text in notes), *self._notes)
+        quality = self._quality or _NO_SAMPLES
+        return End(self.layout, self.rows, trigger_row, quality, tuple(causes), told, cut_short)
+
+    def _observe(self, member: int, block: Block) -> None:
+        row = block.index - self.layout.first_indices[member]
+        quality = block.quality
+        if self.layout.grid:
+            off_ns = abs(block.time(0) - self.layout.grid.time(self.layout.first_indices[0] + row))
+            quality = quality.widened(off_ns if off_ns > 1 else 0)
+        judged = row < self._judged_rows or member not in self._codes
+        if judged and (self._quality is None or quality.code > self._quality.code):
+            self._quality = quality
+        texts = list(block.notes)
+        if self._codes.get(member, quality.code) != quality.code:
+            texts.append(f"time quality became {quality.code:X}: {describe(quality.code)}")
+        self._codes[member] = quality.code
+        if len(self._notes) < _MOST_NOTES:
+            self._notes += [Note(row, f"{block.stream.source}: {text}") for text in texts]
+
+
+def first_indices(rings: Sequence[Ring], first: int, time_ns: int) -> tuple[int, ...]:
+    """Return the index, in each of a group of streams, of sample `first` of the leading one."""
+    grids = [ring.grid_at(time_ns) for ring in rings]
+    lead = grids[0]
+    return tuple(first + ((lead.offset_to(grid) or 0) if lead and grid else 0) for grid in grids)

@@ -1,0 +1,76 @@
+"""The recent past of one stream.
+
+It holds the blocks themselves, so nothing is copied on the way in, a gap takes no room, and each
+sample keeps the time quality that it came with.
+"""
+
+from collections import deque
+from collections.abc import Sequence
+
+from recorder.engine.block import Block, Grid
+
+
+class Ring:
+    """A stream's newest blocks. Never empty."""
+
+    def __init__(self, first: Block) -> None:
+        self.stream = first.stream
+        self._blocks = deque([first])
+        self._spans_ns = deque([_span_ns(first)])
+        self._held_ns = self._spans_ns[0]
+
+    @property
+    def oldest(self) -> Block:
+        return self._blocks[0]
+
+    @property
+    def newest(self) -> Block:
+        return self._blocks[-1]
+
+    def append(self, block: Block) -> None:
+        span_ns = _span_ns(block) if block.grid else block.time(-1) - self.newest.time(-1)
+        self._blocks.append(block)
+        self._spans_ns.append(span_ns)
+        self._held_ns += span_ns
+
+    def trim(self, depth_ns: int, wanted: Sequence[tuple[int, int]] = ()) -> None:
+        """Forget what lies beyond `depth_ns` worth of samples, up to any span still `wanted`."""
+        while len(self._blocks) > 1 and self._held_ns - self._spans_ns[0] >= depth_ns:
+            block = self.oldest
+            if any(block.time(-1) >= first and block.time(0) <= last for first, last in wanted):
+                return
+            self._drop_oldest()
+
+    def retime(self, grid: Grid) -> None:
+        self._blocks = deque(block.retimed(grid) for block in self._blocks)
+
+    def drop_before(self, index: int) -> None:
+        while len(self._blocks) > 1 and self.oldest.stop <= index:
+            self._drop_oldest()
+
+    def _drop_oldest(self) -> None:
+        self._blocks.popleft()
+        self._held_ns -= self._spans_ns.popleft()
+
+    def read(self, start: int, stop: int) -> list[Block]:
+        """Return the samples held with indices from `start` up to `stop`."""
+        found = []
+        for block in reversed(self._blocks):
+            if block.stop <= start:
+                break
+            if block.index < stop:
+                found.append(block.cut(start, stop))
+        return found[::-1]
+
+    def grid_at(self, time_ns: int) -> Grid | None:
+        """Return the grid that held at a time; None if the stream has no steady rate."""
+        return next((b for b in reversed(self._blocks) if b.time(0) <= time_ns), self.oldest).grid
+
+    def index_at(self, time_ns: int) -> int:
+        """Return the first sample held at or after a time, or the next to come."""
+        block = next((b for b in self._blocks if b.time(-1) >= time_ns), self.newest)
+        return block.index_at(time_ns)
+
+
+def _span_ns(block: Block) -> int:
+    return (block.grid.time(block.stop) if block.grid else block.time(-1)) - block.time(0)

@@ -1,0 +1,160 @@
+"""One stream inside the engine: its ring, its triggers, and how far its story is known."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from recorder.engine.block import Block
+from recorder.engine.latch import Change, Latch
+from recorder.engine.measures import Measure
+from recorder.engine.meter import Meter, Slope
+from recorder.engine.ring import Ring
+from recorder.engine.triggers import Binding, Trigger, bind, window_ns
+from recorder.timing import MILLISECOND, SECOND
+
+#: How long a record waits for a stream that is late or silent. Above the second that a new stream
+#: of sampled values takes to show its rate.
+PATIENCE_NS = 1500 * MILLISECOND
+#: How long a pickup whose `for` is still running holds up everything after it.
+LONGEST_DOUBT_NS = SECOND
+FOREVER = 2**80
+
+_JUMP_NS = 5 * MILLISECOND
+_SIGNS = {"above": 1, "below": -1, "rising": 1, "falling": -1, "both": 0}
+
+
+@dataclass
+class Span:
+    """A time during which a trigger was on for one channel. `off_ns` is FOREVER while it lasts."""
+
+    trigger: str
+    on_ns: int
+    off_ns: int = FOREVER
+
+
+@dataclass(frozen=True)
+class _Watch:
+    latch: Latch
+    measure: Measure | None  # None for status channels
+    rows: list[int] | slice
+    slope: Slope | None = None
+
+
+class Track:
+    """Give it every block of its stream, the first included."""
+
+    def __init__(self, first: Block, triggers: Sequence[Trigger]) -> None:
+        self.stream = first.stream
+        self.ring = Ring(first)
+        self.ended = False
+        self.spans: list[Span] = []
+        #: The (trigger, channel) pairs that have been true from the start.
+        self.standing: set[tuple[str, str]] = set()
+        self._heard_ns: int | None = None
+        self._open: dict[tuple[str, int], Span] = {}
+        bound = [(trigger, found) for trigger in triggers if (found := bind(trigger, self.stream))]
+        columns: dict[Measure, set[int]] = {}
+        for trigger, bindings in bound:
+            if trigger.condition != "edge":
+                columns.setdefault(bindings[0].measure, set()).update(b.column for b in bindings)
+        self._meters = {m: Meter(m, self.stream, sorted(c), first) for m, c in columns.items()}
+        self._watches = [w for trigger, found in bound for w in self._watch(trigger, found, first)]
+
+    def _watch(self, trigger: Trigger, bindings: list[Binding], first: Block) -> list[_Watch]:
+        columns = [binding.column for binding in bindings]
+        if trigger.condition == "edge":
+            signs = [_SIGNS[trigger.direction]] if trigger.direction != "both" else [1, -1]
+            return [_Watch(Latch(trigger, bindings, sign), None, columns) for sign in signs]
+        measure = bindings[0].measure
+        metered = self._meters[measure].columns
+        rows = slice(None) if columns == metered else [metered.index(c) for c in columns]
+        if trigger.condition != "rate_above":
+            return [_Watch(Latch(trigger, bindings, _SIGNS[trigger.condition]), measure, rows)]
+        slope = Slope(len(columns), window_ns(trigger, measure, self.stream), first)
+        return [_Watch(Latch(trigger, bindings, _SIGNS[trigger.direction]), measure, rows, slope)]
+
+    def feed(self, block: Block, busy: bool) -> list[Change]:
+        """Take the next block. `busy` says that an event is under way."""
+        if block is not self.ring.newest:
+            block = self._steadied(block, busy)
+            self.ring.append(block)
+        self._heard_ns = None
+        self.ended = block.last
+        measured = {measure: meter.read(block) for measure, meter in self._meters.items()}
+        changes = []
+        for watch in self._watches:
+            if watch.measure is None:
+                values = block.status.T[watch.rows].astype(np.float64)
+            else:
+                values = measured[watch.measure][watch.rows]
+            if watch.slope:
+                values = watch.slope.read(block, values)
+            for change in watch.latch.scan(block, values):
+                changes += self._note(change)
+        return changes
+
+    def _steadied(self, block: Block, busy: bool) -> Block:
+        """Keep time running evenly when a stream's clock is set.
+
+        During an event the new samples stay on the old grid; otherwise the past moves to the new.
+        Either way, those whose times are not their own have their quality lowered to match.
+        """
+        old, new = self.ring.newest.grid, block.grid
+        if old is None or new is None or old == new:
+            return block
+        jump_ns = new.time(block.index) - old.time(block.index)
+        if abs(jump_ns) < _JUMP_NS:
+            return block
+        if busy or any(watch.latch.earliest_pickup_ns is not None for watch in self._watches):
+            return block.retimed(old)
+        self.ring.retime(new)
+        for span in self.spans:
+            span.on_ns += jump_ns
+            span.off_ns = span.off_ns if span.off_ns == FOREVER else span.off_ns + jump_ns
+        return block
+
+    def _note(self, change: Change) -> list[Change]:
+        """Keep the trigger's state up to date, and return what the rest should hear of it."""
+        trigger, key = change.trigger, (change.trigger.name, change.binding.column)
+        if trigger.condition == "edge" and trigger.direction == "both":
+            # Either level is a state of rest, so the trigger is on for an instant only.
+            if change.kind != "fired":
+                return []
+            self.spans.append(Span(trigger.name, change.time_ns, change.time_ns + 1))
+            return [change, replace(change, kind="dropped")]
+        if change.kind == "dropped":
+            self._open.pop(key).off_ns = change.time_ns
+            self.standing.discard((trigger.name, change.binding.channel))
+        else:
+            self._open[key] = Span(trigger.name, change.time_ns)
+            self.spans.append(self._open[key])
+            if change.kind == "standing":
+                self.standing.add((trigger.name, change.binding.channel))
+        return [change]
+
+    def tick(self, now_ns: int) -> None:
+        if self._heard_ns is None:
+            self._heard_ns = now_ns
+
+    def silence_ns(self, now_ns: int) -> int:
+        return 0 if self._heard_ns is None else now_ns - self._heard_ns
+
+    def present_ns(self, now_ns: int) -> int:
+        """Return the time that the stream would have reached, had it kept going."""
+        return self.ring.newest.time(-1) + self.silence_ns(now_ns)
+
+    def settled_ns(self) -> int:
+        """Return the time up to which no sample and no trigger of this stream is still to come."""
+        if self.ended:
+            return FOREVER
+        newest = self.ring.newest
+        known_ns = newest.grid.time(newest.stop) - 1 if newest.grid else newest.time(-1)
+        doubts = [t - 1 for w in self._watches if (t := w.latch.earliest_pickup_ns) is not None]
+        return max(min(doubts), known_ns - LONGEST_DOUBT_NS) if doubts else known_ns
+
+    def trim(self, depth_ns: int, wanted: Sequence[tuple[int, int]]) -> None:
+        self.ring.trim(depth_ns, wanted)
+        if self.spans:
+            oldest_ns = self.ring.oldest.time(0)
+            self.spans = [span for span in self.spans if span.off_ns >= oldest_ns]

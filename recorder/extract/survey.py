@@ -1,0 +1,105 @@
+"""A first reading of a capture, which settles what goes into each file before any is begun."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from recorder.engine.block import Block, Grid
+from recorder.extract.streams import StreamKey
+from recorder.timing import SECOND
+
+#: A longer outage ends a file.
+LONGEST_GAP_NS = 60 * SECOND
+
+_LINE_FREQUENCIES_HZ = (50.0, 60.0, 16.7)
+#: The rates that belong to one line frequency. 4800 and 14400 are used with both.
+_FREQUENCY_OF_RATE = {4000: 50.0, 12800: 50.0, 5760: 60.0, 15360: 60.0}
+
+
+@dataclass
+class Stretch:
+    """Samples of one stream, from the block `first` up to index `stop`, with no long outage."""
+
+    key: StreamKey
+    first: Block
+    grid: Grid
+    stop: int
+    #: Where the stream takes up again after each index at which it pauses.
+    resumes: dict[int, int] = field(default_factory=dict)
+
+    @property
+    def end_ns(self) -> int:
+        return self.grid.time(self.stop - 1)
+
+
+class Survey:
+    def __init__(self, blocks: Iterable[tuple[StreamKey, Block]]) -> None:
+        self.stretches: list[Stretch] = []
+        self._measured_hz: dict[str, float] = {}
+        newest: dict[StreamKey, Stretch] = {}
+        for key, block in blocks:
+            assert block.grid is not None
+            stretch = newest.get(key)
+            if stretch is None or stretch.grid.time(block.index) - stretch.end_ns > LONGEST_GAP_NS:
+                stretch = newest[key] = Stretch(key, block, block.grid, block.index)
+                self.stretches.append(stretch)
+            if block.index - stretch.stop > block.grid.rate_hz:
+                stretch.resumes[stretch.stop] = block.index
+            stretch.stop = block.stop
+            unknown = not block.stream.frequency_hz and key[0] not in self._measured_hz
+            if unknown and (found := _line_frequency(block, float(block.grid.rate_hz))):
+                self._measured_hz[key[0]] = found
+
+    def frequency_hz(self, members: list[Stretch]) -> float | None:
+        """Return a file's nominal frequency: stated, measured, or implied by the rate."""
+        candidates = [
+            *(member.first.stream.frequency_hz for member in members),
+            *(self._measured_hz.get(member.key[0]) for member in members),
+            *self._measured_hz.values(),
+            *(_FREQUENCY_OF_RATE.get(int(each.grid.rate_hz)) for each in members + self.stretches),
+        ]
+        return next(filter(None, candidates), None)
+
+    def files(self) -> list[list[Stretch]]:
+        """Group the stretches that share a time axis and overlap, or nearly."""
+        files: list[list[Stretch]] = []
+        for stretch in sorted(self.stretches, key=lambda each: each.first.time(0)):
+            members = next((members for members in files if _belongs(stretch, members)), None)
+            if members is None:
+                files.append([stretch])
+            elif earlier := next((each for each in members if each.key == stretch.key), None):
+                earlier.resumes |= {earlier.stop: stretch.first.index} | stretch.resumes
+                earlier.stop = stretch.stop
+            else:
+                members.append(stretch)
+        return [sorted(members, key=lambda each: each.key) for members in files]
+
+
+def _belongs(stretch: Stretch, members: list[Stretch]) -> bool:
+    ours, theirs = stretch.first.stream, members[0].first.stream
+    return (
+        (ours.data_type, ours.simulated) == (theirs.data_type, theirs.simulated)
+        and members[0].grid.offset_to(stretch.grid) is not None
+        and stretch.first.time(0) - max(each.end_ns for each in members) <= LONGEST_GAP_NS
+        and all(each.key == stretch.key or each.key[0] != stretch.key[0] for each in members)
+    )
+
+
+def _line_frequency(block: Block, rate_hz: float) -> float | None:
+    """Return the line frequency whose sine explains nearly all of a channel, if there is one."""
+    rows = np.arange(min(len(block), round(rate_hz / 10)))
+    if block.unusable is not None:
+        rows = rows[~block.unusable[rows].all(axis=1)]
+    if len(rows) < rate_hz / 50:
+        return None
+    samples = block.raw[rows] - block.raw[rows].mean(axis=0, dtype=np.float64)
+    power = (samples**2).sum(axis=0)
+    unexplained = {}
+    for hertz in _LINE_FREQUENCIES_HZ:
+        angle = 2 * np.pi * hertz / rate_hz * rows
+        basis = np.column_stack([np.sin(angle), np.cos(angle), np.ones(len(rows))])
+        rest = samples - basis @ np.linalg.lstsq(basis, samples)[0]
+        unexplained[hertz] = ((rest**2).sum(axis=0)[power > 0] / power[power > 0]).min(initial=1)
+    best = min(unexplained, key=unexplained.__getitem__)
+    return best if unexplained[best] < 0.25 else None

@@ -1,0 +1,65 @@
+"""A batch of link-layer frames, each resolved to its EtherType and payload."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from recorder.protocols.packed import Bytes, Ints, read_at
+
+ETHERNET = 1
+#: Capture link types: where the EtherType lies, and where the payload begins.
+LINK_TYPES = {ETHERNET: (12, 14), 113: (14, 16), 276: (0, 20)}  # the others: `tcpdump -i any`
+
+# What each tag adds between its own EtherType and the payload: 802.1Q, 802.1ad, HSR, HSR version 0.
+_TAG_BYTES = np.zeros(65536, np.uint8)
+_TAG_BYTES[[0x8100, 0x88A8]] = 4
+_TAG_BYTES[[0x892F, 0x88FB]] = 6
+_MOST_TAGS = 4
+
+
+@dataclass(frozen=True)
+class Frames:
+    """Frames in order of arrival. Payloads lie in `buffer`, and may end in padding or trailers."""
+
+    buffer: Bytes
+    ethertype: NDArray[np.uint16]
+    start: Ints
+    end: Ints
+    arrival_ns: Ints
+
+    def __len__(self) -> int:
+        return len(self.start)
+
+    def __getitem__(self, which: slice | Ints) -> "Frames":
+        return Frames(
+            self.buffer,
+            self.ethertype[which],
+            self.start[which],
+            self.end[which],
+            self.arrival_ns[which],
+        )
+
+
+def unwrap(
+    buffer: Bytes, start: Ints, length: Ints, arrival_ns: Ints, link_type: int | Ints = ETHERNET
+) -> Frames:
+    """Step over link headers and tags. A runt, or a frame of another link type, has EtherType 0."""
+    end = start + length
+    if isinstance(link_type, int):
+        type_at, header = LINK_TYPES.get(link_type, (0, 2**31))
+        ethertype, payload = read_at(buffer, start + type_at, ">u2"), start + header
+    else:
+        ethertype, payload = np.zeros(len(start), ">u2"), end + 1
+        for kind, (type_at, header) in LINK_TYPES.items():
+            chosen = link_type == kind
+            ethertype[chosen] = read_at(buffer, start[chosen] + type_at, ">u2")
+            payload[chosen] = start[chosen] + header
+    for _ in range(_MOST_TAGS):
+        tag = _TAG_BYTES[ethertype]
+        if not tag.any():
+            break
+        payload = payload + tag
+        ethertype = np.where(tag > 0, read_at(buffer, payload - 2, ">u2"), ethertype)
+    ethertype = np.where(payload <= end, ethertype, 0).astype(np.uint16)
+    return Frames(buffer, ethertype, np.minimum(payload, end), end, arrival_ns)

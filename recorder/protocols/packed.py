@@ -1,0 +1,54 @@
+"""Array operations on records that lie one after another in a buffer."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Bytes = NDArray[np.uint8]
+Ints = NDArray[np.int64]
+
+
+def gather(buffer: Bytes, offsets: Ints, size: int) -> Bytes:
+    """Return a table with one row for each offset: the `size` bytes that start there."""
+    if len(offsets) == 0 or size == 0:
+        return np.empty((len(offsets), size), np.uint8)
+    windows = np.ndarray((len(buffer) - size + 1,), f"V{size}", buffer, strides=(1,))
+    return windows[offsets].view(np.uint8).reshape(-1, size)
+
+
+def read_at(buffer: Bytes, offsets: Ints, dtype: str) -> NDArray[Any]:
+    """Return the number at each offset. An offset past the end gives the buffer's last number."""
+    last = len(buffer) - np.dtype(dtype).itemsize
+    if last < 0:
+        return np.zeros(len(offsets), dtype)
+    return np.ndarray((last + 1,), dtype, buffer, strides=(1,))[np.minimum(offsets, last)]
+
+
+def follow_chain(
+    start: int, likely: Ints, successors: Ints, step: Callable[[int], int | None]
+) -> tuple[Ints, int]:
+    """Walk a chain of records, each of which tells where the next begins.
+
+    `step` is the plain way: it gives the position after the record at a position, or None to stop
+    there. `likely` are sorted guesses at where records begin, and `successors` what `step` would
+    give for them. Wherever the guesses chain up they are taken in one stride, so wrong or missing
+    guesses cost time but never change the result.
+
+    Returns the position of each record, and the position at which the walk stopped.
+    """
+    run_ends = np.flatnonzero(np.append(successors[:-1] != likely[1:], True))
+    found: list[Ints] = [np.empty(0, np.int64)]
+    position = start
+    while True:
+        first = int(likely.searchsorted(position))
+        if first < len(likely) and likely[first] == position:
+            last = int(run_ends[run_ends.searchsorted(first)])
+            found.append(likely[first : last + 1])
+            position = int(successors[last])
+        elif (after := step(position)) is not None:
+            found.append(np.array([position], np.int64))
+            position = after
+        else:
+            return np.concatenate(found), position

@@ -1,0 +1,74 @@
+"""The sample rate of a stream, which 9-2LE frames do not carry.
+
+smpCnt wraps once a second, so its highest value gives the rate even when a lab publisher runs
+slow. The pace of arrival only settles what the counter cannot.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from recorder.protocols.packed import Ints
+from recorder.protocols.sv import StreamHeader
+from recorder.protocols.sv_batch import ARRIVAL, COUNT
+from recorder.timing import MILLISECOND, SECOND
+
+#: 9-2LE and IEC 61869-9.
+STANDARD_RATES = (4000, 4800, 5760, 12800, 14400, 15360, 96000)
+#: Where the counter of a publisher that ignores seconds wraps.
+FULL_COUNTER = 2**16
+
+_LOWEST_RATE = 50
+_NEIGHBOURS = 100  # counts this close follow one another; further apart is a wrap or a jump
+_PACE_TOLERANCE = 0.03  # under half the distance between two standard rates
+
+
+@dataclass(frozen=True)
+class Counting:
+    """Samples a second, and the count at which smpCnt returns to 0. They are normally equal."""
+
+    rate_hz: int
+    modulus: int
+
+
+def declared_rate(header: StreamHeader, frequency_hz: float | None) -> int | None:
+    """Return the rate that the optional smpRate and smpMod give."""
+    if header.smp_rate is None or header.smp_mod > 1:
+        return None
+    # Some publishers send samples a second and leave smpMod out; none has 1000 samples a cycle.
+    if header.smp_mod == 1 or header.smp_rate >= 1000:
+        return header.smp_rate
+    return round(header.smp_rate * frequency_hz) if frequency_hz else None
+
+
+def find_counting(meta: Ints, expected_hz: int | None, final: bool) -> Counting | None:
+    """Judge the first samples of a stream. None means too few; `final` means that no more come."""
+    counts = meta[:, COUNT]
+    steps, waits = np.diff(counts), np.diff(meta[:, ARRIVAL])
+    close = np.abs(steps) <= _NEIGHBOURS
+    trusted = np.append(close, False) | np.append(False, close)  # not a lone corrupt count
+    top = int(counts[trusted].max() if trusted.any() else counts.max()) + 1
+    wraps = int(np.count_nonzero((counts[:-1] >= 0.75 * top) & (counts[1:] < 0.25 * top)))
+    wraps = wraps if top >= _LOWEST_RATE else 0
+    following = close & (steps > -top // 2)
+    elapsed_ns = int(waits[following].sum())
+    pace = steps[following].sum() * SECOND / elapsed_ns if elapsed_ns > 40 * MILLISECOND else 0
+    paced = next(
+        (r for r in (expected_hz, *STANDARD_RATES) if r and abs(pace / r - 1) < _PACE_TOLERANCE),
+        None,
+    )
+
+    if wraps and top > FULL_COUNTER - _NEIGHBOURS and (rate_hz := expected_hz or paced):
+        return Counting(rate_hz, FULL_COUNTER)
+    if wraps and (top in (expected_hz, *STANDARD_RATES) or (wraps > 2 and top < FULL_COUNTER)):
+        return Counting(paced if paced and paced == expected_hz else top, top)
+    waited = int(waits.sum()) > 1100 * MILLISECOND
+    if expected_hz and top <= expected_hz and (final or (waited and wraps < 2)):
+        return Counting(expected_hz, min(expected_hz, FULL_COUNTER))
+    if not final:
+        return None
+    if paced:
+        return Counting(paced, paced if top <= paced <= FULL_COUNTER else FULL_COUNTER)
+    if wraps > 1 or (wraps and abs(pace / top - 1) < _PACE_TOLERANCE):
+        return Counting(top, top)
+    return Counting(expected_hz, FULL_COUNTER) if expected_hz else None

@@ -1,0 +1,264 @@
+"""Gives each sample of a stream its place in time.
+
+smpCnt sets the spacing. Arrival only picks the second: at the start, and again after a silence or
+a jump of the counter. It is never judged by one frame, since frames come late in bursts: those
+after a break are held until their lag has stopped falling.
+
+A sample's `number` counts sample periods since the epoch. Its `index` is that plus `shift`, and
+only ever goes up: when the counter is set back, `shift` changes and no sample is dropped.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from recorder.protocols.packed import Ints
+from recorder.protocols.sv_batch import (
+    ARRIVAL,
+    CONF_REV,
+    COUNT,
+    FRAME_START,
+    REFRESH,
+    SYNCH,
+    Samples,
+)
+from recorder.protocols.sv_lag import Lag, LagTracker
+from recorder.protocols.sv_rate import Counting
+from recorder.protocols.sv_reorder import Reorderer
+from recorder.timing import MILLISECOND, SECOND
+from recorder.timing.scale import TimeScale
+
+GLOBAL_CLOCK = 2  # smpSynch
+
+_SILENCE_NS = 250 * MILLISECOND
+_SETTLING_NS = 100 * MILLISECOND
+_LONGEST_CATCH_UP_NS = 2 * SECOND
+#: A slow publisher that pauses for longer than this has been stopped.
+_LONGEST_PAUSE_NS = 10 * SECOND
+#: An unsynchronised counter this close to the host's second is taken at its word, so that the
+#: streams of one test set stay aligned to the sample.
+_ALIGNED_NS = 5 * MILLISECOND
+#: This many samples in a row make a sequence; fewer are strays.
+_COHERENT = 8
+_NOT_SYNCHRONISED = 0x60  # in UtcTime's quality: clock failure, or not synchronised
+
+
+@dataclass(frozen=True)
+class Run:
+    """Samples in order, with one smpSynch, one confRev and no hole over the reorder window."""
+
+    index: Ints
+    samples: Samples
+    shift: int
+    lag: Lag
+    #: Whether a synchronised refrTm confirms the second.
+    dated: bool
+    notes: tuple[str, ...]
+
+
+class Timeline:
+    """Takes a stream's samples in order of arrival, stamped on the continuous scale."""
+
+    def __init__(self, counting: Counting, scale: TimeScale) -> None:
+        self.counting = counting
+        self._rate, self._modulus = counting.rate_hz, counting.modulus
+        self._scale = scale
+        self._window = max(min(self._rate // 5, self._modulus // 4), 1)
+        self._silence_ns = min(_SILENCE_NS, self._modulus * SECOND // self._rate // 2)
+        self.order = Reorderer(self._window)
+        self._lags = LagTracker()
+        self._pending: Samples | None = None
+        self._anchored = False
+        self._top = self._top_count = 0  # the highest index so far, and its smpCnt
+        self._arrival_ns = 0
+        self._shift = 0
+        self._conf_rev: int | None = None
+        self._notes: list[tuple[int, str]] = []
+
+    def feed(self, samples: Samples) -> list[Run]:
+        beyond = samples.meta[:, COUNT] >= self._modulus
+        if beyond.any():
+            self._discard(samples[beyond])
+            samples = samples[~beyond]
+        self._pending = samples if self._pending is None else Samples.join([self._pending, samples])
+        return self._work(final=False)
+
+    def flush(self) -> list[Run]:
+        """Decide on all that is held, because the stream has stopped."""
+        return self._work(final=True) + self._release_held()
+
+    def _work(self, final: bool) -> list[Run]:
+        runs: list[Run] = []
+        pending, vouched = self._pending, False
+        while pending:
+            taken = self._take_regular(pending, vouched, runs) if self._anchored else 0
+            vouched = False
+            if taken == 0:
+                ahead = self._look_ahead(pending, final)
+                if ahead is None:
+                    break
+                if taken := self._strays(ahead):
+                    self._discard(pending[:taken])
+                else:
+                    runs += self._release_held()
+                    self._anchor(ahead)
+                    vouched = True
+            pending = pending[taken:]
+        self._pending = pending or None
+        return runs
+
+    def _wrapped(self, steps: Ints) -> Ints:
+        return (steps + self._modulus // 2) % self._modulus - self._modulus // 2
+
+    def _take_regular(self, samples: Samples, vouched: bool, runs: list[Run]) -> int:
+        """Take samples up to the first silence, jump or contradiction. Return how many."""
+        counts, arrival = samples.meta[:, COUNT], samples.meta[:, ARRIVAL]
+        if not vouched and arrival[0] - self._arrival_ns > self._silence_ns:
+            return 0
+        steps = np.empty_like(counts)
+        steps[0], steps[1:] = counts[0] - self._top_count, counts[1:] - counts[:-1]
+        steps = self._wrapped(steps)
+        index = self._top + steps.cumsum()
+        rising = bool(steps.min() > 0)
+        gains = steps if rising else index - np.maximum.accumulate(np.append(self._top, index[:-1]))
+        breaks = np.abs(gains) > self._window
+        breaks[1:] |= arrival[1:] - arrival[:-1] > self._silence_ns
+        taken = int(breaks.argmax()) if breaks.any() else len(samples)
+        if taken and not rising:
+            taken = self.order.first_conflict(index[:taken], samples.data[:taken])
+        if taken:
+            highest = taken - 1 if rising else int(index[:taken].argmax())
+            if index[highest] > self._top:
+                self._top, self._top_count = int(index[highest]), int(counts[highest])
+            self._arrival_ns = int(arrival[taken - 1])
+            runs += self._runs(*self.order.add(index[:taken], samples[:taken], rising))
+        return taken
+
+    def _relative(self, counts: Ints) -> Ints:
+        return self._wrapped(np.diff(counts, prepend=counts[0])).cumsum()
+
+    def _look_ahead(self, pending: Samples, final: bool) -> Ints | None:
+        """Return the samples from a break until their lag settles; None if it has not yet."""
+        meta = pending.meta[: 20 * self._rate]
+        since = meta[:, ARRIVAL] - meta[0, ARRIVAL]
+        lag = since - self._relative(meta[:, COUNT]) * SECOND // self._rate
+        falling = np.diff(np.minimum.accumulate(lag) // (2 * MILLISECOND), prepend=1) < 0
+        last_fall = np.maximum.accumulate(np.where(falling, since, 0))
+        settled = (since[1:] - last_fall[:-1] >= _SETTLING_NS) | (since[1:] > _LONGEST_CATCH_UP_NS)
+        if settled.any():
+            return meta[: int(settled.argmax()) + 1]
+        return meta if final or len(meta) < len(pending) else None
+
+    def _strays(self, ahead: Ints) -> int:
+        """Count the samples at a break that are stale or corrupt, and not the stream moving on."""
+        counts = ahead[:, COUNT]
+        beyond = self._wrapped(counts - self._top_count)
+        onward = (beyond > 0) & (beyond <= self._window)
+        if self._anchored and onward.any():
+            back = int(onward.argmax())
+            if back <= _COHERENT or abs(beyond[back] - beyond[back - 1]) > _COHERENT:
+                return back
+        jumps = np.flatnonzero(np.abs(self._wrapped(np.diff(counts))) > self._window) + 1
+        starts = np.append(0, jumps)
+        return int(starts[np.append(np.diff(starts) >= _COHERENT, True).argmax()])
+
+    def _discard(self, samples: Samples) -> None:
+        self.order.late += int(samples.meta[:, FRAME_START].sum())
+
+    def _anchor(self, ahead: Ints) -> None:
+        """Give the first sample after a break its index, so that the rest follow from it."""
+        relative = self._relative(ahead[:, COUNT])
+        jumps = np.flatnonzero(np.abs(np.diff(relative)) > self._window)
+        if len(jumps):
+            ahead, relative = ahead[: jumps[0] + 1], relative[: jumps[0] + 1]
+        count = int(ahead[0, COUNT])
+        # When the first sample would have arrived, had nothing delayed it.
+        due_ns = int((ahead[:, ARRIVAL] - relative * SECOND // self._rate).min())
+        if not self._anchored:
+            index = self._fresh_number(ahead, due_ns)
+        elif (step := self._step_across(count, due_ns, int(ahead[0, SYNCH]))) is not None:
+            index = self._top + step
+            if step > self._window:
+                self._notes.append((index, f"taken up again after {(step - 1) / self._rate:.3f} s"))
+        else:
+            number = self._fresh_number(ahead, due_ns)
+            silent = ahead[0, ARRIVAL] - self._arrival_ns > self._silence_ns
+            # Samples that overtook the first must not land on indices already used.
+            index = self._top + 1 - int(relative.min())
+            index = max(index, number + self._shift) if silent else index
+            moved_s = (self._shift - (index - number)) / self._rate
+            self._shift, self._lags = index - number, LagTracker()
+            moved = f"; times moved by {moved_s:+.6f} s" if moved_s else ""
+            self._notes.append((index, f"counter restarted, and was anchored afresh{moved}"))
+        self._anchored = True
+        self._top, self._top_count = index - 1, (count - 1) % self._modulus
+
+    def _step_across(self, count: int, due_ns: int, synch: int) -> int | None:
+        """Return how many periods a break spans, if the counter kept running through it."""
+        step = (count - self._top_count - 1) % self._modulus + 1
+        elapsed_ns = due_ns - self._time_ns(self._top - self._shift) - self._lags.recent(3)
+        if not self._lags.keeps_time:
+            possible = step <= max(self._window, elapsed_ns * self._rate // SECOND)
+            return step if possible and elapsed_ns < _LONGEST_PAUSE_NS else None
+        wraps = round((elapsed_ns * self._rate / SECOND - step) / self._modulus)
+        step += wraps * self._modulus
+        tolerance_ns = (100 if synch else 20) * MILLISECOND
+        return step if step > 0 and abs(elapsed_ns - self._time_ns(step)) <= tolerance_ns else None
+
+    def _time_ns(self, number: int) -> int:
+        return number * SECOND // self._rate
+
+    def _fresh_number(self, ahead: Ints, due_ns: int) -> int:
+        by_host = due_ns * self._rate // SECOND
+        if self._modulus != self._rate:
+            return by_host
+        count = int(ahead[0, COUNT])
+        dated_ns = self._refresh_ns(ahead[0])
+        # refrTm names the second only if it agrees with the counter on the fraction.
+        if (
+            dated_ns is not None
+            and (dated_ns - self._time_ns(count) + _SETTLING_NS) % SECOND < 2 * _SETTLING_NS
+        ):
+            due_ns = dated_ns
+        number = (due_ns - self._time_ns(count) + SECOND // 2) // SECOND * self._rate + count
+        aligned = abs(due_ns - self._time_ns(number)) <= _ALIGNED_NS
+        return number if ahead[0, SYNCH] or aligned else by_host
+
+    def _refresh_ns(self, row: Ints) -> int | None:
+        """Return a sample's refrTm, if it has one from a synchronised clock."""
+        bits = int(row[REFRESH]) % 2**64
+        if bits >> 32 == 0 or bits & _NOT_SYNCHRONISED or row[SYNCH] != GLOBAL_CLOCK:
+            return None
+        return self._scale.from_unix((bits >> 8) * SECOND >> 24)
+
+    def _release_held(self) -> list[Run]:
+        held = self.order.flush()
+        return [] if held is None else self._runs(*held)
+
+    def _runs(self, index: Ints, samples: Samples) -> list[Run]:
+        if len(index) == 0:
+            return []
+        state = samples.meta[:, CONF_REV : SYNCH + 1]
+        changed = state[1:] != state[:-1]
+        if not changed.any() and index[-1] - index[0] < len(index) + self._window:
+            return [self._run(index, samples)]
+        cuts = np.flatnonzero(changed.any(axis=1) | (np.diff(index) > self._window)) + 1
+        bounds = zip([0, *cuts], [*cuts, len(index)], strict=True)
+        return [self._run(index[start:stop], samples[start:stop]) for start, stop in bounds]
+
+    def _run(self, index: Ints, samples: Samples) -> Run:
+        first, (_, count, conf_rev, synch, *_) = int(index[0]), samples.meta[0].tolist()
+        notes = [text for at, text in self._notes if at <= index[-1]]
+        del self._notes[: len(notes)]
+        if self._conf_rev not in (None, conf_rev):
+            notes.append(f"confRev changed from {self._conf_rev} to {conf_rev}")
+        self._conf_rev = conf_rev
+        off = (count - (first - self._shift) + self._rate // 2) % self._rate - self._rate // 2
+        if synch and off and self._modulus == self._rate:
+            self._shift, self._lags = self._shift - off, LagTracker()
+            notes.append(f"now synchronised; times moved by {off / self._rate:+.6f} s")
+        times_ns = self._time_ns(first - self._shift) + (index - first) * SECOND // self._rate
+        dated_ns = self._refresh_ns(samples.meta[-1])
+        dated = dated_ns is not None and abs(dated_ns - int(times_ns[-1])) < _SETTLING_NS
+        lag = self._lags.observe(times_ns, samples.meta[:, ARRIVAL])
+        return Run(index, samples, self._shift, lag, dated, tuple(notes))

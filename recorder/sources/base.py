@@ -1,0 +1,64 @@
+"""The life cycle that all sources share."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any, ClassVar, Generic, TypeVar
+
+from recorder.alarms import Alarms
+from recorder.config.model import SourceSettings
+from recorder.engine.block import Block
+from recorder.sources.network import Network
+from recorder.timing.clock import Clock
+from recorder.timing.zones import Calendar
+
+S = TypeVar("S", bound=SourceSettings)
+
+
+@dataclass(frozen=True)
+class Surroundings:
+    """What the daemon hands to every source."""
+
+    frequency_hz: float
+    calendar: Calendar
+    clock: Clock
+    network: Network
+    alarms: Alarms
+
+
+class Source(ABC, Generic[S]):
+    """`open`, then `poll` some twenty times a second, then `drain` and `close`."""
+
+    Settings: ClassVar[type[SourceSettings]]
+
+    def __init__(self, name: str, settings: S, surroundings: Surroundings) -> None:
+        self.name = name
+        self.settings = settings
+        self.surroundings = surroundings
+
+    async def open(self) -> None:
+        """Take hold of the socket, device or file. Raise `RecorderError` if that can never work."""
+
+    @abstractmethod
+    def poll(self) -> list[Block]:
+        """Return what has come since the last call, without waiting."""
+
+    def drain(self) -> list[Block]:
+        """Return what is still held back, because no more will be asked for."""
+        return []
+
+    async def close(self) -> None:
+        """Let go. This is called even if `open` failed."""
+
+    @property
+    def exhausted(self) -> bool:
+        """True once nothing more can come."""
+        return False
+
+    @property
+    def hurried(self) -> bool:
+        """True while more is ready at once, as in a file that is read at full speed."""
+        return False
+
+    @abstractmethod
+    def status(self) -> dict[str, Any]:
+        """Return at least `state`, `frames` and `lost`."""

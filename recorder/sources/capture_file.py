@@ -1,0 +1,74 @@
+"""A capture file, read in batches like those that the live wire gives."""
+
+import gzip
+import logging
+import os
+import zlib
+from collections.abc import Iterator
+from io import BufferedIOBase
+from itertools import pairwise
+from pathlib import Path
+
+import numpy as np
+
+from recorder.errors import RecorderError
+from recorder.protocols.ethernet import LINK_TYPES, Frames
+from recorder.protocols.pcap import CaptureError, CaptureParser
+from recorder.timing import MILLISECOND
+
+log = logging.getLogger(__name__)
+
+_CHUNK_BYTES = 6 * 2**20
+_BATCH_NS = 250 * MILLISECOND
+
+
+class CaptureFile:
+    """Yields frames up to the end, or up to any damage, which gets a warning."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        try:
+            self._file = path.open("rb")
+        except OSError as error:
+            raise RecorderError(f"{path}: cannot read the capture: {error.strerror}.") from None
+        self._size = os.fstat(self._file.fileno()).st_size
+
+    @property
+    def progress(self) -> float:
+        """The share of the file that has been read."""
+        return self._file.tell() / self._size if self._size and not self._file.closed else 1.0
+
+    def __iter__(self) -> Iterator[Frames]:
+        parser = CaptureParser()
+        reader: BufferedIOBase = self._file
+        if self._file.peek(2)[:2] == b"\x1f\x8b":
+            reader = gzip.GzipFile(fileobj=self._file)
+        try:
+            while chunk := reader.read1(_CHUNK_BYTES):
+                for frames in parser.feed(chunk):
+                    yield from _batches(frames)
+            trouble = "cut off in the middle of a packet" if parser.leftover else None
+        except (CaptureError, EOFError, zlib.error, gzip.BadGzipFile) as error:
+            trouble = str(error)
+        if not parser.recognised:
+            raise RecorderError(f"{self.path}: not a capture. Save it as pcap or pcapng.")
+        if trouble:
+            self._warn(f"{trouble}; all before that point was read")
+        if unknown := parser.link_types - LINK_TYPES.keys():
+            self._warn(f"packets of link type {min(unknown)} were skipped; capture on Ethernet")
+        if parser.unstamped:
+            self._warn(f"{parser.unstamped} packets without a time stamp were skipped")
+
+    def _warn(self, message: str) -> None:
+        log.warning("%s: %s", self.path, message)
+
+    def close(self) -> None:
+        self._file.close()
+
+
+def _batches(frames: Frames) -> Iterator[Frames]:
+    # One frame stamped far in the future must not pass for the end of all later batches.
+    stamps = np.minimum(frames.arrival_ns[:-1], frames.arrival_ns[1:])
+    cuts = np.flatnonzero(np.diff(np.maximum.accumulate(stamps) // _BATCH_NS)) + 1
+    for start, stop in pairwise([0, *cuts.tolist(), len(frames)]):
+        yield frames[start:stop]

@@ -1,0 +1,180 @@
+"""The frames that network sources share: an interface or capture is read and decoded once."""
+
+from abc import ABC, abstractmethod
+from collections import Counter
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from recorder.alarms import Alarms
+from recorder.protocols import sv
+from recorder.protocols.ethernet import Frames
+from recorder.protocols.sv_batch import Samples, SvDecoder
+from recorder.sources.capture_file import CaptureFile
+from recorder.sources.packet_ring import PacketRing
+from recorder.timing import SECOND
+from recorder.timing.clock import CAPTURING_HOST, Clock, ClockState
+from recorder.timing.scale import TimeScale
+
+_MOST_HEARD = 1000
+_ALARM_LASTS_NS = 60 * SECOND
+
+
+class Tap:
+    """What one interface brought in the last poll, stamped on the continuous scale."""
+
+    def __init__(self, name: str, scale: TimeScale) -> None:
+        self.name = name
+        self.frames: Frames | None = None
+        self.sampled_values: dict[str, dict[sv.StreamHeader, Samples]] = {}
+        #: Every stream so far, in order of appearance.
+        self.heard: dict[sv.StreamHeader, None] = {}
+        self._scale = scale
+        self._decoder = SvDecoder()
+        self._frames = self._foreign = 0
+
+    def load(self, frames: Frames | None) -> None:
+        self.frames, self.sampled_values = None, {}
+        if not frames:
+            return
+        self.frames = replace(frames, arrival_ns=self._scale.from_unix_array(frames.arrival_ns))
+        self._frames += len(frames)
+        self._foreign += int(np.count_nonzero(frames.ethertype != sv.ETHERTYPE))
+        for header, samples in self._decoder.decode(self.frames).items():
+            self.sampled_values.setdefault(header.sv_id, {})[header] = samples
+            if len(self.heard) < _MOST_HEARD:
+                self.heard[header] = None
+
+    def status(self) -> dict[str, Any]:
+        return {
+            "frames": self._frames,
+            "foreign": self._foreign,
+            "malformed": self._decoder.malformed,
+        }
+
+
+class Network(ABC):
+    """`elapsed_ns` is the timer by which silence is noticed; in a capture it is the capture's."""
+
+    elapsed_ns = 0
+    exhausted = False
+    #: True while more is ready at once.
+    hurried = False
+    #: True if a live interface is open, whose frames are lost unless they are read in time.
+    listening = False
+    #: The file that stands in for every interface, if there is one.
+    capture: Path | None = None
+
+    @abstractmethod
+    def tap(self, interface: str) -> Tap:
+        """Ask for an interface, before `open`."""
+
+    @abstractmethod
+    def host(self) -> ClockState:
+        """Return the state of the clock that stamps the frames."""
+
+    @abstractmethod
+    def open(self) -> None: ...
+
+    @abstractmethod
+    def poll(self) -> None:
+        """Load each tap with its next batch."""
+
+    @abstractmethod
+    def close(self) -> None: ...
+
+    @abstractmethod
+    def status(self) -> dict[str, dict[str, Any]]: ...
+
+
+class LiveNetwork(Network):
+    def __init__(self, clock: Clock, scale: TimeScale, alarms: Alarms) -> None:
+        self._clock, self._scale, self._alarms = clock, scale, alarms
+        self._taps: dict[str, Tap] = {}
+        self._users: Counter[str] = Counter()
+        self._rings: dict[str, PacketRing] = {}
+        self._host = clock.state()
+        self._started_ns = clock.monotonic_ns()
+        self._checked_ns = -SECOND
+        self._dropped_at_ns: dict[str, int] = {}
+
+    def tap(self, interface: str) -> Tap:
+        self._users[interface] += 1
+        return self._taps.setdefault(interface, Tap(interface, self._scale))
+
+    def host(self) -> ClockState:
+        return self._host
+
+    def open(self) -> None:
+        for interface, users in self._users.items():
+            self._rings[interface] = PacketRing(interface, users)
+            self.listening = True
+
+    def poll(self) -> None:
+        self.elapsed_ns = self._clock.monotonic_ns() - self._started_ns
+        for interface, ring in self._rings.items():
+            self._taps[interface].load(ring.read())
+        self.hurried = any(ring.backlog for ring in self._rings.values())
+        if self.elapsed_ns - self._checked_ns >= SECOND:
+            self._checked_ns = self.elapsed_ns
+            self._host = self._clock.state()
+            for ring in self._rings.values():
+                self._look_after(ring)
+
+    def _look_after(self, ring: PacketRing) -> None:
+        name, dropped = ring.interface, ring.dropped
+        if trouble := ring.look_after():
+            self._alarms.set(f"link.{name}", f"{name}: {trouble}.")
+        elif self._taps[name].frames:
+            self._alarms.clear(f"link.{name}")
+        if ring.dropped > dropped:
+            self._dropped_at_ns[name] = self.elapsed_ns
+            message = "the recorder is not keeping up, and the kernel dropped frames"
+            self._alarms.set(f"drops.{name}", f"{name}: {message}. They are marked as missing.")
+        elif self.elapsed_ns - self._dropped_at_ns.get(name, 0) > _ALARM_LASTS_NS:
+            self._alarms.clear(f"drops.{name}")
+
+    def close(self) -> None:
+        for ring in self._rings.values():
+            ring.close()
+
+    def status(self) -> dict[str, dict[str, Any]]:
+        return {n: self._taps[n].status() | {"dropped": r.dropped} for n, r in self._rings.items()}
+
+
+class CaptureNetwork(Network):
+    def __init__(self, path: Path, scale: TimeScale) -> None:
+        self.capture = path
+        self.hurried = True
+        self.file = CaptureFile(path)
+        self._batches = iter(self.file)
+        self._tap = Tap(str(path), scale)
+        self._stamp_ns: int | None = None
+
+    def tap(self, interface: str) -> Tap:
+        return self._tap
+
+    def host(self) -> ClockState:
+        return CAPTURING_HOST
+
+    def open(self) -> None:
+        """The file is open already."""
+
+    def poll(self) -> None:
+        frames = next(self._batches, None)
+        self._tap.load(frames)
+        if frames is None:
+            self.exhausted, self.hurried = True, False
+            return
+        stamp_ns = int(frames.arrival_ns[-2:].min())
+        earlier_ns = int(frames.arrival_ns[0]) if self._stamp_ns is None else self._stamp_ns
+        self.elapsed_ns += max(stamp_ns - earlier_ns, 0)
+        self._stamp_ns = stamp_ns
+
+    def close(self) -> None:
+        self.file.close()
+
+    def status(self) -> dict[str, dict[str, Any]]:
+        return {self._tap.name: self._tap.status()}

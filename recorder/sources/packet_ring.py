@@ -1,0 +1,111 @@
+"""One network interface, read through the kernel's TPACKET_V3 ring."""
+
+import errno
+import mmap
+import socket
+import struct
+from contextlib import suppress
+
+from recorder.errors import RecorderError, UsageError
+from recorder.protocols import tpacket
+from recorder.protocols.ethernet import Frames
+
+_SOL_PACKET = 263
+_ADD_MEMBERSHIP, _RX_RING, _STATISTICS, _VERSION, _IGNORE_OUTGOING = 1, 5, 6, 10, 23
+_TPACKET_V3, _PROMISCUOUS, _ETH_P_ALL, _ARPHRD_LOOPBACK = 2, 1, 3, 772
+
+_BLOCK_BYTES = 2**18
+_FRAME_BYTES = 2**11  # the kernel checks this, but version 3 packs frames of any size
+#: A block is handed over when full or this old, so the fewest blocks last over three seconds.
+_RETIRE_MS = 25
+_FEWEST_BLOCKS, _MOST_BLOCKS = 128, 1024
+_BLOCKS_PER_STREAM = 8  # two seconds of 4,800 frames a second
+_MOST_BYTES_PER_READ = 8 * 2**20
+
+
+class PacketRing:
+    """Listens only. `dropped` counts the frames for which the ring had no room."""
+
+    def __init__(self, interface: str, streams: int) -> None:
+        self.interface = interface
+        self.dropped = 0
+        self.backlog = False
+        self._blocks = min(max(streams * _BLOCKS_PER_STREAM, _FEWEST_BLOCKS), _MOST_BLOCKS)
+        self._next = 0
+        try:
+            self._index = socket.if_nametoindex(interface)
+        except (OSError, ValueError):
+            names = ", ".join(name for _, name in socket.if_nameindex())
+            raise UsageError(
+                f"{interface}: no such network interface. There are: {names}."
+            ) from None
+        try:
+            # Protocol 0 until the ring is ready, or frames of other interfaces would get in first.
+            self._socket = socket.socket(socket.AF_PACKET, socket.SOCK_RAW, 0)
+        except PermissionError:
+            raise RecorderError(
+                f"{interface}: not permitted to capture. "
+                "Run as root, or grant CAP_NET_RAW (the systemd unit does)."
+            ) from None
+        try:
+            self._map = self._set_up()
+        except OSError as error:
+            self._socket.close()
+            raise RecorderError(f"{interface}: cannot capture: {error.strerror}.") from None
+        self._words = memoryview(self._map).cast("I")
+
+    def _set_up(self) -> mmap.mmap:
+        size = self._blocks * _BLOCK_BYTES
+        request = (_BLOCK_BYTES, self._blocks, _FRAME_BYTES, size // _FRAME_BYTES, _RETIRE_MS, 0, 0)
+        self._socket.setsockopt(_SOL_PACKET, _VERSION, _TPACKET_V3)
+        self._socket.setsockopt(_SOL_PACKET, _RX_RING, struct.pack("=7I", *request))
+        self._bind()
+        return mmap.mmap(self._socket.fileno(), size)
+
+    def _bind(self) -> None:
+        # Real cards filter multicast, and a mirror port carries frames addressed to others.
+        membership = struct.pack("=iHH8x", self._index, _PROMISCUOUS, 0)
+        self._socket.setsockopt(_SOL_PACKET, _ADD_MEMBERSHIP, membership)
+        self._socket.bind((self.interface, _ETH_P_ALL))
+        # Elsewhere outgoing frames are wanted: a simulator may publish from this very machine.
+        if self._socket.getsockname()[3] == _ARPHRD_LOOPBACK:
+            self._socket.setsockopt(_SOL_PACKET, _IGNORE_OUTGOING, 1)
+
+    def read(self) -> Frames:
+        """Return the frames in the blocks that the kernel has handed over, and give those back."""
+        copies: list[bytes] = []
+        total = 0
+        while total < _MOST_BYTES_PER_READ and len(copies) < self._blocks:
+            start = self._next * _BLOCK_BYTES
+            status = (start + tpacket.STATUS_OFFSET) // 4
+            if not self._words[status] & tpacket.STATUS_USER:
+                break
+            used = tpacket.BLOCK_HEADER.unpack_from(self._map, start)[3]
+            copies.append(self._map[start : start + used])
+            self._words[status] = 0
+            self._next = (self._next + 1) % self._blocks
+            total += used
+        self.backlog = total >= _MOST_BYTES_PER_READ
+        return tpacket.decode_blocks(copies)
+
+    def look_after(self) -> str | None:
+        """Count drops, and follow an adapter that was plugged in again. Return any trouble."""
+        self.dropped += struct.unpack("=3I", self._socket.getsockopt(_SOL_PACKET, _STATISTICS, 12))[
+            1
+        ]
+        try:
+            index = socket.if_nametoindex(self.interface)
+        except OSError:
+            return "the interface is gone"
+        if index != self._index:
+            with suppress(OSError):
+                self._index = index
+                self._bind()
+        if self._socket.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR) == errno.ENETDOWN:
+            return f"the interface is down. Bring it up with `ip link set {self.interface} up`"
+        return None
+
+    def close(self) -> None:
+        self._words.release()
+        self._map.close()
+        self._socket.close()

@@ -1,0 +1,242 @@
+"""Source `type: sv`: IEC 61850-9-2 sampled values from a process bus or a capture of one."""
+
+import logging
+from collections import Counter
+from functools import partial
+from typing import Annotated, Any, Literal
+
+import numpy as np
+from pydantic import AfterValidator, Field
+
+from recorder.comtrade.model import DataType
+from recorder.config.fields import Hertz, OneOrMore, Text, WholeNumber, Word
+from recorder.config.model import ChannelSettings, SourceSettings, distinct_names
+from recorder.engine.block import Block, Stream
+from recorder.protocols.sv import StreamHeader
+from recorder.protocols.sv_batch import ARRIVAL, Samples
+from recorder.protocols.sv_rate import declared_rate
+from recorder.sources.base import Source, Surroundings
+from recorder.sources.sv_dataset import STANDARD_SCALES, Dataset, le_channels, unknown_channels
+from recorder.sources.sv_receiver import Receiver
+from recorder.timing import MILLISECOND, SECOND
+
+log = logging.getLogger(__name__)
+
+_SILENT_NS = 500 * MILLISECOND
+_CHANGE_OVER_NS = 200 * MILLISECOND
+_UNHEARD_NS = 2 * SECOND
+_MOST_LISTED = 20
+#: Of a stream that keeps changing, only so many changes a minute are logged.
+_MOST_LOGGED = 10
+
+
+class SvSettings(SourceSettings):
+    interface: OneOrMore[Text]
+    sv_id: Text
+    appid: Annotated[WholeNumber, Field(le=0xFFFF)] | None = None
+    rate: Annotated[Hertz, Field(ge=50, le=1_000_000, multiple_of=1)] | None = None
+    simulated: bool = False
+    channels: Annotated[OneOrMore[ChannelSettings], AfterValidator(distinct_names)] | None = None
+    format: Word[Literal["int32", "float32"]] = "int32"
+    quality: bool = True
+
+    def describe(self, name: str, frequency_hz: float) -> Stream:
+        return self.dataset(name, frequency_hz).stream
+
+    def dataset(self, name: str, frequency_hz: float, data_bytes: int | None = None) -> Dataset:
+        """Return the dataset as configured, or as bare counts if `data_bytes` contradicts that."""
+        scales = STANDARD_SCALES if self.format == "int32" else {}
+        analog = [c.channel(name, scales.get(c.unit, 1.0)) for c in self.channels or ()]
+        analog, with_quality = analog or le_channels(name), self.quality
+        if data_bytes is not None and data_bytes != len(analog) * (8 if with_quality else 4):
+            analog, with_quality = unknown_channels(name, data_bytes), data_bytes % 8 == 0
+        stream = Stream(
+            name,
+            tuple(analog),
+            (),
+            DataType.BINARY32 if self.format == "int32" else DataType.FLOAT32,
+            frequency_hz,
+            about=f"IEC 61850-9-2 sampled values, svID {self.sv_id}",
+            simulated=self.simulated,
+        )
+        return Dataset(stream, with_quality)
+
+
+class SvSource(Source[SvSettings]):
+    Settings = SvSettings
+
+    def __init__(self, name: str, settings: SvSettings, surroundings: Surroundings) -> None:
+        super().__init__(name, settings, surroundings)
+        self._network, self._alarms = surroundings.network, surroundings.alarms
+        self._taps = list(dict.fromkeys(map(self._network.tap, settings.interface)))
+        self._header: StreamHeader | None = None
+        self._receiver: Receiver | None = None
+        self._earlier: Counter[str] = Counter()  # the counts of receivers that were replaced
+        self._rivals: dict[StreamHeader, Samples] = {}
+        self._state = "waiting"
+        self._heard_ns = self._listed_ns = 0
+        self._announced: Stream | None = None
+        self._logged: Counter[int] = Counter()
+
+    def poll(self) -> list[Block]:
+        now_ns, offers = self._network.elapsed_ns, self._offers()
+        blocks = []
+        if self._header in offers:
+            blocks += self._feed(offers.pop(self._header))
+        for header, samples in offers.items():
+            blocks += self._consider(header, samples)
+        if self._receiver is None:
+            if now_ns - self._listed_ns >= _UNHEARD_NS:
+                self._warn_unheard()
+        elif self._state == "receiving" and now_ns - self._heard_ns > _SILENT_NS:
+            self._state = "silent"
+            blocks += self._receiver.flush(final=False)
+            self._alarm("silent", f'stream "{self.settings.sv_id}" has stopped.')
+        return self._told(blocks)
+
+    def drain(self) -> list[Block]:
+        if self._receiver is None:
+            self._warn_unheard()
+            return []
+        blocks = self._receiver.flush(final=True)
+        if self._receiver.undecided:
+            self._warn_no_rate()
+        return self._told(blocks)
+
+    @property
+    def exhausted(self) -> bool:
+        return self._network.exhausted
+
+    def status(self) -> dict[str, Any]:
+        timeline = self._receiver and self._receiver.timeline
+        counts = self._earlier.copy()
+        counts.update(self._counts())
+        keys = ("frames", "lost", "missing_samples", "duplicates", "late")
+        return {
+            "state": self._state,
+            "rate": timeline.counting.rate_hz if timeline else None,
+            **{key: counts[key] for key in keys},
+        }
+
+    def _counts(self) -> dict[str, int]:
+        if (receiver := self._receiver) is None:
+            return {}
+        order = receiver.timeline and receiver.timeline.order
+        return {
+            "frames": receiver.frames,
+            "lost": -(-receiver.missing_samples // receiver.samples_per_frame),
+            "missing_samples": receiver.missing_samples,
+            "duplicates": order.duplicates if order else 0,
+            "late": order.late if order else 0,
+        }
+
+    def _offers(self) -> dict[StreamHeader, Samples]:
+        """Return the last batch of each stream that the settings name, from all its LANs."""
+        offers: dict[StreamHeader, Samples] = {}
+        for tap in self._taps:
+            for header, samples in tap.sampled_values.get(self.settings.sv_id, {}).items():
+                if header.simulated != self.settings.simulated or header.data_bytes < 4:
+                    continue
+                if self.settings.appid not in (None, header.appid):
+                    continue
+                if header in offers:
+                    samples = Samples.join([offers[header], samples])
+                    samples = samples[samples.meta[:, ARRIVAL].argsort(kind="stable")]
+                offers[header] = samples
+        return offers
+
+    def _feed(self, samples: Samples) -> list[Block]:
+        assert self._receiver is not None
+        if self._state == "silent":
+            self._log(logging.INFO, f'stream "{self.settings.sv_id}" is back')
+        if self._state != "receiving":
+            self._alarms.clear(f"{self.name}.silent")
+        self._state, self._heard_ns = "receiving", self._network.elapsed_ns
+        blocks = self._receiver.feed(samples)
+        if self._receiver.unplaced and not self._receiver.timeline:
+            self._warn_no_rate()
+        return blocks
+
+    def _consider(self, header: StreamHeader, samples: Samples) -> list[Block]:
+        """Change over to a stream of the same svID but another make-up, if ours has given way."""
+        blocks = []
+        if self._header and self._receiver:
+            samples = Samples.join([self._rivals.pop(header, samples[:0]), samples])
+            since = samples[samples.meta[:, ARRIVAL] >= self._receiver.last_arrival_ns]
+            if header.appid != self._header.appid and len(since) < len(samples):
+                self._alarm(
+                    "twins",
+                    f'two streams have svID "{header.sv_id}". APPID {self._header.appid:#06x}'
+                    f" is recorded and {header.appid:#06x} is not; choose with `appid`.",
+                )
+            samples = since
+            if not samples or np.ptp(samples.meta[:, ARRIVAL]) < _CHANGE_OVER_NS:
+                if samples and len(self._rivals) < _MOST_LISTED:
+                    self._rivals[header] = samples
+                return []
+            blocks = self._receiver.flush(final=True)
+            self._earlier.update(self._counts())
+            self._log(logging.WARNING, "the stream's APPID, dataset or rate changed")
+        settings, frequency_hz = self.settings, self.surroundings.frequency_hz
+        described = settings.dataset(self.name, frequency_hz)
+        if described.data_bytes == header.data_bytes:
+            self._alarms.clear(f"{self.name}.dataset")
+        else:
+            self._alarm(
+                "dataset",
+                f'stream "{header.sv_id}" has {header.data_bytes} bytes a sample, not the '
+                f"{described.data_bytes} of {len(described.stream.analog)} channels. It is recorded "
+                "as bare counts CH1, CH2 and so on; describe it under `channels`.",
+            )
+        self._header = header
+        self._receiver = Receiver(
+            partial(settings.dataset, self.name, frequency_hz, header.data_bytes),
+            int(settings.rate) if settings.rate else declared_rate(header, frequency_hz),
+            self.surroundings.calendar.scale,
+            self._network.host,
+        )
+        return blocks + self._feed(samples)
+
+    def _told(self, blocks: list[Block]) -> list[Block]:
+        for block in blocks:
+            if block.stream is not self._announced and block.grid:
+                self._announced, rate_hz = block.stream, block.grid.rate_hz
+                self._log(
+                    logging.INFO, f'stream "{self.settings.sv_id}" at {rate_hz} samples a second'
+                )
+                self._alarms.clear(f"{self.name}.rate")
+                if self.settings.rate not in (None, rate_hz):
+                    self._alarm(
+                        "rate",
+                        f"the rate given is {self.settings.rate:g}, but smpCnt shows {rate_hz}, "
+                        "which is used. Correct the setting, or remove it.",
+                    )
+            for note in block.notes:
+                self._log(logging.WARNING, note)
+        return blocks
+
+    def _log(self, level: int, message: str) -> None:
+        minute = self._network.elapsed_ns // (60 * SECOND)
+        self._logged = Counter({minute: self._logged[minute] + 1})
+        if self._logged[minute] <= _MOST_LOGGED:
+            log.log(level, "%s: %s", self.name, message)
+
+    def _alarm(self, kind: str, message: str) -> None:
+        self._alarms.set(f"{self.name}.{kind}", f"{self.name}: {message}")
+
+    def _warn_no_rate(self) -> None:
+        self._alarm("rate", f'stream "{self.settings.sv_id}" does not show its rate. Set `rate`.')
+
+    def _warn_unheard(self) -> None:
+        self._listed_ns = self._network.elapsed_ns
+        heard = [
+            f'"{header.sv_id}" (APPID {header.appid:#06x}'
+            + (", which needs `simulated: true`)" if header.simulated else ")")
+            for tap in self._taps
+            for header in tap.heard
+        ]
+        listed = ", ".join(sorted(set(heard))[:_MOST_LISTED])
+        kind = "simulated stream" if self.settings.simulated else "stream"
+        where = " or ".join(tap.name for tap in self._taps)
+        others = f"Heard there: {listed}." if heard else "No sampled values are heard there at all."
+        self._alarm("silent", f'{kind} "{self.settings.sv_id}" is not heard on {where}. {others}')

@@ -1,0 +1,128 @@
+"""What the bytes of a sampled-value dataset mean, and how far their times can be trusted."""
+
+from dataclasses import replace
+from fractions import Fraction
+
+import numpy as np
+
+from recorder.comtrade.binary import COUNT_DTYPE, MISSING
+from recorder.comtrade.model import AnalogChannel, DataType, StatusChannel
+from recorder.engine.block import Block, Grid, Stream
+from recorder.protocols.sv_batch import SYNCH
+from recorder.protocols.sv_timeline import GLOBAL_CLOCK, Run
+from recorder.timing import MILLISECOND
+from recorder.timing.clock import CAPTURING_HOST, ClockState
+from recorder.timing.quality import LOCKED, TimeQuality, within
+
+#: The size of one count in 9-2LE and IEC 61869-9, by unit.
+STANDARD_SCALES = {"A": 0.001, "V": 0.01}
+
+_FLAGS = ("questionable", "test", "unsynchronised", "local clock")
+_VALIDITY, _QUESTIONABLE, _TEST = 0x0003, 0x0003, 0x0800
+_OVERFLOW_OR_OUT_OF_RANGE = 0x000C
+#: badReference, failure, oldData and inconsistent: reasons to doubt a value that are not its size.
+_OTHER_DOUBTS = 0x01D0
+_LARGEST_FLOAT = 3.4028235e38
+
+
+def le_channels(circuit: str) -> list[AnalogChannel]:
+    """Return the 4I4U dataset of 9-2LE."""
+    return [
+        AnalogChannel(letter + phase, unit, STANDARD_SCALES[unit], phase=phase, circuit=circuit)
+        for letter, unit in (("I", "A"), ("V", "V"))
+        for phase in "ABCN"
+    ]
+
+
+def unknown_channels(circuit: str, data_bytes: int) -> list[AnalogChannel]:
+    """Return bare counts for a dataset that nothing describes: better nameless than misnamed."""
+    count = data_bytes // (4 if data_bytes % 8 else 8)
+    return [AnalogChannel(f"CH{n}", "NONE", circuit=circuit) for n in range(1, count + 1)]
+
+
+class Dataset:
+    """A row of 32-bit values, each followed by its quality word unless `with_quality` is false."""
+
+    def __init__(self, stream: Stream, with_quality: bool = True) -> None:
+        """Take a stream that has its analog channels, and add the status channels."""
+        names = [f"{channel.name} invalid" for channel in stream.analog] + list(_FLAGS)
+        status = tuple(StatusChannel(name, circuit=stream.source) for name in names)
+        analog = stream.analog
+        if stream.data_type == DataType.FLOAT32:
+            analog = tuple(replace(c, min=-_LARGEST_FLOAT, max=_LARGEST_FLOAT) for c in analog)
+        self.stream = replace(stream, analog=analog, status=status)
+        self.data_bytes = len(analog) * (8 if with_quality else 4)
+        self._with_quality = with_quality
+        self._dtype = COUNT_DTYPE[stream.data_type]
+
+    def block(self, run: Run, rate_hz: Fraction, host: ClockState) -> Block:
+        count, synch = len(self.stream.analog), int(run.samples.meta[0, SYNCH])
+        data = run.samples.data[:, : self.data_bytes]
+        words = data.view(self._dtype.newbyteorder(">"))
+        raw = (words[:, ::2] if self._with_quality else words).astype(self._dtype)
+        status = np.zeros((len(raw), len(self.stream.status)), bool)
+        if synch != GLOBAL_CLOCK:
+            status[:, -1 if synch else -2] = True
+        unusable = None
+        if self._with_quality:
+            quality = data.view(">u2")[:, 3::4].astype(np.uint16)
+            if np.bitwise_or.reduce(quality, axis=None) & (_VALIDITY | _TEST):
+                unusable = _flag(quality, status)
+        missing = MISSING[self.stream.data_type]
+        if not (raw.min() > missing and raw.max() < np.inf):
+            absent = ~np.isfinite(raw) | (raw == missing)
+            raw[absent] = missing
+            unusable = absent if unusable is None else unusable | absent
+        first = int(run.index[0])
+        size = int(run.index[-1]) - first + 1
+        if size > len(raw):
+            # Each hole takes the status before it, so that a lost frame makes no edge.
+            before = run.index.searchsorted(np.arange(first, first + size), side="right") - 1
+            holes = np.append(False, before[1:] == before[:-1])
+            raw, status = raw[before], status[before]
+            unusable = np.zeros((size, count), bool) if unusable is None else unusable[before]
+            raw[holes], unusable[holes] = missing, True
+        grid = Grid(rate_hz, 0, run.shift, "counter" if synch else "host")
+        return Block(
+            self.stream, first, grid, raw, status, time_quality(run, host), unusable, run.notes
+        )
+
+
+def _flag(quality: np.ndarray, status: np.ndarray) -> np.ndarray | None:
+    """Set the status channels from the quality words, and return what measures must leave out."""
+    validity = quality & _VALIDITY
+    invalid = (validity == 1) | (validity == 2)  # publishers differ on which of the two it is
+    count = quality.shape[1]
+    status[:, :count] = invalid
+    status[:, count] = (validity == _QUESTIONABLE).any(axis=1)
+    status[:, count + 1] = (quality & _TEST).any(axis=1)
+    # A value that is invalid only for being too large still counts: the heaviest faults give those.
+    too_large = (quality & _OVERFLOW_OR_OUT_OF_RANGE != 0) & (quality & _OTHER_DOUBTS == 0)
+    unusable: np.ndarray = invalid & ~too_large
+    return unusable if unusable.any() else None
+
+
+def time_quality(run: Run, host: ClockState) -> TimeQuality:
+    synch, lag = int(run.samples.meta[0, SYNCH]), run.lag
+    if synch == GLOBAL_CLOCK:
+        locked = "the merging unit is synchronised to a global clock"
+        if run.dated:
+            return TimeQuality(LOCKED, f"{locked}, and its refrTm gives the second")
+        if host is CAPTURING_HOST and lag.keeps_time and lag.mean_ns <= 5 * MILLISECOND:
+            return TimeQuality(
+                LOCKED, f"{locked}; the second is assumed from the capturing host's clock"
+            )
+        error_ns = host.error_ns
+        sure = error_ns is not None and error_ns <= 250 * MILLISECOND
+        if sure and lag.keeps_time and lag.settled_ns <= (error_ns or 0) + 20 * MILLISECOND:
+            return TimeQuality(LOCKED, f"{locked}, and the host's clock confirms the second")
+        basis = "times follow smpCnt, but the second is in doubt"
+    elif synch:
+        basis = "times follow smpCnt, and the merging unit has only a local clock"
+    else:
+        basis = "the merging unit is not synchronised, so times were anchored to the host's clock"
+    if not lag.keeps_time:
+        basis += "; the publisher runs slower than real time"
+    if host.error_ns is None:
+        return within(None, f"{basis}; the error of the host's clock is unknown")
+    return within(host.error_ns + (lag.offset_ns if synch else lag.worst_ns), basis)

@@ -1,0 +1,108 @@
+"""One stream of sampled values on its way from decoded frames to blocks."""
+
+from collections.abc import Callable
+from fractions import Fraction
+
+import numpy as np
+
+from recorder.engine.block import Block
+from recorder.protocols.sv_batch import ARRIVAL, CONF_REV, COUNT, FRAME_START, Samples
+from recorder.protocols.sv_rate import FULL_COUNTER, Counting, find_counting
+from recorder.protocols.sv_timeline import Run, Timeline
+from recorder.sources.sv_dataset import Dataset
+from recorder.timing import SECOND
+from recorder.timing.clock import ClockState
+from recorder.timing.scale import TimeScale
+
+#: A merging unit that was away this long may have been set up anew, so its rate is checked again.
+_AWAY_NS = 2 * SECOND
+_MOST_ON_TRIAL = 4 * FULL_COUNTER
+
+
+class Receiver:
+    """Holds samples back while their rate is on trial, then passes them through the timeline."""
+
+    def __init__(
+        self,
+        make_dataset: Callable[[], Dataset],
+        expected_hz: int | None,
+        scale: TimeScale,
+        host: Callable[[], ClockState],
+    ) -> None:
+        self.frames = self.missing_samples = self.unplaced = 0
+        self.samples_per_frame = 1
+        self.timeline: Timeline | None = None
+        self._make_dataset, self._dataset = make_dataset, make_dataset()
+        self._expected_hz = expected_hz
+        self._scale, self._host = scale, host
+        self._rate_hz = Fraction(0)
+        self._on_trial: Samples | None = None
+        self._last = np.zeros(FRAME_START + 1, np.int64)  # the newest sample's meta
+        self._next_index: int | None = None
+
+    def feed(self, samples: Samples) -> list[Block]:
+        frames = int(samples.meta[:, FRAME_START].sum())
+        self.frames += frames
+        self.samples_per_frame = max(len(samples) // max(frames, 1), 1)
+        blocks = []
+        if self.timeline and self._on_trial is None:
+            trusted = self._trusted(samples, self.timeline.counting)
+            if trusted:
+                blocks = self._blocks(self.timeline.feed(samples[:trusted]))
+            self._on_trial = samples[trusted:] or None
+        else:
+            self._on_trial = Samples.join([self._on_trial or samples[:0], samples])
+        self._last = samples.meta[-1]
+        return blocks + self._try_rate(final=False)
+
+    def flush(self, final: bool) -> list[Block]:
+        """Give up waiting for more. Unless `final`, a rate is not guessed from a brief burst."""
+        blocks = self._try_rate(final or bool(self.timeline or self._expected_hz))
+        return blocks + self._blocks(self.timeline.flush() if self.timeline else [])
+
+    @property
+    def last_arrival_ns(self) -> int:
+        return int(self._last[ARRIVAL])
+
+    @property
+    def undecided(self) -> int:
+        """How many samples wait for their rate to show."""
+        return len(self._on_trial or ())
+
+    def _trusted(self, samples: Samples, counting: Counting) -> int:
+        """Count the samples before any sign that the publisher has been set up anew."""
+        meta = samples.meta
+        signs = (meta[:, COUNT] >= counting.modulus) | (meta[:, CONF_REV] != self._last[CONF_REV])
+        if meta[-1, ARRIVAL] - self._last[ARRIVAL] > _AWAY_NS:
+            signs |= np.diff(meta[:, ARRIVAL], prepend=self._last[ARRIVAL]) > _AWAY_NS
+        return int(signs.argmax()) if signs.any() else len(samples)
+
+    def _try_rate(self, final: bool) -> list[Block]:
+        if self._on_trial is None:
+            return []
+        expected_hz = self.timeline.counting.rate_hz if self.timeline else self._expected_hz
+        overdue = len(self._on_trial) > _MOST_ON_TRIAL
+        counting = find_counting(self._on_trial.meta, expected_hz, final or overdue)
+        if counting is None:
+            if overdue:
+                self.unplaced += len(self._on_trial)
+                self._on_trial = None
+            return []
+        blocks = []
+        if self.timeline is None or self.timeline.counting != counting:
+            if self.timeline:
+                blocks = self._blocks(self.timeline.flush())
+                self._dataset = self._make_dataset()
+            self.timeline = Timeline(counting, self._scale)
+            self._rate_hz, self._next_index = Fraction(counting.rate_hz), None
+        samples, self._on_trial = self._on_trial, None
+        return blocks + self._blocks(self.timeline.feed(samples))
+
+    def _blocks(self, runs: list[Run]) -> list[Block]:
+        blocks = []
+        for run in runs:
+            block = self._dataset.block(run, self._rate_hz, self._host())
+            self.missing_samples += block.stop - (self._next_index or block.index) - len(run.index)
+            self._next_index = block.stop
+            blocks.append(block)
+        return blocks

@@ -1,0 +1,4 @@
+"""Time. Inside the recorder it is an integer: TAI nanoseconds since 1970, with no leap seconds."""
+
+MILLISECOND = 1_000_000
+SECOND = 1_000_000_000

@@ -1,0 +1,77 @@
+"""The host's clock, and what is known of its error."""
+
+import ctypes
+import time
+from dataclasses import dataclass
+from typing import Protocol
+
+from recorder.timing import MILLISECOND
+
+_STA_UNSYNC = 0x40
+_STA_CLOCKERR = 0x1000
+
+
+@dataclass(frozen=True)
+class ClockState:
+    """`error_ns` bounds the clock's distance from UTC; None means that nothing is known."""
+
+    error_ns: int | None
+    monitor: str
+
+
+#: The host that made a capture file tells nothing of its clock.
+CAPTURING_HOST = ClockState(None, "capture")
+
+
+class Clock(Protocol):
+    """All that the recorder asks of the operating system about time."""
+
+    def unix_ns(self) -> int: ...
+
+    def monotonic_ns(self) -> int: ...
+
+    def state(self) -> ClockState: ...
+
+
+class Timex(ctypes.Structure):
+    """The start of `struct timex`, with room for the rest in any of its layouts."""
+
+    _fields_ = (
+        ("modes", ctypes.c_uint),
+        ("offset", ctypes.c_long),
+        ("freq", ctypes.c_long),
+        ("maxerror", ctypes.c_long),
+        ("esterror", ctypes.c_long),
+        ("status", ctypes.c_int),
+        ("rest", ctypes.c_char * 256),
+    )
+
+
+def kernel_state(timex: Timex) -> ClockState:
+    """Judge an adjtimex reading.
+
+    `maxerror` moves in steps of 500 us and linuxptp writes 0 there whatever the truth, so the
+    kernel alone never backs a claim finer than a millisecond.
+    """
+    if timex.status & (_STA_UNSYNC | _STA_CLOCKERR):
+        return ClockState(None, "kernel")
+    return ClockState(max(timex.maxerror * 1000, MILLISECOND), "kernel")
+
+
+class SystemClock:
+    """The real clock. It is only ever read: `modes` stays 0."""
+
+    def __init__(self) -> None:
+        self._adjtimex = getattr(ctypes.CDLL(None), "adjtimex", None)
+
+    def unix_ns(self) -> int:
+        return time.time_ns()
+
+    def monotonic_ns(self) -> int:
+        return time.monotonic_ns()
+
+    def state(self) -> ClockState:
+        timex = Timex()
+        if self._adjtimex is None or self._adjtimex(ctypes.byref(timex)) < 0:
+            return ClockState(None, "kernel")
+        return kernel_state(timex)

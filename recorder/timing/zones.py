@@ -1,0 +1,44 @@
+"""Where continuous time becomes a date, a time of day and a zone."""
+
+from dataclasses import dataclass
+from datetime import UTC, datetime, timedelta, timezone, tzinfo
+
+from recorder.timing.scale import TimeScale
+
+_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+
+
+@dataclass(frozen=True)
+class Calendar:
+    """The station's zone (None for the host's), and whether files are stamped in it or in UTC."""
+
+    scale: TimeScale
+    zone: tzinfo | None = None
+    local_stamps: bool = False
+
+    def local_offset(self, time_ns: int) -> timedelta:
+        """Return the station's offset from UTC, daylight saving included, in whole minutes."""
+        offset = self.moment(time_ns, timedelta()).astimezone(self.zone).utcoffset()
+        return timedelta(minutes=round((offset or timedelta()) / timedelta(minutes=1)))
+
+    def stamp_offset(self, time_ns: int) -> timedelta:
+        """Return the offset of the stamps in a file that starts at this time."""
+        return self.local_offset(time_ns) if self.local_stamps else timedelta()
+
+    def moment(self, time_ns: int, offset: timedelta) -> datetime:
+        """Return the time to the nearest microsecond, at a fixed offset from UTC."""
+        microseconds = (self.scale.to_unix(time_ns) + 500) // 1000
+        return (_EPOCH + timedelta(microseconds=microseconds)).astimezone(timezone(offset))
+
+    def iso(self, time_ns: int, offset: timedelta | None = None) -> str:
+        offset = self.stamp_offset(time_ns) if offset is None else offset
+        return self.moment(time_ns, offset).isoformat(timespec="microseconds")
+
+
+def time_code(offset: timedelta) -> str:
+    """Return an offset as C37.111-2013, 7.4.11 writes it: `0`, `-4`, `+5h45`."""
+    minutes = offset // timedelta(minutes=1)
+    if minutes == 0:
+        return "0"
+    hours, rest = divmod(abs(minutes), 60)
+    return f"{'+' if minutes > 0 else '-'}{hours}" + (f"h{rest:02d}" if rest else "")
