@@ -20,9 +20,7 @@ from recorder.sources.base import Surroundings
 from recorder.sources.network import CaptureNetwork, LiveNetwork, Network
 from recorder.storage.names import Site
 from recorder.storage.store import Store
-from recorder.timing import SECOND
-from recorder.timing.clock import Clock, SystemClock
-from recorder.timing.scale import installed_time_scale
+from recorder.timing.clock import Clock
 from recorder.timing.zones import Calendar
 
 log = logging.getLogger(__name__)
@@ -37,9 +35,9 @@ class Daemon:
     def __init__(
         self, settings: Settings, capture: Path | None = None, clock: Clock | None = None
     ) -> None:
-        clock = clock or SystemClock()
-        scale = installed_time_scale()
         self._alarms = alarms = Alarms()
+        self._clock = clock = clock or settings.clock.make(alarms)
+        scale = clock.scale
         self._calendar = Calendar(scale, settings.timezone, settings.timestamps == "local")
         self.notifier = Notifier(settings, alarms)
         self._network: Network = (
@@ -65,6 +63,8 @@ class Daemon:
 
     async def run(self, duration_ns: int | None = None) -> None:
         async with AsyncExitStack() as stack:
+            stack.push_async_callback(self._clock.close)
+            await self._clock.open()
             stack.callback(self._network.close)
             self._network.open()
             for source in self._sources:
@@ -121,18 +121,13 @@ class Daemon:
         return f"{moment:%Y%m%dT%H%M%S.%f}Z-{secrets.token_hex(3)}"
 
     def status(self) -> dict[str, Any]:
-        host = self._network.host()
         standing = self._engine.standing()
         return {
             "version": __version__,
             "sources": {source.name: source.status() for source in self._sources},
             "interfaces": self._network.status(),
             "triggers": {name: {"true_from_start": found} for name, found in standing.items()},
-            "clock": {
-                "monitor": host.monitor,
-                "synchronised": host.error_ns is not None,
-                "error": None if host.error_ns is None else host.error_ns / SECOND,
-            },
+            "clock": self._network.host().as_json(),
             "storage": self.store.status(),
             "alarms": self._alarms.standing(),
         }

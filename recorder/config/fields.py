@@ -16,9 +16,11 @@ from pydantic import (
     ConfigDict,
     PlainValidator,
     ValidationInfo,
+    WrapValidator,
     model_validator,
 )
 
+from recorder.timing import SECOND
 from recorder.units import Quantity, parse_duration_ns, parse_quantity
 
 T = TypeVar("T")
@@ -110,3 +112,21 @@ OneOrMore = Annotated[
     BeforeValidator(lambda typed: typed if isinstance(typed, list) else [typed]),
     AfterValidator(_not_empty),
 ]
+
+#: The limits of what is held in memory, and of a record's length.
+LONGEST_HELD_NS = 600 * SECOND
+LONGEST_RECORD_NS = 86400 * SECOND
+
+
+def _limited(limit_ns: int) -> Any:
+    def check(typed: Any, handler: Any) -> int:
+        length_ns: int = handler(typed)
+        if length_ns > limit_ns:
+            raise ValueError(f"is too long. The most is {limit_ns // SECOND} s")
+        return length_ns
+
+    return WrapValidator(check)
+
+
+Held = Annotated[Nanoseconds, _limited(LONGEST_HELD_NS)]
+Long = Annotated[Nanoseconds, _limited(LONGEST_RECORD_NS)]

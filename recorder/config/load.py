@@ -8,7 +8,8 @@ from pydantic_core import ErrorDetails
 
 from recorder.config.document import Document, Location, read_document
 from recorder.config.fields import KeyProblem
-from recorder.config.model import Settings, SourceSettings
+from recorder.config.model import Settings
+from recorder.config.sources import SourceSettings
 from recorder.engine.block import Stream
 from recorder.engine.triggers import sources_of, why_unbound
 from recorder.errors import UsageError

@@ -35,7 +35,7 @@ class CaptureStreams:
         self.sources: dict[object, Source[Any]] = {}
         self._hints = hints
         self._around = Surroundings(
-            hints.frequency_hz or 0, calendar, SystemClock(), self.network, Alarms()
+            hints.frequency_hz or 0, calendar, SystemClock(calendar.scale), self.network, Alarms()
         )
 
     def batches(self, progress: Callable[[float], None]) -> Iterator[list[tuple[StreamKey, Block]]]:

@@ -19,7 +19,7 @@ STANDARD_RATES = (4000, 4800, 5760, 12800, 14400, 15360, 96000)
 FULL_COUNTER = 2**16
 
 _LOWEST_RATE = 50
-_NEIGHBOURS = 100  # counts this close follow one another; further apart is a wrap or a jump
+_NEIGHBOURS = 800  # counts this close follow one another; further apart is a wrap or a jump
 _PACE_TOLERANCE = 0.03  # under half the distance between two standard rates
 
 
@@ -45,12 +45,11 @@ def find_counting(meta: Ints, expected_hz: int | None, final: bool) -> Counting 
     """Judge the first samples of a stream. None means too few; `final` means that no more come."""
     counts = meta[:, COUNT]
     steps, waits = np.diff(counts), np.diff(meta[:, ARRIVAL])
-    close = np.abs(steps) <= _NEIGHBOURS
-    trusted = np.append(close, False) | np.append(False, close)  # not a lone corrupt count
+    trusted = np.isin(counts - 1, counts)  # not a lone corrupt count
     top = int(counts[trusted].max() if trusted.any() else counts.max()) + 1
     wraps = int(np.count_nonzero((counts[:-1] >= 0.75 * top) & (counts[1:] < 0.25 * top)))
     wraps = wraps if top >= _LOWEST_RATE else 0
-    following = close & (steps > -top // 2)
+    following = (np.abs(steps) <= _NEIGHBOURS) & (np.abs(steps) < top // 2 + 2)
     elapsed_ns = int(waits[following].sum())
     pace = steps[following].sum() * SECOND / elapsed_ns if elapsed_ns > 40 * MILLISECOND else 0
     paced = next(

@@ -156,7 +156,12 @@ class Timeline:
         onward = (beyond > 0) & (beyond <= self._window)
         if self._anchored and onward.any():
             back = int(onward.argmax())
-            if back <= _COHERENT or abs(beyond[back] - beyond[back - 1]) > _COHERENT:
+            if back and abs(beyond[back] - beyond[back - 1]) > _COHERENT:
+                return back
+            # After a loss of nearly a whole wrap, new samples look like repeats of the last few.
+            if back <= _COHERENT and self._elapsed_ns(self._due_ns(ahead)) < self._time_ns(
+                self._modulus // 2
+            ):
                 return back
         jumps = np.flatnonzero(np.abs(self._wrapped(np.diff(counts))) > self._window) + 1
         starts = np.append(0, jumps)
@@ -172,8 +177,7 @@ class Timeline:
         if len(jumps):
             ahead, relative = ahead[: jumps[0] + 1], relative[: jumps[0] + 1]
         count = int(ahead[0, COUNT])
-        # When the first sample would have arrived, had nothing delayed it.
-        due_ns = int((ahead[:, ARRIVAL] - relative * SECOND // self._rate).min())
+        due_ns = self._due_ns(ahead)
         if not self._anchored:
             index = self._fresh_number(ahead, due_ns)
         elif (step := self._step_across(count, due_ns, int(ahead[0, SYNCH]))) is not None:
@@ -196,7 +200,7 @@ class Timeline:
     def _step_across(self, count: int, due_ns: int, synch: int) -> int | None:
         """Return how many periods a break spans, if the counter kept running through it."""
         step = (count - self._top_count - 1) % self._modulus + 1
-        elapsed_ns = due_ns - self._time_ns(self._top - self._shift) - self._lags.recent(3)
+        elapsed_ns = self._elapsed_ns(due_ns)
         if not self._lags.keeps_time:
             possible = step <= max(self._window, elapsed_ns * self._rate // SECOND)
             return step if possible and elapsed_ns < _LONGEST_PAUSE_NS else None
@@ -204,6 +208,15 @@ class Timeline:
         step += wraps * self._modulus
         tolerance_ns = (100 if synch else 20) * MILLISECOND
         return step if step > 0 and abs(elapsed_ns - self._time_ns(step)) <= tolerance_ns else None
+
+    def _due_ns(self, ahead: Ints) -> int:
+        """Return when the first of these samples would have arrived, had nothing delayed it."""
+        since_ns = self._relative(ahead[:, COUNT]) * SECOND // self._rate
+        return int((ahead[:, ARRIVAL] - since_ns).min())
+
+    def _elapsed_ns(self, due_ns: int) -> int:
+        """Return how long after the newest sample one that was due at this time was taken."""
+        return due_ns - self._time_ns(self._top - self._shift) - self._lags.recent(3)
 
     def _time_ns(self, number: int) -> int:
         return number * SECOND // self._rate

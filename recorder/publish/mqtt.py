@@ -12,7 +12,7 @@ from typing import Any
 import aiomqtt
 
 from recorder.alarms import Alarms
-from recorder.config.model import MqttSettings
+from recorder.config.mqtt import MqttSettings
 from recorder.errors import UsageError
 
 log = logging.getLogger(__name__)

@@ -5,11 +5,14 @@ from functools import partial
 from pkgutil import resolve_name
 from typing import Any
 
-from recorder.config.model import SourceSettings
+from recorder.config.sources import SourceSettings
 from recorder.sources.base import Source, Surroundings
 
 _TYPES = {
     "sv": "recorder.sources.sv:SvSource",
+    "pmu": "recorder.sources.pmu:PmuSource",
+    "replay": "recorder.sources.replay:ReplaySource",
+    "folder": "recorder.sources.folder:FolderSource",
 }
 
 

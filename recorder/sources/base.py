@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any, ClassVar, Generic, TypeVar
 
 from recorder.alarms import Alarms
-from recorder.config.model import SourceSettings
+from recorder.config.sources import SourceSettings
 from recorder.engine.block import Block
 from recorder.sources.network import Network
 from recorder.timing.clock import Clock

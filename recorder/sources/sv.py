@@ -10,7 +10,7 @@ from pydantic import AfterValidator, Field
 
 from recorder.comtrade.model import DataType
 from recorder.config.fields import Hertz, OneOrMore, Text, WholeNumber, Word
-from recorder.config.model import ChannelSettings, SourceSettings, distinct_names
+from recorder.config.sources import ChannelSettings, SourceSettings, distinct_names
 from recorder.engine.block import Block, Stream
 from recorder.protocols.sv import StreamHeader
 from recorder.protocols.sv_batch import ARRIVAL, Samples
@@ -166,8 +166,8 @@ class SvSource(Source[SvSettings]):
             if header.appid != self._header.appid and len(since) < len(samples):
                 self._alarm(
                     "twins",
-                    f'two streams have svID "{header.sv_id}". APPID {self._header.appid:#06x}'
-                    f" is recorded and {header.appid:#06x} is not; choose with `appid`.",
+                    f'two streams have svID "{header.sv_id}". APPID {self._header.appid:#06x} '
+                    f"is recorded and {header.appid:#06x} is not; choose with `appid`.",
                 )
             samples = since
             if not samples or np.ptp(samples.meta[:, ARRIVAL]) < _CHANGE_OVER_NS:

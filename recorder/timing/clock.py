@@ -3,9 +3,10 @@
 import ctypes
 import time
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol
 
-from recorder.timing import MILLISECOND
+from recorder.timing import MILLISECOND, SECOND
+from recorder.timing.scale import TimeScale
 
 _STA_UNSYNC = 0x40
 _STA_CLOCKERR = 0x1000
@@ -17,6 +18,15 @@ class ClockState:
 
     error_ns: int | None
     monitor: str
+    #: Whether the clock follows a source that is traceable to UTC.
+    traceable: bool = False
+
+    def as_json(self) -> dict[str, Any]:
+        return {
+            "monitor": self.monitor,
+            "synchronised": self.error_ns is not None,
+            "error": None if self.error_ns is None else self.error_ns / SECOND,
+        }
 
 
 #: The host that made a capture file tells nothing of its clock.
@@ -26,11 +36,20 @@ CAPTURING_HOST = ClockState(None, "capture")
 class Clock(Protocol):
     """All that the recorder asks of the operating system about time."""
 
-    def unix_ns(self) -> int: ...
+    scale: TimeScale
 
-    def monotonic_ns(self) -> int: ...
+    async def open(self) -> None: ...
 
-    def state(self) -> ClockState: ...
+    async def close(self) -> None: ...
+
+    def now_ns(self) -> int:
+        """Return the time on the continuous scale: even through a leap second, but not a step."""
+
+    def monotonic_ns(self) -> int:
+        """Return a timer that runs at the clock's pace and is never stepped."""
+
+    def state(self) -> ClockState:
+        """Return what is known now, without waiting."""
 
 
 class Timex(ctypes.Structure):
@@ -61,11 +80,18 @@ def kernel_state(timex: Timex) -> ClockState:
 class SystemClock:
     """The real clock. It is only ever read: `modes` stays 0."""
 
-    def __init__(self) -> None:
+    def __init__(self, scale: TimeScale) -> None:
+        self.scale = scale
         self._adjtimex = getattr(ctypes.CDLL(None), "adjtimex", None)
 
-    def unix_ns(self) -> int:
-        return time.time_ns()
+    async def open(self) -> None:
+        """There is nothing to start."""
+
+    async def close(self) -> None:
+        """There is nothing to stop."""
+
+    def now_ns(self) -> int:
+        return self.scale.from_unix(time.time_ns())
 
     def monotonic_ns(self) -> int:
         return time.monotonic_ns()

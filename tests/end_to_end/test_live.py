@@ -1,0 +1,112 @@
+"""The real process on a veth pair, fed by the independent publisher `open61850`."""
+
+import hashlib
+import shutil
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+
+from tests import site, wire
+from tests.services import Broker, payloads, wait_for
+
+PUBLISHER = shutil.which("open61850-sv", path=Path(sys.executable).parent)
+
+
+def publisher(link, sv_id, *options):
+    addresses = [link, "02:00:00:00:00:01", "01:0c:cd:04:00:01", sv_id]
+    stream = "--appid 0x4000 --conf-rev 1 --smp-synch 2 --layout 4I4U --freq 50 --i-peak 100"
+    return [PUBLISHER, *addresses, *stream.split(), *options]
+
+
+def fault_in(seconds):
+    """Return the options for a fault at count 1000 of a coming second, and that second."""
+    second = int(time.time()) + seconds
+    options = f"--fault --fault-i-peak 2000 --fault-cycle 60 --fault-offset {second % 60}"
+    return [*options.split(), "--fault-smpcnt", 1000], second
+
+
+def test_fault_on_the_wire_gives_one_record_and_its_message(tmp_path, start, namespace):
+    broker = Broker(start, tmp_path, namespace).start()
+    subscriber = broker.subscribe()
+    config = site.write_config(
+        tmp_path,
+        sources={"bay1": site.sv(interface="a1")},
+        record={"pre": "500 ms", "post": "700 ms"},
+        mqtt={"url": f"mqtt://127.0.0.1:{broker.port}"},
+    )
+    daemon = start(*namespace, *site.RECORDER, "run", config)
+    daemon.expect("mqtt: connected")
+    fault, second = fault_in(3)
+    start(
+        *namespace, *publisher("a0", "MU01", "--rate", 4000, "--asdus", 1, "--vlan-id", 100, *fault)
+    )
+    [message] = payloads(subscriber, "recorder/Yard/REC1/record")
+    assert daemon.stop() == 0
+
+    [path] = (tmp_path / "records").rglob("*.cff")
+    assert path == tmp_path / "records" / message["file"]
+    assert message["sha256"] == hashlib.sha256(path.read_bytes()).hexdigest()
+    n = np.arange(-4000, 8000)  # samples since the fault's second
+    amps = np.where(n >= 1000, 2000, 100) * np.sin(2 * np.pi * n / 80)
+    expected = n[wire.first_rms_above(amps, 80, 500)]
+    record = site.Opened(path)
+    assert record.sample_at(record.file.trigger_timestamp, second) == expected
+    assert record.sample_at(record.file.start_timestamp, second) == expected - 2000
+    sent = amps[4000 + expected - 2000 : 4000 + expected + 2801] * 1000
+    assert np.abs(record.counts[:, 0] - sent).max() <= 1
+    [trigger] = payloads(subscriber, "/trigger")
+    assert (trigger["id"], trigger["time"]) == (message["id"], message["trigger"])
+    assert wait_for(lambda: not payloads(subscriber, "/status")[-1]["online"])
+
+
+def test_sigterm_cuts_a_record_short_on_two_lans_with_one_socket_each(tmp_path, start, namespace):
+    lans = ["a1", "b1"]
+    sources = {"bay1": site.sv(interface=lans), "bay2": site.sv("NOBODY", interface=lans)}
+    config = site.write_config(tmp_path, sources=sources, record={"post": "30 s"})
+    daemon = start(*namespace, *site.RECORDER, "run", config)
+    daemon.expect("recording from")
+    sockets = subprocess.check_output([*namespace, "cat", "/proc/net/packet"], text=True)
+    assert len(sockets.splitlines()) - 1 == len(lans)
+    fault, _ = fault_in(3)
+    for link in ("a0", "b0"):
+        start(*namespace, *publisher(link, "MU01", "--rate", 4800, "--asdus", 2, *fault))
+    daemon.expect('"NOBODY" is not heard on a1 or b1. Heard there: "MU01"')
+    daemon.expect("INFO trigger {")
+    assert daemon.stop() == 0
+    [record] = map(site.Opened, (tmp_path / "records").rglob("*.cff"))
+    assert record.inf["Cut_Short"] == "the recorder was stopped"
+    assert not np.isnan(record.counts).any()
+    [summary] = daemon.expect("bay1: state receiving")
+    assert "lost 0," in summary
+    assert "duplicates 0," not in summary
+
+
+def test_interface_that_is_unplugged_and_comes_back_is_taken_up_again(tmp_path, start, namespace):
+    config = site.write_config(tmp_path, sources={"bay1": site.sv(interface="a1")})
+    daemon = start(*namespace, *site.RECORDER, "run", config)
+    daemon.expect("recording from")
+    subprocess.run([*namespace, "ip", "link", "delete", "a0"], check=True)
+    daemon.expect("a1: the interface is gone")
+    steps = b"link add a0 type veth peer name a1\nlink set a0 up\nlink set a1 up\n"
+    subprocess.run([*namespace, "ip", "-batch", "-"], input=steps, check=True)
+    start(*namespace, *publisher("a0", "MU01"))
+    daemon.expect('stream "MU01" at 4800 samples a second')
+
+
+def test_missing_interface_or_right_gets_its_remedy(tmp_path, namespace):
+    def refusal(interface, *prefix):
+        config = site.write_config(tmp_path, sources={"bay1": site.sv(interface=interface)})
+        command = [*namespace, *prefix, *site.RECORDER, "run", config]
+        result = subprocess.run(command, capture_output=True, text=True, timeout=60)
+        return result.returncode, result.stderr
+
+    status, said = refusal("eth9")
+    assert status == 2
+    assert said.startswith("eth9: no such network interface. There are: lo")
+    assert refusal("a1", "setpriv", "--bounding-set=-net_raw") == (
+        1,
+        "a1: not permitted to capture. Run as root, or grant CAP_NET_RAW (the systemd unit does).\n",
+    )

@@ -1,0 +1,47 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from recorder.engine.measures import MEASURES
+from recorder.engine.meter import Meter
+from tests.engine.bench import blocks
+
+
+def measured(name, wave, **options):
+    stream = blocks(wave, **options)
+    meter = Meter(MEASURES[name], stream[0].stream, [0], stream[0])
+    return np.concatenate([meter.read(block)[0] for block in stream])
+
+
+@given(seed=st.integers(0, 99), cuts=st.lists(st.integers(0, 600), max_size=8))
+def test_rms_equals_the_plain_mean_of_each_cycle(seed, cuts):
+    wave = np.random.default_rng(seed).integers(-2000, 2000, 600).astype(float)
+    plain = [np.sqrt(np.mean(wave[n - 79 : n + 1] ** 2)) for n in range(79, 600)]
+    assert measured("rms", wave, cuts=cuts)[79:] == pytest.approx(plain, rel=1e-9)
+
+
+def test_rms_is_undefined_with_less_than_half_its_window():
+    wave = np.ones(400)
+    wave[200:300] = np.nan
+    undefined = np.flatnonzero(np.isnan(measured("rms", wave)))
+    assert undefined.tolist() == [*range(39), *range(240, 339)]
+
+
+@pytest.mark.parametrize("hertz", [45, 49.5, 50, 51.3, 55])
+@pytest.mark.parametrize("rate", [4000, 4800, 4096])
+def test_frequency_is_within_5_mhz_despite_harmonics_and_offset(hertz, rate):
+    angle = 2 * np.pi * hertz * np.arange(rate) / rate
+    wave = 1000 * np.sin(angle) + 70 * np.sin(3 * angle) + 50 * np.sin(5 * angle + 1) + 20
+    assert np.abs(measured("frequency", wave, rate=rate)[rate // 10 :] - hertz).max() < 0.005
+
+
+@given(
+    cuts=st.lists(st.integers(0, 2000), max_size=8),
+    hole=st.tuples(st.integers(0, 1900), st.integers(0, 12)),
+)
+def test_frequency_does_not_depend_on_blocks(cuts, hole):
+    wave = 1000 * np.sin(2 * np.pi * 49 * np.arange(2000) / 4000)
+    wave[hole[0] : sum(hole)] = np.nan
+    whole = measured("frequency", wave, cuts=[])
+    assert measured("frequency", wave, cuts=cuts) == pytest.approx(whole, abs=1e-7, nan_ok=True)

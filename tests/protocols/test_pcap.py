@@ -1,0 +1,93 @@
+import struct
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from recorder.protocols import tpacket
+from recorder.protocols.pcap import CaptureError, CaptureParser
+from tests import wire
+
+FORMS = {
+    "pcap": wire.pcap,
+    "pcap big-endian": lambda packets: wire.pcap(packets, ">"),
+    "pcap microseconds": lambda packets: wire.pcap(packets, nano=False),
+    "pcapng": wire.pcapng,
+    "pcapng big-endian": lambda packets: wire.pcapng(packets, ">"),
+    "pcapng in two sections": lambda p: wire.pcapng(p[:2]) + wire.pcapng(p[2:], ">"),
+}
+LINK = bytes(12) + b"\x88\xba"
+# Payloads that look like record headers, to mislead the search for them.
+DECOYS = [wire.pcap([(wire.T0 * 10**9, LINK)])[24:], wire.pcapng([(0, LINK)])[-48:], b"\x06\0\0\0"]
+payloads = st.lists(st.binary(max_size=30) | st.sampled_from(DECOYS), max_size=4).map(b"".join)
+stamps = st.integers(0, 10**11).map(lambda us: wire.T0 * 10**9 + us * 1000)
+packet_lists = st.lists(st.tuples(stamps, payloads), max_size=25)
+
+
+def listed(batches):
+    return [
+        (int(time_ns), frames.buffer[start:end].tobytes())
+        for frames in batches
+        for time_ns, start, end in zip(frames.arrival_ns, frames.start, frames.end, strict=True)
+    ]
+
+
+@pytest.mark.parametrize("form", FORMS)
+@given(packets=packet_lists, piece=st.sampled_from([1, 7, 100, 10**6]))
+def test_frames_are_the_same_however_the_file_is_cut(form, packets, piece):
+    data = FORMS[form]([(time_ns, LINK + payload) for time_ns, payload in packets])
+    parser = CaptureParser()
+    pieces = (data[at : at + piece] for at in range(0, len(data), piece))
+    assert listed(frames for each in pieces for frames in parser.feed(each)) == packets
+    assert parser.leftover == 0
+
+
+@pytest.mark.parametrize("form", FORMS)
+@given(damage=st.lists(st.tuples(st.integers(0, 600), st.integers(0, 255)), max_size=4))
+def test_damage_is_a_capture_error_at_worst(form, damage):
+    data = bytearray(FORMS[form]([(wire.T0 * 10**9, LINK + bytes(40))] * 10))
+    for at, value in damage:
+        data[at] = value
+    parser, found = CaptureParser(), []
+    try:
+        found += listed(parser.feed(bytes(data)))
+    except CaptureError:
+        assert damage
+    assert len(found) == 10 or damage
+
+
+@pytest.mark.parametrize(
+    ("link_type", "header"),
+    [
+        (1, bytes(12) + wire.VLAN + wire.HSR + b"\x88\xba"),
+        (113, bytes(14) + b"\x88\xba"),
+        (276, b"\x88\xba" + bytes(18)),
+    ],
+)
+def test_link_headers_and_tags_are_stepped_over(link_type, header):
+    [frames] = CaptureParser().feed(wire.pcap([(5, header + b"data")], link_type=link_type))
+    assert frames.ethertype.tolist() == [0x88BA]
+    assert listed([frames]) == [(5, b"data")]
+
+
+def test_runt_frame_has_no_ethertype():
+    [frames] = CaptureParser().feed(wire.pcap([(5, LINK[:13]), (6, bytes(12) + wire.VLAN)]))
+    assert frames.ethertype.tolist() == [0, 0]
+
+
+@given(blocks=st.lists(packet_lists, max_size=4))
+def test_ring_blocks_give_the_frames_that_their_headers_chain(blocks):
+    def ring_block(packets):
+        body = b""
+        for n, (time_ns, payload) in enumerate(packets):
+            frame = LINK + payload
+            size = -(-(82 + len(frame)) // 8) * 8
+            following = size if n < len(packets) - 1 else 0
+            head = struct.pack("=6IH", following, *divmod(time_ns, 10**9), len(frame), 0, 1, 82)
+            body += (head.ljust(82, b"\xaa") + frame).ljust(size, b"\xaa")
+        return struct.pack("=6I24x", 2, 48, 1, len(packets), 48, 48 + len(body)) + body
+
+    frames = tpacket.decode_blocks([ring_block(packets) for packets in blocks])
+    assert listed([frames]) == [packet for packets in blocks for packet in packets]
+    assert np.all(frames.ethertype == 0x88BA)
