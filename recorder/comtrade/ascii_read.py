@@ -44,7 +44,11 @@ def read_ascii(part: Part, config: Config, log: Log) -> Table:
     part, terminated = _trimmed(part)
     tables, rows = [parse_plain([], [], analog, status, log)], 0
     for line, block, last in line_blocks(part):
-        if last and _is_cut(block, config, rows + len(tables[-1]), terminated):
+        if (
+            last
+            and not log.keep_going
+            and _is_cut(block, config, rows + len(tables[-1]), terminated)
+        ):
             log.warn(line, "the last row is cut short; ignored")
             continue
         rows += len(tables[-1])

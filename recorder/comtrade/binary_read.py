@@ -12,9 +12,11 @@ from recorder.comtrade.parts import Part
 from recorder.comtrade.table import Table
 
 _BLOCK_BYTES = 1 << 18
+_FILLER = b"\0\x1a\xff"
 
-# Sample numbers that fail to count up this many times in a row mean that rows have slipped.
+# Sample numbers that end by standing still or leaping, this many times, mean that rows slipped.
 _LOST_STEPS = 8
+_WILD_STEP = 100
 
 
 def row_size(config: Config, data_type: DataType | None = None) -> int:
@@ -37,7 +39,7 @@ def read_binary(part: Part, config: Config, log: Log) -> Table:
     table = table.head(rows)
     if rows > _LOST_STEPS and part.size != declared * size:
         steps = np.diff(table.numbers[-_LOST_STEPS - 1 :])
-        if (steps != 1).all() and len(set(steps.tolist())) > 1:
+        if _follows(table, 1) and ((steps == 0) | (steps > _WILD_STEP)).all():
             slip = int(np.argmax(np.diff(table.numbers) != 1)) + 1
             cause = (
                 f"bytes are lost or added after sample {slip}, near byte {slip * size} of the data"
@@ -81,6 +83,7 @@ def misfit(part: Part, config: Config) -> str | None:
     """Return why the rows cannot have the size that the CFG gives them, if they cannot."""
     size = row_size(config)
     head = part.read(0, max(1 << 16, 8 * size))
+    head = head[: len(head.rstrip(_FILLER)) + 3]
     if _counts_up(head, size):
         return None
     if len(head) >= 8 and not head.translate(None, b"0123456789+-.eE, \t\r\n\x1a\xef\xbb\xbf"):
@@ -131,4 +134,4 @@ def _without_padding(part: Part, table: Table, size: int) -> int:
     real = np.flatnonzero(~np.isin(table.numbers, (0, 0x1A1A1A1A, 0xFFFFFFFF)))
     rows = int(real[-1]) + 1 if len(real) else len(table)
     filler = part.read(rows * size, 1 << 20)
-    return rows if not filler.strip(b"\0\x1a\xff") else len(table)
+    return rows if not filler.strip(_FILLER) else len(table)

@@ -101,7 +101,7 @@ def _analog_fields(row: Row, revision: int, log: Log) -> list[str]:
     numbers = 8 if flagged else 5 if generation(revision) == 1991 and 10 < row.used < 13 else 0
     if numbers and row.used != 13:
         texts = fields[1:-numbers]
-        if len(texts) >= 2 and len(texts) != 4 and real(texts[-1]) is None:
+        if len(texts) >= 2 and real(texts[-1]) is None and real(fields[-numbers]) is not None:
             log.warn(row.line, "wrong number of commas; the numbers are counted from the right")
             labels = [",".join(texts[:-3]), *texts[-3:-1]] if len(texts) > 4 else texts[:-1]
             fields = [fields[0], *[*labels, "", ""][:3], texts[-1], *fields[-numbers:]]

@@ -17,7 +17,7 @@ from recorder.comtrade.cfg_layout import lay_out
 from recorder.comtrade.cfg_read import parse_cfg
 from recorder.comtrade.errors import ComtradeError, Log, listed
 from recorder.comtrade.model import Config, DataType
-from recorder.comtrade.parts import Frame, Part, Parts, find
+from recorder.comtrade.parts import Part, Parts, find
 from recorder.comtrade.record import Record
 from recorder.comtrade.table import Table, extremes
 from recorder.comtrade.text import decode, split_lines
@@ -41,7 +41,7 @@ def failures_of(path: Path) -> Iterator[None]:
         raise ComtradeError("the record does not fit this machine's memory", path) from error
     except ComtradeError as error:
         if error.file is None:
-            raise ComtradeError(error.cause, path) from error
+            raise ComtradeError(error.cause, path, error.line) from error
         raise
 
 
@@ -54,16 +54,8 @@ def _read(parts: Parts) -> Record:
     }
     cfg = parts.sections["CFG"]
     config = parse_cfg(lay_out(texts["CFG"], cfg.first_line), logs[cfg.path])
-    if "DAT" not in parts.sections:
-        lacking = (
-            "the CFF has no DAT section" if parts.frame else f"no {cfg.path.stem}.dat beside it"
-        )
-        raise ComtradeError(f"{lacking}, so there are no samples", cfg.path)
-    dat = parts.sections["DAT"]
-    log = logs[dat.path]
-    if parts.frame:
-        dat = _framed_data(dat, parts.frame, config, log)
-
+    log = logs[parts.sections.get("DAT", cfg).path]
+    dat = data_part(parts, config, log)
     if config.data_type is DataType.ASCII:
         table = read_ascii(dat, config, log)
         mark_missing(table, config, log)
@@ -101,8 +93,14 @@ def _tidy(text: str) -> str:
     return "".join(f"{line}\n" for line in split_lines(text))
 
 
-def _framed_data(dat: Part, frame: Frame, config: Config, log: Log) -> Part:
-    """Return the data of a CFF, past its byte count if that is too low."""
+def data_part(parts: Parts, config: Config, log: Log) -> Part:
+    """Return the data: in a CFF, past its byte count if that is too low."""
+    dat, frame, cfg = parts.sections.get("DAT"), parts.frame, parts.sections["CFG"].path
+    if dat is None:
+        lacking = "it has no DAT section" if frame else f"there is no {cfg.stem}.dat beside it"
+        raise ComtradeError(f"{lacking}, so there are no samples", cfg)
+    if frame is None:
+        return dat
     names = [separator.section for separator in frame.separators]
     if len(set(names)) < len(names):
         again = next(s for n, s in enumerate(frame.separators) if s.section in names[:n])

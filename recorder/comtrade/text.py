@@ -5,6 +5,9 @@ import re
 import unicodedata
 from dataclasses import dataclass
 
+#: Not text: all control codes but the tab, the form feed and the line ends.
+CONTROL_CODES = re.compile(r"[\x00-\x08\x0b\x0e-\x1f\x7f]")
+
 # The UTF-32 marks come first, since the little-endian one starts like that of UTF-16.
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32-le"),

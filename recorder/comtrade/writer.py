@@ -22,7 +22,7 @@ from recorder.comtrade.output import Progress, save, section_path, unwatched
 from recorder.comtrade.reader import failures_of
 from recorder.comtrade.record import Record
 from recorder.comtrade.table import extremes, row_blocks
-from recorder.comtrade.text import split_lines
+from recorder.comtrade.text import CONTROL_CODES, split_lines
 from recorder.comtrade.timebase import stamp_unit_ns
 
 #: The largest count of each type, by revision. The value below its negative marks a gap.
@@ -178,7 +178,7 @@ def _timemult(record: Record, notes: list[str]) -> float:
 
 
 def _text_section(text: str) -> bytes:
-    lines = split_lines(text.replace("\x1a", "").rstrip())
+    lines = split_lines(CONTROL_CODES.sub("", text).rstrip())
     encoded = (line.encode(errors="replace") for line in lines)
     safe = (one_line(x.decode()).encode() if cff.SEPARATOR.match(x) else x for x in encoded)
     return b"".join(line + b"\r\n" for line in safe)

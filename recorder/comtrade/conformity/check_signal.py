@@ -1,22 +1,14 @@
-"""Suspicions that the waveforms raise about the CFG (test plan, 4.2).
-
-They rest on the first tenth of a second, which usually comes before the fault, and over which
-50 Hz and 60 Hz are orthogonal.
-"""
+"""Suspicions that the waveforms raise about the CFG (test plan, 4.2)."""
 
 import re
 
-import numpy as np
-
 from recorder.comtrade.cfg_layout import Layout
 from recorder.comtrade.conformity.rules import Report
-from recorder.comtrade.cycles import fit_sine
+from recorder.comtrade.cycles import opening_waves
 from recorder.comtrade.errors import quoted
 from recorder.comtrade.model import AnalogChannel
 from recorder.comtrade.record import Record
 
-_WINDOW_NS = 100_000_000
-_CLEAN = 0.9
 _BASE_UNITS = {"V": ("V", 1), "KV": ("V", 1000), "A": ("A", 1), "KA": ("A", 1000)}
 
 # No secondary circuit carries these for long, and no VT of such a ratio measures so little.
@@ -27,28 +19,13 @@ _LEAST_VT_RATIO = 20
 
 def check_signals(record: Record, layout: Layout, report: Report) -> None:
     config = record.config
-    samples = int(np.searchsorted(record.times_ns, _WINDOW_NS))
-    seconds = record.times_ns[:samples] / 1e9
-    # It takes two cycles, and four samples in each, to tell the two frequencies apart.
-    if not config.analog or seconds[-1] < 0.04 or samples < 240 * seconds[-1]:
-        return
-    step = max(1, samples // 2000)
-    counts = np.where(record.missing[:samples:step], 0, record.raw[:samples:step]).astype(float)
-    counts = np.clip(counts, -1e100, 1e100)
-    fits = {hz: fit_sine(seconds[::step], counts, hz) for hz in (50.0, 60.0)}
-    clean = {hz: share > _CLEAN for hz, (_, share) in fits.items()}
-    actual = max(clean, key=lambda hz: int(clean[hz].sum()))
-    other = 110 - actual
-    if (
-        config.frequency_hz == other
-        and layout.frequency
-        and clean[actual].sum() > 2 * clean[other].sum()
-    ):
-        message = f"the line frequency is {other:g} Hz, but the waveforms are at {actual:g} Hz"
+    hz, peaks = opening_waves(record) or (0.0, {})
+    if {hz, config.frequency_hz} == {50, 60} and layout.frequency:
+        message = f"the line frequency is {config.frequency_hz:g} Hz, but the waveforms have {hz:g}"
         report.add("signal-frequency", layout.frequency.line, message)
-    for n in np.flatnonzero(clean[actual]).tolist():
+    for n, counts in peaks.items():
         channel = config.analog[n]
-        peak = abs(channel.a) * float(fits[actual][0][n])
+        peak = abs(channel.a) * counts
         for rule, suspicion in (
             ("signal-primary-secondary", _wrong_side(channel, peak / 2**0.5)),
             ("signal-rms-scale", _scaled_as_rms(channel, peak)),

@@ -4,9 +4,7 @@ import re
 
 from recorder.comtrade.conformity.rules import Report
 from recorder.comtrade.parts import Part
-from recorder.comtrade.text import decode, split_lines, unicode_form
-
-_CONTROL = re.compile(r"[\x00-\x08\x0b\x0e-\x1f\x7f]")
+from recorder.comtrade.text import CONTROL_CODES, decode, split_lines, unicode_form
 
 
 def check_encoding(part: Part, report: Report) -> None:
@@ -34,7 +32,7 @@ def checked_text(part: Part, revision: int, report: Report, marker_rule: str) ->
     elif foreign and revision < 2013:
         report.add("text-not-ascii", foreign, "UTF-8 was first allowed in 2013")
     for number, line in lines:
-        if control := _CONTROL.search(line):
+        if control := CONTROL_CODES.search(line):
             rule = marker_rule if control[0] == "\x1a" else "text-control-character"
             report.add(rule, number, f"the line holds the control code 0x{ord(control[0]):02X}")
     return text

@@ -1,0 +1,236 @@
+"""`recorder convert`."""
+
+import sys
+import tempfile
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from recorder.errors import RecorderError, UsageError
+from recorder.units import parse_duration_ns, parse_quantity
+
+if TYPE_CHECKING:
+    from recorder.comtrade.conversion import Changes
+
+#: Starts the bar of a named step, and returns what to tell the share that is done.
+Stage = Callable[[str], Callable[[float], None]]
+
+_CAPTURES = (".pcap", ".pcapng", ".cap")
+_OUTPUTS = (".cff", ".cfg", ".csv")
+
+
+def _option(name: str, metavar: str, text: str) -> object:
+    return typer.Option(name, metavar=metavar, help=text, show_default=False)
+
+
+def convert(
+    source: Annotated[
+        Path, typer.Argument(metavar="IN", help="A .cff, .cfg, .csv, .pcap, .pcapng or .cap.")
+    ],
+    target: Annotated[
+        Path,
+        typer.Argument(metavar="OUT", help="A .cff, .cfg or .csv; for a capture, a folder too."),
+    ],
+    data_type: Annotated[
+        str | None, _option("--type", "T", "ascii, binary, binary32 or float32.")
+    ] = None,
+    revision: Annotated[int | None, _option("--revision", "YEAR", "1999 or 2013.")] = None,
+    rate: Annotated[str | None, _option("--rate", "HZ", "Resample to this rate.")] = None,
+    prefault: Annotated[
+        str | None, _option("--prefault", "TIME", "Add this much synthetic pre-fault, such as 1s.")
+    ] = None,
+    frequency: Annotated[
+        str | None,
+        _option("--frequency", "HZ", "The line frequency, where IN lacks the right one."),
+    ] = None,
+    sv_rate: Annotated[
+        int | None, _option("--sv-rate", "HZ", "The sample rate, where a capture does not tell.")
+    ] = None,
+    start: Annotated[
+        str | None,
+        _option("--start", "TIME", "The first sample's time: 2026-03-01T12:00:00+01:00."),
+    ] = None,
+    time_code: Annotated[
+        str | None, _option("--time-code", "CODE", "The zone that IN's times are in: 0, -5, +5h30.")
+    ] = None,
+    force: Annotated[bool, typer.Option("--force", help="Replace an existing OUT.")] = False,
+) -> None:
+    """Convert a record or a capture; the extensions choose the formats."""
+    from recorder.comtrade import ComtradeError
+
+    is_capture = source.suffix.lower() in _CAPTURES
+    changes = _changes(data_type, revision, rate, prefault, frequency, start, time_code)
+    _check_usage(target, changes, is_capture, sv_rate)
+    try:
+        with progress_bars() as stage:
+            if is_capture:
+                files, warnings = _from_capture(source, target, changes, sv_rate, force, stage)
+            else:
+                files, warnings = _one_record(source, target, changes, force, stage)
+    except ComtradeError as error:
+        raise RecorderError(str(error)) from None
+    for warning in warnings:
+        print(f"warning: {warning}", file=sys.stderr)
+    for file in files:
+        print(file)
+
+
+@contextmanager
+def progress_bars() -> Iterator[Stage]:
+    """Show one bar at a time on standard error, if that is a terminal."""
+    if not sys.stderr.isatty():
+        yield lambda name: lambda done: None
+        return
+    from rich.console import Console
+    from rich.progress import Progress
+
+    with Progress(console=Console(stderr=True), transient=True) as bars:
+
+        def stage(name: str) -> Callable[[float], None]:
+            for finished in bars.task_ids:
+                bars.remove_task(finished)
+            task = bars.add_task(name, total=None)
+            return lambda done: bars.update(task, total=1, completed=done)
+
+        yield stage
+
+
+def _changes(
+    data_type: str | None,
+    revision: int | None,
+    rate: str | None,
+    prefault: str | None,
+    frequency: str | None,
+    start: str | None,
+    time_code: str | None,
+) -> "Changes":
+    from recorder.comtrade import DataType, stamps
+    from recorder.comtrade.conversion import Changes
+
+    kind = DataType.__members__.get((data_type or "").upper())
+    if data_type is not None and kind is None:
+        raise UsageError(f'--type: "{data_type}" is not ascii, binary, binary32 or float32')
+    if revision not in (None, 1999, 2013):
+        raise UsageError(f"--revision: {revision} cannot be written. Use 1999 or 2013")
+    if revision == 1999 and kind in (DataType.BINARY32, DataType.FLOAT32):
+        raise UsageError(f"--type: revision 1999 has no {kind}. Use ascii or binary")
+    try:
+        prefault_s = None if prefault is None else parse_duration_ns(prefault) / 1e9
+    except ValueError as error:
+        raise UsageError(f"--prefault: {error}") from None
+    first = None if start is None else stamps.parse_iso(start)
+    if start is not None and first is None:
+        raise UsageError(f'--start: cannot read "{start}". Write it like 2026-03-01T12:00:00+01:00')
+    if time_code is not None and stamps.offset_minutes(time_code) is None:
+        raise UsageError(
+            f'--time-code: "{time_code}" is not an offset from UTC like 0, -5 or +5h30'
+        )
+    start_ns, start_zone = first or (None, None)
+    if time_code and start_zone:
+        raise UsageError("--time-code: --start already gives the offset from UTC. Use one of them")
+    return Changes(
+        data_type=kind,
+        revision=revision,
+        rate_hz=_hertz("--rate", rate),
+        prefault_s=prefault_s,
+        frequency_hz=_hertz("--frequency", frequency),
+        start_ns=start_ns,
+        time_code=time_code or start_zone,
+    )
+
+
+def _hertz(option: str, text: str | None) -> float | None:
+    if text is None:
+        return None
+    try:
+        hz = parse_quantity(text).to("Hz")
+    except ValueError:
+        hz = None
+    if hz is None or hz <= 0:
+        raise UsageError(f'{option}: "{text}" is not a frequency above 0, like 4800 or 4.8kHz')
+    return hz
+
+
+def _check_usage(target: Path, changes: "Changes", is_capture: bool, sv_rate: int | None) -> None:
+    kind = target.suffix.lower()
+    is_folder = is_capture and (not kind or target.is_dir())
+    if kind not in _OUTPUTS and not is_folder:
+        raise UsageError(f"{target}: the extension chooses the format. Use .cff, .cfg or .csv")
+    if changes.revision == 1999 and kind == ".cff":
+        raise UsageError("--revision: 1999 has no single-file form. Name a .cfg to write")
+    if kind == ".csv" and (
+        changes.data_type or changes.revision or changes.time_code or changes.start_ns
+    ):
+        raise UsageError("a CSV has no --type, --revision, --start or --time-code. Leave them out")
+    if sv_rate is not None and (not is_capture or sv_rate <= 0):
+        raise UsageError("--sv-rate is the rate, above 0, of a capture. To resample, use --rate")
+
+
+def _guard(inputs: set[Path], target: Path, force: bool) -> None:
+    from recorder.comtrade.output import occupied
+
+    existing = occupied(target)
+    for file in existing:
+        if any(file.samefile(each) for each in inputs):
+            raise UsageError(f"{file}: this belongs to the input. Choose another name for OUT")
+    if existing and not force:
+        raise RecorderError(f"{existing[0]}: already exists. Choose another name, or add --force")
+
+
+def _one_record(
+    source: Path, target: Path, changes: "Changes", force: bool, stage: Stage
+) -> tuple[list[Path], list[str]]:
+    from recorder.comtrade import conversion, parts
+    from recorder.comtrade.reader import failures_of
+
+    with failures_of(source):
+        inputs = {source} if source.suffix.lower() == ".csv" else parts.find(source).paths
+        _guard(inputs, target, force)
+    return conversion.convert(source, target, changes, stage)
+
+
+def _from_capture(
+    capture: Path, target: Path, changes: "Changes", sv_rate: int | None, force: bool, stage: Stage
+) -> tuple[list[Path], list[str]]:
+    from recorder.comtrade.conversion import Changes
+    from recorder.extract import extract
+
+    def extracted(out: Path) -> list[Path]:
+        return extract(
+            capture,
+            out,
+            frequency_hz=changes.frequency_hz,
+            sv_rate_hz=sv_rate,
+            force=force,
+            progress=stage("Extracting"),
+        )
+
+    rest, kind = replace(changes, frequency_hz=None), target.suffix.lower()
+    is_folder = kind not in _OUTPUTS or target.is_dir()
+    if not is_folder:
+        _guard({capture}, target, force)
+    if rest == Changes() and kind not in (".cfg", ".csv"):
+        return extracted(target), []
+
+    if kind not in _OUTPUTS:
+        kind = ".cfg" if changes.revision == 1999 else ".cff"
+    files, warnings = [], []
+    with tempfile.TemporaryDirectory(prefix="recorder-") as scratch:
+        records = extracted(Path(scratch) / "record.cff")
+        targets = [target]
+        if is_folder or len(records) > 1:
+            if target.is_file():
+                raise RecorderError(f"{target}: the capture gives several records. Name a folder")
+            targets = [target / record.with_suffix(kind).name for record in records]
+            for each in targets:
+                _guard({capture}, each, force)
+            target.mkdir(exist_ok=True)
+        for record, each in zip(records, targets, strict=True):
+            written, notes = _one_record(record, each, rest, force, stage)
+            files += written
+            warnings += notes
+    return files, warnings

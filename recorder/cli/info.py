@@ -1,0 +1,119 @@
+"""`recorder info`."""
+
+import json
+import math
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from recorder.errors import RecorderError
+
+if TYPE_CHECKING:
+    from recorder.comtrade import Record
+
+
+def info(
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="A .cff, or a .cfg or its .dat.")],
+    as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
+) -> None:
+    """Describe a COMTRADE record: its times, its channels and their ranges."""
+    from recorder import comtrade
+
+    try:
+        record = comtrade.read(file)
+    except comtrade.ComtradeError as error:
+        raise RecorderError(str(error)) from None
+    facts = _facts(record)
+    if as_json:
+        print(json.dumps(facts, indent=2))
+        return
+    encoding = sys.stdout.encoding or "utf-8"
+    print(_text(facts, record).encode(encoding, "replace").decode(encoding))
+    for warning in record.warnings:
+        print(f"warning: {warning}", file=sys.stderr)
+
+
+def _facts(record: "Record") -> dict[str, Any]:
+    from recorder.comtrade.stamps import iso
+    from recorder.comtrade.table import extremes
+
+    config, analog = record.config, []
+    for channel, *counts in zip(config.analog, *extremes(record.raw, record.missing), strict=True):
+        ends = sorted(channel.a * float(count) + channel.b for count in counts)
+        low, high = (end if math.isfinite(end) else None for end in ends)
+        analog.append({"name": channel.name, "unit": channel.unit, "min": low, "max": high})
+    return {
+        "station": config.station,
+        "device": config.device,
+        "revision": config.revision,
+        "type": config.data_type.value,
+        "samples": len(record),
+        "start": iso(config.start_ns, config.time_code, config.nanosecond_stamps),
+        "trigger": iso(config.trigger_ns, config.time_code, config.nanosecond_stamps),
+        "duration": int(record.times_ns[-1]) / 1e9,
+        "frequency": config.frequency_hz,
+        "rates": [{"hz": rate.hz, "end_sample": rate.end_sample} for rate in config.rates],
+        "time_code": config.time_code,
+        "local_code": config.local_code,
+        "tmq_code": None if config.tmq_code is None else f"{config.tmq_code:X}",
+        "leapsec": config.leapsec,
+        "missing_values": int(record.missing.sum()),
+        "analog": analog,
+        "status": [{"name": channel.name} for channel in config.status],
+        "warnings": list(record.warnings),
+    }
+
+
+def _text(facts: dict[str, Any], record: "Record") -> str:
+    config = record.config
+    rates = list(dict.fromkeys(rate.hz for rate in config.rates))
+    rate = f"{len(rates)} rates, {min(rates):.7g} to {max(rates):.7g} Hz"
+    if len(rates) == 1:
+        rate = f"{rates[0]:.10g} Hz" if rates[0] else "no steady rate"
+    clock = [f"{key} {facts[key]}" for key in ("tmq_code", "leapsec") if facts[key] is not None]
+    missing = f", {facts['missing_values']} values missing" if facts["missing_values"] else ""
+    tables: list[list[tuple[str, ...]]] = [
+        [
+            ("Station", config.station),
+            ("Device", config.device),
+            ("Format", f"{config.revision}, {config.data_type}"),
+            ("Start", facts["start"] + ("" if config.time_code else " (zone unknown)")),
+            ("Trigger", facts["trigger"]),
+            ("Samples", f"{len(record)} over {facts['duration']:.7g} s, {rate}{missing}"),
+            ("Frequency", f"{config.frequency_hz:g} Hz" if config.frequency_hz else "unknown"),
+            ("Clock", ", ".join(clock) or "quality unknown"),
+        ],
+        [("#", "Analog", "Min", "Max", "Unit", "Side")]
+        + [
+            (
+                *(str(n), c.name, _shown(span["min"]), _shown(span["max"]), c.unit),
+                "primary" if c.is_primary else "secondary",
+            )
+            for n, (c, span) in enumerate(zip(config.analog, facts["analog"], strict=True), 1)
+        ],
+        [("#", "Status", "Starts", "Changes")]
+        + [
+            (str(n), c.name, str(int(states[0])), str(int((states[1:] != states[:-1]).sum())))
+            for n, (c, states) in enumerate(zip(config.status, record.status.T, strict=True), 1)
+        ],
+    ]
+    return "\n\n".join(_aligned(table) for table in tables if len(table) > 1)
+
+
+def _shown(value: float | None) -> str:
+    return "-" if value is None else f"{value:.6g}"
+
+
+def _aligned(table: list[tuple[str, ...]]) -> str:
+    from rich.cells import cell_len
+
+    from recorder.comtrade.cfg_write import one_line
+
+    rows = [[one_line(cell) for cell in row] for row in table]
+    widths = [max(map(cell_len, column)) for column in zip(*rows, strict=True)]
+    return "\n".join(
+        "  ".join(c + " " * (w - cell_len(c)) for c, w in zip(row, widths, strict=True)).rstrip()
+        for row in rows
+    )
