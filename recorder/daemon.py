@@ -12,6 +12,8 @@ from typing import Any
 from recorder import __version__
 from recorder.alarms import Alarms
 from recorder.config.model import Settings
+from recorder.engine.archive import Archiver
+from recorder.engine.block import Block
 from recorder.engine.engine import Engine
 from recorder.engine.orders import Order, Triggered
 from recorder.publish.notifier import Notifier
@@ -47,6 +49,10 @@ class Daemon:
         self._sources = [make_source(name, each, around) for name, each in settings.sources.items()]
         triggers, windows = settings.engine_triggers(), settings.record.windows()
         self._engine = Engine(list(settings.sources), triggers, windows, self._name_event, alarms)
+        self._archivers: dict[str, Archiver] = {}
+        if archive := settings.archive:
+            for name, trend_ns in archive.trends_ns(settings.sources).items():
+                self._archivers[name] = Archiver(archive.every, trend_ns, scale, self._name_event)
         site = Site(
             settings.station,
             settings.device,
@@ -77,11 +83,11 @@ class Daemon:
                 log.info("recording from %s", ", ".join(source.name for source in self._sources))
                 reason = await self._pump(duration_ns)
                 for source in self._sources:
-                    for block in source.drain():
-                        self._engine.feed(block)
+                    self._feed(source.drain())
             finally:
                 try:
-                    self._hand_on(self._engine.finish(reason))
+                    for consumer in self._consumers:
+                        self._hand_on(consumer.finish(reason))
                 finally:
                     await asyncio.to_thread(self.store.close)
                     await self.notifier.close(self.status())
@@ -92,9 +98,9 @@ class Daemon:
             last_round = self._stopping.is_set()
             self._network.poll()
             for source in self._sources:
-                for block in source.poll():
-                    self._engine.feed(block)
-            self._hand_on(self._engine.tick(self._network.elapsed_ns))
+                self._feed(source.poll())
+            for consumer in self._consumers:
+                self._hand_on(consumer.tick(self._network.elapsed_ns))
             self.notifier.status(self.status)
             if all(source.exhausted for source in self._sources):
                 return "the input ended"
@@ -108,6 +114,16 @@ class Daemon:
         while hurried and self.store.busy and not self._network.listening:
             await asyncio.sleep(0.002)
         await asyncio.sleep(0 if hurried else _POLL_S)
+
+    @property
+    def _consumers(self) -> list[Engine | Archiver]:
+        return [self._engine, *self._archivers.values()]
+
+    def _feed(self, blocks: Iterable[Block]) -> None:
+        for block in blocks:
+            self._engine.feed(block)
+            if archiver := self._archivers.get(block.stream.source):
+                archiver.feed(block)
 
     def _hand_on(self, orders: Iterable[Order]) -> None:
         for order in orders:

@@ -2,6 +2,7 @@
 
 import logging
 import signal
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -28,6 +29,12 @@ def load_settings(path: Path) -> "Settings":
 
 def run_daemon(daemon: "Daemon", duration_ns: int | None = None) -> None:
     import asyncio
+    import resource
+
+    # Each source takes a socket and each archived one a file, and the usual limit is 1024.
+    most = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
+    with suppress(ValueError, OSError):
+        resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
 
     async def serve() -> None:
         for number in (signal.SIGTERM, signal.SIGINT):
@@ -62,8 +69,8 @@ def run(
     except ValueError as error:
         raise UsageError(f"--duration: {error}.") from None
     settings = load_settings(config)
-    if not settings.triggers:
-        log.warning("%s has no triggers, so no event will be recorded", config)
+    if not settings.triggers and not settings.archive:
+        log.warning("%s has no triggers and no archive, so nothing will be recorded", config)
     run_daemon(Daemon(settings, pcap), duration_ns)
 
 

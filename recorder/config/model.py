@@ -16,6 +16,7 @@ from pydantic import (
     model_validator,
 )
 
+from recorder.config.archive import ArchiveSettings
 from recorder.config.clock import ClockSettings
 from recorder.config.fields import (
     Held,
@@ -110,6 +111,7 @@ class Settings(Section):
         Field({})
     )
     record: RecordSettings = RecordSettings()
+    archive: ArchiveSettings | None = None
     clock: ClockSettings = ClockSettings()
     mqtt: MqttSettings | None = None
 
@@ -125,6 +127,20 @@ class Settings(Section):
                 )
                 raise KeyProblem(name, message)
         return typed
+
+    @field_validator("archive", mode="before")
+    @classmethod
+    def _bare_key_means_defaults(cls, typed: Any) -> Any:
+        return {} if typed is None else typed
+
+    @field_validator("archive")
+    @classmethod
+    def _archives_real_sources(
+        cls, archive: ArchiveSettings, info: ValidationInfo
+    ) -> ArchiveSettings:
+        if "sources" in info.data:
+            archive.check_names(info.data["sources"])
+        return archive
 
     def engine_triggers(self) -> list[Trigger]:
         return [settings.trigger(name) for name, settings in self.triggers.items()]
