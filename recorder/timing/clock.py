@@ -33,6 +33,15 @@ class ClockState:
 CAPTURING_HOST = ClockState(None, "capture")
 
 
+@dataclass(frozen=True)
+class Instant:
+    """One moment by the timer, as the kernel stamps packets, and on the continuous scale."""
+
+    monotonic_ns: int
+    unix_ns: int
+    time_ns: int
+
+
 class Clock(Protocol):
     """All that the recorder asks of the operating system about time."""
 
@@ -47,6 +56,9 @@ class Clock(Protocol):
 
     def monotonic_ns(self) -> int:
         """Return a timer that runs at the clock's pace and is never stepped."""
+
+    def read(self) -> Instant:
+        """Return the present. Its three times keep exactly the same distance until one jumps."""
 
     def state(self) -> ClockState:
         """Return what is known now, without waiting."""
@@ -95,6 +107,10 @@ class SystemClock:
 
     def monotonic_ns(self) -> int:
         return time.monotonic_ns()
+
+    def read(self) -> Instant:
+        unix_ns = time.time_ns()
+        return Instant(time.monotonic_ns(), unix_ns, self.scale.from_unix(unix_ns))
 
     def state(self) -> ClockState:
         timex = Timex()
