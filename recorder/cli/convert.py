@@ -223,12 +223,11 @@ def _from_capture(
         records = extracted(Path(scratch) / "record.cff")
         targets = [target]
         if is_folder or len(records) > 1:
-            if target.is_file():
-                raise RecorderError(f"{target}: the capture gives several records. Name a folder")
-            targets = [target / record.with_suffix(kind).name for record in records]
+            folder = target if is_folder else target.with_suffix("")
+            targets = [folder / record.with_suffix(kind).name for record in records]
             for each in targets:
                 _guard({capture}, each, force)
-            target.mkdir(exist_ok=True)
+            folder.mkdir(parents=True, exist_ok=True)
         for record, each in zip(records, targets, strict=True):
             written, notes = _one_record(record, each, rest, force, stage)
             files += written

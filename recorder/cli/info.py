@@ -3,6 +3,7 @@
 import json
 import math
 import sys
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -74,7 +75,7 @@ def _text(facts: dict[str, Any], record: "Record") -> str:
         rate = f"{rates[0]:.10g} Hz" if rates[0] else "no steady rate"
     clock = [f"{key} {facts[key]}" for key in ("tmq_code", "leapsec") if facts[key] is not None]
     missing = f", {facts['missing_values']} values missing" if facts["missing_values"] else ""
-    tables: list[list[tuple[str, ...]]] = [
+    tables: list[Sequence[Sequence[str]]] = [
         [
             ("Station", config.station),
             ("Device", config.device),
@@ -106,7 +107,7 @@ def _shown(value: float | None) -> str:
     return "-" if value is None else f"{value:.6g}"
 
 
-def _aligned(table: list[tuple[str, ...]]) -> str:
+def _aligned(table: Sequence[Sequence[str]]) -> str:
     from rich.cells import cell_len
 
     from recorder.comtrade.cfg_write import one_line

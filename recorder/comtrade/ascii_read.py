@@ -22,7 +22,7 @@ from recorder.comtrade.parts import Part
 from recorder.comtrade.table import Table
 
 _BLOCK_BYTES = 1 << 18
-_END_FILLER = b"\x1a\0 \t\r\n"
+END_FILLER = b"\x1a\0 \t\r\n"
 _COMMA, _LF, _CR, _MINUS, _PLUS = b",\n\r-+"
 _NOT_A_NUMBER = ("nan", "-nan", "inf", "-inf", "+inf")
 
@@ -39,7 +39,7 @@ def read_ascii(part: Part, config: Config, log: Log) -> Table:
     analog, status = len(config.analog), len(config.status)
     part = part.as_utf8()
     head = part.read(0, 64)
-    if b"\0" in head[:4] and head.strip(_END_FILLER):
+    if b"\0" in head[:4] and head.strip(END_FILLER):
         log.fail(part.first_line, "the CFG says ASCII, but the data is binary")
     part, terminated = _trimmed(part)
     tables, rows = [parse_plain([], [], analog, status, log)], 0
@@ -107,7 +107,7 @@ def _trimmed(part: Part) -> tuple[Part, bool]:
     while end:
         start = max(0, end - (1 << 16))
         tail = part.read(start, end - start)
-        kept = len(tail.rstrip(_END_FILLER))
+        kept = len(tail.rstrip(END_FILLER))
         terminated |= any(byte in tail[kept:] for byte in b"\r\n")
         end = start + kept
         if kept:

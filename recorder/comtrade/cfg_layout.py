@@ -9,10 +9,12 @@ import re
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from recorder.comtrade.errors import ComtradeError
+from recorder.comtrade.limits import MAX_CFG_LINES
 from recorder.comtrade.text import split_lines
 
 _FILE_TYPE = re.compile(r"[A-Za-z]{3}")
-_STAMP = re.compile(r"\d[/:]\s*\d|\d+[-.]\d+[-.]\d+")
+_STAMP = re.compile(r"\d[/:]\s*\d|\d[-.]\d{1,2}[-.]\d")
 _COUNT = re.compile(r"0*(\d{1,18})\s*([AD]?)", re.IGNORECASE)
 
 
@@ -78,6 +80,8 @@ def generation(year: int) -> int:
 
 
 def lay_out(text: str, first_line: int = 1) -> Layout:
+    if max(text.count("\n"), text.count("\r")) > MAX_CFG_LINES:
+        raise ComtradeError(f"too long: the limit for a CFG is {MAX_CFG_LINES:,} lines")
     lines = split_lines(text.rstrip("\x1a\0"))
     rows = _Rows([_row(number, line) for number, line in enumerate(lines, first_line)])
 
@@ -162,7 +166,7 @@ class _Rows:
 
 def _row(number: int, line: str) -> Row:
     written = fields = line.split(",")
-    if re.search(r'(?:^|,)\s*"[^"]*"\s*(?:,|$)', line) and len(line) < 4096:
+    if len(line) < 4096 and re.search(r'(?:^|,)\s*"[^"]*"\s*(?:,|$)', line):
         fields = next(csv.reader([line.replace("\0", "")], skipinitialspace=True))
     trimmed = tuple(field.replace("\x1a", "").replace("\0", "").strip() for field in fields)
     return Row(number, tuple(written), trimmed)

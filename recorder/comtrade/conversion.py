@@ -18,6 +18,7 @@ from recorder.comtrade.recode import recode
 from recorder.comtrade.record import Record
 from recorder.comtrade.repack import repack
 from recorder.comtrade.resample import resample
+from recorder.comtrade.validator import validate
 from recorder.comtrade.writer import COUNT_LIMITS, conform, write_conformed
 
 
@@ -47,6 +48,11 @@ def convert(
         record = read_csv(source, reading) if from_csv else read(source)
         if changes == Changes() and not from_csv and not to_csv:
             files, notes = repack(find(source), target, stage("Copying"))
+            if any(finding.severity == "error" for finding in validate(target)):
+                notes.append(
+                    "copied byte for byte, so the output breaks the standard where the input "
+                    "does; add --revision 2013 to have it rewritten"
+                )
             return files, list(dict.fromkeys([*record.warnings, *notes]))
         if from_csv and changes.frequency_hz is None and not to_csv:
             record = _with_measured_frequency(record)

@@ -22,7 +22,9 @@ from recorder.comtrade.table import BLOCK_VALUES
 from recorder.comtrade.text import decode, split_lines
 from recorder.comtrade.timebase import MAX_SPAN_NS
 
-_TITLE = re.compile(r"(.*?)\s*(?:\(([^()]*)\)|\[([^\[\]]*)\])", re.DOTALL)
+_TITLE = re.compile(r"(.*?)\s*(?:\(([^()]*)\)|\[([^\[\]]*)\]|（([^（）]*)）)", re.DOTALL)
+# In v(out) or I(R1), as circuit simulators write, the bracket holds a node and not a unit.
+_PROBE = re.compile(r"([vViI])\((?![km]?[VA]\)|pu\))[^()]+\)")
 _TIME_TITLE = re.compile(
     r"(?:t|(?:date|rel(?:ative)?|elapsed)?[ _]?time(?:[ _]?stamp)?|zeit|temps|tiempo|tempo|čas"
     r"|время|时间|domain|x-axis|seconds?)(?:(?:[ _/,]+(?:in )?)(\w+))?",
@@ -40,6 +42,8 @@ _NANOSECONDS = {
 _PLAIN = {".": re.compile(r"[0-9eE+\-. \n]*"), ",": re.compile(r"[0-9eE+\-, \n]*")}
 # As a number of seconds, anything from 2001 on is a Unix time and not a duration.
 _UNIX_TIME_NS = 10**18
+# The years 1990 to 2060, as a spreadsheet stores a date.
+_SERIAL_DATES = (32874, 58441)
 
 
 @dataclass(frozen=True)
@@ -67,24 +71,22 @@ def read_csv(path: Path, progress: Progress = unwatched) -> Record:
 
 
 def _column(position: int, title: str, unit: str) -> _Column:
-    title = title.lstrip("#% ") if position == 0 else title
+    title = (title.lstrip("#% ") if position == 0 else title)[:256]
     title = title[1:] if title.startswith("'") and FORMULA.match(title) else title
-    if not unit and (match := _TITLE.fullmatch(title)):
-        # In v(out) or I(R1), as circuit simulators write, the bracket holds a node and not a unit.
-        if (
-            match[1].upper() in ("V", "I")
-            and title[1] == "("
-            and len(match[2]) > 1
-            and match[2] not in ("kV", "kA", "mV", "mA")
-        ):
-            return _Column(position, title, "V" if match[1] in "vV" else "A")
-        title, unit = match[1], match[2] or match[3] or ""
-    return _Column(position, title, unit.strip("[]()- "))
+    unit = unit.strip("[]()- ")
+    if probe := _PROBE.fullmatch(title):
+        return _Column(position, title, unit or ("V" if probe[1] in "vV" else "A"))
+    if (match := _TITLE.fullmatch(title)) and unit in ("", inner := match[match.lastindex or 0]):
+        title, unit = match[1], inner.strip("- ")
+    return _Column(position, title, unit)
 
 
 def _columns(shape: Shape, first: list[str], log: Log) -> tuple[_Column, list[_Column]]:
     columns = list(map(_column, range(len(shape.titles)), shape.titles, shape.units))
     filled = [c for c in columns if c.name or "".join(first[c.position : c.position + 1]).strip()]
+    if words := [column for column in filled if shape.worded[column.position]]:
+        log.warn(None, f"columns of text are left out: {listed([c.name for c in words])}")
+    filled = [column for column in filled if column not in words]
     time = next((column for column in filled if _TIME_TITLE.fullmatch(column.name)), None)
     if time is None:
         time = next((c for c in filled if c.unit.lower() in _NANOSECONDS), filled[0])
@@ -93,6 +95,7 @@ def _columns(shape: Shape, first: list[str], log: Log) -> tuple[_Column, list[_C
             raise ComtradeError(cause, line=shape.first_line)
         log.warn(None, f'no column is titled "time"; column {time.position + 1} is taken for it')
     kept = filled if any(shape.titles) else columns[filled[0].position :]
+    kept = [column for column in kept if column not in words]
     channels = [
         column
         for column in kept
@@ -160,9 +163,9 @@ def _times(cells: list[str], lines: list[int], time: _Column, shape: Shape, log:
         elapsed = np.array([instant - first_ns for instant in found.times_ns], np.float64)
         grain = 10.0 ** (9 - found.digits)
     else:
-        unit = _time_unit(time, log)
         block = [(line, [cell]) for line, cell in zip(lines, cells, strict=True)]
         values = _numbers(block, _Column(0, time.name, ""), shape.decimal)
+        unit = _time_unit(time, values[0], lines[0], log)
         if not (known := np.abs(values) < MAX_SPAN_NS / unit).all():
             row = int(np.argmin(known))
             raise ComtradeError(f"{quoted(cells[row])} is not a time", line=lines[row])
@@ -187,9 +190,15 @@ def _times(cells: list[str], lines: list[int], time: _Column, shape: Shape, log:
     return _Times(times_ns, _steady_rate(elapsed, grain), first_ns, trigger_ns, time_code)
 
 
-def _time_unit(time: _Column, log: Log) -> int:
+def _time_unit(time: _Column, first: float, line: int, log: Log) -> int:
     match = _TIME_TITLE.fullmatch(time.name)
     unit = time.unit or (match[1] if match else "")
+    if not unit and _SERIAL_DATES[0] < first < _SERIAL_DATES[1]:
+        raise ComtradeError(
+            f"{first:.10g} may be seconds or a spreadsheet's count of days; "
+            'title the column "time (s)", or save it as yyyy-mm-dd hh:mm:ss.000',
+            line=line,
+        )
     if not unit:
         log.warn(None, 'the times have no unit, as in "time (ms)"; taken as seconds')
     elif unit.lower() not in _NANOSECONDS:

@@ -13,7 +13,7 @@ Rows = list[tuple[int, list[str]]]
 
 _DELIMITERS = ("\t", ";", "|", ",", " ")
 _LINES_TO_SEARCH = 200
-_LINES_FOR_DECIMAL_MARK = 2000
+_SAMPLE_ROWS = 2000
 _UNIT = re.compile(
     r"[\[(].*[\])]|[numµμkKM]?(?:s|V|A|W|VA|var|Hz)|sec(?:ond)?s?|volts?|amp(?:ere)?s?|pu|deg|[-%°]",
     re.IGNORECASE,
@@ -22,20 +22,21 @@ _UNIT = re.compile(
 
 @dataclass(frozen=True)
 class Shape:
-    """`titles` and `units` have a cell for each column; a file without them has empty ones."""
+    """The lists have an item for each column. `worded` marks those that hold only text."""
 
     delimiter: str
     decimal: str
     first_line: int
     titles: list[str]
     units: list[str]
+    worded: list[bool]
 
 
 def rows(lines: list[str], delimiter: str, first_line: int = 1) -> Iterator[tuple[int, list[str]]]:
     """Yield the cells of each row with its line number, except blank rows and comments."""
-    source = islice(lines, first_line - 1, None)
+    source: Iterator[str] = islice(lines, first_line - 1, None)
     if delimiter == " ":
-        source = (line.strip().replace("\t", " ") for line in source)  # type: ignore[assignment]
+        source = (line.strip().replace("\t", " ") for line in source)
     reader = csv.reader(source, delimiter=delimiter, skipinitialspace=True)
     try:
         for cells in reader:
@@ -46,64 +47,89 @@ def rows(lines: list[str], delimiter: str, first_line: int = 1) -> Iterator[tupl
 
 
 def find_shape(lines: list[str]) -> Shape:
-    found = []
     for delimiter in _DELIMITERS:
         head = list(rows(lines[:_LINES_TO_SEARCH], delimiter))
         if (start := _table_start(head)) is not None:
-            found.append((head[start][0], delimiter, head[:start]))
-    if not found:
+            break
+    else:
         raise ComtradeError(
             f"no table in the first {_LINES_TO_SEARCH} lines: expected rows of numbers, "
             "with a column of times and one for each channel"
         )
-    first_line, delimiter, above = found[0]
-    sample = list(islice(rows(lines, delimiter, first_line), _LINES_FOR_DECIMAL_MARK))
+    first_line = head[start][0]
+    sample = list(islice(rows(lines, delimiter, first_line), _SAMPLE_ROWS))
     decimal = decimal_mark(((line, cell) for line, cells in sample for cell in cells), delimiter)
-    width = _used(sample[0][1])
-    header = [cells for _, cells in above[-2:] if _used(cells) >= max(2, width - 1)]
-    if above and (not header or header[-1] is not above[-1][1]):
-        cause = f"this row has {width} cells, and the line above it does not name them all"
-        if _used(above[-1][1]) > 1 and delimiter != " ":
-            raise ComtradeError(cause, line=first_line)
-        header = []
-    units: list[str] = []
-    if len(header) == 2 and 2 * sum(bool(_UNIT.fullmatch(c.strip())) for c in header[1]) > sum(
-        map(bool, header[1])
-    ):
-        units = header.pop()
-    titles = header[-1] if header else []
+    titles, units = _header([cells for _, cells in head[:start]], head[start], delimiter)
+    width = _used(titles) or max(_used(cells) for _, cells in sample)
+    titles, units, *table = (
+        [cell.strip() for cell in [*row, *[""] * width][:width]]
+        for row in (titles, units, *(cells for _, cells in sample))
+    )
+    worded = [
+        any(number(cell, decimal) is None for cell in column)
+        and not any(is_number(cell) or cell[:1].isdigit() for cell in column)
+        for column in zip(*table, strict=True)
+    ]
+    return Shape(delimiter, decimal, first_line, titles, units, worded)
+
+
+def _header(
+    above: list[list[str]], first: tuple[int, list[str]], delimiter: str
+) -> tuple[list[str], list[str]]:
+    """Return the titles, and the units if they have a row of their own."""
+    width, units = _used(first[1]), []
+    if len(above) > 1 and _used(above[-2]) >= width and _is_units(above[-1]):
+        units = above.pop()
+    titles = above[-1] if above else []
     if len(titles) > width and titles[0].strip() in ("#", "%"):
         titles = titles[1:]
-    width = max(_used(titles), *(_used(cells) for _, cells in sample[:1]))
-    if not titles:
-        width = max(_used(cells) for _, cells in sample)
-    elif _used(titles) < width or (delimiter == " " and _used(titles) > width):
+    if _used(titles) <= 1 or (delimiter == " " and _used(titles) != width):
+        return [], []
+    if _used(titles) < width:
         cause = f"this row has {width} cells, but the header has {_used(titles)}"
-        raise ComtradeError(cause + "; are decimal commas mixed with separators?", line=first_line)
-    titles, units = (
-        [cell.strip() for cell in [*row, *[""] * width][:width]] for row in (titles, units)
-    )
-    return Shape(delimiter, decimal, first_line, titles, units)
+        raise ComtradeError(f"{cause}; are decimal commas mixed with separators?", line=first[0])
+    return titles, units
 
 
 def _used(cells: list[str]) -> int:
     return next((n for n in range(len(cells), 0, -1) if cells[n - 1].strip()), 0)
 
 
-def _is_data(cells: list[str]) -> bool:
-    filled = [cell for cell in cells if cell.strip().lower() not in MISSING_WORDS]
-    values = sum(is_number(cell) or is_stamp(cell) for cell in filled)
-    return len(cells) > 1 and 2 * values > len(filled) and not _is_titles(cells)
+def _filled(cells: list[str]) -> list[str]:
+    return [cell.strip() for cell in cells if cell.strip().lower() not in MISSING_WORDS]
+
+
+def _is_units(cells: list[str]) -> bool:
+    return 2 * sum(bool(_UNIT.fullmatch(cell)) for cell in _filled(cells)) >= len(_filled(cells))
+
+
+def _is_value(cell: str) -> bool:
+    return is_number(cell) or is_stamp(cell)
 
 
 def _is_titles(cells: list[str]) -> bool:
-    first = next(cell for cell in cells if cell.strip())
-    return number(first, ".") is None and not is_number(first) and not re.match(r"\s*\d", first)
+    """Tell a header that numbers its channels, as oscilloscopes do, from a row of data."""
+    first, *others = _filled(cells) or [""]
+    return first[:1].isalpha() and all(re.fullmatch(r"[1-9]\d?", cell) for cell in others)
+
+
+def _is_data(cells: list[str]) -> bool:
+    filled = _filled(cells)
+    return (
+        len(cells) > 1 and 2 * sum(map(_is_value, filled)) > len(filled) and not _is_titles(cells)
+    )
 
 
 def _table_start(head: Rows) -> int | None:
-    """Return the first of two rows of data in a row, or of the last row."""
-    for n, (_, cells) in enumerate(head):
-        if _is_data(cells) and all(_is_data(after) for _, after in head[n + 1 : n + 2]):
-            return n
-    return None
+    """Return the position of the first row of data."""
+    is_data = [_is_data(cells) for _, cells in head]
+    start = next((n for n in range(len(head)) if all(is_data[n : n + 2])), None)
+    # A row with a bad cell belongs to the table, where it is reported, and is never the header.
+    while start and len(cells := head[start - 1][1]) == len(head[start][1]):
+        filled = _filled(cells)
+        if not filled or not (_is_value(filled[0]) or all(map(_is_value, filled[1:] or [""]))):
+            break
+        if _is_titles(cells):
+            break
+        start -= 1
+    return start

@@ -7,6 +7,9 @@ from recorder.comtrade.errors import ComtradeError
 #: A CFG, INF or HDR, or the three together in a CFF.
 MAX_TEXT_BYTES = 64 << 20
 
+#: Room for the 999,999 channels and 999 rates that the standard allows.
+MAX_CFG_LINES = 1_010_000
+
 #: A CSV file, or ASCII data in UTF-16: both are decoded in one piece.
 MAX_DECODED_BYTES = 1 << 30
 

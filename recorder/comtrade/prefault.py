@@ -5,12 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from recorder.comtrade.cycles import fit_sine
-from recorder.comtrade.errors import ComtradeError
+from recorder.comtrade.cycles import fit_sine, opening_waves
+from recorder.comtrade.errors import ComtradeError, listed
 from recorder.comtrade.inf import without_stale
 from recorder.comtrade.interpolate import Floats, bridged, interpolate
 from recorder.comtrade.limits import check_values
-from recorder.comtrade.model import Rate, StatusChannel
+from recorder.comtrade.model import Config, Rate, StatusChannel
 from recorder.comtrade.record import Record
 from recorder.comtrade.timebase import rate_times
 
@@ -20,7 +20,10 @@ MARKER = "SYNTHETIC"
 _SEARCH = 0.06
 # Two cycles are alike if they differ by less than this share of their RMS value.
 _ALIKE = 0.1
+# Shares of a channel's variance that lie at the line frequency. The cleanest set the period.
 _WAVEFORM_SHARE = 0.5
+_CLEAN_SHARE = 0.98
+_NEARLY_AS_CLEAN = 0.01
 
 
 def add_prefault(record: Record, seconds: float) -> Record:
@@ -32,6 +35,10 @@ def add_prefault(record: Record, seconds: float) -> Record:
     config = record.config
     if not config.frequency_hz:
         raise ComtradeError("the record has no line frequency; give it with --frequency")
+    seen, _ = opening_waves(record) or (config.frequency_hz, {})
+    if abs(seen / config.frequency_hz - 1) > _SEARCH:
+        cause = f"the line frequency is {config.frequency_hz:g} Hz, but the waveforms have {seen:g}"
+        raise ComtradeError(f"{cause}; add --frequency {seen:g}")
     nominal = 1 / config.frequency_hz
     head = int(np.searchsorted(record.times_ns, 3 * nominal * 1e9)) + 3
     times = record.times_ns[:head] / 1e9
@@ -42,7 +49,7 @@ def add_prefault(record: Record, seconds: float) -> Record:
     if hz < 4 * config.frequency_hz or not steps.all():
         raise ComtradeError(f"at {hz:g} Hz the record's first cycles hold no waveform to copy")
     values = bridged(times, record.raw[:head], record.missing[:head])
-    period, notes = _period(times, values, nominal, (config.trigger_ns - config.start_ns) / 1e9)
+    period, notes = _period(times, values, config)
 
     cycles = math.ceil(min(seconds, 1e12) / period - 1e-6)
     count = math.ceil(cycles * period * hz - 1e-6)
@@ -65,13 +72,15 @@ def add_prefault(record: Record, seconds: float) -> Record:
     # The start keeps the resolution that it had, which moves no sample by more than 0.5 us.
     shift_ns = lead_ns if config.nanosecond_stamps else round(lead_ns, -3)
     stamps = record.stamps_ns
+    if stamps is not None:
+        stamps = np.concatenate([added[:-1].round(-3), stamps + round(lead_ns, -3)])
     return Record(
         config=replace(config, status=channels, rates=rates, start_ns=config.start_ns - shift_ns),
         raw=raw,
         missing=np.vstack([np.tile(absent, (count, 1)), record.missing]),
         status=status,
         times_ns=np.concatenate([added[:-1], record.times_ns + lead_ns]),
-        stamps_ns=None if stamps is None else np.concatenate([added[:-1], stamps + lead_ns]),
+        stamps_ns=stamps,
         inf=without_stale(record.inf, samples_moved=True),
         hdr=f"{record.hdr}The first {count} samples ({lead_ns / 1e9:.6f} s) are synthetic, not "
         f"recorded: copies of the first recorded cycle, at {1 / period:.3f} Hz. The status channel "
@@ -80,37 +89,38 @@ def add_prefault(record: Record, seconds: float) -> Record:
     )
 
 
-def _period(
-    times: Floats, values: Floats, nominal: float, trigger_s: float
-) -> tuple[float, list[str]]:
+def _period(times: Floats, values: Floats, config: Config) -> tuple[float, list[str]]:
     """Return the shift that best lays the second cycle on the first, and what is doubtful."""
-    first = times < nominal
-    amplitude, share = fit_sine(times[first], values[first], 1 / nominal)
-    waves = share > _WAVEFORM_SHARE
-    if not waves.any():
+    nominal = 1 / config.frequency_hz
+    first, second = times < nominal, (times >= nominal) & (times < 2 * nominal)
+    amplitude, share = fit_sine(times[first], values[first], config.frequency_hz)
+    if not (share > _WAVEFORM_SHARE).any():
         return nominal, ["no channel starts with a line-frequency waveform; copied all the same"]
-    # The cleaner half of the waveforms decides, each at the same size.
-    chosen = share >= np.median(share[waves])
-    waveforms = values[:, chosen] / amplitude[chosen]
     # Half a cycle is enough to compare, and leaves more room before the fault.
-    compared = np.flatnonzero(
-        (times < nominal / 2) & (times + nominal * (1 + _SEARCH) <= times[-1])
-    )
-    compared = compared[:: len(compared) // 200 + 1]
+    rows = np.flatnonzero((times < nominal / 2) & (times + nominal * (1 + _SEARCH) <= times[-1]))
+    rows = rows[:: len(rows) // 200 + 1]
+
+    def differences(period: float) -> Floats:
+        change = interpolate(times, values, times[rows] + period) - values[rows]
+        return np.asarray(np.sqrt(2 * np.mean(change**2, axis=0)) / np.maximum(amplitude, 1e-30))
 
     def mismatch(period: float) -> float:
-        later = interpolate(times, waveforms, times[compared] + period)
-        return float(np.sqrt(2 * np.mean((later - waveforms[compared]) ** 2)))
+        return float(np.median(differences(period)[share >= share.max() - _NEARLY_AS_CLEAN]))
 
     best, width = nominal, nominal * _SEARCH
     for _ in range(9):
         best, width = min(best + np.linspace(-width, width, 9), key=mismatch), width / 4
     if abs(best / nominal - 1) <= _SEARCH and mismatch(best) < _ALIKE:
         # Where the nominal period does as well, the copies can be exact.
-        return (nominal if mismatch(nominal) <= 1.2 * mismatch(best) + 1e-6 else float(best)), []
-    if nominal <= trigger_s < 2 * nominal:
-        return nominal, ["too few pre-fault cycles to measure the frequency; took the nominal one"]
+        period = nominal if mismatch(nominal) <= 1.2 * mismatch(best) + 1e-6 else float(best)
+        clean = fit_sine(times[second], values[second], 1 / period)[1] > _CLEAN_SHARE
+        moving = [
+            config.analog[n].name for n in np.flatnonzero(clean & (differences(period) > 0.2))
+        ]
+        return period, [f"the copied cycle of {listed(moving)} is unlike the next"] * bool(moving)
+    if config.trigger_ns - config.start_ns >= nominal * 1e9:
+        return nominal, ["the first two cycles differ, so the copies have the nominal frequency"]
     raise ComtradeError(
-        f"the record does not start with a steady cycle at {1 / nominal:g} Hz, so there is no "
-        "pre-fault cycle to copy; if its line frequency is wrong, give it with --frequency"
+        "the record starts with neither two steady cycles nor a whole one before the trigger, so "
+        "there is no pre-fault cycle to copy"
     )

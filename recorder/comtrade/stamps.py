@@ -42,14 +42,14 @@ class Stamp:
 
 def parse_stamp(text: str) -> Stamp | None:
     """Read a date and time in any of the spellings that devices and spreadsheets use."""
-    if (match := _STAMP.fullmatch(text)) is None:
+    if len(text) > 100 or (match := _STAMP.fullmatch(text)) is None:
         return None
     first, second, year, hours, minutes, seconds, fraction, half = match.groups("")
     ordered = len(first) > 2 or second.isalpha()
     if len(first) > 2:
         first, year = year, first
     hour = int(hours) % 12 + 12 * (half.lower() == "pm") if half else int(hours)
-    if hour > 23 or int(minutes) > 59 or int(seconds or 0) > 60:
+    if hour > 23 or int(minutes) > 59 or int(seconds or 0) > 59 + (year != "9999"):
         return None
     if second.isalpha() and second.lower() not in _MONTHS:
         return None

@@ -41,7 +41,7 @@ _SYMBOLS = "°µ±²³ºª§€–—‘’“”„«»…×·№\xa0"
 
 # The everyday characters of each double-byte page: punctuation, kana and first-level ideographs.
 _EVERYDAY = {
-    "gb18030": re.compile(rb"[\xa1-\xa3\xb0-\xd7][\xa1-\xfe]"),
+    "gb18030": re.compile(rb"[\xa1-\xa3\xa6\xa8\xb0-\xd7][\xa1-\xfe]"),
     "cp932": re.compile(rb"[\x81-\x83\x87-\x97].", re.DOTALL),
     "cp949": re.compile(rb"[\xa1-\xa3\xb0-\xc8][\xa1-\xfe]"),
     "big5": re.compile(rb"[\xa1-\xc6].", re.DOTALL),

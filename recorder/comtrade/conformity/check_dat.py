@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from recorder.comtrade import cff
-from recorder.comtrade.ascii_read import line_blocks, mark_missing, read_ascii
+from recorder.comtrade.ascii_read import END_FILLER, line_blocks, mark_missing, read_ascii
 from recorder.comtrade.binary_read import has_line_ends, misfit, row_size, unpack
 from recorder.comtrade.conformity.check_text import check_encoding, report_line_ends
 from recorder.comtrade.conformity.fields import FIELDS, Field, whole_field
@@ -64,12 +64,12 @@ def _check_ascii(part: Part, config: Config, report: Report, in_cff: bool) -> Ta
         report.add("dat-value", part.first_line, "the CFG says ASCII, but the data is binary")
         return None
     tail = part.read(max(0, part.size - (1 << 16)))
-    body = tail[: marker.start()] if (marker := re.search(rb"\x1a[\x1a\0\s]*\Z", tail)) else tail
-    part = replace(part, size=part.size - len(tail) + len(body))
+    _, marker, after = tail[len(tail.rstrip(END_FILLER)) :].partition(cff.END_OF_FILE)
+    part = replace(part, size=part.size - len(marker + after))
     last_line = _check_ascii_lines(part, config, report)
     if not marker and not in_cff:
         report.add("dat-end-of-file", last_line, "the end-of-file byte 0x1A is missing")
-    elif marker and marker[0] != cff.END_OF_FILE and not in_cff:
+    elif after and not in_cff:
         report.add("dat-end-of-file", last_line, "more bytes follow the end-of-file byte 0x1A")
 
     log = Log(part.path, keep_going=True)
@@ -84,14 +84,15 @@ def _check_ascii(part: Part, config: Config, report: Report, in_cff: bool) -> Ta
 
 def _check_ascii_lines(part: Part, config: Config, report: Report) -> int:
     """Check the form of every line, and return the number of the last."""
-    # A line that matches this needs no closer look. Nearly all do.
+    # A line that matches this needs no closer look. Nearly all do. Each value is an atomic group,
+    # or a line that fails would be tried in a number of ways that doubles with each channel.
     value = (
         rb"(?: {0,6}[+-]?\d{1,6}|-?\d{1,12}|)"
         if config.revision == 2013
         else rb" {0,6}[+-]?0?\d{1,5}"
     )
     usual = re.compile(
-        rb"\d{1,10},\d{0,10}(?:,%s){%d}(?:,[01]){%d}\r?"
+        rb"\d{1,10},\d{0,10}(?>,%s(?![^,\r])){%d}(?:,[01]){%d}\r?"
         % (value, len(config.analog), len(config.status))
     )
     only_cr = b"\n" not in part.read(0, 1 << 18)
