@@ -45,7 +45,9 @@ class Daemon:
         self._network: Network = (
             CaptureNetwork(capture, scale) if capture else LiveNetwork(clock, scale, alarms)
         )
-        around = Surroundings(settings.frequency, self._calendar, clock, self._network, alarms)
+        around = Surroundings(
+            settings.frequency, self._calendar, clock, self._network, alarms, settings.storage.path
+        )
         self._sources = [make_source(name, each, around) for name, each in settings.sources.items()]
         triggers, windows = settings.engine_triggers(), settings.record.windows()
         self._engine = Engine(list(settings.sources), triggers, windows, self._name_event, alarms)

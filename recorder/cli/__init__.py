@@ -10,6 +10,7 @@ from recorder import __version__
 from recorder.cli.convert import convert
 from recorder.cli.demo import demo
 from recorder.cli.info import info
+from recorder.cli.replay import replay
 from recorder.cli.run import check, run
 from recorder.cli.validate import validate
 from recorder.errors import RecorderError
@@ -24,6 +25,7 @@ app = typer.Typer(
 app.command()(demo)
 app.command()(run)
 app.command()(check)
+app.command()(replay)
 app.command()(info)
 app.command()(validate)
 app.command()(convert)

@@ -1,7 +1,9 @@
 """The life cycle that all sources share."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, ClassVar, Generic, TypeVar
 
 from recorder.alarms import Alarms
@@ -23,6 +25,10 @@ class Surroundings:
     clock: Clock
     network: Network
     alarms: Alarms
+    #: The storage folder. A source may keep what it must remember in `state/` there.
+    storage: Path | None = None
+    #: Says whether an event that a source has triggered is still being recorded.
+    under_way: Callable[[str], bool] = lambda _source: False
 
 
 class Source(ABC, Generic[S]):

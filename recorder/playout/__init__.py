@@ -1,0 +1,1 @@
+"""A record sent out as sampled values, to test a relay or another recorder."""

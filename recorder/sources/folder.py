@@ -1,0 +1,143 @@
+"""Source `type: folder`: each record dropped into a folder is run through the triggers once."""
+
+import asyncio
+import logging
+from contextlib import suppress
+from typing import Any
+from urllib.parse import quote
+
+from watchdog.events import FileSystemEvent, FileSystemEventHandler
+from watchdog.observers import Observer
+
+from recorder.config.fields import Held, RelativePath
+from recorder.engine.block import Block
+from recorder.errors import UsageError
+from recorder.sources.base import Source, Surroundings
+from recorder.sources.drop_folder import Drop, DropFolder
+from recorder.sources.playback import Playback, PlaybackSettings, Speed
+from recorder.timing import SECOND
+
+log = logging.getLogger(__name__)
+
+_LOOK_S = 0.2
+#: A network share reports no changes, so the folder is also listed this often.
+_RESCAN_S = 15.0
+
+
+class FolderSettings(PlaybackSettings):
+    path: RelativePath
+    speed: Speed = None
+    settle: Held = SECOND
+
+
+class _Waker(FileSystemEventHandler):
+    def __init__(self, changed: asyncio.Event) -> None:
+        self._changed, self._loop = changed, asyncio.get_running_loop()
+
+    def on_any_event(self, event: FileSystemEvent) -> None:
+        if event.event_type in ("created", "modified", "moved"):
+            self._loop.call_soon_threadsafe(self._changed.set)
+
+
+class FolderSource(Source[FolderSettings]):
+    Settings = FolderSettings
+
+    def __init__(self, name: str, settings: FolderSettings, surroundings: Surroundings) -> None:
+        super().__init__(name, settings, surroundings)
+        self._observer = Observer()
+        self._task: asyncio.Task[None] | None = None
+        self._playback: Playback | None = None
+        self._samples = self._records = self._bad = 0
+
+    async def open(self) -> None:
+        path, storage = self.settings.path, self.surroundings.storage
+        try:
+            path.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise UsageError(
+                f"{self.name}: cannot use the folder {path}: {error.strerror}."
+            ) from None
+        # The recorder's own records would trigger again, and again.
+        own = [storage / "events", storage / "archive"] if storage else []
+        if any(path.resolve().is_relative_to(each.resolve()) for each in own):
+            raise UsageError(
+                f"{self.name}: {path} holds this recorder's records. Use another folder."
+            )
+        ledger = (
+            storage / "state" / f"folder-{quote(self.name, safe='')[:200]}.json"
+            if storage
+            else None
+        )
+        folder, changed = DropFolder(path, self.settings.settle, ledger, own), asyncio.Event()
+        try:
+            self._observer.schedule(_Waker(changed), str(path), recursive=True)
+            self._observer.start()
+        except OSError as error:
+            log.warning(
+                "%s: cannot watch %s (%s); looking every %g s",
+                self.name,
+                path,
+                error.strerror,
+                _RESCAN_S,
+            )
+        self._task = asyncio.create_task(self._watch(folder, changed))
+
+    async def _watch(self, folder: DropFolder, changed: asyncio.Event) -> None:
+        while True:
+            changed.clear()
+            now_ns = self.surroundings.clock.monotonic_ns()
+            await asyncio.to_thread(folder.scan, now_ns)
+            if drop := await asyncio.to_thread(folder.next_drop, now_ns):
+                await self._play(drop)
+                await asyncio.to_thread(folder.mark_taken, drop)
+                continue
+            await asyncio.sleep(_LOOK_S)
+            if not folder.unsettled:
+                with suppress(TimeoutError):
+                    await asyncio.wait_for(changed.wait(), _RESCAN_S)
+
+    async def _play(self, drop: Drop) -> None:
+        around, record = self.surroundings, drop.content
+        if isinstance(record, str):
+            self._bad += 1
+            log.error("%s: %s. The file is left where it is.", self.name, record)
+            return
+        log.info("%s: running %s through the triggers", self.name, drop.name)
+        for warning in record.warnings:
+            log.warning("%s: %s", self.name, warning)
+        stream = self.settings.stream(self.name, record, drop.name, around.frequency_hz)
+        self._playback = Playback(
+            record, stream, around.calendar, around.clock, self.settings.speed
+        )
+        # Simulators stamp all their runs alike, so the next must not join this one's event.
+        while not self._playback.done or around.under_way(self.name):
+            await asyncio.sleep(0.02)
+        self._playback = None
+        self._records += 1
+
+    def poll(self) -> list[Block]:
+        if self._task and self._task.done():
+            self._task.result()
+        blocks = self._playback.poll() if self._playback else []
+        self._samples += sum(map(len, blocks))
+        return blocks
+
+    async def close(self) -> None:
+        if self._task:
+            self._task.cancel()
+        if self._observer.is_alive():
+            self._observer.stop()
+            await asyncio.to_thread(self._observer.join)
+
+    @property
+    def hurried(self) -> bool:
+        return self._playback is not None and self._playback.behind
+
+    def status(self) -> dict[str, Any]:
+        return {
+            "state": "receiving" if self._playback else "waiting",
+            "frames": self._samples,
+            "lost": 0,
+            "records": self._records,
+            "bad_files": self._bad,
+        }
