@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from recorder.comtrade.cycles import fit_sine, opening_waves
+from recorder.comtrade.cycles import fit_sine
 from recorder.comtrade.errors import ComtradeError, listed
 from recorder.comtrade.inf import without_stale
 from recorder.comtrade.interpolate import Floats, bridged, interpolate
@@ -35,10 +35,6 @@ def add_prefault(record: Record, seconds: float) -> Record:
     config = record.config
     if not config.frequency_hz:
         raise ComtradeError("the record has no line frequency; give it with --frequency")
-    seen, _ = opening_waves(record) or (config.frequency_hz, {})
-    if abs(seen / config.frequency_hz - 1) > _SEARCH:
-        cause = f"the line frequency is {config.frequency_hz:g} Hz, but the waveforms have {seen:g}"
-        raise ComtradeError(f"{cause}; add --frequency {seen:g}")
     nominal = 1 / config.frequency_hz
     head = int(np.searchsorted(record.times_ns, 3 * nominal * 1e9)) + 3
     times = record.times_ns[:head] / 1e9
@@ -118,6 +114,10 @@ def _period(times: Floats, values: Floats, config: Config) -> tuple[float, list[
             config.analog[n].name for n in np.flatnonzero(clean & (differences(period) > 0.2))
         ]
         return period, [f"the copied cycle of {listed(moving)} is unlike the next"] * bool(moving)
+    for hz in (50, 60):
+        if abs(hz * nominal - 1) > _SEARCH and mismatch(1 / hz) < _ALIKE:
+            cause = f"the line frequency is {config.frequency_hz:g} Hz, but the waveforms have {hz}"
+            raise ComtradeError(f"{cause}; add --frequency {hz}")
     if config.trigger_ns - config.start_ns >= nominal * 1e9:
         return nominal, ["the first two cycles differ, so the copies have the nominal frequency"]
     raise ComtradeError(

@@ -12,6 +12,7 @@ from recorder.comtrade import Rate, cff
 from recorder.simulation import write_capture
 from tests.comtrade.command import run
 from tests.comtrade.samples import (
+    BINARY,
     CFG,
     CFG_1991,
     DAT,
@@ -29,7 +30,6 @@ from tests.comtrade.samples import (
     written,
 )
 
-BINARY = swap(CFG, "ASCII", "BINARY")
 SINE = 1000 * np.sin(2 * np.pi * np.arange(960) / 80)
 
 

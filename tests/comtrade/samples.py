@@ -112,6 +112,18 @@ def swap(text, *pairs):
     return text
 
 
+BINARY = swap(CFG, "ASCII", "BINARY")
+STAMPED = swap(CFG, "1\n1000,4", "0\n0,4")
+
+
+def cfg(*pairs, base=CFG):
+    return {"cfg": swap(base, *pairs)}
+
+
+def dat(*pairs):
+    return {"dat": swap(DAT, *pairs)}
+
+
 def encoded(content):
     return content if isinstance(content, bytes) else content.replace("\n", "\r\n").encode()
 

@@ -9,33 +9,27 @@ import pytest
 from recorder import comtrade
 from recorder.comtrade import ComtradeError, Rate, limits
 from tests.comtrade.samples import (
+    BINARY,
     CFG,
     CFG_1991,
     CFG_1999,
     DAT,
     ROWS,
     SCALED,
+    STAMPED,
     START_NS,
     STATUS,
     TIMES_NS,
     binary,
     cff_bytes,
+    cfg,
+    dat,
     encoded,
     files,
     swap,
 )
 
-BINARY = swap(CFG, "ASCII", "BINARY")
-STAMPED = swap(CFG, "1\n1000,4", "0\n0,4")
 LONG = [(n, (n - 1) * 1000, n, -n, 0, 1) for n in range(1, 41)]
-
-
-def cfg(*pairs, base=CFG):
-    return {"cfg": swap(base, *pairs)}
-
-
-def dat(*pairs):
-    return {"dat": swap(DAT, *pairs)}
 
 
 def stamped(stamps):

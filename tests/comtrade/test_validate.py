@@ -8,23 +8,25 @@ from recorder import comtrade
 from recorder.comtrade import cff
 from recorder.comtrade.conformity.rules import RULES
 from tests.comtrade.samples import (
+    BINARY,
     CFG,
     CFG_1991,
     CFG_1999,
     DAT,
     INF,
     ROWS,
+    STAMPED,
     binary,
     cff_bytes,
+    cfg,
+    dat,
     encoded,
     files,
     swap,
 )
 from tests.needs import ROOT
 
-BINARY = swap(CFG, "ASCII", "BINARY")
 BINARY_CFF = cff_bytes(BINARY, binary())
-STAMPED = swap(CFG, "1\n1000,4", "0\n0,4")
 ANALOG_INF = """\
 [Public Analog_Channel_#1]
 Channel_ID=IA
@@ -40,14 +42,6 @@ Channel_Ratio_Primary=600
 Channel_Ratio_Secondary=5
 Data_Primary_Secondary=S
 """
-
-
-def cfg(*pairs, base=CFG):
-    return {"cfg": swap(base, *pairs)}
-
-
-def dat(*pairs):
-    return {"dat": swap(DAT, *pairs)}
 
 
 def inf(*pairs):
