@@ -1,6 +1,7 @@
 """How far a stream's arrival trails its sample instants, and whether it is keeping real time.
 
-Queues only ever add delay, so the least lag in each tenth of a second is the telling one.
+Queues only ever add delay, so the least lag in each tenth of a second is the telling one. Lags are
+kept as arrival less index, neither of which jumps when a clock is set.
 """
 
 from collections import deque
@@ -15,6 +16,8 @@ _PERIOD_NS = SECOND // 10
 _PERIODS_KEPT = 100
 # A crystal is off by far less than this; a publisher that loses more is not keeping time.
 _SLOW = 0.005
+# Two crystals, each off by its limit, and the noise of the least lag on a busy host.
+_CRYSTALS, _NOISE_NS = 200e-6, 250_000
 
 
 @dataclass(frozen=True)
@@ -31,11 +34,15 @@ class Lag:
 
 
 class LagTracker:
-    def __init__(self) -> None:
+    """`expected_ns` stands for the lag until one has been observed."""
+
+    def __init__(self, expected_ns: int = 0) -> None:
+        self._expected_ns = expected_ns
         self._least: deque[int] = deque(maxlen=_PERIODS_KEPT)
         self._period: int | None = None
 
-    def observe(self, times_ns: Ints, arrival_ns: Ints) -> Lag:
+    def observe(self, times_ns: Ints, arrival_ns: Ints, bias_ns: int) -> Lag:
+        """Return the sizes of the lag when `bias_ns` is added to it."""
         lag = arrival_ns - times_ns
         first, last = int(times_ns[0]) // _PERIOD_NS, int(times_ns[-1]) // _PERIOD_NS
         edges = times_ns.searchsorted(np.arange(first, last + 1) * _PERIOD_NS)
@@ -44,18 +51,32 @@ class LagTracker:
             least[0] = min(least[0], self._least.pop())
         self._least += least
         self._period = last
-        size = np.abs(lag)
-        mean_ns, worst_ns = int(size.mean()), int(size.max())
-        return Lag(max(map(abs, least)), mean_ns, worst_ns, abs(self.recent(10)), self.keeps_time)
+        size = np.abs(lag + bias_ns)
+        return Lag(
+            max(abs(each + bias_ns) for each in least),
+            int(size.mean()),
+            int(size.max()),
+            abs(self.recent(10) + bias_ns),
+            self.keeps_time,
+        )
 
     def recent(self, periods: int) -> int:
-        return min(list(self._least)[-periods:], default=0)
+        return min(list(self._least)[-periods:], default=self._expected_ns)
 
     @property
     def keeps_time(self) -> bool:
+        growth_ns, over_ns = self._growth()
+        return growth_ns <= _SLOW * over_ns + 2 * MILLISECOND
+
+    @property
+    def steady(self) -> bool:
+        """True if the lag has for ten seconds changed no faster than clocks drift apart."""
+        growth_ns, over_ns = self._growth()
+        full = len(self._least) == _PERIODS_KEPT
+        return full and abs(growth_ns) <= _CRYSTALS * over_ns + _NOISE_NS
+
+    def _growth(self) -> tuple[int, int]:
+        """Return by how much the lag has grown, and in what time."""
         least = list(self._least)
         half = len(least) // 2
-        if half == 0:
-            return True
-        growth_ns = min(least[half:]) - min(least[:half])
-        return growth_ns <= _SLOW * half * _PERIOD_NS + 2 * MILLISECOND
+        return min(least[half:]) - min(least[:half]) if half else 0, half * _PERIOD_NS

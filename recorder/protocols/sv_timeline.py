@@ -4,43 +4,34 @@ smpCnt sets the spacing. Arrival only picks the second: at the start, and again 
 a jump of the counter. It is never judged by one frame, since frames come late in bursts: those
 after a break are held until their lag has stopped falling.
 
-A sample's `number` counts sample periods since the epoch. Its `index` is that plus `shift`, and
-only ever goes up: when the counter is set back, `shift` changes and no sample is dropped.
+A sample's index only ever goes up. What time it stands for is the steering's business: when the
+counter or a clock is set, that changes `shift`, and no sample is dropped.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
 from recorder.protocols.packed import Ints
-from recorder.protocols.sv_batch import (
-    ARRIVAL,
-    CONF_REV,
-    COUNT,
-    FRAME_START,
-    REFRESH,
-    SYNCH,
-    Samples,
-)
+from recorder.protocols.sv_batch import ARRIVAL, CONF_REV, COUNT, FRAME_START, SYNCH, Samples
 from recorder.protocols.sv_lag import Lag, LagTracker
 from recorder.protocols.sv_rate import Counting
 from recorder.protocols.sv_reorder import Reorderer
+from recorder.protocols.sv_steering import Steering
 from recorder.timing import MILLISECOND, SECOND
+from recorder.timing.clock import ClockState
 from recorder.timing.scale import TimeScale
-
-GLOBAL_CLOCK = 2  # smpSynch
+from recorder.timing.stamps import Stamping
 
 _SILENCE_NS = 250 * MILLISECOND
 _SETTLING_NS = 100 * MILLISECOND
 _LONGEST_CATCH_UP_NS = 2 * SECOND
 #: A slow publisher that pauses for longer than this has been stopped.
 _LONGEST_PAUSE_NS = 10 * SECOND
-#: An unsynchronised counter this close to the host's second is taken at its word, so that the
-#: streams of one test set stay aligned to the sample.
-_ALIGNED_NS = 5 * MILLISECOND
 #: This many samples in a row make a sequence; fewer are strays.
 _COHERENT = 8
-_NOT_SYNCHRONISED = 0x60  # in UtcTime's quality: clock failure, or not synchronised
 
 
 @dataclass(frozen=True)
@@ -51,18 +42,24 @@ class Run:
     samples: Samples
     shift: int
     lag: Lag
+    #: Whether smpCnt gives the fraction of the second. If not, the host's clock does.
+    counted: bool
     #: Whether a synchronised refrTm confirms the second.
     dated: bool
+    #: What was known of the host's clock when the samples arrived.
+    host: ClockState
     notes: tuple[str, ...]
 
 
 class Timeline:
-    """Takes a stream's samples in order of arrival, stamped on the continuous scale."""
+    """Takes a stream's samples in order of arrival. `host` tells of the clock at an arrival."""
 
-    def __init__(self, counting: Counting, scale: TimeScale) -> None:
+    def __init__(
+        self, counting: Counting, scale: TimeScale, host: Callable[[int], Stamping]
+    ) -> None:
         self.counting = counting
         self._rate, self._modulus = counting.rate_hz, counting.modulus
-        self._scale = scale
+        self._steering, self._host = Steering(counting, scale), host
         self._window = max(min(self._rate // 5, self._modulus // 4), 1)
         self._silence_ns = min(_SILENCE_NS, self._modulus * SECOND // self._rate // 2)
         self.order = Reorderer(self._window)
@@ -71,7 +68,7 @@ class Timeline:
         self._anchored = False
         self._top = self._top_count = 0  # the highest index so far, and its smpCnt
         self._arrival_ns = 0
-        self._shift = 0
+        self._placed_ns = 0  # the latest arrival that a run was placed by
         self._conf_rev: int | None = None
         self._notes: list[tuple[int, str]] = []
 
@@ -177,21 +174,25 @@ class Timeline:
         if len(jumps):
             ahead, relative = ahead[: jumps[0] + 1], relative[: jumps[0] + 1]
         count = int(ahead[0, COUNT])
-        due_ns = self._due_ns(ahead)
+        due_ns, steering = self._due_ns(ahead), self._steering
         if not self._anchored:
-            index = self._fresh_number(ahead, due_ns)
+            index = steering.fresh_number(ahead[0], due_ns, self._stamping(ahead[0]))
+            self._lags = LagTracker(due_ns - self._time_ns(index))
         elif (step := self._step_across(count, due_ns, int(ahead[0, SYNCH]))) is not None:
             index = self._top + step
             if step > self._window:
                 self._notes.append((index, f"taken up again after {(step - 1) / self._rate:.3f} s"))
         else:
-            number = self._fresh_number(ahead, due_ns)
+            # Only the silence counts towards the gap, and not a step of the clock during it.
+            host = self._stamping(ahead[0])
+            stepped = (host.stepped_ns - steering.stepped_ns) * self._rate // SECOND
+            number = steering.fresh_number(ahead[0], due_ns, host)
             silent = ahead[0, ARRIVAL] - self._arrival_ns > self._silence_ns
             # Samples that overtook the first must not land on indices already used.
             index = self._top + 1 - int(relative.min())
-            index = max(index, number + self._shift) if silent else index
-            moved_s = (self._shift - (index - number)) / self._rate
-            self._shift, self._lags = index - number, LagTracker()
+            index = max(index, number + steering.shift - stepped) if silent else index
+            moved_s = (steering.shift - (index - number)) / self._rate
+            steering.shift, self._lags = index - number, LagTracker(due_ns - self._time_ns(index))
             moved = f"; times moved by {moved_s:+.6f} s" if moved_s else ""
             self._notes.append((index, f"counter restarted, and was anchored afresh{moved}"))
         self._anchored = True
@@ -216,33 +217,15 @@ class Timeline:
 
     def _elapsed_ns(self, due_ns: int) -> int:
         """Return how long after the newest sample one that was due at this time was taken."""
-        return due_ns - self._time_ns(self._top - self._shift) - self._lags.recent(3)
+        return due_ns - self._time_ns(self._top) - self._lags.recent(3)
 
     def _time_ns(self, number: int) -> int:
         return number * SECOND // self._rate
 
-    def _fresh_number(self, ahead: Ints, due_ns: int) -> int:
-        by_host = due_ns * self._rate // SECOND
-        if self._modulus != self._rate:
-            return by_host
-        count = int(ahead[0, COUNT])
-        dated_ns = self._refresh_ns(ahead[0])
-        # refrTm names the second only if it agrees with the counter on the fraction.
-        if (
-            dated_ns is not None
-            and (dated_ns - self._time_ns(count) + _SETTLING_NS) % SECOND < 2 * _SETTLING_NS
-        ):
-            due_ns = dated_ns
-        number = (due_ns - self._time_ns(count) + SECOND // 2) // SECOND * self._rate + count
-        aligned = abs(due_ns - self._time_ns(number)) <= _ALIGNED_NS
-        return number if ahead[0, SYNCH] or aligned else by_host
-
-    def _refresh_ns(self, row: Ints) -> int | None:
-        """Return a sample's refrTm, if it has one from a synchronised clock."""
-        bits = int(row[REFRESH]) % 2**64
-        if bits >> 32 == 0 or bits & _NOT_SYNCHRONISED or row[SYNCH] != GLOBAL_CLOCK:
-            return None
-        return self._scale.from_unix((bits >> 8) * SECOND >> 24)
+    def _stamping(self, row: Ints) -> Stamping:
+        """Return the host's clock at a sample. One that was overtaken does not undo a step."""
+        self._placed_ns = max(self._placed_ns, int(row[ARRIVAL]))
+        return self._host(self._placed_ns)
 
     def _release_held(self) -> list[Run]:
         held = self.order.flush()
@@ -251,27 +234,35 @@ class Timeline:
     def _runs(self, index: Ints, samples: Samples) -> list[Run]:
         if len(index) == 0:
             return []
-        state = samples.meta[:, CONF_REV : SYNCH + 1]
+        meta = samples.meta
+        state = meta[:, CONF_REV : SYNCH + 1]
         changed = state[1:] != state[:-1]
-        if not changed.any() and index[-1] - index[0] < len(index) + self._window:
+        cuts: set[int] = set()
+        if changed.any() or index[-1] - index[0] >= len(index) + self._window:
+            cuts.update(np.flatnonzero(changed.any(axis=1) | (np.diff(index) > self._window)) + 1)
+        # Times are corrected between runs, so runs end where that is due, whatever the batches.
+        if cuts or not self._steering.counted(meta[0]):
+            cuts.update(np.flatnonzero(np.diff(index // self._rate)) + 1)
+        if (stepped_at_ns := self._host(int(meta[-1, ARRIVAL])).since_ns) > meta[0, ARRIVAL]:
+            cuts.add(int((meta[:, ARRIVAL] >= stepped_at_ns).argmax()))
+        if not cuts:
             return [self._run(index, samples)]
-        cuts = np.flatnonzero(changed.any(axis=1) | (np.diff(index) > self._window)) + 1
-        bounds = zip([0, *cuts], [*cuts, len(index)], strict=True)
+        bounds = pairwise([0, *sorted(cuts), len(index)])
         return [self._run(index[start:stop], samples[start:stop]) for start, stop in bounds]
 
     def _run(self, index: Ints, samples: Samples) -> Run:
-        first, (_, count, conf_rev, synch, *_) = int(index[0]), samples.meta[0].tolist()
+        meta, steering = samples.meta, self._steering
+        first, conf_rev = int(index[0]), int(meta[0, CONF_REV])
         notes = [text for at, text in self._notes if at <= index[-1]]
         del self._notes[: len(notes)]
         if self._conf_rev not in (None, conf_rev):
             notes.append(f"confRev changed from {self._conf_rev} to {conf_rev}")
         self._conf_rev = conf_rev
-        off = (count - (first - self._shift) + self._rate // 2) % self._rate - self._rate // 2
-        if synch and off and self._modulus == self._rate:
-            self._shift, self._lags = self._shift - off, LagTracker()
-            notes.append(f"now synchronised; times moved by {off / self._rate:+.6f} s")
-        times_ns = self._time_ns(first - self._shift) + (index - first) * SECOND // self._rate
-        dated_ns = self._refresh_ns(samples.meta[-1])
-        dated = dated_ns is not None and abs(dated_ns - int(times_ns[-1])) < _SETTLING_NS
-        lag = self._lags.observe(times_ns, samples.meta[:, ARRIVAL])
-        return Run(index, samples, self._shift, lag, dated, tuple(notes))
+        host = self._stamping(meta[0])
+        notes += steering.steer(index, meta, self._lags, host)
+        times_ns = self._time_ns(first) + (index - first) * SECOND // self._rate
+        lag = self._lags.observe(times_ns, meta[:, ARRIVAL], steering.bias_ns())
+        counted = steering.counted(meta[0])
+        return Run(
+            index, samples, steering.shift, lag, counted, steering.dated, host.state, tuple(notes)
+        )

@@ -17,29 +17,29 @@ from recorder.sources.packet_ring import PacketRing
 from recorder.timing import SECOND
 from recorder.timing.clock import CAPTURING_HOST, Clock, ClockState
 from recorder.timing.scale import TimeScale
+from recorder.timing.stamps import CaptureStamps, LiveStamps, Queue, Stamping
 
 _MOST_HEARD = 1000
 _ALARM_LASTS_NS = 60 * SECOND
 
 
 class Tap:
-    """What one interface brought in the last poll, stamped on the continuous scale."""
+    """What one interface brought in the last poll, with arrival times that never jump."""
 
-    def __init__(self, name: str, scale: TimeScale) -> None:
+    def __init__(self, name: str) -> None:
         self.name = name
         self.frames: Frames | None = None
         self.sampled_values: dict[str, dict[sv.StreamHeader, Samples]] = {}
         #: Every stream so far, in order of appearance.
         self.heard: dict[sv.StreamHeader, None] = {}
-        self._scale = scale
         self._decoder = SvDecoder()
         self._frames = self._foreign = 0
 
-    def load(self, frames: Frames | None) -> None:
+    def load(self, frames: Frames | None, stamps: Queue | CaptureStamps) -> None:
         self.frames, self.sampled_values = None, {}
         if not frames:
             return
-        self.frames = replace(frames, arrival_ns=self._scale.from_unix_array(frames.arrival_ns))
+        self.frames = replace(frames, arrival_ns=stamps.arrivals(frames.arrival_ns))
         self._frames += len(frames)
         self._foreign += int(np.count_nonzero(frames.ethertype != sv.ETHERTYPE))
         for header, samples in self._decoder.decode(self.frames).items():
@@ -76,6 +76,10 @@ class Network(ABC):
         """Return the state of the clock that stamps the frames."""
 
     @abstractmethod
+    def stamping(self, arrival_ns: int) -> Stamping:
+        """Return what that clock read at a recent arrival time, and what was then known of it."""
+
+    @abstractmethod
     def open(self) -> None: ...
 
     @abstractmethod
@@ -91,35 +95,45 @@ class Network(ABC):
 
 class LiveNetwork(Network):
     def __init__(self, clock: Clock, scale: TimeScale, alarms: Alarms) -> None:
-        self._clock, self._scale, self._alarms = clock, scale, alarms
+        self._clock, self._alarms = clock, alarms
         self._taps: dict[str, Tap] = {}
         self._users: Counter[str] = Counter()
         self._rings: dict[str, PacketRing] = {}
-        self._host = clock.state()
+        self._queues: dict[str, Queue] = {}
+        self._stamps = LiveStamps(clock)
         self._started_ns = clock.monotonic_ns()
         self._checked_ns = -SECOND
         self._dropped_at_ns: dict[str, int] = {}
 
     def tap(self, interface: str) -> Tap:
         self._users[interface] += 1
-        return self._taps.setdefault(interface, Tap(interface, self._scale))
+        return self._taps.setdefault(interface, Tap(interface))
 
     def host(self) -> ClockState:
-        return self._host
+        return self.stamping(2**63).state
+
+    def stamping(self, arrival_ns: int) -> Stamping:
+        return self._stamps.at(arrival_ns)
 
     def open(self) -> None:
         for interface, users in self._users.items():
+            self._queues[interface] = self._stamps.queue()
             self._rings[interface] = PacketRing(interface, users)
             self.listening = True
+        self._stamps.look()
 
     def poll(self) -> None:
+        batches = {interface: ring.read() for interface, ring in self._rings.items()}
+        unread_ns = self._stamps.now_ns
+        self._stamps.look()
         self.elapsed_ns = self._clock.monotonic_ns() - self._started_ns
-        for interface, ring in self._rings.items():
-            self._taps[interface].load(ring.read())
+        for interface, frames in batches.items():
+            self._taps[interface].load(frames, self._queues[interface])
+            if not self._rings[interface].backlog:
+                self._queues[interface].emptied(unread_ns)
         self.hurried = any(ring.backlog for ring in self._rings.values())
         if self.elapsed_ns - self._checked_ns >= SECOND:
             self._checked_ns = self.elapsed_ns
-            self._host = self._clock.state()
             for ring in self._rings.values():
                 self._look_after(ring)
 
@@ -150,7 +164,8 @@ class CaptureNetwork(Network):
         self.hurried = True
         self.file = CaptureFile(path)
         self._batches = iter(self.file)
-        self._tap = Tap(str(path), scale)
+        self._tap = Tap(str(path))
+        self._stamps = CaptureStamps(scale)
         self._stamp_ns: int | None = None
 
     def tap(self, interface: str) -> Tap:
@@ -159,13 +174,15 @@ class CaptureNetwork(Network):
     def host(self) -> ClockState:
         return CAPTURING_HOST
 
+    def stamping(self, arrival_ns: int) -> Stamping:
+        return self._stamps.at(arrival_ns)
+
     def open(self) -> None:
         """The file is open already."""
 
     def poll(self) -> None:
-        frames = next(self._batches, None)
-        self._tap.load(frames)
-        if frames is None:
+        self._tap.load(next(self._batches, None), self._stamps)
+        if (frames := self._tap.frames) is None:
             self.exhausted, self.hurried = True, False
             return
         stamp_ns = int(frames.arrival_ns[-2:].min())

@@ -185,15 +185,15 @@ class SvSource(Source[SvSettings]):
             self._alarm(
                 "dataset",
                 f'stream "{header.sv_id}" has {header.data_bytes} bytes a sample, not the '
-                f"{described.data_bytes} of {len(described.stream.analog)} channels. It is recorded "
-                "as bare counts CH1, CH2 and so on; describe it under `channels`.",
+                f"{described.data_bytes} of {len(described.stream.analog)} channels. It is "
+                "recorded as bare counts CH1, CH2 and so on; describe it under `channels`.",
             )
         self._header = header
         self._receiver = Receiver(
             partial(settings.dataset, self.name, frequency_hz, header.data_bytes),
             int(settings.rate) if settings.rate else declared_rate(header, frequency_hz),
             self.surroundings.calendar.scale,
-            self._network.host,
+            self._network.stamping,
         )
         return blocks + self._feed(samples)
 

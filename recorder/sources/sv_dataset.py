@@ -9,9 +9,10 @@ from recorder.comtrade.binary import COUNT_DTYPE, MISSING
 from recorder.comtrade.model import AnalogChannel, DataType, StatusChannel
 from recorder.engine.block import Block, Grid, Stream
 from recorder.protocols.sv_batch import SYNCH
-from recorder.protocols.sv_timeline import GLOBAL_CLOCK, Run
+from recorder.protocols.sv_steering import GLOBAL_CLOCK
+from recorder.protocols.sv_timeline import Run
 from recorder.timing import MILLISECOND
-from recorder.timing.clock import CAPTURING_HOST, ClockState
+from recorder.timing.clock import CAPTURING_HOST
 from recorder.timing.quality import LOCKED, TimeQuality, within
 
 #: The size of one count in 9-2LE and IEC 61869-9, by unit.
@@ -55,7 +56,7 @@ class Dataset:
         self._with_quality = with_quality
         self._dtype = COUNT_DTYPE[stream.data_type]
 
-    def block(self, run: Run, rate_hz: Fraction, host: ClockState) -> Block:
+    def block(self, run: Run, rate_hz: Fraction) -> Block:
         count, synch = len(self.stream.analog), int(run.samples.meta[0, SYNCH])
         data = run.samples.data[:, : self.data_bytes]
         words = data.view(self._dtype.newbyteorder(">"))
@@ -82,10 +83,8 @@ class Dataset:
             raw, status = raw[before], status[before]
             unusable = np.zeros((size, count), bool) if unusable is None else unusable[before]
             raw[holes], unusable[holes] = missing, True
-        grid = Grid(rate_hz, 0, run.shift, "counter" if synch else "host")
-        return Block(
-            self.stream, first, grid, raw, status, time_quality(run, host), unusable, run.notes
-        )
+        grid = Grid(rate_hz, 0, run.shift, "counter" if run.counted else "host")
+        return Block(self.stream, first, grid, raw, status, time_quality(run), unusable, run.notes)
 
 
 def _flag(quality: np.ndarray, status: np.ndarray) -> np.ndarray | None:
@@ -102,9 +101,16 @@ def _flag(quality: np.ndarray, status: np.ndarray) -> np.ndarray | None:
     return unusable if unusable.any() else None
 
 
-def time_quality(run: Run, host: ClockState) -> TimeQuality:
-    synch, lag = int(run.samples.meta[0, SYNCH]), run.lag
-    if synch == GLOBAL_CLOCK:
+def time_quality(run: Run) -> TimeQuality:
+    synch, lag, host = int(run.samples.meta[0, SYNCH]), run.lag, run.host
+    if not run.counted:
+        why = (
+            "smpCnt does not restart each second"
+            if synch
+            else "the merging unit is not synchronised"
+        )
+        basis = f"{why}, so times follow the host's clock"
+    elif synch == GLOBAL_CLOCK:
         locked = "the merging unit is synchronised to a global clock"
         if run.dated:
             return TimeQuality(LOCKED, f"{locked}, and its refrTm gives the second")
@@ -117,12 +123,10 @@ def time_quality(run: Run, host: ClockState) -> TimeQuality:
         if sure and lag.keeps_time and lag.settled_ns <= (error_ns or 0) + 20 * MILLISECOND:
             return TimeQuality(LOCKED, f"{locked}, and the host's clock confirms the second")
         basis = "times follow smpCnt, but the second is in doubt"
-    elif synch:
-        basis = "times follow smpCnt, and the merging unit has only a local clock"
     else:
-        basis = "the merging unit is not synchronised, so times were anchored to the host's clock"
+        basis = "times follow smpCnt, and the merging unit has only a local clock"
     if not lag.keeps_time:
         basis += "; the publisher runs slower than real time"
     if host.error_ns is None:
         return within(None, f"{basis}; the error of the host's clock is unknown")
-    return within(host.error_ns + (lag.offset_ns if synch else lag.worst_ns), basis)
+    return within(host.error_ns + (lag.offset_ns if run.counted else lag.worst_ns), basis)

@@ -11,8 +11,8 @@ from recorder.protocols.sv_rate import FULL_COUNTER, Counting, find_counting
 from recorder.protocols.sv_timeline import Run, Timeline
 from recorder.sources.sv_dataset import Dataset
 from recorder.timing import SECOND
-from recorder.timing.clock import ClockState
 from recorder.timing.scale import TimeScale
+from recorder.timing.stamps import Stamping
 
 #: A merging unit that was away this long may have been set up anew, so its rate is checked again.
 _AWAY_NS = 2 * SECOND
@@ -27,7 +27,7 @@ class Receiver:
         make_dataset: Callable[[], Dataset],
         expected_hz: int | None,
         scale: TimeScale,
-        host: Callable[[], ClockState],
+        host: Callable[[int], Stamping],
     ) -> None:
         self.frames = self.missing_samples = self.unplaced = 0
         self.samples_per_frame = 1
@@ -93,7 +93,7 @@ class Receiver:
             if self.timeline:
                 blocks = self._blocks(self.timeline.flush())
                 self._dataset = self._make_dataset()
-            self.timeline = Timeline(counting, self._scale)
+            self.timeline = Timeline(counting, self._scale, self._host)
             self._rate_hz, self._next_index = Fraction(counting.rate_hz), None
         samples, self._on_trial = self._on_trial, None
         return blocks + self._blocks(self.timeline.feed(samples))
@@ -101,7 +101,7 @@ class Receiver:
     def _blocks(self, runs: list[Run]) -> list[Block]:
         blocks = []
         for run in runs:
-            block = self._dataset.block(run, self._rate_hz, self._host())
+            block = self._dataset.block(run, self._rate_hz)
             self.missing_samples += block.stop - (self._next_index or block.index) - len(run.index)
             self._next_index = block.stop
             blocks.append(block)

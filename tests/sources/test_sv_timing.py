@@ -14,6 +14,7 @@ from recorder.sources.sv import SvSettings
 from recorder.sources.sv_receiver import Receiver
 from recorder.timing.clock import CAPTURING_HOST, ClockState
 from recorder.timing.scale import installed_time_scale
+from recorder.timing.stamps import Stamping
 from tests import wire
 from tests.wire import SECOND, T0, Unit
 
@@ -55,7 +56,9 @@ def receive(packets, batch=400, host=CAPTURING_HOST, rate=None):
     [samples] = SvDecoder().decode(frames).values()
     samples.meta[:, ARRIVAL] = SCALE.from_unix_array(samples.meta[:, ARRIVAL])
     described = SvSettings(type="sv", interface="eth1", sv_id="MU01")
-    receiver = Receiver(lambda: described.dataset("bay1", 50), rate, SCALE, lambda: host)
+    receiver = Receiver(
+        lambda: described.dataset("bay1", 50), rate, SCALE, lambda _: Stamping(host)
+    )
     batches = (samples[at : at + batch] for at in range(0, len(samples), batch))
     blocks = [block for each in batches for block in receiver.feed(each)]
     return Received(receiver, blocks + receiver.flush(final=True))

@@ -1,0 +1,84 @@
+"""Asks chronyd about the host's clock, through `chronyc -c tracking`."""
+
+import re
+import subprocess
+from decimal import ROUND_UP, Decimal
+from pathlib import Path
+
+from recorder.timing import MILLISECOND, SECOND
+from recorder.timing.monitor import NoAnswer, NotRunning, Reading
+
+#: chronyd makes this folder as it starts, and anyone may see that it is there.
+RUN_FOLDER = Path("/run/chrony")
+
+_TIMEOUT_S = 2
+_LEAPS = {"Normal": 0, "Insert second": 1, "Delete second": -1, "Not synchronised": None}
+#: Reference ids that stand for no source: 127.127.1.x is `local`, and MANU a time typed in.
+_OWN_REFERENCE = re.compile("7F7F01..|4D414E55")
+#: Updates come 2 s apart at first and then 64 s, and chronyd passes over some measurements.
+_LEAST_PATIENCE_NS, _INTERVALS_MISSED = 130 * SECOND, 4
+#: A larger offset is slewed away fast, and a chronyd that is killed leaves the clock at that pace.
+_SETTLED_NS = 10 * MILLISECOND
+
+
+class ChronyMonitor:
+    """Without a socket or a port, chronyc tries its usual socket and then its port on loopback.
+
+    With `only_if_seen`, it is not even started on a host that shows no sign of chronyd.
+    """
+
+    name = "chrony"
+
+    def __init__(
+        self, socket: Path | None = None, port: int | None = None, only_if_seen: bool = False
+    ) -> None:
+        self._where = ["-h", str(socket)] if socket else []
+        self._where += ["-h", "127.0.0.1", "-p", str(port)] if port else []
+        self._only_if_seen = only_if_seen and not self._where
+
+    def ask(self, unix_ns: int) -> Reading:
+        if self._only_if_seen and not RUN_FOLDER.exists():
+            raise NotRunning("chronyd is not running")
+        command = ["chronyc", "-n", "-c", *self._where, "tracking"]
+        try:
+            done = subprocess.run(
+                command, stdin=subprocess.DEVNULL, capture_output=True, timeout=_TIMEOUT_S
+            )
+        except OSError as error:
+            raise NotRunning(f"cannot run chronyc: {error.strerror}. Install chrony") from None
+        except subprocess.TimeoutExpired:
+            raise NoAnswer("chronyd does not answer. Restart it") from None
+        if done.returncode:
+            raise NotRunning(
+                f"chronyd cannot be reached. Start it, and see that `{' '.join(command)}` works "
+                "for the recorder's user"
+            )
+        return parse_tracking(done.stdout.decode(errors="replace"), unix_ns)
+
+
+def parse_tracking(line: str, unix_ns: int) -> Reading:
+    """Judge a tracking report, by the bound that the manual of chronyc gives."""
+    fields = line.strip().split(",")
+    try:
+        leap = _LEAPS[fields[13]]
+        measured_ns, offset_ns, delay_ns, dispersion_ns, interval_ns = (
+            int((abs(Decimal(fields[n])) * SECOND).to_integral(ROUND_UP))
+            for n in (3, 4, 10, 11, 12)
+        )
+    except (LookupError, ArithmeticError, ValueError):
+        raise NoAnswer("chronyc's report cannot be read. Use `clock: kernel`") from None
+    # In both of these states the delay and dispersion are placeholders.
+    if _OWN_REFERENCE.fullmatch(fields[0]):
+        return Reading(None, "chronyd follows only its local reference. Give it a source")
+    if leap is None:
+        return Reading(None, "chronyd is not synchronised. See `chronyc sources`")
+    patience_ns = max(_INTERVALS_MISSED * interval_ns, _LEAST_PATIENCE_NS)
+    return Reading(
+        offset_ns + dispersion_ns + -(-delay_ns // 2),
+        f"following {fields[1] or fields[0]}",
+        traceable=True,
+        leap=leap,
+        measurement=fields[3],
+        overdue_ns=max(unix_ns - measured_ns - patience_ns, 0),
+        pulled=offset_ns > _SETTLED_NS,
+    )
