@@ -32,7 +32,7 @@ def counts(stream: int, second: int) -> NDArray[np.int32]:
     """Return one second of a stream. Only the first stream sees the faults."""
     angle = 2 * np.pi * (LINE_HZ * np.arange(RATE_HZ)[:, None] / RATE_HZ - np.arange(4) / 3)
     wave = np.sin(angle + stream / 10)
-    table = np.hstack([wave * 141_000, wave * 9_000_000]) + second
+    table: NDArray[np.float64] = np.hstack([wave * 141_000, wave * 9_000_000]) + second
     if stream == 0 and second % FAULT_EVERY_S == FIRST_FAULT_S:
         table[: RATE_HZ // 10, 0] *= 20
     return table.astype(np.int32)
@@ -125,9 +125,7 @@ def main() -> None:
         )
         peer = measure([sys.executable, __file__, "--plain-loop", str(capture)])
         records = check_records(Path(name), options.streams, options.seconds)
-    print(
-        f"{options.streams} streams of {RATE_HZ} frames a second, {options.seconds} s, {frames} frames"
-    )
+    print(f"{options.streams} streams of {RATE_HZ} frames a second, for {options.seconds} s")
     print(f"{'':22}{'x real time':>12}{'CPU ns/frame':>14}{'peak MB':>9}")
     for label, (wall_s, cpu_s, peak_mb) in (("recorder run", ours), ("struct loop (peer)", peer)):
         print(

@@ -108,5 +108,6 @@ def test_missing_interface_or_right_gets_its_remedy(tmp_path, namespace):
     assert said.startswith("eth9: no such network interface. There are: lo")
     assert refusal("a1", "setpriv", "--bounding-set=-net_raw") == (
         1,
-        "a1: not permitted to capture. Run as root, or grant CAP_NET_RAW (the systemd unit does).\n",
+        "a1: not permitted to capture. "
+        "Run as root, or grant CAP_NET_RAW (the systemd unit does).\n",
     )
