@@ -1,48 +1,19 @@
 """Which channels of a record become IA IB IC IN VA VB VC VN."""
 
-import re
 from collections.abc import Sequence
-from decimal import Decimal
 
 import numpy as np
 from numpy.typing import NDArray
 
 from recorder.comtrade import AnalogChannel, Record
+from recorder.comtrade.phases import measured, roles
 from recorder.errors import UsageError
-from recorder.units import Quantity
 
 SLOTS = ("IA", "IB", "IC", "IN", "VA", "VB", "VC", "VN")
 
-_UNITS = {"I": "A", "V": "V"}
 _COUNTS_PER_UNIT = {"I": 1000, "V": 100}
 _INVALID, _OUT_OF_RANGE, _DERIVED = 0x0001, 0x000B, 0x2000  # out of range is questionable too
 _LARGEST = 2**31 - 1
-_PHASES = {
-    spelling: phase
-    for phase, spellings in (
-        ("A", "A AN AG R L1 1"),
-        ("B", "B BN BG S L2 2"),
-        ("C", "C CN CG T L3 3"),
-        ("N", "N G E 0 O"),
-    )
-    for spelling in spellings.split()
-}
-# IA, Ib, UL1, V_C, 3I0, IAW, "Line 1 Ua": but not VAB, nor the sequence currents I1 and I2.
-_PHASE_IN_NAME = re.compile(r"(?<![A-Z])[IVU][ _.-]?(L[123]|[ABC][NG]?|[NGE0])(?:[WXYZ]|(?![A-Z]))")
-_CYRILLIC = str.maketrans("АВС", "ABC")
-
-
-def _factor(channel: AnalogChannel, kind: str) -> float | None:
-    """Return amperes or volts for one of the channel's units, if it measures that."""
-    unit = channel.unit.translate(str.maketrans("АВк", "AVk"))
-    return Quantity(Decimal(1), unit).to(_UNITS[kind]) if unit else None
-
-
-def _phase(channel: AnalogChannel) -> str | None:
-    if stated := channel.phase.upper().translate(_CYRILLIC):
-        return _PHASES.get(stated)
-    match = _PHASE_IN_NAME.search(channel.name.upper().translate(_CYRILLIC))
-    return _PHASES[match[1]] if match else None
 
 
 def map_channels(channels: Sequence[AnalogChannel], wishes: Sequence[str]) -> dict[str, int]:
@@ -51,10 +22,9 @@ def map_channels(channels: Sequence[AnalogChannel], wishes: Sequence[str]) -> di
     A wish is `SLOT=CHANNEL`, by name or number, or `SLOT=` to leave the slot empty.
     """
     mapping: dict[str, int] = {}
-    for column, channel in enumerate(channels):
-        for kind in _UNITS:
-            if _factor(channel, kind) and (phase := _phase(channel)):
-                mapping.setdefault(kind + phase, column)
+    for column, role in enumerate(roles(channels)):
+        if role.factor and (slot := f"{role.quantity}{role.phase}") in SLOTS:
+            mapping.setdefault(slot, column)
     names = [channel.name for channel in channels]
     for wish in wishes:
         slot, equals, wanted = (part.strip() for part in wish.partition("="))
@@ -87,7 +57,8 @@ def dataset(record: Record, slots: Sequence[str]) -> tuple[NDArray[np.int32], ND
     values = np.full((len(record), len(SLOTS)), np.nan)
     quality = np.zeros(values.shape, np.uint32)
     for column, (slot, channel) in enumerate(zip(slots, record.config.analog, strict=True)):
-        factor = (_factor(channel, slot[0]) or 1) * _COUNTS_PER_UNIT[slot[0]]
+        quantity, per_unit = measured(channel.unit) or (None, 1.0)
+        factor = (per_unit if quantity == slot[0] else 1) * _COUNTS_PER_UNIT[slot[0]]
         values[:, SLOTS.index(slot)] = record.primary(column) * factor
     for neutral in (3, 7):
         if SLOTS[neutral] not in slots:
