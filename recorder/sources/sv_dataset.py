@@ -109,7 +109,7 @@ def time_quality(run: Run) -> TimeQuality:
             if synch
             else "the merging unit is not synchronised"
         )
-        basis = f"{why}, so times follow the host's clock"
+        basis = f"{why}, so times follow arrival at the host"
     elif synch == GLOBAL_CLOCK:
         locked = "the merging unit is synchronised to a global clock"
         if run.dated:
@@ -129,4 +129,7 @@ def time_quality(run: Run) -> TimeQuality:
         basis += "; the publisher runs slower than real time"
     if host.error_ns is None:
         return within(None, f"{basis}; the error of the host's clock is unknown")
-    return within(host.error_ns + (lag.offset_ns if run.counted else lag.worst_ns), basis)
+    if run.counted:
+        return within(host.error_ns + lag.offset_ns, basis)
+    # Arrival cannot show the unit's own delay, and few units send a sample within 100 us.
+    return within(max(host.error_ns + lag.worst_ns, MILLISECOND), basis)
