@@ -62,7 +62,7 @@ class Daemon:
             self._calendar,
             settings.storage.eof_marker,
         )
-        self.store = Store(settings.storage.path, site, alarms, self.notifier.record)
+        self.store = Store(settings.storage, site, alarms, self.notifier.stored)
         self._stopping = asyncio.Event()
 
     def stop(self) -> None:
@@ -78,10 +78,11 @@ class Daemon:
             for source in self._sources:
                 stack.push_async_callback(source.close)
                 await source.open()
+            self.notifier.open()
+            stack.callback(self.store.release)
             self.store.open()
             reason = "the recorder failed"
             try:
-                self.notifier.open()
                 log.info("recording from %s", ", ".join(source.name for source in self._sources))
                 reason = await self._pump(duration_ns)
                 for source in self._sources:
@@ -132,7 +133,7 @@ class Daemon:
             if isinstance(order, Triggered):
                 self.notifier.trigger(order, self._calendar.iso(order.time_ns))
             else:
-                self.store.submit(order)
+                self.store.submit([order])
 
     def _name_event(self, time_ns: int) -> str:
         moment = self._calendar.moment(time_ns, timedelta())

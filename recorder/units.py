@@ -62,6 +62,15 @@ def parse_duration_ns(text: str) -> int:
     return int(quantity.value * factor)
 
 
+def parse_size(text: str) -> int:
+    """Read a number of bytes: 1 kB is 1000 of them, and 1 KiB is 1024."""
+    quantity = parse_quantity(text)
+    match = re.fullmatch(r"(?:([kmgt])(i?))?b?", quantity.unit.lower())
+    if match is None or quantity.value < 0:
+        raise ValueError(f'"{text}" is not a size. Write one such as 500 MB or 20 GB')
+    return int(quantity.value * (1024 if match[2] else 1000) ** " kmgt".index(match[1] or " "))
+
+
 def _split(unit: str) -> tuple[str, int]:
     """Return a unit's base and its power of ten. Only the prefix's case matters: mV is not MV."""
     name, slash, per = unit.replace(" ", "").partition("/")

@@ -42,10 +42,8 @@ def run_daemon(daemon: "Daemon", duration_ns: int | None = None) -> None:
         await daemon.run(duration_ns)
 
     asyncio.run(serve())
-    if daemon.store.failed:
-        raise RecorderError(
-            f"{daemon.store.failed} records could not be written; the log says why."
-        )
+    if daemon.store.lost:
+        raise RecorderError(f"{daemon.store.lost} records could not be written; the log says why.")
 
 
 def run(

@@ -23,13 +23,13 @@ from recorder.config.fields import (
     Hertz,
     KeyProblem,
     Long,
-    RelativePath,
     Section,
     Text,
     Word,
 )
 from recorder.config.mqtt import MqttSettings
 from recorder.config.sources import SourceSettings
+from recorder.config.storage import StorageSettings
 from recorder.config.triggers import TriggerSettings
 from recorder.engine.capture import Windows
 from recorder.engine.triggers import Trigger
@@ -52,11 +52,6 @@ class RecordSettings(Section):
 
     def windows(self) -> Windows:
         return Windows(self.pre, self.post, self.max, self.retrigger, self.holdoff)
-
-
-class StorageSettings(Section):
-    path: RelativePath = Field("records", validate_default=True)
-    eof_marker: bool = True
 
 
 def _zone(typed: Any) -> tzinfo:

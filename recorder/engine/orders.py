@@ -71,6 +71,8 @@ class Rows:
     blocks: tuple[list[Block], ...]
     #: Where triggers were on: the number of the trigger, the first row, and the row after the last.
     states: list[tuple[int, int, int]]
+    #: How the file would end if these were its last rows.
+    so_far: "End"
 
 
 @dataclass(frozen=True)

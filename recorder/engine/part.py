@@ -56,7 +56,9 @@ class Part:
         timed = self.layout.grid or self.rings[0].newest.time(-1) >= time_ns
         return bool(timed) and self.rows >= self.row_at(time_ns + 1)
 
-    def advance(self, until_ns: int, spans: Iterable[Span] = ()) -> list[Rows]:
+    def advance(
+        self, until_ns: int, spans: Iterable[Span] = (), causes: Sequence[Cause] = ()
+    ) -> list[Rows]:
         """Read the rows up to a time, but none later than the newest sample of any stream."""
         members = list(zip(self.rings, self.layout.first_indices, strict=True))
         held = max(ring.newest.stop - first for ring, first in members)
@@ -71,13 +73,13 @@ class Part:
         for span in spans:
             on = self.row_at(span.on_ns)
             off = max(self.row_at(span.off_ns), on + (span.off_ns >= self.layout.start_ns))
-            if on < stop and off > start:
+            if on < stop and off > start and span.trigger in self.layout.triggers:
                 states.append((self.layout.triggers.index(span.trigger), on, min(off, stop)))
         self.rows = stop
-        return [Rows(self.layout, start, stop, blocks, states)]
+        return [Rows(self.layout, start, stop, blocks, states, self.end(causes, (), None))]
 
     def end(self, causes: Sequence[Cause], notes: Sequence[str], cut_short: str | None) -> End:
-        trigger_row = min(max(self._trigger_row, 0), self.rows - 1)
+        trigger_row = max(self._trigger_row, 0)
         told = (*(Note(trigger_row, text) for text in notes), *self._notes)
         quality = self._quality or _NO_SAMPLES
         return End(self.layout, self.rows, trigger_row, quality, tuple(causes), told, cut_short)

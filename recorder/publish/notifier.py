@@ -42,9 +42,10 @@ class Notifier:
         causes = [cause.as_json() for cause in event.causes]
         self._announce("trigger", {"id": event.event_id, "time": iso_time, "causes": causes})
 
-    def record(self, message: Message) -> None:
+    def stored(self, topic: str, message: Message) -> None:
         """Announce a finished file. Any thread may call this."""
-        self._loop.call_soon_threadsafe(self._announce, "record", message)
+        if topic != "catalogue":
+            self._loop.call_soon_threadsafe(self._announce, topic, message)
 
     def status(self, read: Callable[[], Message]) -> None:
         """Send the status if it has changed. Call this as often as you like."""

@@ -1,5 +1,6 @@
 """What a file says about itself: its CFG, its INF for programs, its HDR for people, its message."""
 
+import json
 from dataclasses import dataclass, replace
 from datetime import timedelta
 from typing import Any
@@ -9,13 +10,13 @@ from recorder.comtrade.cfg_write import field, number, one_line
 from recorder.comtrade.model import Config, Rate, StatusChannel
 from recorder.engine.block import Stream
 from recorder.engine.orders import Cause, End
-from recorder.storage.names import Site
+from recorder.storage.names import Filing, Site
 from recorder.storage.rows import RowAssembler
 from recorder.timing import SECOND
 from recorder.timing.quality import describe
 from recorder.timing.zones import time_code
 
-#: The version of the `[Recorder ...]` sections of INF, and of the layout of an unfinished file.
+#: The version of the `[Recorder ...]` sections of INF.
 FORMAT_VERSION = 1
 
 _LARGEST_INF = 60_000  # the standard allows 64K
@@ -30,10 +31,24 @@ _CONDITION_WORDS = {"above": "above", "below": "below", "rate_above": "faster th
 
 
 @dataclass(frozen=True)
+class Findings:
+    """What analysis made of a record, for programs and for people."""
+
+    facts: dict[str, Any]
+    text: str
+
+
+@dataclass(frozen=True)
 class Account:
     site: Site
+    filing: Filing | None
     end: End
     data: RowAssembler
+    findings: Findings | None = None
+
+    def _sample(self, row: int) -> int:
+        """Return the number of a row, or of the nearest that the file has."""
+        return max(min(row + 1, self.data.rows), 1)
 
     @property
     def _offset(self) -> timedelta:
@@ -83,12 +98,18 @@ class Account:
             "Written_By": f"comtrade-recorder,{__version__}",
             "Event_ID": layout.event_id,
             "Kind": layout.kind,
-            "Company": field(self.site.company, 64),
-            "Trigger_Sample": end.trigger_row + 1,
+            "File": self.filing and self.filing.name,
+            "Fault_Number": self.filing and self.filing.fault_number,
+            "Station": one_line(self.site.station),
+            "Device": one_line(self.site.device),
+            "Company": one_line(self.site.company),
+            "Duration": number(self._duration_s),
+            "Trigger_Sample": self._sample(end.trigger_row),
             "Cut_Short": end.cut_short or "no",
             "Simulated": "yes" if any(stream.simulated for stream in layout.streams) else "no",
             "Missing_Samples": self.data.missing_samples,
             "Time_Basis": field(end.quality.basis, 400),
+            "Summary": self.findings and _json_line(self.findings.facts),
         }
         lists: dict[tuple[str, str], list[Any]] = {
             ("Cause", "trigger,channel,condition,value,threshold,unit,seconds after the trigger"): [
@@ -98,10 +119,13 @@ class Account:
             ("Gap", "source,first sample,last sample"): [
                 (gap.source, gap.first + 1, gap.last + 1) for gap in self.data.gaps
             ],
-            ("Note", "sample,text"): [(note.row + 1, note.text) for note in end.notes],
+            ("Note", "sample,text"): [(self._sample(note.row), note.text) for note in end.notes],
             ("Source", "name,what it is"): [(s.source, s.about) for s in layout.streams],
         }
-        lines = ["[Recorder Record]", *(f"{key}={value}" for key, value in record.items())]
+        lines = [
+            "[Recorder Record]",
+            *(f"{key}={value}" for key, value in record.items() if value is not None),
+        ]
         for (name, legend), entries in lists.items():
             if entries:
                 omitted = name == "Gap" and self.data.gaps_omitted
@@ -122,10 +146,10 @@ class Account:
             f"({self.data.rows} samples, {rate}).",
         ]
         if end.causes:
-            lines.append(
-                f"The trigger is at {self._iso(layout.trigger_ns)}, sample {end.trigger_row + 1}."
-            )
+            sample = self._sample(end.trigger_row)
+            lines.append(f"The trigger is at {self._iso(layout.trigger_ns)}, sample {sample}.")
         lines += _some([f"Cause at {self._after(c)} s: {cause_in_words(c)}." for c in end.causes])
+        lines += self.findings.text.splitlines() if self.findings else []
         if end.cut_short:
             lines.append(f"The record is cut short: {end.cut_short}.")
         if any(stream.simulated for stream in layout.streams):
@@ -138,16 +162,18 @@ class Account:
             f"{self.data.missing_samples} samples are missing." if gaps else "No sample is missing."
         )
         lines += _some([f"Gap in {g.source}: samples {g.first + 1} to {g.last + 1}." for g in gaps])
-        lines += _some([f"At sample {note.row + 1}, {note.text}." for note in end.notes])
+        lines += _some([f"At sample {self._sample(note.row)}, {note.text}." for note in end.notes])
         lines += _some([f"Source {stream.source}: {stream.about}." for stream in layout.streams])
         return "".join(f"{one_line(line)}\r\n" for line in lines)
 
     def message(self) -> dict[str, Any]:
-        """Return the `record` message, but for what depends on where the file lies."""
+        """Return the `record` message, but for the size and digest of the file."""
         layout = self.end.layout
         return {
             "id": layout.event_id,
             "kind": layout.kind,
+            "file": self.filing and self.filing.name,
+            "fault_number": self.filing and self.filing.fault_number,
             "station": self.site.station,
             "device": self.site.device,
             "sources": [stream.source for stream in layout.streams],
@@ -160,6 +186,7 @@ class Account:
             "missing_samples": self.data.missing_samples,
             "cut_short": self.end.cut_short,
             "simulated": any(stream.simulated for stream in layout.streams),
+            "summary": self.findings and self.findings.facts,
         }
 
 
@@ -170,6 +197,13 @@ def cause_in_words(cause: Cause) -> str:
         f"trigger {cause.trigger}, {cause.channel} at {cause.value:.6g} {cause.unit}, "
         f"{_CONDITION_WORDS[cause.condition]} {cause.threshold:g} {cause.unit}"
     )
+
+
+def _json_line(facts: dict[str, Any]) -> str | None:
+    line = (
+        json.dumps(facts, separators=(",", ":")).replace(", ", ",\\u0020").replace("--", "-\\u002d")
+    )
+    return line if len(line) < _LARGEST_INF // 6 else None
 
 
 def _name(stream: Stream, channel: str) -> str:

@@ -1,93 +1,172 @@
 """One CFF, streamed to disk. It gets its name only when it is whole, and never changes after.
 
-The data is written once, behind a provisional head with room to spare. The final head then takes
-that room, padded with the blank lines that the standard allows between sections.
+The data is written once, behind room for the head. The head then takes that room, padded with the
+blank lines that the standard allows between sections. Any step that fails may be tried again.
 """
 
 import hashlib
 import os
 import shutil
+from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
 
 from recorder.comtrade.cff import END_OF_FILE, format_head
 from recorder.comtrade.cfg_write import format_cfg
 from recorder.engine.orders import End, Layout, Rows
-from recorder.storage.account import Account
-from recorder.storage.names import Site, unfinished_path
+from recorder.storage import journal
+from recorder.storage.account import Account, Findings
+from recorder.storage.durable import sync
+from recorder.storage.names import Filing, Site, journal_path, unfinished_path
 from recorder.storage.rows import RowAssembler
 from recorder.timing.quality import CLOCK_FAULT, TimeQuality
 
-_SPARE_BYTES = 6000
+_SPARE_BYTES = {"event": 7000, "archive": 2000}
 _SPARE_BYTES_PER_STREAM = 500
 
 
 class CffFile:
-    def __init__(self, path: Path, site: Site, layout: Layout) -> None:
+    """`begin`, `write` any number of times, `seal`, and then `reveal` once that is on the disk."""
+
+    def __init__(
+        self,
+        path: Path,
+        site: Site,
+        layout: Layout,
+        filing: Filing | None = None,
+        head_bytes: int = 0,
+    ) -> None:
+        """Only a file that has a `filing` in the storage folder keeps a journal."""
         self.path = path
-        self._site = site
-        self._data = RowAssembler(layout)
-        unknown = TimeQuality(CLOCK_FAULT, "the file was never finished")
-        provisional = Account(
-            site, End(layout, 0, 0, unknown, cut_short="never finished"), self._data
-        )
-        spare = _SPARE_BYTES + _SPARE_BYTES_PER_STREAM * len(layout.streams)
-        head = self._head(provisional, len(self._head(provisional, 0)) + spare)
-        self._head_bytes = len(head)
-        path.parent.mkdir(parents=True, exist_ok=True)
-        self._file = unfinished_path(path).open("w+b")
-        self._file.write(head)
+        self.layout = layout
+        self.data = RowAssembler(layout)
+        #: The files and folders that have changed since they were last flushed.
+        self.unsynced: set[Path] = set()
+        self._site, self._filing = site, filing
+        self._unfinished = self._sealed = unfinished_path(path)
+        if not head_bytes:
+            blank = Account(
+                site, filing, End(layout, 0, 0, TimeQuality(CLOCK_FAULT, "")), self.data
+            )
+            head_bytes = len(self._head(blank, 0)) + _SPARE_BYTES[layout.kind]
+            head_bytes += _SPARE_BYTES_PER_STREAM * len(layout.streams)
+        self.head_bytes = self.size = head_bytes
+        self._begun = False
+        self._noted: object = None
+        self._order: Rows | None = None
+        self._pieces: Iterator[NDArray[np.void]] = iter(())
+        self._unwritten: NDArray[np.void] | None = None
+
+    def begin(self) -> None:
+        self.path.parent.mkdir(parents=True, exist_ok=True)
+        if self._filing:
+            line = journal.opening_line(self._site, self._filing, self.layout, self.head_bytes)
+            journal_path(self.path).write_text(line, "utf-8")
+            self.unsynced |= {journal_path(self.path), *list(self.path.parents)[:3]}
+        # Written, not skipped, so that a disk that fills up meanwhile still has room for the head.
+        self._unfinished.write_bytes(bytes(self.head_bytes))
+        self._begun = True
 
     def write(self, order: Rows) -> None:
-        for rows in self._data.assemble(order):
-            self._file.write(rows.view("u1").data)
+        if not self._begun:
+            self.begin()
+        so_far = order.so_far
+        gist = (so_far.quality.code, so_far.trigger_row, len(so_far.causes), len(so_far.notes))
+        if self._filing and gist != self._noted:
+            with journal_path(self.path).open("a", encoding="utf-8") as file:
+                file.write(journal.progress_line(so_far))
+            self._noted = gist
+            self.unsynced.add(journal_path(self.path))
+        if order is not self._order:
+            self._order, self._pieces = order, self.data.assemble(order)
+        while self._unwritten is not None or self._next_piece():
+            assert self._unwritten is not None
+            _write_at(self._unfinished, self.size, self._unwritten.view("u1").data)
+            self.size, self._unwritten = self.size + self._unwritten.nbytes, None
+            self.unsynced.add(self._unfinished)
+        self._order = None
+
+    def _next_piece(self) -> bool:
+        self._unwritten = next(self._pieces, None)
+        return self._unwritten is not None
+
+    def read(self, start: int, stop: int) -> NDArray[np.void]:
+        """Return rows that were written, or as many of them as are there."""
+        width = self.data.dtype.itemsize
+        with self._unfinished.open("rb") as file:
+            file.seek(self.head_bytes + start * width)
+            data = file.read((stop - start) * width)
+        return np.frombuffer(data, self.data.dtype, len(data) // width)
+
+    def seal(self, end: End, findings: Findings | None = None) -> dict[str, Any]:
+        """Make the file whole under its unfinished name, and return its `record` message."""
+        if self.data.rows < end.rows and self.layout.grid and not end.cut_short:
+            end = replace(end, cut_short="the disk could not take the rest")
+        account = Account(self._site, self._filing, end, self.data, findings)
+        head = self._head(account, self.head_bytes)
+        os.truncate(self._unfinished, self.size)
+        if self._site.eof_marker:
+            _write_at(self._unfinished, self.size, END_OF_FILE)
+        if len(head) > self.head_bytes:
+            self._copy_behind(head)
+        else:
+            _write_at(self._unfinished, 0, head)
+        self.unsynced.add(self._sealed)
+        with self._sealed.open("rb") as file:
+            digest = hashlib.file_digest(file, "sha256").hexdigest()
+            return account.message() | {"bytes": file.tell(), "sha256": digest}
+
+    def reveal(self) -> None:
+        """Give the file its name. Its folder must be flushed before anyone is told."""
+        if self._sealed.exists():
+            self._sealed.replace(self.path)
+        self.path.stat()
 
     def finish(self, end: End) -> dict[str, Any]:
-        """Make the file whole, durable and visible, and return its `record` message."""
-        account = Account(self._site, end, self._data)
-        head = self._head(account, self._head_bytes)
-        if self._site.eof_marker:
-            self._file.write(END_OF_FILE)
-        if len(head) > self._head_bytes:
-            self._make_room(len(head))
-        self._file.seek(0)
-        self._file.write(head)
-        self._file.flush()
-        os.fsync(self._file.fileno())
-        self._file.seek(0)
-        digest = hashlib.file_digest(self._file, "sha256").hexdigest()
-        size = self._file.seek(0, os.SEEK_END)
-        self._file.close()
-        unfinished_path(self.path).replace(self.path)
-        _sync_folder(self.path.parent)
-        return account.message() | {"bytes": size, "sha256": digest}
+        """Do all that remains, for a writer with only this file to mind."""
+        message = self.seal(end)
+        sync(self.unsynced)
+        self.reveal()
+        sync([self.path.parent])
+        self.tidy()
+        return message
 
-    def abandon(self) -> None:
-        """Close the file, and leave what was written under its unfinished name."""
-        try:
-            self._file.close()
-        except OSError:
-            return  # the last of it could not be flushed, which is why it is abandoned
+    def tidy(self) -> None:
+        """Remove all but the finished file."""
+        remove_leftovers(self.path)
+
+    abandon = tidy
 
     def _head(self, account: Account, size: int) -> bytes:
         texts = (format_cfg(account.config()), account.inf(), account.hdr())
-        cfg, inf, hdr = (text.encode() for text in texts)
-        return format_head(cfg, inf, hdr, self._data.rows * self._data.dtype.itemsize, size)
+        cfg, inf, hdr = (text.encode(errors="replace") for text in texts)
+        return format_head(cfg, inf, hdr, self.data.rows * self.data.dtype.itemsize, size)
 
-    def _make_room(self, head_bytes: int) -> None:
-        """Move the data back, for the rare record with more to tell than there is room for."""
-        larger = unfinished_path(unfinished_path(self.path))
-        with self._file as old:
-            self._file = larger.open("w+b")
-            old.seek(self._head_bytes)
-            self._file.seek(head_bytes)
-            shutil.copyfileobj(old, self._file)
-        larger.replace(unfinished_path(self.path))
+    def _copy_behind(self, head: bytes) -> None:
+        """Write the data again, for the rare record with more to tell than there is room for."""
+        self._sealed = unfinished_path(self._unfinished)
+        with self._unfinished.open("rb") as old, self._sealed.open("wb") as new:
+            old.seek(self.head_bytes)
+            new.write(head)
+            shutil.copyfileobj(old, new)
 
 
-def _sync_folder(folder: Path) -> None:
-    descriptor = os.open(folder, os.O_RDONLY)
+def remove_leftovers(path: Path) -> None:
+    unfinished = unfinished_path(path)
+    for leftover in (unfinished_path(unfinished), unfinished, journal_path(path)):
+        leftover.unlink(missing_ok=True)
+
+
+def _write_at(path: Path, offset: int, data: bytes | memoryview) -> None:
+    # Opened each time: a descriptor would not outlive a remount, nor notice the file's removal.
+    descriptor = os.open(path, os.O_WRONLY)
     try:
-        os.fsync(descriptor)
+        while len(data):
+            written = os.pwrite(descriptor, data, offset)
+            data, offset = data[written:], offset + written
     finally:
         os.close(descriptor)

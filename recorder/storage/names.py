@@ -4,12 +4,13 @@ import re
 from dataclasses import dataclass
 from pathlib import Path
 
+from recorder.comtrade.cfg_write import one_line
 from recorder.engine.orders import Layout
 from recorder.timing.zones import Calendar, time_code
 
 UNFINISHED = ".part"
-
-_FOLDERS = {"event": "events", "archive": "archive"}
+JOURNAL = ".journal"
+FOLDERS = {"event": "events", "archive": "archive"}
 _NOT_IN_A_NAME = re.compile(r'[<>:"/\\|?*,\x00-\x1f\x7f-\x9f\u2028\u2029]|\.(?=\.)')
 _FIELD_BYTES = 48  # four such fields leave room within the 255 bytes of a name
 
@@ -25,10 +26,18 @@ class Site:
     eof_marker: bool = True
 
 
+@dataclass(frozen=True)
+class Filing:
+    """A record's place in the storage folder: its path from there, and an event's number."""
+
+    name: str
+    fault_number: int | None = None
+
+
 def record_path(root: Path, site: Site, layout: Layout) -> Path:
     """Return a path that no file has, finished or not."""
     day = site.calendar.moment(layout.trigger_ns, site.calendar.stamp_offset(layout.start_ns))
-    return free_path(root / _FOLDERS[layout.kind] / f"{day:%Y-%m-%d}", record_stem(site, layout))
+    return free_path(root / FOLDERS[layout.kind] / f"{day:%Y-%m-%d}", record_stem(site, layout))
 
 
 def record_stem(site: Site, layout: Layout) -> str:
@@ -51,6 +60,10 @@ def unfinished_path(path: Path) -> Path:
     return path.with_name(path.name + UNFINISHED)
 
 
+def journal_path(path: Path) -> Path:
+    return path.with_name(path.name + JOURNAL)
+
+
 def _field(text: str) -> str:
     safe = _NOT_IN_A_NAME.sub("_", text).encode(errors="replace")[:_FIELD_BYTES]
-    return safe.decode(errors="ignore").strip(" .") or "_"
+    return one_line(safe.decode(errors="ignore")).strip(" .") or "_"

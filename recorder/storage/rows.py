@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 from numpy.typing import NDArray
@@ -52,6 +53,18 @@ class RowAssembler:
         first = self.rows if self._layout.grid else order.start
         for start in range(first, order.stop, step):
             yield self._piece(order, start, min(start + step, order.stop))
+
+    def recount(self, rows: NDArray[np.void]) -> None:
+        """Account for rows that an earlier run wrote."""
+        absent = rows["analog"] == self._marker
+        for member, (start, stop) in enumerate(pairwise(self._analog_at)):
+            self._account(member, absent[:, start:stop].any(axis=1))
+        self.rows += len(rows)
+        grid, elapsed_ns = self._layout.grid, int(rows["stamp"][-1]) * 1000 * self.timemult
+        first = self._layout.first_indices[0]
+        self.last_ns = (
+            grid.time(first + self.rows - 1) if grid else self._layout.start_ns + elapsed_ns
+        )
 
     def _piece(self, order: Rows, start: int, stop: int) -> NDArray[np.void]:
         layout, count = self._layout, stop - start

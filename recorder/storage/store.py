@@ -1,131 +1,159 @@
-"""The storage folder, written by a thread of its own so that a slow disk never holds up ingest."""
+"""The storage folder as the daemon sees it: orders go in, and never wait for the disk."""
 
+import errno
+import fcntl
 import logging
 import os
-import threading
-from collections.abc import Callable
-from pathlib import Path
-from queue import SimpleQueue
+import time
+from collections.abc import Callable, Iterable
 from typing import Any
 
 from recorder.alarms import Alarms
-from recorder.engine.orders import Begin, FileOrder, Layout, Rows
+from recorder.config.storage import StorageSettings
+from recorder.engine.orders import Begin, End, FileOrder, Layout, Rows
 from recorder.errors import RecorderError
-from recorder.storage.cff_file import CffFile
-from recorder.storage.names import Site, record_path
+from recorder.storage.catalogue import Message
+from recorder.storage.keeper import Keeper
+from recorder.storage.names import Site
+from recorder.storage.writer import Writer
 
 log = logging.getLogger(__name__)
 
-#: Past this many bytes of samples in the queue, rows are dropped and written as missing.
+#: What may wait for the disk. The archive stops at a third of it, so that events keep the rest.
 QUEUE_BYTES = 96 * 2**20
 _BUSY_BYTES = 8 * 2**20
+_ORDER_BYTES, _BLOCK_BYTES = 2000, 800  # what Python adds to the samples themselves
+_STALLED_S = 5.0
+_GIVE_UP_S = 10.0
 
 
 class Store:
-    """`on_record` is called, on the writer's thread, with the message of each finished file."""
+    """`announce` is called, on another thread, with a topic and its message."""
 
     def __init__(
-        self, root: Path, site: Site, alarms: Alarms, on_record: Callable[[dict[str, Any]], None]
+        self,
+        settings: StorageSettings,
+        site: Site,
+        alarms: Alarms,
+        announce: Callable[[str, Message], None],
     ) -> None:
-        self.root = root
-        self.records = self.failed = self.dropped_rows = 0
-        self._site, self._alarms, self._on_record = site, alarms, on_record
-        self._queue: SimpleQueue[tuple[FileOrder, int] | None] = SimpleQueue()
-        self._queued_bytes = self._done_bytes = 0  # each is added to by one thread only
-        self._files: dict[Layout, CffFile] = {}
-        self._thread = threading.Thread(target=self._work, name="writer")
+        self.root = settings.path
+        self.keeper = Keeper(settings, alarms, announce, lambda: self.writer.open_bytes())
+        self.writer: Writer = Writer(site, self.keeper, alarms)
+        self.dropped_rows = self._dropped_files = 0
+        self._alarms = alarms
+        self._accepted: set[Layout] = set()
+        self._lock: int | None = None
 
     def open(self) -> None:
+        """Take the folder. If it is only full or read-only, the writer waits for that to pass."""
         try:
             self.root.mkdir(parents=True, exist_ok=True)
-            problem = None if os.access(self.root, os.W_OK | os.X_OK) else "Permission denied"
+            self._lock = os.open(self.root, os.O_RDONLY)
+            fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            read_only = os.statvfs(self.root).f_flag & os.ST_RDONLY
+            if not read_only and not os.access(self.root, os.W_OK | os.X_OK):
+                raise OSError(errno.EACCES, os.strerror(errno.EACCES))
         except OSError as error:
-            problem = error.strerror
-        if problem:
-            raise RecorderError(
-                f"{self.root}: cannot store records: {problem}. Change `storage.path`."
+            self.release()
+            cause = (
+                "another recorder is using it"
+                if isinstance(error, BlockingIOError)
+                else error.strerror
             )
-        self._thread.start()
+            raise RecorderError(
+                f"{self.root}: cannot store records: {cause}. Change `storage.path`."
+            ) from None
+        self.writer.thread.start()
+
+    @property
+    def _backlog(self) -> int:
+        return self.writer.queued_bytes - self.writer.done_bytes
+
+    @property
+    def _stuck_s(self) -> float:
+        return time.monotonic() - self.writer.progress_s
 
     @property
     def busy(self) -> bool:
         """True while input that can wait, such as a file, should."""
-        return self._queued_bytes - self._done_bytes > _BUSY_BYTES
+        return self._backlog > _BUSY_BYTES and self._stuck_s < _GIVE_UP_S
 
-    def submit(self, order: FileOrder) -> None:
-        size = 0
-        if isinstance(order, Rows):
-            size = sum(b.raw.nbytes + b.status.nbytes for blocks in order.blocks for b in blocks)
-            backlog = self._queued_bytes - self._done_bytes
-            if backlog > QUEUE_BYTES:
-                self.dropped_rows += order.stop - order.start
+    @property
+    def lost(self) -> int:
+        """The number of files that should have been written and were not."""
+        return self.writer.failed + self._dropped_files
+
+    def submit(self, orders: Iterable[FileOrder]) -> None:
+        for order in orders:
+            layout, size = order.layout, _ORDER_BYTES
+            room = self._backlog < (QUEUE_BYTES if layout.kind == "event" else QUEUE_BYTES // 3)
+            if isinstance(order, Begin) and room:
+                self._accepted.add(layout)
+            taken = layout in self._accepted
+            if isinstance(order, End):
+                self._accepted.discard(layout)
+                self._dropped_files += not taken
+            elif isinstance(order, Rows):
+                blocks = (block for found in order.blocks for block in found)
+                size += sum(b.raw.nbytes + b.status.nbytes + _BLOCK_BYTES for b in blocks)
+                taken &= room
+                self.dropped_rows += 0 if taken else order.stop - order.start
+            if taken:
+                self.writer.add(order, size)
+            else:
                 self._alarms.set(
-                    "storage.slow", f"{self.root}: the disk is too slow; samples are lost."
+                    "storage.queue",
+                    f"{self.root}: the queue for the disk is full; samples are lost.",
                 )
-                if order.layout.grid is None:
-                    return
-                order, size = (
-                    Rows(
-                        order.layout,
-                        order.start,
-                        order.stop,
-                        tuple([] for _ in order.blocks),
-                        order.states,
-                    ),
-                    0,
-                )
-            elif backlog == 0:
-                self._alarms.clear("storage.slow")
-        self._queued_bytes += size
-        self._queue.put((order, size))
+        self.writer.wake()
+        if self._backlog < _BUSY_BYTES:
+            self._alarms.clear("storage.queue")
+        if self._stuck_s > _STALLED_S and not self.writer.failing:
+            self._alarms.set(
+                "storage.stall",
+                f"{self.root}: the disk does not answer. Records are held in memory.",
+            )
+        else:
+            self._alarms.clear("storage.stall")
 
     def close(self) -> None:
-        """Wait until all that was submitted is on disk."""
-        if self._thread.is_alive():
-            self._queue.put(None)
-            self._thread.join()
+        """Wait until all that was submitted is on disk, unless the disk gets nowhere."""
+        self.writer.close()
+        began_s = time.monotonic()
+        while self.writer.thread.is_alive():
+            self.writer.thread.join(0.1)
+            patience_s = _GIVE_UP_S if self.writer.failing else 6 * _GIVE_UP_S
+            if min(self._stuck_s, time.monotonic() - began_s) > patience_s:
+                log.error("%s: giving up; the next start finishes what reached the disk", self.root)
+                self._dropped_files += 1
+                break
+        self.keeper.close(_GIVE_UP_S)
+
+    def release(self) -> None:
+        """Let go of the folder, once nobody needs the catalogue."""
+        if self.keeper.catalogue and not self.writer.thread.is_alive():
+            self.keeper.catalogue.close()
+        if self._lock is not None:
+            os.close(self._lock)
+            self._lock = None
 
     def status(self) -> dict[str, Any]:
+        room = self.keeper.room
         return {
             "path": str(self.root),
-            "records": self.records,
-            "failed": self.failed,
+            "used_percent": round(room.used, 1),
+            "free_bytes": room.free_bytes,
+            "full": bool(room.full),
+            **{
+                key: {"count": room.usage[kind].count, "bytes": room.usage[kind].bytes}
+                for key, kind in (("events", "event"), ("archive", "archive"))
+                if kind in room.usage
+            },
+            "fault_number": self.writer.numbers.last,
+            "records": self.writer.records,
+            "failed": self.lost,
+            "refused": self.writer.refused,
+            "queued_bytes": self._backlog,
             "dropped_rows": self.dropped_rows,
         }
-
-    def _work(self) -> None:
-        while (item := self._queue.get()) is not None:
-            order, size = item
-            try:
-                self._carry_out(order)
-            except Exception as error:  # one file's trouble must not end all recording
-                self._give_up(order.layout, error)
-            self._done_bytes += size
-
-    def _carry_out(self, order: FileOrder) -> None:
-        layout = order.layout
-        if isinstance(order, Begin):
-            self._files[layout] = CffFile(
-                record_path(self.root, self._site, layout), self._site, layout
-            )
-        elif (file := self._files.get(layout)) is None:
-            return
-        elif isinstance(order, Rows):
-            file.write(order)
-        else:
-            message = file.finish(order) | {"file": file.path.relative_to(self.root).as_posix()}
-            del self._files[layout]
-            self.records += 1
-            self._alarms.clear("storage.write")
-            self._on_record(message)
-
-    def _give_up(self, layout: Layout, error: Exception) -> None:
-        self.failed += 1
-        if file := self._files.pop(layout, None):
-            file.abandon()
-        if not isinstance(error, OSError):
-            log.error("a fault in the recorder itself", exc_info=error)
-        cause = getattr(error, "strerror", None) or error
-        self._alarms.set(
-            "storage.write", f"{self.root}: record {layout.event_id} is lost: {cause}."
-        )

@@ -205,7 +205,7 @@ def test_times():
         (
             "a\n--- file type: DAT ASCII ---",
             "a  file type: DAT ASCII ---",
-            "a_--- file type_ DAT ASCII ---",
+            "a_ file type_ DAT ASCII ---",
         ),
         ("變" * 64, "變" * 64, "變" * 16),
     ],

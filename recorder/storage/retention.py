@@ -1,0 +1,107 @@
+"""Decides what must go to keep within the limits, and deletes it.
+
+Only catalogued files are candidates, and only while they are as the recorder wrote them.
+"""
+
+import logging
+import shutil
+from contextlib import suppress
+from dataclasses import dataclass, field
+
+from recorder.config.storage import StorageSettings
+from recorder.storage.catalogue import Catalogue, Usage
+from recorder.timing import SECOND
+
+log = logging.getLogger(__name__)
+
+_LARGEST_DEFAULT_FLOOR = 500 * 10**6
+
+
+@dataclass(frozen=True)
+class Room:
+    """How things stand after a sweep."""
+
+    usage: dict[str, Usage] = field(default_factory=dict)
+    free_bytes: int | None = None
+    #: How near the nearest limit is, in per cent (RDRE's MemUsed).
+    used: float = 0
+    #: The kinds of record that must not be begun.
+    full: frozenset[str] = frozenset()
+    #: True if the shared limits are passed, and deleting cannot mend that.
+    short: bool = False
+
+
+class Retention:
+    def __init__(self, catalogue: Catalogue) -> None:
+        self._catalogue = catalogue
+        self._usage: dict[str, Usage] = {}
+
+    def sweep(
+        self, settings: StorageSettings, now_s: float, open_bytes: int, added: set[str]
+    ) -> Room:
+        """`open_bytes` is the size of the unfinished files, `added` the kinds just stored."""
+        limits = {"event": settings.events, "archive": settings.archive}
+        overwrite = settings.when_full == "overwrite"
+        for kind in added | (limits.keys() - self._usage.keys()):
+            self._usage[kind] = self._catalogue.usage(kind)
+        shares = {}
+        for kind, own in limits.items():
+            while own.max_age and self._delete(kind, now_s - own.max_age / SECOND):
+                pass
+            while True:
+                usage = self._usage[kind]
+                pairs = ((usage.bytes, own.max_size), (usage.count, own.max_count))
+                shares[kind] = max((used / most for used, most in pairs if most), default=0)
+                if not (overwrite and shares[kind] > 1 and self._delete(kind)):
+                    break
+        # The archive gives way to events even where nothing else may be overwritten.
+        while (overwrite or "event" in added) and self._excess(settings, open_bytes) > 0:
+            if not self._delete("archive"):
+                break
+        # Events are not given up for a floor beyond their reach: another program is at fault.
+        while overwrite and 0 < self._excess(settings, open_bytes) < self._usage["event"].bytes:
+            if not self._delete("event"):
+                break
+        return self._room(settings, open_bytes, shares)
+
+    def _room(self, settings: StorageSettings, open_bytes: int, shares: dict[str, float]) -> Room:
+        excess = self._excess(settings, open_bytes)
+        held = open_bytes + sum(usage.bytes for usage in self._usage.values())
+        full = set()
+        if settings.when_full == "stop":
+            full = {kind for kind, share in shares.items() if share >= 1}
+            if excess >= 0:
+                full |= {"archive"} if self._usage["archive"].count > 1 else {"archive", "event"}
+        share = max(held / max(held - excess, 1), *shares.values())
+        free_bytes = shutil.disk_usage(self._catalogue.root).free
+        return Room(
+            dict(self._usage), free_bytes, min(100 * share, 100), frozenset(full), excess > 0
+        )
+
+    def _excess(self, settings: StorageSettings, open_bytes: int) -> int:
+        """Return by how much the nearer of `max_size` and `min_free` is passed."""
+        disk = shutil.disk_usage(self._catalogue.root)
+        floor = settings.min_free
+        excess = (
+            min(disk.total // 20, _LARGEST_DEFAULT_FLOOR) if floor is None else floor
+        ) - disk.free
+        if settings.max_size:
+            held = open_bytes + sum(usage.bytes for usage in self._usage.values())
+            excess = max(excess, held - settings.max_size)
+        return excess
+
+    def _delete(self, kind: str, stored_before_s: float | None = None) -> bool:
+        files = self._catalogue.first_to_go(kind, stored_before_s)
+        for name, size in files:
+            path = self._catalogue.root / name
+            with suppress(FileNotFoundError):
+                if path.lstat().st_size == size:
+                    path.unlink()
+                    log.log(logging.INFO if kind == "event" else logging.DEBUG, "deleted %s", name)
+            with suppress(OSError):
+                path.parent.rmdir()
+        if files:
+            self._catalogue.forget(name for name, _ in files)
+            usage = self._usage[kind]
+            self._usage[kind] = Usage(usage.bytes - sum(size for _, size in files), usage.count - 1)
+        return bool(files)

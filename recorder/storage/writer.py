@@ -1,0 +1,229 @@
+"""The thread that carries out the engine's orders. While the disk fails, it tries again."""
+
+import errno
+import logging
+import shutil
+import threading
+import time
+from collections import deque
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Protocol
+
+from recorder.alarms import Alarms
+from recorder.engine.orders import Begin, End, FileOrder, Layout, Rows
+from recorder.storage import recovery
+from recorder.storage.account import Findings
+from recorder.storage.catalogue import Message
+from recorder.storage.cff_file import CffFile
+from recorder.storage.durable import sync
+from recorder.storage.fault_numbers import FaultNumbers
+from recorder.storage.keeper import Keeper
+from recorder.storage.names import Filing, Site, record_path
+from recorder.timing import SECOND
+
+log = logging.getLogger(__name__)
+
+_EVENT_SYNC_S = 0.25
+_RETRY_S = 0.25
+#: If deleting has made no room in this many tries, the archive files in progress are given up.
+_TRIES_FOR_ROOM = 12
+
+
+class Examiner(Protocol):
+    def __call__(
+        self, file: CffFile, end: End, late: Callable[[Findings], None]
+    ) -> Findings | None:
+        """Return what analysis finds if that is quick; otherwise call `late` with it."""
+
+
+class Writer:
+    """Orders are added by the event loop's thread, and all else happens on this one."""
+
+    def __init__(self, site: Site, keeper: Keeper, alarms: Alarms) -> None:
+        self.site = site
+        self.examine: Examiner | None = None
+        self.numbers = FaultNumbers(keeper.settings.path)
+        self.records = self.failed = self.refused = 0
+        self.queued_bytes = self.done_bytes = 0  # each is added to by one thread only
+        self.failing = False
+        self.progress_s = time.monotonic()
+        self.thread = threading.Thread(target=self._work, name="writer", daemon=True)
+        self._root, self._keeper, self._alarms = keeper.settings.path, keeper, alarms
+        self._orders: deque[tuple[FileOrder, int]] = deque()
+        self._wake = threading.Event()
+        self._closing = self._recovered = False
+        self._files: dict[Layout, CffFile] = {}
+        self._sealed: dict[CffFile, Message] = {}
+        self._late: deque[tuple[CffFile, Findings]] = deque()
+        self._synced_s = {"event": 0.0, "archive": 0.0}
+
+    def add(self, order: FileOrder, size: int) -> None:
+        self.queued_bytes += size
+        self._orders.append((order, size))
+
+    def wake(self) -> None:
+        if self._orders:
+            self._wake.set()
+
+    def close(self) -> None:
+        self._closing = True
+        self._wake.set()
+
+    def open_bytes(self) -> int:
+        return sum(file.size for file in list(self._files.values()))
+
+    def _work(self) -> None:
+        tries = 0
+        while True:
+            last_round = self._closing
+            self._wake.clear()
+            try:
+                self._round()
+            except OSError as error:
+                tries += 1
+                self._trouble(error, tries)
+                time.sleep(_RETRY_S)
+                continue
+            if tries:
+                log.info("%s: writing again", self._root)
+                self._alarms.clear("storage.write")
+            tries, self.failing = 0, False
+            if self._orders:
+                continue
+            if last_round:
+                return
+            self._wake.wait(0.1 if self._files else 1.0)
+
+    def _round(self) -> None:
+        if not self._recovered:
+            self._recover()
+        began_s = time.monotonic()
+        while self._orders and time.monotonic() - began_s < _EVENT_SYNC_S:
+            order, size = self._orders[0]
+            try:
+                self._carry_out(order)
+            except FileNotFoundError as error:
+                if isinstance(order, Begin):
+                    raise
+                self._give_up(order.layout, error)
+            except OSError:
+                self._reveal()
+                raise
+            except Exception as error:  # one file's trouble must not end all recording
+                log.exception("a fault in the recorder itself")
+                self._give_up(order.layout, error)
+            self._orders.popleft()
+            self.done_bytes += size
+            self.progress_s = time.monotonic()
+        self._reveal()
+        for kind, every_s in (
+            ("event", _EVENT_SYNC_S),
+            ("archive", self._keeper.settings.sync / SECOND),
+        ):
+            files = [f for f in self._files.values() if f.unsynced and f.layout.kind == kind]
+            if files and time.monotonic() - self._synced_s[kind] >= every_s:
+                self._synced_s[kind] = time.monotonic()
+                _flush(files)
+        self.progress_s = time.monotonic()
+
+    def _recover(self) -> None:
+        try:
+            for path in recovery.unfinished(self._root):
+                if message := recovery.recover(path, self.site.calendar.scale):
+                    self._keeper.tell("record", message)
+                self.progress_s = time.monotonic()
+            self.numbers.load()
+            self._recovered = True
+        finally:
+            self._keeper.start()
+
+    def _carry_out(self, order: FileOrder) -> None:
+        layout = order.layout
+        if isinstance(order, Begin):
+            self._begin(layout)
+        elif (file := self._files.get(layout)) is None:
+            return
+        elif isinstance(order, Rows):
+            file.write(order)
+        elif file.data.rows == 0:
+            self._files.pop(layout).tidy()
+            self.failed += 1
+        else:
+            findings = None
+            if self.examine and layout.kind == "event":
+                findings = self.examine(file, order, lambda late: self._late.append((file, late)))
+            self._sealed[file] = file.seal(order, findings)
+            del self._files[layout]
+
+    def _begin(self, layout: Layout) -> None:
+        if layout not in self._files:
+            if self._keeper.settings.when_full == "stop":
+                self._reveal()
+                self._keeper.surveyed.wait(1)
+            siblings = (other for other in self._files if other.event_id == layout.event_id)
+            if layout.kind in self._keeper.room.full and not any(siblings):
+                self.refused += 1
+                return
+            path = record_path(self._root, self.site, layout)
+            number = self.numbers.of(layout.event_id) if layout.kind == "event" else None
+            filing = Filing(path.relative_to(self._root).as_posix(), number)
+            self._files[layout] = CffFile(path, self.site, layout, filing)
+        self._files[layout].begin()
+
+    def _reveal(self) -> None:
+        """Name and announce the sealed files, all with the same two flushes."""
+        if self._sealed:
+            _flush(list(self._sealed))
+            for file in list(self._sealed):
+                try:
+                    file.reveal()
+                except FileNotFoundError as error:
+                    del self._sealed[file]
+                    self._give_up(file.layout, error)
+            sync({file.path.parent for file in self._sealed})
+        for file in list(self._sealed):
+            self._keeper.tell("record", self._sealed.pop(file))
+            self.records += 1
+            self._alarms.clear("storage.lost")
+            file.tidy()
+        while self._late and self._late[0][0].layout not in self._files:
+            file, findings = self._late.popleft()
+            name = file.path.relative_to(self._root).as_posix()
+            self._keeper.tell(
+                "summary", {"id": file.layout.event_id, "file": name, "summary": findings.facts}
+            )
+
+    def _give_up(self, layout: Layout, error: Exception) -> None:
+        self.failed += 1
+        self._files.pop(layout, None)
+        cause = getattr(error, "strerror", None) or error
+        self._alarms.set(
+            "storage.lost", f"{self._root}: record {layout.event_id} is lost: {cause}."
+        )
+
+    def _trouble(self, error: OSError, tries: int) -> None:
+        self.failing = True
+        self._keeper.hurry()
+        held = "Records are held in memory until that is mended"
+        self._alarms.set("storage.write", f"{self._root}: cannot write: {error.strerror}. {held}.")
+        if error.errno != errno.ENOSPC or tries % _TRIES_FOR_ROOM:
+            return
+        # An archive file that fills the disk by itself can be deleted only once it is finished.
+        held_bytes = {
+            layout: f.size for layout, f in self._files.items() if layout.kind == "archive"
+        }
+        if sum(held_bytes.values()) > shutil.disk_usage(self._root).total / 2:
+            for layout in held_bytes:
+                with suppress(OSError):
+                    path = self._files.pop(layout).path
+                    if message := recovery.recover(
+                        path, self.site.calendar.scale, "the disk was full"
+                    ):
+                        self._keeper.tell("record", message)
+
+
+def _flush(files: list[CffFile]) -> None:
+    sync({path for file in files for path in file.unsynced})
+    for file in files:
+        file.unsynced.clear()
