@@ -95,7 +95,7 @@ _IN_NAME = [
         rf"{_START}[IVU][ _.-]?({_BETWEEN}){_END}",
         rf"{_START}[IVU][ _.-]?([RSTY]N?|[UVW]){_END}",
         rf"(?:{_START}3)?{_START}[IVU][ _.-]?(N[GE]?|EN?|G|O|0(?!\d)|RES|SEF){_END}",
-        rf"{_START}(?:PHASE|PHS|PH|ФАЗ[АЫA]|Ф)[ _.-]?([ABCNRSTY]|[123](?!\d)){_END}",
+        rf"{_START}(?:PHASE|PHS|PH(?!S)|ФАЗ[АЫA]|Ф)[ _.\0-]?([ABCNRSTY]|[123](?!\d)){_END}",
         rf"{_START}(L[123ABC])(?!\d){_END}",
         rf"{_START}[IVU][ _]?([1-4])(?!\d){_END}",
         rf"{_START}(?<![\d(\[])([ABCN])相?{_END}",
@@ -137,20 +137,20 @@ def roles(channels: Sequence[AnalogChannel]) -> list[Role]:
         for tokens in ([named[n][0] for n in columns], [stated[n] for n in columns]):
             _mark_runs(columns, tokens, phases)
     found = []
-    for channel, quantity, phase, (_, stem) in zip(
+    for channel, kind, phase, (_, stem) in zip(
         channels, quantities, phases, named, strict=True
     ):
         letter, part = channel.phase[:1], _PARTS.get(channel.phase[1:])
         if part and letter in _PHASOR_PHASES:
-            found.append(Role(*quantity, _PHASOR_PHASES[letter] or phase, stem, part))
+            found.append(Role(*kind, _PHASOR_PHASES[letter] or phase, stem, part))
         else:
-            found.append(Role(*quantity, phase, stem))
+            found.append(Role(*kind, phase, stem))
     return found
 
 
-def groups(channels: Sequence[AnalogChannel]) -> list[Group]:
+def groups(channels: Sequence[AnalogChannel], known: Sequence[Role] = ()) -> list[Group]:
     """Return the three-phase sets in the CFG's order: by equal names, else by standing together."""
-    known = roles(channels)
+    known = known or roles(channels)
     found: list[Group] = []
     taken: set[int] = set()
     for by_name in (True, False):
