@@ -11,7 +11,7 @@ from recorder.config.fields import KeyProblem
 from recorder.config.model import Settings
 from recorder.config.sources import SourceSettings
 from recorder.engine.block import Stream
-from recorder.engine.triggers import sources_of, why_unbound
+from recorder.engine.triggers import sources_of, why_no_reference, why_unbound
 from recorder.errors import UsageError
 
 #: For each source type, how to get its section. Types that are not used are never imported.
@@ -80,3 +80,15 @@ def _unbound_triggers(settings: Settings) -> Iterator[tuple[Location, str]]:
                 continue
             if why:
                 yield ("triggers", trigger.name, "channels"), why
+        if trigger.reference and (why := _bad_reference(trigger.reference, settings, streams)):
+            yield ("triggers", trigger.name, "reference"), why
+
+
+def _bad_reference(pattern: str, settings: Settings, streams: dict[str, Stream]) -> str | None:
+    sources = sources_of(pattern, list(settings.sources))
+    if len(sources) != 1:
+        return (
+            f'"{pattern}" must name one phasor. Write SOURCE.CHANNEL, where the source is one of: '
+            f"{', '.join(settings.sources)}."
+        )
+    return why_no_reference(pattern, streams[sources[0]]) if sources[0] in streams else None

@@ -2,19 +2,22 @@
 
 Nothing is decided about an instant until every stream has passed it, or has been waited for long
 enough. So the outcome does not depend on how the input was cut, or on which stream came first.
+Waveforms get a moment; phasors, which may have come through concentrators, get much longer.
 """
 
 import logging
+from bisect import bisect_left, insort
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from recorder.alarms import Alarms
+from recorder.engine.angles import LONGEST_LAG_NS, Reference
 from recorder.engine.block import Block
 from recorder.engine.capture import Capture, Windows
 from recorder.engine.latch import Change
 from recorder.engine.orders import Cause, Order, Triggered
 from recorder.engine.track import FOREVER, LONGEST_DOUBT_NS, PATIENCE_NS, Track
-from recorder.engine.triggers import Trigger, sources_of, why_unbound
+from recorder.engine.triggers import Trigger, sources_of, why_no_reference, why_unbound
 from recorder.timing import SECOND
 
 log = logging.getLogger(__name__)
@@ -42,7 +45,13 @@ class Engine:
         alarms: Alarms,
     ) -> None:
         self._sources = list(sources)
+        self._ranks = {source: rank for rank, source in enumerate(sources)}
         self._triggers = triggers
+        self._references = {t.name: Reference(t) for t in triggers if t.reference}
+        self._references_in: dict[str, list[Reference]] = {}
+        for reference in self._references.values():
+            for source in sources_of(reference.trigger.reference or "", sources):
+                self._references_in.setdefault(source, []).append(reference)
         self._windows = windows
         self._name_event = name_event
         self._alarms = alarms
@@ -50,6 +59,7 @@ class Engine:
         self._depth_ns = windows.pre_ns + longest_hold_ns + PATIENCE_NS + SECOND // 2
         self._current: dict[str, Track] = {}
         self._tracks: list[Track] = []  # in the order of the sources, with replaced ones in use
+        self._grown: set[Track] = set()  # since the last tick
         self._waiting: list[_Waiting] = []
         self._captures: list[Capture] = []
         self._last_fired_ns: dict[str, int] = {}
@@ -67,7 +77,31 @@ class Engine:
         track = self._current.get(block.stream.source)
         if track is None or track.stream is not block.stream:
             track = self._adopt(block)
-        for change in track.feed(block, busy=bool(self._captures or self._waiting)):
+        self._grown.add(track)
+        self._queue(track, track.feed(block, busy=bool(self._captures or self._waiting)))
+        if self._references:
+            self._compare(track)
+
+    def _compare(self, fed: Track) -> None:
+        references = self._references_in.get(fed.stream.source, [])
+        for reference in references:
+            reference.feed(fed.ring.newest)
+        for track in self._tracks if references else [fed]:
+            self._queue(track, track.compare())
+        for difference in fed.differences:
+            trigger, source = difference.reference.trigger, fed.stream.source
+            key = f"triggers.{trigger.name}.blind.{source}"
+            if difference.blind:
+                self._alarms.set(
+                    key,
+                    f"triggers.{trigger.name}: cannot compare {source} with {trigger.reference}. "
+                    "Both must be live, synchronised to 10 us, and stamped at the same instants.",
+                )
+            else:
+                self._alarms.clear(key)
+
+    def _queue(self, track: Track, changes: list[Change]) -> None:
+        for change in changes:
             if change.kind == "standing":
                 log.warning(
                     "trigger %s is true from the start on %s (%s); it must drop out to fire",
@@ -111,9 +145,15 @@ class Engine:
         source = first.stream.source
         if source in self._current:
             self._current[source].ended = True
-        track = self._current[source] = Track(first, self._triggers)
-        self._tracks.append(track)
-        self._tracks.sort(key=lambda each: self._sources.index(each.stream.source))
+        track = self._current[source] = Track(first, self._triggers, self._references)
+        insort(self._tracks, track, key=lambda each: self._ranks[each.stream.source])
+        for reference in self._references_in.get(source, ()):
+            track.decides, trigger = True, reference.trigger
+            key = f"triggers.{trigger.name}.reference"
+            if why := why_no_reference(trigger.reference or "", first.stream):
+                self._alarms.set(key, f"{key}: {why}")
+            else:
+                self._alarms.clear(key)
         for trigger in self._triggers:
             for pattern in trigger.channels:
                 self._check_pattern(trigger, pattern, source)
@@ -132,7 +172,16 @@ class Engine:
 
     def _is_due(self, waiting: _Waiting) -> bool:
         """Say whether no stream can still bring an earlier trigger."""
-        if waiting.track.present_ns(self._now_ns) - PATIENCE_NS >= waiting.turn_ns:
+        present_ns = waiting.track.present_ns(self._now_ns)
+        if any(
+            track.decides
+            and track is not waiting.track
+            and track.may_lag(self._now_ns)
+            and present_ns - LONGEST_LAG_NS < track.settled_ns() < waiting.turn_ns
+            for track in self._tracks
+        ):
+            return False
+        if present_ns - PATIENCE_NS >= waiting.turn_ns:
             return True
         starting = self._started_ns is not None and self._now_ns - self._started_ns < PATIENCE_NS
         if starting and len(self._current) < len(self._sources):
@@ -145,7 +194,7 @@ class Engine:
 
     def _dispatch(self, is_due: Callable[[_Waiting], bool]) -> list[Order]:
         queue, self._waiting = self._waiting, []
-        queue.sort(key=lambda w: (w.turn_ns, self._sources.index(w.track.stream.source)))
+        queue.sort(key=lambda w: (w.turn_ns, self._ranks[w.track.stream.source]))
         known = len(self._captures)
         for waiting in queue:
             if is_due(waiting):
@@ -192,14 +241,30 @@ class Engine:
             if track is capture.origin
             or track.present_ns(self._now_ns) > capture.start_ns - _ANOTHER_TIME_NS
         )
-        overdue_ns = capture.origin.present_ns(self._now_ns) - PATIENCE_NS
+        present_ns = capture.origin.present_ns(self._now_ns)
+        lagging = [
+            lagging_ns
+            for track in self._tracks
+            if track.may_lag(self._now_ns)
+            and (lagging_ns := track.settled_ns()) > present_ns - LONGEST_LAG_NS - track.patience_ns
+        ]
         undecided = [w.turn_ns - 1 for w in self._waiting if w.turn_ns >= capture.trigger_ns]
-        return min([max(settled_ns, overdue_ns), *undecided])
+        return min([max(settled_ns, present_ns - PATIENCE_NS), *lagging, *undecided])
 
     def _forget(self) -> None:
         wanted = [(capture.read_ns, capture.limit_ns) for capture in self._captures]
         wanted += [(w.change.time_ns - self._windows.pre_ns, w.turn_ns) for w in self._waiting[:1]]
         if not wanted and len(self._tracks) > len(self._current):
             self._tracks = [t for t in self._tracks if self._current[t.stream.source] is t]
-        for track in self._tracks:
-            track.trim(self._depth_ns, wanted)
+        grown, self._grown = self._grown, set()
+        # A stream that lags may yet fire a trigger, for which the others must reach back further.
+        lagging = sorted(
+            track.settled_ns()
+            for track in self._tracks
+            if track.decides and track.may_lag(self._now_ns)
+        )
+        for track in grown:
+            newest_ns = track.ring.newest.time(-1)
+            oldest = bisect_left(lagging, newest_ns - LONGEST_LAG_NS)
+            lag_ns = max(newest_ns - lagging[oldest], 0) if oldest < len(lagging) else 0
+            track.trim(self._depth_ns + lag_ns + track.patience_ns - PATIENCE_NS, wanted)

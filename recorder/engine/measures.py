@@ -42,6 +42,11 @@ def sliding_sum(table: NDArray[Any], length: int) -> NDArray[Any]:
     return sums
 
 
+def wrapped(degrees: Values) -> Values:
+    """Return the same angles between -180 and 180 degrees."""
+    return (degrees + 180) % 360 - 180
+
+
 def _cycle(per_cycle: float) -> int:
     return max(round(per_cycle), 2)
 

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from recorder.engine.block import Block, Stream
-from recorder.engine.measures import VALUE, Measure, Values
+from recorder.engine.measures import VALUE, Measure, Values, wrapped
 from recorder.timing import SECOND
 
 #: Uneven samples are measured on a steady grid this fine, on which no step is over two cycles.
@@ -87,9 +87,13 @@ class Meter:
 
 
 class Slope:
-    """The change of a measure over a window, divided by the window in seconds."""
+    """The change of a measure over a window, divided by the window in seconds.
 
-    def __init__(self, rows: int, window_ns: int, first: Block) -> None:
+    `angular` says of each row whether it is in degrees, and so changes the shorter way round.
+    """
+
+    def __init__(self, angular: Sequence[bool], window_ns: int, first: Block) -> None:
+        rows, self._angular = len(angular), np.flatnonzero(angular)
         self._window_ns = window_ns
         self._lag = max(round(first.grid.rate_hz * window_ns / SECOND), 1) if first.grid else 0
         self._history = History(rows, self._lag)
@@ -98,12 +102,19 @@ class Slope:
     def read(self, block: Block, values: Values) -> Values:
         if block.grid:
             joined = self._history.extend(block.index, values)
-            return (values - joined[:, : -self._lag]) * (float(block.grid.rate_hz) / self._lag)
+            change = self._change(values, joined[:, : -self._lag])
+            return change * (float(block.grid.rate_hz) / self._lag)
         times_ns = np.concatenate([self._times_ns, block.times()])
         joined = np.hstack([self._values, values])
         earlier = times_ns.searchsorted(block.times() - self._window_ns, side="right") - 1
         elapsed_s = np.where(earlier < 0, np.nan, (block.times() - times_ns[earlier]) / SECOND)
         keep = max(int(earlier[-1]), 0)
         self._times_ns, self._values = times_ns[keep:], joined[:, keep:]
-        slope: Values = (values - joined[:, earlier]) / elapsed_s
+        slope: Values = self._change(values, joined[:, earlier]) / elapsed_s
         return slope
+
+    def _change(self, later: Values, earlier: Values) -> Values:
+        change = later - earlier
+        if len(self._angular):
+            change[self._angular] = wrapped(change[self._angular])
+        return change

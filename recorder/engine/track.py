@@ -1,14 +1,16 @@
 """One stream inside the engine: its ring, its triggers, and how far its story is known."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from recorder.engine.angles import Difference, Reference
 from recorder.engine.block import Block
 from recorder.engine.latch import Change, Latch
-from recorder.engine.measures import Measure
+from recorder.engine.measures import Measure, Values
 from recorder.engine.meter import Meter, Slope
+from recorder.engine.phasors import station_of, status_columns
 from recorder.engine.ring import Ring
 from recorder.engine.triggers import Binding, Trigger, bind, window_ns
 from recorder.timing import MILLISECOND, SECOND
@@ -39,13 +41,25 @@ class _Watch:
     measure: Measure | None  # None for status channels
     rows: list[int] | slice
     slope: Slope | None = None
+    #: Where the values come from, if they are angles from another phasor.
+    difference: Difference | None = None
+    #: The rows that are a PMU's digital inputs, and for each the bit that disowns them.
+    guarded: tuple[list[int], list[int]] | None = None
 
 
 class Track:
     """Give it every block of its stream, the first included."""
 
-    def __init__(self, first: Block, triggers: Sequence[Trigger]) -> None:
+    def __init__(
+        self, first: Block, triggers: Sequence[Trigger], references: Mapping[str, Reference]
+    ) -> None:
         self.stream = first.stream
+        #: How long the stream may be quiet before it counts as silent.
+        self.patience_ns = PATIENCE_NS
+        if first.grid and not self.stream.waveform:
+            # A frame's time to come, and another's while the first after a gap is in doubt.
+            self.patience_ns += 2 * (first.grid.time(1) - first.grid.time(0))
+        self._references = references
         self.ring = Ring(first)
         self.ended = False
         self.spans: list[Span] = []
@@ -56,23 +70,40 @@ class Track:
         bound = [(trigger, found) for trigger in triggers if (found := bind(trigger, self.stream))]
         columns: dict[Measure, set[int]] = {}
         for trigger, bindings in bound:
-            if trigger.condition != "edge":
+            if trigger.condition != "edge" and not trigger.reference:
                 columns.setdefault(bindings[0].measure, set()).update(b.column for b in bindings)
         self._meters = {m: Meter(m, self.stream, sorted(c), first) for m, c in columns.items()}
         self._watches = [w for trigger, found in bound for w in self._watch(trigger, found, first)]
+        self._comparing = [watch for watch in self._watches if watch.difference]
+        #: True if the stream can fire a trigger, by itself or as another's reference.
+        self.decides = bool(self._watches)
 
     def _watch(self, trigger: Trigger, bindings: list[Binding], first: Block) -> list[_Watch]:
         columns = [binding.column for binding in bindings]
         if trigger.condition == "edge":
             signs = [_SIGNS[trigger.direction]] if trigger.direction != "both" else [1, -1]
-            return [_Watch(Latch(trigger, bindings, sign), None, columns) for sign in signs]
-        measure = bindings[0].measure
+            guarded = self._guarded(columns)
+            return [
+                _Watch(Latch(trigger, bindings, s), None, columns, guarded=guarded) for s in signs
+            ]
+        measure, slope, sign = bindings[0].measure, None, _SIGNS.get(trigger.condition, 0)
+        if trigger.condition == "rate_above":
+            angular, sign = [binding.is_angle for binding in bindings], _SIGNS[trigger.direction]
+            slope = Slope(angular, window_ns(trigger, measure, self.stream), first)
+        latch = Latch(trigger, bindings, sign)
+        if trigger.reference:
+            difference = Difference(self._references[trigger.name], self.stream, columns)
+            return [_Watch(latch, measure, columns, slope, difference)]
         metered = self._meters[measure].columns
         rows = slice(None) if columns == metered else [metered.index(c) for c in columns]
-        if trigger.condition != "rate_above":
-            return [_Watch(Latch(trigger, bindings, _SIGNS[trigger.condition]), measure, rows)]
-        slope = Slope(len(columns), window_ns(trigger, measure, self.stream), first)
-        return [_Watch(Latch(trigger, bindings, _SIGNS[trigger.direction]), measure, rows, slope)]
+        return [_Watch(latch, measure, rows, slope)]
+
+    def _guarded(self, columns: list[int]) -> tuple[list[int], list[int]] | None:
+        """A concentrator fills in zeros for a PMU that it lacks, which must not pass for edges."""
+        names = (f"{station_of(self.stream.status[column].name)}_DTVLD" for column in columns)
+        guards = [status_columns(self.stream, name) for name in names]
+        rows = [row for row, found in enumerate(guards) if found]
+        return (rows, [guards[row][0] for row in rows]) if rows else None
 
     def feed(self, block: Block, busy: bool) -> list[Change]:
         """Take the next block. `busy` says that an event is under way."""
@@ -84,15 +115,34 @@ class Track:
         measured = {measure: meter.read(block) for measure, meter in self._meters.items()}
         changes = []
         for watch in self._watches:
-            if watch.measure is None:
-                values = block.status.T[watch.rows].astype(np.float64)
+            if watch.difference:
+                watch.difference.feed(block)
+            elif watch.measure:
+                changes += self._scan(watch, block, measured[watch.measure][watch.rows])
             else:
-                values = measured[watch.measure][watch.rows]
-            if watch.slope:
-                values = watch.slope.read(block, values)
-            for change in watch.latch.scan(block, values):
-                changes += self._note(change)
+                values = block.status.T[watch.rows].astype(np.float64)
+                if watch.guarded:
+                    rows, guards = watch.guarded
+                    values[rows] = np.where(block.status.T[guards], np.nan, values[rows])
+                changes += self._scan(watch, block, values)
         return changes
+
+    @property
+    def differences(self) -> list[Difference]:
+        return [watch.difference for watch in self._comparing if watch.difference]
+
+    def compare(self) -> list[Change]:
+        """Return the changes in the angles that their references have caught up with."""
+        changes = []
+        for watch in self._comparing:
+            for block, degrees in watch.difference.read() if watch.difference else ():
+                changes += self._scan(watch, block, degrees if watch.slope else np.abs(degrees))
+        return changes
+
+    def _scan(self, watch: _Watch, block: Block, values: Values) -> list[Change]:
+        if watch.slope:
+            values = watch.slope.read(block, values)
+        return [told for change in watch.latch.scan(block, values) for told in self._note(change)]
 
     def _steadied(self, block: Block, busy: bool) -> Block:
         """Keep time running evenly when a stream's clock is set.
@@ -139,6 +189,12 @@ class Track:
 
     def silence_ns(self, now_ns: int) -> int:
         return 0 if self._heard_ns is None else now_ns - self._heard_ns
+
+    def may_lag(self, now_ns: int) -> bool:
+        """Say whether this is a stream of phasors that is still coming, however late."""
+        return (
+            not (self.stream.waveform or self.ended) and self.silence_ns(now_ns) < self.patience_ns
+        )
 
     def present_ns(self, now_ns: int) -> int:
         """Return the time that the stream would have reached, had it kept going."""

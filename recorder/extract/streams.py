@@ -1,6 +1,7 @@
 """Runs a source for every stream that turns up in a capture."""
 
 import re
+from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -8,15 +9,21 @@ from typing import Any
 
 from recorder.alarms import Alarms
 from recorder.engine.block import Block
+from recorder.protocols.c37118.frames import Kind, Run
 from recorder.protocols.sv import StreamHeader
 from recorder.sources.base import Source, Surroundings
 from recorder.sources.network import CaptureNetwork
+from recorder.sources.pmu import PmuSettings, PmuSource
+from recorder.sources.pmu.capture import CaptureLink
+from recorder.sources.pmu.link import Exchange
 from recorder.sources.sv import SvSettings, SvSource
 from recorder.timing.clock import SystemClock
 from recorder.timing.zones import Calendar
 
 #: A stream's source, and how many streams that source had before it. The same in every reading.
 StreamKey = tuple[str, int]
+
+_MOST_KEPT = 128
 
 
 @dataclass(frozen=True)
@@ -34,8 +41,17 @@ class CaptureStreams:
         self.network = CaptureNetwork(capture, calendar.scale)
         self.sources: dict[object, Source[Any]] = {}
         self._hints = hints
+        self._exchange = Exchange.of(self.network)
+        self._pmu_link = CaptureLink.of(self._exchange, self.network)
+        #: For each IDCODE, the configuration frames that a source yet to come may need.
+        self._configurations: dict[int, deque[tuple[str, Run]]] = {}
+        self.alarms = Alarms()
         self._around = Surroundings(
-            hints.frequency_hz or 0, calendar, SystemClock(calendar.scale), self.network, Alarms()
+            hints.frequency_hz or 0,
+            calendar,
+            SystemClock(calendar.scale),
+            self.network,
+            self.alarms,
         )
 
     def batches(self, progress: Callable[[float], None]) -> Iterator[list[tuple[StreamKey, Block]]]:
@@ -54,6 +70,7 @@ class CaptureStreams:
                 progress(self.network.file.progress)
                 for header in self.network.tap("").heard:
                     self._meet_sv(header)
+                self._meet_pmus()
                 yield [keyed(block) for source in self.sources.values() for block in source.poll()]
             yield [keyed(block) for source in self.sources.values() for block in source.drain()]
         finally:
@@ -71,6 +88,23 @@ class CaptureStreams:
                 rate=self._hints.sv_rate_hz,
             )
             self.sources[identity] = SvSource(self._name(header.sv_id), settings, self._around)
+
+    def _meet_pmus(self) -> None:
+        """Start a source for each IDCODE and address that sends data."""
+        self._pmu_link.read(self.network.elapsed_ns)
+        latest = self._pmu_link.latest
+        for sender, run in latest:
+            if run.kind == Kind.DATA and (run.idcode, sender) not in self.sources:
+                settings = PmuSettings.model_construct(type="pmu", idcode=run.idcode)
+                source = PmuSource(self._name(f"pmu{run.idcode}"), settings, self._around)
+                source.senders.chosen, source.senders.fixed = sender, True
+                source.mailbox += self._configurations.get(run.idcode, ())
+                source.mailbox += [each for each in latest if each[1].idcode == run.idcode]
+                self.sources[run.idcode, sender] = source
+        for sender, run in latest:
+            if run.kind in (Kind.CFG2, Kind.CFG3):
+                kept = self._configurations.setdefault(run.idcode, deque(maxlen=_MOST_KEPT))
+                kept.append((sender, run))
 
     def _name(self, wanted: str) -> str:
         base = re.sub(r"[\x00-\x1f]", "_", wanted)[:64] or "stream"

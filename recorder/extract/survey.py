@@ -5,12 +5,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from recorder.engine.archive import LONGEST_GAP_NS
 from recorder.engine.block import Block, Grid
 from recorder.extract.streams import StreamKey
-from recorder.timing import SECOND
-
-#: A longer outage ends a file.
-LONGEST_GAP_NS = 60 * SECOND
 
 _LINE_FREQUENCIES_HZ = (50.0, 60.0, 16.7)
 #: The rates that belong to one line frequency. 4800 and 14400 are used with both.
@@ -28,9 +25,9 @@ class Stretch:
     #: Where the stream takes up again after each index at which it pauses.
     resumes: dict[int, int] = field(default_factory=dict)
 
-    @property
-    def end_ns(self) -> int:
-        return self.grid.time(self.stop - 1)
+    def gap_ns(self, time_ns: int) -> int:
+        """Return how long after the stretch's next sample was due a time is."""
+        return time_ns - self.grid.time(self.stop)
 
 
 class Survey:
@@ -41,7 +38,7 @@ class Survey:
         for key, block in blocks:
             assert block.grid is not None
             stretch = newest.get(key)
-            if stretch is None or stretch.grid.time(block.index) - stretch.end_ns > LONGEST_GAP_NS:
+            if stretch is None or stretch.gap_ns(stretch.grid.time(block.index)) > LONGEST_GAP_NS:
                 stretch = newest[key] = Stretch(key, block, block.grid, block.index)
                 self.stretches.append(stretch)
             if block.index - stretch.stop > block.grid.rate_hz:
@@ -81,7 +78,7 @@ def _belongs(stretch: Stretch, members: list[Stretch]) -> bool:
     return (
         (ours.data_type, ours.simulated) == (theirs.data_type, theirs.simulated)
         and members[0].grid.offset_to(stretch.grid) is not None
-        and stretch.first.time(0) - max(each.end_ns for each in members) <= LONGEST_GAP_NS
+        and min(each.gap_ns(stretch.first.time(0)) for each in members) <= LONGEST_GAP_NS
         and all(each.key == stretch.key or each.key[0] != stretch.key[0] for each in members)
     )
 

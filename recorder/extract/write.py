@@ -15,8 +15,9 @@ from recorder.engine.track import FOREVER
 from recorder.errors import RecorderError, UsageError
 from recorder.extract.streams import CaptureStreams, Hints, StreamKey
 from recorder.extract.survey import Stretch, Survey
+from recorder.sources.sv import SvSource
 from recorder.storage.cff_file import CffFile
-from recorder.storage.names import Site, record_stem, unfinished_path
+from recorder.storage.names import Site, record_stem
 from recorder.timing.scale import installed_time_scale
 from recorder.timing.zones import Calendar
 
@@ -117,8 +118,7 @@ class _Plan:
 
     def discard(self) -> None:
         if self._file:
-            self._file.abandon()
-            unfinished_path(self._file.path).unlink(missing_ok=True)
+            self._file.tidy()
 
 
 @contextmanager
@@ -132,7 +132,8 @@ def _silence() -> Iterator[None]:
 
 def _insist_on_streams(capture: Path, reading: CaptureStreams, survey: Survey) -> None:
     placed = {stretch.key[0] for stretch in survey.stretches}
-    unplaced = [source.name for source in reading.sources.values() if source.name not in placed]
+    absent = [source for source in reading.sources.values() if source.name not in placed]
+    unplaced = [source.name for source in absent if isinstance(source, SvSource)]
     if unplaced:
         message = (
             f"{capture}: too little of {', '.join(unplaced[:5])} to show the sample rate. "
@@ -141,11 +142,13 @@ def _insist_on_streams(capture: Path, reading: CaptureStreams, survey: Survey) -
         if not placed:
             raise UsageError(message)
         log.warning("%s Left out.", message)
+    if not placed and absent:
+        raise RecorderError(f"{capture}: {reading.alarms.standing()[-1]}")
     if not placed:
         frames = reading.network.tap("").status()
         raise RecorderError(
             f"{capture}: no stream to convert among its {frames['frames']} packets "
-            f"({frames['malformed']} malformed). Capture on the process bus, with whole frames."
+            f"({frames['malformed']} malformed). Capture sampled values or a PMU, in whole frames."
         )
 
 

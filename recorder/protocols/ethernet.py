@@ -9,7 +9,18 @@ from recorder.protocols.packed import Bytes, Ints, read_at
 
 ETHERNET = 1
 #: Capture link types: where the EtherType lies, and where the payload begins.
-LINK_TYPES = {ETHERNET: (12, 14), 113: (14, 16), 276: (0, 20)}  # the others: `tcpdump -i any`
+#: Those with no EtherType carry IP alone, whose first byte gives its version.
+LINK_TYPES: dict[int, tuple[int | None, int]] = {
+    ETHERNET: (12, 14),
+    113: (14, 16),  # `tcpdump -i any`
+    276: (0, 20),  # its second version
+    **dict.fromkeys((0, 108), (None, 4)),  # loopback on BSD, macOS and Windows
+    **dict.fromkeys((12, 101, 228, 229), (None, 0)),  # raw IP, as on a tunnel
+}
+IPV4, IPV6 = 0x0800, 0x86DD
+
+_TYPE_OF_VERSION = np.zeros(16, ">u2")
+_TYPE_OF_VERSION[[4, 6]] = IPV4, IPV6
 
 # What each tag adds between its own EtherType and the payload: 802.1Q, 802.1ad, HSR, HSR version 0.
 _TAG_BYTES = np.zeros(65536, np.uint8)
@@ -48,12 +59,12 @@ def unwrap(
     end = start + length
     if isinstance(link_type, int):
         type_at, header = LINK_TYPES.get(link_type, (0, 2**31))
-        ethertype, payload = read_at(buffer, start + type_at, ">u2"), start + header
+        ethertype, payload = _ethertype(buffer, start, type_at, header), start + header
     else:
         ethertype, payload = np.zeros(len(start), ">u2"), end + 1
         for kind, (type_at, header) in LINK_TYPES.items():
             chosen = link_type == kind
-            ethertype[chosen] = read_at(buffer, start[chosen] + type_at, ">u2")
+            ethertype[chosen] = _ethertype(buffer, start[chosen], type_at, header)
             payload[chosen] = start[chosen] + header
     for _ in range(_MOST_TAGS):
         tag = _TAG_BYTES[ethertype]
@@ -63,3 +74,10 @@ def unwrap(
         ethertype = np.where(tag > 0, read_at(buffer, payload - 2, ">u2"), ethertype)
     ethertype = np.where(payload <= end, ethertype, 0).astype(np.uint16)
     return Frames(buffer, ethertype, np.minimum(payload, end), end, arrival_ns)
+
+
+def _ethertype(buffer: Bytes, start: Ints, type_at: int | None, header: int) -> NDArray[np.uint16]:
+    if type_at is None:
+        types: NDArray[np.uint16] = _TYPE_OF_VERSION[read_at(buffer, start + header, "u1") >> 4]
+        return types
+    return read_at(buffer, start + type_at, ">u2")

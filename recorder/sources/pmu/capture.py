@@ -1,0 +1,102 @@
+"""The C37.118 frames in a capture, on whatever ports they travel."""
+
+from dataclasses import dataclass, field
+
+from recorder.protocols.c37118.frames import Framer, Kind, Run, starts_like_a_frame
+from recorder.protocols.ethernet import Frames
+from recorder.protocols.ip import TCP, Flow, IpDecoder, source_of
+from recorder.protocols.tcp import TcpStream
+from recorder.sources.network import Network
+from recorder.sources.pmu.link import Exchange, Link
+
+_MOST_FLOWS = 10_000
+#: After this much without a frame, a flow is some other protocol's, and is no longer searched.
+_FOREIGN_BYTES = 2**17
+
+
+@dataclass(eq=False)
+class _Reader:
+    sender: str
+    tcp: TcpStream | None
+    framer: Framer = field(default_factory=Framer)
+    pieces: list[bytes] = field(default_factory=list)
+    fruitless_bytes: int = 0
+
+
+class CaptureLink(Link):
+    """It only listens, so it has no conversations."""
+
+    def __init__(self, network: Network) -> None:
+        self._tap = network.tap("")
+        super().__init__(self._tap.name)
+        #: What the last batch held, for a source that joins because of it.
+        self.latest: list[tuple[str, Run]] = []
+        self._ip = IpDecoder()
+        self._readers: dict[Flow, _Reader] = {}
+        self._stirred: dict[_Reader, None] = {}
+        self._stalled: dict[_Reader, None] = {}
+        self._frames: Frames | None = None
+
+    @classmethod
+    def of(cls, exchange: Exchange, network: Network) -> "CaptureLink":
+        return exchange.shared(cls, cls, lambda: cls(network))
+
+    def read(self, now_ns: int) -> None:
+        frames = self._tap.frames
+        if frames is self._frames:
+            return
+        self._frames, self.latest = frames, []
+        for flow, sequence, flags, payload in self._ip.decode(frames) if frames else ():
+            reader = self._readers.get(flow) or self._meet(flow)
+            if reader.tcp:
+                payload = reader.tcp.feed(sequence, flags, payload, now_ns)
+                if reader.tcp.waiting:
+                    self._stalled[reader] = None
+            self._add(reader, payload)
+        for reader in list(self._stalled):
+            assert reader.tcp is not None
+            self._add(reader, reader.tcp.overdue(now_ns))
+            if not reader.tcp.waiting:
+                del self._stalled[reader]
+        self._cut_frames()
+
+    def finish(self) -> None:
+        """Deliver what still waits behind holes."""
+        stalled, self._stalled, self.latest = self._stalled, {}, []
+        for reader in stalled:
+            self._add(reader, reader.tcp.flush() if reader.tcp else b"")
+        self._cut_frames()
+
+    def _meet(self, flow: Flow) -> _Reader:
+        if len(self._readers) >= _MOST_FLOWS:
+            fruitful = [(key, r) for key, r in self._readers.items() if r.framer.has_found]
+            self._readers = dict(fruitful[-_MOST_FLOWS // 2 :])
+        tcp = TcpStream() if flow[0] == TCP else None
+        return self._readers.setdefault(flow, _Reader(source_of(flow), tcp))
+
+    def _add(self, reader: _Reader, payload: bytes) -> None:
+        if not payload:
+            return
+        if reader.fruitless_bytes > _FOREIGN_BYTES:
+            if not starts_like_a_frame(payload):
+                return
+            reader.fruitless_bytes = 0
+        # A configuration may come by TCP and its data by UDP, and must keep its place among them.
+        is_other = (
+            len(payload) > 1 and payload[1] >> 4 != Kind.DATA and starts_like_a_frame(payload)
+        )
+        if is_other:
+            self._cut_frames()
+        reader.pieces.append(payload)
+        self._stirred[reader] = None
+        if is_other:
+            self._cut_frames()
+
+    def _cut_frames(self) -> None:
+        stirred, self._stirred = self._stirred, {}
+        for reader in stirred:
+            data, reader.pieces = b"".join(reader.pieces), []
+            runs = reader.framer.feed(data)
+            reader.fruitless_bytes = 0 if runs else reader.fruitless_bytes + len(data)
+            self._deliver(reader.sender, runs)
+            self.latest += [(reader.sender, run) for run in runs if run.kind != Kind.COMMAND]

@@ -1,0 +1,187 @@
+"""Links on which the recorder makes the first move, and makes it again until it works."""
+
+import asyncio
+import errno
+import socket
+from abc import abstractmethod
+from typing import Any
+
+from recorder.sources.pmu.connection import Connection
+from recorder.sources.pmu.link import Link, Mailbox
+from recorder.sources.pmu.listen import UdpPort
+from recorder.sources.pmu.settings import Address
+from recorder.timing import MILLISECOND, SECOND
+
+FIRST_PAUSE_NS = 500 * MILLISECOND
+#: Whatever a PMU measures during the pause is lost, so it stays short.
+LONGEST_PAUSE_NS = 8 * SECOND
+
+_CONNECT_S = 5
+_SOUND_AFTER_NS = 30 * SECOND
+
+
+class _Dial(Link):
+    """Looks the name up and connects in a task of its own, with longer and longer pauses."""
+
+    def __init__(self, address: Address) -> None:
+        super().__init__(str(address))
+        self._address = address
+        self._attempt: asyncio.Task[None] | None = None
+        self._due_ns = self._began_ns = 0
+        self._pause_ns = FIRST_PAUSE_NS
+
+    @abstractmethod
+    async def _reach(self, family: int, address: Any) -> None:
+        """Begin a conversation, or raise `OSError`."""
+
+    def _redial(self, now_ns: int) -> None:
+        if self._attempt is None:
+            if now_ns >= self._due_ns:
+                self._began_ns = now_ns
+                self._attempt = asyncio.get_running_loop().create_task(self._try())
+        elif self._attempt.done():
+            self._pause(now_ns)
+
+    def _pause(self, now_ns: int) -> None:
+        if now_ns - self._began_ns > _SOUND_AFTER_NS:
+            self._pause_ns = FIRST_PAUSE_NS
+        self._attempt, self._due_ns = None, now_ns + self._pause_ns
+        self._pause_ns = min(2 * self._pause_ns, LONGEST_PAUSE_NS)
+
+    async def _try(self) -> None:
+        host, port = self._address.host, self._address.port
+        try:
+            if self._address.ip:
+                found = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)
+            else:
+                loop = asyncio.get_running_loop()
+                found = await loop.getaddrinfo(host, port, type=socket.SOCK_STREAM)
+        except (OSError, UnicodeError):
+            self.trouble = f'cannot look up "{host}". Check the name in `url`, or give the address.'
+            return
+        for family, *_, address in found:
+            try:
+                await self._reach(family, address)
+            except OSError as error:
+                trouble = self._explain(error)
+            else:
+                self.trouble = None
+                return
+        self.trouble = trouble
+
+    def _explain(self, error: OSError) -> str:
+        if error.errno == errno.ECONNREFUSED:
+            return f"{self.name} refuses the connection. Check the port, and that the PMU is on."
+        if error.errno == errno.EMFILE:
+            return "too many open files. Raise the limit (LimitNOFILE, ulimit -n)."
+        # Routers report one dead host in several ways by turns, which must not make many messages.
+        return f"{self.name} cannot be reached. Check the address, the route and any firewall."
+
+    def close(self) -> None:
+        if self._attempt:
+            self._attempt.cancel()
+
+
+class TcpDial(_Dial):
+    def __init__(self, address: Address) -> None:
+        super().__init__(address)
+        self._connection: Connection | None = None
+        self._answered = False
+
+    async def _reach(self, family: int, address: Any) -> None:
+        attempt = socket.socket(family, socket.SOCK_STREAM | socket.SOCK_NONBLOCK)
+        try:
+            async with asyncio.timeout(_CONNECT_S):
+                await asyncio.get_running_loop().sock_connect(attempt, address)
+            # Calling a closed port of one's own host for long enough connects a socket to itself.
+            if attempt.getsockname() == attempt.getpeername():
+                raise ConnectionRefusedError(errno.ECONNREFUSED, "")
+            self._connection, self._answered = Connection(attempt, address[0]), False
+        except BaseException:
+            attempt.close()
+            raise
+
+    def read(self, now_ns: int) -> None:
+        if (connection := self._connection) is None:
+            self._redial(now_ns)
+            return
+        if runs := connection.read():
+            self._deliver(connection.peer, runs)
+            self._answered = True
+        self.garbled = connection.garbled
+        if connection.ended:
+            self.hang_up(0, now_ns)
+            self.trouble = f"{self.name} closed the connection" + (
+                "."
+                if self._answered
+                else " without an answer. Check `idcode`, and that the PMU admits this host."
+            )
+
+    def conversation(self, idcode: int) -> object | None:
+        return self._connection
+
+    def send(self, idcode: int, frame: bytes) -> None:
+        if self._connection:
+            self._connection.send(frame)
+
+    def hang_up(self, idcode: int, now_ns: int) -> None:
+        if self._connection:
+            self._connection.close()
+            self._connection = None
+            self._pause(now_ns)
+
+    def close(self) -> None:
+        super().close()
+        self.hang_up(0, 0)
+
+
+class UdpDial(_Dial):
+    """Sends from `port`, or else from one that the system picks. Answers come to the same."""
+
+    def __init__(self, address: Address, port: UdpPort | None) -> None:
+        super().__init__(address)
+        self._port, self._owns_port = port, port is None
+        self._peer: tuple[Any, ...] | None = None
+        self._subscribed: list[tuple[int, Mailbox]] = []
+
+    def subscribe(self, idcode: int, mailbox: Mailbox) -> None:
+        self._subscribed.append((idcode, mailbox))
+
+    async def _reach(self, family: int, address: Any) -> None:
+        if self._port is None:
+            port = UdpPort(Address("udp", "::" if family == socket.AF_INET6 else "0.0.0.0", 0))
+            port.bind()
+            self._port, self.heard = port, port.heard
+            for subscription in self._subscribed:
+                port.subscribe(*subscription)
+        if self._port.family != family:
+            raise OSError(errno.EAFNOSUPPORT, "")
+        self._peer = address
+
+    def read(self, now_ns: int) -> None:
+        if self._peer is None:
+            self._redial(now_ns)
+        if self._port and self._owns_port:
+            self._port.read(now_ns)
+            self.garbled = self._port.garbled
+
+    def conversation(self, idcode: int) -> object | None:
+        return self._peer
+
+    def send(self, idcode: int, frame: bytes) -> None:
+        if self._port and self._peer:
+            try:
+                self._port.send_to(frame, self._peer)
+            except OSError as error:
+                self.trouble = self._explain(error)
+            else:
+                self.trouble = None
+
+    def hang_up(self, idcode: int, now_ns: int) -> None:
+        self._peer = None
+        self._pause(now_ns)
+
+    def close(self) -> None:
+        super().close()
+        if self._port and self._owns_port:
+            self._port.close()

@@ -1,0 +1,68 @@
+"""The recorder's side of a conversation with a PMU: ask for the configuration, then for data.
+
+A PMU does not answer a command that it cannot follow, so every wait has an end.
+"""
+
+from collections.abc import Callable
+
+from recorder.protocols.c37118.frames import Command, command_frame
+from recorder.sources.pmu.link import Link
+from recorder.sources.pmu.receiver import Receiver
+from recorder.timing import SECOND
+
+_ANSWER_NS = SECOND
+_LONGEST_BETWEEN_ASKING_NS = 60 * SECOND
+
+
+class Dialogue:
+    def __init__(self, link: Link, idcode: int, cfg: int, unix_s: Callable[[], int]) -> None:
+        #: When the present conversation began; None while there is none.
+        self.began_ns: int | None = None
+        #: True once data has been asked for in it.
+        self.switched_on = False
+        self.link = link
+        self._idcode, self._unix_s = idcode, unix_s
+        usual, other = Command.SEND_CFG2, Command.SEND_CFG3
+        # Some PMUs close the connection on a request for a CFG-3, so that is the last resort.
+        self._requests = (usual, usual, other) if cfg == 2 else (other, other, usual)
+        self._conversation: object | None = None
+        self._asked = self._due_ns = self._unanswered = 0
+
+    @property
+    def waits_for_answer(self) -> bool:
+        return self._conversation is not None and 0 < self._asked <= len(self._requests)
+
+    def look(self, receiver: Receiver, now_ns: int) -> None:
+        """Notice a new conversation. Call this before the receiver is given its frames."""
+        conversation = self.link.conversation(self._idcode)
+        if conversation is self._conversation:
+            return
+        if self._conversation is not None:
+            self._unanswered = 0 if self.switched_on else self._unanswered + 1
+        self._conversation, self.switched_on, self._asked = conversation, False, 0
+        self.began_ns = None if conversation is None else now_ns
+        if conversation is not None:
+            receiver.doubt(now_ns)
+
+    def speak(self, receiver: Receiver, now_ns: int) -> None:
+        """Send one command at most, since some PMUs ignore two that arrive together."""
+        if self._conversation is None:
+            return
+        if not receiver.in_doubt:
+            self._asked = 0
+            if not self.switched_on:
+                self.switched_on = True
+                self.send(Command.DATA_ON)
+        elif self._asked == 0 or now_ns >= self._due_ns:
+            # After two conversations that came to nothing, the third begins with the other request.
+            self.send(self._requests[(self._asked + self._unanswered) % len(self._requests)])
+            pause_ns = _ANSWER_NS << min(max(self._asked - 2, 0), 6)
+            self._asked += 1
+            self._due_ns = now_ns + min(pause_ns, _LONGEST_BETWEEN_ASKING_NS)
+
+    def send(self, command: Command) -> None:
+        self.link.send(self._idcode, command_frame(self._idcode, command, self._unix_s()))
+
+    def hang_up(self, now_ns: int) -> None:
+        self.link.hang_up(self._idcode, now_ns)
+        self.began_ns = None if self.began_ns is None else now_ns

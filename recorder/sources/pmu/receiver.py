@@ -1,0 +1,307 @@
+"""One stream on its way from frames to blocks.
+
+Data frames mean nothing without their configuration, and a new one may have frames of the same
+size. So they wait while there is none, and for a moment whenever it may have changed.
+
+STAT flags a change for a minute: after it by the edition of 2005, before it by that of 2011. So
+either edge of the flag raises a doubt.
+"""
+
+from collections import Counter, deque
+from collections.abc import Callable
+from dataclasses import replace
+from itertools import pairwise
+
+import numpy as np
+from numpy.typing import NDArray
+
+from recorder.engine.block import Block, Grid, Stream
+from recorder.protocols.c37118.channels import Channels
+from recorder.protocols.c37118.configuration import (
+    Configuration,
+    ConfigurationError,
+    ConfigurationReader,
+)
+from recorder.protocols.c37118.data import CONFIGURATION_CHANGE, DataDecoder
+from recorder.protocols.c37118.frames import Kind, Run
+from recorder.protocols.c37118.stamps import QUALITIES, StampReader, quality_keys
+from recorder.protocols.c37118.timeline import NEARBY_NS, Anchor, Placed, Timeline
+from recorder.protocols.packed import Bytes
+from recorder.timing import MILLISECOND, SECOND
+from recorder.timing.scale import Leap, TimeScale
+
+#: Data frames wait this long for their configuration, which some PMUs send once a minute.
+LONGEST_WAIT_NS = 150 * SECOND
+MOST_WAITING_BYTES = 16 * 2**20
+
+_DOUBT_NS = 3 * SECOND
+_QUIET_NS = 500 * MILLISECOND
+
+
+class _Edition:
+    """A stream for as long as one configuration holds."""
+
+    def __init__(self, configuration: Configuration, stream: Stream, channels: Channels) -> None:
+        self.configuration, self.stream = configuration, stream
+        self.decoder = DataDecoder(channels)
+        self._anchor: Anchor | None = None
+        self._grid = Grid(configuration.rate_hz)
+
+    def blocks(self, placed: Placed, notes: tuple[str, ...]) -> list[Block]:
+        """Return a block for each run of frames with the same time quality."""
+        if placed.restarts:
+            self.stream = replace(self.stream)
+        if (anchor := placed.anchor) is not self._anchor:
+            # Each PMU has a clock of its own, and Annex H has room for one time quality in a file.
+            clock = f"PMU {self.stream.source}"
+            self._anchor = anchor
+            self._grid = Grid(self.configuration.rate_hz, anchor.time_ns, anchor.index, clock)
+        values = self.decoder.decode(placed.frames)
+        whole = Block(
+            self.stream,
+            placed.index,
+            self._grid,
+            values.raw,
+            values.status,
+            QUALITIES[0],
+            values.unusable,
+            notes + placed.notes,
+        )
+        keys = quality_keys(values.time_quality, values.stat)
+        if keys is None and not placed.error_ns:
+            return [whole]
+        keys = np.zeros(len(whole), np.uint8) if keys is None else keys
+        blocks = []
+        for start, stop in pairwise([0, *(np.flatnonzero(np.diff(keys)) + 1).tolist(), len(keys)]):
+            stated = QUALITIES[int(keys[start])]
+            quality = stated.widened(placed.error_ns)
+            if quality.code != stated.code:
+                quality = replace(quality, basis="the PMU's stamps stray from its stated rate")
+            blocks.append(
+                replace(whole.cut(whole.index + start, whole.index + stop), quality=quality)
+            )
+        return blocks
+
+
+class Receiver:
+    def __init__(
+        self,
+        name: str,
+        idcode: int,
+        keep_rectangular: bool,
+        scale: TimeScale,
+        announce: Callable[[Leap], None],
+    ) -> None:
+        self.counts: Counter[str] = Counter()
+        #: The newest that the PMU has sent.
+        self.configuration: Configuration | None = None
+        #: What is wrong with the newest configuration frame, if anything is.
+        self.fault: str | None = None
+        #: True from when the configuration comes into doubt until one arrives.
+        self.in_doubt = True
+        self._name, self._idcode, self._keep_rectangular = name, idcode, keep_rectangular
+        self._scale, self._announce = scale, announce
+        self._reader = ConfigurationReader()
+        self._edition: _Edition | None = None
+        self._timeline: Timeline | None = None
+        self._waiting: deque[tuple[int, Run]] = deque()
+        self._waiting_bytes = 0
+        self._hold_until_ns: int | None = None
+        self._flagged: bytes | None = None  # for each station, its last STAT bit of change
+        self._fed_ns = self._placed_ns = 0
+        self._notes: tuple[str, ...] = ()
+
+    @property
+    def undecoded(self) -> tuple[int, int] | None:
+        """When the oldest frame that no configuration describes came, and its size."""
+        if self._waiting and self._hold_until_ns is None:
+            return self._waiting[0][0], self._waiting[0][1].size
+        return None
+
+    def doubt(self, now_ns: int) -> None:
+        """Have data wait for a fresh configuration, as after a new connection."""
+        self.in_doubt, self._flagged = True, None
+        self._hold_until_ns = self._hold_until_ns or now_ns + _DOUBT_NS
+
+    def feed(self, runs: list[Run], now_ns: int) -> list[Block]:
+        blocks = []
+        for run in _joined(runs):
+            if run.skipped:
+                self.counts.update(damaged=1, skipped_bytes=run.skipped)
+            if run.kind == Kind.DATA:
+                self.counts["frames"] += len(run)
+                self._fed_ns = now_ns
+                blocks += self._take(run, now_ns)
+            elif run.kind in (Kind.CFG2, Kind.CFG3) and self._configure(run):
+                # Only the next frame can show which configuration flagged ones follow.
+                blocks += [] if self._waiting_is_flagged() else self._release(now_ns)
+        if self._hold_until_ns is not None and now_ns >= self._hold_until_ns:
+            blocks += self._stop_holding(now_ns)
+        if self._timeline and self._timeline.holding and now_ns - self._fed_ns >= _QUIET_NS:
+            blocks += self._blocks(self._timeline.flush(self._reach_ns(now_ns), False), now_ns)
+        return blocks
+
+    def drain(self, now_ns: int) -> list[Block]:
+        """Return all that can still be decoded."""
+        blocks = self._stop_holding(now_ns) if self._hold_until_ns is not None else []
+        self.counts["undecoded"] += sum(len(run) for _, run in self._waiting)
+        return blocks + self._end_edition(now_ns)
+
+    def _reach_ns(self, now_ns: int) -> int:
+        """Return how far the stream's time can have moved on since a frame was last placed."""
+        return now_ns - self._placed_ns + SECOND
+
+    def _configure(self, frame: Run) -> bool:
+        try:
+            new = self._reader.feed(frame)
+        except ConfigurationError as error:
+            self.fault = f"the PMU's CFG-{2 if frame.kind == Kind.CFG2 else 3} is unusable: {error}"
+            return False
+        if new is None:
+            return False
+        old = self.configuration
+        # A CFG-2 says less of the same stream than the CFG-3 before it, so it changes nothing.
+        if not (old and (new == old or (new.kind < old.kind and new.outline() == old.outline()))):
+            self.configuration = new
+        self.fault, self.in_doubt = None, False
+        return True
+
+    def _stop_holding(self, now_ns: int) -> list[Block]:
+        if self._waiting and self.configuration and self.in_doubt:
+            self._notes = ("the PMU did not confirm its configuration, so the last is assumed",)
+        return self._release(now_ns)
+
+    def _waiting_is_flagged(self) -> bool:
+        """Say whether the newest waiting frame announces a change, and fits old and new alike."""
+        return bool(
+            self._waiting
+            and self._is_ambiguous(self._waiting[-1][1])
+            and self._flags(self._waiting[-1][1].table()[-1:]).any()
+        )
+
+    def _is_ambiguous(self, run: Run) -> bool:
+        old, new = self._edition and self._edition.configuration, self.configuration
+        return bool(
+            old and new and old is not new and old.frame_bytes == new.frame_bytes == run.size
+        )
+
+    def _release(self, now_ns: int) -> list[Block]:
+        """Decode the waiting frames. If their flag has fallen, the change came with that."""
+        has_fallen = not self._waiting_is_flagged()
+        waiting, self._waiting = self._waiting, deque()
+        self._waiting_bytes, self._hold_until_ns = 0, None
+        blocks = []
+        for came_ns, run in waiting:
+            frames = run.table()
+            if has_fallen and self._edition and self._is_ambiguous(run):
+                old = int(np.append(self._flags(frames).any(axis=1), False).argmin())
+                blocks += self._decode(self._edition.configuration, frames[:old], now_ns)
+                frames = frames[old:]
+            if (configuration := self._describing(run.size)) is None:
+                self._keep(run, came_ns)
+            elif len(frames):
+                blocks += self._decode(configuration, frames, now_ns)
+                self._flagged = self._flags(frames[-1:]).tobytes()
+        return blocks
+
+    def _take(self, run: Run, now_ns: int) -> list[Block]:
+        configuration = self._describing(run.size)
+        if configuration is None or self._hold_until_ns is not None:
+            self.in_doubt |= configuration is None
+            self._keep(run, now_ns)
+            return [] if self.in_doubt else self._release(now_ns)
+        blocks, frames = self._adopt(configuration, now_ns), run.table()
+        flags = self._flags(frames)
+        before = self._flagged or flags[0].tobytes()
+        self._flagged, sure = flags[-1].tobytes(), len(run)
+        if flags.tobytes() != before * len(flags):
+            sure = int((flags != np.frombuffer(before, bool)).any(axis=1).argmax())
+            self.doubt(now_ns)
+            self._keep(replace(run, data=run.data[sure * run.size :]), now_ns)
+        return blocks + self._decode(configuration, frames[:sure], now_ns)
+
+    def _flags(self, frames: Bytes) -> NDArray[np.bool_]:
+        assert self._edition is not None
+        flags: NDArray[np.bool_] = self._edition.decoder.stat(frames) & CONFIGURATION_CHANGE != 0
+        return flags
+
+    def _keep(self, run: Run, came_ns: int) -> None:
+        self._waiting.append((came_ns, run))
+        self._waiting_bytes += len(run.data)
+        while (
+            self._waiting_bytes > MOST_WAITING_BYTES
+            or came_ns - self._waiting[0][0] > LONGEST_WAIT_NS
+        ):
+            self._forget_oldest()
+
+    def _forget_oldest(self) -> None:
+        _, oldest = self._waiting.popleft()
+        self._waiting_bytes -= len(oldest.data)
+        self.counts["undecoded"] += len(oldest)
+
+    def _describing(self, size: int) -> Configuration | None:
+        """A PMU may send its next configuration while its frames still follow the present one."""
+        known = (self.configuration, self._edition and self._edition.configuration)
+        return next((each for each in known if each and each.frame_bytes == size), None)
+
+    def _adopt(self, configuration: Configuration, now_ns: int) -> list[Block]:
+        if self._edition and self._edition.configuration is configuration:
+            return []
+        blocks = self._end_edition(now_ns)
+        if self._edition:
+            self._notes = ("the PMU has a new configuration",)
+        channels = Channels(configuration, self._keep_rectangular)
+        stream = Stream(
+            self._name,
+            channels.analog,
+            channels.status,
+            channels.data_type,
+            configuration.stations[0].nominal_hz,
+            about=f"IEEE C37.118 synchrophasors, IDCODE {self._idcode}",
+            waveform=False,
+            keeps_names=True,
+        )
+        self._edition, self._flagged = _Edition(configuration, stream, channels), None
+        stamps = StampReader(configuration.time_base, self._scale, self._announce)
+        self._timeline = Timeline(configuration.rate_hz, stamps, self.counts)
+        return blocks
+
+    def _end_edition(self, now_ns: int) -> list[Block]:
+        reach_ns = max(self._reach_ns(now_ns), NEARBY_NS)
+        return self._blocks(self._timeline.flush(reach_ns, True), now_ns) if self._timeline else []
+
+    def _decode(self, configuration: Configuration, frames: Bytes, now_ns: int) -> list[Block]:
+        if len(frames) == 0:
+            return []
+        blocks = self._adopt(configuration, now_ns)
+        assert self._timeline is not None
+        while self._waiting and self._hold_until_ns is None:
+            self._forget_oldest()  # the stream has moved on without them
+        return blocks + self._blocks(self._timeline.feed(frames), now_ns)
+
+    def _blocks(self, runs: list[Placed], now_ns: int) -> list[Block]:
+        blocks = []
+        for placed in runs:
+            assert self._edition is not None
+            blocks += self._edition.blocks(placed, self._notes)
+            self._notes, self._placed_ns = (), now_ns
+        return blocks
+
+
+def _joined(runs: list[Run]) -> list[Run]:
+    """Join the data frames that came in several reads."""
+    groups: list[list[Run]] = []
+    for run in runs:
+        last = groups[-1][0] if groups else None
+        if (
+            last
+            and not run.skipped
+            and (last.kind, run.kind, last.size) == (Kind.DATA, Kind.DATA, run.size)
+        ):
+            groups[-1].append(run)
+        else:
+            groups.append([run])
+    return [
+        replace(first, data=b"".join([first.data, *(run.data for run in rest)])) if rest else first
+        for first, *rest in groups
+    ]

@@ -1,0 +1,98 @@
+"""The keys of a PMU source."""
+
+import re
+from dataclasses import dataclass
+from ipaddress import IPv4Address, IPv6Address, ip_address
+from typing import Annotated, Any, Self
+from urllib.parse import urlsplit
+
+from pydantic import Field, PlainValidator, model_validator
+
+from recorder.config.fields import KeyProblem, Long, Text, WholeNumber
+from recorder.config.sources import SourceSettings
+from recorder.timing import SECOND
+
+_USUAL_PORTS = {"tcp": 4712, "udp": 4713}
+_HOST_NAME = re.compile(r"(?:[\w-]{1,63}\.)*[\w-]{1,63}\.?", re.ASCII)
+
+
+@dataclass(frozen=True)
+class Address:
+    scheme: str
+    host: str
+    port: int
+
+    def __str__(self) -> str:
+        return f"{self.scheme}://{f'[{self.host}]' if ':' in self.host else self.host}:{self.port}"
+
+    @property
+    def ip(self) -> IPv4Address | IPv6Address | None:
+        """The host, unless it is a name."""
+        try:
+            return ip_address(self.host)
+        except ValueError:
+            return None
+
+    @property
+    def is_multicast(self) -> bool:
+        return self.ip is not None and self.ip.is_multicast
+
+    @property
+    def is_one_host(self) -> bool:
+        return self.ip is None or not (self.ip.is_multicast or self.ip.is_unspecified)
+
+
+def _address(typed: Any) -> Address:
+    example = "Write it like tcp://192.0.2.10:4712 or udp://192.0.2.10:4713"
+    try:
+        parts = urlsplit(str(typed).strip())
+        port = _USUAL_PORTS[parts.scheme] if parts.port is None else parts.port
+    except (ValueError, KeyError):
+        port = 0
+    if not port or parts.scheme not in _USUAL_PORTS or parts.path.strip("/") or "@" in parts.netloc:
+        raise ValueError(f'cannot read "{str(typed)[:64]}". {example}')
+    address = Address(parts.scheme, parts.hostname or "0.0.0.0", port)
+    if address.ip is None and not _HOST_NAME.fullmatch(address.host):
+        raise ValueError(f'"{address.host[:64]}" is not a host. {example}')
+    if address.is_multicast and address.scheme == "tcp":
+        raise ValueError("a multicast group needs udp://")
+    return address
+
+
+class PmuSettings(SourceSettings):
+    idcode: Annotated[WholeNumber, Field(le=0xFFFF)]
+    url: Annotated[Address, PlainValidator(_address)] | None = None
+    listen: Annotated[Address, PlainValidator(_address)] | None = None
+    interface: Text | None = None
+    cfg: Annotated[WholeNumber, Field(ge=2, le=3)] = 2
+    timeout: Long = 5 * SECOND
+    keep_rectangular: bool = True
+
+    @property
+    def peer(self) -> Address | None:
+        """Where commands go, if the recorder makes the first move."""
+        return self.url if self.url and self.url.is_one_host else None
+
+    @property
+    def local(self) -> Address | None:
+        """Where the recorder listens. A `url` that is a group, or no host, can only mean that."""
+        return self.listen or (None if self.peer else self.url)
+
+    @model_validator(mode="after")
+    def _makes_sense(self) -> Self:
+        local = self.local
+        if not self.url and not local:
+            raise KeyProblem("url", "is required, or `listen` if the PMU sends unasked. Add one.")
+        if self.url and self.listen and not self.peer:
+            raise KeyProblem("url", "must be the PMU's own address. Correct it, or remove it.")
+        if local and local.ip is None:
+            raise KeyProblem(
+                "listen", "needs an address of this host, such as 0.0.0.0, not a name."
+            )
+        if local and local.scheme == "tcp" and self.peer:
+            raise KeyProblem("listen", "a PMU that connects to us needs no `url`. Remove one.")
+        if self.interface and not (local and local.is_multicast):
+            raise KeyProblem("interface", "has effect only with a multicast group. Remove it.")
+        if self.timeout < SECOND:
+            raise KeyProblem("timeout", "must be 1 s or more.")
+        return self

@@ -1,0 +1,266 @@
+"""One stream of synchrophasors: its links, its conversation, and what to tell a person of it."""
+
+import logging
+import resource
+from collections import Counter
+from functools import partial
+from typing import Any
+
+from recorder.engine.block import Block, Stream
+from recorder.errors import RecorderError
+from recorder.protocols.c37118.frames import Command
+from recorder.sources.base import Source, Surroundings
+from recorder.sources.pmu.capture import CaptureLink
+from recorder.sources.pmu.dial import TcpDial, UdpDial
+from recorder.sources.pmu.dialogue import Dialogue
+from recorder.sources.pmu.link import Exchange, Link, Mailbox
+from recorder.sources.pmu.listen import TcpPort, UdpPort
+from recorder.sources.pmu.receiver import LONGEST_WAIT_NS, Receiver
+from recorder.sources.pmu.senders import Senders
+from recorder.sources.pmu.settings import PmuSettings
+from recorder.timing import SECOND
+from recorder.timing.scale import Leap
+
+log = logging.getLogger(__name__)
+
+COUNTS = (
+    *("frames", "lost", "damaged", "skipped_bytes", "undecoded"),
+    *("duplicates", "late", "misdated", "surplus"),
+)
+
+_UNDECODED_NS = 3 * SECOND
+_ALARM_LASTS_NS = 600 * SECOND
+#: Of a stream that keeps changing, only so many changes a minute are logged.
+_MOST_LOGGED = 10
+_MOST_LISTED = 20
+_DROPS = {
+    "damaged": "damaged frames or stray bytes are skipped. `status` counts them.",
+    "misdated": "frames whose time stamps fit no others are left out. Check the PMU's clock.",
+    "surplus": "frames come faster than the PMU's configuration says; the surplus is left out.",
+}
+
+
+class PmuSource(Source[PmuSettings]):
+    Settings = PmuSettings
+
+    def __init__(self, name: str, settings: PmuSettings, surroundings: Surroundings) -> None:
+        super().__init__(name, settings, surroundings)
+        self._network, self._alarms = surroundings.network, surroundings.alarms
+        self._exchange = Exchange.of(self._network)
+        self._ordinal = self._exchange.join()
+        scale = surroundings.calendar.scale
+        self._receiver = Receiver(
+            name, settings.idcode, settings.keep_rectangular, scale, self._announce
+        )
+        #: Frames for this source. Its links put them here.
+        self.mailbox: Mailbox = []
+        self._links = self._make_links()
+        for link in self._links:
+            link.subscribe(settings.idcode, self.mailbox)
+        self._ports = [link for link in self._links if isinstance(link, UdpPort)]
+        self._dialogue = Dialogue(
+            self._links[0],
+            settings.idcode,
+            settings.cfg,
+            lambda: scale.to_unix(surroundings.clock.now_ns()) // SECOND,
+        )
+        self._state = "waiting"
+        self._due_ns = 0
+        self.senders = Senders(self._network.elapsed_ns)
+        self._timeout_ns = settings.timeout
+        self._announced: Stream | None = None
+        self._logged: Counter[int] = Counter()
+        self._drops: dict[str, tuple[int, int]] = {}  # each count, and when it last rose
+
+    def _make_links(self) -> list[Link]:
+        """Return the links, with the one that takes commands first."""
+        if self._network.capture:
+            return [CaptureLink.of(self._exchange, self._network)]
+        peer, local, interface = self.settings.peer, self.settings.local, self.settings.interface
+        if local and local.scheme == "tcp":
+            return [self._exchange.shared(local, TcpPort, partial(TcpPort, local))]
+        port = None
+        if local:
+            make = partial(UdpPort, local, interface)
+            port = self._exchange.shared((local, interface), UdpPort, make)
+        links: list[Link] = [port] if port else []
+        if peer and peer.scheme == "udp":
+            return [UdpDial(peer, None if local and local.is_multicast else port), *links]
+        return [TcpDial(peer), *links] if peer else links
+
+    async def open(self) -> None:
+        allowed, most = resource.getrlimit(resource.RLIMIT_NOFILE)
+        needed = 3 * self._exchange.sources + 256  # two sockets and a file each
+        if 0 < allowed < needed:
+            raised = needed if most == resource.RLIM_INFINITY else min(needed, most)
+            resource.setrlimit(resource.RLIMIT_NOFILE, (raised, most))
+        try:
+            for link in self._links:
+                link.open()
+        except RecorderError as error:
+            raise RecorderError(f"{self.name}: {error}") from None
+
+    def poll(self) -> list[Block]:
+        now_ns = self._network.elapsed_ns
+        if now_ns < self._due_ns:
+            for port in self._ports:  # unlike TCP, they lose what is not read in time
+                port.read(now_ns)
+            return []
+        blocks = self._receive(now_ns)
+        self._dialogue.speak(self._receiver, now_ns)
+        self._look_after(now_ns)
+        if not (self._network.capture or self._dialogue.waits_for_answer):
+            self._due_ns = self._exchange.next_batch_ns(self._ordinal, now_ns)
+        return blocks
+
+    def drain(self) -> list[Block]:
+        now_ns = self._network.elapsed_ns
+        if isinstance(link := self._links[0], CaptureLink):
+            link.finish()
+        blocks = self._receive(now_ns) + self._told(self._receiver.drain(now_ns))
+        self._watch_drops(now_ns)
+        if self._announced is None and self._network.capture:
+            self._alarm("stream", self._why_no_data())
+        return blocks
+
+    async def close(self) -> None:
+        local = self.settings.local
+        # Data by UDP would go on for ever. That to a group is for others too.
+        by_udp = self._ports or isinstance(self._links[0], UdpDial)
+        if self._dialogue.switched_on and by_udp and not (local and local.is_multicast):
+            self._dialogue.send(Command.DATA_OFF)
+        for link in self._links:
+            link.close()
+
+    @property
+    def exhausted(self) -> bool:
+        return self._network.exhausted
+
+    def status(self) -> dict[str, Any]:
+        configuration = self._receiver.configuration
+        return {
+            "state": self._state,
+            "rate": float(configuration.rate_hz) if configuration else None,
+            **{key: self._receiver.counts[key] for key in COUNTS},
+        }
+
+    def _announce(self, leap: Leap) -> None:
+        """Live, a valid leap table outranks one PMU. A capture may be of a simulated leap."""
+        scale = self.surroundings.calendar.scale
+        expires_s = scale.expires_s
+        scale.expires_s = 0 if self._network.capture else expires_s
+        scale.announce(leap)
+        scale.expires_s = expires_s
+
+    def _receive(self, now_ns: int) -> list[Block]:
+        for link in self._links:
+            link.read(now_ns)
+        self._dialogue.look(self._receiver, now_ns)
+        runs = self.senders.sift(self.mailbox, now_ns, self._timeout_ns)
+        self.mailbox.clear()
+        return self._told(self._receiver.feed(runs, now_ns))
+
+    def _look_after(self, now_ns: int) -> None:
+        receiver, dialogue, link = self._receiver, self._dialogue, self._links[0]
+        if configuration := receiver.configuration:
+            rate_hz = configuration.rate_hz
+            periods_ns = 3 * SECOND * rate_hz.denominator // rate_hz.numerator
+            self._timeout_ns = max(self.settings.timeout, periods_ns)
+        # However slow its data, a PMU answers at once.
+        asking = dialogue.began_ns is not None and not dialogue.switched_on
+        timeout_ns = self.settings.timeout if asking else self._timeout_ns
+        silent = now_ns - max(self.senders.heard_ns, dialogue.began_ns or 0) > timeout_ns
+        undecoded = receiver.undecoded
+        stuck = silent or (undecoded is not None and now_ns - undecoded[0] > _UNDECODED_NS)
+        if stuck or (link.trouble and not self._ports):
+            self._state = "silent" if self._announced else "waiting"
+        if link.trouble:
+            self._alarm("link", link.trouble)
+        elif stuck:
+            self._alarm("stream", self._why_no_data())
+        if not link.trouble and (stuck or self.senders.heard_ns == now_ns):
+            self._alarms.clear(f"{self.name}.link")
+        if silent and dialogue.began_ns is not None:
+            dialogue.hang_up(now_ns)
+        self._watch_drops(now_ns)
+
+    def _why_no_data(self) -> str:
+        receiver, idcode = self._receiver, self.settings.idcode
+        where = " or ".join(link.name for link in self._links)
+        peer = None if self._network.capture else self.settings.peer
+        if receiver.fault:
+            return f"{receiver.fault}."
+        if undecoded := receiver.undecoded:
+            return self._why_undecoded(undecoded[1])
+        if receiver.counts["frames"]:
+            if receiver.counts["misdated"] + receiver.counts["duplicates"] and not self._announced:
+                return "the time stamps of the frames do not advance. Check the PMU's clock."
+            return f"the stream with IDCODE {idcode} on {where} has fallen silent."
+        if receiver.configuration:
+            hint = "If it sends by UDP, add `listen`" if peer and not self._ports else "Check it"
+            return f"the PMU sent its configuration, but no data comes on {where}. {hint}."
+        if heard := sorted({code for link in self._links for code, _ in link.heard} - {idcode}):
+            listed = ", ".join(map(str, heard[:_MOST_LISTED]))
+            return f"IDCODE {idcode} is not heard on {where}. Heard: {listed}. Check `idcode`."
+        if any(link.garbled for link in self._links):
+            return f"what comes on {where} is not C37.118. Check the port and the PMU's protocol."
+        if peer:
+            return f"{peer} does not answer IDCODE {idcode}. Check `idcode` and the port."
+        return f"IDCODE {idcode} is not heard on {where}, nor is any other PMU."
+
+    def _why_undecoded(self, size: int) -> str:
+        if configuration := self._receiver.configuration:
+            return (
+                f"data frames have {size} bytes, but the PMU's configuration describes "
+                f"{configuration.frame_bytes}. They cannot be decoded until it sends the right one."
+            )
+        remedy = (
+            "Capture from before the connection is made."
+            if self._network.capture
+            else f"The last {LONGEST_WAIT_NS // SECOND} s are kept. Have the PMU send its CFG-2"
+            + ("." if self.settings.peer else " unasked, or give `url` so that it can be asked.")
+        )
+        return f"data comes without a configuration frame, so it cannot be decoded. {remedy}"
+
+    def _watch_drops(self, now_ns: int) -> None:
+        if self.senders.has_rival:
+            self.senders.has_rival = False
+            self._alarm(
+                "twins",
+                f"IDCODE {self.settings.idcode} comes from more than one address; only "
+                f"{self.senders.chosen} is recorded. Give each PMU an IDCODE of its own.",
+            )
+        for kind, message in _DROPS.items():
+            if count := self._receiver.counts[kind]:
+                known, rose_ns = self._drops.get(kind, (0, 0))
+                if count > known:
+                    self._drops[kind] = (count, now_ns)
+                    self._alarm(kind, message)
+                elif now_ns - rose_ns > _ALARM_LASTS_NS:
+                    self._alarms.clear(f"{self.name}.{kind}")
+
+    def _told(self, blocks: list[Block]) -> list[Block]:
+        if blocks and self._state != "receiving":
+            if self._state == "silent":
+                self._log("the stream is back")
+            self._state = "receiving"
+            self._alarms.clear(f"{self.name}.stream")
+        for block in blocks:
+            for note in block.notes:
+                self._log(note)
+            if block.stream is not self._announced and block.grid:
+                self._announced, rate_hz = block.stream, float(block.grid.rate_hz)
+                self._log(
+                    f"IDCODE {self.settings.idcode} at {rate_hz:g} frames a second, "
+                    f"{len(block.stream.analog)} analog channels",
+                )
+        return blocks
+
+    def _log(self, message: str) -> None:
+        minute = self._network.elapsed_ns // (60 * SECOND)
+        self._logged = Counter({minute: self._logged[minute] + 1})
+        if self._logged[minute] <= _MOST_LOGGED:
+            log.info("%s: %s", self.name, message)
+
+    def _alarm(self, kind: str, message: str) -> None:
+        self._alarms.set(f"{self.name}.{kind}", f"{self.name}: {message}")
