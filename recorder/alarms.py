@@ -20,5 +20,10 @@ class Alarms:
     def clear(self, key: str) -> None:
         self._standing.pop(key, None)
 
+    def clear_all(self, prefix: str) -> None:
+        for key in self._standing.copy():
+            if key.startswith(prefix):
+                self.clear(key)
+
     def standing(self) -> list[str]:
         return list(self._standing.copy().values())

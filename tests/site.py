@@ -27,6 +27,7 @@ def sv(sv_id="MU01", **more):
 
 def write_config(folder, **settings):
     base = {"station": "Yard", "device": "REC1", "frequency": 50, "timezone": "UTC"}
+    base |= {"clock": "kernel"}  # never a time daemon that the test did not start
     base |= {"sources": {"bay1": sv()}, "triggers": OVERCURRENT}
     path = folder / "site.yaml"
     path.write_text(yaml.safe_dump(base | settings, sort_keys=False, allow_unicode=True), "utf-8")

@@ -10,6 +10,7 @@ from recorder import __version__
 from recorder.cli.convert import convert
 from recorder.cli.demo import demo
 from recorder.cli.info import info
+from recorder.cli.operate import export, list_records, status, trigger
 from recorder.cli.replay import replay
 from recorder.cli.run import check, run
 from recorder.cli.validate import validate
@@ -25,6 +26,10 @@ app = typer.Typer(
 app.command()(demo)
 app.command()(run)
 app.command()(check)
+app.command()(status)
+app.command()(trigger)
+app.command("list")(list_records)
+app.command()(export)
 app.command()(replay)
 app.command()(info)
 app.command()(validate)

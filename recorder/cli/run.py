@@ -27,7 +27,10 @@ def load_settings(path: Path) -> "Settings":
     return load(path, source_types())
 
 
-def run_daemon(daemon: "Daemon", duration_ns: int | None = None) -> None:
+def run_daemon(
+    daemon: "Daemon", duration_ns: int | None = None, config: Path | None = None
+) -> None:
+    """Run until it ends. With `config`, that file is followed for changes."""
     import asyncio
     import resource
 
@@ -39,6 +42,9 @@ def run_daemon(daemon: "Daemon", duration_ns: int | None = None) -> None:
     async def serve() -> None:
         for number in (signal.SIGTERM, signal.SIGINT):
             asyncio.get_running_loop().add_signal_handler(number, daemon.stop)
+        if config:
+            reloader = daemon.follow(config, load_settings)
+            asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, reloader.ask)
         await daemon.run(duration_ns)
 
     asyncio.run(serve())
@@ -69,7 +75,7 @@ def run(
     settings = load_settings(config)
     if not settings.triggers and not settings.archive:
         log.warning("%s has no triggers and no archive, so nothing will be recorded", config)
-    run_daemon(Daemon(settings, pcap), duration_ns)
+    run_daemon(Daemon(settings, pcap), duration_ns, config)
 
 
 def check(config: ConfigPath) -> None:
@@ -82,6 +88,10 @@ def check(config: ConfigPath) -> None:
         from recorder.publish.mqtt import tls_context
 
         tls_context(settings.mqtt)
+    if settings.upload:
+        from recorder.publish.upload import insist_on_extra
+
+        insist_on_extra(settings.upload)
     streams = known_streams(settings)
     unknown = [name for name in settings.sources if name not in streams]
     print(f"{config}: OK. Station {settings.station}, records in {settings.storage.path}")

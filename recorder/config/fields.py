@@ -4,6 +4,7 @@ The loader hands every scalar over as the text that was typed, so `No` and `0401
 are; each field's type then says how to read it.
 """
 
+import os
 import re
 from difflib import get_close_matches
 from pathlib import Path
@@ -15,11 +16,13 @@ from pydantic import (
     BeforeValidator,
     ConfigDict,
     PlainValidator,
+    SecretStr,
     ValidationInfo,
     WrapValidator,
     model_validator,
 )
 
+from recorder.comtrade.text import decode
 from recorder.timing import SECOND
 from recorder.units import Quantity, parse_duration_ns, parse_quantity
 
@@ -93,6 +96,31 @@ def _beside_the_file(typed: Any, info: ValidationInfo) -> Path:
         raise ValueError(f'there is no home folder for "{typed}". Write the path in full') from None
 
 
+def _secret(typed: Any, info: ValidationInfo) -> SecretStr:
+    """Read a secret that is typed in, or `{file: PATH}`, or `{env: NAME}`."""
+    if not isinstance(typed, dict):
+        return SecretStr(_text(typed))
+    match [(key.lower(), value) for key, value in typed.items()]:
+        case [("env", name)]:
+            if not os.environ.get(_text(name)):
+                raise ValueError(f"the environment variable {name} is not set")
+            return SecretStr(os.environ[name])
+        case [("file", name)]:
+            path = _beside_the_file(name, info)
+            try:
+                with path.open("rb") as file:
+                    return SecretStr(_text(decode(file.read(2**16)).text.rstrip("\r\n")))
+            except OSError as error:
+                raise ValueError(f"cannot read {path}: {error.strerror}") from None
+    raise ValueError("give the secret itself, or {file: PATH}, or {env: NAME}")
+
+
+def _existing(path: Path) -> Path:
+    if not path.is_file():
+        raise ValueError(f"there is no file {path}")
+    return path
+
+
 def _not_empty(items: tuple[T, ...]) -> tuple[T, ...]:
     if not items:
         raise ValueError("the list is empty. Give at least one entry")
@@ -107,6 +135,8 @@ Hertz = Annotated[float, BeforeValidator(_hertz)]
 Nanoseconds = Annotated[int, BeforeValidator(lambda typed: parse_duration_ns(_text(typed)))]
 Measured = Annotated[Quantity, PlainValidator(lambda typed: parse_quantity(_text(typed)))]
 RelativePath = Annotated[Path, BeforeValidator(_beside_the_file)]
+ExistingFile = Annotated[RelativePath, AfterValidator(_existing)]
+Secret = Annotated[SecretStr, PlainValidator(_secret)]
 OneOrMore = Annotated[
     tuple[T, ...],
     BeforeValidator(lambda typed: typed if isinstance(typed, list) else [typed]),

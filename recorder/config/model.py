@@ -31,6 +31,7 @@ from recorder.config.mqtt import MqttSettings
 from recorder.config.sources import SourceSettings
 from recorder.config.storage import StorageSettings
 from recorder.config.triggers import TriggerSettings
+from recorder.config.upload import UploadSettings
 from recorder.engine.capture import Windows
 from recorder.engine.triggers import Trigger
 from recorder.timing import SECOND
@@ -91,16 +92,21 @@ def _source(typed: Any, info: ValidationInfo) -> SourceSettings:
 Name = Annotated[Text, Field(max_length=64)]
 
 
-class Settings(Section):
-    """The whole file."""
+class Place(Section):
+    """Who records, and where to: all that a command needs which starts no source."""
 
     station: Name
     device: Name = Field(default_factory=socket.gethostname)
     company: Name = ""
-    frequency: Annotated[Hertz, Field(ge=10, le=1000)]
     timezone: Annotated[tzinfo, PlainValidator(_zone)] | None = None
     timestamps: Word[Literal["utc", "local"]] = "utc"
     storage: StorageSettings = Field({}, validate_default=True)
+
+
+class Settings(Place):
+    """The whole file."""
+
+    frequency: Annotated[Hertz, Field(ge=10, le=1000)]
     sources: dict[str, Annotated[SourceSettings, PlainValidator(_source)]]
     triggers: Annotated[dict[str, TriggerSettings], BeforeValidator(lambda typed: typed or {})] = (
         Field({})
@@ -109,6 +115,7 @@ class Settings(Section):
     archive: ArchiveSettings | None = None
     clock: ClockSettings = ClockSettings()
     mqtt: MqttSettings | None = None
+    upload: UploadSettings | None = None
 
     @field_validator("sources", mode="before")
     @classmethod

@@ -1,28 +1,34 @@
 """The `mqtt:` section."""
 
-from typing import Self
+from typing import Annotated, Self
 from urllib.parse import unquote, urlsplit
 
 from pydantic import (
-    SecretStr,
+    Field,
     model_validator,
 )
 
 from recorder.config.fields import (
+    ExistingFile,
+    Held,
     KeyProblem,
-    RelativePath,
+    Secret,
     Section,
     Text,
 )
+from recorder.timing import SECOND
 
 
 class MqttSettings(Section):
-    url: SecretStr
+    url: Secret
     username: Text | None = None
-    password: SecretStr | None = None
-    ca_file: RelativePath | None = None
-    cert_file: RelativePath | None = None
-    key_file: RelativePath | None = None
+    password: Secret | None = None
+    ca_file: ExistingFile | None = None
+    cert_file: ExistingFile | None = None
+    key_file: ExistingFile | None = None
+    commands: bool = False
+    group: Annotated[Text, Field(max_length=64)] | None = None
+    max_delay: Held = 5 * SECOND
 
     @model_validator(mode="after")
     def _usable(self) -> Self:
@@ -38,8 +44,6 @@ class MqttSettings(Section):
             path = getattr(self, key)
             if path is not None and not self.tls:
                 raise KeyProblem(key, "has no effect without TLS. Start the url with mqtts://.")
-            if path is not None and not path.is_file():
-                raise KeyProblem(key, f"there is no file {path}.")
         if self.key_file and not self.cert_file:
             raise KeyProblem("key_file", "needs `cert_file` too.")
         if self.login[1] and not self.login[0]:

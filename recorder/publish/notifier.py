@@ -1,15 +1,20 @@
-"""Every message goes to the log, and to the broker if there is one."""
+"""Every message goes to the log, and to the broker if there is one; files go to the uploader."""
 
 import asyncio
 import json
 import logging
 import time
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any, Protocol
 
 from recorder.alarms import Alarms
 from recorder.config.model import Settings
 from recorder.engine.orders import Triggered
+from recorder.publish.commands import Command, parse_command
+from recorder.publish.upload import Backlog, Uploader
+
+if TYPE_CHECKING:
+    from recorder.publish.mqtt import MqttPublisher
 
 log = logging.getLogger(__name__)
 
@@ -18,64 +23,138 @@ Message = dict[str, Any]
 _LOOK_S = 0.5
 #: Counters change all the time, so on their account alone the status is sent only this often.
 _REFRESH_S = 10.0
+_UPLOAD_FAREWELL_S = 10.0
+
+
+class Index(Backlog, Protocol):
+    """What delivery needs of the catalogue."""
+
+    def unannounced(self, after: int) -> list[tuple[int, Message]]: ...
+
+    def mark_announced(self, through: int) -> None: ...
 
 
 class Notifier:
-    def __init__(self, settings: Settings, alarms: Alarms) -> None:
+    """`obey` takes a command and the name of its topic, and raises ValueError to refuse it."""
+
+    def __init__(
+        self,
+        alarms: Alarms,
+        index: Callable[[], Index | None],
+        obey: Callable[[str, Command], object],
+    ) -> None:
         #: Each is called with the topic and the message.
         self.listeners: list[Callable[[str, Message], None]] = []
-        self._mqtt = None
-        if settings.mqtt:
-            from recorder.publish.mqtt import MqttPublisher  # slow to import
-
-            self._mqtt = MqttPublisher(settings.mqtt, settings.station, settings.device, alarms)
-            self.listeners.append(self._mqtt.publish)
-        self._looked_s = self._sent_s = -_REFRESH_S
+        self._alarms, self._index, self._obey = alarms, index, obey
+        self._mqtt: MqttPublisher | None = None
+        self._uploader: Uploader | None = None
+        self._leaving: set[asyncio.Task[None]] = set()
+        self._looked_s = self._sent_s = self._refused_s = -_REFRESH_S
         self._gist: object = None
 
-    def open(self) -> None:
+    def prepare(self, settings: Settings) -> Callable[[], None]:
+        """Check that the settings can be used, and return what puts them into force."""
         self._loop = asyncio.get_running_loop()
-        if self._mqtt:
-            self._mqtt.open()
+        mqtt, uploader = (
+            self._mqtt if settings.mqtt else None,
+            self._uploader if settings.upload else None,
+        )
+        if settings.mqtt:
+            from recorder.publish.mqtt import MqttPublisher, topic_root  # slow to import
+
+            root = topic_root(settings.station, settings.device)
+            if mqtt is None or (mqtt.settings, mqtt.root) != (settings.mqtt, root):
+                mqtt = MqttPublisher(settings.mqtt, root, self._alarms, self._index, self._heard)
+        if settings.upload and (uploader is None or uploader.settings != settings.upload):
+            uploader = Uploader(settings.upload, self._alarms, self._index)
+        return lambda: self._change_to(mqtt, uploader)
+
+    def _change_to(self, mqtt: "MqttPublisher | None", uploader: Uploader | None) -> None:
+        if uploader is not self._uploader:
+            if self._uploader:
+                self._uploader.close(0)
+            self._uploader = uploader
+            if uploader:
+                uploader.open()
+        if mqtt is self._mqtt:
+            return
+        old, self._mqtt, self._gist = self._mqtt, mqtt, None
+
+        async def hand_over() -> None:
+            if old:
+                old.publish("status", {"online": False})
+                await old.close()
+            if mqtt:
+                mqtt.open()
+
+        self._leaving.add(task := asyncio.create_task(hand_over()))
+        task.add_done_callback(self._leaving.discard)
 
     def trigger(self, event: Triggered, iso_time: str) -> None:
-        causes = [cause.as_json() for cause in event.causes]
-        self._announce("trigger", {"id": event.event_id, "time": iso_time, "causes": causes})
+        message = {"id": event.event_id, "time": iso_time}
+        self._announce("trigger", message | {"causes": [cause.as_json() for cause in event.causes]})
+        # What the group started is not passed on, so nothing can echo.
+        if self._mqtt and self._mqtt.settings.group and event.causes[0].condition != "group":
+            origin = self._mqtt.root.partition("/")[2]
+            self._mqtt.publish("group", {"command": "trigger", "origin": origin} | message)
 
     def stored(self, topic: str, message: Message) -> None:
-        """Announce a finished file. Any thread may call this."""
-        if topic != "catalogue":
+        """Announce a `record`, a `summary`, or that the `catalogue` is there. Any thread may."""
+        if not self._loop.is_closed():
             self._loop.call_soon_threadsafe(self._announce, topic, message)
 
     def status(self, read: Callable[[], Message]) -> None:
         """Send the status if it has changed. Call this as often as you like."""
         now_s = time.monotonic()
-        if not self.listeners or now_s - self._looked_s < _LOOK_S:
+        if not (self.listeners or self._mqtt) or now_s - self._looked_s < _LOOK_S:
             return
         self._looked_s, status = now_s, read()
-        states = [source["state"] for source in status["sources"].values()]
         gist = (
-            states,
+            [source["state"] for source in status["sources"].values()],
             status["clock"]["synchronised"],
+            status["storage"]["records"],
             status["triggers"],
             status["alarms"],
-            status["storage"]["records"],
         )
         if gist != self._gist or now_s - self._sent_s >= _REFRESH_S:
             self._gist, self._sent_s = gist, now_s
             self._tell("status", {"online": True} | status)
 
+    def delivery(self) -> Message:
+        return {
+            "mqtt": self._mqtt and ("connected" if self._mqtt.connected else "not connected"),
+            "uploaded": self._uploader and self._uploader.uploaded,
+        }
+
     async def close(self, status: Message) -> None:
         for name, counts in (status["sources"] | status["interfaces"]).items():
             log.info("%s: %s", name, ", ".join(f"{key} {value}" for key, value in counts.items()))
         self._tell("status", {"online": False} | status)
+        await asyncio.gather(*self._leaving)
+        if self._uploader:
+            await asyncio.to_thread(self._uploader.close, _UPLOAD_FAREWELL_S)
         if self._mqtt:
             await self._mqtt.close()
 
+    def _heard(self, topic: str, payload: bytes) -> None:
+        try:
+            command = parse_command(payload, from_group=topic == "group")
+            if self._mqtt and command.origin != self._mqtt.root.partition("/")[2]:
+                self._obey(topic, command)
+        except ValueError as error:
+            if time.monotonic() - self._refused_s >= _LOOK_S:
+                self._refused_s = time.monotonic()
+                log.warning("mqtt: a message on the %s topic is ignored: %s", topic, error)
+
     def _announce(self, topic: str, message: Message) -> None:
-        log.info("%s %s", topic, json.dumps(message, ensure_ascii=False))
+        if message:
+            log.info("%s %s", topic, json.dumps(message, ensure_ascii=False))
+        if self._uploader:
+            self._uploader.wake()
         self._tell(topic, message)
 
     def _tell(self, topic: str, message: Message) -> None:
-        for listener in self.listeners:
+        if self._mqtt:
+            self._mqtt.publish(topic, message)
+        for listener in self.listeners if message else ():
             listener(topic, message)

@@ -6,9 +6,6 @@ from contextlib import suppress
 from typing import Any
 from urllib.parse import quote
 
-from watchdog.events import FileSystemEvent, FileSystemEventHandler
-from watchdog.observers import Observer
-
 from recorder.config.fields import Held, RelativePath
 from recorder.engine.block import Block
 from recorder.errors import UsageError
@@ -16,6 +13,7 @@ from recorder.sources.base import Source, Surroundings
 from recorder.sources.drop_folder import Drop, DropFolder
 from recorder.sources.playback import Playback, PlaybackSettings, Speed
 from recorder.timing import SECOND
+from recorder.watch import Watch
 
 log = logging.getLogger(__name__)
 
@@ -30,21 +28,13 @@ class FolderSettings(PlaybackSettings):
     settle: Held = SECOND
 
 
-class _Waker(FileSystemEventHandler):
-    def __init__(self, changed: asyncio.Event) -> None:
-        self._changed, self._loop = changed, asyncio.get_running_loop()
-
-    def on_any_event(self, event: FileSystemEvent) -> None:
-        if event.event_type in ("created", "modified", "moved"):
-            self._loop.call_soon_threadsafe(self._changed.set)
-
-
 class FolderSource(Source[FolderSettings]):
     Settings = FolderSettings
 
     def __init__(self, name: str, settings: FolderSettings, surroundings: Surroundings) -> None:
         super().__init__(name, settings, surroundings)
-        self._observer = Observer()
+        self._changed = asyncio.Event()
+        self._changes = Watch(self._changed.set)
         self._task: asyncio.Task[None] | None = None
         self._playback: Playback | None = None
         self._samples = self._records = self._bad = 0
@@ -68,23 +58,16 @@ class FolderSource(Source[FolderSettings]):
             if storage
             else None
         )
-        folder, changed = DropFolder(path, self.settings.settle, ledger, own), asyncio.Event()
-        try:
-            self._observer.schedule(_Waker(changed), str(path), recursive=True)
-            self._observer.start()
-        except OSError as error:
+        folder = DropFolder(path, self.settings.settle, ledger, own)
+        if trouble := self._changes.add(path):
             log.warning(
-                "%s: cannot watch %s (%s); looking every %g s",
-                self.name,
-                path,
-                error.strerror,
-                _RESCAN_S,
+                "%s: cannot watch %s (%s); looking every %g s", self.name, path, trouble, _RESCAN_S
             )
-        self._task = asyncio.create_task(self._watch(folder, changed))
+        self._task = asyncio.create_task(self._watch(folder))
 
-    async def _watch(self, folder: DropFolder, changed: asyncio.Event) -> None:
+    async def _watch(self, folder: DropFolder) -> None:
         while True:
-            changed.clear()
+            self._changed.clear()
             now_ns = self.surroundings.clock.monotonic_ns()
             await asyncio.to_thread(folder.scan, now_ns)
             if drop := await asyncio.to_thread(folder.next_drop, now_ns):
@@ -94,7 +77,7 @@ class FolderSource(Source[FolderSettings]):
             await asyncio.sleep(_LOOK_S)
             if not folder.unsettled:
                 with suppress(TimeoutError):
-                    await asyncio.wait_for(changed.wait(), _RESCAN_S)
+                    await asyncio.wait_for(self._changed.wait(), _RESCAN_S)
 
     async def _play(self, drop: Drop) -> None:
         around, record = self.surroundings, drop.content
@@ -125,9 +108,7 @@ class FolderSource(Source[FolderSettings]):
     async def close(self) -> None:
         if self._task:
             self._task.cancel()
-        if self._observer.is_alive():
-            self._observer.stop()
-            await asyncio.to_thread(self._observer.join)
+        await self._changes.close()
 
     @property
     def hurried(self) -> bool:

@@ -69,7 +69,13 @@ class Network(ABC):
 
     @abstractmethod
     def tap(self, interface: str) -> Tap:
-        """Ask for an interface, before `open`."""
+        """Ask for an interface. The next `open` starts listening on it."""
+
+    def untap(self, tap: Tap) -> None:  # noqa: B027
+        """Say that a source has no more use for an interface."""
+
+    def close_unused(self) -> None:  # noqa: B027
+        """Close the interfaces that no source has a tap on."""
 
     @abstractmethod
     def host(self) -> ClockState:
@@ -94,7 +100,7 @@ class Network(ABC):
 
 
 class LiveNetwork(Network):
-    def __init__(self, clock: Clock, scale: TimeScale, alarms: Alarms) -> None:
+    def __init__(self, clock: Clock, alarms: Alarms) -> None:
         self._clock, self._alarms = clock, alarms
         self._taps: dict[str, Tap] = {}
         self._users: Counter[str] = Counter()
@@ -117,10 +123,19 @@ class LiveNetwork(Network):
 
     def open(self) -> None:
         for interface, users in self._users.items():
-            self._queues[interface] = self._stamps.queue()
-            self._rings[interface] = PacketRing(interface, users)
-            self.listening = True
+            if users and interface not in self._rings:
+                self._queues[interface] = self._stamps.queue()
+                self._rings[interface] = PacketRing(interface, users)
+                self.listening = True
         self._stamps.look()
+
+    def untap(self, tap: Tap) -> None:
+        self._users[tap.name] -= 1
+
+    def close_unused(self) -> None:
+        for interface in [name for name in self._rings if not self._users[name]]:
+            self._rings.pop(interface).close()
+            self._alarms.clear(f"link.{interface}")
 
     def poll(self) -> None:
         batches = {interface: ring.read() for interface, ring in self._rings.items()}

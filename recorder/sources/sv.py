@@ -68,7 +68,9 @@ class SvSource(Source[SvSettings]):
     def __init__(self, name: str, settings: SvSettings, surroundings: Surroundings) -> None:
         super().__init__(name, settings, surroundings)
         self._network, self._alarms = surroundings.network, surroundings.alarms
-        self._taps = list(dict.fromkeys(map(self._network.tap, settings.interface)))
+        self._taps = list(
+            {self._network.tap(name): None for name in dict.fromkeys(settings.interface)}
+        )
         self._header: StreamHeader | None = None
         self._receiver: Receiver | None = None
         self._earlier: Counter[str] = Counter()  # the counts of receivers that were replaced
@@ -102,6 +104,10 @@ class SvSource(Source[SvSettings]):
         if self._receiver.undecided:
             self._warn_no_rate()
         return self._told(blocks)
+
+    async def close(self) -> None:
+        for tap in self._taps:
+            self._network.untap(tap)
 
     @property
     def exhausted(self) -> bool:

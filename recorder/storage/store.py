@@ -45,7 +45,7 @@ class Store:
         self._accepted: set[Layout] = set()
         self._lock: int | None = None
 
-    def open(self) -> None:
+    def claim(self) -> None:
         """Take the folder. If it is only full or read-only, the writer waits for that to pass."""
         try:
             self.root.mkdir(parents=True, exist_ok=True)
@@ -64,7 +64,13 @@ class Store:
             raise RecorderError(
                 f"{self.root}: cannot store records: {cause}. Change `storage.path`."
             ) from None
+
+    def start(self) -> None:
         self.writer.thread.start()
+
+    @property
+    def alive(self) -> bool:
+        return self.writer.thread.is_alive()
 
     @property
     def _backlog(self) -> int:

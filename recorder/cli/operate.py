@@ -1,0 +1,158 @@
+"""`recorder status`, `trigger`, `list` and `export`: a recorder's state, and what it has stored."""
+
+import json
+from datetime import UTC, datetime, timedelta, tzinfo
+from enum import StrEnum
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from recorder.cli.run import ConfigPath
+from recorder.errors import RecorderError, UsageError
+
+if TYPE_CHECKING:
+    from recorder.config.model import Place
+
+AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
+_TIME = "ISO 8601, such as 2026-03-01T12:00:00Z; without an offset, as the files are stamped"
+
+
+class Kind(StrEnum):
+    event = "event"
+    archive = "archive"
+
+
+def _place(config: Path) -> "Place":
+    from recorder.config.place import load_place
+
+    return load_place(config)
+
+
+def _ask(config: Path, request: str) -> dict[str, Any]:
+    from recorder.control import ask, socket_path
+
+    storage = _place(config).storage
+    return ask(socket_path(storage.path, storage.socket), request)
+
+
+def _unix_ns(option: str, text: str, place: "Place") -> int:
+    try:
+        moment = datetime.fromisoformat(text.strip().upper())
+        zone: tzinfo | None = place.timezone if place.timestamps == "local" else UTC
+        if moment.tzinfo is None:
+            moment = moment.replace(tzinfo=zone) if zone else moment.astimezone()
+    except (ValueError, OverflowError):
+        raise UsageError(
+            f'{option}: cannot read "{text}". Write a time such as 2026-03-01T12:00:00Z.'
+        ) from None
+    return (moment - datetime(1970, 1, 1, tzinfo=UTC)) // timedelta(microseconds=1) * 1000
+
+
+def _printable(text: str) -> str:
+    return "".join(c if c.isprintable() else " " for c in text)
+
+
+def status(config: ConfigPath, as_json: AsJson = False) -> None:
+    """Show the state of the running recorder."""
+    state = _ask(config, "status")
+    if as_json:
+        print(json.dumps(state, indent=2))
+        return
+
+    def pairs(values: dict[str, Any]) -> str:
+        shown = ((key, f"({pairs(v)})" if isinstance(v, dict) else v) for key, v in values.items())
+        return ", ".join(f"{key} {value}" for key, value in shown if value not in (None, ""))
+
+    lines = [f"{state['device']} at {state['station']}, recorder {state['version']}"]
+    for section, word in (("sources", "source"), ("interfaces", "interface")):
+        lines += [f"{word} {name}: {pairs(values)}" for name, values in state[section].items()]
+    for name, trigger in state["triggers"].items():
+        stuck = " ".join(trigger["true_from_start"])
+        lines.append(f"trigger {name}: {f'true from the start on {stuck}' if stuck else 'set'}")
+    lines += [f"{key}: {pairs(state[key]) or 'none'}" for key in ("clock", "storage", "delivery")]
+    lines += [f"ALARM {alarm}" for alarm in state["alarms"]] or ["No alarms."]
+    print("\n".join(map(_printable, lines)))
+
+
+def trigger(config: ConfigPath) -> None:
+    """Have the running recorder make a record now."""
+    event = _ask(config, "trigger")
+    print(f"Triggered at {event['time']}, event {event['id']}")
+
+
+def list_records(
+    config: ConfigPath,
+    start: Annotated[str | None, typer.Option("--from", metavar="TIME", help=f"{_TIME}.")] = None,
+    end: Annotated[str | None, typer.Option("--to", metavar="TIME")] = None,
+    trigger: Annotated[
+        str | None, typer.Option(metavar="NAME", help="Only what this trigger fired in.")
+    ] = None,
+    kind: Annotated[Kind | None, typer.Option(help="Only events, or only the archive.")] = None,
+    as_json: AsJson = False,
+) -> None:
+    """List the stored records, oldest first. The recorder need not be running."""
+    from recorder.storage.catalogue import Catalogue, Query
+
+    place = _place(config)
+    start_s, end_s = (
+        text and _unix_ns(o, text, place) / 1e9 for o, text in (("--from", start), ("--to", end))
+    )
+    if place.storage.path.exists():
+        next(place.storage.path.iterdir(), None)  # an unreadable folder must not pass for empty
+    found = Catalogue.snapshot(place.storage.path).find(
+        Query(start_s or None, end_s or None, kind, trigger)
+    )
+    if as_json:
+        print(json.dumps(found, indent=2))
+        return
+    print(f"{'No.':>5}  {'Trigger time':32}  {'Seconds':>9}  {'Cause':24}  File")
+    for m in found:
+        causes = ", ".join(dict.fromkeys(cause["trigger"] for cause in m["causes"])) or m["kind"]
+        line = f"{m['fault_number'] or '':>5}  {m['trigger']:32}  {m['duration']:9.3f}"
+        print(_printable(f"{line}  {causes:24}  {m['file']}"))
+
+
+def export(
+    config: ConfigPath,
+    out: Annotated[Path, typer.Argument(metavar="OUT", help="The .cff to write.")],
+    start: Annotated[str, typer.Option("--from", metavar="TIME", help=f"{_TIME}.")],
+    end: Annotated[
+        str, typer.Option("--to", metavar="TIME", help="A sample at this time is left out.")
+    ],
+    source: Annotated[
+        str | None, typer.Option(metavar="NAME", help="Needed if several are archived.")
+    ] = None,
+    channels: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAMES", help="Only these: names or globs, with commas between."),
+    ] = None,
+    force: Annotated[bool, typer.Option("--force", help="Overwrite OUT.")] = False,
+) -> None:
+    """Cut one record out of the archive."""
+    from recorder.storage.export import export as cut
+    from recorder.storage.names import FOLDERS, Site
+    from recorder.timing.scale import installed_time_scale
+    from recorder.timing.zones import Calendar
+
+    place, scale = _place(config), installed_time_scale()
+    start_ns, end_ns = (
+        scale.from_unix(_unix_ns(o, text, place)) for o, text in (("--from", start), ("--to", end))
+    )
+    if end_ns <= start_ns:
+        raise UsageError("--to must be later than --from.")
+    if out.suffix.lower() != ".cff":
+        raise UsageError(f"{out}: an export is a .cff. `recorder convert` makes other forms of it.")
+    root = place.storage.path
+    if any(out.resolve().is_relative_to((root / name).resolve()) for name in FOLDERS.values()):
+        raise UsageError(f"{out}: that folder is the recorder's own. Write the export elsewhere.")
+    if out.exists() and not force:
+        raise RecorderError(f"{out}: exists already. Give --force to overwrite it.")
+    calendar = Calendar(scale, place.timezone, place.timestamps == "local")
+    site = Site(place.station, place.device, place.company, calendar, place.storage.eof_marker)
+    patterns = [name.strip() for names in channels or () for name in names.split(",")]
+    made = cut(root, site, (start_ns, end_ns), source, patterns, out)
+    print(
+        f"{out}: {made['duration']:g} s from {made['start']}, "
+        f"{made['missing_samples']} samples missing"
+    )

@@ -1,0 +1,159 @@
+"""The sources, and what their blocks flow into. Its settings can change while it runs."""
+
+import logging
+import secrets
+from collections.abc import Iterable
+from datetime import timedelta
+from pathlib import Path
+from typing import Any
+
+from recorder.alarms import Alarms
+from recorder.config.model import Settings
+from recorder.engine.archive import Archiver
+from recorder.engine.block import Block
+from recorder.engine.capture import Windows
+from recorder.engine.engine import Engine
+from recorder.engine.orders import Order
+from recorder.sources import make_source
+from recorder.sources.base import Source, Surroundings
+from recorder.sources.network import CaptureNetwork, LiveNetwork, Network
+from recorder.timing.clock import Clock
+from recorder.timing.zones import Calendar
+
+log = logging.getLogger(__name__)
+
+
+def calendar_of(settings: Settings, clock: Clock) -> Calendar:
+    return Calendar(clock.scale, settings.timezone, settings.timestamps == "local")
+
+
+class Pipeline:
+    def __init__(
+        self, settings: Settings, capture: Path | None, clock: Clock, alarms: Alarms
+    ) -> None:
+        self.network: Network = (
+            CaptureNetwork(capture, clock.scale) if capture else LiveNetwork(clock, alarms)
+        )
+        self.sources: dict[str, Source[Any]] = {}
+        triggers = settings.engine_triggers()
+        self.engine = Engine(
+            list(settings.sources), triggers, _windows(settings), self._name_event, alarms
+        )
+        self._settings, self._clock, self._alarms = settings, clock, alarms
+        self._archivers: dict[str, Archiver] = {}
+        self._archived: dict[str, tuple[int, int | None]] = {}
+        self._orders: list[Order] = []
+
+    async def open(self) -> None:
+        await self._start(self._settings, self._settings.sources)
+        self._archive(self._settings)
+
+    async def close(self) -> None:
+        for source in self.sources.values():
+            await source.close()
+        self.network.close()
+
+    def step(self) -> list[Order]:
+        """Move whatever has come."""
+        self.network.poll()
+        for source in self.sources.values():
+            self._feed(source.poll())
+        orders, self._orders = self._orders, []
+        for consumer in self._consumers:
+            orders += consumer.tick(self.network.elapsed_ns)
+        return orders
+
+    def drain(self) -> None:
+        for source in self.sources.values():
+            self._feed(source.drain())
+
+    def finish(self, reason: str) -> list[Order]:
+        return self._orders + [order for each in self._consumers for order in each.finish(reason)]
+
+    @property
+    def exhausted(self) -> bool:
+        return all(source.exhausted for source in self.sources.values())
+
+    @property
+    def hurried(self) -> bool:
+        return self.network.hurried or any(source.hurried for source in self.sources.values())
+
+    async def change(self, new: Settings) -> None:
+        """Take on new settings, or raise and keep the old. Unchanged sources are not touched."""
+        old = self._settings
+        same = [
+            n
+            for n, each in old.sources.items()
+            if new.sources.get(n) == each and new.frequency == old.frequency
+        ]
+        leaving = [name for name in old.sources if name not in same]
+        await self._stop(leaving)
+        try:
+            await self._start(new, [name for name in new.sources if name not in same])
+        except Exception:
+            await self._stop([name for name in self.sources if name not in same])
+            await self._start(old, leaving)
+            raise
+        finally:
+            self.network.close_unused()
+        self._settings = new
+        self.sources = {name: self.sources[name] for name in new.sources}
+        self.engine.reconfigure(list(new.sources), new.engine_triggers(), _windows(new), leaving)
+        self._archive(new)
+
+    async def _start(self, settings: Settings, names: Iterable[str]) -> None:
+        around = Surroundings(
+            settings.frequency,
+            calendar_of(settings, self._clock),
+            self._clock,
+            self.network,
+            self._alarms,
+            settings.storage.path,
+            lambda source: getattr(self.engine, "under_way", lambda _: False)(source),
+        )
+        names = list(names)
+        for name in names:
+            self.sources[name] = make_source(name, settings.sources[name], around)
+        self.network.open()
+        for name in names:
+            await self.sources[name].open()
+
+    async def _stop(self, names: Iterable[str]) -> None:
+        for name in names:
+            source = self.sources.pop(name)
+            self._feed(source.drain())
+            await source.close()
+            self._alarms.clear_all(f"{name}.")
+
+    def _archive(self, settings: Settings) -> None:
+        archive, before = settings.archive, self._archived
+        trends_ns = archive.trends_ns(settings.sources) if archive else {}
+        self._archived = {
+            name: (archive.every, trend) for name, trend in trends_ns.items() if archive
+        }
+        for name in before:
+            if before[name] != self._archived.get(name):
+                self._orders += self._archivers.pop(name).finish("the configuration changed")
+        for name, (every_ns, trend_ns) in self._archived.items():
+            if name not in self._archivers:
+                self._archivers[name] = Archiver(
+                    every_ns, trend_ns, self._clock.scale, self._name_event
+                )
+
+    @property
+    def _consumers(self) -> list[Engine | Archiver]:
+        return [self.engine, *self._archivers.values()]
+
+    def _feed(self, blocks: Iterable[Block]) -> None:
+        for block in blocks:
+            self.engine.feed(block)
+            if archiver := self._archivers.get(block.stream.source):
+                archiver.feed(block)
+
+    def _name_event(self, time_ns: int) -> str:
+        moment = Calendar(self._clock.scale).moment(time_ns, timedelta())
+        return f"{moment:%Y%m%dT%H%M%S.%f}Z-{secrets.token_hex(4)}"
+
+
+def _windows(settings: Settings) -> Windows:
+    return settings.record.windows()

@@ -1,0 +1,170 @@
+"""One run of the recorder, from taking its resources to letting them go."""
+
+import asyncio
+import logging
+from collections.abc import Callable, Iterable
+from contextlib import AsyncExitStack
+from pathlib import Path
+from typing import Any
+
+from recorder import __version__
+from recorder.alarms import Alarms
+from recorder.config.model import Settings
+from recorder.control import ControlServer, socket_path
+from recorder.daemon.pipeline import Pipeline, calendar_of
+from recorder.daemon.reload import Reloader
+from recorder.daemon.systemd import Systemd
+from recorder.engine.orders import Order, Triggered
+from recorder.errors import RecorderError
+from recorder.publish.commands import Command
+from recorder.publish.notifier import Notifier
+from recorder.storage.names import Site
+from recorder.storage.store import Store
+from recorder.timing.clock import Clock
+
+log = logging.getLogger(__name__)
+
+#: Work is done a batch at a time, and a recorder loses nothing by deciding this much later.
+_POLL_S = 0.06
+
+
+class Daemon:
+    """With a `capture`, network sources read that file at full speed."""
+
+    def __init__(
+        self, settings: Settings, capture: Path | None = None, clock: Clock | None = None
+    ) -> None:
+        self.settings = settings
+        self.alarms = Alarms()
+        self._clock = clock or settings.clock.make(self.alarms)
+        self._site = self._site_of(settings)
+        self.pipeline = Pipeline(settings, capture, self._clock, self.alarms)
+        self.notifier = Notifier(self.alarms, lambda: self.store.keeper.catalogue, self.obey)
+        self.store: Store = Store(settings.storage, self._site, self.alarms, self.notifier.stored)
+        self.store.keeper.has_broker = settings.mqtt is not None
+        self._systemd = Systemd()
+        self._reloader: Reloader | None = None
+        self._stopping = False
+
+    def follow(self, path: Path, load: Callable[[Path], Settings]) -> Reloader:
+        """Reload the settings when their file is saved, or the result's `ask` is called."""
+        self._reloader = Reloader(path, load, self.alarms)
+        return self._reloader
+
+    def stop(self) -> None:
+        """Have `run` finish its open records and return."""
+        self._stopping = True
+
+    async def run(self, duration_ns: int | None = None) -> None:
+        async with AsyncExitStack() as stack:
+            stack.push_async_callback(self.pipeline.close)
+            begin_delivery = self.notifier.prepare(self.settings)
+            stack.callback(self.store.release)
+            self.store.claim()
+            stack.push_async_callback(self._clock.close)
+            await self._clock.open()
+            await self.pipeline.open()
+            control = ControlServer(
+                socket_path(self.settings.storage.path, self.settings.storage.socket),
+                self._answer,
+                self.alarms,
+            )
+            stack.push_async_callback(control.close)
+            await control.open()
+            if self._reloader:
+                stack.push_async_callback(self._reloader.close)
+                await self._reloader.open()
+            self.store.start()
+            begin_delivery()
+            reason = "the recorder failed"
+            try:
+                log.info("recording from %s", ", ".join(self.pipeline.sources))
+                self._systemd.tell("READY=1")
+                reason = await self._pump(duration_ns)
+                self.pipeline.drain()
+            finally:
+                self._systemd.tell("STOPPING=1")
+                try:
+                    self._hand_on(self.pipeline.finish(reason))
+                finally:
+                    await asyncio.to_thread(self.store.close)
+                    await self.notifier.close(self.status())
+
+    async def _pump(self, duration_ns: int | None) -> str:
+        """Move data until there is a reason to stop, and return that."""
+        pipeline, network = self.pipeline, self.pipeline.network
+        while True:
+            last_round = self._stopping
+            self._hand_on(pipeline.step())
+            self.notifier.status(self.status)
+            # A stalled disk is no reason for a restart: that would lose what waits for it.
+            if self.store.alive:
+                self._systemd.feed_watchdog()
+            if pipeline.exhausted:
+                return "the input ended"
+            if last_round or (duration_ns is not None and network.elapsed_ns >= duration_ns):
+                return "the recorder was stopped"
+            if self._reloader and (new := self._reloader.take()):
+                await self._change(new, self._reloader)
+            # A file can wait for the disk; a wire cannot.
+            while pipeline.hurried and self.store.busy and not network.listening:
+                await asyncio.sleep(0.002)
+            await asyncio.sleep(0 if pipeline.hurried else _POLL_S)
+
+    async def _change(self, new: Settings, reloader: Reloader) -> None:
+        new = reloader.without_fixed(self.settings, new)
+        if new == self.settings:
+            log.info("%s is unchanged", reloader.path)
+            return
+        try:
+            change_delivery = self.notifier.prepare(new)
+            await self.pipeline.change(new)
+        except RecorderError as error:
+            reloader.refuse(error)
+            return
+        change_delivery()
+        self.settings = new
+        self._site = self.store.writer.site = self._site_of(new)
+        self.store.keeper.settings, self.store.keeper.has_broker = new.storage, bool(new.mqtt)
+        log.info("%s is reloaded", reloader.path)
+
+    def _site_of(self, settings: Settings) -> Site:
+        names = (settings.station, settings.device, settings.company)
+        return Site(*names, calendar_of(settings, self._clock), settings.storage.eof_marker)
+
+    def _hand_on(self, orders: Iterable[Order]) -> None:
+        for_files = []
+        for order in orders:
+            if isinstance(order, Triggered):
+                self.notifier.trigger(order, self._site.calendar.iso(order.time_ns))
+            else:
+                for_files.append(order)
+        self.store.submit(for_files)
+
+    def obey(self, kind: str, command: Command) -> dict[str, Any]:
+        """Trigger on a `manual`, `command` or `group` request. Raise ValueError if it is stale."""
+        time_ns = None if command.unix_ns is None else self._clock.scale.from_unix(command.unix_ns)
+        event = self.pipeline.engine.command(kind, command.origin, time_ns, command.event_id)
+        return {"id": event.event_id, "time": self._site.calendar.iso(event.time_ns)}
+
+    def _answer(self, request: str) -> dict[str, Any]:
+        if request == "trigger":
+            return self.obey("manual", Command("recorder trigger"))
+        if request == "status":
+            return {"online": True} | self.status()
+        raise ValueError("this daemon does not know that request")
+
+    def status(self) -> dict[str, Any]:
+        standing, network = self.pipeline.engine.standing(), self.pipeline.network
+        return {
+            "version": __version__,
+            "station": self.settings.station,
+            "device": self.settings.device,
+            "sources": {name: source.status() for name, source in self.pipeline.sources.items()},
+            "interfaces": network.status(),
+            "triggers": {name: {"true_from_start": found} for name, found in standing.items()},
+            "clock": network.host().as_json(),
+            "storage": self.store.status(),
+            "delivery": self.notifier.delivery(),
+            "alarms": self.alarms.standing(),
+        }

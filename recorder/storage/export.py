@@ -1,0 +1,272 @@
+"""Any span of the archive as one record, across the boundaries of its files."""
+
+import logging
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from fnmatch import fnmatchcase
+from fractions import Fraction
+from itertools import chain
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from recorder.comtrade import Config
+from recorder.comtrade.binary import MISSING, row_dtype
+from recorder.comtrade.stamps import offset_minutes
+from recorder.engine.block import Block, Grid, Stream
+from recorder.engine.orders import Layout
+from recorder.engine.part import Part
+from recorder.engine.ring import Ring
+from recorder.engine.track import FOREVER
+from recorder.errors import RecorderError, UsageError
+from recorder.storage import recovery
+from recorder.storage.account import Account
+from recorder.storage.catalogue import Catalogue, Query
+from recorder.storage.cff_file import CffFile
+from recorder.storage.names import Site, unfinished_path
+from recorder.storage.stored import open_stored
+from recorder.timing import SECOND
+from recorder.timing.quality import CLOCK_FAULT, TimeQuality
+
+log = logging.getLogger(__name__)
+
+#: An export may hold this many bytes of missing samples beyond those that the archive has.
+MOST_PADDING = 2 * 2**30
+_READ_BYTES = 2 * 2**20
+
+
+@dataclass(frozen=True)
+class _Piece:
+    """One file of the archive, finished or not."""
+
+    source: str
+    path: Path
+    offset: int
+    config: Config
+    start_ns: int
+    duration_ns: int
+    simulated: bool
+
+    @property
+    def make_up(self) -> object:
+        """What two files must share to be one record. A converter's measured rate wanders."""
+        config = self.config
+        analog = [replace(channel, min=0, max=0) for channel in config.analog]
+        return analog, config.status, config.data_type, f"{config.rates[0].hz:.3g}"
+
+
+def export(
+    root: Path,
+    site: Site,
+    span_ns: tuple[int, int],
+    source: str | None,
+    patterns: Sequence[str],
+    out: Path,
+) -> dict[str, Any]:
+    """Write the samples from the span's start up to, but not at, its end. Return their message."""
+    pieces = _one_source(_pieces(root, site, span_ns), source)
+    first = pieces[0]
+    if odd := next((piece for piece in pieces if piece.make_up != first.make_up), None):
+        raise RecorderError(
+            f"the channels or rate of {first.source} change at {site.calendar.iso(odd.start_ns)}. "
+            "Export what lies before and after that separately."
+        )
+    analog, status = _chosen(first, patterns)
+    stream = Stream(
+        first.source,
+        tuple(first.config.analog[n] for n in analog),
+        tuple(first.config.status[n] for n in status),
+        first.config.data_type,
+        first.config.frequency_hz,
+        about=f"export of {len(pieces)} archive files",
+        simulated=any(piece.simulated for piece in pieces),
+        keeps_names=True,
+    )
+    blocks = _blocks(pieces, span_ns, stream, analog, status)
+    if (opening := next(blocks, None)) is None:
+        raise RecorderError(f"the archive of {first.source} has no sample in that span. Widen it.")
+    ring, start_ns = Ring(opening), opening.time(0)
+    longest_ns = (
+        min(span_ns[1], max(p.start_ns + p.duration_ns for p in pieces) + SECOND) - start_ns
+    )
+    layout = Layout(
+        "export",
+        "archive",
+        (stream,),
+        (opening.index,),
+        opening.grid,
+        start_ns,
+        start_ns,
+        longest_ns,
+    )
+    part, file = Part(layout, [ring], FOREVER), CffFile(out, site, layout)
+    absent_s = (longest_ns - sum(piece.duration_ns for piece in pieces)) / SECOND
+    if absent_s * first.config.rates[0].hz * file.data.dtype.itemsize > MOST_PADDING:
+        raise RecorderError(
+            f"{absent_s:.0f} s of that span are not in the archive. Export around the outage."
+        )
+    try:
+        for block in chain([opening], blocks):
+            if block is not opening:
+                ring.append(block)
+            for rows in part.advance(FOREVER):
+                file.write(rows)
+            ring.drop_before(block.stop)
+        return file.finish(part.end((), (), None))
+    finally:
+        file.tidy()
+
+
+def _pieces(root: Path, site: Site, span_ns: tuple[int, int]) -> list[_Piece]:
+    scale = site.calendar.scale
+
+    def piece(
+        source: str, path: Path, offset: int, config: Config, duration_s: float, simulated: bool
+    ) -> _Piece:
+        start_ns = scale.from_unix(
+            config.start_ns - (offset_minutes(config.time_code) or 0) * 60 * SECOND
+        )
+        return _Piece(source, path, offset, config, start_ns, round(duration_s * SECOND), simulated)
+
+    pieces = []
+    for path in recovery.unfinished(root):
+        with suppress(OSError, ValueError):  # finished meanwhile, or not yet begun
+            file, noted = recovery.open_unfinished(path, scale)
+            if file.layout.kind == "archive" and file.data.rows and not path.exists():
+                account = Account(noted.site, noted.filing, noted.so_far, file.data)
+                stream, duration_s = file.layout.streams[0], account.message()["duration"]
+                pieces.append(
+                    piece(
+                        stream.source,
+                        path,
+                        file.head_bytes,
+                        account.config(),
+                        duration_s,
+                        stream.simulated,
+                    )
+                )
+    start_s, end_s = (scale.to_unix(time_ns) / SECOND for time_ns in span_ns)
+    for message in Catalogue.snapshot(root).find(Query(start_s - 1, end_s + 1, "archive")):
+        if stored := open_stored(root, message["file"]):
+            pieces = [each for each in pieces if each.path != stored.path]
+            pieces.append(
+                piece(
+                    message["sources"][0],
+                    stored.path,
+                    stored.data_offset,
+                    stored.config,
+                    message["duration"],
+                    message["simulated"],
+                )
+            )
+    within = (
+        p
+        for p in pieces
+        if p.start_ns < span_ns[1] and p.start_ns + p.duration_ns + 1000 >= span_ns[0]
+    )
+    return sorted(within, key=lambda each: each.start_ns)
+
+
+def _one_source(pieces: list[_Piece], source: str | None) -> list[_Piece]:
+    sources = sorted({piece.source for piece in pieces})
+    listed = ", ".join(sources[:16])
+    if not pieces:
+        raise RecorderError(
+            "the archive has nothing in that span. `recorder list` shows what it has."
+        )
+    if source is None and len(sources) > 1:
+        raise UsageError(
+            f"several sources are archived in that span. Choose with --source: {listed}."
+        )
+    if source is not None and source not in sources:
+        raise RecorderError(
+            f'the archive has nothing of "{source}" in that span, only of: {listed}.'
+        )
+    return [piece for piece in pieces if source in (None, piece.source)]
+
+
+def _chosen(piece: _Piece, patterns: Sequence[str]) -> tuple[list[int], list[int]]:
+    """Return the analog and status columns that the patterns name, with or without `SOURCE.`."""
+    prefix, config = f"{piece.source}.", piece.config
+    names = [c.name for c in config.analog] + [c.name for c in config.status]
+    names = [name.removeprefix(prefix) for name in names]
+    columns = set() if patterns else set(range(len(names)))
+    for pattern in (each.removeprefix(prefix) for each in patterns):
+        found = [n for n, name in enumerate(names) if name == pattern]
+        found = found or [n for n, name in enumerate(names) if fnmatchcase(name, pattern)]
+        if not found:
+            raise UsageError(
+                f'--channels: no channel matches "{pattern}". There are: {", ".join(names[:16])}.'
+            )
+        columns.update(found)
+    split = len(config.analog)
+    return sorted(n for n in columns if n < split), sorted(n - split for n in columns if n >= split)
+
+
+def _blocks(
+    pieces: list[_Piece],
+    span_ns: tuple[int, int],
+    stream: Stream,
+    analog: list[int],
+    status: list[int],
+) -> Iterator[Block]:
+    """Yield the samples in the span, numbered so that each file follows on from the one before."""
+    before: Grid | None = None
+    stop, last_ns = 0, -FOREVER
+    for piece in pieces:
+        config, grid, first = piece.config, None, stop
+        if rate_hz := Fraction(config.rates[0].hz).limit_denominator(10**6):
+            if before:  # the nearest sample, since a stamp is rounded to the microsecond
+                first = before.index_at(piece.start_ns - (before.time(1) - before.time(0)) // 2)
+            grid = Grid(rate_hz, piece.start_ns, first)
+            if (
+                before
+                and before.rate_hz == rate_hz
+                and abs(before.time(first) - piece.start_ns) <= 1000
+            ):
+                grid = before
+            if first < stop:
+                log.warning(
+                    "%s overlaps the file before it, whose samples are kept", piece.path.name
+                )
+        skip = max(grid.index_at(span_ns[0] - 1000), stop, first) - first if grid else 0
+        code = CLOCK_FAULT if config.tmq_code is None else config.tmq_code
+        quality = TimeQuality(code, "as the archive's files state", 3 if config.leapsec == 3 else 0)
+        for start, rows in _rows(piece, skip):
+            raw = rows["analog"][:, analog]
+            bits = np.unpackbits(rows["status"], axis=1, bitorder="little")[:, status].view(bool)
+            times_ns = piece.start_ns + rows["stamp"].astype(np.int64) * round(
+                1000 * config.timemult
+            )
+            block = Block(
+                stream,
+                first + start,
+                grid or times_ns,
+                raw,
+                bits,
+                quality,
+                raw == MISSING[config.data_type],
+            )
+            slack_ns = 1000 if grid else 0
+            lowest_ns = span_ns[0] - slack_ns if grid else max(span_ns[0], last_ns + 1)
+            wanted = block.cut(block.index_at(lowest_ns), block.index_at(span_ns[1] - slack_ns))
+            if len(wanted):
+                yield wanted
+                stop, last_ns, before = wanted.stop, wanted.time(-1), grid
+            if wanted.stop < block.stop and block.time(-1) >= span_ns[1]:
+                break
+
+
+def _rows(piece: _Piece, skip: int) -> Iterator[tuple[int, np.ndarray]]:
+    config = piece.config
+    dtype, total = (
+        row_dtype(config.data_type, len(config.analog), len(config.status)),
+        config.rates[-1].end_sample,
+    )
+    step = max(_READ_BYTES // dtype.itemsize, 1)
+    with (piece.path if piece.path.exists() else unfinished_path(piece.path)).open("rb") as file:
+        file.seek(piece.offset + skip * dtype.itemsize)
+        for start in range(skip, total, step):
+            yield start, np.frombuffer(file.read(min(step, total - start) * dtype.itemsize), dtype)
