@@ -27,6 +27,10 @@ class Stream:
     simulated: bool = False
     #: True where channel names go to the file as they are, without `SOURCE.` in front.
     keeps_names: bool = False
+    #: True where each sample is a state that holds until the next, as in GOOSE.
+    events: bool = False
+    #: The status channels that only tell of the others' quality. A trigger's glob passes them by.
+    flags: frozenset[str] = frozenset()
 
 
 @dataclass(frozen=True)
@@ -89,6 +93,8 @@ class Block:
     notes: tuple[str, ...] = ()
     #: True if the stream ends here for good.
     last: bool = False
+    #: The rows that are recorded, but must fire no trigger. None if there are none.
+    muted: NDArray[np.bool_] | None = None
 
     def __len__(self) -> int:
         return len(self.raw)
@@ -135,6 +141,7 @@ class Block:
             raw=self.raw[rows],
             status=self.status[rows],
             unusable=None if self.unusable is None else self.unusable[rows],
+            muted=None if self.muted is None else self.muted[rows],
             notes=() if rows.start else self.notes,
             last=self.last and stop >= self.stop,
         )
