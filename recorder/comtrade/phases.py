@@ -17,6 +17,7 @@ from recorder.comtrade.model import AnalogChannel
 Quantity = Literal["I", "V"]
 Part = Literal["magnitude", "angle", "real", "imaginary"]
 PHASES = ("A", "B", "C")
+NOUNS = {"I": "current", "V": "voltage"}
 
 
 @dataclass(frozen=True)
@@ -137,9 +138,7 @@ def roles(channels: Sequence[AnalogChannel]) -> list[Role]:
         for tokens in ([named[n][0] for n in columns], [stated[n] for n in columns]):
             _mark_runs(columns, tokens, phases)
     found = []
-    for channel, kind, phase, (_, stem) in zip(
-        channels, quantities, phases, named, strict=True
-    ):
+    for channel, kind, phase, (_, stem) in zip(channels, quantities, phases, named, strict=True):
         letter, part = channel.phase[:1], _PARTS.get(channel.phase[1:])
         if part and letter in _PHASOR_PHASES:
             found.append(Role(*kind, _PHASOR_PHASES[letter] or phase, stem, part))

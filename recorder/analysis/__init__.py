@@ -1,0 +1,1 @@
+"""The fault summary and the plots of a finished record."""

@@ -1,0 +1,100 @@
+"""The three-phase sets of channels that a summary looks at, and which of them belong together."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+from recorder.comtrade.model import AnalogChannel
+from recorder.comtrade.phases import NOUNS, Quantity, groups, roles
+from recorder.errors import UsageError
+
+#: Phases A, B and C by name, or by position from 0.
+Choice = Sequence[str | int]
+
+_UNITS = {"I": "A", "V": "V"}
+
+
+@dataclass(frozen=True)
+class Phases:
+    """Three channels. `factors` take them to `unit`, which is their own if it is not A or V."""
+
+    quantity: Quantity
+    columns: tuple[int, ...]
+    channels: tuple[AnalogChannel, ...] = field(compare=False)
+    factors: tuple[float, ...] = field(compare=False)
+    unit: str = field(compare=False)
+    words: frozenset[str] = field(compare=False)
+
+    @property
+    def has_unit(self) -> bool:
+        return self.unit == _UNITS[self.quantity]
+
+    def kinship(self, other: "Phases") -> float:
+        """Return how alike two sets are named, from 0 to 2."""
+        shared = len(self.words & other.words) / (len(self.words | other.words) or 1)
+        circuit = self.channels[0].circuit
+        return shared + (bool(circuit) and circuit == other.channels[0].circuit)
+
+
+def positions(channels: Sequence[AnalogChannel], wanted: Choice, what: str) -> list[int]:
+    """Return where channels are, or raise UsageError. `what` starts its message."""
+    names = [channel.name for channel in channels]
+    for each in wanted:
+        if each not in (names if isinstance(each, str) else range(len(names))):
+            shown = f'"{each}"' if isinstance(each, str) else each + 1
+            raise UsageError(
+                f"{what}: there is no analog channel {shown}; the record has {len(names)}. "
+                "`recorder info` lists them."
+            )
+    return [names.index(each) if isinstance(each, str) else each for each in wanted]
+
+
+class Circuits:
+    """Finds sets among one record's analog channels."""
+
+    def __init__(self, channels: Sequence[AnalogChannel]) -> None:
+        self._channels = channels
+        self.roles = roles(channels)
+        self._groups = groups(channels, self.roles)
+
+    def found(self, quantity: Quantity) -> list[Phases]:
+        """Return the sets that phase, unit and name give, but for those of phasors."""
+        return [
+            self._phases(quantity, group.columns)
+            for group in self._groups
+            if group.quantity == quantity and self.roles[group.columns[0]].part is None
+        ]
+
+    def chosen(self, quantity: Quantity, choice: Choice) -> Phases:
+        """Return the set that the user named, or raise UsageError."""
+        noun = NOUNS[quantity]
+        columns = positions(self._channels, choice, f"{noun}s")
+        if len(columns) != 3 or len(set(columns)) != 3:
+            raise UsageError(f"{noun}s: give three different channels, for phases A, B and C.")
+        kinds = {self.roles[n].quantity for n in columns if self.roles[n].factor}
+        if len(kinds) > 1:
+            raise UsageError(f"{noun}s: these mix currents and voltages. See `recorder info`.")
+        return self._phases(quantity, tuple(columns))
+
+    def of_line(self, quantity: Quantity, choice: Choice | str) -> Phases | None:
+        """Return a line's set, by its channels or its source, if this record holds it."""
+        if isinstance(choice, str):
+            ours = (s for s in self.found(quantity) if s.channels[0].name.startswith(f"{choice}."))
+            return next(ours, None)
+        try:
+            return self.chosen(quantity, choice)
+        except UsageError:
+            return None
+
+    def _phases(self, quantity: Quantity, columns: tuple[int, ...]) -> Phases:
+        channels = tuple(self._channels[n] for n in columns)
+        known = [self.roles[n] for n in columns]
+        has_unit = all(role.factor and role.quantity == quantity for role in known)
+        return Phases(
+            quantity,
+            columns,
+            channels,
+            tuple((role.factor or 1.0) if has_unit else 1.0 for role in known),
+            _UNITS[quantity] if has_unit else channels[0].unit,
+            frozenset(re.findall(r"[^\W_]+", known[0].stem.casefold())),
+        )

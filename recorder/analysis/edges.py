@@ -1,0 +1,79 @@
+"""The instants at which a fault begins and ends, to the sample."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from recorder.analysis.fitting import sines
+from recorder.analysis.waves import HOPS, Floats, Wave
+
+# A change is abrupt if it is this many times what changed from cycle to cycle before it.
+_ABRUPT = 3.0
+
+
+def inception(wave: Wave, start: float, stop: float, hz: float) -> float | None:
+    """Return when the wave stops repeating its last cycle, or None if it only drifts.
+
+    The wave is taken to be undisturbed until `start`.
+    """
+    period = 1 / hz
+    rows = wave.rows(max(start - period, wave.times[0] + period), stop)
+    near = wave.rows(start - 2.5 * period, stop)
+    times = wave.times[rows]
+    if not len(times):
+        return None
+    earlier = [np.interp(times - period, wave.times[near], row[near]) for row in wave.values]
+    change = np.fmax.reduce(np.abs(wave.values[:, rows] - earlier), axis=0)
+    times, change = times[~np.isnan(change)], change[~np.isnan(change)]
+    first = int(np.searchsorted(times, start))
+    if first == len(times):
+        return None
+    usual = float(np.quantile(change[:first], 0.95)) if first > 3 else _noise(wave, start)
+    largest = float(change[first:].max())
+    if not largest > max(_ABRUPT * usual, wave.floor):
+        return None
+    sure = first + int((change[first:] > max(0.25 * largest, 2 * usual)).argmax())
+    # From where the change is beyond doubt, go back to the last quiet eighth of a cycle.
+    moved = np.flatnonzero(change[: sure + 1] > max(1.5 * usual, 0.01 * largest))
+    apart = (np.diff(times[moved]) > period / 8) & (np.diff(moved) > 1)
+    begins = moved[np.flatnonzero(apart)[-1] + 1] if apart.any() else moved[0]
+    return float(times[max(begins - 1, 0)] + times[begins]) / 2
+
+
+def _noise(wave: Wave, time: float) -> float:
+    return 2 * float(np.nan_to_num(wave.rest[:, wave.window(time)]).max())
+
+
+def settled(wave: Wave, over: NDArray[np.bool_], since: float) -> float | None:
+    """Return the end of the first window after `since` from which `over` holds for a cycle."""
+    first = wave.window(since)
+    padded = np.concatenate([over[first:], np.ones(HOPS, bool)])
+    holds = np.lib.stride_tricks.sliding_window_view(padded, HOPS + 1).all(axis=1)
+    return float(wave.ends[first + holds.argmax()]) if holds.any() else None
+
+
+def step(wave: Wave, phase: int, began: float, settled_at: float, hz: float) -> float:
+    """Return when one sine wave gave way to another, in the cycle that ends at `settled_at`."""
+    period = 1 / hz
+    start, stop = max(settled_at - 1.25 * period, began), settled_at - 0.25 * period
+    times, values = _present(wave, phase, start, stop)
+    before = _model(wave, phase, max(start - period, began), max(start, began + period / 2), hz)
+    after = _model(wave, phase, stop, stop + period, hz)
+    if before is None or after is None or not len(times):
+        return max(settled_at - 0.75 * period, began)
+    basis = sines(times, hz)
+    gain = (values - basis @ after) ** 2 - (values - basis @ before) ** 2
+    split = int(np.concatenate([[0], np.cumsum(gain)]).argmax())
+    return float(times[min(split, len(times) - 1)])
+
+
+def _present(wave: Wave, phase: int, start: float, stop: float) -> tuple[Floats, Floats]:
+    rows = wave.rows(start, stop)
+    present = ~np.isnan(wave.values[phase, rows])
+    return wave.times[rows][present], wave.values[phase, rows][present]
+
+
+def _model(wave: Wave, phase: int, start: float, stop: float, hz: float) -> Floats | None:
+    times, values = _present(wave, phase, start, stop)
+    if len(times) < 3:
+        return None
+    return np.asarray(np.linalg.lstsq(sines(times, hz), values, rcond=None)[0], np.float64)

@@ -1,0 +1,83 @@
+"""A power line's data, and the distance to a fault on it from one end."""
+
+import cmath
+import math
+import re
+from dataclasses import dataclass
+
+from recorder.analysis.circuits import Choice
+from recorder.analysis.selection import Change, FaultType
+from recorder.units import parse_quantity
+
+_LENGTH_UNITS = {"km": "km", "m": "m", "mi": "mi", "mile": "mi", "miles": "mi", "ft": "ft"}
+_METRES = {"km": 1000.0, "m": 1.0, "mi": 1609.344, "ft": 0.3048}
+_NUMBER = r"(\d+\.?\d*|\.\d+)"
+_OHMS = r"(?:ohms?|ω)?(?:/([a-z]+))?"
+_RECTANGULAR = re.compile(rf"{_NUMBER}\+(?:[ji]{_NUMBER}|{_NUMBER}[ji]){_OHMS}")
+_POLAR = re.compile(rf"{_NUMBER}{_OHMS}(?:@|∠|at){_NUMBER}(?:deg|°)?{_OHMS}")
+
+
+@dataclass(frozen=True)
+class Line:
+    """`z1` and `z0` are primary ohms for the whole length.
+
+    `currents` and `voltages` are three channels, or a source's name, or None for those that show
+    the fault best.
+    """
+
+    name: str
+    length: float
+    unit: str
+    z1: complex
+    z0: complex
+    currents: Choice | str | None = None
+    voltages: Choice | str | None = None
+
+
+def parse_length(text: str) -> tuple[float, str]:
+    """Read a length and its unit. Raises ValueError."""
+    quantity = parse_quantity(text)
+    unit = _LENGTH_UNITS.get(quantity.unit.lower())
+    if unit is None or quantity.value <= 0:
+        raise ValueError(f'"{text}" is not a length. Write one above 0 in km, m, mi or ft')
+    return float(quantity.value), unit
+
+
+def parse_impedance(text: str, length: float, unit: str) -> complex:
+    """Read ohms, or ohms per length, as those of the whole line. Raises ValueError."""
+    typed = "".join(text.lower().split()) if len(text) <= 64 else ""
+    ohms, per = None, None
+    if match := _RECTANGULAR.fullmatch(typed):
+        ohms, per = complex(float(match[1]), float(match[2] or match[3])), match[4]
+    elif (match := _POLAR.fullmatch(typed)) and float(match[3]) <= 90:
+        ohms, per = cmath.rect(float(match[1]), math.radians(float(match[3]))), match[2] or match[4]
+    if ohms is None or ohms.imag <= 0 or (per and per not in _LENGTH_UNITS):
+        raise ValueError(
+            f'cannot read "{text[:64]}" as a line\'s impedance. Write primary ohms with a decimal '
+            "point and a reactance above 0, as 4.8+16j ohm, 16.7 ohm @ 73 deg or 0.12+0.4j ohm/km"
+        )
+    return ohms * (length * _METRES[unit] / _METRES[_LENGTH_UNITS[per]] if per else 1)
+
+
+def takagi(line: Line, fault: FaultType, currents: Change, voltages: Change) -> float | None:
+    """Return the distance as a share of the line's length; negative behind the measuring point.
+
+    The voltage across the fault's resistance is taken to be in phase with the current that the
+    fault adds here, and drops out of the imaginary part of V = m Z I + R I_fault.
+    """
+    volts, amps, added = voltages.during, currents.during, currents.added
+    if len(fault.phases) == 1:
+        [phase] = fault.phases
+        voltage = volts[phase]
+        current = amps[phase] + (line.z0 - line.z1) / (3 * line.z1) * amps.sum()
+        # Zero sequence divides between the ends at another angle, so it serves only if it is all.
+        reference = added[phase] - added.mean()
+        if abs(reference) < 0.2 * abs(added.mean()):
+            reference = added.mean()
+    else:
+        p, q = fault.phases[:2]
+        voltage, current, reference = volts[p] - volts[q], amps[p] - amps[q], added[p] - added[q]
+    drop = line.z1 * current * reference.conjugate()
+    if abs(drop.imag) <= 0.05 * abs(drop):
+        return None
+    return float((voltage * reference.conjugate()).imag / drop.imag)

@@ -1,0 +1,174 @@
+"""What goes on the one page of a plot: which channels, in which panels, over which time."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from recorder.analysis.circuits import positions
+from recorder.analysis.report import Summary
+from recorder.comtrade.phases import PHASES, Role, groups, roles
+from recorder.comtrade.record import Record
+from recorder.errors import UsageError
+
+_MOST_PANELS, _MOST_TRACES, _MOST_STATUS = 6, 6, 20
+_TITLES = {"I": "Current", "V": "Voltage", "hz": "Frequency", "hz/s": "ROCOF", "deg": "Angle"}
+_CYCLES_BEFORE, _CYCLES_AFTER = 4, 7
+# Status changes this soon after a fault are part of its story.
+_AFTERMATH_S = 0.25
+
+
+@dataclass(frozen=True)
+class Trace:
+    """`factor` takes the channel's primary values to the panel's unit."""
+
+    column: int
+    phase: str | None
+    factor: float
+
+
+@dataclass(frozen=True)
+class Panel:
+    title: str
+    unit: str
+    traces: tuple[Trace, ...]
+
+
+@dataclass(frozen=True)
+class Page:
+    """`start` and `stop` are seconds from the first sample. `rows` reach one sample beyond them."""
+
+    panels: tuple[Panel, ...]
+    status: tuple[int, ...]
+    start: float
+    stop: float
+    rows: slice
+
+
+def lay_out(
+    record: Record,
+    summary: Summary,
+    *,
+    channels: Sequence[str | int] | None = None,
+    first: Sequence[str | int] = (),
+    start: float | None = None,
+    stop: float | None = None,
+) -> Page:
+    """Choose a page. `channels` are all that it shows; `first` are sets of three to lead it."""
+    times, analog = record.times_ns / 1e9, record.config.analog
+    if start is None and stop is None:
+        start, stop = _around_the_fault(summary, float(times[-1]))
+    else:
+        start, stop = start or 0.0, min(np.inf if stop is None else stop, float(times[-1]))
+        if start >= stop and (start or times[-1]):
+            raise UsageError(
+                f"there is nothing to draw from {start:g} s to {stop:g} s. "
+                f"Give --from and --to in order, within the record's {times[-1]:g} s."
+            )
+    low, high = np.searchsorted(times, (start, stop))
+    rows = slice(max(int(low) - 1, 0), int(high) + 1)
+    known = roles(analog)
+    if channels is not None:
+        panels = _by_unit(record, known, positions(analog, channels, "--channels"))
+        if len(panels) > _MOST_PANELS:
+            raise UsageError(f"--channels: these need more than {_MOST_PANELS} panels. Give fewer.")
+    else:
+        leading = [n - 1 for m in (summary.currents, summary.voltages) if m for n in m.numbers]
+        panels = _chosen(record, known, leading or positions(analog, first, "channels"), rows)
+    return Page(tuple(panels), _status(record, rows), start, stop, rows)
+
+
+def _around_the_fault(summary: Summary, length: float) -> tuple[float, float]:
+    if summary.inception is None or not summary.frequency:
+        return 0.0, length
+    end = summary.inception + (summary.duration or summary.duration_at_least or 0)
+    soon = [each.time for each in summary.status_changes if each.time < end + _AFTERMATH_S]
+    stop = max([end + _CYCLES_AFTER / summary.frequency, *(t + 0.02 for t in soon)])
+    lead = max(_CYCLES_BEFORE / summary.frequency, 0.1 * (stop - summary.inception))
+    return max(summary.inception - lead, 0.0), min(stop, length)
+
+
+def _chosen(record: Record, known: list[Role], leading: list[int], rows: slice) -> list[Panel]:
+    analog = record.config.analog
+    if any(role.part for role in known):
+        wanted = [n for n, role in enumerate(known) if role.part == "magnitude"]
+        wanted += [n for n, channel in enumerate(analog) if channel.unit.lower() == "hz"]
+        return _varied(_by_unit(record, known, wanted or range(len(analog))))
+    sets = [tuple(leading[n : n + 3]) for n in range(0, len(leading), 3)]
+    if len(sets) < 2:
+        taken = {known[columns[0]].quantity for columns in sets}
+        found = [group for group in groups(analog, known) if group.quantity not in taken]
+        found.sort(key=lambda group: -_swing(record, known, group.columns[0], rows))
+        for quantity in ("I", "V"):
+            sets += [group.columns for group in found if group.quantity == quantity][:2]
+    panels = [_three_phase(record, known, columns) for columns in sets]
+    if len(panels) < 2 or not _is_waveform(record):
+        shown = {trace.column for panel in panels for trace in panel.traces}
+        rest = [n for n in range(len(analog)) if n not in shown]
+        rest = rest if not leading else [n for n in rest if known[n].factor]
+        panels += _by_unit(record, known, rest)
+    return _varied(panels)
+
+
+def _is_waveform(record: Record) -> bool:
+    return len(record) > 2 * (record.config.frequency_hz or 50) * int(record.times_ns[-1]) / 1e9
+
+
+def _swing(record: Record, known: list[Role], column: int, rows: slice) -> float:
+    values = record.primary(column)[rows]
+    span = np.fmax.reduce(values) - np.fmin.reduce(values)
+    return float(np.nan_to_num(span)) * (known[column].factor or 1e-9)
+
+
+def _varied(panels: list[Panel]) -> list[Panel]:
+    """Keep as many panels as fit, the first of each kind before the second of any."""
+    ranks = [
+        sum(p.title == panel.title for p in panels[:n]) for n, panel in enumerate(panels[:200])
+    ]
+    kept = sorted(range(len(ranks)), key=ranks.__getitem__)[:_MOST_PANELS]
+    return [panels[n] for n in sorted(kept)]
+
+
+def _three_phase(record: Record, known: list[Role], columns: tuple[int, ...]) -> Panel:
+    """Return the panel of a set, with the neutral that follows it in the CFG."""
+    phases: dict[int, str | None] = dict(zip(columns, PHASES, strict=True))
+    last, after = known[max(columns)], max(columns) + 1
+    if after < len(known) and (known[after].quantity, known[after].phase) == (last.quantity, "N"):
+        phases[after] = "N"
+    title, unit = _kind(record, known, columns[0])
+    traces = (Trace(n, phase, known[n].factor or 1.0) for n, phase in phases.items())
+    return Panel(title, unit, tuple(traces))
+
+
+def _by_unit(record: Record, known: list[Role], columns: Sequence[int]) -> list[Panel]:
+    kinds: dict[tuple[str, str], list[Trace]] = {}
+    for n in dict.fromkeys(columns):
+        trace = Trace(n, known[n].phase, known[n].factor or 1.0)
+        kinds.setdefault(_kind(record, known, n), []).append(trace)
+    return [
+        Panel(title, unit, tuple(traces[n : n + _MOST_TRACES]))
+        for (title, unit), traces in kinds.items()
+        for n in range(0, len(traces), _MOST_TRACES)
+    ]
+
+
+def _kind(record: Record, known: list[Role], column: int) -> tuple[str, str]:
+    role, unit = known[column], record.config.analog[column].unit
+    title = _TITLES.get(role.quantity or unit.lower(), "")
+    if role.part == "magnitude":
+        title = f"{title} magnitude".strip()
+    if role.factor:
+        return title, "A" if role.quantity == "I" else "V"
+    return title, "" if unit.lower() == "none" else unit
+
+
+def _status(record: Record, rows: slice) -> tuple[int, ...]:
+    """Return the channels that change, in that order; in a short list, the others too."""
+    states = record.status[rows]
+    moved = states != states[0]
+    changing = sorted(
+        np.flatnonzero(moved.any(axis=0)).tolist(), key=lambda n: moved[:, n].argmax()
+    )
+    if states.shape[1] <= 8:
+        changing += [n for n in range(states.shape[1]) if n not in changing]
+    return tuple(changing[:_MOST_STATUS])

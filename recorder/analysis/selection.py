@@ -1,0 +1,126 @@
+"""Which phases are faulted, from what the fault adds to the currents or the voltages.
+
+The changes between pairs of phases are free of load and of zero sequence, and do not depend on the
+phase rotation. Sorted and scaled they are 0, 1, 1 for one phase, about ½, ½, 1 for two, and
+1, 1, 1 for three.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from recorder.analysis.waves import Floats, Phasors, between
+
+_ONE_PHASE, _TWO_PHASES, _THREE_PHASES = 0.24, 0.3, 0.8
+# The residual, as a share of the largest change, from which earth is involved.
+_EARTH = 0.1
+
+
+@dataclass(frozen=True)
+class Change:
+    """Three phasors before the fault and during it."""
+
+    before: Phasors
+    during: Phasors
+
+    @property
+    def added(self) -> Phasors:
+        return self.during - self.before
+
+    @property
+    def size(self) -> float:
+        return float(np.abs(self.added).max())
+
+    @property
+    def pairs(self) -> Floats:
+        return np.abs(between(self.added))
+
+    @property
+    def residual(self) -> float:
+        return float(abs(self.added.sum()))
+
+    @property
+    def balanced(self) -> bool:
+        even = self.pairs.min() > _THREE_PHASES * self.pairs.max()
+        return bool(even and self.residual < 0.5 * self.size)
+
+    @property
+    def common(self) -> bool:
+        """Whether all phases change alike, as when an unearthed neutral moves."""
+        return bool(self.pairs.max() < 0.4 * self.size)
+
+    @property
+    def ratio(self) -> float:
+        """The largest phase during the fault, against the largest before."""
+        return float(np.abs(self.during).max() / max(np.abs(self.before).max(), 1e-30))
+
+    @property
+    def sag(self) -> float:
+        """The largest share of its voltage that a phase or a pair of phases lost."""
+        before, during = (np.abs([each, between(each)]) for each in (self.before, self.during))
+        return float(1 - (during / np.maximum(before, 1e-30)).min())
+
+
+@dataclass(frozen=True)
+class FaultType:
+    """`phases` count from 0 for A. `basis` is "currents" or "voltages"."""
+
+    phases: tuple[int, ...]
+    earth: bool
+    basis: str
+
+    def __str__(self) -> str:
+        return "-".join(["ABC"[phase] for phase in self.phases] + ["G"] * self.earth)
+
+
+def select(currents: Change | None, voltages: Change | None) -> FaultType | None:
+    """Return the type, or None if the pattern is that of no fault on this side of a transformer."""
+    if voltages is not None and voltages.size < 0.02 * np.abs(voltages.before).max():
+        voltages = None
+    # A weak infeed gives little but zero-sequence current, which is the same in all phases.
+    if currents is not None and currents.common:
+        return _by_voltages(voltages, earthed=True) if voltages else None
+    if currents is None or (voltages is not None and currents.ratio < 2 and voltages.sag > 0.1):
+        by_voltages = _by_voltages(voltages, earthed=False) if voltages else None
+        if by_voltages or currents is None:
+            return by_voltages
+    by_currents = _by_currents(currents, voltages)
+    return by_currents or (_by_voltages(voltages, earthed=False) if voltages else None)
+
+
+def _phases(change: Change) -> tuple[int, ...] | None:
+    pairs = change.pairs
+    evenness = pairs.min() / max(pairs.max(), 1e-30)
+    if change.balanced:
+        return (0, 1, 2)
+    if evenness < _ONE_PHASE:
+        return ((int(pairs.argmin()) + 2) % 3,)
+    return (int(pairs.argmax()), (int(pairs.argmax()) + 1) % 3) if evenness > _TWO_PHASES else None
+
+
+def _by_currents(currents: Change, voltages: Change | None) -> FaultType | None:
+    if (phases := _phases(currents)) is None:
+        return None
+    earth = currents.residual > _EARTH * currents.size
+    if not earth and voltages is not None and voltages.residual > 3 * _EARTH * voltages.size:
+        # With no earthed neutral on this side there is no residual current. An earth fault then
+        # shows in the neutral's displacement, which lifts the sound phase.
+        earth = len(phases) == 1 or voltages.ratio > 1.05
+    return _typed(phases, earth, "currents")
+
+
+def _by_voltages(voltages: Change, earthed: bool) -> FaultType | None:
+    if voltages.common:
+        # An isolated or compensated neutral moves, and the voltages between phases stay.
+        lowest, middle, _ = np.sort(left := np.abs(voltages.during / voltages.before))
+        clear = lowest < 0.8 and lowest < 0.75 * middle
+        return FaultType((int(left.argmin()),), True, "voltages") if clear else None
+    phases = _phases(voltages)
+    earth = earthed or voltages.residual > _EARTH * voltages.size
+    return _typed(phases, earth, "voltages") if phases else None
+
+
+def _typed(phases: tuple[int, ...], earth: bool, basis: str) -> FaultType | None:
+    if len(phases) == 1 and not earth:
+        return None
+    return FaultType(phases, earth and len(phases) < 3, basis)

@@ -1,0 +1,147 @@
+"""Whether an event is a fault. Switching, inrush and a blown VT fuse change the signals too."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from recorder.analysis.events import SAG, Event, Seen
+
+Verdict = Literal["fault", "none", "unclear"]
+
+# The second harmonic at which transformer relays usually restrain.
+_INRUSH = 0.15
+# Starting a motor or energising a transformer seldom costs more of the voltage than this.
+_HEAVY_SAG = 0.15
+_SHORTEST_CYCLES = 0.8
+_SLOWEST_PROTECTION_S = 3.0
+
+
+@dataclass(frozen=True)
+class Judgement:
+    """`what` completes "At 1.2 s ...", where the event is not known to be a fault."""
+
+    verdict: Verdict
+    what: str = ""
+
+
+_FAULT = Judgement("fault")
+
+
+def judge(event: Event) -> Judgement:
+    wave = next((seen.wave for seen in (event.currents, event.voltages) if seen), None)
+    if wave is None or (wave.times[-1] - event.inception) * event.hz < 1:
+        return Judgement("unclear", "the signals change, but too few samples follow")
+    if event.end is not None and (event.end - event.inception) * event.hz < _SHORTEST_CYCLES:
+        if event.currents and event.rose and event.currents.change.ratio > 2:
+            return Judgement("unclear", "a current flows for less than a cycle")
+        return Judgement("none", "there is a transient of less than a cycle")
+    rising = event.currents if event.rose else None
+    sagging = event.voltages if (event.sag or 0) > SAG else None
+    if (seen := sagging or rising) is None:
+        return Judgement("none", "there is a brief or small disturbance")
+    if seen.change.balanced and _swings(event, seen):
+        return Judgement("none", "all three phases swing or drift")
+    return _with_rise(event, rising) if rising else _without_rise(event, seen)
+
+
+def _with_rise(event: Event, currents: Seen) -> Judgement:
+    change, during, sag = currents.change, currents.during, event.sag
+    if sag is not None and sag > _HEAVY_SAG:
+        return _FAULT
+    cleared = event.end is not None and event.end - event.inception < _SLOWEST_PROTECTION_S
+    cleared = cleared and _falls_at_once(event, currents)
+    top = during.rms.argmax()
+    if during.second[top] > _INRUSH * during.rms[top] and not (cleared and (sag or 0) > SAG / 2):
+        if cleared:
+            return Judgement("unclear", "the current is that of inrush or of a saturated CT")
+        return Judgement("none", "the current has the second harmonic of transformer inrush")
+    tripped = cleared and currents.was_live and _switched_off(event, currents)
+    if change.balanced:
+        return _balanced(event, currents, cleared, tripped)
+    large = change.ratio > 2 and (cleared or currents.was_live)
+    if tripped or (sag or 0) > SAG / 2 or (large and (cleared or sag is None or sag > 0.01)):
+        return _FAULT
+    if large and change.ratio > 4:
+        return _FAULT
+    return Judgement("unclear", "the current rises unevenly, by a fault or by a single-phase load")
+
+
+def _balanced(event: Event, currents: Seen, cleared: bool, tripped: bool) -> Judgement:
+    ratio, sag = currents.change.ratio, event.sag
+    steady = sag is not None and sag < 0.02
+    if cleared and ratio > 2 and (tripped or not steady or (ratio > 5 and currents.was_live)):
+        return _FAULT
+    if event.voltages is None and ratio > 5 and currents.was_live and event.end is None:
+        return _FAULT
+    if not currents.was_live and (steady or _energised(event)):
+        return Judgement("none", "the circuit is switched on")
+    if ratio < 2 or (steady and ratio < 5):
+        return Judgement("none", "the load rises")
+    return Judgement("unclear", "all three currents rise, by a fault, a motor's start or a load")
+
+
+def _without_rise(event: Event, voltages: Seen) -> Judgement:
+    left = voltages.during.rms / voltages.before.rms
+    lowest, currents = int(left.argmin()), event.currents
+    loaded = currents is not None and currents.was_live
+    if currents and loaded and currents.during.rms[lowest] < 0.1 * currents.before.rms[lowest]:
+        return Judgement("none", "the circuit is switched off")
+    if left.max() < 0.1:
+        return Judgement("unclear", "all voltages vanish, and no current rises")
+    if voltages.change.common and left[lowest] > 0.4:
+        cause = "by an earth fault in an unearthed network or by ferroresonance"
+        return Judgement("unclear", f"the neutral is displaced, {cause}")
+    if event.end is None:
+        sound = np.abs(left[left > 0.1] - 1).max() < 0.02
+        if left[lowest] < 0.1 and sound:
+            return Judgement(
+                "unclear", "a voltage vanishes and stays away, as when a VT fuse blows"
+            )
+        if voltages.change.balanced and not (
+            left.max() < 1 - _HEAVY_SAG and _holds(event, voltages)
+        ):
+            return Judgement("unclear", "all voltages fall and stay low, and no current rises")
+    elif voltages.change.balanced and not _holds(event, voltages):
+        return Judgement("unclear", "the voltages swing or decay, and no current rises")
+    return _FAULT
+
+
+def _swings(event: Event, seen: Seen) -> bool:
+    """A fault makes most of its change within a cycle, from a state that was steady."""
+    wave = seen.wave
+    times = [event.inception + cycles / event.hz for cycles in (-2, 0, 1.25)] + [event.window[1]]
+    earlier, before, first, last = (wave.rms[:, wave.window(time)].mean() for time in times)
+    jump = abs(first - before)
+    return bool(jump < 0.6 * abs(last - before) or jump < 2 * abs(before - earlier))
+
+
+def _after(event: Event, seen: Seen, cycles: float) -> np.ndarray:
+    return np.asarray(seen.wave.rms[:, seen.wave.window((event.end or 0) + cycles / event.hz)])
+
+
+def _falls_at_once(event: Event, currents: Seen) -> bool:
+    """A breaker or a fuse ends a current within a cycle. Inrush and a motor's current fade."""
+    return bool(_after(event, currents, -0.5).max() > 1.2 * _after(event, currents, 1.5).max())
+
+
+def _switched_off(event: Event, currents: Seen) -> bool:
+    top = currents.during.rms.argmax()
+    return bool(_after(event, currents, 2)[top] < 0.2 * currents.before.rms[top])
+
+
+def _energised(event: Event) -> bool:
+    """Whether healthy voltages appear with the current."""
+    if event.voltages is None or event.supplied:
+        return False
+    wave = event.voltages.wave
+    return bool(wave.healthy[wave.window(event.window[1])]) and event.end is None
+
+
+def _holds(event: Event, voltages: Seen) -> bool:
+    """Whether the voltages are sine waves of a steady size, as a fault leaves them."""
+    wave, (start, stop) = voltages.wave, event.window
+    first, last = (wave.rms[:, wave.window(time)] for time in (start + 1.25 / event.hz, stop))
+    drift = np.abs(first - last).max() if (stop - start) * event.hz > 1.5 else 0
+    size = voltages.change.size
+    return bool(drift < 0.15 * size and voltages.during.rest.max() < 0.4 * size)

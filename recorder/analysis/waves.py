@@ -1,0 +1,165 @@
+"""Three-phase waveforms, each with a coarse track of its fundamental, to find events in."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from recorder.analysis.circuits import Phases
+from recorder.comtrade.record import Record
+
+Floats = NDArray[np.float64]
+Phasors = NDArray[np.complex128]
+
+#: One-cycle windows start this many times in a cycle.
+HOPS = 4
+_POINTS = 16
+_SHORTEST_CYCLES = 2.5
+_FLOOR_COUNTS = 3
+_LARGEST = 1e15
+
+
+def between(phasors: Phasors) -> Phasors:
+    """Return AB, BC and CA from A, B and C."""
+    return phasors - np.roll(phasors, -1, axis=0)
+
+
+@dataclass(frozen=True, eq=False)
+class Wave:
+    """One set's samples, a row for each phase, at `times` in seconds.
+
+    `phasors` (RMS), `means` and `rest`, the RMS of all else, are those of the cycles that end at
+    `ends`. They are NaN across a gap. A signal below `floor` is the converter's noise.
+    """
+
+    phases: Phases
+    times: Floats
+    values: Floats
+    hz: float
+    ends: Floats
+    phasors: Phasors
+    means: Floats
+    rest: Floats
+    floor: float
+
+    @cached_property
+    def rms(self) -> Floats:
+        return np.abs(self.phasors)
+
+    @cached_property
+    def levels(self) -> Floats:
+        """The three phases and the three pairs, all of the same size while they are balanced."""
+        return np.vstack([self.rms, np.abs(between(self.phasors)) / 3**0.5])
+
+    @cached_property
+    def clean(self) -> NDArray[np.bool_]:
+        """Where a phase is mostly a sine wave."""
+        return self.rms > np.maximum(2 * self.rest + 0.1 * np.abs(self.means), self.floor)
+
+    @cached_property
+    def healthy(self) -> NDArray[np.bool_]:
+        """Where the set is a balanced three-phase system. Hum on a dead circuit is not one."""
+        balanced = self.levels.min(axis=0) > 0.7 * self.levels.max(axis=0)
+        return np.asarray(balanced & self.clean.all(axis=0))
+
+    @cached_property
+    def live(self) -> bool:
+        return bool((self.clean[:, 2:] & self.clean[:, :-2]).any())
+
+    def window(self, time: float) -> int:
+        """Return the last window that ends by this time, or else the first."""
+        return max(int(np.searchsorted(self.ends, time, "right")) - 1, 0)
+
+    def rows(self, start: float, stop: float) -> slice:
+        return slice(*np.searchsorted(self.times, (start, stop)))
+
+    def frequency(self, windows: slice = slice(None), lag: int = HOPS) -> float | None:
+        """Return the frequency, from how far the clean phasors turn in `lag` windows."""
+        phasors, clean = self.phasors[:, windows], self.clean[:, windows]
+        both = clean[:, lag:] & clean[:, :-lag]
+        if not both.any():
+            return None
+        turns = np.angle((phasors[:, lag:] * phasors[:, :-lag].conj())[both]) / (2 * np.pi)
+        return self.hz * (1 + float(np.median(turns)) * HOPS / lag)
+
+
+def stretches(record: Record, hz: float) -> list[slice]:
+    """Return the runs of samples that come quickly enough to be waveforms.
+
+    Four samples a cycle will do, but not between faster runs: recorders fill those with RMS values.
+    """
+    steps = np.diff(record.times_ns) * (hz / 1e9)
+    if not (steps > 0).any():
+        return []
+    usual = float(np.median(steps[steps > 0]))
+    slow = (steps < 0) | (steps > (0.31 if usual > 0.125 else max(0.19, 2.1 * usual)))
+    cuts = np.concatenate([[0], np.flatnonzero(slow) + 1, [len(record)]])
+    cycles = (record.times_ns[cuts[1:] - 1] - record.times_ns[cuts[:-1]]) * (hz / 1e9)
+    return [slice(cuts[n], cuts[n + 1]) for n in np.flatnonzero(cycles >= _SHORTEST_CYCLES)]
+
+
+def read_waves(record: Record, sets: Sequence[Phases], hz: float) -> list[list[Wave]]:
+    """Return the waves of all sets, for each stretch of the record."""
+    runs = stretches(record, hz)
+    times = record.times_ns / 1e9
+    waves: list[list[Wave]] = [[] for _ in runs]
+    for phases in sets if runs else ():
+        values = np.array([record.primary(column) for column in phases.columns])
+        values *= np.array(phases.factors)[:, None]
+        values[np.abs(values) > _LARGEST] = np.nan
+        floor = _FLOOR_COUNTS * _count(record, phases)
+        for run, found in zip(runs, waves, strict=True):
+            found.append(_wave(phases, times[run], values[:, run], hz, floor))
+    return waves
+
+
+def _count(record: Record, phases: Phases) -> float:
+    """Return the size of one count; 0 where the values are not counts."""
+    if record.raw.dtype.kind == "f":
+        return 0.0
+    return max(
+        abs(each.a * factor * (1 if each.is_primary else each.primary / each.secondary))
+        for each, factor in zip(phases.channels, phases.factors, strict=True)
+    )
+
+
+def _wave(phases: Phases, times: Floats, values: Floats, hz: float, floor: float) -> Wave:
+    hops = int((times[-1] - times[0]) * hz * HOPS)
+    edges = times[0] + np.arange(hops * _POINTS // HOPS + 1) / (hz * _POINTS)
+    points = np.array([_points(times, row, edges, hz) for row in values])
+    turning = np.exp(-2j * np.pi * np.arange(_POINTS) / _POINTS)
+
+    def cycle_means(terms: NDArray[Any]) -> NDArray[Any]:
+        parts = terms.reshape(3, hops, -1) @ np.full(_POINTS // HOPS, 1 / _POINTS)
+        return np.asarray(sum(parts[:, n : hops - HOPS + 1 + n] for n in range(HOPS)))
+
+    phasors = 2**0.5 * cycle_means(points * np.resize(turning, points.shape[1]))
+    means = cycle_means(points)
+    rest = cycle_means(points**2) - means**2 - np.abs(phasors) ** 2
+    ends = edges[_POINTS :: _POINTS // HOPS]
+    return Wave(phases, times, values, hz, ends, phasors, means, np.sqrt(rest.clip(0)), floor)
+
+
+def _points(times: Floats, values: Floats, edges: Floats, hz: float) -> Floats:
+    """Return a value for each interval between edges, bridging gaps of a sixth of a cycle."""
+    middles = (edges[1:] + edges[:-1]) / 2
+    lost = np.zeros(len(middles), bool)
+    if (absent := np.isnan(values)).any():
+        longest = max(1 / 6 / hz, 1.5 * (times[-1] - times[0]) / len(times))
+        times, values = times[~absent], values[~absent]
+        if len(times) < 2:
+            return np.full(len(middles), np.nan)
+        spans = np.diff(times, prepend=times[0] - 1, append=times[-1] + 1)
+        lost = spans[np.searchsorted(times, middles)] > longest
+    if len(times) < 2 * len(edges):
+        points = np.interp(middles, times, values)
+    else:
+        # Means, so that nothing of a higher frequency folds onto the fundamental.
+        area = np.zeros(len(times))
+        np.cumsum((values[1:] + values[:-1]) * np.diff(times), out=area[1:])
+        points = np.diff(np.interp(edges, times, area)) * (hz * _POINTS / 2)
+    points[lost] = np.nan
+    return np.asarray(points)

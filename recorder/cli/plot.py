@@ -1,0 +1,85 @@
+"""`recorder plot`."""
+
+import sys
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from recorder.cli.analyze import (
+    Z0,
+    Z1,
+    Currents,
+    File,
+    Length,
+    Voltages,
+    channels_from,
+    lines_from,
+    summarized,
+)
+from recorder.errors import RecorderError, UsageError
+from recorder.units import parse_duration_ns
+
+_FORMATS = (".png", ".svg", ".pdf")
+
+
+def plot(
+    file: File,
+    target: Annotated[Path, typer.Argument(metavar="OUT", help="A .png, .svg or .pdf.")],
+    currents: Currents = None,
+    voltages: Voltages = None,
+    channels: Annotated[
+        str | None, typer.Option(metavar="1,4,9", help="Draw these analog channels and no others.")
+    ] = None,
+    start: Annotated[
+        str | None,
+        typer.Option("--from", metavar="TIME", help="Start here, from the first sample."),
+    ] = None,
+    stop: Annotated[str | None, typer.Option("--to", metavar="TIME", help="End here.")] = None,
+    whole: Annotated[
+        bool, typer.Option("--whole", help="Draw the whole record, not the part around the fault.")
+    ] = False,
+    length: Length = None,
+    z1: Z1 = None,
+    z0: Z0 = None,
+) -> None:
+    """Draw a COMTRADE record and its fault summary on one page."""
+    if target.suffix.lower() not in _FORMATS:
+        raise UsageError(f"{target}: OUT must end in {', '.join(_FORMATS)}.")
+    if whole and (start or stop):
+        raise UsageError("--whole cannot go with --from or --to. Leave one out.")
+    since, until = _seconds("--from", start), _seconds("--to", stop)
+    if find_spec("matplotlib") is None:
+        raise RecorderError(
+            'plots need matplotlib; install it with: pip install "comtrade-recorder[plot]"'
+        )
+    from recorder.analysis.figure import render
+    from recorder.analysis.page import lay_out
+    from recorder.comtrade import ComtradeError
+    from recorder.comtrade.output import save
+
+    record, summary = summarized(file, currents, voltages, lines_from(length, z1, z0))
+    page = lay_out(
+        record,
+        summary,
+        channels=channels_from(channels),
+        first=[*(channels_from(currents) or ()), *(channels_from(voltages) or ())],
+        start=0.0 if whole else since,
+        stop=until,
+    )
+    picture, warnings = render(record, summary, page, target.suffix.lower()[1:])
+    try:
+        save(target, {target: [picture]})
+    except ComtradeError as error:
+        raise RecorderError(str(error)) from None
+    for warning in warnings:
+        print(f"warning: {warning}", file=sys.stderr)
+    print(target)
+
+
+def _seconds(option: str, typed: str | None) -> float | None:
+    try:
+        return None if typed is None else parse_duration_ns(typed) / 1e9
+    except ValueError as error:
+        raise UsageError(f"{option}: {error}.") from None
