@@ -28,6 +28,8 @@ def without_events(waves: Sequence[Wave]) -> Judgement:
     voltages = [wave for wave in waves if wave.phases.quantity == "V"]
     if _starts_uneven(main, voltages):
         return Judgement("unclear", "the phases are unbalanced from the first cycle on")
+    if any(_off_frequency(wave) for wave in currents):
+        return Judgement("unclear", "the largest currents are not of the power frequency")
     if any(_hidden_by_gap(wave) for wave in waves):
         return Judgement("unclear", "the signals change where samples are missing")
     if main is not None:
@@ -54,9 +56,15 @@ def _starts_uneven(current: Wave | None, voltages: Sequence[Wave]) -> bool:
     return first.min() < 0.4 * first.max() and (falls or not any(v.healthy[0] for v in voltages))
 
 
+def _off_frequency(wave: Wave) -> bool:
+    drift = np.nanmax(wave.means, axis=1) - np.nanmin(wave.means, axis=1)
+    return bool(drift.max() > 10 * wave.rms[wave.clean].max())
+
+
 def _hidden_by_gap(wave: Wave) -> bool:
     known = np.flatnonzero(~np.isnan(wave.rms).any(axis=0))
     gaps = np.flatnonzero(np.diff(known) > 1)
     before, after = wave.rms[:, known[gaps]], wave.rms[:, known[gaps + 1]]
     allowed = (0.5 if wave.phases.quantity == "I" else SAG) * before.max(axis=0)
-    return bool(((np.abs(after - before) > allowed) & wave.clean[:, known[gaps + 1]]).any())
+    clean = wave.clean[:, known[gaps]] | wave.clean[:, known[gaps + 1]]
+    return bool(((np.abs(after - before) > allowed) & clean).any())

@@ -27,13 +27,15 @@ def inception(wave: Wave, start: float, stop: float, hz: float) -> float | None:
     first = int(np.searchsorted(times, start))
     if first == len(times):
         return None
-    usual = float(np.quantile(change[:first], 0.95)) if first > 3 else _noise(wave, start)
     largest = float(change[first:].max())
+    sure = first + int((change[first:] >= 0.3 * largest).argmax())
+    quiet = change[: max(first, int(np.searchsorted(times, times[sure] - period / 4)))]
+    usual = float(np.quantile(quiet, 0.9)) if len(quiet) > 2 else _noise(wave, start)
     if not largest > max(_ABRUPT * usual, wave.floor):
         return None
-    sure = first + int((change[first:] > max(0.25 * largest, 2 * usual)).argmax())
+    sure = first + int((change[first:] >= max(0.3 * largest, 2.5 * usual)).argmax())
     # From where the change is beyond doubt, go back to the last quiet eighth of a cycle.
-    moved = np.flatnonzero(change[: sure + 1] > max(1.5 * usual, 0.01 * largest))
+    moved = np.flatnonzero(change[: sure + 1] > max(1.9 * usual, 0.01 * largest))
     apart = (np.diff(times[moved]) > period / 8) & (np.diff(moved) > 1)
     begins = moved[np.flatnonzero(apart)[-1] + 1] if apart.any() else moved[0]
     return float(times[max(begins - 1, 0)] + times[begins]) / 2

@@ -2,13 +2,14 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import chain
 
 import numpy as np
 
 from recorder.analysis import edges
 from recorder.analysis.circuits import Phases
 from recorder.analysis.fitting import Fit, fit
-from recorder.analysis.selection import Change
+from recorder.analysis.selection import WEAK, Change
 from recorder.analysis.waves import HOPS, Wave
 
 #: A current has risen, and a voltage has sagged, from these shares of what it was.
@@ -27,7 +28,13 @@ class Seen:
 
     @property
     def change(self) -> Change:
-        return Change(self.before.phasors, self.during.phasors)
+        error = float(np.linalg.norm([self.before.error, self.during.error]))
+        return Change(self.before.phasors, self.during.phasors, error, self.distorted)
+
+    @property
+    def distorted(self) -> bool:
+        top = self.during.rms.max()
+        return bool((self.during.rest - self.before.rest > 0.15 * top).any())
 
     @property
     def was_live(self) -> bool:
@@ -107,7 +114,8 @@ def measure(waves: Sequence[Wave], pickup: int, partners: Mapping[Phases, Phases
     pair = [wave for wave in (voltage, current) if wave]
     earlier = slice(max(quiet - 2 * HOPS, 0), quiet + 1)
     steady = (wave.frequency(earlier) for wave in pair if wave.clean[:, quiet].all())
-    hz = next(filter(None, steady), waves[0].hz)
+    overall = (wave.frequency() for wave in pair)
+    hz = next(filter(None, chain(steady, overall)), waves[0].hz)
     start, stop = waves[0].ends[quiet], waves[0].ends[pickup] + 0.75 / hz
     found = [time for wave in pair if (time := edges.inception(wave, start, stop, hz)) is not None]
     if not found:
@@ -164,14 +172,16 @@ def _circuit(
         return current, max(voltages, key=lambda v: (kinship(current, v), sags[v]), default=None)
     if not voltages:
         return current, None
-    voltage = max(voltages, key=sags.__getitem__)
+    voltage = max(
+        voltages, key=lambda v: (sags[v] > SAG, any(kinship(c, v) >= 1 for c in currents), sags[v])
+    )
     return max(currents, key=lambda c: (kinship(c, voltage), weights[c]), default=None), voltage
 
 
 def clearance(event: Event) -> dict[int, float]:
     """Return when each affected phase clears: by the current if it rose, else by the voltage."""
     currents, voltages = event.currents, event.voltages
-    if currents and event.rose:
+    if currents and event.rose and (currents.change.ratio > WEAK or (event.sag or 0) < SAG):
         wave, load, rms = currents.wave, currents.before.rms.max(), currents.during.rms
         excess = rms.max() - load
         affected = np.flatnonzero(rms > load + 0.5 * excess).tolist()
@@ -184,9 +194,9 @@ def clearance(event: Event) -> dict[int, float]:
     back = {p: wave.rms[p] > before[p] - 0.25 * abs(before[p] - rms[p]) for p in affected}
     options = [_steps(event, wave, back)]
     # A voltage measured on the line's side of the breaker does not come back.
-    for seen in (currents, voltages):
+    for seen, share in ((currents, 0.15), (voltages, 0.4)):
         if seen and (seen.during.rms > 3 * np.maximum(seen.during.rest, seen.wave.floor)).all():
-            off = {p: seen.wave.rms[p] < 0.15 * seen.during.rms[p] for p in affected}
+            off = {p: seen.wave.rms[p] < share * seen.during.rms[p] for p in affected}
             options.append(_steps(event, seen.wave, off))
     return min(filter(None, options), key=lambda ends: max(ends.values()), default={})
 
@@ -196,5 +206,7 @@ def _steps(event: Event, wave: Wave, over: Mapping[int, np.ndarray]) -> dict[int
     for phase, is_over in over.items():
         if (settled := edges.settled(wave, is_over, event.window[1])) is None:
             return {}
+        if np.isnan(wave.rms[phase, max(wave.window(settled) - 1, 0)]):
+            return {}  # it ended in a gap
         ends[phase] = edges.step(wave, phase, event.inception, settled, event.hz)
     return ends

@@ -32,6 +32,13 @@ class Fault:
     def duration(self) -> float | None:
         return None if self.end is None else self.end - self.event.inception
 
+    @property
+    def last_seen(self) -> float:
+        """When the samples that follow the fault's first cycles run out."""
+        wave = next(seen.wave for seen in (self.event.currents, self.event.voltages) if seen)
+        absent = np.isnan(wave.rms).any(axis=0) & (wave.ends > self.event.window[1])
+        return float(wave.ends[absent.argmax() - 1] if absent[1:].any() else wave.times[-1])
+
 
 def classify(event: Event, waves: Sequence[Wave]) -> Fault:
     first = _type(event)

@@ -2,7 +2,6 @@
 
 import io
 import textwrap
-import unicodedata
 import warnings
 from collections.abc import Iterable
 from typing import Any
@@ -12,6 +11,8 @@ import numpy as np
 from matplotlib import font_manager, ft2font
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.textpath import text_to_path
+from PIL import Image
 
 from recorder.analysis import decimate
 from recorder.analysis.colours import colours
@@ -23,10 +24,11 @@ from recorder.comtrade.stamps import iso
 
 # Inches. The width is that of A4, and the height never exceeds A4's.
 _WIDTH, _TALLEST, _MARGIN, _LINE, _ROW, _PANEL, _LEGEND = 8.27, 11.69, 0.35, 0.155, 0.17, 1.6, 0.3
+_KEY = 0.32  # what a legend needs beside each name
 _DPI, _PIXELS = 150, 1100
 _INK, _FAINT, _BAR, _FAULT = "#202124", "#5f6368", "#37627a", "#fbe9e4"
 _FONT = "DejaVu Sans"
-_MOST_LINES, _WRAP, _LONGEST_NAME = 14, 125, 34
+_MOST_LINES, _WRAP, _LONGEST_LABEL = 14, 115, 1.8
 _STYLE: dict[Any, Any] = {
     "font.size": 8,
     "text.parse_math": False,  # a $ in a name is only a $
@@ -56,6 +58,10 @@ def render(record: Record, summary: Summary, page: Page, kind: str) -> tuple[byt
         mpl.rcdefaults()
         mpl.rcParams.update(_STYLE | {"font.family": fonts})
         _figure(record, summary, page).savefig(picture, format=kind, dpi=_DPI)
+    if kind == "png":
+        # A palette holds these few colours, in a third of the size.
+        image = Image.open(picture).convert("RGB").quantize(256, Image.Quantize.MAXCOVERAGE)
+        image.save(picture := io.BytesIO(), "png", optimize=True, dpi=(_DPI, _DPI))
     remedy = "Install one that has them, such as Noto Sans CJK, and delete matplotlib's font cache"
     return picture.getvalue(), [f"no font has {lacking[:8]}. {remedy}"] if lacking else []
 
@@ -96,15 +102,20 @@ def _figure(record: Record, summary: Summary, page: Page) -> Figure:
         figure.text(_MARGIN / _WIDTH, 1 - top / height, text, va="top", **style)
 
     config = record.config
-    write(_MARGIN - 0.1, _short(f"{config.station}  {config.device}", 64), size=12, weight="bold")
+    write(
+        _MARGIN - 0.1,
+        _short(f"{config.station}  {config.device}", _WIDTH - 2 * _MARGIN, 14),
+        size=12,
+        weight="bold",
+    )
     write(_MARGIN + 0.14, _stamps(record), color=_FAINT)
     write(_MARGIN + 0.42, "\n".join(headline), size=10, weight="bold")
     for n, line in enumerate(lines):
         write(head - _LINE * (len(lines) - n) - 0.06, line)
     write(height - 0.26, _footer(record, page), color=_FAINT, size=7)
 
-    labels = [_short(config.status[n].name, _LONGEST_NAME) for n in page.status]
-    left = max(0.95, _MARGIN + 0.062 * max(map(_cells, labels), default=0))
+    labels = [_short(config.status[n].name, _LONGEST_LABEL) for n in page.status]
+    left = max(0.95, _MARGIN + max((_inches(label, 7) for label in labels), default=0))
     stack: list[Axes] = []
     top = head
     sizes = [(_LEGEND, panel)] * len(page.panels) + [(0.2, bars - 0.2)] * bool(page.status)
@@ -143,13 +154,16 @@ def _draw_panel(axes: Axes, record: Record, page: Page, panel: Panel) -> None:
         absent = np.pad(np.isnan(y), 1, constant_values=True)
         beside = absent[:-2] & (absent[2:] | (np.roll(x, -1) == x) & (np.roll(y, -1) == y))
         axes.plot(x[beside], y[beside], ".", color=colour, ms=1.5, zorder=layer)
-    unit = _short("k" * bool(kilo) + panel.unit, 12)
+    unit = _short("k" * bool(kilo) + panel.unit, 0.6)
     axes.set_ylabel(f"{panel.title} ({unit})" if panel.title and unit else panel.title or unit)
-    longest = 100 // len(names) - 3
-    across = len(names) if max(map(_cells, names)) <= longest else (len(names) + 1) // 2
+    width = axes.get_position().width * _WIDTH
+    fits = sum(_inches(one_line(name), 7) + _KEY for name in names) <= width
+    across = len(names) if fits else (len(names) + 1) // 2
     axes.legend(
         handles,
-        [" " + _short(name, 96 // across - 4) for name in names],  # matplotlib hides "_name"
+        [
+            " " + _short(name, width if fits else width / across - _KEY) for name in names
+        ],  # matplotlib hides "_name"
         loc="lower left",
         bbox_to_anchor=(0, 1),
         ncols=across,
@@ -227,16 +241,15 @@ def _footer(record: Record, page: Page) -> str:
     )
 
 
-def _cells(text: str) -> int:
-    return sum(1 + (unicodedata.east_asian_width(letter) in "WF") for letter in text)
+def _inches(text: str, points: float) -> float:
+    font = font_manager.FontProperties(size=points)
+    return float(text_to_path.get_text_width_height_descent(text, font, False)[0]) / 72
 
 
-def _short(text: str, most: int) -> str:
+def _short(text: str, inches: float, points: float = 7) -> str:
     """Return text of at most this width. Both ends stay, since either may hold the phase."""
-    text = one_line(text)
-    keep = min(len(text), most)
-    if _cells(text) <= most:
-        return text
-    while _cells(cut := f"{text[: keep // 2]}…{text[-(keep // 2) :]}") > most and keep > 2:
-        keep -= 1
+    text = cut = one_line(text)
+    keep = min(len(text), 200) // 2
+    while keep and _inches(cut, points) > inches:
+        cut, keep = f"{text[:keep]}…{text[-keep:]}", keep - 1
     return cut

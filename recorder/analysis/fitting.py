@@ -19,6 +19,12 @@ class Fit:
     second: Floats
     rest: Floats
     peak: Floats
+    samples: int
+
+    @property
+    def error(self) -> Floats:
+        """The standard error of each phasor."""
+        return np.asarray(self.rest * (2 / self.samples) ** 0.5)
 
     @property
     def rms(self) -> Floats:
@@ -63,4 +69,5 @@ def fit(wave: Wave, start: float, stop: float, hz: float, decaying: bool = False
         2**0.5 * np.abs(rest @ np.exp(-4j * np.pi * hz * times)) / len(times),
         rest.std(axis=1),
         np.abs(values).max(axis=0),
+        len(times),
     )

@@ -5,12 +5,16 @@ import math
 import re
 from dataclasses import dataclass
 
+import numpy as np
+
 from recorder.analysis.circuits import Choice
 from recorder.analysis.selection import Change, FaultType
+from recorder.analysis.waves import between
 from recorder.units import parse_quantity
 
 _LENGTH_UNITS = {"km": "km", "m": "m", "mi": "mi", "mile": "mi", "miles": "mi", "ft": "ft"}
 _METRES = {"km": 1000.0, "m": 1.0, "mi": 1609.344, "ft": 0.3048}
+_ROUNDS = 4
 _NUMBER = r"(\d+\.?\d*|\.\d+)"
 _OHMS = r"(?:ohms?|ω)?(?:/([a-z]+))?"
 _RECTANGULAR = re.compile(rf"{_NUMBER}\+(?:[ji]{_NUMBER}|{_NUMBER}[ji]){_OHMS}")
@@ -22,7 +26,7 @@ class Line:
     """`z1` and `z0` are primary ohms for the whole length.
 
     `currents` and `voltages` are three channels, or a source's name, or None for those that show
-    the fault best.
+    the fault best. `radial` says that there is only load beyond the far end.
     """
 
     name: str
@@ -32,6 +36,7 @@ class Line:
     z0: complex
     currents: Choice | str | None = None
     voltages: Choice | str | None = None
+    radial: bool = False
 
 
 def parse_length(text: str) -> tuple[float, str]:
@@ -77,7 +82,28 @@ def takagi(line: Line, fault: FaultType, currents: Change, voltages: Change) -> 
     else:
         p, q = fault.phases[:2]
         voltage, current, reference = volts[p] - volts[q], amps[p] - amps[q], added[p] - added[q]
-    drop = line.z1 * current * reference.conjugate()
+    share = _reach(line.z1 * current, voltage, reference)
+    for _ in range(_ROUNDS if line.radial else 0):
+        if share is not None:
+            turned = reference / _local_share(line, min(max(share, 0), 1), currents, voltages)
+            share = _reach(line.z1 * current, voltage, turned)
+    return share
+
+
+def _local_share(line: Line, share: float, currents: Change, voltages: Change) -> complex:
+    """Return the part of the fault's current that comes through this end of a radial line.
+
+    The rest is current that the load gives up. The load's impedance shows before the fault, and
+    the source's in what the fault changes.
+    """
+    added, before = between(currents.added), between(voltages.before)
+    source = -np.vdot(added, between(voltages.added)) / np.vdot(added, added)
+    admittance = np.vdot(before, between(currents.before)) / np.vdot(before, before)
+    return complex((1 - share * line.z1 * admittance) / (1 + source * admittance))
+
+
+def _reach(whole_line: complex, voltage: complex, reference: complex) -> float | None:
+    drop = whole_line * reference.conjugate()
     if abs(drop.imag) <= 0.05 * abs(drop):
         return None
     return float((voltage * reference.conjugate()).imag / drop.imag)

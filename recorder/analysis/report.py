@@ -128,10 +128,13 @@ class Summary:
             return []
         origin = "the first sample" if self.inception is None else "inception"
         lines = [f"Status changes, in ms from {origin}:"]
-        for change in self.status_changes[:most]:
+        leading = sum((change.ms or 0) < 0 for change in self.status_changes)
+        first = max(min(leading - most // 4, len(self.status_changes) - most), 0)
+        shown = self.status_changes[first : first + most]
+        for change in shown:
             ms = 1000 * change.time if change.ms is None else change.ms
             lines.append(f" {ms:+.1f} {change.channel} {'on' if change.state else 'off'}")
-        more = len(self.status_changes[most:]) + self.status_changes_omitted
+        more = len(self.status_changes) - len(shown) + self.status_changes_omitted
         return lines + [f" and {more} more"] * bool(more)
 
 

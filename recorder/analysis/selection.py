@@ -14,14 +14,18 @@ from recorder.analysis.waves import Floats, Phasors, between
 _ONE_PHASE, _TWO_PHASES, _THREE_PHASES = 0.24, 0.3, 0.8
 # The residual, as a share of the largest change, from which earth is involved.
 _EARTH = 0.1
+#: Below this ratio to the load, a current says less than a sagging voltage does.
+WEAK = 2.0
 
 
 @dataclass(frozen=True)
 class Change:
-    """Three phasors before the fault and during it."""
+    """Three phasors before the fault and during it, and the standard error of their residual."""
 
     before: Phasors
     during: Phasors
+    error: float
+    distorted: bool
 
     @property
     def added(self) -> Phasors:
@@ -38,6 +42,10 @@ class Change:
     @property
     def residual(self) -> float:
         return float(abs(self.added.sum()))
+
+    @property
+    def earthed(self) -> bool:
+        return self.residual > max(_EARTH * self.size, 3 * self.error)
 
     @property
     def balanced(self) -> bool:
@@ -80,7 +88,7 @@ def select(currents: Change | None, voltages: Change | None) -> FaultType | None
     # A weak infeed gives little but zero-sequence current, which is the same in all phases.
     if currents is not None and currents.common:
         return _by_voltages(voltages, earthed=True) if voltages else None
-    if currents is None or (voltages is not None and currents.ratio < 2 and voltages.sag > 0.1):
+    if currents is None or (voltages is not None and currents.ratio < WEAK and voltages.sag > 0.1):
         by_voltages = _by_voltages(voltages, earthed=False) if voltages else None
         if by_voltages or currents is None:
             return by_voltages
@@ -100,8 +108,14 @@ def _phases(change: Change) -> tuple[int, ...] | None:
 
 def _by_currents(currents: Change, voltages: Change | None) -> FaultType | None:
     if (phases := _phases(currents)) is None:
-        return None
-    earth = currents.residual > _EARTH * currents.size
+        # Load that the fault displaces blurs the pattern, but not one phase that stands out.
+        _, middle, top = np.sort(amps := np.abs(currents.during))
+        if top < 2 * middle or currents.residual < 0.7 * top:
+            return None
+        phases = (int(amps.argmax()),)
+    earth = currents.earthed
+    if len(phases) == 2 and currents.distorted and voltages is not None:
+        earth = voltages.earthed  # a saturated CT makes a residual of its own
     if not earth and voltages is not None and voltages.residual > 3 * _EARTH * voltages.size:
         # With no earthed neutral on this side there is no residual current. An earth fault then
         # shows in the neutral's displacement, which lifts the sound phase.
@@ -116,7 +130,7 @@ def _by_voltages(voltages: Change, earthed: bool) -> FaultType | None:
         clear = lowest < 0.8 and lowest < 0.75 * middle
         return FaultType((int(left.argmin()),), True, "voltages") if clear else None
     phases = _phases(voltages)
-    earth = earthed or voltages.residual > _EARTH * voltages.size
+    earth = earthed or voltages.earthed
     return _typed(phases, earth, "voltages") if phases else None
 
 

@@ -82,7 +82,9 @@ def _analyse(record: Record, circuits: Circuits, sets: list[Phases], lines: _Lin
         return _describe(record, faults, lines)
     judgements = [*others, calm.without_events(live[0])]
     judgement = next((each for each in judgements if each.verdict == "unclear"), judgements[0])
-    return Summary(judgement.verdict, reason=judgement.what, sag=_deepest_of(live[0]))
+    gaps = len(stretches) > 1 or any(np.isnan(wave.rms).any() for wave in live[0])
+    notes = ("parts of the record have no waveform samples, and were not searched",) * gaps
+    return Summary(judgement.verdict, reason=judgement.what, sag=_deepest_of(live[0]), notes=notes)
 
 
 def _at_true_frequency(record: Record, sets: Sequence[Phases]) -> list[list[Wave]]:
@@ -129,10 +131,12 @@ def _search(
 def _describe(record: Record, faults: Sequence[Fault], lines: _LineSets) -> Summary:
     first, config = faults[0], record.config
     event = first.event
-    until = first.end or float(first.waves[0].times[-1])
+    until = first.end or first.last_seen
     location, notes = locate(first, lines)
     if first.type is None:
         notes.append("the pattern fits no fault type; the fault may lie beyond a transformer")
+    if event.currents and event.rose and event.currents.distorted:
+        notes.append("the current is distorted; if a CT saturates, it was larger than is given")
     if not event.rose:
         notes.append("no current rises here: this is a weak infeed, or the fault lies upstream")
     if abs(event.hz / (config.frequency_hz or event.hz) - 1) > 0.08:

@@ -15,6 +15,7 @@ _INRUSH = 0.15
 _HEAVY_SAG = 0.15
 _SHORTEST_CYCLES = 0.8
 _SLOWEST_PROTECTION_S = 3.0
+_SHORTEST_DEAD_TIME_S = 0.25
 
 
 @dataclass(frozen=True)
@@ -70,9 +71,12 @@ def _with_rise(event: Event, currents: Seen) -> Judgement:
 def _balanced(event: Event, currents: Seen, cleared: bool, tripped: bool) -> Judgement:
     ratio, sag = currents.change.ratio, event.sag
     steady = sag is not None and sag < 0.02
+    if sag is not None and sag < -0.01:
+        return Judgement("none", "the current and the voltage both rise, as after switching")
     if cleared and ratio > 2 and (tripped or not steady or (ratio > 5 and currents.was_live)):
         return _FAULT
-    if event.voltages is None and ratio > 5 and currents.was_live and event.end is None:
+    # A motor on a feeder of its own starts from nothing, and beside other load adds less than this.
+    if ratio > 5 and currents.was_live and event.end is None and (not steady or _lags(event)):
         return _FAULT
     if not currents.was_live and (steady or _energised(event)):
         return Judgement("none", "the circuit is switched on")
@@ -87,7 +91,8 @@ def _without_rise(event: Event, voltages: Seen) -> Judgement:
     loaded = currents is not None and currents.was_live
     if currents and loaded and currents.during.rms[lowest] < 0.1 * currents.before.rms[lowest]:
         return Judgement("none", "the circuit is switched off")
-    if left.max() < 0.1:
+    brief = event.end is not None and event.end - event.inception < _SHORTEST_DEAD_TIME_S
+    if left.max() < 0.1 and not brief:
         return Judgement("unclear", "all voltages vanish, and no current rises")
     if voltages.change.common and left[lowest] > 0.4:
         cause = "by an earth fault in an unearthed network or by ferroresonance"
@@ -122,12 +127,21 @@ def _after(event: Event, seen: Seen, cycles: float) -> np.ndarray:
 
 def _falls_at_once(event: Event, currents: Seen) -> bool:
     """A breaker or a fuse ends a current within a cycle. Inrush and a motor's current fade."""
-    return bool(_after(event, currents, -0.5).max() > 1.2 * _after(event, currents, 1.5).max())
+    fall = _after(event, currents, -0.5).max() - _after(event, currents, 1.5).max()
+    return bool(fall > 0.35 * (currents.during.rms.max() - currents.before.rms.max()))
 
 
 def _switched_off(event: Event, currents: Seen) -> bool:
     top = currents.during.rms.argmax()
     return bool(_after(event, currents, 2)[top] < 0.2 * currents.before.rms[top])
+
+
+def _lags(event: Event) -> bool:
+    """Whether the added current is mostly reactive, as a load's is not."""
+    if not (event.currents and event.voltages):
+        return False
+    power = np.vdot(event.currents.change.added, event.voltages.before.phasors)
+    return bool(abs(power.imag) > abs(power.real))
 
 
 def _energised(event: Event) -> bool:

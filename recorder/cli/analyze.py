@@ -33,6 +33,7 @@ Z1 = Annotated[
     ),
 ]
 Z0 = Annotated[str | None, typer.Option(metavar="OHMS", help="Its zero-sequence impedance.")]
+Radial = Annotated[bool, typer.Option("--radial", help="Only load lies beyond the line's far end.")]
 
 
 def analyze(
@@ -42,10 +43,11 @@ def analyze(
     length: Length = None,
     z1: Z1 = None,
     z0: Z0 = None,
+    radial: Radial = False,
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
 ) -> None:
     """Summarise the fault in a COMTRADE record: which phases, how much current, for how long."""
-    _, summary = summarized(file, currents, voltages, lines_from(length, z1, z0))
+    _, summary = summarized(file, currents, voltages, lines_from(length, z1, z0, radial))
     if as_json:
         print(json.dumps(summary.as_json(), indent=2))
         return
@@ -81,10 +83,10 @@ def channels_from(typed: str | None) -> list[str | int] | None:
     return [int(name) - 1 if name.isdecimal() and len(name) < 10 else name for name in names]
 
 
-def lines_from(length: str | None, z1: str | None, z0: str | None) -> list["Line"]:
+def lines_from(length: str | None, z1: str | None, z0: str | None, radial: bool) -> list["Line"]:
     from recorder.analysis.lines import Line, parse_impedance, parse_length
 
-    if (length, z1, z0) == (None, None, None):
+    if (length, z1, z0) == (None, None, None) and not radial:
         return []
     if length is None or z1 is None or z0 is None:
         raise UsageError("a distance needs all of --length, --z1 and --z0.")
@@ -94,6 +96,6 @@ def lines_from(length: str | None, z1: str | None, z0: str | None) -> list["Line
         option = "--z1"
         positive = parse_impedance(z1, *size)
         option = "--z0"
-        return [Line("the line", *size, positive, parse_impedance(z0, *size))]
+        return [Line("the line", *size, positive, parse_impedance(z0, *size), radial=radial)]
     except ValueError as error:
         raise UsageError(f"{option}: {error}.") from None

@@ -13,6 +13,7 @@ from recorder.cli.analyze import (
     Currents,
     File,
     Length,
+    Radial,
     Voltages,
     channels_from,
     lines_from,
@@ -43,6 +44,7 @@ def plot(
     length: Length = None,
     z1: Z1 = None,
     z0: Z0 = None,
+    radial: Radial = False,
 ) -> None:
     """Draw a COMTRADE record and its fault summary on one page."""
     if target.suffix.lower() not in _FORMATS:
@@ -59,7 +61,7 @@ def plot(
     from recorder.comtrade import ComtradeError
     from recorder.comtrade.output import save
 
-    record, summary = summarized(file, currents, voltages, lines_from(length, z1, z0))
+    record, summary = summarized(file, currents, voltages, lines_from(length, z1, z0, radial))
     page = lay_out(
         record,
         summary,

@@ -37,6 +37,7 @@ class LineSettings(Section):
     length: Annotated[tuple[float, str], PlainValidator(_length)]
     z1: Text
     z0: Text
+    radial: bool = False
 
     @model_validator(mode="after")
     def _impedances_can_be_read(self) -> Self:
@@ -54,7 +55,7 @@ class LineSettings(Section):
         """
         currents, voltages = (_in_record(*each, streams or {}) for each in self._wanted())
         z1, z0 = (parse_impedance(typed, *self.length) for typed in (self.z1, self.z0))
-        return Line(name, *self.length, z1, z0, currents, voltages)
+        return Line(name, *self.length, z1, z0, currents, voltages, self.radial)
 
     def problems(self, streams: Mapping[str, Stream | None]) -> Iterator[tuple[str, str]]:
         """Yield the key and the message for each set of channels that is not there.
