@@ -1,4 +1,4 @@
-"""C37.118 frames and their packets, built one at a time with `struct` from the standard's tables."""
+"""C37.118 frames and their packets, built one at a time with `struct` and no recorder code."""
 
 import cmath
 import math

@@ -76,7 +76,7 @@ class Latch:
         if self._state[row] == _UNKNOWN:
             self._state[row] = past[defined[0]]
             if self._state[row] == _ON:
-                yield change("standing", defined[0])
+                yield change("standing", int(defined[0]))
         decisive = np.flatnonzero(past | (signed <= self._dropout[row]))
         states = past[decisive]
         flips = decisive[states != np.append(self._state[row] == _ON, states[:-1])]

@@ -36,7 +36,9 @@ def decoded(pmu, *frames):
 
 
 def test_a_command_is_the_frame_that_the_standard_describes():
-    assert command_frame(7734, Command.DATA_ON, 1149591600) == frame(0x41, 7734, b"\0\2", 1149591600)
+    assert command_frame(7734, Command.DATA_ON, 1149591600) == frame(
+        0x41, 7734, b"\0\2", 1149591600
+    )
     assert frame(0x41, 7734, b"\0\2", 0x44856030, 0x0F0BBFD0).hex().endswith("0002ce00")
 
 

@@ -148,7 +148,9 @@ def test_frames_lost_at_a_leap_second_do_not_misplace_the_rest(style, lost):
     pmu = Pmu(second=NEW_YEAR_2017, stations=SMALL)
     sent = {n: each for n, each in enumerate(pmu.across_leap(style)) if n not in lost}
     if style == "ntp" and 0 in lost:
-        sent = {n: each for n, each in sent.items() if n >= 200}  # alone, its 23:59:59 tells nothing
+        sent = {
+            n: each for n, each in sent.items() if n >= 200
+        }  # alone, its 23:59:59 tells nothing
     rows, _, _ = place(pmu, list(sent.values()))
     assert places(rows) == {n - min(sent): each for n, each in sent.items()}
 

@@ -7,7 +7,7 @@ from abc import abstractmethod
 from typing import Any
 
 from recorder.sources.pmu.connection import Connection
-from recorder.sources.pmu.link import Link, Mailbox
+from recorder.sources.pmu.link import Link
 from recorder.sources.pmu.listen import UdpPort
 from recorder.sources.pmu.settings import Address
 from recorder.timing import MILLISECOND, SECOND
@@ -142,18 +142,14 @@ class UdpDial(_Dial):
         super().__init__(address)
         self._port, self._owns_port = port, port is None
         self._peer: tuple[Any, ...] | None = None
-        self._subscribed: list[tuple[int, Mailbox]] = []
-
-    def subscribe(self, idcode: int, mailbox: Mailbox) -> None:
-        self._subscribed.append((idcode, mailbox))
 
     async def _reach(self, family: int, address: Any) -> None:
         if self._port is None:
             port = UdpPort(Address("udp", "::" if family == socket.AF_INET6 else "0.0.0.0", 0))
             port.bind()
             self._port, self.heard = port, port.heard
-            for subscription in self._subscribed:
-                port.subscribe(*subscription)
+            for idcode, [mailbox] in self._mailboxes.items():
+                port.subscribe(idcode, mailbox)
         if self._port.family != family:
             raise OSError(errno.EAFNOSUPPORT, "")
         self._peer = address

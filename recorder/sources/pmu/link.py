@@ -32,6 +32,13 @@ class Link(ABC):
     def subscribe(self, idcode: int, mailbox: Mailbox) -> None:
         self._mailboxes.setdefault(idcode, []).append(mailbox)
 
+    def leave(self, idcode: int, mailbox: Mailbox) -> None:
+        """Deliver to a mailbox no more. The last source to leave closes the link."""
+        if others := [each for each in self._mailboxes.pop(idcode, ()) if each is not mailbox]:
+            self._mailboxes[idcode] = others
+        if not self._mailboxes:
+            self.close()
+
     def open(self) -> None:  # noqa: B027
         """Raise `RecorderError` if the link can never work. Each of its sources calls this."""
 
@@ -50,7 +57,7 @@ class Link(ABC):
         """End a conversation that leads nowhere, so that a new one can begin."""
 
     def close(self) -> None:  # noqa: B027
-        """Let go. Each of its sources calls this."""
+        """Let go of any socket."""
 
     def _deliver(self, sender: str, runs: Iterable[Run]) -> None:
         for run in runs:
@@ -79,9 +86,12 @@ class Exchange:
         return cls._of_network.setdefault(network, cls())
 
     def join(self) -> int:
-        """Return a new source's number."""
+        """Count a new source, and return its number."""
         self.sources += 1
         return self.sources
+
+    def leave(self) -> None:
+        self.sources -= 1
 
     def next_batch_ns(self, source: int, now_ns: int) -> int:
         """Return when a source next takes its frames.

@@ -90,7 +90,7 @@ class PmuSource(Source[PmuSettings]):
 
     async def open(self) -> None:
         allowed, most = resource.getrlimit(resource.RLIMIT_NOFILE)
-        needed = 3 * self._exchange.sources + 256  # two sockets and a file each
+        needed = 2 * self._exchange.sources + 512
         if 0 < allowed < needed:
             raised = needed if most == resource.RLIM_INFINITY else min(needed, most)
             resource.setrlimit(resource.RLIMIT_NOFILE, (raised, most))
@@ -129,8 +129,9 @@ class PmuSource(Source[PmuSettings]):
         by_udp = self._ports or isinstance(self._links[0], UdpDial)
         if self._dialogue.switched_on and by_udp and not (local and local.is_multicast):
             self._dialogue.send(Command.DATA_OFF)
+        self._exchange.leave()
         for link in self._links:
-            link.close()
+            link.leave(self.settings.idcode, self.mailbox)
 
     @property
     def exhausted(self) -> bool:
