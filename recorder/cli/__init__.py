@@ -7,10 +7,12 @@ from typing import Annotated
 import typer
 
 from recorder import __version__
+from recorder.cli.analyze import analyze
 from recorder.cli.convert import convert
 from recorder.cli.demo import demo
 from recorder.cli.info import info
 from recorder.cli.operate import export, list_records, status, trigger
+from recorder.cli.plot import plot
 from recorder.cli.replay import replay
 from recorder.cli.run import check, run
 from recorder.cli.validate import validate
@@ -34,6 +36,8 @@ app.command()(replay)
 app.command()(info)
 app.command()(validate)
 app.command()(convert)
+app.command()(analyze)
+app.command()(plot)
 
 
 def _print_version(asked: bool) -> None:

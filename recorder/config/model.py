@@ -27,6 +27,7 @@ from recorder.config.fields import (
     Text,
     Word,
 )
+from recorder.config.lines import LineSettings
 from recorder.config.mqtt import MqttSettings
 from recorder.config.sources import SourceSettings
 from recorder.config.storage import StorageSettings
@@ -112,6 +113,7 @@ class Settings(Place):
         Field({})
     )
     record: RecordSettings = RecordSettings()
+    lines: dict[str, LineSettings] = Field({})
     archive: ArchiveSettings | None = None
     clock: ClockSettings = ClockSettings()
     mqtt: MqttSettings | None = None

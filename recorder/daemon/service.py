@@ -11,6 +11,7 @@ from recorder import __version__
 from recorder.alarms import Alarms
 from recorder.config.model import Settings
 from recorder.control import ControlServer, socket_path
+from recorder.daemon.examiner import Examiner
 from recorder.daemon.pipeline import Pipeline, calendar_of
 from recorder.daemon.reload import Reloader
 from recorder.daemon.systemd import Systemd
@@ -42,6 +43,7 @@ class Daemon:
         self.notifier = Notifier(self.alarms, lambda: self.store.keeper.catalogue, self.obey)
         self.store: Store = Store(settings.storage, self._site, self.alarms, self.notifier.stored)
         self.store.keeper.has_broker = settings.mqtt is not None
+        self.store.writer.examine = self._examiner = Examiner(settings.lines, capture is not None)
         self._systemd = Systemd()
         self._reloader: Reloader | None = None
         self._stopping = False
@@ -84,6 +86,7 @@ class Daemon:
                 self.pipeline.drain()
             finally:
                 self._systemd.tell("STOPPING=1")
+                self._examiner.patient = True
                 try:
                     self._hand_on(self.pipeline.finish(reason))
                 finally:
@@ -123,7 +126,7 @@ class Daemon:
             reloader.refuse(error)
             return
         change_delivery()
-        self.settings = new
+        self.settings, self._examiner.lines = new, new.lines
         self._site = self.store.writer.site = self._site_of(new)
         self.store.keeper.settings, self.store.keeper.has_broker = new.storage, bool(new.mqtt)
         log.info("%s is reloaded", reloader.path)

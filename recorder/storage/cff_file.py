@@ -17,6 +17,7 @@ from numpy.typing import NDArray
 
 from recorder.comtrade.cff import END_OF_FILE, format_head
 from recorder.comtrade.cfg_write import format_cfg
+from recorder.comtrade.model import Config
 from recorder.engine.orders import End, Layout, Rows
 from recorder.storage import journal
 from recorder.storage.account import Account, Findings
@@ -101,6 +102,9 @@ class CffFile:
             file.seek(self.head_bytes + start * width)
             data = file.read((stop - start) * width)
         return np.frombuffer(data, self.data.dtype, len(data) // width)
+
+    def config(self, end: End) -> Config:
+        return Account(self._site, self._filing, end, self.data).config()
 
     def seal(self, end: End, findings: Findings | None = None) -> dict[str, Any]:
         """Make the file whole under its unfinished name, and return its `record` message."""

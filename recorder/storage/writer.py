@@ -36,6 +36,9 @@ class Examiner(Protocol):
     ) -> Findings | None:
         """Return what analysis finds if that is quick; otherwise call `late` with it."""
 
+    def close(self) -> None:
+        """Wait for what is late."""
+
 
 class Writer:
     """Orders are added by the event loop's thread, and all else happens on this one."""
@@ -92,6 +95,9 @@ class Writer:
             if self._orders:
                 continue
             if last_round:
+                if self.examine:
+                    self.examine.close()
+                self._tell_late()
                 return
             self._wake.wait(0.1 if self._files else 1.0)
 
@@ -187,6 +193,9 @@ class Writer:
             self.records += 1
             self._alarms.clear("storage.lost")
             file.tidy()
+        self._tell_late()
+
+    def _tell_late(self) -> None:
         while self._late and self._late[0][0].layout not in self._files:
             file, findings = self._late.popleft()
             name = file.path.relative_to(self._root).as_posix()
