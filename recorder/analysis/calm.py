@@ -7,6 +7,7 @@ import numpy as np
 from recorder.analysis.events import SAG
 from recorder.analysis.verdict import Judgement
 from recorder.analysis.waves import HOPS, Wave
+from recorder.comtrade.phases import NOUNS
 
 
 def without_waveforms(waves: Sequence[Wave]) -> Judgement:
@@ -17,7 +18,8 @@ def without_waveforms(waves: Sequence[Wave]) -> Judgement:
         return Judgement("unclear", "the samples of the three-phase channels are missing")
     # Noise moves from one sample to the next by about as much as it moves at all.
     if all(row.std() <= 3 * np.diff(row).std() for row in rows):
-        return Judgement("none", "the three-phase channels carry only noise")
+        nouns = " and ".join(sorted({f"{NOUNS[wave.phases.quantity]}s" for wave in waves}))
+        return Judgement("none", f"the three-phase {nouns} carry only noise")
     return Judgement("unclear", "the three-phase channels hold no power-frequency waveform")
 
 
@@ -57,8 +59,8 @@ def _starts_uneven(current: Wave | None, voltages: Sequence[Wave]) -> bool:
 
 
 def _off_frequency(wave: Wave) -> bool:
-    drift = np.nanmax(wave.means, axis=1) - np.nanmin(wave.means, axis=1)
-    return bool(drift.max() > 10 * wave.rms[wave.clean].max())
+    drift = np.fmax.reduce(wave.means, axis=1) - np.fmin.reduce(wave.means, axis=1)
+    return bool(drift.max() > 3 * np.nanmax(wave.rms))
 
 
 def _hidden_by_gap(wave: Wave) -> bool:

@@ -71,9 +71,12 @@ class Circuits:
         columns = positions(self._channels, choice, f"{noun}s")
         if len(columns) != 3 or len(set(columns)) != 3:
             raise UsageError(f"{noun}s: give three different channels, for phases A, B and C.")
-        kinds = {self.roles[n].quantity for n in columns if self.roles[n].factor}
-        if len(kinds) > 1:
-            raise UsageError(f"{noun}s: these mix currents and voltages. See `recorder info`.")
+        for n in columns:
+            if (role := self.roles[n]).factor and role.quantity and role.quantity != quantity:
+                raise UsageError(
+                    f"{noun}s: {self._channels[n].name} is a {NOUNS[role.quantity]}, by its unit. "
+                    "`recorder info` lists the channels."
+                )
         return self._phases(quantity, tuple(columns))
 
     def of_line(self, quantity: Quantity, choice: Choice | str) -> Phases | None:

@@ -61,6 +61,18 @@ def trace(times: Floats, values: Floats, pixels: int) -> tuple[Floats, Floats]:
     return np.repeat(each.times, 3), points.ravel()
 
 
+def envelope(times: Floats, values: Floats, count: int) -> tuple[Floats, Floats, Floats]:
+    """Return the points of a lower and an upper line around `count` columns, NaN at each gap."""
+    each = columns(times, values, count)
+    width = (times[-1] - times[0]) / count
+    x = (each.times[:, None] + width * np.array([0.25, 0.75, 0.75])).ravel()
+    low, high = (
+        np.column_stack([y, y, np.where(each.broken, np.nan, y)]).ravel()
+        for y in (each.low, each.high)
+    )
+    return x, low, high
+
+
 def spans(times: Floats, states: NDArray[np.bool_], pixels: int) -> Floats:
     """Return the start and end of each time that a status channel is on, joined within a pixel."""
     turns = np.flatnonzero(np.diff(states, prepend=False, append=False))

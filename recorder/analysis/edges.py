@@ -1,5 +1,7 @@
 """The instants at which a fault begins and ends, to the sample."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -10,11 +12,21 @@ from recorder.analysis.waves import HOPS, Floats, Wave
 _ABRUPT = 3.0
 
 
-def inception(wave: Wave, start: float, stop: float, hz: float) -> float | None:
-    """Return when the wave stops repeating its last cycle, or None if it only drifts.
+def inception(waves: Sequence[Wave], start: float, stop: float, hz: float) -> float | None:
+    """Return when the waves stop repeating their last cycle, or None if they only drift.
 
-    The wave is taken to be undisturbed until `start`.
+    They are taken to be undisturbed until `start`. The clearest change decides; another may bring
+    the instant forward a little, since a voltage jumps where a current only begins to grow.
     """
+    found = [each for wave in waves if (each := _departure(wave, start, stop, hz))]
+    if not found:
+        return None
+    _, clearest = min(found)
+    return min(time for _, time in found if time > clearest - 0.2 / hz)
+
+
+def _departure(wave: Wave, start: float, stop: float, hz: float) -> tuple[float, float] | None:
+    """Return the noise as a share of the change, and when the change begins."""
     period = 1 / hz
     rows = wave.rows(max(start - period, wave.times[0] + period), stop)
     near = wave.rows(start - 2.5 * period, stop)
@@ -30,7 +42,9 @@ def inception(wave: Wave, start: float, stop: float, hz: float) -> float | None:
     largest = float(change[first:].max())
     sure = first + int((change[first:] >= 0.3 * largest).argmax())
     quiet = change[: max(first, int(np.searchsorted(times, times[sure] - period / 4)))]
-    usual = float(np.quantile(quiet, 0.9)) if len(quiet) > 2 else _noise(wave, start)
+    usual = float(np.quantile(quiet, 0.9)) if len(quiet) else 0.0
+    if times[min(len(quiet), len(times) - 1)] - times[0] < period / 4:
+        usual = max(usual, _noise(wave, start))
     if not largest > max(_ABRUPT * usual, wave.floor):
         return None
     sure = first + int((change[first:] >= max(0.3 * largest, 2.5 * usual)).argmax())
@@ -38,7 +52,7 @@ def inception(wave: Wave, start: float, stop: float, hz: float) -> float | None:
     moved = np.flatnonzero(change[: sure + 1] > max(1.9 * usual, 0.01 * largest))
     apart = (np.diff(times[moved]) > period / 8) & (np.diff(moved) > 1)
     begins = moved[np.flatnonzero(apart)[-1] + 1] if apart.any() else moved[0]
-    return float(times[max(begins - 1, 0)] + times[begins]) / 2
+    return usual / largest, float(times[max(begins - 1, 0)] + times[begins]) / 2
 
 
 def _noise(wave: Wave, time: float) -> float:

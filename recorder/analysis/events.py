@@ -117,10 +117,8 @@ def measure(waves: Sequence[Wave], pickup: int, partners: Mapping[Phases, Phases
     overall = (wave.frequency() for wave in pair)
     hz = next(filter(None, chain(steady, overall)), waves[0].hz)
     start, stop = waves[0].ends[quiet], waves[0].ends[pickup] + 0.75 / hz
-    found = [time for wave in pair if (time := edges.inception(wave, start, stop, hz)) is not None]
-    if not found:
+    if (began := edges.inception(pair, start, stop, hz)) is None:
         return None
-    began = min(found)
     supplied = voltage is not None and bool(voltage.healthy[quiet])
 
     def over(start: float, stop: float, ends: Mapping[int, float]) -> Event:

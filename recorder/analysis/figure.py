@@ -1,6 +1,7 @@
 """Drawing a page with matplotlib. Nothing else in the package imports it."""
 
 import io
+import logging
 import textwrap
 import warnings
 from collections.abc import Iterable
@@ -16,7 +17,7 @@ from PIL import Image
 
 from recorder.analysis import decimate
 from recorder.analysis.colours import colours
-from recorder.analysis.page import Page, Panel
+from recorder.analysis.page import Page, Panel, trigger_s
 from recorder.analysis.report import Summary
 from recorder.comtrade.cfg_write import one_line
 from recorder.comtrade.record import Record
@@ -25,6 +26,7 @@ from recorder.comtrade.stamps import iso
 # Inches. The width is that of A4, and the height never exceeds A4's.
 _WIDTH, _TALLEST, _MARGIN, _LINE, _ROW, _PANEL, _LEGEND = 8.27, 11.69, 0.35, 0.155, 0.17, 1.6, 0.3
 _KEY = 0.32  # what a legend needs beside each name
+_ENVELOPE_POINTS: dict[str | None, float] = {"A": 2.0, "B": 1.3, "C": 0.6}
 _DPI, _PIXELS = 150, 1100
 _INK, _FAINT, _BAR, _FAULT = "#202124", "#5f6368", "#37627a", "#fbe9e4"
 _FONT = "DejaVu Sans"
@@ -53,6 +55,8 @@ def render(record: Record, summary: Summary, page: Page, kind: str) -> tuple[byt
     names += [config.status[n].name for n in page.status]
     fonts, lacking = _fonts([config.station, config.device, summary.text(0), *names])
     picture = io.BytesIO()
+    # It would report each fallback font that has no bold face.
+    logging.getLogger("matplotlib.font_manager").setLevel(logging.ERROR)
     with mpl.rc_context(), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
         mpl.rcdefaults()
@@ -60,7 +64,7 @@ def render(record: Record, summary: Summary, page: Page, kind: str) -> tuple[byt
         _figure(record, summary, page).savefig(picture, format=kind, dpi=_DPI)
     if kind == "png":
         # A palette holds these few colours, in a third of the size.
-        image = Image.open(picture).convert("RGB").quantize(256, Image.Quantize.MAXCOVERAGE)
+        image = Image.open(picture).convert("RGB").quantize(256, Image.Quantize.MEDIANCUT)
         image.save(picture := io.BytesIO(), "png", optimize=True, dpi=(_DPI, _DPI))
     remedy = "Install one that has them, such as Noto Sans CJK, and delete matplotlib's font cache"
     return picture.getvalue(), [f"no font has {lacking[:8]}. {remedy}"] if lacking else []
@@ -133,27 +137,33 @@ def _figure(record: Record, summary: Summary, page: Page) -> Figure:
 
 def _draw_panel(axes: Axes, record: Record, page: Page, panel: Panel) -> None:
     times = record.times_ns[page.rows] / 1e9
-    traces = []
+    traces: list[tuple[decimate.Floats, ...]] = []
     for each in panel.traces:
-        values = record.primary(each.column)[page.rows] * each.factor
+        with np.errstate(over="ignore"):
+            values = record.primary(each.column)[page.rows] * each.factor
         values[~(np.abs(values) < 1e100)] = np.nan
-        traces.append(decimate.trace(times, values, _PIXELS))
-    largest = max(np.nanmax(np.abs(y), initial=0) for _, y in traces)
+        if page.crowded:
+            traces.append(decimate.envelope(times, values, min(page.crowded, _PIXELS)))
+        else:
+            traces.append(decimate.trace(times, values, _PIXELS))
+    largest = max(np.nanmax(np.abs(lines), initial=0) for _, *lines in traces)
     kilo = panel.unit in ("A", "V") and largest >= 2000
     names = [record.config.analog[each.column].name for each in panel.traces]
+    phases = [each.phase for each in panel.traces]
     handles = []
-    for (x, y), each, colour in zip(
-        traces, panel.traces, colours([each.phase for each in panel.traces]), strict=True
-    ):
-        y = y / 1000 if kilo else y
-        layer = 2 if each.phase == "N" else 3
-        handles += axes.plot(
-            x, y, color=colour, lw=0.9 if len(x) < _PIXELS * 2 else 0.6, zorder=layer
-        )
-        # A sample between two gaps has no line to show it.
-        absent = np.pad(np.isnan(y), 1, constant_values=True)
-        beside = absent[:-2] & (absent[2:] | (np.roll(x, -1) == x) & (np.roll(y, -1) == y))
-        axes.plot(x[beside], y[beside], ".", color=colour, ms=1.5, zorder=layer)
+    for (x, *lines), phase, colour in zip(traces, phases, colours(phases), strict=True):
+        lines, layer = [y / 1000 if kilo else y for y in lines], 2 if phase == "N" else 3
+        # The envelopes of balanced phases coincide, so each is narrower than the one under it.
+        weight = _ENVELOPE_POINTS.get(phase, 0.8) if page.crowded else 0.8
+        for y in lines:
+            drawn = axes.plot(x, y, color=colour, lw=weight, zorder=layer)
+            # A sample between two gaps has no line to show it.
+            absent = np.pad(np.isnan(y), 1, constant_values=True)
+            alone = absent[:-2] & (absent[2:] | (np.roll(x, -1) == x) & (np.roll(y, -1) == y))
+            axes.plot(x[alone], y[alone], ".", color=colour, ms=1.5, zorder=layer)
+        if page.crowded:
+            axes.fill_between(x, lines[0], lines[1], color=colour, alpha=0.07, lw=0, zorder=1)
+        handles += drawn
     unit = _short("k" * bool(kilo) + panel.unit, 0.6)
     axes.set_ylabel(f"{panel.title} ({unit})" if panel.title and unit else panel.title or unit)
     width = axes.get_position().width * _WIDTH
@@ -194,7 +204,7 @@ def _draw_status(axes: Axes, record: Record, page: Page, labels: list[str]) -> N
 
 
 def _draw_time(stack: list[Axes], record: Record, summary: Summary, page: Page) -> None:
-    trigger = (record.config.trigger_ns - record.config.start_ns) / 1e9
+    trigger = trigger_s(record)
     shown = page.start <= trigger <= page.stop
     for axes in stack:
         axes.set_xlim(page.start, page.stop if page.stop > page.start else page.start + 1)
@@ -237,7 +247,8 @@ def _footer(record: Record, page: Page) -> str:
     return (
         f"Shown: {page.stop - page.start:.4g} s of {length:.4g} s, "
         f"{analog} of {len(config.analog)} analog and "
-        f"{len(page.status)} of {len(config.status)} status channels. Primary values."
+        f"{len(page.status)} of {len(config.status)} status channels. Primary values"
+        + (", as envelopes of the peaks." if page.crowded else ".")
     )
 
 

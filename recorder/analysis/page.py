@@ -13,9 +13,10 @@ from recorder.errors import UsageError
 
 _MOST_PANELS, _MOST_TRACES, _MOST_STATUS = 6, 6, 20
 _TITLES = {"I": "Current", "V": "Voltage", "hz": "Frequency", "hz/s": "ROCOF", "deg": "Angle"}
-_CYCLES_BEFORE, _CYCLES_AFTER = 4, 7
+_CYCLES_BEFORE, _CYCLES_AFTER, _MOST_CYCLES = 4, 7, 60
 # Status changes this soon after a fault are part of its story.
 _AFTERMATH_S = 0.25
+_TRIGGER_REACH_S = 0.5
 
 
 @dataclass(frozen=True)
@@ -43,6 +44,8 @@ class Page:
     start: float
     stop: float
     rows: slice
+    #: The number of cycles, where there are too many to tell apart; else 0.
+    crowded: int
 
 
 def lay_out(
@@ -57,7 +60,7 @@ def lay_out(
     """Choose a page. `channels` are all that it shows; `first` are sets of three to lead it."""
     times, analog = record.times_ns / 1e9, record.config.analog
     if start is None and stop is None:
-        start, stop = _around_the_fault(summary, float(times[-1]))
+        start, stop = _around_the_fault(summary, float(times[-1]), trigger_s(record))
     else:
         start, stop = start or 0.0, min(np.inf if stop is None else stop, float(times[-1]))
         if start >= stop and (start or times[-1]):
@@ -75,34 +78,47 @@ def lay_out(
     else:
         leading = [n - 1 for m in (summary.currents, summary.voltages) if m for n in m.numbers]
         panels = _chosen(record, known, leading or positions(analog, first, "channels"), rows)
-    return Page(tuple(panels), _status(record, rows), start, stop, rows)
+    cycles = int((stop - start) * (summary.frequency or record.config.frequency_hz or 50) / 1.05)
+    crowded = cycles if cycles > _MOST_CYCLES and _is_waveform(record, known) else 0
+    return Page(tuple(panels), _status(record, rows), start, stop, rows, crowded)
 
 
-def _around_the_fault(summary: Summary, length: float) -> tuple[float, float]:
+def trigger_s(record: Record) -> float:
+    return (record.config.trigger_ns - record.config.start_ns) / 1e9
+
+
+def _around_the_fault(summary: Summary, length: float, trigger: float) -> tuple[float, float]:
     if summary.inception is None or not summary.frequency:
         return 0.0, length
     end = summary.inception + (summary.duration or summary.duration_at_least or 0)
     soon = [each.time for each in summary.status_changes if each.time < end + _AFTERMATH_S]
     stop = max([end + _CYCLES_AFTER / summary.frequency, *(t + 0.02 for t in soon)])
     lead = max(_CYCLES_BEFORE / summary.frequency, 0.1 * (stop - summary.inception))
-    return max(summary.inception - lead, 0.0), min(stop, length)
+    start = summary.inception - lead
+    if start - _TRIGGER_REACH_S < trigger < stop + _TRIGGER_REACH_S:
+        start, stop = min(start, trigger - 0.02), max(stop, trigger + 0.02)
+    return max(start, 0.0), min(stop, length)
 
 
 def _chosen(record: Record, known: list[Role], leading: list[int], rows: slice) -> list[Panel]:
     analog = record.config.analog
     if any(role.part for role in known):
         wanted = [n for n, role in enumerate(known) if role.part == "magnitude"]
+        # Concentrators send spare phasors as zeros.
+        wanted = [n for n in wanted if np.nan_to_num(record.scaled(n)[rows]).any()] or wanted
         wanted += [n for n, channel in enumerate(analog) if channel.unit.lower() == "hz"]
         return _varied(_by_unit(record, known, wanted or range(len(analog))))
     sets = [tuple(leading[n : n + 3]) for n in range(0, len(leading), 3)]
     if len(sets) < 2:
         taken = {known[columns[0]].quantity for columns in sets}
         found = [group for group in groups(analog, known) if group.quantity not in taken]
-        found.sort(key=lambda group: -_swing(record, known, group.columns[0], rows))
+        swings = {group: _swing(record, known, group.columns[0], rows) for group in found}
+        found.sort(key=swings.__getitem__, reverse=True)
         for quantity in ("I", "V"):
-            sets += [group.columns for group in found if group.quantity == quantity][:2]
+            ours = [group for group in found if group.quantity == quantity][:2]
+            sets += [group.columns for group in ours if swings[group] >= 0.05 * swings[ours[0]]]
     panels = [_three_phase(record, known, columns) for columns in sets]
-    if len(panels) < 2 or not _is_waveform(record):
+    if len(panels) < 2 or not _is_waveform(record, known):
         shown = {trace.column for panel in panels for trace in panel.traces}
         rest = [n for n in range(len(analog)) if n not in shown]
         rest = rest if not leading else [n for n in rest if known[n].factor]
@@ -110,8 +126,10 @@ def _chosen(record: Record, known: list[Role], leading: list[int], rows: slice) 
     return _varied(panels)
 
 
-def _is_waveform(record: Record) -> bool:
-    return len(record) > 2 * (record.config.frequency_hz or 50) * int(record.times_ns[-1]) / 1e9
+def _is_waveform(record: Record, known: list[Role]) -> bool:
+    if any(role.part for role in known):
+        return False
+    return len(record) > 3 * (record.config.frequency_hz or 50) * int(record.times_ns[-1]) / 1e9
 
 
 def _swing(record: Record, known: list[Role], column: int, rows: slice) -> float:

@@ -116,6 +116,8 @@ def _by_currents(currents: Change, voltages: Change | None) -> FaultType | None:
     earth = currents.earthed
     if len(phases) == 2 and currents.distorted and voltages is not None:
         earth = voltages.earthed  # a saturated CT makes a residual of its own
+    if len(phases) == 2 and abs(currents.during[list(phases)].sum()) < 0.03 * currents.size:
+        earth = False  # all that leaves by one phase returns by the other
     if not earth and voltages is not None and voltages.residual > 3 * _EARTH * voltages.size:
         # With no earthed neutral on this side there is no residual current. An earth fault then
         # shows in the neutral's displacement, which lifts the sound phase.

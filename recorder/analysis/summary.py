@@ -19,6 +19,8 @@ from recorder.comtrade.stamps import iso
 
 __all__ = ["Line", "Summary", "summarize"]
 
+NO_PHASES = "no channels are recognised as three phases of a current or a voltage"
+
 _MOST_EVENTS = 200
 _MOST_FAULTS = 10
 _MOST_CHANGES = 200
@@ -49,6 +51,9 @@ def summarize(
             sets += dict.fromkeys(of_lines + circuits.found(quantity))
     with np.errstate(all="ignore"):
         summary = _analyse(record, circuits, sets, line_sets)
+    between_phases = any(r.quantity == "V" and len(r.phase or "") == 2 for r in circuits.roles)
+    if between_phases and not any(each.quantity == "V" for each in sets):
+        summary = replace(summary, notes=(*summary.notes, "voltages between phases are not used"))
     return _with_status_changes(summary, record)
 
 
@@ -64,7 +69,7 @@ def _line_sets(circuits: Circuits, lines: Sequence[Line]) -> _LineSets:
 
 def _analyse(record: Record, circuits: Circuits, sets: list[Phases], lines: _LineSets) -> Summary:
     if not sets:
-        reason = "no channels are recognised as three phases of a current or a voltage"
+        reason = NO_PHASES
         if any(role.part for role in circuits.roles):
             reason = "the record holds phasors, not waveforms"
         return Summary("unclear", reason=reason)
@@ -121,7 +126,7 @@ def _search(
             if judgement.verdict == "fault":
                 faults.append(fault := classify(event, waves))
                 busy_until = (fault.end or np.inf) + 2.5 / event.hz
-            else:
+            elif judgement.what:
                 others.append(
                     replace(judgement, what=f"at {event.inception:.3f} s {judgement.what}")
                 )

@@ -20,7 +20,7 @@ _SHORTEST_DEAD_TIME_S = 0.25
 
 @dataclass(frozen=True)
 class Judgement:
-    """`what` completes "At 1.2 s ...", where the event is not known to be a fault."""
+    """`what` completes "At 1.2 s ...", where the event is no clear fault yet worth a word."""
 
     verdict: Verdict
     what: str = ""
@@ -40,7 +40,7 @@ def judge(event: Event) -> Judgement:
     rising = event.currents if event.rose else None
     sagging = event.voltages if (event.sag or 0) > SAG else None
     if (seen := sagging or rising) is None:
-        return Judgement("none", "there is a brief or small disturbance")
+        return Judgement("none")
     if seen.change.balanced and _swings(event, seen):
         return Judgement("none", "all three phases swing or drift")
     return _with_rise(event, rising) if rising else _without_rise(event, seen)
@@ -63,24 +63,24 @@ def _with_rise(event: Event, currents: Seen) -> Judgement:
     large = change.ratio > 2 and (cleared or currents.was_live)
     if tripped or (sag or 0) > SAG / 2 or (large and (cleared or sag is None or sag > 0.01)):
         return _FAULT
-    if large and change.ratio > 4:
+    if large and (change.ratio > 4 or _lags(event)):
         return _FAULT
     return Judgement("unclear", "the current rises unevenly, by a fault or by a single-phase load")
 
 
 def _balanced(event: Event, currents: Seen, cleared: bool, tripped: bool) -> Judgement:
     ratio, sag = currents.change.ratio, event.sag
-    steady = sag is not None and sag < 0.02
+    like_load = sag is not None and sag < 0.02 and not (currents.was_live and _lags(event))
     if sag is not None and sag < -0.01:
         return Judgement("none", "the current and the voltage both rise, as after switching")
-    if cleared and ratio > 2 and (tripped or not steady or (ratio > 5 and currents.was_live)):
+    if cleared and ratio > 2 and (tripped or not like_load or (ratio > 5 and currents.was_live)):
         return _FAULT
     # A motor on a feeder of its own starts from nothing, and beside other load adds less than this.
-    if ratio > 5 and currents.was_live and event.end is None and (not steady or _lags(event)):
+    if ratio > 5 and currents.was_live and event.end is None and not like_load:
         return _FAULT
-    if not currents.was_live and (steady or _energised(event)):
+    if not currents.was_live and (like_load or _energised(event)):
         return Judgement("none", "the circuit is switched on")
-    if ratio < 2 or (steady and ratio < 5):
+    if ratio < 2 or (like_load and ratio < 5):
         return Judgement("none", "the load rises")
     return Judgement("unclear", "all three currents rise, by a fault, a motor's start or a load")
 

@@ -47,7 +47,13 @@ def analyze(
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
 ) -> None:
     """Summarise the fault in a COMTRADE record: which phases, how much current, for how long."""
+    from recorder.analysis.summary import NO_PHASES
+
     _, summary = summarized(file, currents, voltages, lines_from(length, z1, z0, radial))
+    if summary.reason == NO_PHASES:
+        print(
+            "hint: name the phases by number, as --currents 1,2,3 --voltages 5,6,7", file=sys.stderr
+        )
     if as_json:
         print(json.dumps(summary.as_json(), indent=2))
         return

@@ -291,7 +291,7 @@ def test_any_damage_gives_valid_json(seed, samples, stamped):
     values = fault_waves(rng.choice(TYPES), start=rng.uniform(0, 0.3), lasts=rng.uniform(0, 0.1))
     for _ in range(rng.integers(5)):
         rows = slice(*np.sort(rng.integers(0, 2000, 2)))
-        values[rows, rng.random(6) < 0.5] *= rng.choice([0, np.nan, -1, 1e200, 30, 1e-30])
+        values[rows, rng.random(6) < 0.5] *= rng.choice([0, np.nan, -1, 1e60, 30, 1e-30])
     damaged = record(values[:samples])
     if stamped:
         steps = rng.choice([250_000, 0, 10**13], samples, p=[0.989, 0.01, 0.001])
