@@ -65,7 +65,7 @@ class Device:
 
     def __init__(self, pmu, kind="tcp", destination=None, calls=None, knows=(SEND_CFG2,)):
         self.pmu, self.destination, self.knows = pmu, destination, knows
-        self.commands, self.connections, self.sent = [], 0, 0
+        self.commands, self.connections, self.sent, self.described_at = [], 0, 0, 0
         self.streaming = self.mute = self._stopping = False
         self.make = lambda n: self.pmu.data(n)
         self._calls, self._peer, self._connection = calls, None, None
@@ -117,6 +117,7 @@ class Device:
         if command in (DATA_ON, DATA_OFF):
             self.streaming = command == DATA_ON
         elif command in self.knows:
+            self.described_at = self.sent
             for each in [self.pmu.cfg2()] if command == SEND_CFG2 else self.pmu.cfg3(3):
                 self._reply(each)
 

@@ -1,12 +1,12 @@
 """One event: its window, its causes, and the sibling files that hold it."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
 
 from recorder.engine.orders import Begin, Cause, FileOrder, Layout
 from recorder.engine.part import Part, first_indices, group_by_axis
 from recorder.engine.ring import Ring
-from recorder.engine.track import Track
+from recorder.engine.track import Span, Track
 from recorder.timing import SECOND
 
 
@@ -74,7 +74,7 @@ class Capture:
                 self._parts.append(self._begin(rings))
                 self._taken.update(rings)
                 orders.append(Begin(self._parts[-1].layout))
-        spans = [span for track in tracks for span in track.spans]
+        spans = _merged(span for track in tracks for span in track.spans)
         for part in self._parts:
             orders += part.advance(until_ns, spans)
         self.read_ns = max(self.read_ns, until_ns)
@@ -118,3 +118,20 @@ class Capture:
             part.end(self.causes, notes, None if part.reaches(self.end_ns) else reason)
             for part in self._parts
         ]
+
+
+def _merged(spans: Iterable[Span]) -> list[Span]:
+    """Join each trigger's overlapping spans, since every file of the event goes through them.
+
+    The last to begin is kept as well: however short, it is shown for one sample.
+    """
+    groups: list[tuple[Span, Span]] = []
+    for span in sorted(spans, key=lambda each: (each.trigger, each.on_ns)):
+        whole = groups[-1][0] if groups else None
+        if whole and whole.trigger == span.trigger and span.on_ns <= whole.off_ns:
+            groups[-1] = (replace(whole, off_ns=max(whole.off_ns, span.off_ns)), span)
+        else:
+            groups.append((span, span))
+    return [
+        span for whole, last in groups for span in ([whole] if whole is last else [whole, last])
+    ]

@@ -6,7 +6,7 @@ Waveforms get a moment; phasors, which may have come through concentrators, get 
 """
 
 import logging
-from bisect import bisect_left, insort
+from bisect import bisect_left, bisect_right, insort
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
@@ -119,7 +119,14 @@ class Engine:
             self._started_ns = now_ns
         for track in self._tracks:
             track.tick(now_ns)
-        orders = self._dispatch(self._is_due)
+        # How far the streams have got, in order: those of phasors that can trigger, and all heard.
+        lagging = sorted(t.settled_ns() for t in self._tracks if t.decides and t.may_lag(now_ns))
+        heard = sorted(
+            track.settled_ns()
+            for track in (self._tracks if self._waiting else ())
+            if track.silence_ns(now_ns) < PATIENCE_NS
+        )
+        orders = self._dispatch(lambda waiting: self._is_due(waiting, lagging, heard))
         for capture in list(self._captures):
             until_ns = self._readable_ns(capture)
             orders += capture.advance(self._tracks, until_ns)
@@ -129,7 +136,7 @@ class Engine:
                     self._sources, "the input ended" if ended else "the stream fell silent"
                 )
                 self._captures.remove(capture)
-        self._forget()
+        self._forget(lagging)
         return orders
 
     def finish(self, reason: str) -> list[Order]:
@@ -170,27 +177,17 @@ class Engine:
             else:
                 self._alarms.clear(key)
 
-    def _is_due(self, waiting: _Waiting) -> bool:
+    def _is_due(self, waiting: _Waiting, lagging: list[int], heard: list[int]) -> bool:
         """Say whether no stream can still bring an earlier trigger."""
         present_ns = waiting.track.present_ns(self._now_ns)
-        if any(
-            track.decides
-            and track is not waiting.track
-            and track.may_lag(self._now_ns)
-            and present_ns - LONGEST_LAG_NS < track.settled_ns() < waiting.turn_ns
-            for track in self._tracks
-        ):
+        if _any_between(lagging, present_ns - LONGEST_LAG_NS, waiting.turn_ns):
             return False
         if present_ns - PATIENCE_NS >= waiting.turn_ns:
             return True
         starting = self._started_ns is not None and self._now_ns - self._started_ns < PATIENCE_NS
         if starting and len(self._current) < len(self._sources):
             return False
-        return not any(
-            waiting.turn_ns - _ANOTHER_TIME_NS < track.settled_ns() < waiting.turn_ns
-            and track.silence_ns(self._now_ns) < PATIENCE_NS
-            for track in self._tracks
-        )
+        return not _any_between(heard, waiting.turn_ns - _ANOTHER_TIME_NS, waiting.turn_ns)
 
     def _dispatch(self, is_due: Callable[[_Waiting], bool]) -> list[Order]:
         queue, self._waiting = self._waiting, []
@@ -251,20 +248,19 @@ class Engine:
         undecided = [w.turn_ns - 1 for w in self._waiting if w.turn_ns >= capture.trigger_ns]
         return min([max(settled_ns, present_ns - PATIENCE_NS), *lagging, *undecided])
 
-    def _forget(self) -> None:
+    def _forget(self, lagging: list[int]) -> None:
         wanted = [(capture.read_ns, capture.limit_ns) for capture in self._captures]
         wanted += [(w.change.time_ns - self._windows.pre_ns, w.turn_ns) for w in self._waiting[:1]]
         if not wanted and len(self._tracks) > len(self._current):
             self._tracks = [t for t in self._tracks if self._current[t.stream.source] is t]
         grown, self._grown = self._grown, set()
         # A stream that lags may yet fire a trigger, for which the others must reach back further.
-        lagging = sorted(
-            track.settled_ns()
-            for track in self._tracks
-            if track.decides and track.may_lag(self._now_ns)
-        )
         for track in grown:
             newest_ns = track.ring.newest.time(-1)
             oldest = bisect_left(lagging, newest_ns - LONGEST_LAG_NS)
             lag_ns = max(newest_ns - lagging[oldest], 0) if oldest < len(lagging) else 0
             track.trim(self._depth_ns + lag_ns + track.patience_ns - PATIENCE_NS, wanted)
+
+
+def _any_between(ordered: list[int], low: int, high: int) -> bool:
+    return bisect_right(ordered, low) < bisect_left(ordered, high)

@@ -54,6 +54,7 @@ class Survey:
             *(member.first.stream.frequency_hz for member in members),
             *(self._measured_hz.get(member.key[0]) for member in members),
             *self._measured_hz.values(),
+            *(each.first.stream.frequency_hz for each in self.stretches),
             *(_FREQUENCY_OF_RATE.get(int(each.grid.rate_hz)) for each in members + self.stretches),
         ]
         return next(filter(None, candidates), None)

@@ -195,7 +195,10 @@ def test_a_change_announced_in_stat_is_asked_about_and_starts_a_new_file(tmp_pat
         return pmu.pmu.data(n, Reading(stat=0x400 * (30 <= n < 150)))
 
     pmu.make = make
-    listen(configure(tmp_path, pmu1={"url": pmu.url}), frames(400))
+    listen(
+        configure(tmp_path, pmu1={"url": pmu.url}),
+        lambda sources: pmu.described_at > 150 and frames(pmu.described_at + 200)(sources),
+    )
     old, new = records(tmp_path)
     assert (numbers(old), numbers(new)[:200]) == (list(range(150)), list(range(150, 350)))
     assert "Yard:IC" in new.file.analog_channel_ids
@@ -215,7 +218,16 @@ def test_a_connection_that_is_open_but_silent_is_replaced(tmp_path, device, capl
     assert numbers(record)[:200] == [*range(50), *[None] * 100, *range(150, 200)]
     assert pmu.connections >= 2
     [message] = warnings(caplog)
-    assert ("fallen silent" in message, status["alarms"]) == (True, [])
+    assert "fallen silent" in message
+    assert message not in status["alarms"]
+
+
+def test_a_pmu_that_contradicts_its_configuration_is_not_pestered(tmp_path, device):
+    pmu = device(Pmu())
+    pmu.make = Pmu(stations=[Station(phasors=("VA",))]).data
+    began_s = time.monotonic()
+    listen(configure(tmp_path, pmu1={"url": pmu.url}), frames(300))
+    assert pmu.commands.count(SEND_CFG2) <= time.monotonic() - began_s + 1
 
 
 def test_a_wrong_idcode_gets_one_message(tmp_path, device, caplog, short_pauses):

@@ -299,12 +299,12 @@ def test_a_stream_that_cannot_be_recorded_gets_one_message(tmp_path, caplog, pmu
             extract(tmp_path / "bus.pcap", tmp_path / "out.cff")
 
 
-def test_a_clock_that_stands_still_is_named_as_the_cause(tmp_path):
+@pytest.mark.parametrize("good", [0, 100])
+def test_a_clock_that_stands_still_is_named_as_the_cause(tmp_path, caplog, good):
     pmu = Pmu()
-    packets = pmu.packets([pmu.cfg2(), *(pmu.data(0, Reading(hz=50 + n)) for n in range(400))])
-    assert any(
-        "Check the PMU's clock" in each for each in archive(tmp_path, packets).status["alarms"]
-    )
+    archive(tmp_path, pmu.packets([pmu.cfg2(), *(pmu.data(min(n, good)) for n in range(900))]))
+    [message] = warnings(caplog)
+    assert "do not advance. Check the PMU's clock" in message
 
 
 def test_two_pmus_with_one_idcode_are_never_mixed(tmp_path, caplog):

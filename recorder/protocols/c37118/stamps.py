@@ -51,12 +51,13 @@ class StampReader:
         self.resolution_ns = SECOND // time_base
 
     def ordinary_times(self, frames: Bytes) -> Ints | None:
-        """Return the times of frames in order, unless they are near a midnight."""
+        """Return the times of frames in order, unless a leap second is near or announced."""
         words = frames[:, 6:14].copy().view(">u4").astype(np.int64)
-        first, last = int(words[0, 0]), int(words[-1, 0])
-        if (first - 2) // _DAY_S != (last + _WARNING_S) // _DAY_S:
+        before_ns, after_ns = (int(words[0, 0]) - 2) * SECOND, (int(words[-1, 0]) + 2) * SECOND
+        offset_ns = self._scale.from_unix(before_ns) - before_ns
+        pending = np.bitwise_or.reduce(frames[:, 10]) & _PENDING
+        if pending or self._scale.from_unix(after_ns) - after_ns != offset_ns:
             return None
-        offset_ns = self._scale.from_unix(first * SECOND) - first * SECOND
         fractions_ns = (words[:, 1] & 0xFFFFFF) * SECOND // self._time_base
         times_ns: Ints = words[:, 0] * SECOND + fractions_ns + offset_ns
         return times_ns

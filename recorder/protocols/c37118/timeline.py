@@ -22,6 +22,7 @@ NEARBY_NS = 60 * SECOND
 
 _REMEMBERED_S = 30
 _MOST_CONFIRMING = 240
+_LONGEST_STRIDE = 1024
 
 
 @dataclass(frozen=True)
@@ -86,13 +87,20 @@ class Timeline:
         return bool(self._held)
 
     def feed(self, frames: Bytes) -> list[Placed]:
-        if self._anchor and self._are_next(frames):
-            placed = Placed(self._next, self._anchor, 0, frames, notes=self._take_notes())
-            self._remember(frames[:, -2:].tobytes())
-            self._steady, self._off_ns = self._many, 0
-            self._last_ns = self._time(self._next - 1)
-            return [placed]
-        return self.feed_plainly(frames)
+        """Take frames that are in order all at once, and go one by one only past a disturbance."""
+        runs = []
+        while len(frames):
+            if self._anchor and (count := self._count_next(frames[:_LONGEST_STRIDE])):
+                notes = self._take_notes()
+                runs.append(Placed(self._next, self._anchor, 0, frames[:count], notes=notes))
+                self._remember(frames[:count, -2:].tobytes())
+                self._steady, self._off_ns = self._many, 0
+                self._last_ns = self._time(self._next - 1)
+            else:
+                count = self._many if self._error_ns else self._few
+                runs += self.feed_plainly(frames[:count])
+            frames = frames[count:]
+        return runs
 
     def feed_plainly(self, frames: Bytes) -> list[Placed]:
         """Do the same as `feed`, frame by frame."""
@@ -135,17 +143,17 @@ class Timeline:
         twice = 2 * (time_ns - self._anchor.time_ns) * self._per
         return self._anchor.index + (twice + self._step_ns) // (2 * self._step_ns)
 
-    def _are_next(self, frames: Bytes) -> bool:
-        """Say whether the frames fill the next places exactly, with nothing else to be decided."""
+    def _count_next(self, frames: Bytes) -> int:
+        """Count the frames that fill the next places exactly, with nothing else to be decided."""
         if self._held or self._error_ns:
-            return False
+            return 0
         times_ns = self._stamps.ordinary_times(frames)
         if times_ns is None:
-            return False
-        offs_ns = times_ns - np.arange(len(frames)) * self._step_ns // self._per
-        due_ns = self._time(self._next)
-        # Less the nanosecond by which this can differ from `_time`.
-        return max(int(offs_ns.max()) - due_ns, due_ns - int(offs_ns.min())) < self._tolerance_ns
+            return 0
+        due_ns = np.arange(len(frames)) * self._step_ns // self._per + self._time(self._next)
+        # A nanosecond stricter, since `_time` rounds differently.
+        fitting = np.abs(times_ns - due_ns) < self._tolerance_ns
+        return len(frames) if fitting.all() else int(fitting.argmin())
 
     def _is_ahead(self, held: _Held, reach_ns: int) -> bool:
         return self._anchor is not None and 0 < held.time_ns - self._last_ns <= reach_ns

@@ -42,6 +42,7 @@ class Dialogue:
         self._conversation, self.switched_on, self._asked = conversation, False, 0
         self.began_ns = None if conversation is None else now_ns
         if conversation is not None:
+            self._due_ns = now_ns
             receiver.doubt(now_ns)
 
     def speak(self, receiver: Receiver, now_ns: int) -> None:
@@ -53,7 +54,7 @@ class Dialogue:
             if not self.switched_on:
                 self.switched_on = True
                 self.send(Command.DATA_ON)
-        elif self._asked == 0 or now_ns >= self._due_ns:
+        elif now_ns >= self._due_ns:
             # After two conversations that came to nothing, the third begins with the other request.
             self.send(self._requests[(self._asked + self._unanswered) % len(self._requests)])
             pause_ns = _ANSWER_NS << min(max(self._asked - 2, 0), 6)

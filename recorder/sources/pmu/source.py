@@ -8,7 +8,7 @@ from typing import Any
 
 from recorder.engine.block import Block, Stream
 from recorder.errors import RecorderError
-from recorder.protocols.c37118.frames import Command
+from recorder.protocols.c37118.frames import Command, Kind
 from recorder.sources.base import Source, Surroundings
 from recorder.sources.pmu.capture import CaptureLink
 from recorder.sources.pmu.dial import TcpDial, UdpDial
@@ -67,6 +67,7 @@ class PmuSource(Source[PmuSettings]):
         self._state = "waiting"
         self._due_ns = 0
         self.senders = Senders(self._network.elapsed_ns)
+        self._barren_ns: int | None = None  # when data first came since the last block
         self._timeout_ns = settings.timeout
         self._announced: Stream | None = None
         self._logged: Counter[int] = Counter()
@@ -99,6 +100,7 @@ class PmuSource(Source[PmuSettings]):
                 link.open()
         except RecorderError as error:
             raise RecorderError(f"{self.name}: {error}") from None
+        self._network.listening |= not self._network.capture
 
     def poll(self) -> list[Block]:
         now_ns = self._network.elapsed_ns
@@ -159,6 +161,8 @@ class PmuSource(Source[PmuSettings]):
         self._dialogue.look(self._receiver, now_ns)
         runs = self.senders.sift(self.mailbox, now_ns, self._timeout_ns)
         self.mailbox.clear()
+        if self._barren_ns is None and runs and runs[-1].kind == Kind.DATA:
+            self._barren_ns = now_ns
         return self._told(self._receiver.feed(runs, now_ns))
 
     def _look_after(self, now_ns: int) -> None:
@@ -173,6 +177,9 @@ class PmuSource(Source[PmuSettings]):
         silent = now_ns - max(self.senders.heard_ns, dialogue.began_ns or 0) > timeout_ns
         undecoded = receiver.undecoded
         stuck = silent or (undecoded is not None and now_ns - undecoded[0] > _UNDECODED_NS)
+        if silent:
+            self._barren_ns = None
+        stuck |= self._is_barren
         if stuck or (link.trouble and not self._ports):
             self._state = "silent" if self._announced else "waiting"
         if link.trouble:
@@ -185,6 +192,12 @@ class PmuSource(Source[PmuSettings]):
             dialogue.hang_up(now_ns)
         self._watch_drops(now_ns)
 
+    @property
+    def _is_barren(self) -> bool:
+        """True if data has kept coming for a while, and none of it has made a block."""
+        since_ns = self.senders.heard_ns if self._barren_ns is None else self._barren_ns
+        return self.senders.heard_ns - since_ns > self._timeout_ns + _UNDECODED_NS
+
     def _why_no_data(self) -> str:
         receiver, idcode = self._receiver, self.settings.idcode
         where = " or ".join(link.name for link in self._links)
@@ -194,7 +207,7 @@ class PmuSource(Source[PmuSettings]):
         if undecoded := receiver.undecoded:
             return self._why_undecoded(undecoded[1])
         if receiver.counts["frames"]:
-            if receiver.counts["misdated"] + receiver.counts["duplicates"] and not self._announced:
+            if self._is_barren:
                 return "the time stamps of the frames do not advance. Check the PMU's clock."
             return f"the stream with IDCODE {idcode} on {where} has fallen silent."
         if receiver.configuration:
@@ -241,6 +254,8 @@ class PmuSource(Source[PmuSettings]):
                     self._alarms.clear(f"{self.name}.{kind}")
 
     def _told(self, blocks: list[Block]) -> list[Block]:
+        if blocks:
+            self._barren_ns = None
         if blocks and self._state != "receiving":
             if self._state == "silent":
                 self._log("the stream is back")
