@@ -41,7 +41,7 @@ def _departure(wave: Wave, start: float, stop: float, hz: float) -> tuple[float,
         return None
     largest = float(change[first:].max())
     sure = first + int((change[first:] >= 0.3 * largest).argmax())
-    quiet = change[: max(first, int(np.searchsorted(times, times[sure] - period / 4)))]
+    quiet = change[: max(first, int(np.searchsorted(times, times[sure] - 0.4 * period)))]
     usual = float(np.quantile(quiet, 0.9)) if len(quiet) else 0.0
     if times[min(len(quiet), len(times) - 1)] - times[0] < period / 4:
         usual = max(usual, _noise(wave, start))

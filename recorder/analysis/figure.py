@@ -55,8 +55,9 @@ def render(record: Record, summary: Summary, page: Page, kind: str) -> tuple[byt
     names += [config.status[n].name for n in page.status]
     fonts, lacking = _fonts([config.station, config.device, summary.text(0), *names])
     picture = io.BytesIO()
-    # It would report each fallback font that has no bold face.
-    logging.getLogger("matplotlib.font_manager").setLevel(logging.ERROR)
+    # They would report each font that has no bold face, and each glyph that goes into a PDF.
+    for chatty in ("matplotlib.font_manager", "fontTools"):
+        logging.getLogger(chatty).setLevel(logging.ERROR)
     with mpl.rc_context(), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
         mpl.rcdefaults()
@@ -221,6 +222,8 @@ def _draw_time(stack: list[Axes], record: Record, summary: Summary, page: Page) 
         stack[-1].set_xlabel("Seconds from the first sample")
     if stack and shown:
         late = trigger - page.start > 0.1 * (page.stop - page.start)
+        bottom, top = stack[0].get_ylim()
+        stack[0].set_ylim(bottom, top + 0.08 * (top - bottom))  # so that the label hides no peak
         stack[0].annotate(
             "Trigger",
             (trigger, 1),
@@ -230,8 +233,6 @@ def _draw_time(stack: list[Axes], record: Record, summary: Summary, page: Page) 
             ha="right" if late else "left",
             va="top",
             size=7,
-            zorder=5,
-            bbox={"facecolor": "white", "alpha": 0.8, "lw": 0, "pad": 1},
         )
 
 

@@ -137,6 +137,14 @@ def test_the_faulted_bay_is_found_among_many_with_its_own_voltages_and_line():
     )
 
 
+def test_skew_between_channels_does_not_move_the_distance():
+    values = fault_waves("A-G", ohms=10)
+    late = np.hstack([values[:-2, :3], values[2:, 3:]])
+    analog = channels()[:3] + tuple(replace(c, skew_us=500) for c in channels()[3:])
+    summary = summarize(record(late, analog=analog), lines=[replace(LINE, radial=True)])
+    assert summary.location.percent == pytest.approx(50, abs=1)
+
+
 def test_earth_fault_in_an_unearthed_network():
     shifted = LOAD - np.repeat([0, LOAD[4]], 3)
     summary = summarize(record(waves([(0, LOAD), (0.2, shifted)])))

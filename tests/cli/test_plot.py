@@ -30,10 +30,12 @@ def test_each_phase_has_its_colour(tmp_path):
     assert all(ink(path, phase).any(axis=0).sum() > 700 for phase in "ABC")
 
 
-def test_pdf_is_one_page(tmp_path):
+def test_pdf_is_one_page_and_is_made_quietly(tmp_path, caplog):
+    caplog.set_level("INFO")
     pdf = drawn(tmp_path, record(fault_waves("B-G")), out="out.PDF").read_bytes()
     assert pdf.startswith(b"%PDF")
     assert b"/Count 1 " in pdf
+    assert caplog.messages == []
 
 
 def test_page_has_the_summary_the_trigger_and_names_as_they_are(tmp_path):
