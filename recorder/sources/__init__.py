@@ -1,30 +1,90 @@
-"""Where samples come from. A source type is one module here, and one line in `_TYPES`."""
+"""Where samples come from. A source type is one module here, and one line in `_TYPES`.
 
-from collections.abc import Callable
-from functools import partial
+Other packages add theirs as entry points in the group `recorder.sources` (see `plugin`).
+"""
+
+from collections.abc import Callable, Iterator, Mapping
 from pkgutil import resolve_name
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+from recorder.config.fields import KeyProblem
 from recorder.config.sources import SourceSettings
 from recorder.sources.base import Source, Surroundings
 
+if TYPE_CHECKING:
+    from importlib.metadata import EntryPoint
+
+    from recorder.sources.driver import Driver
+
+#: Each is a `Source`, or the `Driver` of a converter.
 _TYPES = {
     "sv": "recorder.sources.sv:SvSource",
     "pmu": "recorder.sources.pmu:PmuSource",
     "replay": "recorder.sources.replay:ReplaySource",
     "folder": "recorder.sources.folder:FolderSource",
+    "iio": "recorder.sources.iio:IioDriver",
+    "alsa": "recorder.sources.alsa:AlsaDriver",
+    "daqhats": "recorder.sources.daqhats:DaqhatsDriver",
+    "raw": "recorder.sources.raw:RawDriver",
 }
 
 
-def _source_class(kind: str) -> type[Source[Any]]:
-    found: type[Source[Any]] = resolve_name(_TYPES[kind])
+def _plugins() -> "dict[str, EntryPoint]":
+    from importlib.metadata import entry_points
+
+    return {entry.name.lower(): entry for entry in entry_points(group="recorder.sources")}
+
+
+def _load_plugin(entry: "EntryPoint") -> "type[Driver[Any]]":
+    from recorder.sources.adc_settings import DriverSettings
+    from recorder.sources.driver import Driver
+
+    try:
+        found = entry.load()
+        if not (isinstance(found, type) and issubclass(found, Driver)):
+            raise TypeError("it is not a subclass of recorder.sources.plugin.Driver")
+        if not issubclass(found.Settings, DriverSettings):
+            raise TypeError("its Settings are not a subclass of DriverSettings")
+    except Exception as error:
+        package = entry.dist.name if entry.dist else entry.module
+        message = f"{entry.value} cannot be used: {error}. Mend or reinstall the package {package}."
+        raise KeyProblem("type", message) from None
     return found
 
 
-def source_types() -> dict[str, Callable[[], type[SourceSettings]]]:
+def _source_class(kind: str) -> "type[Source[Any] | Driver[Any]]":
+    if kind not in _TYPES:
+        return _load_plugin(_plugins()[kind])
+    found: type[Source[Any] | Driver[Any]] = resolve_name(_TYPES[kind])
+    return found
+
+
+class _SourceTypes(Mapping[str, Callable[[], type[SourceSettings]]]):
+    """Searches the installed packages only for a type that is not built in, since that is slow."""
+
+    def __getitem__(self, kind: str) -> Callable[[], type[SourceSettings]]:
+        if kind not in _TYPES and kind not in _plugins():
+            raise KeyError(kind)
+        return lambda: _source_class(kind).Settings
+
+    def __iter__(self) -> Iterator[str]:
+        return iter({**_TYPES, **_plugins()})
+
+    def __len__(self) -> int:
+        return len(_TYPES.keys() | _plugins().keys())
+
+
+def source_types() -> Mapping[str, Callable[[], type[SourceSettings]]]:
     """Return, for each type, how to get its section of the configuration."""
-    return {kind: partial(lambda k: _source_class(k).Settings, kind) for kind in _TYPES}
+    return _SourceTypes()
 
 
 def make_source(name: str, settings: SourceSettings, surroundings: Surroundings) -> Source[Any]:
-    return _source_class(settings.type)(name, settings, surroundings)
+    found = _source_class(settings.type)
+    if issubclass(found, Source):
+        return found(name, settings, surroundings)
+    from recorder.sources.adc import AdcSource
+    from recorder.sources.adc_settings import DriverSettings
+
+    assert isinstance(settings, DriverSettings)
+    return AdcSource(name, settings, surroundings, found)
