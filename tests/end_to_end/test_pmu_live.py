@@ -21,8 +21,8 @@ from recorder.timing.clock import SystemClock
 from recorder.timing.scale import installed_time_scale
 from recorder.timing.zones import Calendar
 from tests import needs, site
-from tests.pmu_site import DATA_OFF, DATA_ON, SEND_CFG2, SEND_CFG3, Device, numbers, values
-from tests.pmu_wire import Pmu, Reading, Station
+from tests.pmu_site import DATA_OFF, DATA_ON, SEND_CFG2, SEND_CFG3, Device, leapsec, numbers, values
+from tests.pmu_wire import NEW_YEAR_2017, Pmu, Reading, Station
 from tests.services import free_port, wait_for
 
 PYPMU = """
@@ -220,6 +220,21 @@ def test_a_connection_that_is_open_but_silent_is_replaced(tmp_path, device, capl
     [message] = warnings(caplog)
     assert "fallen silent" in message
     assert message not in status["alarms"]
+
+
+@pytest.mark.parametrize(("midnight", "codes"), [(NEW_YEAR_2017, [1, 0]), (1_656_633_600, [0] * 3)])
+def test_a_live_leap_second_loses_nothing_even_if_the_table_denies_it(
+    tmp_path, device, midnight, codes
+):
+    pmu = device(Pmu(second=midnight))
+    sent = pmu.pmu.across_leap("c37.118")
+    pmu.make = lambda n: sent[n] if n < len(sent) else b""
+    listen(
+        configure(tmp_path, pmu1={"url": pmu.url.replace("127.0.0.1", "localhost")}), frames(350)
+    )
+    found = sorted(records(tmp_path), key=lambda record: numbers(record)[0])
+    assert [n for record in found for n in numbers(record)] == list(range(-150, 200))
+    assert [leapsec(record) for record in found] == codes
 
 
 def test_a_pmu_that_contradicts_its_configuration_is_not_pestered(tmp_path, device):

@@ -270,6 +270,17 @@ def test_a_new_configuration_starts_a_new_file_at_the_right_frame(
     assert second.file.analog_channel_ids[-4] == f"Yard:{phasors[-1]}"
 
 
+def test_a_configuration_by_tcp_keeps_its_place_among_data_by_udp(tmp_path):
+    old, new = Pmu(), Pmu(stations=[Station(phasors=("VA", "VB", "IC"))])
+    first, second = segments(old.cfg2() + new.cfg2(), len(old.cfg2()))
+    data = [ip(17, udp(old.data(n))) for n in range(60)]
+    records = convert(tmp_path, paced([first, *data[:30], second, *data[30:]]))
+    assert [(each.file.analog_channel_ids[4], numbers(each)) for each in records] == [
+        ("Yard:IA", list(range(30))),
+        ("Yard:IC", list(range(30, 60))),
+    ]
+
+
 def test_data_that_comes_before_its_configuration_is_not_lost(tmp_path, caplog):
     pmu = Pmu()
     frames = [pmu.data(n) for n in range(500)]
