@@ -126,8 +126,12 @@ def _listed(names: Sequence[str]) -> str:
     return ", ".join(names[:16]) + (", ..." if len(names) > 16 else "")
 
 
+def _channels(stream: Stream, status: bool) -> Sequence[AnalogChannel | StatusChannel]:
+    return stream.status if status else stream.analog
+
+
 def _names(stream: Stream, status: bool) -> list[str]:
-    return [f"{stream.source}.{each.name}" for each in (stream.status if status else stream.analog)]
+    return [f"{stream.source}.{each.name}" for each in _channels(stream, status)]
 
 
 def _matching(pattern: str, stream: Stream, status: bool) -> list[int]:
@@ -135,11 +139,9 @@ def _matching(pattern: str, stream: Stream, status: bool) -> list[int]:
         return []
     names = list(enumerate(_names(stream, status)))
     if not stream.waveform:
-        channels: Sequence[AnalogChannel | StatusChannel]
-        channels = stream.status if status else stream.analog
         names += [
             (column, f"{stream.source}.{short}")
-            for column, channel in enumerate(channels)
+            for column, channel in enumerate(_channels(stream, status))
             for short in short_names(channel.name, channel.phase)
         ]
     exact = {column for column, name in names if name == pattern}
