@@ -1,0 +1,63 @@
+"""`recorder view`."""
+
+import os
+import sys
+import threading
+from typing import Annotated
+
+import typer
+
+from recorder.cli.analyze import (
+    Z0,
+    Z1,
+    Currents,
+    File,
+    Length,
+    Radial,
+    Voltages,
+    lines_from,
+    summarized,
+)
+
+
+def view(
+    file: File,
+    port: Annotated[
+        int | None,
+        typer.Option("--port", metavar="PORT", min=1, max=65535, help="Default: any free port."),
+    ] = None,
+    browser: Annotated[bool, typer.Option(help="Open the page in the web browser.")] = True,
+    currents: Currents = None,
+    voltages: Voltages = None,
+    length: Length = None,
+    z1: Z1 = None,
+    z0: Z0 = None,
+    radial: Radial = False,
+) -> None:
+    """Show a COMTRADE record in the web browser, until Ctrl+C. Needs no running recorder."""
+    from recorder.config.web import Address
+    from recorder.web.listener import insist_on_extra, listen
+
+    insist_on_extra()
+    from recorder.web.server import serve_one
+    from recorder.web.viewer import Viewed
+
+    record, summary = summarized(file, currents, voltages, lines_from(length, z1, z0, radial))
+    viewed = Viewed(record, summary)
+    with listen(Address(port=port or 0), "Choose another with --port.") as listener:
+        url = f"http://127.0.0.1:{listener.getsockname()[1]}/"
+
+        def announce() -> None:
+            print(f"The record is at {url} until you press Ctrl+C.", flush=True)
+            if browser:
+                _open(url)
+
+        serve_one(listener, file, viewed, announce)
+
+
+def _open(url: str) -> None:
+    import webbrowser
+
+    # With no screen it would start a text browser, which cannot show the page.
+    if sys.platform != "linux" or {"DISPLAY", "WAYLAND_DISPLAY", "BROWSER"} & os.environ.keys():
+        threading.Thread(target=webbrowser.open, args=(url,), daemon=True).start()

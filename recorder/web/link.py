@@ -1,0 +1,87 @@
+"""Questions from the server's process to the daemon, one at a time over a pair of sockets.
+
+The daemon sets the pace, so no number of clients can take more than a fixed share of its time.
+Questions are JSON: the daemon unpickles nothing from the process that faces the network.
+"""
+
+import asyncio
+import json
+import logging
+import pickle
+import socket
+import time
+from collections.abc import Awaitable, Callable
+from contextlib import closing, suppress
+from dataclasses import dataclass
+from typing import Any
+
+log = logging.getLogger(__name__)
+
+#: After each answer the daemon rests for so many times the processor time that it took.
+_REST = 19
+_LEAST_REST_S = 0.005
+_PATIENCE_S = 5.0
+_MOST_WAITING = 64
+
+
+@dataclass
+class Refusal(Exception):
+    """A request that cannot be met: its HTTP status, and the cause and the remedy."""
+
+    status: int
+    message: str
+
+
+async def answer(end: socket.socket, reply: Callable[..., Awaitable[object]]) -> None:
+    """Pass each question to `reply`, which may raise `Refusal`, until the other side has gone."""
+    reader, writer = await asyncio.open_connection(sock=end)
+    with closing(writer), suppress(OSError):
+        while line := await reader.readline():
+            began_s = time.process_time()
+            try:
+                outcome = None, await reply(*json.loads(line))
+            except Refusal as refusal:
+                outcome = (refusal.status, refusal.message), None
+            except Exception:  # nothing that the page asks may end the recording
+                log.exception("web: a request failed")
+                outcome = (500, "The recorder could not answer. Its log says why."), None
+            data = pickle.dumps(outcome)
+            writer.write(len(data).to_bytes(8) + data)
+            rest_s = _REST * (time.process_time() - began_s)
+            await writer.drain()
+            await asyncio.sleep(min(max(rest_s, _LEAST_REST_S), _PATIENCE_S / 2))
+
+
+class Link:
+    """The asking side."""
+
+    def __init__(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+        self._reader, self._writer = reader, writer
+        self._turn = asyncio.Lock()
+        self._asked: set[asyncio.Task[Any]] = set()
+
+    async def ask(self, *question: object) -> Any:
+        if len(self._asked) >= _MOST_WAITING:
+            raise Refusal(503, "Too many requests are waiting. Try again in a moment.")
+        deadline_s = time.monotonic() + _PATIENCE_S
+        # An exchange outlives whoever asked, or the next would be given its answer.
+        self._asked.add(task := asyncio.create_task(self._exchange(question, deadline_s)))
+        task.add_done_callback(self._asked.discard)
+        await asyncio.wait([task], timeout=_PATIENCE_S)
+        if not task.done() or task.result() is None:
+            raise Refusal(503, "The recorder does not answer. See its log.")
+        refusal, value = task.result()
+        if refusal:
+            raise Refusal(*refusal)
+        return value
+
+    async def _exchange(self, question: object, deadline_s: float) -> Any:
+        async with self._turn:
+            if time.monotonic() > deadline_s:
+                return None
+            try:
+                self._writer.write(json.dumps(question).encode() + b"\n")
+                size = int.from_bytes(await self._reader.readexactly(8))
+                return pickle.loads(await self._reader.readexactly(size))
+            except (OSError, EOFError):
+                return None

@@ -1,0 +1,54 @@
+"""What must hold before a page can be served: the extra, the port and the certificate."""
+
+import errno
+import socket
+import ssl
+from importlib.util import find_spec
+from pathlib import Path
+
+from recorder.config.web import Address, WebSettings
+from recorder.errors import RecorderError, UsageError
+
+_REASONS = {
+    errno.EADDRINUSE: "another program is listening there",
+    errno.EADDRNOTAVAIL: "this computer does not have that address",
+    errno.EACCES: "ports below 1024 take privileges",
+}
+
+
+def insist_on_extra() -> None:
+    if not all(map(find_spec, ("aiohttp", "prometheus_client", "uplot"))):
+        raise RecorderError(
+            'The web page needs an extra. Run: pip install "comtrade-recorder[web]"'
+        )
+
+
+def uplot_folder() -> Path:
+    """Find uPlot's files without importing their package, which would load IPython."""
+    spec = find_spec("uplot")
+    assert spec is not None
+    assert spec.origin is not None
+    return Path(spec.origin).parent / "static"
+
+
+def listen(address: Address, remedy: str) -> socket.socket:
+    family = socket.AF_INET6 if address.host.version == 6 else socket.AF_INET
+    try:
+        return socket.create_server((str(address.host), address.port), family=family, backlog=256)
+    except OSError as error:
+        reason = _REASONS.get(error.errno or 0, error.strerror)
+        raise RecorderError(f"{address}: cannot serve the page: {reason}. {remedy}") from None
+
+
+def tls_context(settings: WebSettings) -> ssl.SSLContext | None:
+    if settings.cert_file is None:
+        return None
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    try:
+        context.load_cert_chain(settings.cert_file, settings.key_file, password="")
+    except OSError as error:
+        raise UsageError(
+            f"web: cannot load the certificate ({error.strerror}). `cert_file` and `key_file` "
+            "must be readable PEM files that belong together, the key without a passphrase."
+        ) from None
+    return context

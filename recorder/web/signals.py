@@ -1,0 +1,140 @@
+"""What a source's newest blocks show: RMS values, phasors, and a waveform that stands still."""
+
+from collections.abc import Sequence
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from recorder.analysis.decimate import Floats
+from recorder.analysis.fitting import sines
+from recorder.comtrade import AnalogChannel, Config, Rate, Record
+from recorder.comtrade.binary import MISSING
+from recorder.engine.block import Block
+from recorder.timing.quality import describe
+from recorder.web.exchange import finite
+from recorder.web.panels import Panels, arrange
+from recorder.web.viewer import reduced
+
+_CYCLES, _CYCLES_SHOWN, _PIXELS = 6, 3, 400
+_LEAST_PER_CYCLE = 4
+#: A channel has an angle only if the fundamental is this much of its RMS value.
+_LEAST_PURITY = 0.5
+_MOST_CHANNELS = 256
+
+_arranged = lru_cache(64)(arrange)
+
+
+def signals(blocks: Sequence[Block]) -> dict[str, Any]:
+    blocks = [block for block in blocks if len(block) and block.stream is blocks[-1].stream]
+    if not blocks:
+        return {"panels": [], "status": [], "traces": None}
+    stream, last = blocks[-1].stream, blocks[-1]
+    panels = _arranged(stream.analog[:_MOST_CHANNELS])
+    times, values = _samples(blocks, panels)
+    hz = stream.frequency_hz
+    recent = times > -_CYCLES / hz
+    is_wave = stream.waveform and recent.sum() >= _LEAST_PER_CYCLE * _CYCLES and bool(values.size)
+    with np.errstate(all="ignore"):
+        if is_wave:
+            times, values = times[recent], values[recent]
+            sizes, angles, reference, measured = _measure(times, values, panels, hz)
+            hz = measured or hz
+            start = _rising_zero(0 if reference is None else angles[reference], hz)
+            shown = (times >= start) & (times <= start + _CYCLES_SHOWN / hz)
+            times, values = times[shown] - start, values[shown]
+        else:
+            sizes, measured = values[-1], None
+            angles = _angles_sent(sizes, panels)
+            reference = _reference(sizes, angles, panels)
+        if reference is not None:
+            angles = (angles - angles[reference] + 180) % 360 - 180
+    described = panels.as_json()
+    for channel in (channel for panel in described for channel in panel["channels"]):
+        n = channel["number"] - 1
+        channel |= {"value": finite(sizes[n]), "angle": finite(angles[n])}
+    states = zip(stream.status[:_MOST_CHANNELS], last.status[-1], strict=False)
+    return {
+        "about": stream.about,
+        "simulated": stream.simulated,
+        "waveform": bool(is_wave),
+        "time_quality": describe(last.quality.code),
+        "frequency": finite(measured),
+        "reference": None if reference is None else stream.analog[reference].name,
+        "panels": described,
+        "status": [{"name": channel.name, "on": bool(on)} for channel, on in states],
+        "traces": reduced(times, dict(enumerate(values.T)), _PIXELS),
+    }
+
+
+def _samples(blocks: Sequence[Block], panels: Panels) -> tuple[Floats, Floats]:
+    """Return seconds from the newest sample, and primary values with NaN for unusable ones."""
+    channels: tuple[AnalogChannel, ...] = tuple(panels.channels)
+    raw = np.concatenate([block.raw for block in blocks])
+    unusable = raw == MISSING[blocks[0].stream.data_type]
+    unusable |= np.concatenate(
+        [np.zeros(b.raw.shape, bool) if b.unusable is None else b.unusable for b in blocks]
+    )
+    times_ns, kept = np.concatenate([block.times() for block in blocks]), slice(len(channels))
+    config = Config("", "", channels, (), 0, (Rate(0, len(raw)),), 0, 0)
+    record = Record(config, raw[:, kept], unusable[:, kept], unusable[:, :0], times_ns)
+    values = record.primary() * panels.factors
+    return (times_ns - times_ns[-1]) / 1e9, np.where(np.abs(values) < 1e100, values, np.nan)
+
+
+def _measure(
+    times: Floats, values: Floats, panels: Panels, nominal_hz: float
+) -> tuple[Floats, Floats, int | None, float | None]:
+    """Return RMS values, angles, the channel that angles are best told from, and its frequency."""
+    sizes, angles = _fit(times, values, nominal_hz)
+    if (reference := _reference(sizes, angles, panels)) is None:
+        return sizes, angles, None, None
+    hz, half = nominal_hz, len(times) // 2
+    halves = slice(half), slice(half, None)
+    apart_s = times[half:].mean() - times[:half].mean()
+    for _ in range(3):
+        early, late = (_fit(times[h], values[h, reference, None], hz)[1][0] for h in halves)
+        hz += ((late - early + 180) % 360 - 180) / 360 / apart_s
+        if not abs(hz / nominal_hz - 1) < 0.2:
+            return sizes, angles, reference, None
+    return *_fit(times, values, hz), reference, hz
+
+
+def _fit(times: Floats, values: Floats, hz: float) -> tuple[Floats, Floats]:
+    """The fundamental is fitted apart, so the RMS value needs no whole number of cycles."""
+    basis = sines(times, hz)
+    sizes, angles = np.full((2, values.shape[1]), np.nan)
+    for n, column in enumerate(values.T):
+        present = ~np.isnan(column)
+        if 2 * present.sum() > len(times):
+            weights = np.linalg.lstsq(basis[present], column[present], rcond=None)[0]
+            phasor = complex(*weights[:2]) / 2**0.5
+            rest = column[present] - basis[present, :2] @ weights[:2]
+            sizes[n] = np.sqrt(abs(phasor) ** 2 + np.mean(rest**2))
+            if abs(phasor) > _LEAST_PURITY * sizes[n]:
+                angles[n] = np.angle(phasor, deg=True)
+    return sizes, angles
+
+
+def _angles_sent(values: Floats, panels: Panels) -> Floats:
+    """Give each magnitude the angle in the channel after it (C37.111-2013, Annex H)."""
+    parts, angles = [role.part for role in panels.roles], np.full(len(values), np.nan)
+    for n in range(len(parts) - 1):
+        if parts[n : n + 2] == ["magnitude", "angle"] and values[n]:
+            radians = panels.channels[n + 1].unit.lower().startswith("rad")
+            angles[n] = np.degrees(values[n + 1]) if radians else values[n + 1]
+    return angles
+
+
+def _reference(sizes: Floats, angles: Floats, panels: Panels) -> int | None:
+    """Return the first voltage that is alive, or failing that the first other channel."""
+    usable = np.flatnonzero(np.isfinite(angles)).tolist()
+    among: list[int] = [n for n in usable if panels.roles[n].quantity == "V"] or usable
+    largest = max((sizes[n] for n in among), default=0)
+    return next((n for n in among if sizes[n] >= 0.1 * largest), None)
+
+
+def _rising_zero(angle_deg: float, hz: float) -> float:
+    """Return the last time that a cosine rose through zero with enough cycles after it to show."""
+    turns = np.nan_to_num(angle_deg) / 360 + 0.25
+    return float(-(turns % 1 + _CYCLES_SHOWN) / hz)

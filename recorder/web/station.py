@@ -1,0 +1,110 @@
+"""The routes that need the running recorder."""
+
+import asyncio
+import time
+from collections.abc import Awaitable, Callable
+from typing import Any
+
+from aiohttp import web
+from prometheus_client.exposition import choose_encoder
+
+from recorder.web.exchange import count, encoded, finite, response
+from recorder.web.link import Link, Refusal
+from recorder.web.metrics import registry
+from recorder.web.signals import signals
+
+#: Whoever asks within this time of another gets the same answer.
+_FRESH_S = 0.2
+_TRIGGER_EVERY_S = 1.0
+_MOST_RECORDS = 1000
+_LONGEST_FILTER = 256
+_KINDS = ("event", "archive")
+
+
+class Station:
+    def __init__(self, engine: Link, catalogue: Link) -> None:
+        self._engine, self._catalogue = engine, catalogue
+        self._recent: dict[object, asyncio.Future[Any]] = {}
+        self._triggered_s = -_TRIGGER_EVERY_S
+
+    def routes(self) -> list[web.RouteDef]:
+        return [
+            web.get("/api/status", self._status),
+            web.get("/api/triggers", self._triggers),
+            web.get("/api/live", self._live),
+            web.post("/api/trigger", self._trigger),
+            web.get("/api/records", self._records),
+            web.get("/metrics", self._metrics),
+            web.get("/healthz", self._health, name="health"),
+        ]
+
+    async def _shared(self, key: object, make: Callable[[], Awaitable[Any]]) -> Any:
+        if key not in self._recent:
+            later = asyncio.get_running_loop().call_later
+            self._recent[key] = asyncio.ensure_future(make())
+            self._recent[key].add_done_callback(lambda _: later(_FRESH_S, self._recent.pop, key))
+        return await asyncio.shield(self._recent[key])
+
+    async def _state(self) -> Any:
+        return await self._shared(None, lambda: self._engine.ask("status"))
+
+    async def _status(self, request: web.Request) -> web.Response:
+        status, _ = await self._state()
+        return response({"online": True} | status)
+
+    async def _triggers(self, request: web.Request) -> web.Response:
+        _, readings = await self._state()
+        return response(
+            [
+                {
+                    "trigger": each.trigger,
+                    "channel": each.channel,
+                    "condition": each.condition,
+                    "value": finite(each.value),
+                    "threshold": finite(each.threshold),
+                    "unit": each.unit,
+                    "on": bool(each.on),
+                }
+                for each in readings
+            ]
+        )
+
+    async def _live(self, request: web.Request) -> web.Response:
+        sources = (await self._state())[0]["sources"]
+        source = request.query.get("source", next(iter(sources), ""))
+        if source not in sources:
+            raise Refusal(404, "There is no such source. /api/status lists them.")
+
+        async def make() -> bytes:
+            blocks = await self._engine.ask("blocks", source)
+            return encoded({"source": source} | await asyncio.to_thread(signals, blocks))
+
+        return response(await self._shared(source, make))
+
+    async def _trigger(self, request: web.Request) -> web.Response:
+        if time.monotonic() - self._triggered_s < _TRIGGER_EVERY_S:
+            raise Refusal(429, "The last trigger was under a second ago. Try again.")
+        self._triggered_s = time.monotonic()
+        return response(await self._engine.ask("trigger"))
+
+    async def _records(self, request: web.Request) -> web.Response:
+        filters = {key: request.query.get(key) or None for key in ("from", "to", "kind", "trigger")}
+        if filters["kind"] not in (None, *_KINDS):
+            raise Refusal(400, f"`kind` must be {' or '.join(_KINDS)}.")
+        for key, text in filters.items():
+            if text and not (text.isprintable() and len(text) <= _LONGEST_FILTER):
+                raise Refusal(400, f"`{key}` takes up to {_LONGEST_FILTER} printable characters.")
+        limit = count(request, "limit", 100, _MOST_RECORDS)
+        found = await self._catalogue.ask("records", *filters.values(), limit + 1)
+        return response({"records": found[::-1][:limit], "more": len(found) > limit})
+
+    async def _metrics(self, request: web.Request) -> web.Response:
+        encode, kind = choose_encoder(request.headers.get("Accept", ""))
+        body = await asyncio.to_thread(encode, registry(*await self._state()))
+        return web.Response(body=body, headers={"Content-Type": kind})
+
+    async def _health(self, request: web.Request) -> web.Response:
+        status, _ = await self._state()
+        ok = not status["storage"]["full"]
+        answer = {"ok": ok, "alarms": len(status["alarms"])}
+        return web.json_response(answer, status=200 if ok else 503)
