@@ -1,26 +1,25 @@
 """`recorder convert`."""
 
 import sys
-import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from recorder.cli import formats
 from recorder.errors import RecorderError, UsageError
 from recorder.units import parse_duration_ns, parse_quantity
 
 if TYPE_CHECKING:
+    from recorder.cli.convert_outputs import Job
     from recorder.comtrade.conversion import Changes
 
 #: Starts the bar of a named step, and returns what to tell the share that is done.
 Stage = Callable[[str], Callable[[float], None]]
-
-_CAPTURES = (".pcap", ".pcapng", ".cap")
-_OUTPUTS = (".cff", ".cfg", ".csv")
 
 
 def _option(name: str, metavar: str, text: str) -> object:
@@ -29,11 +28,14 @@ def _option(name: str, metavar: str, text: str) -> object:
 
 def convert(
     source: Annotated[
-        Path, typer.Argument(metavar="IN", help="A .cff, .cfg, .csv, .pcap, .pcapng or .cap.")
+        Path,
+        typer.Argument(
+            metavar="IN", help="A .cff, .cfg, .csv, .ctz, .pqd, .pcap, .pcapng or .cap."
+        ),
     ],
     target: Annotated[
         Path,
-        typer.Argument(metavar="OUT", help="A .cff, .cfg or .csv; for a capture, a folder too."),
+        typer.Argument(metavar="OUT", help="A .cff, .cfg, .csv, .ctz, .pqd, .xml (SCL) or folder."),
     ],
     data_type: Annotated[
         str | None, _option("--type", "T", "ascii, binary, binary32 or float32.")
@@ -57,26 +59,44 @@ def convert(
     time_code: Annotated[
         str | None, _option("--time-code", "CODE", "The zone that IN's times are in: 0, -5, +5h30.")
     ] = None,
+    mapping: Annotated[
+        Path | None, _option("--map", "FILE", "What each channel is, for a .pqd.")
+    ] = None,
+    draft: Annotated[
+        Path | None, _option("--draft-map", "FILE", "Write a draft for --map, in place of OUT.")
+    ] = None,
     force: Annotated[bool, typer.Option("--force", help="Replace an existing OUT.")] = False,
 ) -> None:
-    """Convert a record or a capture; the extensions choose the formats."""
+    """Convert records or a capture; the extensions choose the formats."""
+    from recorder.cli import convert_inputs
+    from recorder.cli.convert_outputs import Job, guard, is_folder
     from recorder.comtrade import ComtradeError
+    from recorder.comtrade.conversion import Changes
 
-    is_capture = source.suffix.lower() in _CAPTURES
+    is_capture = source.suffix.lower() in formats.CAPTURES
     changes = _changes(data_type, revision, rate, prefault, frequency, start, time_code)
-    _check_usage(target, changes, is_capture, sv_rate)
+    _check_usage(target, changes, sv_rate, is_capture, bool(mapping) + bool(draft))
     try:
         with progress_bars() as stage:
+            opening = convert_inputs.from_file(source, changes, stage)
             if is_capture:
-                files, warnings = _from_capture(source, target, changes, sv_rate, force, stage)
-            else:
-                files, warnings = _one_record(source, target, changes, force, stage)
+                extracted = partial(_from_capture, source, changes, sv_rate, force, stage)
+                changes = replace(changes, frequency_hz=None)
+                if not is_folder(target):
+                    guard({source}, draft or target, force)
+                if changes == Changes() and (is_folder(target) or target.suffix.lower() == ".cff"):
+                    print(*extracted(target), sep="\n")
+                    return
+                opening = convert_inputs.from_capture(source, extracted)
+            with opening as found:
+                job = Job(found, changes, force, stage)
+                if draft:
+                    job.draft(draft)
+                else:
+                    job.write(target, mapping)
     except ComtradeError as error:
         raise RecorderError(str(error)) from None
-    for warning in warnings:
-        print(f"warning: {warning}", file=sys.stderr)
-    for file in files:
-        print(file)
+    _report(job)
 
 
 @contextmanager
@@ -155,81 +175,51 @@ def _hertz(option: str, text: str | None) -> float | None:
     return hz
 
 
-def _check_usage(target: Path, changes: "Changes", is_capture: bool, sv_rate: int | None) -> None:
-    kind = target.suffix.lower()
-    is_folder = is_capture and (not kind or target.is_dir())
-    if kind not in _OUTPUTS and not is_folder:
-        raise UsageError(f"{target}: the extension chooses the format. Use .cff, .cfg or .csv")
+def _check_usage(
+    target: Path, changes: "Changes", sv_rate: int | None, is_capture: bool, mapped: int
+) -> None:
+    """`mapped` counts which of --map and --draft-map are given."""
+    kind = "" if target.is_dir() else target.suffix.lower()
+    if kind and kind not in (*formats.SINGLE, *formats.PQDIF, *formats.ZIPS):
+        raise UsageError(
+            f"{target}: the extension chooses the format. "
+            "Use .cff, .cfg, .csv, .ctz, .pqd or .xml, or none for a folder"
+        )
     if changes.revision == 1999 and kind == ".cff":
         raise UsageError("--revision: 1999 has no single-file form. Name a .cfg to write")
     if kind == ".csv" and (
         changes.data_type or changes.revision or changes.time_code or changes.start_ns
     ):
         raise UsageError("a CSV has no --type, --revision, --start or --time-code. Leave them out")
+    if kind in formats.PQDIF and (changes.data_type or changes.revision):
+        raise UsageError("PQDIF has no --type or --revision. Leave them out")
+    if mapped and kind not in formats.PQDIF:
+        raise UsageError("--map and --draft-map are for an OUT that ends in .pqd")
+    if mapped > 1:
+        raise UsageError("--draft-map writes the file that --map reads. Use one of them")
     if sv_rate is not None and (not is_capture or sv_rate <= 0):
         raise UsageError("--sv-rate is the rate, above 0, of a capture. To resample, use --rate")
 
 
-def _guard(inputs: set[Path], target: Path, force: bool) -> None:
-    from recorder.comtrade.output import occupied
-
-    existing = occupied(target)
-    for file in existing:
-        if any(file.samefile(each) for each in inputs):
-            raise UsageError(f"{file}: this belongs to the input. Choose another name for OUT")
-    if existing and not force:
-        raise RecorderError(f"{existing[0]}: already exists. Choose another name, or add --force")
-
-
-def _one_record(
-    source: Path, target: Path, changes: "Changes", force: bool, stage: Stage
-) -> tuple[list[Path], list[str]]:
-    from recorder.comtrade import conversion, parts
-    from recorder.comtrade.reader import failures_of
-
-    with failures_of(source):
-        inputs = {source} if source.suffix.lower() == ".csv" else parts.find(source).paths
-        _guard(inputs, target, force)
-    return conversion.convert(source, target, changes, stage)
-
-
 def _from_capture(
-    capture: Path, target: Path, changes: "Changes", sv_rate: int | None, force: bool, stage: Stage
-) -> tuple[list[Path], list[str]]:
-    from recorder.comtrade.conversion import Changes
+    capture: Path, changes: "Changes", sv_rate: int | None, force: bool, stage: Stage, out: Path
+) -> list[Path]:
     from recorder.extract import extract
 
-    def extracted(out: Path) -> list[Path]:
-        return extract(
-            capture,
-            out,
-            frequency_hz=changes.frequency_hz,
-            sv_rate_hz=sv_rate,
-            force=force,
-            progress=stage("Extracting"),
-        )
+    return extract(
+        capture,
+        out,
+        frequency_hz=changes.frequency_hz,
+        sv_rate_hz=sv_rate,
+        force=force,
+        progress=stage("Extracting"),
+    )
 
-    rest, kind = replace(changes, frequency_hz=None), target.suffix.lower()
-    is_folder = kind not in _OUTPUTS or target.is_dir()
-    if not is_folder:
-        _guard({capture}, target, force)
-    if rest == Changes() and kind not in (".cfg", ".csv"):
-        return extracted(target), []
 
-    if kind not in _OUTPUTS:
-        kind = ".cfg" if changes.revision == 1999 else ".cff"
-    files, warnings = [], []
-    with tempfile.TemporaryDirectory(prefix="recorder-") as scratch:
-        records = extracted(Path(scratch) / "record.cff")
-        targets = [target]
-        if is_folder or len(records) > 1:
-            folder = target if is_folder else target.with_suffix("")
-            targets = [folder / record.with_suffix(kind).name for record in records]
-            for each in targets:
-                _guard({capture}, each, force)
-            folder.mkdir(parents=True, exist_ok=True)
-        for record, each in zip(records, targets, strict=True):
-            written, notes = _one_record(record, each, rest, force, stage)
-            files += written
-            warnings += notes
-    return files, warnings
+def _report(job: "Job") -> None:
+    for warning in job.warnings():
+        print(f"warning: {warning}", file=sys.stderr)
+    for line in job.source.skipped:
+        print(f"skipped: {line}", file=sys.stderr)
+    for file in job.files:
+        print(file)

@@ -9,31 +9,53 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from recorder.cli.formats import is_pqdif
 from recorder.errors import RecorderError
 
 if TYPE_CHECKING:
     from recorder.comtrade import Record
 
+_Table = Sequence[Sequence[str]]
+
 
 def info(
-    file: Annotated[Path, typer.Argument(metavar="FILE", help="A .cff, or a .cfg or its .dat.")],
+    file: Annotated[
+        Path, typer.Argument(metavar="FILE", help="A .cff, a .cfg or its .dat, a .ctz or a .pqd.")
+    ],
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
 ) -> None:
-    """Describe a COMTRADE record: its times, its channels and their ranges."""
-    from recorder import comtrade
+    """Describe a record's times, channels and ranges, or list those of a .ctz or .pqd."""
+    from recorder.comtrade import ComtradeError
+    from recorder.comtrade.reader import failures_of
 
     try:
-        record = comtrade.read(file)
-    except comtrade.ComtradeError as error:
+        with failures_of(file):
+            facts, tables = _described(file)
+    except ComtradeError as error:
         raise RecorderError(str(error)) from None
-    facts = _facts(record)
     if as_json:
         print(json.dumps(facts, indent=2))
         return
+    text = "\n\n".join(_aligned(table) for table in tables if len(table) > 1)
     encoding = sys.stdout.encoding or "utf-8"
-    print(_text(facts, record).encode(encoding, "replace").decode(encoding))
-    for warning in record.warnings:
+    print(text.encode(encoding, "replace").decode(encoding))
+    for warning in facts["warnings"]:
         print(f"warning: {warning}", file=sys.stderr)
+
+
+def _described(file: Path) -> tuple[dict[str, Any], Sequence[_Table]]:
+    from recorder.cli import info_listing
+    from recorder.comtrade import read, zipped
+
+    if is_pqdif(file):
+        return info_listing.of_pqdif(file)
+    if zipped.locate(file) == (file, None):
+        with zipped.opened(file) as archive:
+            if len(archive.records) > 1:
+                return info_listing.of_archive(archive)
+    record = read(file)
+    facts = _facts(record)
+    return facts, _tables(facts, record)
 
 
 def _facts(record: "Record") -> dict[str, Any]:
@@ -67,7 +89,7 @@ def _facts(record: "Record") -> dict[str, Any]:
     }
 
 
-def _text(facts: dict[str, Any], record: "Record") -> str:
+def _tables(facts: dict[str, Any], record: "Record") -> list[_Table]:
     config = record.config
     rates = list(dict.fromkeys(rate.hz for rate in config.rates))
     rate = f"{len(rates)} rates, {min(rates):.7g} to {max(rates):.7g} Hz"
@@ -75,7 +97,7 @@ def _text(facts: dict[str, Any], record: "Record") -> str:
         rate = f"{rates[0]:.10g} Hz" if rates[0] else "no steady rate"
     clock = [f"{key} {facts[key]}" for key in ("tmq_code", "leapsec") if facts[key] is not None]
     missing = f", {facts['missing_values']} values missing" if facts["missing_values"] else ""
-    tables: list[Sequence[Sequence[str]]] = [
+    return [
         [
             ("Station", config.station),
             ("Device", config.device),
@@ -100,14 +122,13 @@ def _text(facts: dict[str, Any], record: "Record") -> str:
             for n, (c, states) in enumerate(zip(config.status, record.status.T, strict=True), 1)
         ],
     ]
-    return "\n\n".join(_aligned(table) for table in tables if len(table) > 1)
 
 
 def _shown(value: float | None) -> str:
     return "-" if value is None else f"{value:.6g}"
 
 
-def _aligned(table: Sequence[Sequence[str]]) -> str:
+def _aligned(table: _Table) -> str:
     from rich.cells import cell_len
 
     from recorder.comtrade.cfg_write import one_line

@@ -11,15 +11,19 @@ from recorder.comtrade.cycles import opening_waves
 from recorder.comtrade.inf import without_stale
 from recorder.comtrade.model import DataType
 from recorder.comtrade.output import Progress, unwatched
-from recorder.comtrade.parts import find
+from recorder.comtrade.parts import Parts, find
 from recorder.comtrade.prefault import add_prefault
-from recorder.comtrade.reader import failures_of, read
+from recorder.comtrade.reader import failures_of, read_parts
 from recorder.comtrade.recode import recode
 from recorder.comtrade.record import Record
 from recorder.comtrade.repack import repack
 from recorder.comtrade.resample import resample
+from recorder.comtrade.scl_write import write_scl
 from recorder.comtrade.validator import validate
 from recorder.comtrade.writer import COUNT_LIMITS, conform, write_conformed
+
+#: Starts a named step, and returns what to tell the share of it that is done.
+Stage = Callable[[str], Progress]
 
 
 @dataclass(frozen=True)
@@ -35,37 +39,77 @@ class Changes:
     time_code: str | None = None
 
 
+@dataclass(frozen=True)
+class Loaded:
+    """A record, with its `parts` if it was COMTRADE already and so can be copied as it is."""
+
+    record: Record
+    parts: Parts | None = None
+    from_csv: bool = False
+
+
+def unstaged(name: str) -> Progress:
+    """The `Stage` of a job that nobody watches."""
+    return unwatched
+
+
 def convert(
-    source: Path,
-    target: Path,
-    changes: Changes,
-    stage: Callable[[str], Progress] = lambda name: unwatched,
+    source: Path, target: Path, changes: Changes, stage: Stage = unstaged
 ) -> tuple[list[Path], list[str]]:
     """Return the files written, and the warnings. `stage` is told as each step starts."""
-    from_csv, to_csv = (path.suffix.lower() == ".csv" for path in (source, target))
+    with failures_of(source):
+        return store(load(source, stage), target, changes, stage)
+
+
+def load(source: Path, stage: Stage = unstaged) -> Loaded:
     with failures_of(source):
         reading = stage("Reading")
-        record = read_csv(source, reading) if from_csv else read(source)
-        if changes == Changes() and not from_csv and not to_csv:
-            files, notes = repack(find(source), target, stage("Copying"))
-            if any(finding.severity == "error" for finding in validate(target)):
-                notes.append(
-                    "copied byte for byte, so the output breaks the standard where the input "
-                    "does; add --revision 2013 to have it rewritten"
-                )
-            return files, list(dict.fromkeys([*record.warnings, *notes]))
-        if from_csv and changes.frequency_hz is None and not to_csv:
-            record = _with_measured_frequency(record)
-        record = _relabelled(record, changes)
-        if changes.prefault_s:
-            record = add_prefault(record, changes.prefault_s)
-        if changes.rate_hz:
-            record = resample(record, changes.rate_hz, stage("Resampling"))
-        if to_csv:
-            return write_csv(record, target, stage("Writing")), list(record.warnings)
-        record = recode(record, *_format(record, changes, target))
-        record = conform(replace(record, inf=without_stale(record.inf, False)), target)
-        return write_conformed(record, target, stage("Writing")), list(record.warnings)
+        if source.suffix.lower() == ".csv":
+            return Loaded(read_csv(source, reading), from_csv=True)
+        return load_parts(find(source))
+
+
+def load_parts(parts: Parts) -> Loaded:
+    return Loaded(read_parts(parts), parts)
+
+
+def changed(loaded: Loaded, changes: Changes, stage: Stage = unstaged) -> Record:
+    """Return the record with all the changes that do not depend on the format to write."""
+    record = loaded.record
+    if loaded.from_csv and changes.frequency_hz is None:
+        record = _with_measured_frequency(record)
+    record = _relabelled(record, changes)
+    if changes.prefault_s:
+        record = add_prefault(record, changes.prefault_s)
+    if changes.rate_hz:
+        record = resample(record, changes.rate_hz, stage("Resampling"))
+    return record
+
+
+def store(
+    loaded: Loaded, target: Path, changes: Changes, stage: Stage = unstaged
+) -> tuple[list[Path], list[str]]:
+    """Write a `.cff`, `.cfg`, `.csv` or `.xml`. Return the files written, and the warnings."""
+    kind = target.suffix.lower()
+    if kind == ".csv":
+        record = changed(replace(loaded, from_csv=False), changes, stage)
+        return write_csv(record, target, stage("Writing")), list(record.warnings)
+    if changes == Changes() and loaded.parts:
+        if kind == ".xml":
+            return write_scl(loaded.record, target), list(loaded.record.warnings)
+        files, notes = repack(loaded.parts, target, stage("Copying"))
+        if any(finding.severity == "error" for finding in validate(target)):
+            notes.append(
+                "copied byte for byte, so the output breaks the standard where the input "
+                "does; add --revision 2013 to have it rewritten"
+            )
+        return files, list(dict.fromkeys([*loaded.record.warnings, *notes]))
+    record = changed(loaded, changes, stage)
+    record = recode(record, *_format(record, changes, target))
+    if kind == ".xml":
+        return write_scl(record, target), list(record.warnings)
+    record = conform(replace(record, inf=without_stale(record.inf, False)), target)
+    return write_conformed(record, target, stage("Writing")), list(record.warnings)
 
 
 def _with_measured_frequency(record: Record) -> Record:

@@ -42,16 +42,16 @@ class Log:
         ]
 
 
-def quoted(text: str) -> str:
+def quoted(text: str, width: int = 40) -> str:
     """Return a piece of a file for a message: short, and harmless on a terminal."""
-    shown = "".join(c if c.isprintable() else f"\\x{ord(c):02x}" for c in text[:40])
-    return f'"{shown}..."' if len(text) > 40 else f'"{shown}"'
+    shown = "".join(c if c.isprintable() else f"\\x{ord(c):02x}" for c in text[:width])
+    return f'"{shown}..."' if len(text) > width else f'"{shown}"'
 
 
-def listed(names: list[str]) -> str:
+def listed(names: list[str], width: int = 40) -> str:
     """Return the first few of some names, for a message."""
     more = f" and {len(names) - 3} more" if len(names) > 3 else ""
-    return ", ".join(map(quoted, names[:3])) + more
+    return ", ".join(quoted(name, width) for name in names[:3]) + more
 
 
 def _located(message: str, file: Path | str | None, line: int | None) -> str:

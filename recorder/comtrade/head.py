@@ -5,10 +5,11 @@ from pathlib import Path
 
 from recorder.comtrade.cfg_layout import lay_out
 from recorder.comtrade.cfg_read import parse_cfg
-from recorder.comtrade.errors import Log
+from recorder.comtrade.errors import ComtradeError, Log, quoted
 from recorder.comtrade.model import Config
-from recorder.comtrade.parts import find
+from recorder.comtrade.parts import Parts, find
 from recorder.comtrade.reader import failures_of
+from recorder.comtrade.stamps import parse_stamp
 from recorder.comtrade.text import decode
 
 
@@ -32,3 +33,21 @@ def read_head(path: Path) -> Head:
             decode(sections["INF"].text_bytes()).text if "INF" in sections else "",
             sections["DAT"].offset if "DAT" in sections else None,
         )
+
+
+def stamps_in_order(parts: Parts, config: Config, day_first: bool) -> tuple[int, int]:
+    """Return the start and the trigger for an order of day and month that the user knows."""
+    cfg = parts.sections["CFG"]
+    layout = lay_out(decode(cfg.text_bytes()).text, cfg.first_line)
+    times: list[int] = []
+    for row, as_read in ((layout.start, config.start_ns), (layout.trigger, config.trigger_ns)):
+        stamp = parse_stamp(row.text) if row else None
+        if row is None or stamp is None or as_read not in (stamp.to_ns(True), stamp.to_ns(False)):
+            times.append(times[0] if times else as_read)
+        elif (time_ns := stamp.to_ns(day_first)) is not None:
+            times.append(time_ns)
+        else:
+            order = "day" if day_first else "month"
+            cause = f"{quoted(row.text)} cannot have the {order} first; correct the dateformat"
+            raise ComtradeError(cause, cfg.path, row.line)
+    return times[0], times[1]

@@ -13,6 +13,9 @@ MAX_CFG_LINES = 1_010_000
 #: A CSV file, or ASCII data in UTF-16: both are decoded in one piece.
 MAX_DECODED_BYTES = 1 << 30
 
+#: The data of a zipped record, which is inflated into memory.
+MAX_ZIPPED_BYTES = 1 << 30
+
 #: Samples times channels. A record is held in memory, where a time costs as much as 4 channels.
 MAX_VALUES = 1_000_000_000
 

@@ -1,6 +1,7 @@
 """Putting files on disk so that a failure leaves no half-written one under the final name."""
 
 import os
+import re
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 
@@ -14,6 +15,12 @@ Progress = Callable[[float], None]
 
 def unwatched(done: float) -> None:
     """The `Progress` of a job that nobody watches."""
+
+
+def file_stem(text: str) -> str:
+    """Return text as part of a file name that is legal on Windows too, with room for more."""
+    safe = re.sub(r'[<>:"/\\|?*\x00-\x1f\x7f-\x9f]', "_", text).encode(errors="replace")[:200]
+    return safe.decode(errors="ignore").strip(" .") or "record"
 
 
 def section_path(cfg: Path, section: str) -> Path:

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import BinaryIO
 
-from recorder.comtrade import cff
+from recorder.comtrade import cff, zipped
 from recorder.comtrade.errors import ComtradeError
 from recorder.comtrade.limits import MAX_DECODED_BYTES, MAX_TEXT_BYTES, check_bytes
 from recorder.comtrade.text import decode, unicode_form
@@ -19,7 +19,7 @@ _COUNTS_LINE = re.compile(r"[\r\n]\s*\d+\s*,\s*\d+\s*A\s*,\s*\d+\s*D", re.IGNORE
 
 @dataclass(frozen=True)
 class Part:
-    """A stretch of a file. `content` stands in for a file that had to be re-encoded."""
+    """A stretch of a file. `content` stands in for a file that is zipped or was re-encoded."""
 
     path: Path
     offset: int
@@ -63,11 +63,15 @@ class Part:
 
 @dataclass(frozen=True)
 class Frame:
-    """What a CFF holds besides its sections. `trailer` follows the counted bytes of data."""
+    """What a CFF holds besides its sections. `trailer` follows the counted bytes of data.
+
+    `file` is in UTF-8, and `stored` is the same as it was found.
+    """
 
     file: Part
     separators: tuple[cff.Separator, ...]
     trailer: Part | None
+    stored: Part
 
 
 @dataclass(frozen=True)
@@ -92,6 +96,9 @@ def whole_file(path: Path) -> Part:
 
 def find(path: Path) -> Parts:
     """Return the parts of the record that any one of its files belongs to."""
+    if place := zipped.locate(path):
+        with zipped.opened(place[0]) as archive:
+            return in_archive(archive, archive.record_named(place[1]))
     given = whole_file(path)
     section = path.suffix[1:].upper()
     if section in ("DAT", "INF", "HDR"):
@@ -102,7 +109,11 @@ def find(path: Path) -> Parts:
     else:
         head = decode(given.read(0, 4096)).text
         if section == "CFF" or cff.SEPARATOR.match(head.lstrip().encode()):
-            return _split(given.as_utf8())
+            return _split(given)
+        if section in ("CTZ", "ZIP"):
+            raise ComtradeError("not a ZIP file, though it is named like one", path)
+        if section in ("PQD", "PQDIF"):
+            raise ComtradeError("PQDIF is not COMTRADE; `recorder convert` makes it so", path)
         if section != "CFG" and not _COUNTS_LINE.search(head):
             raise ComtradeError("not a COMTRADE record: expected a .cff, or a .cfg and .dat", path)
         sections = {"CFG": given}
@@ -110,6 +121,13 @@ def find(path: Path) -> Parts:
         if name not in sections and (found := sibling(path, name, search=name == "DAT")):
             sections[name] = whole_file(found)
     return Parts(sections)
+
+
+def in_archive(archive: zipped.Archive, record: str) -> Parts:
+    """Return the parts of one of the records in a ZIP file."""
+    files = archive.files(record).items()
+    sections = {kind: Part(path, 0, len(data), content=data) for kind, (path, data) in files}
+    return _split(sections["CFF"]) if "CFF" in sections else Parts(sections)
 
 
 def sibling(path: Path, section: str, search: bool = False) -> Path | None:
@@ -132,7 +150,8 @@ def same_case(path: Path, section: str) -> str:
     return section if path.suffix.isupper() else section.lower()
 
 
-def _split(file: Part) -> Parts:
+def _split(stored: Part) -> Parts:
+    file = stored.as_utf8()
     separators = _separators(file)
     if not any(separator.section == "CFG" for separator in separators):
         raise ComtradeError('not a CFF: there is no "--- file type: CFG ---" line', file.path, 1)
@@ -149,7 +168,7 @@ def _split(file: Part) -> Parts:
             trailer = replace(part, offset=part.offset + count, size=part.size - count)
             part = replace(part, size=count)
         sections.setdefault(separator.section, part)
-    return Parts(sections, Frame(file, tuple(separators), trailer))
+    return Parts(sections, Frame(file, tuple(separators), trailer, stored))
 
 
 def _separators(file: Part) -> list[cff.Separator]:

@@ -25,9 +25,12 @@ from recorder.comtrade.timebase import time_rows
 
 
 def read(path: str | os.PathLike[str]) -> Record:
-    """Read a CFF, or the record that a CFG, DAT, INF or HDR belongs to."""
+    """Read a CFF, or the record that a CFG, DAT, INF or HDR belongs to.
+
+    A ZIP file stands for the one record in it; `events.ctz/fault.cfg` names one of several.
+    """
     with failures_of(Path(path)):
-        return _read(find(Path(path)))
+        return read_parts(find(Path(path)))
 
 
 @contextmanager
@@ -45,7 +48,7 @@ def failures_of(path: Path) -> Iterator[None]:
         raise
 
 
-def _read(parts: Parts) -> Record:
+def read_parts(parts: Parts) -> Record:
     logs = {path: Log(path) for path in dict.fromkeys(p.path for p in parts.sections.values())}
     texts = {
         name: _text(name, part, logs[part.path])

@@ -1,9 +1,13 @@
 """`validate`: every departure of a record from the standard, in one run."""
 
 import os
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
+from recorder.comtrade import zipped
 from recorder.comtrade.cfg_layout import Layout, declared_counts, lay_out
 from recorder.comtrade.cfg_read import data_type_named, parse_cfg
 from recorder.comtrade.conformity.check_cff import check_frame, checked_data
@@ -14,7 +18,7 @@ from recorder.comtrade.conformity.check_signal import check_signals
 from recorder.comtrade.conformity.check_text import check_line_ends, checked_text
 from recorder.comtrade.conformity.rules import Finding, Report
 from recorder.comtrade.errors import ComtradeError, Log
-from recorder.comtrade.parts import Parts, find
+from recorder.comtrade.parts import Parts, find, in_archive
 from recorder.comtrade.reader import failures_of
 from recorder.comtrade.record import Record
 from recorder.comtrade.text import decode
@@ -24,14 +28,30 @@ _TIMING_RULES = ("cfg-nrates", "cfg-rate", "cfg-endsamp", "cfg-timemult", "cfg-t
 
 
 def validate(path: str | os.PathLike[str]) -> list[Finding]:
-    """Check the record that a file belongs to. It conforms if no finding is an error."""
+    """Check the record that a file belongs to, or each record of a ZIP file.
+
+    They conform if no finding is an error.
+    """
     path = Path(path)
+    # A ZIP file that cannot be opened is reported below, like any other file.
+    with suppress(ComtradeError, OSError):
+        if zipped.locate(path) == (path, None):
+            with zipped.opened(path) as archive:
+                return [
+                    finding
+                    for name in archive.records
+                    for finding in _validate(path / name, partial(in_archive, archive, name))
+                ]
+    return _validate(path, partial(find, path))
+
+
+def _validate(path: Path, find_parts: Callable[[], Parts]) -> list[Finding]:
     kind = path.suffix[1:].upper()
     whole = Report(kind if kind in ("CFF", "INF", "HDR", "DAT") else "CFG", path)
     reports: dict[str, Report] = {}
     try:
         with failures_of(path):
-            parts = find(path)
+            parts = find_parts()
             whole = Report("CFF" if parts.frame else "CFG", parts.sections["CFG"].path)
             reports = {name: Report(name, part.path) for name, part in parts.sections.items()}
             _check(parts, whole, reports)

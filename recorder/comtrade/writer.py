@@ -55,12 +55,12 @@ def conform(record: Record, path: Path) -> Record:
     if path.suffix.lower() not in (".cff", ".cfg"):
         raise ComtradeError("the name must end in .cff or .cfg")
     config, notes = record.config, []
-    _check(record)
+    check_writable(record)
     old = generation(config.revision) < 2013 and path.suffix.lower() == ".cfg"
     revision = 1999 if old and config.data_type in COUNT_LIMITS[1999] else 2013
-    if revision == 1999 and _unfit(record, 1999):
+    if revision == 1999 and unfit_channels(record, 1999):
         revision = 2013
-    if unfit := _unfit(record, revision):
+    if unfit := unfit_channels(record, revision):
         raise ComtradeError(
             f"{config.data_type} cannot hold the counts of {listed(unfit)}; "
             "choose another data_type, or scale them with a and b"
@@ -118,7 +118,8 @@ def write_conformed(record: Record, path: Path, progress: Progress = unwatched) 
     return save(path, {section_path(path, name): data for name, data in sections.items()})
 
 
-def _check(record: Record) -> None:
+def check_writable(record: Record) -> None:
+    """Refuse a record that no file can describe."""
     config = record.config
     if not len(record) or not (config.analog or config.status):
         raise ComtradeError("a record needs at least one channel and one sample")
@@ -134,7 +135,7 @@ def _check(record: Record) -> None:
         raise ComtradeError("times_ns must start at 0 and never fall")
 
 
-def _unfit(record: Record, revision: int) -> list[str]:
+def unfit_channels(record: Record, revision: int) -> list[str]:
     """Return the channels whose counts the data type cannot hold as they are."""
     data_type = record.config.data_type
     low, high = extremes(record.raw, record.missing)

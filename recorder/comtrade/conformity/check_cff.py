@@ -8,13 +8,13 @@ from recorder.comtrade.conformity.check_text import check_encoding, report_line_
 from recorder.comtrade.conformity.rules import Report
 from recorder.comtrade.errors import quoted
 from recorder.comtrade.model import DataType
-from recorder.comtrade.parts import Frame, Part, whole_file
+from recorder.comtrade.parts import Frame, Part
 
 _SEPARATOR = re.compile(rb"--- file type: (?:CFG|INF|HDR|DAT ASCII|DAT BINARY: ?\d+) ---")
 
 
 def check_frame(frame: Frame, sections: dict[str, Part], revision: int, report: Report) -> None:
-    check_encoding(whole_file(frame.file.path), report)
+    check_encoding(frame.stored, report)
     separators = frame.separators
     for separator in separators:
         if not _SEPARATOR.fullmatch(text := separator.text.rstrip(b"\r\n")):

@@ -1,0 +1,110 @@
+"""The records that the IN of `recorder convert` gives, whichever format it has."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from functools import partial
+from pathlib import Path, PurePosixPath
+from tempfile import TemporaryDirectory
+
+from recorder.cli.formats import is_pqdif
+from recorder.comtrade import ComtradeError, Record, parts, zipped
+from recorder.comtrade.conversion import Changes, Loaded, Stage, load, load_parts
+from recorder.comtrade.output import file_stem
+from recorder.comtrade.reader import failures_of
+
+
+@dataclass(frozen=True)
+class Item:
+    """A record that is read only when its turn comes. `name` is safe as a file's."""
+
+    name: str
+    load: Callable[[], Loaded]
+
+
+@dataclass(frozen=True)
+class Input:
+    """`files` may not be replaced. `extension` is that of the records in a folder."""
+
+    items: list[Item]
+    files: set[Path]
+    extension: str = ".cfg"
+    skipped: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+
+@contextmanager
+def from_file(source: Path, changes: Changes, stage: Stage) -> Iterator[Input]:
+    with failures_of(source):
+        place = zipped.locate(source)
+        if place and place[1] is None:
+            with zipped.opened(source) as archive:
+                yield _from_archive(archive)
+        elif is_pqdif(source):
+            yield _from_pqdif(source, changes, stage)
+        else:
+            is_csv = source.suffix.lower() == ".csv"
+            files = {place[0]} if place else {source} if is_csv else parts.find(source).paths
+            yield Input([Item(file_stem(source.stem), partial(load, source, stage))], files)
+
+
+@contextmanager
+def from_capture(capture: Path, extracted: Callable[[Path], list[Path]]) -> Iterator[Input]:
+    with TemporaryDirectory(prefix="recorder-") as scratch:
+        records = extracted(Path(scratch) / f"{file_stem(capture.stem)}.cff")
+        yield Input([Item(each.stem, partial(load, each)) for each in records], {capture}, ".cff")
+
+
+def _from_archive(archive: zipped.Archive) -> Input:
+    def member(name: str) -> Loaded:
+        with failures_of(archive.path / name):
+            return load_parts(parts.in_archive(archive, name))
+
+    items: dict[str, Item] = {}
+    for record in archive.records:
+        name = stem = file_stem(PurePosixPath(record).stem)
+        # Folders inside the archive may hold records of the same name.
+        copy = len(items)
+        while name.casefold() in items:
+            copy += 1
+            name = f"{stem}-{copy}"
+        items[name.casefold()] = Item(name, partial(member, record))
+    is_single = all(record.lower().endswith(".cff") for record in archive.records)
+    return Input(list(items.values()), {archive.path}, ".cff" if is_single else ".cfg")
+
+
+def _from_pqdif(source: Path, changes: Changes, stage: Stage) -> Input:
+    from recorder.pqdif.reader import Opened
+
+    opened = Opened(source, changes.frequency_hz, stage("Reading"))
+    items = [
+        Item(name, partial(_built, partial(opened.record, outcome, name)))
+        for outcome in opened.outcomes
+        for name in outcome.groups
+    ]
+    found = Input(items, {source}, skipped=list(opened.skipped()), warnings=opened.warnings)
+    if not items:
+        reasons = [*opened.file.warnings, *(f"skipped {line}" for line in found.skipped)]
+        more = f". `recorder info` gives all {len(reasons)} reasons" * (len(reasons) > 1)
+        reason = reasons[0] if reasons else "it has no observations"
+        raise ComtradeError(f"nothing in it can be a record: {reason}{more}")
+    return found
+
+
+def _built(build: Callable[[], Record]) -> Loaded:
+    return Loaded(build())
+
+
+def with_date_order(item: Item, day_first: bool) -> Item:
+    """Return the item with the dates of its CFG read in this order, whatever its revision says."""
+    from recorder.comtrade.head import stamps_in_order
+
+    def reread() -> Loaded:
+        loaded = item.load()
+        if loaded.parts is None:
+            return loaded
+        start_ns, trigger_ns = stamps_in_order(loaded.parts, loaded.record.config, day_first)
+        config = replace(loaded.record.config, start_ns=start_ns, trigger_ns=trigger_ns)
+        return replace(loaded, record=replace(loaded.record, config=config))
+
+    return Item(item.name, reread)

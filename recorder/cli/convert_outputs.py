@@ -1,0 +1,140 @@
+"""Where the records of `recorder convert` go: a file, a folder, a ZIP file or a PQDIF file."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+from recorder.cli import formats
+from recorder.cli.convert_inputs import Input, Item, with_date_order
+from recorder.comtrade import Record, zipped
+from recorder.comtrade.conversion import Changes, Stage, changed, store
+from recorder.comtrade.errors import listed
+from recorder.comtrade.output import occupied, save, unwatched
+from recorder.comtrade.parts import whole_file
+from recorder.comtrade.reader import failures_of
+from recorder.errors import RecorderError, UsageError
+
+_BLOCK_BYTES = 1 << 20
+
+
+def is_folder(target: Path) -> bool:
+    return not target.suffix or target.is_dir()
+
+
+def guard(inputs: set[Path], target: Path, force: bool) -> None:
+    with failures_of(target):
+        existing = occupied(target)
+        for file in existing:
+            if any(each.exists() and file.samefile(each) for each in inputs):
+                raise UsageError(f"{file}: this belongs to the input. Choose another name for OUT")
+    if existing and not force:
+        raise RecorderError(f"{existing[0]}: already exists. Choose another name, or add --force")
+
+
+@dataclass
+class Job:
+    """One run of the command. `files` are those written so far."""
+
+    source: Input
+    changes: Changes
+    force: bool
+    stage: Stage
+    files: list[Path] = field(default_factory=list)
+    #: The records that each warning applies to.
+    _notes: dict[str, list[str]] = field(default_factory=dict)
+
+    def write(self, target: Path, mapping: Path | None) -> None:
+        kind = target.suffix.lower()
+        if self.changes.start_ns is not None and len(self.source.items) > 1:
+            raise UsageError("--start: IN gives several records. Convert them, then move one")
+        if is_folder(target):
+            self.files = self._to_folder(target, kind if kind in formats.SINGLE else None)
+        elif kind in formats.PQDIF:
+            self._to_pqdif(target, mapping)
+        elif kind in formats.ZIPS:
+            self._to_zip(target)
+        elif len(self.source.items) > 1:
+            self.files = self._to_folder(target.with_suffix(""), kind)
+        else:
+            guard(self.source.files, target, self.force)
+            self._store([target])
+
+    def draft(self, path: Path) -> None:
+        from recorder.pqdif.mapping import draft
+
+        guard(self.source.files, path, self.force)
+        record = changed(self.source.items[0].load(), self.changes)
+        with failures_of(path):
+            self.files = save(path, {path: [draft(record.config).encode()]})
+
+    def warnings(self) -> Iterator[str]:
+        """Yield each warning once, however many records it applies to."""
+        yield from self.source.warnings
+        for note, names in self._notes.items():
+            is_general = len(names) == len(self.source.items)
+            yield note if is_general else f"{listed(names, width=200)}: {note}"
+
+    def _note(self, item: Item, notes: list[str] | tuple[str, ...]) -> None:
+        for note in dict.fromkeys(notes):
+            self._notes.setdefault(note, []).append(item.name)
+
+    def _in_turn(self, items: list[Item]) -> Iterator[tuple[Item, Stage]]:
+        """Yield each record with the bars for its steps. Several records share one bar instead."""
+        if len(items) == 1:
+            yield items[0], self.stage
+            return
+        progress = self.stage("Converting")
+        for done, item in enumerate(items, 1):
+            yield item, lambda name: unwatched
+            progress(done / len(items))
+
+    def _store(self, targets: list[Path]) -> list[Path]:
+        for (item, stage), target in zip(self._in_turn(self.source.items), targets, strict=True):
+            files, notes = store(item.load(), target, self.changes, stage)
+            self.files += files
+            self._note(item, notes)
+        return self.files
+
+    def _to_folder(self, folder: Path, kind: str | None) -> list[Path]:
+        kind = kind or (".cfg" if self.changes.revision == 1999 else self.source.extension)
+        targets = [folder / f"{item.name}{kind}" for item in self.source.items]
+        if folder.exists() and not folder.is_dir():
+            raise RecorderError(f"{folder}: a file is in the way of this folder. Name another")
+        for target in targets:
+            guard(self.source.files, target, self.force)
+        folder.mkdir(parents=True, exist_ok=True)
+        return self._store(targets)
+
+    def _to_zip(self, target: Path) -> None:
+        guard(self.source.files, target, self.force)
+        with TemporaryDirectory(prefix="recorder-") as scratch:
+            packed = Path(scratch) / "packed"
+            try:
+                zipped.write_zip(self._to_folder(Path(scratch), ".cfg"), packed)
+            finally:
+                self.files = []
+            with failures_of(target):
+                self.files = save(target, {target: whole_file(packed).blocks(_BLOCK_BYTES)})
+
+    def _to_pqdif(self, target: Path, mapping: Path | None) -> None:
+        from recorder.pqdif.mapping import read_mapping
+        from recorder.pqdif.writer import write_named
+
+        guard({*self.source.files, *filter(None, [mapping])}, target, self.force)
+        rules, items = read_mapping(mapping) if mapping else None, self.source.items
+        if rules and rules.day_first is not None:
+            items = [with_date_order(item, rules.day_first) for item in items]
+        if rules and self.changes.frequency_hz:
+            rules = replace(rules, frequency_hz=None)
+        notes: list[str] = []
+
+        def records() -> Iterator[tuple[str, Record]]:
+            for item, stage in self._in_turn(items):
+                record = changed(item.load(), self.changes, stage)
+                yield item.name, record
+                self._note(item, [*record.warnings, *notes])
+                notes.clear()
+
+        write_named(records(), target, rules, notes)
+        self.files = [target]

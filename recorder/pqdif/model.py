@@ -1,0 +1,98 @@
+"""What a PQDIF file says, with each channel joined to its definition and its settings."""
+
+from dataclasses import dataclass, field
+
+from recorder.pqdif.elements import Collection, Value
+
+
+@dataclass(frozen=True)
+class Meaning:
+    """What the numbers of a series are, by the names in `ids`."""
+
+    value_type: str
+    characteristic: str
+    unit: str
+    nominal: float | None = None
+    percentile: float | None = None
+
+
+@dataclass(frozen=True)
+class Series:
+    """`stored` is the owner's where the series is shared. A value is `scale * x + offset`.
+
+    `runs` has the count and the step of each run of a series that is given as increments.
+    """
+
+    meaning: Meaning
+    stored: Value = field(repr=False)
+    runs: tuple[tuple[int, float], ...] = ()
+    scale: float = 1.0
+    offset: float = 0.0
+    base: float | None = None
+
+    def __len__(self) -> int:
+        return sum(count for count, _ in self.runs) if self.runs else len(self.stored.array)
+
+
+@dataclass(frozen=True)
+class Setting:
+    """`calibration` holds the corrections that are not neutral, by name."""
+
+    ratio: tuple[float, float] | None = None
+    ratio_applies: bool = False
+    calibration: tuple[tuple[str, float], ...] = ()
+    calibration_applies: bool = False
+
+
+@dataclass(frozen=True)
+class Channel:
+    """One channel of an observation. `faults` says why any of it could not be read."""
+
+    name: str
+    quantity_type: str
+    quantity: str = "NONE"
+    phase: str = "NONE"
+    series: tuple[Series, ...] = ()
+    setting: Setting = Setting()
+    triggered: bool = False
+    #: Which harmonic, where one definition serves several.
+    harmonic: str = ""
+    faults: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class Source:
+    """The instrument. `utc_to_standard_s` is given only by files whose stamps are UTC."""
+
+    name: str = ""
+    serial_number: str = ""
+    time_zone: str = ""
+    utc_to_standard_s: float | None = None
+    facts: tuple[tuple[str, str], ...] = ()
+
+
+@dataclass(frozen=True)
+class Observation:
+    """`number` counts from 1 in the file's order. One with a `fault` has no channels."""
+
+    number: int
+    name: str = ""
+    source: Source = Source()
+    start_ns: int | None = None
+    trigger_ns: int | None = None
+    trigger_method: str = "NONE"
+    frequency_hz: float | None = None
+    standard_to_local_s: float = 0.0
+    channels: tuple[Channel, ...] = ()
+    facts: tuple[tuple[str, str], ...] = ()
+    #: What the writer of this package kept of a COMTRADE record.
+    origin: Collection | None = field(default=None, repr=False)
+    fault: str | None = None
+
+
+@dataclass(frozen=True)
+class File:
+    version: str
+    facts: tuple[tuple[str, str], ...]
+    observations: tuple[Observation, ...]
+    warnings: tuple[str, ...]
