@@ -2,6 +2,7 @@
 
 import logging
 import sys
+from io import TextIOWrapper
 from typing import Annotated
 
 import typer
@@ -58,6 +59,8 @@ def _options(
 
 def main() -> None:
     """Run the command line, and turn a user's mistake into one message and an exit status."""
+    if isinstance(sys.stdout, TextIOWrapper):  # a name that the terminal cannot show is no error
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         app(prog_name="recorder")
     except RecorderError as error:

@@ -24,7 +24,7 @@ class Kind(StrEnum):
 
 
 def _place(config: Path) -> "Place":
-    from recorder.config.place import load_place
+    from recorder.config.load import load_place
 
     return load_place(config)
 

@@ -8,7 +8,7 @@ from pydantic_core import ErrorDetails
 
 from recorder.config.document import Document, Location, read_document
 from recorder.config.fields import KeyProblem
-from recorder.config.model import Settings
+from recorder.config.model import Place, Settings
 from recorder.config.sources import SourceSettings
 from recorder.engine.block import Stream
 from recorder.engine.triggers import sources_of, why_no_reference, why_unbound
@@ -41,11 +41,27 @@ def load(path: Path, source_types: SourceTypes) -> Settings:
     try:
         settings = Settings.model_validate(document.content, context=context)
         problems = [document.problem(*each) for each in _unbound_triggers(settings)]
+        streams = dict.fromkeys(settings.sources) | known_streams(settings)
+        for name, line in settings.lines.items():
+            found = line.problems(streams)
+            problems += [document.problem(("lines", name, key), why) for key, why in found]
     except ValidationError as error:
         problems = [_explain(document, details) for details in error.errors()]
     if problems:
         raise UsageError("\n".join(problems[:_MOST_PROBLEMS]))
     return settings
+
+
+def load_place(path: Path) -> Place:
+    """Read only who records and where to, so that no secret or device is needed."""
+    document = read_document(path)
+    others = Settings.model_fields.keys() - Place.model_fields.keys()
+    given = document.content if isinstance(document.content, dict) else {}
+    own = {key: value for key, value in given.items() if key.lower() not in others}
+    try:
+        return Place.model_validate(own, context={"folder": path.absolute().parent})
+    except ValidationError as error:
+        raise UsageError("\n".join(_explain(document, each) for each in error.errors())) from None
 
 
 def known_streams(settings: Settings) -> dict[str, Stream]:

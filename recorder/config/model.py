@@ -25,6 +25,7 @@ from recorder.config.fields import (
     Long,
     Section,
     Text,
+    WholeNumber,
     Word,
 )
 from recorder.config.lines import LineSettings
@@ -44,6 +45,7 @@ class RecordSettings(Section):
     max: Long = Windows.max_ns
     retrigger: bool = True
     holdoff: Long = 0
+    rate_limit: Annotated[WholeNumber, Field(gt=0)] = Windows.rate_limit
 
     @model_validator(mode="after")
     def _fits(self) -> Self:
@@ -53,7 +55,7 @@ class RecordSettings(Section):
         return self
 
     def windows(self) -> Windows:
-        return Windows(self.pre, self.post, self.max, self.retrigger, self.holdoff)
+        return Windows(self.pre, self.post, self.max, self.retrigger, self.holdoff, self.rate_limit)
 
 
 def _zone(typed: Any) -> tzinfo:

@@ -1,8 +1,8 @@
 """The sources, and what their blocks flow into. Its settings can change while it runs."""
 
-import logging
 import secrets
 from collections.abc import Iterable
+from dataclasses import replace
 from datetime import timedelta
 from pathlib import Path
 from typing import Any
@@ -19,8 +19,6 @@ from recorder.sources.base import Source, Surroundings
 from recorder.sources.network import CaptureNetwork, LiveNetwork, Network
 from recorder.timing.clock import Clock
 from recorder.timing.zones import Calendar
-
-log = logging.getLogger(__name__)
 
 
 def calendar_of(settings: Settings, clock: Clock) -> Calendar:
@@ -109,7 +107,7 @@ class Pipeline:
             self.network,
             self._alarms,
             settings.storage.path,
-            lambda source: getattr(self.engine, "under_way", lambda _: False)(source),
+            self.engine.under_way,
         )
         names = list(names)
         for name in names:
@@ -156,4 +154,6 @@ class Pipeline:
 
 
 def _windows(settings: Settings) -> Windows:
-    return settings.record.windows()
+    mqtt = settings.mqtt
+    reach_ns = mqtt.max_delay if mqtt and (mqtt.group or mqtt.commands) else 0
+    return replace(settings.record.windows(), reach_ns=reach_ns)

@@ -3,9 +3,12 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
+from recorder.comtrade.model import DataType
+from recorder.engine.block import Grid
 from recorder.engine.orders import Begin, Cause, FileOrder, Layout
 from recorder.engine.part import Part, first_indices, group_by_axis
 from recorder.engine.ring import Ring
+from recorder.engine.states import OWN_GRID, States
 from recorder.engine.track import Span, Track
 from recorder.timing import SECOND
 
@@ -19,6 +22,9 @@ class Windows:
     max_ns: int = 60 * SECOND
     retrigger: bool = True
     holdoff_ns: int = 0
+    rate_limit: int = 30
+    #: How late a command may come and still get its whole window.
+    reach_ns: int = 0
 
 
 class Capture:
@@ -67,44 +73,70 @@ class Capture:
         until_ns = min(until_ns, self.end_ns)
         if until_ns < self.trigger_ns:
             return []
-        orders: list[FileOrder] = []
         waiting = [track.ring for track in tracks if track.ring not in self._taken]
-        for rings in group_by_axis(waiting, self.trigger_ns):
-            if any(r.index_at(self.start_ns) < r.index_at(until_ns + 1) for r in rings):
-                self._parts.append(self._begin(rings))
-                self._taken.update(rings)
-                orders.append(Begin(self._parts[-1].layout))
+        orders: list[FileOrder] = []
+        for rings in self._new_files(waiting, until_ns):
+            self._parts.append(self._begin(rings))
+            self._taken.update(rings)
+            orders.append(Begin(self._parts[-1].layout))
         spans = _merged(span for track in tracks for span in track.spans)
         for part in self._parts:
-            orders += part.advance(until_ns, spans)
+            orders += part.advance(until_ns, spans, self.causes)
         self.read_ns = max(self.read_ns, until_ns)
         return orders
 
-    def _begin(self, rings: list[Ring]) -> Part:
-        grid = rings[0].grid_at(self.trigger_ns)
+    def _new_files(self, waiting: list[Ring], until_ns: int) -> list[list[Ring]]:
+        """Group the streams that have samples by now. States go with the first waveforms."""
+
+        def heard(rings: list[Ring]) -> bool:
+            return any(r.index_at(self.start_ns) < r.index_at(until_ns + 1) for r in rings)
+
+        sampled = (ring for ring in waiting if not ring.stream.events)
+        files = list(filter(heard, group_by_axis(sampled, self.trigger_ns)))
+        states = [ring for ring in waiting if ring.stream.events and heard([ring])]
+        host = next((f for f in files if f[0].stream.waveform and f[0].newest.grid), None)
+        if host and states:
+            host[:] = [ring for ring in waiting if ring in host or ring in states]
+        return [*files, states] if states and not host else files
+
+    def _first(self, grid: Grid, oldest: int) -> int:
+        # A file may not start after its trigger, so a latecomer begins with missing samples.
+        return min(
+            max(grid.index_at(self.start_ns), oldest), grid.index_at(self.trigger_ns + 1) - 1
+        )
+
+    def _begin(self, everyone: list[Ring]) -> Part:
+        rings = [ring for ring in everyone if not ring.stream.events]
+        grid = rings[0].grid_at(self.trigger_ns) if rings else OWN_GRID
+        offsets = (
+            dict(zip(rings, first_indices(rings, 0, self.trigger_ns), strict=True)) if rings else {}
+        )
+        members: list[Ring | States] = list(everyone)
         if grid:
-            offsets = first_indices(rings, 0, self.trigger_ns)
-            oldest = min(ring.oldest.index - by for ring, by in zip(rings, offsets, strict=True))
-            # A file may not start after its trigger, so a latecomer begins with missing samples.
-            first = min(
-                max(grid.index_at(self.start_ns), oldest), grid.index_at(self.trigger_ns + 1) - 1
+            oldest = [ring.oldest.index - by for ring, by in offsets.items()]
+            first = self._first(
+                grid, min(oldest or (grid.index_at(r.oldest.time(0)) for r in everyone))
             )
             start_ns = grid.time(first)
+            kind = rings[0].stream.data_type if rings else DataType.FLOAT32
+            members = [
+                r if r in offsets else States(r, grid, kind, self.trigger_ns) for r in everyone
+            ]
         else:
             first = rings[0].index_at(self.start_ns)
             start_ns = rings[0].read(first, first + 1)[0].time(0)
         layout = Layout(
             self.event_id,
             "event",
-            tuple(ring.stream for ring in rings),
-            first_indices(rings, first, self.trigger_ns),
+            tuple(member.stream for member in members),
+            tuple(first + offsets.get(ring, 0) for ring in everyone),
             grid,
             start_ns,
             max(self.trigger_ns, start_ns),
             self.limit_ns - start_ns,
             self._triggers,
         )
-        return Part(layout, rings, self.trigger_ns)
+        return Part(layout, members, self.trigger_ns)
 
     def finish(self, sources: Sequence[str], reason: str) -> list[FileOrder]:
         """End the files. `reason` is what a file that has not reached the end says for itself."""

@@ -7,6 +7,7 @@ Waveforms get a moment; phasors, which may have come through concentrators, get 
 
 import logging
 from bisect import bisect_left, bisect_right, insort
+from collections import deque
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
@@ -14,7 +15,8 @@ from recorder.alarms import Alarms
 from recorder.engine.angles import LONGEST_LAG_NS, Reference
 from recorder.engine.block import Block
 from recorder.engine.capture import Capture, Windows
-from recorder.engine.latch import Change
+from recorder.engine.chatter import ChatterGate
+from recorder.engine.latch import Change, Reading
 from recorder.engine.orders import Cause, Order, Triggered
 from recorder.engine.track import FOREVER, LONGEST_DOUBT_NS, PATIENCE_NS, Track
 from recorder.engine.triggers import Trigger, sources_of, why_no_reference, why_unbound
@@ -24,6 +26,7 @@ log = logging.getLogger(__name__)
 
 #: A stream this far behind an event lives in another time, as a replay does, and is not waited for.
 _ANOTHER_TIME_NS = 10 * SECOND
+_REMEMBERED_EVENTS = 1000
 
 
 @dataclass(frozen=True)
@@ -44,19 +47,11 @@ class Engine:
         name_event: Callable[[int], str],
         alarms: Alarms,
     ) -> None:
-        self._sources = list(sources)
-        self._ranks = {source: rank for rank, source in enumerate(sources)}
-        self._triggers = triggers
-        self._references = {t.name: Reference(t) for t in triggers if t.reference}
-        self._references_in: dict[str, list[Reference]] = {}
-        for reference in self._references.values():
-            for source in sources_of(reference.trigger.reference or "", sources):
-                self._references_in.setdefault(source, []).append(reference)
-        self._windows = windows
         self._name_event = name_event
         self._alarms = alarms
-        longest_hold_ns = max((trigger.hold_ns for trigger in triggers), default=0)
-        self._depth_ns = windows.pre_ns + longest_hold_ns + PATIENCE_NS + SECOND // 2
+        self._gate = ChatterGate(alarms)
+        self._references: dict[str, Reference] = {}
+        self._settle(sources, triggers, windows)
         self._current: dict[str, Track] = {}
         self._tracks: list[Track] = []  # in the order of the sources, with replaced ones in use
         self._grown: set[Track] = set()  # since the last tick
@@ -65,6 +60,83 @@ class Engine:
         self._last_fired_ns: dict[str, int] = {}
         self._started_ns: int | None = None
         self._now_ns = 0
+        self._unannounced: list[Capture] = []
+        self._known_events: deque[Triggered] = deque(maxlen=_REMEMBERED_EVENTS)
+
+    def _settle(
+        self, sources: Sequence[str], triggers: Sequence[Trigger], windows: Windows
+    ) -> None:
+        self._sources, self._triggers, self._windows = list(sources), triggers, windows
+        self._ranks = {source: rank for rank, source in enumerate(sources)}
+        kept = {reference.trigger: reference for reference in self._references.values()}
+        self._references = {t.name: kept.get(t) or Reference(t) for t in triggers if t.reference}
+        self._references_in: dict[str, list[Reference]] = {}
+        for reference in self._references.values():
+            for source in sources_of(reference.trigger.reference or "", sources):
+                self._references_in.setdefault(source, []).append(reference)
+        longest_hold_ns = max((trigger.hold_ns for trigger in triggers), default=0)
+        late_ns = max(longest_hold_ns + PATIENCE_NS, windows.reach_ns)
+        self._depth_ns = windows.pre_ns + late_ns + SECOND // 2
+
+    def reconfigure(
+        self,
+        sources: Sequence[str],
+        triggers: Sequence[Trigger],
+        windows: Windows,
+        ended: Sequence[str],
+    ) -> None:
+        """Take on new settings. Rings, open records and unchanged triggers carry on as they are."""
+        for source in ended:
+            if track := self._current.pop(source, None):
+                track.ended = True
+        self._settle(sources, triggers, windows)
+        self._tracks.sort(key=self._rank)
+        self._alarms.clear_all("triggers.")
+        for track in self._current.values():
+            track.watch(triggers, self._references)
+            self._check(track)
+
+    def _rank(self, track: Track) -> int:
+        return self._ranks.get(track.stream.source, len(self._ranks))
+
+    def under_way(self, source: str) -> bool:
+        """Say whether an event that a source has triggered is still being recorded."""
+        origins = [each.origin for each in self._captures] + [w.track for w in self._waiting]
+        return any(track.stream.source == source for track in origins)
+
+    def latest(self, length_ns: int) -> dict[str, list[Block]]:
+        """Return each source's newest samples."""
+        return {source: track.ring.latest(length_ns) for source, track in self._current.items()}
+
+    def readings(self) -> list[Reading]:
+        """Return the present value of each trigger on each channel."""
+        return [reading for track in self._current.values() for reading in track.readings()]
+
+    def command(
+        self, kind: str, origin: str, time_ns: int | None, event_id: str | None
+    ) -> Triggered:
+        """Trigger from outside, at a time or at the newest sample. ValueError says why not."""
+        if repeat := next((each for each in self._known_events if each.event_id == event_id), None):
+            return repeat
+        live = [
+            t for t in self._tracks if not t.ended and t.silence_ns(self._now_ns) < t.patience_ns
+        ]
+        if not live:
+            raise ValueError("no source is delivering samples")
+        if time_ns is None:
+            time_ns = min(live, key=lambda each: not each.stream.waveform).ring.newest.time(-1)
+        reach_ns = max(self._windows.reach_ns, PATIENCE_NS)
+        near = (t for t in live if abs(t.present_ns(self._now_ns) - time_ns) <= reach_ns)
+        if (track := next(near, None)) is None:
+            raise ValueError("its time is too far from that of the newest samples")
+        if kind != "manual" and not self._admits((kind, "MQTT"), time_ns):
+            raise ValueError("too many have come")
+        # Where both recorders saw the fault, one record of it is enough.
+        capture = next((c for c in self._captures if c.start_ns <= time_ns <= c.end_ns), None)
+        capture = capture or self._open(track, time_ns, event_id)
+        capture.fired(Cause(kind, origin, kind, 1, 0, "", time_ns), sustain=False)
+        self._known_events.append(Triggered(event_id or capture.event_id, time_ns, ()))
+        return Triggered(capture.event_id, time_ns, capture.causes)
 
     def standing(self) -> dict[str, list[str]]:
         """Return, for each trigger, the channels on which it has been true from the start."""
@@ -137,6 +209,7 @@ class Engine:
                 )
                 self._captures.remove(capture)
         self._forget(lagging)
+        self._gate.tick(now_ns)
         return orders
 
     def finish(self, reason: str) -> list[Order]:
@@ -153,18 +226,24 @@ class Engine:
         if source in self._current:
             self._current[source].ended = True
         track = self._current[source] = Track(first, self._triggers, self._references)
-        insort(self._tracks, track, key=lambda each: self._ranks[each.stream.source])
+        insort(self._tracks, track, key=self._rank)
+        self._gate.forget(source)
+        self._check(track)
+        return track
+
+    def _check(self, track: Track) -> None:
+        """Raise an alarm for each trigger that now turns out to name nothing."""
+        source = track.stream.source
         for reference in self._references_in.get(source, ()):
             track.decides, trigger = True, reference.trigger
             key = f"triggers.{trigger.name}.reference"
-            if why := why_no_reference(trigger.reference or "", first.stream):
+            if why := why_no_reference(trigger.reference or "", track.stream):
                 self._alarms.set(key, f"{key}: {why}")
             else:
                 self._alarms.clear(key)
         for trigger in self._triggers:
             for pattern in trigger.channels:
                 self._check_pattern(trigger, pattern, source)
-        return track
 
     def _check_pattern(self, trigger: Trigger, pattern: str, changed: str) -> None:
         if not sources_of(pattern, [changed]):
@@ -191,18 +270,18 @@ class Engine:
 
     def _dispatch(self, is_due: Callable[[_Waiting], bool]) -> list[Order]:
         queue, self._waiting = self._waiting, []
-        queue.sort(key=lambda w: (w.turn_ns, self._ranks[w.track.stream.source]))
-        known = len(self._captures)
+        queue.sort(key=lambda w: (w.turn_ns, self._rank(w.track)))
         for waiting in queue:
             if is_due(waiting):
                 self._apply(waiting.track, waiting.change)
             else:
                 self._waiting.append(waiting)
+        opened, self._unannounced = self._unannounced, []
         return [
             Triggered(
                 c.event_id, c.trigger_ns, tuple(x for x in c.causes if x.time_ns == c.trigger_ns)
             )
-            for c in self._captures[known:]
+            for c in opened
         ]
 
     def _apply(self, track: Track, change: Change) -> None:
@@ -214,11 +293,10 @@ class Engine:
         if 0 < time_ns - self._last_fired_ns.get(trigger.name, -FOREVER) < self._windows.holdoff_ns:
             return
         self._last_fired_ns[trigger.name] = time_ns
+        if not self._admits((trigger.name, binding.channel), time_ns):
+            return
         capture = next((c for c in self._captures if c.trigger_ns <= time_ns <= c.end_ns), None)
-        if capture is None:
-            names = [each.name for each in self._triggers]
-            capture = Capture(self._name_event(time_ns), track, time_ns, self._windows, names)
-            self._captures.append(capture)
+        capture = capture or self._open(track, time_ns)
         cause = Cause(
             trigger.name,
             binding.channel,
@@ -229,6 +307,19 @@ class Engine:
             time_ns,
         )
         capture.fired(cause, trigger.sustain)
+
+    def _admits(self, key: tuple[str, str], time_ns: int) -> bool:
+        windows = self._windows
+        return self._gate.admits(key, time_ns, self._now_ns, windows.rate_limit, windows.post_ns)
+
+    def _open(self, origin: Track, time_ns: int, event_id: str | None = None) -> Capture:
+        names = [each.name for each in self._triggers]
+        capture = Capture(
+            event_id or self._name_event(time_ns), origin, time_ns, self._windows, names
+        )
+        self._captures.append(capture)
+        self._unannounced.append(capture)
+        return capture
 
     def _readable_ns(self, capture: Capture) -> int:
         """Return the time up to which the event's samples and triggers are all in, or overdue."""
@@ -252,7 +343,7 @@ class Engine:
         wanted = [(capture.read_ns, capture.limit_ns) for capture in self._captures]
         wanted += [(w.change.time_ns - self._windows.pre_ns, w.turn_ns) for w in self._waiting[:1]]
         if not wanted and len(self._tracks) > len(self._current):
-            self._tracks = [t for t in self._tracks if self._current[t.stream.source] is t]
+            self._tracks = [t for t in self._tracks if self._current.get(t.stream.source) is t]
         grown, self._grown = self._grown, set()
         # A stream that lags may yet fire a trigger, for which the others must reach back further.
         for track in grown:

@@ -30,18 +30,32 @@ class Change:
     value: float
 
 
+@dataclass(frozen=True)
+class Reading:
+    """How a trigger stands on one channel. `value` is None while the measure is undefined."""
+
+    trigger: str
+    channel: str
+    condition: str
+    value: float | None
+    threshold: float
+    unit: str
+    on: bool
+
+
 class Latch:
     """Turns values into changes. `sign` is 1 for above, -1 for below and 0 for either way."""
 
     def __init__(self, trigger: Trigger, bindings: Sequence[Binding], sign: int) -> None:
         self.trigger = trigger
         self._bindings = bindings
-        self._sign = sign
+        self.sign = sign
         levels = np.array([binding.threshold for binding in bindings])
         if trigger.condition != "rate_above":
             levels *= sign
         self._pickup = levels + np.abs(levels) * _TOLERANCE
         self._dropout = self._pickup - [binding.hysteresis for binding in bindings]
+        self._latest = np.full(len(bindings), np.nan)
         self._state = np.full(len(bindings), _UNKNOWN)
         self._timing: dict[int, tuple[int, float]] = {}  # picked up, but `for` has not run out
 
@@ -50,9 +64,21 @@ class Latch:
         """The first pickup that may yet fire."""
         return min((time_ns for time_ns, _ in self._timing.values()), default=None)
 
+    def readings(self) -> list[Reading]:
+        name, condition = self.trigger.name, self.trigger.condition
+        values = [None if np.isnan(value) else value for value in self._latest.tolist()]
+        on = (
+            (self._state == _ON) & (condition != "edge" or self.trigger.direction != "both")
+        ).tolist()
+        return [
+            Reading(name, binding.channel, condition, value, binding.threshold, binding.unit, state)
+            for binding, value, state in zip(self._bindings, values, on, strict=True)
+        ]
+
     def scan(self, block: Block, values: Values) -> list[Change]:
         """Return the changes in a block. An undefined value leaves the state as it was."""
-        signed = values if self._sign > 0 else -values if self._sign < 0 else np.abs(values)
+        self._latest = values[:, -1]
+        signed = values if self.sign > 0 else -values if self.sign < 0 else np.abs(values)
         stirred = np.fmax.reduce(signed, axis=1) > self._pickup
         if self._state.any():
             falls = np.fmin.reduce(signed, axis=1) <= self._dropout
@@ -82,7 +108,10 @@ class Latch:
         flips = decisive[states != np.append(self._state[row] == _ON, states[:-1])]
         for at in [*flips.tolist(), len(signed)]:
             if row in self._timing:
-                yield from self._confirm(row, block, defined[: defined.searchsorted(at)])
+                # A state holds right up to the row that changes it.
+                yield from self._confirm(
+                    row, block, defined[: defined.searchsorted(at + block.stream.events)]
+                )
             if at == len(signed):
                 break
             self._state[row] = past[at]

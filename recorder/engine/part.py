@@ -9,6 +9,7 @@ from collections.abc import Iterable, Sequence
 from recorder.engine.block import Block, Grid
 from recorder.engine.orders import Cause, End, Layout, Note, Rows
 from recorder.engine.ring import Ring
+from recorder.engine.states import States
 from recorder.engine.track import FOREVER, Span
 from recorder.timing.quality import CLOCK_FAULT, TimeQuality, describe
 
@@ -34,9 +35,12 @@ def group_by_axis(rings: Iterable[Ring], time_ns: int) -> list[list[Ring]]:
 class Part:
     """Reads the file that `layout` describes. Quality counts up to `judged_until_ns`."""
 
-    def __init__(self, layout: Layout, rings: Sequence[Ring], judged_until_ns: int) -> None:
+    def __init__(
+        self, layout: Layout, members: Sequence[Ring | States], judged_until_ns: int
+    ) -> None:
         self.layout = layout
-        self.rings = rings
+        self._members = members
+        self._rings = [member for member in members if isinstance(member, Ring)]
         self.rows = 0
         self._judged_rows = (
             self.row_at(judged_until_ns + 1) if judged_until_ns < FOREVER else FOREVER
@@ -48,26 +52,28 @@ class Part:
 
     def row_at(self, time_ns: int) -> int:
         """Return the first row at or after a time."""
-        axis = self.layout.grid or self.rings[0]
+        axis = self.layout.grid or self._rings[0]
         return axis.index_at(time_ns) - self.layout.first_indices[0]
 
     def reaches(self, time_ns: int) -> bool:
         """Say whether every row up to a time has been read."""
-        timed = self.layout.grid or self.rings[0].newest.time(-1) >= time_ns
+        timed = self.layout.grid or self._rings[0].newest.time(-1) >= time_ns
         return bool(timed) and self.rows >= self.row_at(time_ns + 1)
 
     def advance(
         self, until_ns: int, spans: Iterable[Span] = (), causes: Sequence[Cause] = ()
     ) -> list[Rows]:
         """Read the rows up to a time, but none later than the newest sample of any stream."""
-        members = list(zip(self.rings, self.layout.first_indices, strict=True))
-        held = max(ring.newest.stop - first for ring, first in members)
+        members = list(zip(self._members, self.layout.first_indices, strict=True))
+        stops = [m.newest.stop - first for m, first in members if isinstance(m, Ring)]
+        held = max(stops or (m.stop - first for m, first in members if isinstance(m, States)))
         start, stop = self.rows, min(self.row_at(until_ns + 1), held)
         if stop <= start:
             return []
         blocks = tuple(ring.read(first + start, first + stop) for ring, first in members)
         for member, found in enumerate(blocks):
-            for block in found:
+            # The quality is that of the time axis, which states only borrow.
+            for block in found if isinstance(self._members[member], Ring) or not stops else ():
                 self._observe(member, block)
         states = []
         for span in spans:
@@ -81,6 +87,9 @@ class Part:
     def end(self, causes: Sequence[Cause], notes: Sequence[str], cut_short: str | None) -> End:
         trigger_row = max(self._trigger_row, 0)
         told = (*(Note(trigger_row, text) for text in notes), *self._notes)
+        for member, first in zip(self._members, self.layout.first_indices, strict=True):
+            if isinstance(member, States):
+                told += tuple(Note(change.row - first, change.text) for change in member.changes)
         quality = self._quality or _NO_SAMPLES
         return End(self.layout, self.rows, trigger_row, quality, tuple(causes), told, cut_short)
 

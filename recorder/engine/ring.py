@@ -62,6 +62,9 @@ class Ring:
                 found.append(block.cut(start, stop))
         return found[::-1]
 
+    def latest(self, length_ns: int) -> list[Block]:
+        return self.read(self.index_at(self.newest.time(-1) - length_ns), self.newest.stop)
+
     def grid_at(self, time_ns: int) -> Grid | None:
         """Return the grid that held at a time; None if the stream has no steady rate."""
         return next((b for b in reversed(self._blocks) if b.time(0) <= time_ns), self.oldest).grid

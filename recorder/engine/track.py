@@ -7,7 +7,7 @@ import numpy as np
 
 from recorder.engine.angles import Difference, Reference
 from recorder.engine.block import Block
-from recorder.engine.latch import Change, Latch
+from recorder.engine.latch import Change, Latch, Reading
 from recorder.engine.measures import Measure, Values
 from recorder.engine.meter import Meter, Slope
 from recorder.engine.phasors import station_of, status_columns
@@ -23,6 +23,8 @@ LONGEST_DOUBT_NS = SECOND
 FOREVER = 2**80
 
 _JUMP_NS = 5 * MILLISECOND
+#: Longer than the history of any measure.
+_PRIMING_NS = 500 * MILLISECOND
 _SIGNS = {"above": 1, "below": -1, "rising": 1, "falling": -1, "both": 0}
 
 
@@ -59,7 +61,6 @@ class Track:
         if first.grid and not self.stream.waveform:
             # A frame's time to come, and another's while the first after a gap is in doubt.
             self.patience_ns += 2 * (first.grid.time(1) - first.grid.time(0))
-        self._references = references
         self.ring = Ring(first)
         self.ended = False
         self.spans: list[Span] = []
@@ -67,16 +68,41 @@ class Track:
         self.standing: set[tuple[str, str]] = set()
         self._heard_ns: int | None = None
         self._open: dict[tuple[str, int], Span] = {}
+        self._watches: list[_Watch] = []
+        self._meters: dict[Measure, Meter] = {}
+        self._fed = False
+        self.watch(triggers, references)
+
+    def watch(self, triggers: Sequence[Trigger], references: Mapping[str, Reference]) -> None:
+        """Set the triggers. One that was there before keeps its state."""
+        self._references, first = references, self.ring.newest
         bound = [(trigger, found) for trigger in triggers if (found := bind(trigger, self.stream))]
         columns: dict[Measure, set[int]] = {}
         for trigger, bindings in bound:
             if trigger.condition != "edge" and not trigger.reference:
                 columns.setdefault(bindings[0].measure, set()).update(b.column for b in bindings)
         self._meters = {m: Meter(m, self.stream, sorted(c), first) for m, c in columns.items()}
-        self._watches = [w for trigger, found in bound for w in self._watch(trigger, found, first)]
+        for block in self.ring.latest(_PRIMING_NS) if self._fed else ():
+            for meter in self._meters.values():
+                meter.read(block)
+        before = {(each.latch.trigger, each.latch.sign): each for each in self._watches}
+        self._watches = [
+            replace(old, rows=new.rows) if (old := before.get((trigger, new.latch.sign))) else new
+            for trigger, found in bound
+            for new in self._watch(trigger, found, first)
+        ]
+        gone = {trigger.name for trigger, _ in before if trigger not in triggers}
+        for key in [key for key in self._open if key[0] in gone]:
+            self._open.pop(key).off_ns = first.time(-1)
+        self.standing = {pair for pair in self.standing if pair[0] not in gone}
         self._comparing = [watch for watch in self._watches if watch.difference]
         #: True if the stream can fire a trigger, by itself or as another's reference.
         self.decides = bool(self._watches)
+
+    def readings(self) -> list[Reading]:
+        # An edge either way has two latches, which read the same.
+        found = {(r.trigger, r.channel): r for w in self._watches for r in w.latch.readings()}
+        return list(found.values())
 
     def _watch(self, trigger: Trigger, bindings: list[Binding], first: Block) -> list[_Watch]:
         columns = [binding.column for binding in bindings]
@@ -110,7 +136,7 @@ class Track:
         if block is not self.ring.newest:
             block = self._steadied(block, busy)
             self.ring.append(block)
-        self._heard_ns = None
+        self._heard_ns, self._fed = None, True
         self.ended = block.last
         measured = {measure: meter.read(block) for measure, meter in self._meters.items()}
         changes = []
@@ -142,6 +168,8 @@ class Track:
     def _scan(self, watch: _Watch, block: Block, values: Values) -> list[Change]:
         if watch.slope:
             values = watch.slope.read(block, values)
+        if block.muted is not None:
+            values = np.where(block.muted, np.nan, values)
         return [told for change in watch.latch.scan(block, values) for told in self._note(change)]
 
     def _steadied(self, block: Block, busy: bool) -> Block:

@@ -145,7 +145,10 @@ def _matching(pattern: str, stream: Stream, status: bool) -> list[int]:
             for short in short_names(channel.name, channel.phase)
         ]
     exact = {column for column, name in names if name == pattern}
-    return sorted(exact or {column for column, name in names if fnmatchcase(name, pattern)})
+    found = {column for column, name in names if fnmatchcase(name, pattern)}
+    return sorted(
+        exact or (c for c in found if not status or stream.status[c].name not in stream.flags)
+    )
 
 
 def _named(trigger: Trigger, pattern: str, stream: Stream) -> list[int]:

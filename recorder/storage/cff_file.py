@@ -143,8 +143,6 @@ class CffFile:
         """Remove all but the finished file."""
         remove_leftovers(self.path)
 
-    abandon = tidy
-
     def _head(self, account: Account, size: int) -> bytes:
         texts = (format_cfg(account.config()), account.inf(), account.hdr())
         cfg, inf, hdr = (text.encode(errors="replace") for text in texts)

@@ -1,6 +1,7 @@
 """File names in the manner of IEEE C37.232, legal on Windows too."""
 
 import re
+import sys
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -65,5 +66,7 @@ def journal_path(path: Path) -> Path:
 
 
 def _field(text: str) -> str:
+    system = sys.getfilesystemencoding()
+    text = text.encode(system, "replace").decode(system)
     safe = _NOT_IN_A_NAME.sub("_", text).encode(errors="replace")[:_FIELD_BYTES]
     return one_line(safe.decode(errors="ignore")).strip(" .") or "_"

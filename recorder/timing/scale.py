@@ -52,10 +52,13 @@ class TimeScale:
         self._listed = frozenset(self._eras.leaps)
         self._watched_s = range(0)
 
-    def announce(self, leap: Leap) -> None:
-        """Take a time source's word for a leap second that the table is too old to list."""
+    def announce(self, leap: Leap, overrule: bool = False) -> None:
+        """Take a time source's word for a leap second that the table is too old to list.
+
+        With `overrule`, take it even against a table that is valid for that date.
+        """
         leaps = self._eras.leaps
-        newest_s = max(self.expires_s, leaps[-1].unix_s if leaps else 0)
+        newest_s = max(0 if overrule else self.expires_s, leaps[-1].unix_s if leaps else 0)
         if leap.step in (1, -1) and leap.unix_s > newest_s and starts_month(leap.unix_s):
             self._eras = _Eras([*leaps, leap])
 

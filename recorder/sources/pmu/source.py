@@ -149,11 +149,7 @@ class PmuSource(Source[PmuSettings]):
 
     def _announce(self, leap: Leap) -> None:
         """Live, a valid leap table outranks one PMU. A capture may be of a simulated leap."""
-        scale = self.surroundings.calendar.scale
-        expires_s = scale.expires_s
-        scale.expires_s = 0 if self._network.capture else expires_s
-        scale.announce(leap)
-        scale.expires_s = expires_s
+        self.surroundings.calendar.scale.announce(leap, overrule=bool(self._network.capture))
 
     def _receive(self, now_ns: int) -> list[Block]:
         for link in self._links:

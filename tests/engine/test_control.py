@@ -1,0 +1,166 @@
+"""Chatter, commands, new settings, and streams of states."""
+
+import numpy as np
+import pytest
+
+from recorder.alarms import Alarms
+from recorder.comtrade.model import AnalogChannel, DataType, StatusChannel
+from recorder.config.model import TriggerSettings
+from recorder.engine.block import Block, Stream
+from recorder.engine.capture import Windows
+from recorder.engine.chatter import ChatterGate
+from recorder.engine.engine import Engine
+from recorder.engine.orders import End
+from recorder.timing.quality import TimeQuality
+from tests import wire
+from tests.engine.bench import MISSING, RATE, blocks, level, run, sine
+from tests.engine.test_windows import ABOVE, SECOND, pulses
+
+MS = SECOND // 1000
+
+
+def test_chattering_channel_is_held_back_with_an_alarm_and_a_real_fault_is_not():
+    chatter = pulses(12, *np.arange(1, 11, 0.5))
+    result = run(
+        blocks(chatter, pulses(12, 9.25)), {"pre": "0.1", "post": "0.1", "rate_limit": "3"}, t=ABOVE
+    )
+    assert [(f.window[1] / RATE, f.end.causes[0].channel) for f in result.files] == [
+        (1, "bay.I1"),
+        (1.5, "bay.I1"),
+        (2, "bay.I1"),
+        (9.25, "bay.I2"),
+    ]
+    assert "trigger t is chattering on bay.I1" in result.alarms.standing()[0]
+
+
+def test_held_back_channel_gets_one_record_an_hour_and_is_trusted_again_after_quiet():
+    alarms = Alarms()
+    gate = ChatterGate(alarms)
+
+    def admitted(seconds):
+        return [s for s in seconds if gate.admits(("t", "c"), s * SECOND, s * SECOND, 30, SECOND)]
+
+    first, later = admitted(range(0, 3600, 5)), admitted(range(3600, 6 * 3600, 5))
+    assert (len(first), len(later)) == (pytest.approx(31, abs=1), 5)
+    gate.tick((6 * 3600 + 600) * SECOND)
+    assert alarms.standing() == []
+    assert admitted([6 * 3600 + 600, 6 * 3600 + 605]) == [6 * 3600 + 600, 6 * 3600 + 605]
+
+
+def triggers(**sections):
+    return [
+        TriggerSettings.model_validate({"channels": "*.*"} | keys).trigger(n)
+        for n, keys in sections.items()
+    ]
+
+
+def drive(engine, stream):
+    orders = []
+    for block in stream:
+        engine.feed(block)
+        orders += engine.tick(block.time(-1))
+    return [order for order in orders if isinstance(order, End)]
+
+
+def test_late_command_gets_its_whole_window_and_a_stale_one_nothing():
+    engine = Engine(["bay"], [], Windows(reach_ns=5 * SECOND), str, Alarms())
+    with pytest.raises(ValueError, match="no source is delivering"):
+        engine.command("manual", "me", None, None)
+    stream = blocks(level(20))
+    drive(engine, stream[:150])
+    for seconds in (9.8, 21):
+        with pytest.raises(ValueError, match="too far from"):
+            engine.command("group", "other", round(seconds * SECOND), "old")
+    engine.command("group", "other", round(10.1 * SECOND), "theirs")
+    [end] = drive(engine, stream[150:])
+    assert (end.layout.event_id, end.layout.start_ns, end.rows) == ("theirs", 9100 * MS, 12001)
+
+
+def test_new_settings_keep_the_state_of_unchanged_triggers_and_arm_new_ones_at_once():
+    slow = {"above": "500", "for": "1 s"}
+    engine = Engine(["bay"], triggers(slow=slow, gone={"below": "1"}), Windows(), str, Alarms())
+    wave = sine(7, steps=[(1.5, 1000), (2, 9000)])
+    stream = blocks(wave)
+    drive(engine, stream[:20])
+    engine.reconfigure(["bay"], triggers(new={"above": "1100"}, slow=slow), Windows(), [])
+    [end] = drive(engine, stream[20:])
+    assert [(c.trigger, c.time_ns // 250_000) for c in end.causes] == [
+        ("slow", wire.first_rms_above(wave, 80, 500)),
+        ("new", wire.first_rms_above(wave, 80, 1100)),
+    ]
+
+
+def states(seconds, *changes, source="breaker", muted=False):
+    """Return a row every 100 ms and at each change, which is (seconds, trip, number)."""
+    analog, status = (
+        (AnalogChannel("amps", "A"),),
+        (StatusChannel("trip"), StatusChannel("expired")),
+    )
+    stream = Stream(
+        source,
+        analog,
+        status,
+        DataType.FLOAT32,
+        50,
+        waveform=False,
+        events=True,
+        flags=frozenset({"expired"}),
+    )
+    changed = {round(at * SECOND): rest for at, *rest in changes}
+    trip, number, found = False, 1.5, []
+    for n, time_ns in enumerate(sorted({*range(0, seconds * SECOND, 100 * MS), *changed})):
+        trip, number = changed.get(time_ns, (trip, number))
+        raw, bits = np.array([[number]], np.float32), np.array([[trip, time_ns > SECOND]], bool)
+        quality = TimeQuality(0xF, "arrival")
+        found.append(
+            Block(stream, n, np.array([time_ns]), raw, bits, quality, muted=np.array([muted]))
+        )
+    return found
+
+
+def bit(file, column):
+    on = np.unpackbits(file.rows["status"], axis=1, bitorder="little")[:, column]
+    return (np.flatnonzero(on) + file.window[0]).tolist()
+
+
+TRIP = {"channels": "breaker.*", "edge": "rising"}
+
+
+def test_states_join_the_waveforms_file_each_change_on_the_next_sample():
+    breaker = states(
+        6, (2.00010, True, 250.125), (2.00110, False, 1e9), (3.00001, True, 2), (3.00002, False, 2)
+    )
+    [file] = run(breaker + blocks(sine(6)), {"retrigger": "no"}, trip=TRIP).files
+    assert [stream.source for stream in file.end.layout.streams] == ["breaker", "bay"]
+    assert (file.end.layout.trigger_ns, file.window) == (2_000_100_000, (4001, 8001, 16000))
+    assert bit(file, 0) == [8001, 8002, 8003, 8004, 12001]
+    amps = file.rows["analog"][:, 0]
+    a = file.end.layout.streams[0].analog[0].a
+    assert (amps[[0, 4000, -1]] * a).tolist() == pytest.approx([1.5, 250.125, 2])
+    assert amps[4004] == MISSING
+    assert file.end.quality.code == 0
+    notes = [(note.row, note.text) for note in file.end.notes]
+    assert (8000, "breaker.trip became 0 at +0.999920 s from the trigger") in notes
+
+
+def test_states_with_no_waveform_make_a_record_of_their_own():
+    [file] = run(states(6, (2.0005, True, 7)) + states(6, source="other"), trip=TRIP).files
+    assert (float(file.end.layout.grid.rate_hz), file.window) == (1000, (1001, 2001, 4000))
+    assert (len(file.end.layout.streams), file.end.quality.code, file.end.cut_short) == (
+        2,
+        0xF,
+        None,
+    )
+    assert bit(file, 0) == list(range(2001, 4001))
+
+
+@pytest.mark.parametrize(("length", "fires"), [(0.004, False), (0.006, True)])
+def test_state_that_lasts_long_enough_fires_with_no_row_in_between(length, fires):
+    breaker = states(5, (2.01, True, 0), (2.01 + length, False, 0))
+    assert len(run(breaker, trip=TRIP | {"for": "5 ms"}).files) == fires
+
+
+def test_muted_rows_fire_nothing_and_a_flag_fires_only_by_its_name():
+    assert run(states(5, (2, True, 0), muted=True), trip=TRIP).files == []
+    assert run(states(5), trip=TRIP).files == []
+    assert len(run(states(5), lost=TRIP | {"channels": "breaker.expired"}).files) == 1
