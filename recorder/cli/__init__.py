@@ -17,6 +17,7 @@ from recorder.cli.plot import plot
 from recorder.cli.replay import replay
 from recorder.cli.run import check, run
 from recorder.cli.validate import validate
+from recorder.cli.view import view
 from recorder.errors import RecorderError
 
 app = typer.Typer(
@@ -39,6 +40,7 @@ app.command()(validate)
 app.command()(convert)
 app.command()(analyze)
 app.command()(plot)
+app.command()(view)
 
 
 def _print_version(asked: bool) -> None:

@@ -34,6 +34,7 @@ from recorder.config.sources import SourceSettings
 from recorder.config.storage import StorageSettings
 from recorder.config.triggers import TriggerSettings
 from recorder.config.upload import UploadSettings
+from recorder.config.web import WebSettings
 from recorder.engine.capture import Windows
 from recorder.engine.triggers import Trigger
 from recorder.timing import SECOND
@@ -120,6 +121,7 @@ class Settings(Place):
     clock: ClockSettings = ClockSettings()
     mqtt: MqttSettings | None = None
     upload: UploadSettings | None = None
+    web: WebSettings | None = None
 
     @field_validator("sources", mode="before")
     @classmethod
@@ -134,7 +136,7 @@ class Settings(Place):
                 raise KeyProblem(name, message)
         return typed
 
-    @field_validator("archive", mode="before")
+    @field_validator("archive", "web", mode="before")
     @classmethod
     def _bare_key_means_defaults(cls, typed: Any) -> Any:
         return {} if typed is None else typed

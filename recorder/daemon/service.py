@@ -5,11 +5,12 @@ import logging
 from collections.abc import Callable, Iterable
 from contextlib import AsyncExitStack
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from recorder import __version__
 from recorder.alarms import Alarms
 from recorder.config.model import Settings
+from recorder.config.web import WebSettings
 from recorder.control import ControlServer, socket_path
 from recorder.daemon.examiner import Examiner
 from recorder.daemon.pipeline import Pipeline, calendar_of
@@ -22,6 +23,9 @@ from recorder.publish.notifier import Notifier
 from recorder.storage.names import Site
 from recorder.storage.store import Store
 from recorder.timing.clock import Clock
+
+if TYPE_CHECKING:
+    from recorder.daemon.web import Web
 
 log = logging.getLogger(__name__)
 
@@ -46,6 +50,7 @@ class Daemon:
         self.store.writer.examine = self._examiner = Examiner(settings.lines, capture is not None)
         self._systemd = Systemd()
         self._reloader: Reloader | None = None
+        self._web: Web | None = None
         self._stopping = False
 
     def follow(self, path: Path, load: Callable[[Path], Settings]) -> Reloader:
@@ -76,6 +81,8 @@ class Daemon:
             if self._reloader:
                 stack.push_async_callback(self._reloader.close)
                 await self._reloader.open()
+            stack.push_async_callback(self._serve, None)
+            await self._serve(self.settings.web)
             self.store.start()
             begin_delivery()
             reason = "the recorder failed"
@@ -116,7 +123,7 @@ class Daemon:
 
     async def _change(self, new: Settings, reloader: Reloader) -> None:
         new = reloader.without_fixed(self.settings, new)
-        if new == self.settings:
+        if new == self.settings and bool(new.web) == bool(self._web):
             log.info("%s is unchanged", reloader.path)
             return
         try:
@@ -129,7 +136,24 @@ class Daemon:
         self.settings, self._examiner.lines = new, new.lines
         self._site = self.store.writer.site = self._site_of(new)
         self.store.keeper.settings, self.store.keeper.has_broker = new.storage, bool(new.mqtt)
-        log.info("%s is reloaded", reloader.path)
+        try:
+            await self._serve(new.web)
+        except RecorderError as error:
+            self.alarms.set("config", f"{reloader.path} is reloaded, but for `web`. {error}")
+        else:
+            log.info("%s is reloaded", reloader.path)
+
+    async def _serve(self, settings: WebSettings | None) -> None:
+        """Have the web page served as these settings say, or not at all."""
+        if self._web and self._web.settings != settings:
+            web, self._web = self._web, None
+            await web.close()
+        if settings and self._web is None:
+            from recorder.daemon.web import Web
+
+            web = Web(settings, self)
+            await web.open()
+            self._web = web
 
     def _site_of(self, settings: Settings) -> Site:
         names = (settings.station, settings.device, settings.company)
