@@ -21,6 +21,8 @@ _WINDOW = 180
 #: So many seconds must agree before the phase is moved, and before a rate is believed.
 _FOR_PHASE, _FOR_RATE = 3, 6
 _GOOD_RATE = 10e-6
+#: Without a fresh rate, only so many seconds give the phase: older ones carry the rate's error.
+_WITHOUT_RATE = 12
 #: How far the promptest sightings may lie above a line that is still said to explain them.
 _LEAST_SCATTER_NS, _MOST_SCATTER_NS = MILLISECOND, 100 * MILLISECOND
 
@@ -120,12 +122,15 @@ class Pace:
         lags_ns = seconds[:, 1] - taken_ns - due_ns
         if len(seconds) >= _FOR_RATE and (slope := _slope(due_ns, lags_ns)):
             rate_hz, lags_ns = grid_rate(rate_hz / (1 + slope)), lags_ns - slope * due_ns
+            least_ns = lags_ns.min()
+        else:
+            least_ns = lags_ns[-_WITHOUT_RATE:].min()
         above_ns = lags_ns - lags_ns.min()
         spread_ns = np.sort(seconds[:, 2])[len(seconds) // 2]
         scatter_ns = _LEAST_SCATTER_NS + min(spread_ns + self._grain_ns, _MOST_SCATTER_NS)
         if max(above_ns.mean(), above_ns[-_FOR_PHASE:].min()) > scatter_ns:
             return None
-        return Grid(rate_hz, taken_ns + round(lags_ns.min()), index, self.grid.clock)
+        return Grid(rate_hz, taken_ns + round(least_ns), index, self.grid.clock)
 
 
 def _slope(x: NDArray[np.float64], y: NDArray[np.float64]) -> float | None:

@@ -71,6 +71,12 @@ def test_a_crystal_that_warms_up_is_followed_and_no_claim_is_too_good(bunch):
     assert (feed.timeline.rate_hz / RATE - 1) * 1e6 == pytest.approx(55, abs=4)
 
 
+@pytest.mark.parametrize("ppm", [-50, 50])
+def test_times_stay_close_while_the_rate_is_still_unsure(ppm):
+    feed = Feed(bunch=250).run(90, 1 + ppm * 1e-6)
+    assert np.abs(feed.errors_ns()[300:]).max() < 1.5 * MS
+
+
 def test_samples_that_come_one_by_one_earn_a_millisecond():
     assert Feed().run(20, 1.00005).runs[-1].quality.code == 0x7
 
