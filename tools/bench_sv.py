@@ -1,138 +1,258 @@
 #!/usr/bin/env python3
-"""How fast `recorder run --pcap` takes in a whole process bus, on one core.
+"""What a whole process bus costs `recorder run`, beside its peers on the same traffic.
 
-Every current has an RMS trigger, and a fault is recorded from all streams every 20 seconds. The
-samples written are compared with those sent. The peer is a plain `struct` loop that only unpacks
-the same frames.
+A fault is recorded from all streams every 20 seconds, and its samples compared with those sent.
+
+`capture`: from a file, on one core. The peer is a `struct` loop that only unpacks the frames.
+`live`: over a veth pair in a new network namespace, with MQTT on; needs root. The peers are
+`tcpdump -w`, which only copies frames to a file, and a plain `recv` loop.
 """
 
 import argparse
 import json
 import os
+import signal
+import socket
 import struct
 import subprocess
 import sys
 import tempfile
 import time
+from contextlib import ExitStack, suppress
+from datetime import datetime
 from pathlib import Path
+from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from bus_load import Bus
 
-from recorder.comtrade import read
-from recorder.protocols import pcap
-from recorder.protocols.sv_encode import Publisher
+from recorder.control import ask
 
-RATE_HZ, LINE_HZ = 4800, 60
-FIRST_SECOND = 1_700_000_000
-FAULT_EVERY_S, FIRST_FAULT_S = 20, 5
-
-
-def counts(stream: int, second: int) -> NDArray[np.int32]:
-    """Return one second of a stream. Only the first stream sees the faults."""
-    angle = 2 * np.pi * (LINE_HZ * np.arange(RATE_HZ)[:, None] / RATE_HZ - np.arange(4) / 3)
-    wave = np.sin(angle + stream / 10)
-    table: NDArray[np.float64] = np.hstack([wave * 141_000, wave * 9_000_000]) + second
-    if stream == 0 and second % FAULT_EVERY_S == FIRST_FAULT_S:
-        table[: RATE_HZ // 10, 0] *= 20
-    return table.astype(np.int32)
+RECORDER = [sys.executable, "-m", "recorder", "run"]
+SAMPLE = struct.Struct(">16i")
+Process = subprocess.Popen[str]
+Figures = dict[str, Any]
 
 
-def write_capture(path: Path, streams: int, seconds: int) -> None:
-    index, quality = np.arange(RATE_HZ), np.zeros((RATE_HZ, 8), np.uint32)
-    with path.open("wb") as file:
-        file.write(pcap.FILE_HEADER)
-        for second in range(seconds):
-            arrival_ns = (FIRST_SECOND + second) * 10**9 + index * 10**9 // RATE_HZ + 500_000
-            records = []
-            for n in range(streams):
-                publisher = Publisher(f"MU{n:04d}", 0x4000 + n, smp_synch=2, simulated=False)
-                frames = publisher.frames(index, counts(n, second), quality)
-                records.append(pcap.encode_records(frames, arrival_ns + n * 1000))
-            file.write(np.hstack(records).data)
+def cpu_s(process: Process) -> float:
+    """Return the time of all its threads."""
+    fields = Path(f"/proc/{process.pid}/stat").read_text().rpartition(")")[2].split()
+    return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
 
 
-def write_config(path: Path, streams: int) -> None:
-    sources = {
-        f"bay{n}": {"type": "sv", "interface": "eth1", "sv_id": f"MU{n:04d}"}
-        for n in range(streams)
-    }
-    triggers = {"overcurrent": {"channels": "*.I[ABCN]", "measure": "rms", "above": "1 kA"}}
-    settings = {"station": "Bench", "frequency": LINE_HZ, "sources": sources, "triggers": triggers}
-    path.write_text(json.dumps(settings))
+def peak_mb(process: Process) -> float:
+    # Read while it runs: the tally at its exit would start from this process's own size.
+    status = Path(f"/proc/{process.pid}/status").read_text().split()
+    return int(status[status.index("VmHWM:") + 1]) / 1000 if "VmHWM:" in status else 0
 
 
-def measure(command: list[str]) -> tuple[float, float, float]:
-    """Run a command on one core. Return its wall and CPU seconds and its peak megabytes."""
-    # Read from /proc while it runs: the kernel's own tally would start at this process's size.
-    core, peak_kb, started = {min(os.sched_getaffinity(0))}, 0, time.monotonic()
-    with tempfile.TemporaryFile() as log:
+def on_one_core(command: list[Any], seconds: int, frames: int) -> Figures:
+    core, peak, started_s = {min(os.sched_getaffinity(0))}, 0.0, time.monotonic()
+    with tempfile.TemporaryFile("w+") as log:
         child = subprocess.Popen(
-            command, stderr=log, preexec_fn=lambda: os.sched_setaffinity(0, core)
+            command, stderr=log, text=True, preexec_fn=lambda: os.sched_setaffinity(0, core)
         )
         while not (ended := os.wait4(child.pid, os.WNOHANG))[0]:
-            status = Path(f"/proc/{child.pid}/status").read_text().split()
-            peak_kb = int(status[status.index("VmHWM:") + 1]) if "VmHWM:" in status else peak_kb
+            peak = max(peak, peak_mb(child))
             time.sleep(0.01)
         child.returncode = os.waitstatus_to_exitcode(ended[1])
         if child.returncode:
             log.seek(0)
-            sys.exit(log.read().decode())
-    return time.monotonic() - started, ended[2].ru_utime + ended[2].ru_stime, peak_kb / 1000
+            sys.exit(log.read())
+    return {
+        "x real time": seconds / (time.monotonic() - started_s),
+        "CPU ns/frame": (ended[2].ru_utime + ended[2].ru_stime) / frames * 1e9,
+        "peak MB": peak,
+    }
 
 
-def plain_loop(path: Path) -> None:
-    sample = struct.Struct(">16i")
+def from_capture(bus: Bus, folder: Path, options: argparse.Namespace) -> Figures:
+    capture, config, seconds, first = (
+        folder / "bus.pcap",
+        folder / "site.yaml",
+        options.seconds,
+        1_700_000_000,
+    )
+    frames = bus.write_capture(capture, first, seconds)
+    bus.write_config(
+        config, not options.rms_only, record={"post": options.post, "max": options.post + 60}
+    )
+    receivers = {
+        "recorder": on_one_core([*RECORDER, config, "--pcap", capture], seconds, frames),
+        "struct loop": on_one_core(
+            [sys.executable, __file__, "unpack", "--file", capture], seconds, frames
+        ),
+    }
+    events, missing = bus.check_records(folder / "records", first, seconds)
+    return {"frames": frames, "events": events, "missing samples": missing, "receivers": receivers}
+
+
+def live(bus: Bus, folder: Path, options: argparse.Namespace) -> Figures:
+    steps = "link add bus0 type veth peer name bus1\n"
+    steps += "".join(f"link set {link} up\n" for link in ("lo", "bus0", "bus1"))
+    with suppress(OSError):
+        Path("/proc/sys/net/ipv6/conf/default/disable_ipv6").write_text("1")
+    subprocess.run(["ip", "-batch", "-"], input=steps, text=True, check=True)
+    bus.write_config(folder / "site.yaml", not options.rms_only, mqtt={"url": "mqtt://127.0.0.1"})
+    with ExitStack() as stack:
+
+        def start(name: str, ready: str, *command: Any) -> Process:
+            log = folder / f"{name}.log"
+            with log.open("w") as out:
+                process = subprocess.Popen(
+                    command, stdin=subprocess.PIPE, stdout=out, stderr=out, text=True
+                )
+            stack.enter_context(process)
+            stack.callback(process.kill)
+            while ready not in log.read_text():
+                if process.poll() is not None:
+                    sys.exit(log.read_text())
+                time.sleep(0.005)
+            return process
+
+        start("broker", "running", "mosquitto")
+        start("heard", "", "mosquitto_sub", "-h", "127.0.0.1", "-t", "+/+/+/record", "-F", "%U %p")
+        sender = start("sender", "ready", sys.executable, __file__, "send", *sys.argv[2:])
+        began_s = time.monotonic()
+        receivers = {
+            "recorder": start("recorder", "recording from", *RECORDER, folder / "site.yaml")
+        }
+        ready_s = time.monotonic() - began_s
+        if not options.alone:
+            # It goes round four files of 100 MB, or ten minutes would fill the disk.
+            dump = ["tcpdump", "-Zroot", "-ibus1", "-B65536", "-C100", "-W4", "-w", folder / "dump"]
+            receivers["tcpdump"] = start("tcpdump", "listening", *dump)
+            receivers["recv loop"] = start(
+                "recv loop", "ready", sys.executable, __file__, "receive"
+            )
+        first = int(time.time()) + 2
+        time.sleep(first - time.time() - 0.1)
+        before_s = {name: cpu_s(process) for name, process in receivers.items()}
+        sender.communicate(f"{first}\n")
+        frames, took_s = map(float, (folder / "sender.log").read_text().split()[-2:])
+        used_s = {name: cpu_s(process) - before_s[name] for name, process in receivers.items()}
+        time.sleep(1.5)
+        status, figures = ask(folder / "records/control.sock", "status"), {}
+        for name, process in receivers.items():
+            peak = peak_mb(process)
+            process.send_signal(signal.SIGINT)
+            process.wait()
+            said = (
+                (folder / f"{name}.log")
+                .read_text()
+                .replace(" packets captured", "\ncaptured")
+                .split()
+            )
+            got = (
+                status["interfaces"]["bus1"]["frames"]
+                if name == "recorder"
+                else said[said.index("captured") - 1]
+            )
+            figures[name] = {
+                "% of a core": 100 * used_s[name] / (took_s - first),
+                "CPU ns/frame": used_s[name] / frames * 1e9,
+                "frames lost": int(frames) - int(got),
+                "peak MB": peak,
+            }
+    events, missing = bus.check_records(folder / "records", first, options.seconds)
+    return {
+        "frames": int(frames),
+        "frames a second sent": round(frames / (took_s - first)),
+        "ready after s": round(ready_s, 2),
+        "events": events,
+        "missing samples": missing,
+        "ms from post to MQTT": latencies_ms(folder / "heard.log"),
+        "receivers": figures,
+    }
+
+
+def latencies_ms(log: Path) -> dict[str, int]:
+    delays = []
+    for heard_s, _, text in (line.partition(" ") for line in log.read_text().splitlines()):
+        message = json.loads(text)
+        delays.append(
+            float(heard_s)
+            - datetime.fromisoformat(message["start"]).timestamp()
+            - message["duration"]
+        )
+    return {f"p{p}": round(1000 * float(np.percentile(delays, p))) for p in (50, 99) if delays}
+
+
+def unpack(path: Path) -> None:
     with path.open("rb") as file:
         file.read(24)
         while head := file.read(16):
             frame = file.read(struct.unpack("<4I", head)[2])
-            sample.unpack_from(frame, len(frame) - sample.size)
+            if frame[13] == 0xBA:
+                SAMPLE.unpack_from(frame, len(frame) - SAMPLE.size)
 
 
-def check_records(folder: Path, streams: int, seconds: int) -> int:
-    """Compare every sample of every record with what was sent, and return how many records."""
-    paths, faults = sorted(folder.rglob("*.cff")), range(FIRST_FAULT_S, seconds, FAULT_EVERY_S)
-    if len(paths) != len(faults):
-        sys.exit(f"{len(paths)} records for {len(faults)} faults")
-    for path in paths:
-        record = read(path)
-        second, fraction_ns = divmod(record.config.start_ns - FIRST_SECOND * 10**9, 10**9)
-        first = round(fraction_ns * RATE_HZ / 10**9)
-        sent = np.hstack(
-            [np.vstack([counts(n, second + s) for s in range(5)]) for n in range(streams)]
-        )
-        if not np.array_equal(record.raw, sent[first : first + len(record.raw)]):
-            sys.exit(f"{path}: the samples differ from those sent")
-    return len(paths)
+def receive() -> None:
+    count = 0
+    with socket.socket(socket.AF_PACKET, socket.SOCK_RAW, 0) as wire, suppress(KeyboardInterrupt):
+        wire.setsockopt(socket.SOL_SOCKET, 33, 2**26)  # SO_RCVBUFFORCE
+        wire.bind(("bus1", 3))
+        print("ready", flush=True)
+        while frame := wire.recv(2048):
+            count += 1
+            if frame[13] == 0xBA:
+                SAMPLE.unpack_from(frame, len(frame) - SAMPLE.size)
+    print(count, "captured")
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
+    parser.add_argument(
+        "mode",
+        metavar="capture|live",
+        choices=["capture", "live", "inside", "send", "receive", "unpack"],
+    )
     parser.add_argument("--streams", type=int, default=32)
     parser.add_argument("--seconds", type=int, default=30)
-    parser.add_argument("--plain-loop", type=Path, help=argparse.SUPPRESS)
+    parser.add_argument(
+        "--untidy", action="store_true", help="mixed rates and svIDs, loss, repeats"
+    )
+    parser.add_argument(
+        "--rms-only", action="store_true", help="no trigger but RMS on the currents"
+    )
+    parser.add_argument("--post", type=int, default=2, help="seconds; from a capture only")
+    parser.add_argument("--alone", action="store_true", help="live without the peers")
+    parser.add_argument("--file", type=Path, help=argparse.SUPPRESS)
     options = parser.parse_args()
-    if options.plain_loop:
-        return plain_loop(options.plain_loop)
-    frames = options.streams * options.seconds * RATE_HZ
-    with tempfile.TemporaryDirectory() as name:
-        capture, config = Path(name, "bus.pcap"), Path(name, "site.yaml")
-        write_capture(capture, options.streams, options.seconds)
-        write_config(config, options.streams)
-        ours = measure(
-            [sys.executable, "-m", "recorder", "run", str(config), "--pcap", str(capture)]
+    bus = Bus(options.streams, options.untidy)
+    match options.mode:
+        case "live":
+            os.execvp(
+                "unshare", ["unshare", "--net", sys.executable, __file__, "inside", *sys.argv[2:]]
+            )
+        case "send":
+            print(bus.send("bus0", options.seconds), time.time())
+        case "receive":
+            receive()
+        case "unpack":
+            unpack(options.file)
+        case _:
+            with tempfile.TemporaryDirectory() as folder:
+                result = (live if options.mode == "inside" else from_capture)(
+                    bus, Path(folder), options
+                )
+            report({"streams": options.streams, "seconds": options.seconds} | result)
+
+
+def report(result: Figures) -> None:
+    receivers = result["receivers"]
+    for figures in receivers.values():
+        figures["recorder/this"] = receivers["recorder"]["CPU ns/frame"] / max(
+            figures["CPU ns/frame"], 1
         )
-        peer = measure([sys.executable, __file__, "--plain-loop", str(capture)])
-        records = check_records(Path(name), options.streams, options.seconds)
-    print(f"{options.streams} streams of {RATE_HZ} frames a second, for {options.seconds} s")
-    print(f"{'':22}{'x real time':>12}{'CPU ns/frame':>14}{'peak MB':>9}")
-    for label, (wall_s, cpu_s, peak_mb) in (("recorder run", ours), ("struct loop (peer)", peer)):
-        print(
-            f"{label:22}{options.seconds / wall_s:12.1f}{cpu_s / frames * 1e9:14.0f}{peak_mb:9.0f}"
-        )
-    print(f"CPU ratio to the peer: {ours[1] / peer[1]:.2f}; {records} records equal what was sent")
-    return None
+        figures |= {key: round(value, 1) for key, value in figures.items()}
+    print(", ".join(f"{key}: {value}" for key, value in result.items() if key != "receivers"))
+    print(" " * 12 + "".join(f"{key:>15}" for key in receivers["recorder"]))
+    for name, figures in receivers.items():
+        print(f"{name:12}" + "".join(f"{value:>15}" for value in figures.values()))
+    print(json.dumps(result))
 
 
 if __name__ == "__main__":

@@ -1,0 +1,182 @@
+"""A simulated process bus, for the benchmarks: as a capture, or sent live in paced bursts."""
+
+import ctypes
+import json
+import os
+import socket
+import sys
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from recorder.comtrade import read
+from recorder.protocols import pcap
+from recorder.protocols.sv_encode import Publisher
+
+LINE_HZ = 60
+FAULT_EVERY_S, FIRST_FAULT_S = 20, 5
+
+_BURST_NS = 2_000_000
+_MIXED_RATES = ((4800, 1), (4800, 2), (4800, 1), (14400, 6))
+_OTHERS = [bytes(12) + kind + bytes(size) for kind, size in ((b"\x88\xf7", 46), (b"\x88\xb8", 140))]
+
+
+@dataclass(frozen=True)
+class Second:
+    """One second's frames in order, a row each. All seconds are alike but for the fault."""
+
+    frames: NDArray[np.uint8]
+    lengths: NDArray[np.int64]
+    due_ns: NDArray[np.int64]
+
+
+@dataclass(frozen=True)
+class Bus:
+    """An untidy bus has svIDs of many lengths, mixed rates, other protocols, loss and repeats."""
+
+    streams: int
+    untidy: bool = False
+
+    def publisher(self, n: int) -> tuple[Publisher, int]:
+        rate_hz, asdus = _MIXED_RATES[n % 4] if self.untidy else (4800, 1)
+        sv_id = f"MU{n:04d}" + "x" * (n % 7) * self.untidy
+        return Publisher(sv_id, 0x4000 + n, asdus, smp_synch=2, simulated=False), rate_hz
+
+    def counts(self, n: int, faulted: bool) -> NDArray[np.int32]:
+        """Return one second of a stream. Only the first stream sees the fault."""
+        rate_hz = self.publisher(n)[1]
+        index = np.arange(rate_hz)[:, None]
+        wave = np.sin(2 * np.pi * (LINE_HZ * index / rate_hz - np.arange(4) / 3) + n / 10)
+        table: NDArray[np.float64] = np.hstack([wave * 141_000, wave * 9_000_000]) + index % 997
+        if faulted and n == 0:
+            table[: rate_hz // 10, 0] *= 20
+        return table.astype(np.int32)
+
+    def second(self, faulted: bool) -> Second:
+        tables, due_ns = [], []
+        for n in range(self.streams):
+            (publisher, rate_hz), counts = self.publisher(n), self.counts(n, faulted)
+            index = np.arange(rate_hz)
+            tables.append(publisher.frames(index, counts, np.zeros(counts.shape, np.uint32)))
+            due_ns.append(index[publisher.asdus - 1 :: publisher.asdus] * 10**9 // rate_hz + n)
+        for frame in _OTHERS * self.untidy:
+            tables.append(np.tile(np.frombuffer(frame, np.uint8), (200, 1)))
+            due_ns.append(np.arange(200) * 5_000_000 + 77_000)
+        widest = max(table.shape[1] for table in tables)
+        frames = np.vstack(
+            [np.pad(table, ((0, 0), (0, widest - table.shape[1]))) for table in tables]
+        )
+        lengths = np.concatenate([np.full(len(table), table.shape[1]) for table in tables])
+        order = np.concatenate(due_ns).argsort(kind="stable")
+        if self.untidy:
+            times = np.random.default_rng(0).choice(3, len(order), p=[0.0005, 0.999, 0.0005])
+            order = order.repeat(times)
+        return Second(frames[order], lengths[order], np.concatenate(due_ns)[order])
+
+    def seconds(self, count: int) -> Iterator[Second]:
+        calm, faulted = self.second(False), self.second(True)
+        return (faulted if n % FAULT_EVERY_S == FIRST_FAULT_S else calm for n in range(count))
+
+    def write_capture(self, path: Path, first_second: int, seconds: int) -> int:
+        """Return the number of frames."""
+        total = 0
+        with path.open("wb") as file:
+            file.write(pcap.FILE_HEADER)
+            for n, second in enumerate(self.seconds(seconds)):
+                records = pcap.encode_records(
+                    second.frames, (first_second + n) * 10**9 + second.due_ns + 500_000
+                )
+                records[:, 8:16] = (
+                    second.lengths.astype("<u4").repeat(2).view(np.uint8).reshape(-1, 8)
+                )
+                if self.untidy:
+                    records = records[np.arange(records.shape[1]) < second.lengths[:, None] + 16]
+                file.write(records.data)
+                total += len(second.lengths)
+        return total
+
+    def send(self, interface: str, seconds: int) -> int:
+        """Send a burst every 2 ms from the second named on standard input. Count the frames."""
+        sendmmsg, total, tables = ctypes.CDLL(None, use_errno=True).sendmmsg, 0, {}
+        plan = list(self.seconds(seconds))
+        for second in plan:
+            if id(second) not in tables:
+                tables[id(second)] = _messages(second)
+        print("ready", flush=True)
+        first_second = int(sys.stdin.readline())
+        with socket.socket(socket.AF_PACKET, socket.SOCK_RAW, 0) as sender:
+            sender.bind((interface, 0))
+            sender.setsockopt(263, 20, 1)  # PACKET_QDISC_BYPASS
+            for n, second in enumerate(plan):
+                (messages, _), sent = tables[id(second)], 0
+                while sent < len(messages):
+                    elapsed_ns = time.time_ns() - (first_second + n) * 10**9
+                    if (due := int(second.due_ns.searchsorted(elapsed_ns))) <= sent:
+                        time.sleep(_BURST_NS / 1e9)
+                        continue
+                    start = ctypes.c_void_p(messages[sent:].ctypes.data)
+                    if (done := sendmmsg(sender.fileno(), start, min(due - sent, 1024), 0)) < 0:
+                        raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()))
+                    sent += done
+                    if sent == due < len(messages):
+                        time.sleep(_BURST_NS / 1e9)
+                total += sent
+        return total
+
+    def write_config(self, path: Path, full: bool = True, **more: object) -> None:
+        """With `full`: RMS and rate triggers on every channel, and frequency on each stream."""
+        sources = {
+            f"bay{n}": {"type": "sv", "interface": "bus1", "sv_id": self.publisher(n)[0].sv_id}
+            for n in range(self.streams)
+        }
+        triggers: dict[str, object] = {"overcurrent": {"channels": "*.I?", "above": "1 kA"}}
+        if full:
+            triggers |= {
+                "undervoltage": {"channels": "*.V?", "below": "50 kV"},
+                "current step": {"channels": "*.I?", "rate_above": "50 kA/s"},
+                "voltage step": {"channels": "*.V?", "rate_above": "500 kV/s"},
+                "frequency": {"channels": "*.VA", "measure": "frequency", "below": "59.5 Hz"},
+            }
+        settings = {
+            "station": "Bench",
+            "frequency": LINE_HZ,
+            "clock": "kernel",
+            "record": {"rate_limit": 1000},
+        }
+        path.write_text(json.dumps(settings | {"sources": sources, "triggers": triggers} | more))
+
+    def check_records(self, folder: Path, first_second: int, seconds: int) -> tuple[int, int]:
+        """Compare every sample with what was sent. Count the events and the missing samples."""
+        events, missing = set(), 0
+        for path in folder.rglob("*.cff"):
+            record = read(path)
+            rate_hz = round(record.config.rates[0].hz)
+            first = round((record.config.start_ns - first_second * 10**9) * rate_hz / 10**9)
+            second, row = np.divmod(first + np.arange(len(record)), rate_hz)
+            for column, channel in list(enumerate(record.config.analog))[::8]:
+                n = int(channel.circuit.removeprefix("bay"))
+                faulted = (second % FAULT_EVERY_S == FIRST_FAULT_S)[:, None]
+                sent = np.where(faulted, self.counts(n, True)[row], self.counts(n, False)[row])
+                there = ~record.missing[:, column]
+                if not np.array_equal(record.raw[there, column : column + 8], sent[there]):
+                    sys.exit(f"{path}: the samples of bay{n} differ from those sent")
+                missing += int(np.count_nonzero(~there))
+            events.add(record.config.trigger_ns)
+        if len(events) != (faults := len(range(FIRST_FAULT_S, seconds, FAULT_EVERY_S))):
+            sys.exit(f"{len(events)} events for {faults} faults")
+        return len(events), missing
+
+
+def _messages(second: Second) -> tuple[NDArray[np.uintp], NDArray[np.uintp]]:
+    """Return an array of `struct mmsghdr`, eight words each, and the vectors that it points to."""
+    vectors = np.empty((len(second.frames), 2), np.uintp)
+    vectors[:, 0] = second.frames.ctypes.data + np.arange(len(vectors)) * second.frames.strides[0]
+    vectors[:, 1] = second.lengths
+    messages = np.zeros((len(vectors), 8), np.uintp)
+    messages[:, 2] = vectors.ctypes.data + np.arange(len(vectors)) * vectors.strides[0]
+    messages[:, 3] = 1
+    return messages, vectors
