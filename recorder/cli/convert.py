@@ -223,3 +223,5 @@ def _report(job: "Job") -> None:
         print(f"skipped: {line}", file=sys.stderr)
     for file in job.files:
         print(file)
+    if job.failures:
+        raise RecorderError("\n".join(job.failures))

@@ -20,6 +20,8 @@ class Item:
 
     name: str
     load: Callable[[], Loaded]
+    #: An RMS trace or a trend, which has no waveform to resample or to repeat.
+    is_trend: bool = False
 
 
 @dataclass(frozen=True)
@@ -78,9 +80,13 @@ def _from_pqdif(source: Path, changes: Changes, stage: Stage) -> Input:
 
     opened = Opened(source, changes.frequency_hz, stage("Reading"))
     items = [
-        Item(name, partial(_built, partial(opened.record, outcome, name)))
+        Item(
+            name,
+            partial(_built, partial(opened.record, outcome, name)),
+            group.quantity_type != "WAVEFORM",
+        )
         for outcome in opened.outcomes
-        for name in outcome.groups
+        for name, group in outcome.groups.items()
     ]
     found = Input(items, {source}, skipped=list(opened.skipped()), warnings=opened.warnings)
     if not items:
@@ -107,4 +113,4 @@ def with_date_order(item: Item, day_first: bool) -> Item:
         config = replace(loaded.record.config, start_ns=start_ns, trigger_ns=trigger_ns)
         return replace(loaded, record=replace(loaded.record, config=config))
 
-    return Item(item.name, reread)
+    return replace(item, load=reread)

@@ -7,12 +7,13 @@ from tempfile import TemporaryDirectory
 
 from recorder.cli import formats
 from recorder.cli.convert_inputs import Input, Item, with_date_order
-from recorder.comtrade import Record, zipped
+from recorder.comtrade import ComtradeError, Record, zipped
 from recorder.comtrade.conversion import Changes, Stage, changed, store
 from recorder.comtrade.errors import listed
 from recorder.comtrade.output import occupied, save, unwatched
 from recorder.comtrade.parts import whole_file
 from recorder.comtrade.reader import failures_of
+from recorder.comtrade.recode import recode
 from recorder.errors import RecorderError, UsageError
 
 _BLOCK_BYTES = 1 << 20
@@ -34,13 +35,17 @@ def guard(inputs: set[Path], target: Path, force: bool) -> None:
 
 @dataclass
 class Job:
-    """One run of the command. `files` are those written so far."""
+    """One run of the command. `files` are those written so far.
+
+    One record that fails does not keep the others out of a folder; `failures` says why it did.
+    """
 
     source: Input
     changes: Changes
     force: bool
     stage: Stage
     files: list[Path] = field(default_factory=list)
+    failures: list[str] = field(default_factory=list)
     #: The records that each warning applies to.
     _notes: dict[str, list[str]] = field(default_factory=dict)
 
@@ -79,6 +84,12 @@ class Job:
         for note in dict.fromkeys(notes):
             self._notes.setdefault(note, []).append(item.name)
 
+    def _changes_for(self, item: Item) -> Changes:
+        if not item.is_trend or not (self.changes.rate_hz or self.changes.prefault_s):
+            return self.changes
+        self._note(item, ["not a waveform, so --rate and --prefault are not applied"])
+        return replace(self.changes, rate_hz=None, prefault_s=None)
+
     def _in_turn(self, items: list[Item]) -> Iterator[tuple[Item, Stage]]:
         """Yield each record with the bars for its steps. Several records share one bar instead."""
         if len(items) == 1:
@@ -91,7 +102,13 @@ class Job:
 
     def _store(self, targets: list[Path]) -> list[Path]:
         for (item, stage), target in zip(self._in_turn(self.source.items), targets, strict=True):
-            files, notes = store(item.load(), target, self.changes, stage)
+            try:
+                files, notes = store(item.load(), target, self._changes_for(item), stage)
+            except ComtradeError as error:
+                if len(targets) == 1:
+                    raise
+                self.failures.append(str(error) if error.file else f"{item.name}: {error}")
+                continue
             self.files += files
             self._note(item, notes)
         return self.files
@@ -110,10 +127,10 @@ class Job:
         guard(self.source.files, target, self.force)
         with TemporaryDirectory(prefix="recorder-") as scratch:
             packed = Path(scratch) / "packed"
-            try:
-                zipped.write_zip(self._to_folder(Path(scratch), ".cfg"), packed)
-            finally:
-                self.files = []
+            files = self._to_folder(Path(scratch), ".cfg")
+            if self.failures:
+                raise RecorderError(self.failures[0])
+            zipped.write_zip(files, packed)
             with failures_of(target):
                 self.files = save(target, {target: whole_file(packed).blocks(_BLOCK_BYTES)})
 
@@ -131,7 +148,10 @@ class Job:
 
         def records() -> Iterator[tuple[str, Record]]:
             for item, stage in self._in_turn(items):
-                record = changed(item.load(), self.changes, stage)
+                loaded = item.load()
+                record = changed(loaded, self._changes_for(item), stage)
+                if loaded.from_csv:
+                    record = recode(record, record.config.data_type, 2013)
                 yield item.name, record
                 self._note(item, [*record.warnings, *notes])
                 notes.clear()

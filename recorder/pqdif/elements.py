@@ -7,6 +7,7 @@ import math
 import struct
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -57,8 +58,12 @@ class Collection:
 
     members: list[Member]
 
+    @cached_property
+    def _values(self) -> dict[bytes, Value]:
+        return {t: v for t, v in reversed(self.members) if isinstance(v, Value)}
+
     def value(self, tag: Tag) -> Value | None:
-        return next((v for t, v in self.members if t == tag and isinstance(v, Value)), None)
+        return self._values.get(tag.value)
 
     def children(self, tag: Tag) -> list["Collection"]:
         return [v for t, v in self.members if t == tag and isinstance(v, Collection)]
@@ -161,9 +166,9 @@ class Parser:
         self._in_file.spend(count)
         members: list[Member] = []
         for entry in range(at + _COUNT.size, at + _COUNT.size + count * _ENTRY.size, _ENTRY.size):
-            tag, kind, physical_type, embedded, link, _ = _ENTRY.unpack_from(self._body, entry)
+            tag, kind, physical_type, embedded, link, size = _ENTRY.unpack_from(self._body, entry)
             dtype = DTYPES.get(physical_type)
-            if tag == Tag.BLANK:
+            if tag == Tag.BLANK or (kind == _VECTOR and link == size == 0):
                 continue
             if kind == _COLLECTION:
                 members.append((tag, self._collection(link, (*above, at))))

@@ -10,7 +10,8 @@ _VERSION = "1"
 #: An INF may have 64 KiB (C37.111-2013, 9.2), with two bytes to a line end.
 _MOST_BYTES = 60_000
 _FIELDS = (
-    "quantity_type,quantity,phase,characteristic,value_type,nominal,base,ratio_applied,calibration"
+    "quantity_type,quantity,phase,characteristic,value_type,"
+    "nominal,base,ratio_applied,calibration,event"
 )
 
 _Entries = Iterable[tuple[str, object]]
@@ -65,6 +66,9 @@ def _channel(channel: Channel, series: Series, ratio_applied: bool) -> str:
             *(meaning.characteristic, meaning.value_type),
             *("" if each is None else f"{each:.10g}" for each in (meaning.nominal, series.base)),
             str(int(ratio_applied)),
-            " ".join(f"{name} {value:.10g}" for name, value in channel.setting.calibration),
+            *(
+                " ".join(f"{name} {value:.10g}" for name, value in pairs)
+                for pairs in (channel.setting.calibration, channel.event)
+            ),
         ]
     )

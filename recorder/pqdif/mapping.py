@@ -83,6 +83,8 @@ def _document(text: str) -> Element:
     """Parse the XML, also as the report prints it: with curled quotes, and never closed."""
     text = re.sub(r"\A\s*<\?xml[^>]*>", lambda head: "\n" * head[0].count("\n"), text)
     text = text.rstrip("\x1a\0 \t\r\n")
+    if not text:
+        raise ComtradeError("it is empty. --draft-map writes a file to start from")
     mended = re.sub(r"(=\s*)[“”„]([^“”„\"<]*)[“”\"]", r'\1"\2"', text).replace("\xa0", " ")
     if not re.search(rf"</{_ROOT}", mended, re.IGNORECASE):
         mended += f"</{_ROOT}>"

@@ -25,13 +25,14 @@ class Series:
 
     meaning: Meaning
     stored: Value = field(repr=False)
+    length: int
     runs: tuple[tuple[int, float], ...] = ()
     scale: float = 1.0
     offset: float = 0.0
     base: float | None = None
 
     def __len__(self) -> int:
-        return sum(count for count, _ in self.runs) if self.runs else len(self.stored.array)
+        return self.length
 
 
 @dataclass(frozen=True)
@@ -54,7 +55,11 @@ class Channel:
     phase: str = "NONE"
     series: tuple[Series, ...] = ()
     setting: Setting = Setting()
+    #: The position of its definition in the data source.
+    definition: int = -1
     triggered: bool = False
+    #: The meter's own magnitude, duration and frequency of the event, by name.
+    event: tuple[tuple[str, float], ...] = ()
     #: Which harmonic, where one definition serves several.
     harmonic: str = ""
     faults: tuple[str, ...] = ()
@@ -81,6 +86,7 @@ class Observation:
     start_ns: int | None = None
     trigger_ns: int | None = None
     trigger_method: str = "NONE"
+    trigger_indexes: frozenset[int] = frozenset()
     frequency_hz: float | None = None
     standard_to_local_s: float = 0.0
     channels: tuple[Channel, ...] = ()

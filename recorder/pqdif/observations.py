@@ -19,6 +19,10 @@ from recorder.pqdif.model import Channel, File, Meaning, Observation, Series, Se
 _CONTAINER_TEXTS = {
     "Original_File": Tag.FILE_NAME,
     "Application": Tag.APPLICATION,
+    "Title": Tag.TITLE,
+    "Subject": Tag.SUBJECT,
+    "Author": Tag.AUTHOR,
+    "Comments": Tag.COMMENTS,
     "Notes": Tag.NOTES,
 }
 _SOURCE_TEXTS = {
@@ -35,9 +39,15 @@ _CALIBRATION = (
     ("offset", Tag.CAL_OFFSET, (0,)),
     ("ratio", Tag.CAL_RATIO, (0, 1)),
 )
+_EVENT = (
+    ("percent", Tag.EVENT_MAGNITUDE),
+    ("seconds", Tag.EVENT_DURATION),
+    ("hertz", Tag.EVENT_FREQUENCY),
+)
 
 #: A channel's position in its observation, and a series' position in that channel.
 _Place = tuple[int, int]
+_Runs = tuple[tuple[int, float], ...]
 
 
 @dataclass(frozen=True)
@@ -91,9 +101,31 @@ def read_file(path: Path, progress: Progress = unwatched) -> File:
     return File(
         ".".join(map(str, version.array[:2].tolist())) if version else "",
         _texts(container, _CONTAINER_TEXTS),
-        tuple(observations),
+        _with_triggers(observations),
         tuple(log.warnings()),
     )
+
+
+def _with_triggers(observations: list[Observation]) -> tuple[Observation, ...]:
+    """Mark the channels that triggered.
+
+    Their indexes should count an observation's channels, but some files count the definitions.
+    """
+    read = [each for each in observations if each.channels]
+    by_definition = any(n >= len(o.channels) for o in read for n in o.trigger_indexes) and all(
+        o.trigger_indexes <= {channel.definition for channel in o.channels} for o in read
+    )
+
+    def marked(each: Observation) -> Observation:
+        channels = (
+            replace(channel, triggered=True)
+            if (channel.definition if by_definition else n) in each.trigger_indexes
+            else channel
+            for n, channel in enumerate(each.channels)
+        )
+        return replace(each, channels=tuple(channels))
+
+    return tuple(map(marked, observations))
 
 
 def _texts(body: Collection, tags: dict[str, Tag]) -> tuple[tuple[str, str], ...]:
@@ -162,6 +194,9 @@ def _settings(body: Collection) -> _Settings:
 def _headed(observation: Observation, body: Collection, settings: _Settings) -> Observation:
     trigger_ns, created_ns = body.stamp_ns(Tag.TIME_TRIGGERED), body.stamp_ns(Tag.TIME_CREATE)
     start_ns, daylight_s = body.stamp_ns(Tag.TIME_START), body.finite(Tag.LST_TO_LOCAL)
+    indexes = body.value(Tag.CHANNEL_TRIGGER_INDEX)
+    are_whole = indexes is not None and indexes.array.dtype.kind in "iu"
+    triggers = indexes.array[: limits.MAX_RECORD_ELEMENTS].tolist() if indexes and are_whole else ()
     category = body.guid(Tag.DISTURBANCE_CATEGORY)
     facts = {
         "Created": None if created_ns is None else iso(created_ns),
@@ -174,6 +209,7 @@ def _headed(observation: Observation, body: Collection, settings: _Settings) -> 
         start_ns=start_ns,
         trigger_ns=trigger_ns,
         trigger_method=name_of(body.whole(Tag.TRIGGER_METHOD), ids.TRIGGER_METHODS),
+        trigger_indexes=frozenset(triggers),
         frequency_hz=settings.frequency_hz,
         standard_to_local_s=settings.standard_to_local_s if daylight_s is None else daylight_s,
         facts=tuple((name, str(fact)) for name, fact in facts.items() if fact is not None),
@@ -194,11 +230,9 @@ class _Instances:
     ) -> None:
         self._settings, self._definitions = settings, dict(enumerate(definitions))
         self._instances = body.listed(Tag.CHANNEL_INSTANCES, Tag.ONE_CHANNEL_INSTANCE)
-        triggers = body.value(Tag.CHANNEL_TRIGGER_INDEX)
-        self._triggered = set(triggers.array[: len(self._instances)].tolist() if triggers else ())
         self._series: dict[_Place, tuple[Collection, Meaning, int]] = {}
         self._owners: dict[_Place, _Place] = {}
-        self._runs: dict[_Place, tuple[tuple[int, float], ...]] = {}
+        self._runs: dict[_Place, tuple[int, _Runs]] = {}
         for c, instance in enumerate(self._instances):
             found = instance.listed(Tag.SERIES_INSTANCES, Tag.ONE_SERIES_INSTANCE)
             definition = self._definitions.get(_index(instance))
@@ -232,7 +266,10 @@ class _Instances:
             definition.channel,
             series=tuple(series),
             setting=self._settings.channels.get(_index(instance), Setting()),
-            triggered=c in self._triggered,
+            definition=_index(instance),
+            event=tuple(
+                (name, x) for name, tag in _EVENT if (x := instance.finite(tag)) is not None
+            ),
             harmonic="" if is_wave else harmonic,
             faults=tuple(faults),
         )
@@ -258,8 +295,9 @@ class _Instances:
             factors.append(neutral if given is None else given)
         if not all(map(math.isfinite, factors)):
             raise _UnusableError("has a scale or an offset that is not a number")
-        runs = self._runs.get(owner_place, ())
-        return Series(meaning, stored, runs, factors[0], factors[1], own.finite(Tag.BASE_QUANTITY))
+        length, runs = self._runs.get(owner_place, (len(stored.array), ()))
+        base = own.finite(Tag.BASE_QUANTITY)
+        return Series(meaning, stored, length, runs, factors[0], factors[1], base)
 
     def _owner(self, place: _Place) -> _Place:
         """Follow a chain of sharing to its end."""
@@ -287,8 +325,8 @@ def _index(instance: Collection) -> int:
     return -1 if index is None else index
 
 
-def _runs(stored: Value) -> tuple[tuple[int, float], ...]:
-    """Read `n, count1, step1, ... countn, stepn`."""
+def _runs(stored: Value) -> tuple[int, _Runs]:
+    """Read `n, count1, step1, ... countn, stepn` as the number of points, and the runs."""
     array = stored.array
     n = float(array[0]) if array.dtype.kind in "iuf" else 0
     if not 1 <= n <= min((len(array) - 1) // 2, limits.MAX_RUNS):
@@ -301,4 +339,4 @@ def _runs(stored: Value) -> tuple[tuple[int, float], ...]:
         raise _UnusableError("has no values")
     total = sum(count for count, _ in runs)
     limits.Budget(limits.MAX_INCREMENTS, "values in a series of increments").spend(total)
-    return runs
+    return total, runs

@@ -78,6 +78,26 @@ def test_options_apply_to_every_record(site, tmp_path):
     assert [(config.data_type, config.time_code) for config in configs] == [("ASCII", "-5")] * 2
 
 
+def test_a_trend_is_not_resampled(tmp_path):
+    trend = meter.defined("V", meter.series("TIME", 2), meter.series(), kind="VALUELOG")
+    day = meter.observation(meter.instance(0, meter.values([0, 86400]), meter.values([1, 2])))
+    (tmp_path / "in.pqd").write_bytes(meter.pqdif(meter.source(trend), day))
+    status, _, err = run("convert", tmp_path / "in.pqd", tmp_path / "out.cff", "--rate", 10)
+    assert (status, len(comtrade.read(tmp_path / "out.cff"))) == (0, 2)
+    assert "not a waveform" in err
+
+
+def test_one_bad_record_fails_the_job_and_leaves_the_others(tmp_path):
+    with zipfile.ZipFile(tmp_path / "in.ctz", "w") as archive:
+        for name, content in (("bad.cfg", CFG), ("good.cfg", CFG), ("good.dat", DAT)):
+            archive.writestr(name, encoded(content))
+    status, out, err = run("convert", tmp_path / "in.ctz", tmp_path / "out.cff")
+    assert (status, out) == (1, f"{tmp_path}/out/good.cff\n")
+    assert "no bad.dat" in err
+    assert run("convert", tmp_path / "in.ctz", tmp_path / "out.ctz")[0] == 1
+    assert not (tmp_path / "out.ctz").exists()
+
+
 def test_nothing_is_written_if_any_record_would_replace_a_file(site, tmp_path):
     (tmp_path / "out").mkdir()
     (tmp_path / "out" / f"{NAMES[1]}.dat").write_text("precious")
@@ -113,6 +133,13 @@ def test_a_record_goes_to_pqdif_and_back_to_the_same_files(tmp_path):
     cfg, _ = written(tmp_path / "rec.pqd", tmp_path / "back.cfg")
     assert cfg.read_bytes() == encoded(CFG)
     assert comtrade.read(cfg).scaled().tolist() == SCALED
+
+
+def test_a_csv_keeps_its_digits_through_pqdif(tmp_path):
+    (tmp_path / "in.csv").write_text("time,VA (V)\n0,123456.789\n0.001,-0.001\n")
+    written(tmp_path / "in.csv", tmp_path / "in.pqd")
+    [back] = written(tmp_path / "in.pqd", tmp_path / "back.cff")
+    np.testing.assert_allclose(comtrade.read(back).scaled(0), [123456.789, -0.001], rtol=1e-12)
 
 
 @pytest.mark.parametrize(

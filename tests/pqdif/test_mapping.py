@@ -88,7 +88,7 @@ def test_rmswaves_adds_the_rms_of_each_half_cycle(tmp_path):
 @pytest.mark.parametrize(
     ("content", "said"),
     [
-        ("", "not valid XML"),
+        ("", "it is empty"),
         (channels('\n<Channel number="1" NAME="a & b"/>'), "map.xml:2: not valid XML"),
         ("<SCL/>", "not a mapping file"),
         ('<!DOCTYPE a [<!ENTITY b "c">]>' + channels(""), "DOCTYPE"),

@@ -108,6 +108,18 @@ def test_an_rms_variation_is_split_and_named_as_in_the_report(read):
     assert "Trigger=2004-08-22T17:51:23.250000" in last.inf
 
 
+def test_trigger_indexes_that_can_only_count_definitions_are_read_so(read):
+    def triggered_by(index):
+        both = (instance(n, steps(2), values([1, 2])) for n in (1, 2))
+        return observation(*both, ChannelTriggerIdx=np.array([index], "u4"))
+
+    head = (source(*map(defined, "XAB")), settings())
+    for indexes, names in (([1], "B"), ([1, 2], "AB")):
+        records = read(*head, *map(triggered_by, indexes)).records.values()
+        marked = [c.name for r in records for c in r.config.analog if c.circuit.endswith("_trig")]
+        assert marked == list(names)
+
+
 def test_observations_in_one_second_get_names_of_their_own(read):
     names = list(read(source(defined("V")), settings(), wave(), wave(), wave(1)).records)
     assert names == ["site20040822T175122", "site20040822T175122-2", "site20040822T175123"]
