@@ -8,6 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from recorder.analysis import summary as summaries
 from recorder.analysis.lines import Line
 from recorder.comtrade import Config, Rate, Record
 from recorder.comtrade.binary import MISSING
@@ -18,7 +19,7 @@ from recorder.storage.cff_file import CffFile
 
 log = logging.getLogger(__name__)
 
-_DEADLINE_S = 0.15
+_DEADLINE_S = 0.1
 #: Where nothing is waiting for the message: at shutdown, and in a capture.
 _PATIENT_S = 10.0
 #: Of a longer record only so much, from its start, is analysed.
@@ -66,8 +67,6 @@ class Examiner:
         self, config: Config, rows: np.ndarray, lines: Callable[[], Sequence[Line]]
     ) -> Findings | None:
         try:
-            from recorder.analysis.summary import summarize
-
             rate_hz, raw = config.rates[0].hz, rows["analog"]
             status = np.unpackbits(
                 rows["status"], axis=1, count=len(config.status), bitorder="little"
@@ -84,7 +83,7 @@ class Examiner:
                 status.view(bool),
                 np.rint(times_ns).astype(np.int64),
             )
-            summary = summarize(record, lines=lines())
+            summary = summaries.summarize(record, lines=lines())
             return Findings(summary.as_json(), summary.text())
         except Exception:  # the record matters more than what can be said of it
             log.exception("analysis failed, so this record has no summary")

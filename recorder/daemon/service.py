@@ -31,6 +31,8 @@ log = logging.getLogger(__name__)
 
 #: Work is done a batch at a time, and a recorder loses nothing by deciding this much later.
 _POLL_S = 0.06
+#: Each block has a fixed cost, so with many sources the batches are longer between events.
+_MANY_SOURCES, _RELAXED = 16, 2.5
 
 
 class Daemon:
@@ -116,10 +118,20 @@ class Daemon:
                 return "the recorder was stopped"
             if self._reloader and (new := self._reloader.take()):
                 await self._change(new, self._reloader)
-            # A file can wait for the disk; a wire cannot.
-            while pipeline.hurried and self.store.busy and not network.listening:
-                await asyncio.sleep(0.002)
-            await asyncio.sleep(0 if pipeline.hurried else _POLL_S)
+            await self._pause()
+
+    async def _pause(self) -> None:
+        pipeline = self.pipeline
+        if not pipeline.hurried:
+            relaxed = len(pipeline.sources) >= _MANY_SOURCES and not self.store.recording
+            await asyncio.sleep(_POLL_S * (_RELAXED if relaxed else 1))
+            return
+        # A file can wait for the disk; a wire or a converter cannot.
+        files = (source.hurried or source.exhausted for source in pipeline.sources.values())
+        can_wait = pipeline.network.capture or all(files)
+        await asyncio.sleep(0)
+        while can_wait and self.store.busy:
+            await asyncio.sleep(0.002)
 
     async def _change(self, new: Settings, reloader: Reloader) -> None:
         new = reloader.without_fixed(self.settings, new)

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 #: Each is a `Source`, or the `Driver` of a converter.
 _TYPES = {
     "sv": "recorder.sources.sv:SvSource",
+    "goose": "recorder.sources.goose:GooseSource",
     "pmu": "recorder.sources.pmu:PmuSource",
     "replay": "recorder.sources.replay:ReplaySource",
     "folder": "recorder.sources.folder:FolderSource",
