@@ -9,17 +9,20 @@ from typing import Annotated, Any
 import typer
 
 from recorder.cli.run import load_settings, run_daemon
+from recorder.errors import UsageError
 
-_CONFIG = """\
+_HEAD = """\
 # Written by `recorder demo`, anew each time. Copy it, change a threshold, and try the copy with
 #   recorder run COPY.yaml --pcap demo.pcap
+"""
+_SITE = """\
 station: Demo Yard
 device: REC1
 company: Example Power
 frequency: 50
 
 storage:
-  path: .
+  {storage}
 
 sources:
   feeder:
@@ -37,20 +40,46 @@ triggers:
     channels: feeder.V[ABC]
     below: 50 kV
 """
+_LIVE_HEAD = """\
+# Written by `recorder demo --serve`, anew each time. While that runs, saved changes take effect.
+"""
+# A folder of its own, so that this limit can delete no record but the simulation's.
+_LIVE_STORAGE = "path: live\n  events: {max_count: 100}"
+_LIVE_TAIL = """
+# This computer's clock is the simulation's true time. A real site needs a time source.
+clock:
+  accuracy: 1 ms
+
+web:
+  listen: 127.0.0.1:{port}
+"""
 
 
 def demo(
     output: Annotated[
         Path, typer.Option(metavar="FOLDER", help="Where the record, capture and configuration go.")
     ] = Path("demo-records"),
+    serve: Annotated[
+        bool, typer.Option("--serve", help="Keep running, with the web page, until Ctrl+C.")
+    ] = False,
+    port: Annotated[
+        int | None,
+        typer.Option("--port", metavar="PORT", min=1, max=65535, help="The page's. Default: 8061."),
+    ] = None,
 ) -> None:
     """Record a fault from a simulated merging unit. Needs no root, hardware or broker."""
     from recorder import simulation
     from recorder.daemon import Daemon
 
+    if port and not serve:
+        raise UsageError("--port has no effect without --serve. Add that.")
+    logging.getLogger("recorder").setLevel(logging.WARNING)
     output.mkdir(parents=True, exist_ok=True)
+    if serve:
+        _serve(output / "live.yaml", port)
+        return
     config, capture = output / "demo.yaml", output / "demo.pcap"
-    config.write_text(_CONFIG.format(sv_id=simulation.SV_ID))
+    config.write_text(_HEAD + _SITE.format(sv_id=simulation.SV_ID, storage="path: ."))
     simulation.write_capture(capture, int(time.time()) - simulation.SECONDS)
 
     def show(topic: str, message: dict[str, Any]) -> None:
@@ -62,7 +91,39 @@ def demo(
             print(f"The record: {output.absolute() / message['file']}")
             print(f"Its configuration: {config.absolute()}")
 
-    logging.getLogger("recorder").setLevel(logging.WARNING)
     daemon = Daemon(load_settings(config), capture)
     daemon.notifier.listeners.append(show)
     run_daemon(daemon)
+
+
+def _serve(config: Path, port: int | None) -> None:
+    from recorder import simulation
+    from recorder.alarms import Alarms
+    from recorder.config.web import PORT, Address
+    from recorder.daemon import Daemon
+    from recorder.web.listener import insist_on_extra, listen
+
+    insist_on_extra()
+    address = Address(port=port or PORT)
+    # Tried first, since a demo that is running already would take on the file written below.
+    listen(address, "Choose another with --port.").close()
+    site = _SITE.format(sv_id=simulation.SV_ID, storage=_LIVE_STORAGE)
+    config.write_text(_LIVE_HEAD + site + _LIVE_TAIL.format(port=address.port))
+    settings = load_settings(config)
+    clock = settings.clock.make(Alarms())
+    daemon = Daemon(settings, clock=clock)
+    daemon.pipeline.network = simulation.SimulatedBus(clock)
+    greeting = [
+        f"The page is at http://{address}/ until you press Ctrl+C.",
+        "A simulated fault comes in a few seconds, and another every minute.",
+        f"Change a threshold while it runs in {config.absolute()}",
+    ]
+
+    def show(topic: str, message: dict[str, Any]) -> None:
+        while greeting:
+            print(greeting.pop(0), flush=True)
+        if topic == "record":
+            print(f"Recorded {settings.storage.path / message['file']}", flush=True)
+
+    daemon.notifier.listeners.append(show)
+    run_daemon(daemon, config=config)

@@ -10,12 +10,13 @@ from pydantic import PlainValidator, model_validator
 from recorder.config.fields import ExistingFile, KeyProblem, Secret, Section
 
 PORT = 8061
+_LOOPBACK = IPv4Address("127.0.0.1")
 _MAKE_ONE = "Make one with `openssl rand -hex 16`."
 
 
 @dataclass(frozen=True)
 class Address:
-    host: IPv4Address | IPv6Address = IPv4Address("127.0.0.1")
+    host: IPv4Address | IPv6Address = _LOOPBACK
     port: int = PORT
 
     def __str__(self) -> str:

@@ -38,6 +38,7 @@ async def answer(end: socket.socket, reply: Callable[..., Awaitable[object]]) ->
     with closing(writer), suppress(OSError):
         while line := await reader.readline():
             began_s = time.process_time()
+            outcome: tuple[tuple[int, str] | None, object]
             try:
                 outcome = None, await reply(*json.loads(line))
             except Refusal as refusal:

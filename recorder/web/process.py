@@ -1,4 +1,4 @@
-"""The daemon's web server. It reads its orders from standard input, and ends when that is closed."""
+"""The daemon's web server. It reads its settings from standard input, and ends with that."""
 
 import asyncio
 import ctypes

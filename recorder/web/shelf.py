@@ -64,7 +64,7 @@ class Storage:
         plausible = name.isprintable() and len(name) <= _LONGEST_NAME
         message = await self._catalogue.ask("record", name) if plausible else None
         path = message and await asyncio.to_thread(self._inside, name)
-        if not path:
+        if not (path and message):
             raise Refusal(404, "There is no such record. It may have been deleted to make room.")
         return path, message
 

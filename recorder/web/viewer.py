@@ -77,7 +77,7 @@ class Viewed:
         }
 
     def values(self, at: float, analog: Sequence[int], status: Sequence[int]) -> dict[str, Any]:
-        """Return the sample nearest to a time, and the RMS values of the cycle that ends with it."""
+        """Return the sample nearest to a time, and the RMS values of the cycle up to it."""
         times = self._times
         after = min(int(np.searchsorted(times, at)), len(times) - 1)
         row = after - bool(after and at - times[after - 1] < times[after] - at)
@@ -87,7 +87,7 @@ class Viewed:
         first = max(int(np.searchsorted(times, began, "right")) - 1, 0)
         cycle = times[first : row + 1]
         whole = cycle[0] <= began and len(cycle) > _LEAST_PER_CYCLE
-        # A cycle is seldom a whole number of samples, so each counts for the time that it has in it.
+        # A cycle is seldom a whole number of samples, so each counts for its time in the cycle.
         weights = np.diff(np.maximum(cycle, began))
         whole = whole and weights.max() * hz <= 1.01 / _LEAST_PER_CYCLE
         part, found = self._part(slice(min(first, row), row + 1)), []

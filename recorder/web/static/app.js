@@ -1,0 +1,82 @@
+// Signs in, and shows the view that the address names. A view runs until its signal aborts.
+
+import { get, setToken, token } from "./api.js";
+import { fill, h, problem } from "./dom.js";
+import { live } from "./live.js";
+import { records } from "./records.js";
+import { viewer } from "./viewer.js";
+
+const VIEWS = new Map([["#/live", live], ["#/records", records], ["#/record", viewer]]);
+const [main, nav, place, signOut] = ["main", "nav", "#place", "#sign-out"].map((s) => document.querySelector(s));
+const locked = "locked" in document.body.dataset;
+let current = new AbortController();
+let daemon = null;
+
+function leave() {
+  current.abort();
+  current = new AbortController();
+  return current.signal;
+}
+
+async function show() {
+  const signal = leave();
+  if (locked && !token()) return signIn();
+  try {
+    daemon ??= await introduce(signal);
+    const [path, query] = location.hash.split("?");
+    const view = daemon ? (VIEWS.get(path) ?? live) : viewer;
+    nav.hidden = !daemon;
+    nav.querySelectorAll("a").forEach((link, n) => {
+      link.ariaCurrent = (view === live) === (n === 0) ? "page" : null;
+    });
+    fill(main, h("p.faint", null, "Loading…"));
+    await view(main, new URLSearchParams(query), signal);
+  } catch (error) {
+    if (signal.aborted) return;
+    fill(main, h("div", { role: "alert" }, problem(error.message)), h("p", null, h("button", { onclick: show }, "Try again")));
+  }
+}
+
+async function introduce(signal) {
+  const about = await get("api", null, signal);
+  if (about.daemon) {
+    const { station, device } = await get("api/status", null, signal);
+    fill(place, h("bdi", null, station), " ", h("bdi.device", null, device));
+    document.title = `${station} ${device}`;
+  }
+  return about.daemon;
+}
+
+function signIn(complaint) {
+  leave();
+  setToken(null);
+  nav.hidden = true;
+  // A header cannot carry other characters, and no token has them.
+  const field = h("input", { type: "password", required: true, pattern: "\\s*[!-~]+\\s*", autocomplete: "current-password" });
+  const lasting = h("input", { type: "checkbox" });
+  const onsubmit = (event) => {
+    event.preventDefault();
+    setToken(field.value.trim(), lasting.checked);
+    show();
+  };
+  fill(
+    main,
+    h("form.card.sign-in", { onsubmit },
+      h("h1", null, "Sign in"),
+      h("p.faint", null, "The token is set under ", h("code", null, "web"), " in the recorder's configuration."),
+      complaint && h("div", { role: "alert" }, problem(complaint)),
+      h("label.field", null, "Token", field),
+      h("label.check", null, lasting, "Stay signed in on this device"),
+      h("button.primary", null, "Sign in")),
+  );
+  field.focus();
+}
+
+signOut.hidden = !locked;
+signOut.addEventListener("click", () => signIn());
+addEventListener("tokenrefused", () => signIn("That is not this recorder's token."));
+addEventListener("hashchange", () => {
+  main.focus({ preventScroll: true });
+  show();
+});
+show();

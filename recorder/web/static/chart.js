@@ -1,0 +1,161 @@
+// One plot against time: analog traces, or status bars. Times are seconds; `origin` is drawn as 0.
+
+import { plain, scaleFor } from "./words.js";
+
+const FONT = "11px system-ui, sans-serif";
+const ROW = 30;
+const AXIS = { font: FONT, stroke: "#566070", grid: { stroke: "#e6e9ee", width: 1 }, ticks: { show: false } };
+
+class Chart {
+  view = [0, 1];
+  limits = [-1, 1];
+
+  constructor(host, origin, height, options, signal) {
+    this.origin = origin;
+    const ticks = (_, values) => {
+      const short = this.view[1] - this.view[0] < 2 && Math.abs(this.view[1] - origin) < 10;
+      return values.map((value) => (short ? `${plain(1000 * value)} ms` : `${plain(value)} s`));
+    };
+    const settings = {
+      width: host.clientWidth || 300,
+      height,
+      padding: [8, 14, 0, 0],
+      legend: { show: false },
+      cursor: { show: false },
+      select: { show: false },
+      scales: {
+        x: { time: false, range: () => this.view.map((time) => time - origin) },
+        y: { range: () => this.limits },
+      },
+      axes: [{ ...AXIS, size: 24, space: 72, values: ticks }, { ...AXIS, size: 50, space: 26, ...options.axis }],
+      series: [{}, ...options.series],
+      hooks: options.hooks ?? {},
+    };
+    this.plot = new uPlot(settings, [[], ...options.series.map(() => [])], host);
+    this.over = this.plot.root.querySelector(".u-over");
+    this.under = this.plot.root.querySelector(".u-under");
+    const watcher = new ResizeObserver(() => {
+      if (host.clientWidth) this.plot.setSize({ width: host.clientWidth, height });
+    });
+    watcher.observe(host);
+    signal.addEventListener("abort", () => {
+      watcher.disconnect();
+      this.plot.destroy();
+    });
+  }
+
+  /** Show another interval at once, with the data at hand. */
+  look(view) {
+    this.view = view;
+    this.plot.setScale("x", { min: view[0] - this.origin, max: view[1] - this.origin });
+  }
+}
+
+export class Traces extends Chart {
+  traces = [];
+
+  constructor(host, panel, origin, height, signal) {
+    const drawn = {};
+    // The first channel is drawn last, so that a neutral never hides a phase.
+    const channels = panel.channels.toReversed();
+    const series = channels.map((channel, n) => ({
+      stroke: channel.colour,
+      fill: `${channel.colour}24`,
+      width: 1.3,
+      cap: "round",
+      points: { show: false },
+      paths: (plot) => outline(plot, drawn.chart?.traces[n]),
+    }));
+    const values = (_, ticks) => ticks.map(plain);
+    super(host, origin, height, { series, axis: { values } }, signal);
+    Object.assign(this, { panel, channels, scale: scaleFor(0, panel.unit) });
+    drawn.chart = this;
+  }
+
+  /** `steady` rounds the scale up, and keeps it while the data fits, so that a live plot stands still. */
+  show(answer, view, steady = false) {
+    const found = this.channels.map(({ number }) => answer.analog.find((each) => each.number === number));
+    let [low, high] = [Infinity, -Infinity];
+    for (const value of found.flatMap((each) => each?.values ?? [each?.min, each?.max].flat())) {
+      if (value != null) [low, high] = [Math.min(low, value), Math.max(high, value)];
+    }
+    if (low > high) [low, high] = [0, 0];
+    const [bottom, top] = this.fitted ?? [];
+    if (!(steady && low >= bottom && high <= top && high - low > 0.55 * (top - bottom))) {
+      const margin = (steady ? 0.12 : 0.06) * (high - low) || 0.001 * Math.abs(high) || 1;
+      this.fitted = [low - margin, high + margin];
+      this.scale = scaleFor(Math.max(-low, high), this.panel.unit);
+    }
+    const shrink = (values) => values.map((value) => (value == null ? null : value / this.scale.divisor));
+    this.traces = found.map((each) => each && {
+      low: shrink(each.values ?? each.min),
+      high: shrink(each.values ?? each.max),
+      gaps: new Set(each.gaps),
+      exact: answer.exact,
+    });
+    [this.view, this.limits] = [view, shrink(this.fitted)];
+    const times = answer.times.map((time) => time - this.origin);
+    this.plot.setData([times, ...this.traces.map((trace) => trace?.high ?? times.map(() => null))]);
+  }
+}
+
+/** Return the line through the samples, or the band between their extremes. Neither crosses a gap. */
+function outline(plot, trace) {
+  const stroke = new Path2D();
+  if (!trace) return { stroke };
+  const times = plot.data[0];
+  const point = (values, n) => [plot.valToPos(times[n], "x", true), plot.valToPos(values[n], "y", true)];
+  for (let first = 0, last = 0; first < times.length; first = ++last) {
+    if (trace.high[first] == null) continue;
+    while (trace.high[last + 1] != null && !trace.gaps.has(last)) last++;
+    const [x, y] = point(trace.high, first);
+    stroke.moveTo(x - 0.01, y); // gives a lone sample a dot
+    for (let n = first; n <= last; n++) stroke.lineTo(...point(trace.high, n));
+    if (trace.exact) continue;
+    for (let n = last; n >= first; n--) stroke.lineTo(...point(trace.low, n));
+    stroke.closePath();
+  }
+  return { stroke, fill: trace.exact ? null : stroke };
+}
+
+export class Bars extends Chart {
+  constructor(host, channels, origin, signal) {
+    const rows = channels.map((channel) => ({ ...channel, on: [] }));
+    const options = {
+      series: [{ paths: () => null, points: { show: false } }],
+      axis: { values: () => [], grid: { show: false } },
+      hooks: { draw: [(plot) => drawBars(plot, rows, origin)] },
+    };
+    super(host, origin, ROW * rows.length + 32, options, signal);
+    this.rows = rows;
+  }
+
+  show(answer, view) {
+    for (const row of this.rows) row.on = answer.status.find((each) => each.number === row.number)?.on ?? [];
+    this.view = view;
+    this.plot.setData([view.map((time) => time - this.origin), [0, 0]]);
+  }
+}
+
+function drawBars(plot, rows, origin) {
+  const { ctx, bbox } = plot;
+  const pixel = bbox.height / (ROW * rows.length);
+  ctx.save();
+  ctx.beginPath();
+  ctx.rect(bbox.left, bbox.top, bbox.width, bbox.height);
+  ctx.clip();
+  Object.assign(ctx, { font: `${12 * pixel}px system-ui, sans-serif`, textAlign: "left", textBaseline: "middle" });
+  const x = (time) => Math.min(Math.max(plot.valToPos(time - origin, "x", true), -9), bbox.left + bbox.width + 9);
+  rows.forEach((row, n) => {
+    const top = bbox.top + n * ROW * pixel;
+    ctx.fillStyle = "#1c2430";
+    ctx.fillText(row.name, bbox.left + 2 * pixel, top + 9 * pixel);
+    ctx.fillStyle = "#b9c0ca";
+    ctx.fillRect(bbox.left, top + 22 * pixel, bbox.width, pixel);
+    ctx.fillStyle = "#37627a";
+    for (const [start, stop] of row.on) {
+      ctx.fillRect(x(start), top + 18 * pixel, Math.max(x(stop) - x(start), 2 * pixel), 9 * pixel);
+    }
+  });
+  ctx.restore();
+}

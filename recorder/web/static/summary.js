@@ -1,0 +1,52 @@
+// The fault summary above a record's plots: which phases, how much current, for how long.
+
+import { h, table, tile } from "./dom.js";
+import { NONE, capital, milliseconds, plain, quantity } from "./words.js";
+
+export const largestCurrent = ({ currents }) => currents && quantity(Math.max(...currents.fault), currents.unit, 3);
+
+export function summaryOf({ summary, headline, trigger_at }) {
+  if (summary.verdict !== "fault") return h("section.card.verdict", { "aria-label": "Summary" }, headline);
+  const { currents, sag, location, duration } = summary;
+  const lead = trigger_at - summary.inception;
+  const began = `${milliseconds(Math.abs(lead))} ${lead < 0 ? "after" : "before"} the trigger`;
+  const later = summary.later_faults.length;
+  return h("section.tiles", { "aria-label": "Summary" },
+    tile("Fault", [summary.fault ?? "Type unknown", summary.evolves_to && `, then ${summary.evolves_to}`], [began, later > 0 && `; ${later} more later`]),
+    tile("Current, RMS", largestCurrent(summary) ?? NONE, currents && `peak ${quantity(currents.peak, currents.unit, 3)}`),
+    duration == null
+      ? tile("Duration", `Over ${milliseconds(summary.duration_at_least ?? 0, 0)}`, "still on where the data ends")
+      : tile("Duration", milliseconds(duration), `${(duration * summary.frequency).toFixed(1)} cycles`),
+    sag && tile("Deepest sag", `to ${Math.round(sag.remaining_percent)} %`, [h("bdi", null, sag.channel), `, ${quantity(sag.rms, sag.unit, 3)}`]),
+    location && tile("Distance", quantity(location.distance, location.unit, 3), `${location.percent.toFixed(1)} % of ${location.line}`));
+}
+
+/** All the rest that is known of a record. `go` is called with the time of a status change. */
+export function detailsOf(record, go) {
+  const { summary, warnings, hdr } = record;
+  const changes = summary.status_changes.map((change) => [
+    h("button.choice", { onclick: () => go(change.time) }, milliseconds(change.ms == null ? change.time : change.ms / 1000)),
+    h("bdi", null, change.channel),
+    change.state ? "on" : "off",
+  ]);
+  const origin = summary.inception == null ? "From the start" : "From inception";
+  const causes = (record.message?.causes ?? []).filter((cause) => cause.channel && cause.unit).slice(0, 12);
+  const sets = [summary.currents, summary.voltages].filter(Boolean);
+  const magnitudes = sets.flatMap(({ channels, unit, prefault, fault }) =>
+    channels.map((name, n) => [h("bdi", null, name), quantity(prefault[n], unit, 3), quantity(fault[n], unit, 3)]));
+  const later = summary.later_faults.map(({ fault, inception, duration }) =>
+    `${fault ?? "Another"} fault ${milliseconds(inception - summary.inception, 0)} after the first, ${duration == null ? "not cleared" : `for ${milliseconds(duration)}`}.`);
+  const notes = [...later, ...summary.notes.map((note) => `${capital(note)}.`), ...warnings];
+  if (record.message?.cut_short) notes.push(`Cut short: ${record.message.cut_short}.`);
+  const card = (title, content) => h("section.card", { "aria-label": title }, h("h2", null, title), content);
+  const fired = causes.map((c) => [h("bdi", null, c.trigger), h("bdi", null, c.channel), quantity(c.value, c.unit), `${plain(c.threshold)} ${c.unit}`]);
+  return [
+    h("div.columns", null,
+      sets.length > 0 && card("Magnitudes, RMS", table("table.rows", ["Channel", "Before|number", "During|number"], magnitudes)),
+      changes.length > 0 && card("Status changes", h("div.scrolls", null, table("table.rows", [`${origin}|number`, "Channel", "Turned"], changes))),
+      fired.length > 0 && card("Causes", table("table.rows", ["Trigger", "Channel", "At pickup|number", "Threshold|number wide"], fired)),
+      notes.length > 0 && card("Notes", h("ul.notes", null, notes.map((note) => h("li", null, note))))),
+    h("details.card", null, h("summary", null, "Summary as text"), h("pre", null, record.text)),
+    hdr && h("details.card", null, h("summary", null, "Header (HDR)"), h("pre", null, hdr)),
+  ];
+}
