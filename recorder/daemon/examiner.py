@@ -4,15 +4,12 @@ import logging
 import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from dataclasses import replace
-
-import numpy as np
 
 from recorder.analysis import summary as summaries
 from recorder.analysis.lines import Line
-from recorder.comtrade import Config, Rate, Record
-from recorder.comtrade.binary import MISSING
+from recorder.comtrade import Record
 from recorder.config.lines import LineSettings
+from recorder.daemon.excerpt import excerpt
 from recorder.engine.orders import End
 from recorder.storage.account import Findings
 from recorder.storage.cff_file import CffFile
@@ -22,9 +19,9 @@ log = logging.getLogger(__name__)
 _DEADLINE_S = 0.1
 #: Where nothing is waiting for the message: at shutdown, and in a capture.
 _PATIENT_S = 10.0
-#: Of a longer record only so much, from its start, is analysed.
-_MOST_BYTES = 24 * 2**20
 _MOST_WAITING = 3
+_FAILED = "analysis failed, so this record has no summary"
+_PARTIAL = "\nThis is from part of a large record. `recorder analyze` reads all of it."
 
 
 class Examiner:
@@ -39,18 +36,29 @@ class Examiner:
         streams = {stream.source: stream for stream in file.layout.streams}
         if not any(stream.waveform for stream in streams.values()):
             return None
-        rows = file.read(0, min(file.data.rows, _MOST_BYTES // file.data.dtype.itemsize + 1))
         if not self._room.acquire(blocking=False):
             log.warning(
                 "record %s gets no summary: analysis is not keeping up", end.layout.event_id
             )
             return None
-        config = file.config(end)
+        try:
+            lines = [each.line(name, streams) for name, each in self.lines.items()]
+            named = (
+                name
+                for each in self.lines.values()
+                for name in each.currents + (each.voltages or ())
+            )
+            record = excerpt(file, end, {name.partition(".")[0] for name in named})
+        except Exception:
+            self._room.release()
+            log.exception(_FAILED)
+            return None
         job = self._pool.submit(
             self._analyse,
-            config,
-            rows,
-            lambda: [each.line(name, streams) for name, each in self.lines.items()],
+            record,
+            lines,
+            len(record) < file.data.rows
+            or len(record.config.analog) < file.data.dtype["analog"].shape[0],
         )
 
         def pass_on(done: Future[Findings | None]) -> None:
@@ -63,30 +71,12 @@ class Examiner:
             job.add_done_callback(pass_on)
             return None
 
-    def _analyse(
-        self, config: Config, rows: np.ndarray, lines: Callable[[], Sequence[Line]]
-    ) -> Findings | None:
+    def _analyse(self, record: Record, lines: Sequence[Line], partial: bool) -> Findings | None:
         try:
-            rate_hz, raw = config.rates[0].hz, rows["analog"]
-            status = np.unpackbits(
-                rows["status"], axis=1, count=len(config.status), bitorder="little"
-            )
-            times_ns = (
-                np.arange(len(rows)) * (1e9 / rate_hz)
-                if rate_hz
-                else rows["stamp"] * (1e3 * config.timemult)
-            )
-            record = Record(
-                replace(config, rates=(Rate(rate_hz, len(rows)),)),
-                raw,
-                raw == MISSING[config.data_type],
-                status.view(bool),
-                np.rint(times_ns).astype(np.int64),
-            )
-            summary = summaries.summarize(record, lines=lines())
-            return Findings(summary.as_json(), summary.text())
+            summary = summaries.summarize(record, lines=lines)
+            return Findings(summary.as_json(), summary.text().rstrip() + _PARTIAL * partial)
         except Exception:  # the record matters more than what can be said of it
-            log.exception("analysis failed, so this record has no summary")
+            log.exception(_FAILED)
             return None
         finally:
             self._room.release()

@@ -31,8 +31,8 @@ log = logging.getLogger(__name__)
 
 #: Work is done a batch at a time, and a recorder loses nothing by deciding this much later.
 _POLL_S = 0.06
-#: Each block has a fixed cost, so with many sources the batches are longer between events.
-_MANY_SOURCES, _RELAXED = 16, 2.5
+#: Each block has a fixed cost, so batches are this much longer between events.
+_RELAXED = 2.5
 
 
 class Daemon:
@@ -123,8 +123,7 @@ class Daemon:
     async def _pause(self) -> None:
         pipeline = self.pipeline
         if not pipeline.hurried:
-            relaxed = len(pipeline.sources) >= _MANY_SOURCES and not self.store.recording
-            await asyncio.sleep(_POLL_S * (_RELAXED if relaxed else 1))
+            await asyncio.sleep(_POLL_S * (1 if self.store.recording else _RELAXED))
             return
         # A file can wait for the disk; a wire or a converter cannot.
         files = (source.hurried or source.exhausted for source in pipeline.sources.values())

@@ -16,7 +16,7 @@ LONGEST_GAP_NS = 60 * SECOND
 
 _JUMP_NS = 5 * MILLISECOND
 #: Rows are handed on this often, which bounds both the work and what a power cut can take.
-_HAND_ON_NS = 400 * MILLISECOND
+_HAND_ON_NS = 280 * MILLISECOND
 _HAND_ON_ROWS = 50_000
 _LATENESS_NS = 5 * SECOND
 

@@ -14,12 +14,12 @@ _SOL_PACKET = 263
 _ADD_MEMBERSHIP, _RX_RING, _STATISTICS, _VERSION, _IGNORE_OUTGOING = 1, 5, 6, 10, 23
 _TPACKET_V3, _PROMISCUOUS, _ETH_P_ALL, _ARPHRD_LOOPBACK = 2, 1, 3, 772
 
-_BLOCK_BYTES = 2**18
+_BLOCK_BYTES = 2**17
 _FRAME_BYTES = 2**11  # the kernel checks this, but version 3 packs frames of any size
 #: A block is handed over when full or this old, so the fewest blocks last over three seconds.
 _RETIRE_MS = 25
-_FEWEST_BLOCKS, _MOST_BLOCKS = 128, 1024
-_BLOCKS_PER_STREAM = 8  # two seconds of 4,800 frames a second
+_FEWEST_BLOCKS, _MOST_BLOCKS = 128, 2048
+_BLOCKS_PER_STREAM = 12  # a second and a half of 4,800 frames a second
 _MOST_BYTES_PER_READ = 8 * 2**20
 
 

@@ -146,3 +146,15 @@ def test_failure_in_analysis_does_not_cost_the_record(tmp_path, monkeypatch):
     monkeypatch.setattr("recorder.analysis.summary.summarize", lambda *a, **k: 1 / 0)
     [record] = site.record(tmp_path, FAULT).records
     assert (record.message["summary"], len(record.counts) > 4000) == (None, True)
+
+
+def test_summary_of_a_large_record_is_from_the_stream_that_triggered(tmp_path, monkeypatch):
+    monkeypatch.setattr("recorder.daemon.excerpt.MOST_VALUES", 1000)
+    packets = wire.merged(wire.Unit("CALM").send(wire.three_phase(2)), FAULT)
+    sources = {"calm": site.sv("CALM"), "bay1": site.sv()}
+    [record] = site.record(tmp_path, packets, sources=sources).records
+    assert record.message["summary"]["fault"] == "A-G"
+    assert record.message["summary"]["inception"] == pytest.approx(
+        1.2 - record.first / 4000, abs=0.002
+    )
+    assert "from part of a large record" in record.file.hdr

@@ -1,0 +1,53 @@
+"""As much of an unfinished file as analysis can afford, as a `Record`."""
+
+from collections.abc import Collection
+from dataclasses import replace
+
+import numpy as np
+
+from recorder.comtrade import Rate, Record
+from recorder.comtrade.binary import MISSING
+from recorder.engine.orders import End
+from recorder.storage.cff_file import CffFile
+
+#: Analog values in all. Sixteen merging units fit, for three seconds at 4,800 samples a second.
+MOST_VALUES = 2_000_000
+_READ_BYTES = 2**20
+
+
+def excerpt(file: CffFile, end: End, wanted: Collection[str]) -> Record:
+    """Leave out other streams first, then the end; never what triggered, nor the second after."""
+    config, streams, rows = file.config(end), end.layout.streams, file.data.rows
+    fired = {cause.channel.partition(".")[0] for cause in end.causes} | set(wanted)
+    chosen = [stream.source in fired or stream.events for stream in streams]
+    room = MOST_VALUES // rows - sum(
+        len(s.analog) for s, kept in zip(streams, chosen, strict=True) if kept
+    )
+    for n, stream in enumerate(streams):
+        if not chosen[n] and (len(stream.analog) <= room or not any(chosen)):
+            chosen[n], room = True, room - len(stream.analog)
+    analog = np.flatnonzero(np.repeat(chosen, [len(stream.analog) for stream in streams]))
+    widths = [*(len(stream.status) for stream in streams), len(end.layout.triggers)]
+    status = np.flatnonzero(np.repeat([*chosen, True], widths))
+    rate_hz = config.rates[0].hz
+    rows = min(rows, max(MOST_VALUES // max(len(analog), 1), end.trigger_row + round(rate_hz) + 1))
+
+    raw = np.empty((rows, len(analog)), file.data.dtype["analog"].base)
+    bits, stamps = np.empty((rows, len(status)), bool), np.empty(rows)
+    for start in range(0, rows, step := _READ_BYTES // file.data.dtype.itemsize + 1):
+        piece = file.read(start, min(start + step, rows))
+        raw[start : start + step] = piece["analog"].take(analog, axis=1)
+        bits[start : start + step] = np.unpackbits(piece["status"], axis=1, bitorder="little").take(
+            status, axis=1
+        )
+        stamps[start : start + step] = piece["stamp"]
+    times_ns = np.arange(rows) * (1e9 / rate_hz) if rate_hz else stamps * (1e3 * config.timemult)
+    config = replace(
+        config,
+        analog=tuple(config.analog[n] for n in analog),
+        status=tuple(config.status[n] for n in status),
+        rates=(Rate(rate_hz, rows),),
+    )
+    return Record(
+        config, raw, raw == MISSING[config.data_type], bits, np.rint(times_ns).astype(np.int64)
+    )
