@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from recorder.alarms import Alarms
-from recorder.protocols import sv
+from recorder.protocols import goose, sv
 from recorder.protocols.ethernet import Frames
 from recorder.protocols.sv_batch import Samples, SvDecoder
 from recorder.sources.capture_file import CaptureFile
@@ -32,16 +32,27 @@ class Tap:
         self.sampled_values: dict[str, dict[sv.StreamHeader, Samples]] = {}
         #: Every stream so far, in order of appearance.
         self.heard: dict[sv.StreamHeader, None] = {}
-        self._decoder = SvDecoder()
+        #: The GOOSE messages by gocbRef, and every gocbRef so far with its APPID and simulation.
+        self.goose: dict[str, list[goose.Message]] = {}
+        self.goose_heard: dict[tuple[str, int, bool], None] = {}
+        #: The arrival time up to which frames have been read, give or take the kernel's batching.
+        self.present_ns: int | None = None
+        self._decoder, self._goose_decoder = SvDecoder(), goose.GooseDecoder()
         self._frames = self._foreign = 0
 
     def load(self, frames: Frames | None, stamps: Queue | CaptureStamps) -> None:
-        self.frames, self.sampled_values = None, {}
+        self.frames, self.sampled_values, self.goose = None, {}, {}
         if not frames:
             return
         self.frames = replace(frames, arrival_ns=stamps.arrivals(frames.arrival_ns))
         self._frames += len(frames)
-        self._foreign += int(np.count_nonzero(frames.ethertype != sv.ETHERTYPE))
+        self.present_ns = int(self.frames.arrival_ns[-2:].min())
+        if others := int(np.count_nonzero(frames.ethertype != sv.ETHERTYPE)):
+            self._foreign += others - int(np.count_nonzero(frames.ethertype == goose.ETHERTYPE))
+            for message in self._goose_decoder.decode(self.frames):
+                self.goose.setdefault(message.gocb_ref, []).append(message)
+                if len(self.goose_heard) < _MOST_HEARD:
+                    self.goose_heard[message.gocb_ref, message.appid, message.simulated] = None
         for header, samples in self._decoder.decode(self.frames).items():
             self.sampled_values.setdefault(header.sv_id, {})[header] = samples
             if len(self.heard) < _MOST_HEARD:
@@ -51,7 +62,7 @@ class Tap:
         return {
             "frames": self._frames,
             "foreign": self._foreign,
-            "malformed": self._decoder.malformed,
+            "malformed": self._decoder.malformed + self._goose_decoder.malformed,
         }
 
 
@@ -146,6 +157,7 @@ class LiveNetwork(Network):
             self._taps[interface].load(frames, self._queues[interface])
             if not self._rings[interface].backlog:
                 self._queues[interface].emptied(unread_ns)
+                self._taps[interface].present_ns = unread_ns
         self.hurried = any(ring.backlog for ring in self._rings.values())
         if self.elapsed_ns - self._checked_ns >= SECOND:
             self._checked_ns = self.elapsed_ns

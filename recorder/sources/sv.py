@@ -2,21 +2,22 @@
 
 import logging
 from collections import Counter
-from functools import partial
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import AfterValidator, Field
+from pydantic import AfterValidator, Field, model_validator
 
 from recorder.comtrade.model import DataType
-from recorder.config.fields import Hertz, OneOrMore, Text, WholeNumber, Word
+from recorder.config.fields import ExistingFile, Hertz, OneOrMore, Text, WholeNumber, Word
+from recorder.config.scl import control_block, substation_of
 from recorder.config.sources import ChannelSettings, SourceSettings, distinct_names
 from recorder.engine.block import Block, Stream
+from recorder.protocols.scl import STANDARD_SCALES, SvBlock, SvChannel
 from recorder.protocols.sv import StreamHeader
-from recorder.protocols.sv_batch import ARRIVAL, Samples
+from recorder.protocols.sv_batch import ARRIVAL, CONF_REV, Samples
 from recorder.protocols.sv_rate import declared_rate
 from recorder.sources.base import Source, Surroundings
-from recorder.sources.sv_dataset import STANDARD_SCALES, Dataset, le_channels, unknown_channels
+from recorder.sources.sv_dataset import Dataset, le_channels, unknown_channels
 from recorder.sources.sv_receiver import Receiver
 from recorder.timing import MILLISECOND, SECOND
 
@@ -39,17 +40,33 @@ class SvSettings(SourceSettings):
     channels: Annotated[OneOrMore[ChannelSettings], AfterValidator(distinct_names)] | None = None
     format: Word[Literal["int32", "float32"]] = "int32"
     quality: bool = True
+    conf_rev: Annotated[WholeNumber, Field(lt=2**32)] | None = None
+    scl: ExistingFile | None = None
+
+    @model_validator(mode="after")
+    def _from_scl(self) -> Self:
+        if self.scl is None:
+            return self
+        replaced = ("channels", "format", "quality", "conf_rev")
+        blocks = substation_of(self.scl, self.model_fields_set, replaced).sampled_values
+        return self.described_by(control_block(blocks, "sv_id", self.sv_id, self.appid))
+
+    def described_by(self, block: SvBlock) -> Self:
+        """Return these settings with the dataset of a control block."""
+        dataset = {"format": block.format, "quality": block.quality, "conf_rev": block.conf_rev}
+        return self.model_copy(update=dataset | {"channels": tuple(map(_listed, block.channels))})
 
     def describe(self, name: str, frequency_hz: float) -> Stream:
         return self.dataset(name, frequency_hz).stream
 
-    def dataset(self, name: str, frequency_hz: float, data_bytes: int | None = None) -> Dataset:
-        """Return the dataset as configured, or as bare counts if `data_bytes` contradicts that."""
+    def dataset(self, name: str, frequency_hz: float, bare_bytes: int | None = None) -> Dataset:
+        """Return the dataset as configured, or that many bytes of bare counts."""
         scales = STANDARD_SCALES if self.format == "int32" else {}
         analog = [c.channel(name, scales.get(c.unit, 1.0)) for c in self.channels or ()]
         analog, with_quality = analog or le_channels(name), self.quality
-        if data_bytes is not None and data_bytes != len(analog) * (8 if with_quality else 4):
-            analog, with_quality = unknown_channels(name, data_bytes), data_bytes % 8 == 0
+        if bare_bytes is not None:
+            with_quality = self.quality and bare_bytes % 8 == 0
+            analog = unknown_channels(name, bare_bytes // (8 if with_quality else 4))
         stream = Stream(
             name,
             tuple(analog),
@@ -60,6 +77,18 @@ class SvSettings(SourceSettings):
             simulated=self.simulated,
         )
         return Dataset(stream, with_quality)
+
+
+def _listed(channel: SvChannel) -> ChannelSettings:
+    rated, ratio = channel.rated, channel.ratio
+    return ChannelSettings.model_construct(
+        name=channel.name,
+        unit=channel.unit,
+        scale=channel.scale,
+        offset=channel.offset,
+        phase=channel.phase,
+        ratio=(rated, float(f"{rated / ratio:.9g}")) if rated and ratio else (1.0, 1.0),
+    )
 
 
 class SvSource(Source[SvSettings]):
@@ -73,6 +102,7 @@ class SvSource(Source[SvSettings]):
         )
         self._header: StreamHeader | None = None
         self._receiver: Receiver | None = None
+        self._bare_bytes: int | None = None  # the size of a stream that its settings do not fit
         self._earlier: Counter[str] = Counter()  # the counts of receivers that were replaced
         self._rivals: dict[StreamHeader, Samples] = {}
         self._state = "waiting"
@@ -184,24 +214,43 @@ class SvSource(Source[SvSettings]):
             self._earlier.update(self._counts())
             self._log(logging.WARNING, "the stream's APPID, dataset or rate changed")
         settings, frequency_hz = self.settings, self.surroundings.frequency_hz
-        described = settings.dataset(self.name, frequency_hz)
-        if described.data_bytes == header.data_bytes:
-            self._alarms.clear(f"{self.name}.dataset")
-        else:
-            self._alarm(
-                "dataset",
-                f'stream "{header.sv_id}" has {header.data_bytes} bytes a sample, not the '
-                f"{described.data_bytes} of {len(described.stream.analog)} channels. It is "
-                "recorded as bare counts CH1, CH2 and so on; describe it under `channels`.",
-            )
         self._header = header
+        self._judge(int(samples.meta[0, CONF_REV]))
         self._receiver = Receiver(
-            partial(settings.dataset, self.name, frequency_hz, header.data_bytes),
+            self._dataset,
             int(settings.rate) if settings.rate else declared_rate(header, frequency_hz),
             self.surroundings.calendar.scale,
             self._network.stamping,
+            lambda conf_rev: self._dataset() if self._judge(conf_rev) else None,
         )
         return blocks + self._feed(samples)
+
+    def _dataset(self) -> Dataset:
+        return self.settings.dataset(self.name, self.surroundings.frequency_hz, self._bare_bytes)
+
+    def _judge(self, conf_rev: int) -> bool:
+        """Decide whether the settings describe the stream. Return whether that has changed."""
+        assert self._header is not None
+        settings, size, before = self.settings, self._header.data_bytes, self._bare_bytes
+        described, why = settings.dataset(self.name, self.surroundings.frequency_hz), None
+        if described.data_bytes != size:
+            count = len(described.stream.analog)
+            why = f"{size} bytes a sample, not the {described.data_bytes} of {count} channels"
+        elif settings.conf_rev not in (None, conf_rev):
+            why = f"confRev {conf_rev}, not {settings.conf_rev}"
+        self._bare_bytes = size if why else None
+        if why is None:
+            self._alarms.clear(f"{self.name}.dataset")
+        else:
+            remedy = "describe it under `channels`"
+            remedy += "" if settings.conf_rev is None else " and `conf_rev`"
+            remedy = f"bring {settings.scl.name} up to date" if settings.scl else remedy
+            self._alarm(
+                "dataset",
+                f'stream "{settings.sv_id}" has {why}. It is recorded as bare counts CH1, CH2 '
+                f"and so on; {remedy}.",
+            )
+        return self._bare_bytes != before
 
     def _told(self, blocks: list[Block]) -> list[Block]:
         for block in blocks:

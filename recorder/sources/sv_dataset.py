@@ -8,15 +8,13 @@ import numpy as np
 from recorder.comtrade.binary import COUNT_DTYPE, MISSING
 from recorder.comtrade.model import AnalogChannel, DataType, StatusChannel
 from recorder.engine.block import Block, Grid, Stream
+from recorder.protocols.scl import STANDARD_SCALES
 from recorder.protocols.sv_batch import SYNCH
 from recorder.protocols.sv_steering import GLOBAL_CLOCK
 from recorder.protocols.sv_timeline import Run
 from recorder.timing import MILLISECOND
 from recorder.timing.clock import CAPTURING_HOST
 from recorder.timing.quality import LOCKED, TimeQuality, within
-
-#: The size of one count in 9-2LE and IEC 61869-9, by unit.
-STANDARD_SCALES = {"A": 0.001, "V": 0.01}
 
 _FLAGS = ("questionable", "test", "unsynchronised", "local clock")
 _VALIDITY, _QUESTIONABLE, _TEST = 0x0003, 0x0003, 0x0800
@@ -35,9 +33,8 @@ def le_channels(circuit: str) -> list[AnalogChannel]:
     ]
 
 
-def unknown_channels(circuit: str, data_bytes: int) -> list[AnalogChannel]:
+def unknown_channels(circuit: str, count: int) -> list[AnalogChannel]:
     """Return bare counts for a dataset that nothing describes: better nameless than misnamed."""
-    count = data_bytes // (4 if data_bytes % 8 else 8)
     return [AnalogChannel(f"CH{n}", "NONE", circuit=circuit) for n in range(1, count + 1)]
 
 

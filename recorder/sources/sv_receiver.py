@@ -7,7 +7,7 @@ import numpy as np
 
 from recorder.engine.block import Block
 from recorder.protocols.sv_batch import ARRIVAL, CONF_REV, COUNT, FRAME_START, Samples
-from recorder.protocols.sv_rate import FULL_COUNTER, Counting, find_counting
+from recorder.protocols.sv_rate import FULL_COUNTER, STANDARD_RATES, Counting, find_counting
 from recorder.protocols.sv_timeline import Run, Timeline
 from recorder.sources.sv_dataset import Dataset
 from recorder.timing import SECOND
@@ -20,7 +20,10 @@ _MOST_ON_TRIAL = 4 * FULL_COUNTER
 
 
 class Receiver:
-    """Holds samples back while their rate is on trial, then passes them through the timeline."""
+    """Holds samples back while their rate is on trial, then passes them through the timeline.
+
+    `relabel` is told each new confRev, and returns the dataset from then on if that is another.
+    """
 
     def __init__(
         self,
@@ -28,11 +31,14 @@ class Receiver:
         expected_hz: int | None,
         scale: TimeScale,
         host: Callable[[int], Stamping],
+        relabel: Callable[[int], Dataset | None] = lambda _: None,
     ) -> None:
         self.frames = self.missing_samples = self.unplaced = 0
         self.samples_per_frame = 1
         self.timeline: Timeline | None = None
         self._make_dataset, self._dataset = make_dataset, make_dataset()
+        self._relabel = relabel
+        self._conf_rev: int | None = None
         self._expected_hz = expected_hz
         self._scale, self._host = scale, host
         self._rate_hz = Fraction(0)
@@ -56,8 +62,9 @@ class Receiver:
         return blocks + self._try_rate(final=False)
 
     def flush(self, final: bool) -> list[Block]:
-        """Give up waiting for more. Unless `final`, a rate is not guessed from a brief burst."""
-        blocks = self._try_rate(final or bool(self.timeline or self._expected_hz))
+        """Give up waiting for more. Unless `final`, a brief burst must show a standard rate."""
+        known = bool(self.timeline or self._expected_hz)
+        blocks = self._try_rate(final or known or self._keeps_standard_pace())
         return blocks + self._blocks(self.timeline.flush() if self.timeline else [])
 
     @property
@@ -68,6 +75,10 @@ class Receiver:
     def undecided(self) -> int:
         """How many samples wait for their rate to show."""
         return len(self._on_trial or ())
+
+    def _keeps_standard_pace(self) -> bool:
+        found = self._on_trial and find_counting(self._on_trial.meta, None, final=True)
+        return bool(found and found.rate_hz in STANDARD_RATES and found.modulus <= found.rate_hz)
 
     def _trusted(self, samples: Samples, counting: Counting) -> int:
         """Count the samples before any sign that the publisher has been set up anew."""
@@ -101,6 +112,8 @@ class Receiver:
     def _blocks(self, runs: list[Run]) -> list[Block]:
         blocks = []
         for run in runs:
+            if (conf_rev := int(run.samples.meta[0, CONF_REV])) != self._conf_rev:
+                self._conf_rev, self._dataset = conf_rev, self._relabel(conf_rev) or self._dataset
             block = self._dataset.block(run, self._rate_hz)
             self.missing_samples += block.stop - (self._next_index or block.index) - len(run.index)
             self._next_index = block.stop

@@ -1,0 +1,164 @@
+"""One GOOSE publisher on its way from decoded messages to blocks."""
+
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import replace
+
+from recorder.engine.block import Block
+from recorder.protocols.goose import Message
+from recorder.protocols.goose_order import News, Order
+from recorder.sources.goose_dataset import GooseDataset
+from recorder.sources.goose_timeline import HEARTBEAT_NS, State, Timeline
+from recorder.sources.goose_timing import HOST_DOUBT_NS, Moment, by_arrival, event_time
+from recorder.timing import SECOND
+from recorder.timing.clock import CAPTURING_HOST
+from recorder.timing.stamps import Stamping
+from recorder.timing.zones import Calendar
+
+#: A clock that goes back further than this begins a new stream. Less is waited out.
+_SET_BACK_NS = 2 * SECOND
+_LONGEST_LAG_NS = HEARTBEAT_NS + HOST_DOUBT_NS
+
+
+class Receiver:
+    """Takes messages in order of arrival. `make_dataset` is asked when their make-up changes."""
+
+    def __init__(
+        self,
+        make_dataset: Callable[[Message], GooseDataset],
+        use_stamps: bool,
+        calendar: Calendar,
+        host: Callable[[int], Stamping],
+    ) -> None:
+        self.order = Order()
+        self.counts: Counter[str] = Counter()
+        #: The newest state, and the arrival time at which its timeAllowedToLive runs out.
+        self.state: State | None = None
+        self.deadline_ns = 0
+        #: Why the last event was not timed by its own stamp, if it was not.
+        self.doubt: str | None = None
+        self._make_dataset, self._use_stamps = make_dataset, use_stamps
+        self._calendar, self._host = calendar, host
+        self._timeline = Timeline(calendar.iso)
+        self._blocks: list[Block] = []
+
+    def change_over(self) -> None:
+        """Say that the next message is another publisher's, with counters of its own."""
+        self.counts.update(self.order.counts)
+        self.order = Order()
+
+    def feed(self, message: Message) -> None:
+        self.advance(message.arrival_ns)
+        before, news = self.order.last, self.order.judge(message)
+        deadline_ns = message.arrival_ns + message.time_to_live_ns
+        if news is News.LATE:
+            self._take_late(message)
+        elif news is News.COPY:
+            self.deadline_ns = max(self.deadline_ns, deadline_ns)
+        else:
+            unchanged = self.state and _same(self.state.message, message) and not self.state.expired
+            if news is not News.REPEAT or not unchanged or self._is_overdue(message.arrival_ns):
+                self._take(message, news, before)
+            self.deadline_ns = deadline_ns
+
+    def note(self, arrival_ns: int, text: str) -> None:
+        """Put a remark into the record."""
+        if self.state:
+            self._add(self._restated(self.state, arrival_ns, notes=(text,)))
+
+    def advance(self, arrival_ns: int) -> None:
+        """Say that all that arrived up to a time has been fed, but for the last moment's."""
+        stamping = self._host(arrival_ns)
+        present_ns, newest_ns = arrival_ns + stamping.stepped_ns, self._timeline.newest_ns
+        if self.state and newest_ns is not None and present_ns < newest_ns - _SET_BACK_NS:
+            self._timeline.finish(newest_ns)
+            self._blocks += self._timeline.blocks()
+            self._timeline = Timeline(self._calendar.iso)
+            state = replace(self.state, dataset=self._make_dataset(self.state.message))
+            self._add(self._restated(state, arrival_ns, notes=("the host's clock was set back",)))
+            self.deadline_ns = min(self.deadline_ns, arrival_ns + state.message.time_to_live_ns)
+        # Stamps lie behind the host's clock by its error, too. A capture is in no hurry.
+        error_ns = HOST_DOUBT_NS if stamping.state is CAPTURING_HOST else stamping.state.error_ns
+        lag_ns = HEARTBEAT_NS + (error_ns or 0) + 2 * self._timeline.missed_by_ns
+        lag_ns = min(lag_ns, _LONGEST_LAG_NS)
+        self._expire(arrival_ns - lag_ns)
+        self._timeline.advance(present_ns - lag_ns)
+
+    def finish(self, arrival_ns: int) -> None:
+        self._expire(arrival_ns)
+        self._timeline.finish(arrival_ns + self._host(arrival_ns).stepped_ns)
+
+    def blocks(self) -> list[Block]:
+        blocks, self._blocks = self._blocks, []
+        return blocks + self._timeline.blocks()
+
+    def _is_overdue(self, arrival_ns: int) -> bool:
+        promised = self.order.last is not None and self.order.last.time_to_live_ns > 0
+        return promised and arrival_ns > self.deadline_ns
+
+    def _expire(self, arrival_ns: int) -> None:
+        if self.state and not self.state.expired and self._is_overdue(arrival_ns):
+            self.counts["expiries"] += 1
+            self._add(self._restated(replace(self.state, expired=True), self.deadline_ns))
+
+    def _restated(self, state: State, arrival_ns: int, notes: tuple[str, ...] = ()) -> State:
+        time_ns = arrival_ns + self._host(arrival_ns).stepped_ns
+        return replace(state, time_ns=time_ns, notes=notes, stamped=False)
+
+    def _add(self, state: State) -> None:
+        self.state = state
+        self._timeline.add(state)
+
+    def _take(self, message: Message, news: News, before: Message | None) -> None:
+        stamping, state, notes = self._host(message.arrival_ns), self.state, []
+        moment = by_arrival(message.arrival_ns + stamping.stepped_ns, stamping.state)
+        if news is News.CHANGE and before:
+            self.counts["changes"] += 1
+            # If its first frame was lost, a change may be as old as the last message heard.
+            late_ns = max(message.arrival_ns - before.arrival_ns, 0) if message.sq_num else 0
+            moment = self._moment(message, late_ns)
+            if moment.doubt and not self.doubt:
+                notes.append(f"changes are timed by arrival, since {moment.doubt}")
+            self.doubt = moment.doubt
+            if self.order.skipped:
+                notes.append(f"stNum skips {self.order.skipped}, so a change may be missing")
+        elif news is News.RESTART:
+            self.counts["restarts"] += 1
+            notes.append(f"the publisher has restarted, at stNum {message.st_num}")
+        elif news is News.REPEAT and state and _same(state.message, message):
+            moment = moment._replace(quality=state.quality)
+        self._expire(min(moment.time_ns - stamping.stepped_ns, message.arrival_ns))
+        if state and _make_up(state.message) == _make_up(message):
+            dataset = state.dataset
+        else:
+            dataset = self._make_dataset(message)
+            notes += ["the dataset or its confRev has changed"] if state else []
+        stamped = moment.time_ns != message.arrival_ns + stamping.stepped_ns
+        self._add(
+            State(moment.time_ns, message, dataset, moment.quality, tuple(notes), stamped=stamped)
+        )
+
+    def _take_late(self, message: Message) -> None:
+        assert self.state is not None
+        moment, dataset = self._moment(message, 0), self.state.dataset
+        fits = _make_up(self.state.message) == _make_up(message)
+        if fits and self._timeline.insert(State(moment.time_ns, message, dataset, moment.quality)):
+            self.counts["changes"] += 1
+        else:
+            self.counts["late"] += 1
+
+    def _moment(self, message: Message, late_ns: int) -> Moment:
+        stamping = self._host(message.arrival_ns)
+        arrival_ns = message.arrival_ns + stamping.stepped_ns
+        if not self._use_stamps:
+            return by_arrival(arrival_ns, stamping.state, late_ns)
+        return event_time(message, arrival_ns, late_ns, stamping.state, self._calendar.scale)
+
+
+def _same(one: Message, other: Message) -> bool:
+    flags = (one.simulated, one.conf_rev) == (other.simulated, other.conf_rev)
+    return flags and one.values == other.values
+
+
+def _make_up(message: Message) -> object:
+    return message.conf_rev, [value[:2] for value in message.values]

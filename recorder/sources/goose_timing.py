@@ -1,0 +1,52 @@
+"""When a GOOSE event happened: by its own stamp if that can be believed, else by its arrival."""
+
+from typing import NamedTuple
+
+from recorder.protocols.goose import Message
+from recorder.timing import MILLISECOND, SECOND
+from recorder.timing.clock import ClockState
+from recorder.timing.quality import TimeQuality, within
+from recorder.timing.scale import TimeScale
+
+#: How far the host's clock may be off before sampled values, too, land in the wrong second.
+HOST_DOUBT_NS = 500 * MILLISECOND
+#: The slowest transfer time that IEC 61850-5 allows a trip.
+_TRANSFER_NS = 10 * MILLISECOND
+#: A device stamps a contact's first movement, and sends it once the contact has settled.
+_SETTLING_NS = 500 * MILLISECOND
+_COARSEST_NS = 10 * MILLISECOND
+
+
+class Moment(NamedTuple):
+    time_ns: int
+    quality: TimeQuality
+    #: Why the message's own stamp was passed over, if it was.
+    doubt: str | None = None
+
+
+def by_arrival(arrival_ns: int, host: ClockState, late_ns: int = 0) -> Moment:
+    """`late_ns` is how long before the arrival the event may have been."""
+    basis = "GOOSE times follow arrival at the host"
+    if host.error_ns is None:
+        return Moment(arrival_ns, within(None, f"{basis}, whose clock's error is unknown"))
+    return Moment(arrival_ns, within(host.error_ns + _TRANSFER_NS + late_ns, basis))
+
+
+def event_time(
+    message: Message, arrival_ns: int, late_ns: int, host: ClockState, scale: TimeScale
+) -> Moment:
+    stamp, arrival = message.t, by_arrival(arrival_ns, host, late_ns)
+    if not stamp.synchronised:
+        return arrival._replace(doubt="its clock is not synchronised")
+    whole_second = stamp.error_ns is None and stamp.unix_ns % SECOND == 0
+    time_ns = scale.from_unix(stamp.unix_ns)
+    ahead_ns = time_ns - arrival_ns
+    if (stamp.error_ns or 0) > _COARSEST_NS or (whole_second and ahead_ns < -_TRANSFER_NS):
+        return arrival._replace(doubt="its stamp is too coarse")
+    doubt_ns = HOST_DOUBT_NS if host.error_ns is None else min(host.error_ns, HOST_DOUBT_NS)
+    if not -(_SETTLING_NS + late_ns) <= ahead_ns <= doubt_ns + _TRANSFER_NS:
+        return arrival._replace(doubt=f"its stamp is {ahead_ns / SECOND:+.3f} s off")
+    error_ns = stamp.error_ns
+    if error_ns is None and arrival.quality.error_ns is not None:
+        error_ns = arrival.quality.error_ns + abs(ahead_ns)
+    return Moment(time_ns, within(error_ns, "GOOSE times are the publisher's own stamps"))
