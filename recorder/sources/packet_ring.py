@@ -4,6 +4,7 @@ import errno
 import mmap
 import socket
 import struct
+import threading
 from contextlib import suppress
 
 from recorder.errors import RecorderError, UsageError
@@ -32,6 +33,8 @@ class PacketRing:
         self.backlog = False
         self._blocks = min(max(streams * _BLOCKS_PER_STREAM, _FEWEST_BLOCKS), _MOST_BLOCKS)
         self._next = 0
+        self._barrier = threading.Lock()
+        self._barrier.acquire()
         try:
             self._index = socket.if_nametoindex(interface)
         except (OSError, ValueError):
@@ -80,13 +83,24 @@ class PacketRing:
             status = (start + tpacket.STATUS_OFFSET) // 4
             if not self._words[status] & tpacket.STATUS_USER:
                 break
+            self._fence()
             used = tpacket.BLOCK_HEADER.unpack_from(self._map, start)[3]
             copies.append(self._map[start : start + used])
+            self._fence()
             self._words[status] = 0
             self._next = (self._next + 1) % self._blocks
             total += used
         self.backlog = total >= _MOST_BYTES_PER_READ
         return tpacket.decode_blocks(copies)
+
+    def _fence(self) -> None:
+        """Keep a block's bytes from being read before its status, or after it is given back.
+
+        ARM may reorder memory accesses, and Python has no barrier. But it moves none across the
+        release of a lock followed by its acquisition.
+        """
+        self._barrier.release()
+        self._barrier.acquire()
 
     def look_after(self) -> str | None:
         """Count drops, and follow an adapter that was plugged in again. Return any trouble."""

@@ -12,9 +12,10 @@ from pydantic import PlainValidator, field_validator, model_validator
 from recorder.config.fields import KeyProblem, RelativePath, Word
 from recorder.protocols.iio import ScanType
 from recorder.sources.adc_settings import Channels, DriverSettings, Rate
+from recorder.sources.address import Address
 from recorder.sources.driver import READING_S, Driver, Input, Reading, Setup
 from recorder.sources.interleaved import Interleaved
-from recorder.sources.raw_links import Address, ByteStream, Datagrams, open_stream, parse_address
+from recorder.sources.raw_links import ByteStream, Datagrams, open_stream, parse_address
 from recorder.timing import SECOND
 
 log = logging.getLogger(__name__)

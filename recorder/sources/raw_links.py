@@ -8,12 +8,12 @@ import stat
 import sys
 from abc import ABC, abstractmethod
 from contextlib import ExitStack, suppress
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 from urllib.parse import urlsplit
 
 from recorder.errors import RecorderError
+from recorder.sources.address import Address
 from recorder.sources.driver import NotYet
 
 _CONNECT_S = 3
@@ -34,17 +34,6 @@ _BIND_REMEDIES = {
     errno.EADDRINUSE: "Stop the program that has this port, or choose another.",
     errno.EACCES: "Choose a port from 1024 up.",
 }
-
-
-@dataclass(frozen=True)
-class Address:
-    scheme: str
-    host: str
-    port: int
-
-    def __str__(self) -> str:
-        host = f"[{self.host}]" if ":" in self.host else self.host
-        return f"{self.scheme}://{host}:{self.port}"
 
 
 def parse_address(typed: Any) -> Address:

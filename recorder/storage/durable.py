@@ -5,19 +5,20 @@ import os
 from collections.abc import Collection
 from pathlib import Path
 
-#: Past this many, one flush of the whole file system is cheaper than one for each.
-_MOST_ONE_BY_ONE = 12
 
+def sync(paths: Collection[Path], most_one_by_one: int = 12) -> None:
+    """Flush files and folders, all on one file system. Any that is gone is passed over.
 
-def sync(paths: Collection[Path]) -> None:
-    """Flush files and folders, all on one file system. Any that is gone is passed over."""
+    Many are flushed by flushing the whole file system. That costs one commit of its journal, not
+    one for each, but also waits for whatever other programs have written.
+    """
     for path in paths:
         try:
             descriptor = os.open(path, os.O_RDONLY)
         except FileNotFoundError:
             continue
         try:
-            if len(paths) > _MOST_ONE_BY_ONE and ctypes.CDLL(None).syncfs(descriptor) == 0:
+            if len(paths) > most_one_by_one and ctypes.CDLL(None).syncfs(descriptor) == 0:
                 return
             os.fsync(descriptor)
         finally:

@@ -130,7 +130,7 @@ class Writer:
             files = [f for f in self._files.values() if f.unsynced and f.layout.kind == kind]
             if files and time.monotonic() - self._synced_s[kind] >= every_s:
                 self._synced_s[kind] = time.monotonic()
-                _flush(files)
+                _flush(files, together=kind == "archive")
         self.progress_s = time.monotonic()
 
     def _recover(self) -> None:
@@ -232,7 +232,11 @@ class Writer:
                         self._keeper.tell("record", message)
 
 
-def _flush(files: list[CffFile]) -> None:
-    sync({path for file in files for path in file.unsynced})
+def _flush(files: list[CffFile], together: bool = False) -> None:
+    paths = {path for file in files for path in file.unsynced}
+    if together and len(files) > 1:
+        sync(paths, most_one_by_one=1)
+    else:
+        sync(paths)
     for file in files:
         file.unsynced.clear()

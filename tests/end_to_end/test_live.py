@@ -2,6 +2,7 @@
 
 import hashlib
 import shutil
+import signal
 import subprocess
 import sys
 import time
@@ -9,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from tests import site, wire
+from tests import rig, site, wire
 from tests.services import Broker, payloads, wait_for
 
 PUBLISHER = shutil.which("open61850-sv", path=Path(sys.executable).parent)
@@ -111,3 +112,24 @@ def test_missing_interface_or_right_gets_its_remedy(tmp_path, namespace):
         "a1: not permitted to capture. "
         "Run as root, or grant CAP_NET_RAW (the systemd unit does).\n",
     )
+
+
+def test_frames_that_the_kernel_drops_are_counted_marked_and_alarmed(tmp_path, start, namespace):
+    sources = {"bay1": site.sv(interface="a1")}
+    config = site.write_config(tmp_path, sources=sources, triggers={}, archive={"every": "1 d"})
+    daemon = start(*namespace, *site.RECORDER, "run", config)
+    daemon.expect("recording from")
+    start(*namespace, *publisher("a0", "MU01", "--rate", 4000, "--asdus", 1))
+    daemon.expect("4000 samples a second")
+    daemon.popen.send_signal(signal.SIGSTOP)
+    time.sleep(4.5)  # longer than the ring lasts
+    daemon.popen.send_signal(signal.SIGCONT)
+    daemon.expect("the kernel dropped frames")
+    wait_for(lambda: rig.status(config)["sources"]["bay1"]["lost"])
+    dropped = rig.status(config)["interfaces"]["a1"]["dropped"]
+    assert daemon.stop() == 0
+    [record] = map(site.Opened, (tmp_path / "records").rglob("*.cff"))
+    missing = np.isnan(record.counts[:, 0])
+    assert 0 <= dropped - missing.sum() < 10  # the link's own chatter may be among them
+    sent = 100_000 * np.sin(2 * np.pi * np.arange(len(missing)) / 80)
+    assert np.abs(record.counts[:, 0] - sent)[~missing].max() <= 1

@@ -1,4 +1,5 @@
 import struct
+import subprocess
 
 import numpy as np
 import pytest
@@ -7,7 +8,7 @@ from hypothesis import strategies as st
 
 from recorder.protocols import tpacket
 from recorder.protocols.pcap import CaptureError, CaptureParser
-from tests import wire
+from tests import needs, wire
 
 FORMS = {
     "pcap": wire.pcap,
@@ -91,3 +92,19 @@ def test_ring_blocks_give_the_frames_that_their_headers_chain(blocks):
     frames = tpacket.decode_blocks([ring_block(packets) for packets in blocks])
     assert listed([frames]) == [packet for packets in blocks for packet in packets]
     assert np.all(frames.ethertype == 0x88BA)
+
+
+def test_ring_offsets_are_those_of_the_kernels_header():
+    """The offsets that the test above builds its blocks with, and the decoder reads."""
+    block = {"block_status": 8, "num_pkts": 12, "offset_to_first_pkt": 16, "blk_len": 20}
+    frame = {"tp_sec": 4, "tp_nsec": 8, "tp_snaplen": 12, "tp_mac": 24}
+    claims = [
+        f"offsetof(struct tpacket_block_desc, hdr.bh1.{f}) == {at}" for f, at in block.items()
+    ]
+    claims += [f"offsetof(struct tpacket3_hdr, {field}) == {at}" for field, at in frame.items()]
+    claims += ["sizeof(struct tpacket3_hdr) == 48", "sizeof(struct tpacket_req3) == 28"]
+    claims += ["sizeof(struct packet_mreq) == 16", "sizeof(struct tpacket_stats_v3) == 12"]
+    source = "#include <stddef.h>\n#include <linux/if_packet.h>\n"
+    source += "".join(f'_Static_assert({claim}, "");\n' for claim in claims)
+    compiler = [needs.program("gcc"), "-fsyntax-only", "-xc", "-"]
+    assert subprocess.run(compiler, input=source.encode(), capture_output=True).stderr == b""

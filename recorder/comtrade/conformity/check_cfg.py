@@ -138,12 +138,18 @@ def _check_channels(layout: Layout, sound: set[int], report: Report) -> None:
                 message = f"channel {position} has the index {quoted(row[0])}"
                 report.add("cfg-channel-index", row.line, message, clause)
                 shift = index - position
-            if row[1] and first_use.setdefault(row[1], row.line) != row.line:
+            paired = position > 1 and rows is layout.analog and _one_phasor(rows[position - 2], row)
+            if row[1] and first_use.setdefault(row[1], row.line) != row.line and not paired:
                 message = f"{quoted(row[1])} also names the channel on line {first_use[row[1]]}"
                 report.add("cfg-channel-name-repeated", row.line, message)
     for row in layout.analog:
         if row.line in sound:
             _check_analog(row, report)
+
+
+def _one_phasor(first: Row, second: Row) -> bool:
+    """Annex H has the two parts of a phasor share their name."""
+    return first[1] == second[1] and first[2][-1:] + second[2][-1:] in ("ma", "ri")
 
 
 def _check_analog(row: Row, report: Report) -> None:

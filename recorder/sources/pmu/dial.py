@@ -6,10 +6,10 @@ import socket
 from abc import abstractmethod
 from typing import Any
 
+from recorder.sources.address import Address
 from recorder.sources.pmu.connection import Connection
 from recorder.sources.pmu.link import Link
 from recorder.sources.pmu.listen import UdpPort
-from recorder.sources.pmu.settings import Address
 from recorder.timing import MILLISECOND, SECOND
 
 FIRST_PAUSE_NS = 500 * MILLISECOND

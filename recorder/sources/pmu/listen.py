@@ -8,9 +8,9 @@ from contextlib import suppress
 
 from recorder.errors import RecorderError
 from recorder.protocols.c37118.frames import Framer, Kind
+from recorder.sources.address import Address
 from recorder.sources.pmu.connection import Connection
 from recorder.sources.pmu.link import Link
-from recorder.sources.pmu.settings import Address
 
 _BUFFER_BYTES = 8 * 2**20
 _SO_RCVBUFFORCE = 33  # goes past net.core.rmem_max, given CAP_NET_ADMIN

@@ -1,8 +1,6 @@
 """The keys of a PMU source."""
 
 import re
-from dataclasses import dataclass
-from ipaddress import IPv4Address, IPv6Address, ip_address
 from typing import Annotated, Any, Self
 from urllib.parse import urlsplit
 
@@ -10,36 +8,11 @@ from pydantic import Field, PlainValidator, model_validator
 
 from recorder.config.fields import KeyProblem, Long, Text, WholeNumber
 from recorder.config.sources import SourceSettings
+from recorder.sources.address import Address
 from recorder.timing import SECOND
 
 _USUAL_PORTS = {"tcp": 4712, "udp": 4713}
 _HOST_NAME = re.compile(r"(?:[\w-]{1,63}\.)*[\w-]{1,63}\.?", re.ASCII)
-
-
-@dataclass(frozen=True)
-class Address:
-    scheme: str
-    host: str
-    port: int
-
-    def __str__(self) -> str:
-        return f"{self.scheme}://{f'[{self.host}]' if ':' in self.host else self.host}:{self.port}"
-
-    @property
-    def ip(self) -> IPv4Address | IPv6Address | None:
-        """The host, unless it is a name."""
-        try:
-            return ip_address(self.host)
-        except ValueError:
-            return None
-
-    @property
-    def is_multicast(self) -> bool:
-        return self.ip is not None and self.ip.is_multicast
-
-    @property
-    def is_one_host(self) -> bool:
-        return self.ip is None or not (self.ip.is_multicast or self.ip.is_unspecified)
 
 
 def _address(typed: Any) -> Address:

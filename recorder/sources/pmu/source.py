@@ -100,7 +100,6 @@ class PmuSource(Source[PmuSettings]):
                 link.open()
         except RecorderError as error:
             raise RecorderError(f"{self.name}: {error}") from None
-        self._network.listening |= not self._network.capture
 
     def poll(self) -> list[Block]:
         now_ns = self._network.elapsed_ns
