@@ -128,6 +128,8 @@ class Web:
                 return catalogue.get(*arguments)
             start, end, *rest = arguments
             return catalogue.find(Query(self._unix_s(start), self._unix_s(end), *rest))
+        except UnicodeError:
+            raise Refusal(400, "The query is not UTF-8. Percent-encode it.") from None
         except sqlite3.Error as error:
             raise Refusal(503, f"The catalogue cannot be read ({error}). See the alarms.") from None
 

@@ -46,11 +46,7 @@ class Downloads:
             raise Refusal(503, f"{_MOST_AT_ONCE} downloads are under way. Try again in a moment.")
         async with self._room:
             name = f"{file_stem(path.stem)}.{kind}"
-            try:
-                file = await self._file(path, name)
-            except OSError as error:
-                raise Refusal(503, f"The download cannot be prepared: {error.strerror}.") from None
-            with file:
+            with await self._file(path, name) as file:
                 return await _stream(request, file, name, _TYPES[kind])
 
     async def _file(self, path: Path, name: str) -> BinaryIO:

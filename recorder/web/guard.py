@@ -1,7 +1,6 @@
 """What every request must pass, and the headers that every answer carries."""
 
 import hmac
-import logging
 import re
 from http import HTTPStatus
 from ipaddress import ip_address
@@ -11,8 +10,6 @@ from aiohttp.typedefs import Handler, Middleware
 
 from recorder.comtrade import ComtradeError
 from recorder.web.link import Refusal
-
-log = logging.getLogger(__name__)
 
 _HEADERS = {
     "Content-Security-Policy": (
@@ -41,6 +38,8 @@ def guard(token: str | None) -> Middleware:
             message = f"{HTTPStatus(status).phrase}. docs/web.md lists the paths and their methods."
         except ComtradeError as error:
             status, message = 422, f"The record cannot be read or converted: {error.cause}."
+        except OSError as error:
+            status, message = 503, f"The file cannot be read or written: {error.strerror}."
         except MemoryError:
             status, message = 503, "There is not enough memory for this. Download the CFF."
         headers = {"WWW-Authenticate": "Bearer"} if status == 401 else {}

@@ -9,6 +9,7 @@ from pathlib import Path
 from recorder.config.web import Address, WebSettings
 from recorder.errors import RecorderError, UsageError
 
+BACKLOG = 512
 _REASONS = {
     errno.EADDRINUSE: "another program is listening there",
     errno.EADDRNOTAVAIL: "this computer does not have that address",
@@ -34,7 +35,9 @@ def uplot_folder() -> Path:
 def listen(address: Address, remedy: str) -> socket.socket:
     family = socket.AF_INET6 if address.host.version == 6 else socket.AF_INET
     try:
-        return socket.create_server((str(address.host), address.port), family=family, backlog=256)
+        return socket.create_server(
+            (str(address.host), address.port), family=family, backlog=BACKLOG
+        )
     except OSError as error:
         reason = _REASONS.get(error.errno or 0, error.strerror)
         raise RecorderError(f"{address}: cannot serve the page: {reason}. {remedy}") from None

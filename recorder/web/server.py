@@ -16,7 +16,7 @@ from recorder import __version__
 from recorder.web.downloads import Downloads
 from recorder.web.exchange import response
 from recorder.web.guard import add_headers, guard
-from recorder.web.listener import uplot_folder
+from recorder.web.listener import BACKLOG, uplot_folder
 from recorder.web.records import Records
 from recorder.web.shelf import OneRecord, Shelf
 from recorder.web.viewer import Viewed
@@ -56,7 +56,12 @@ async def serving(
     app.router.add_get("/api", tell_about)
     app.router.add_get("/api/record/download", downloads.send, allow_head=False)
     runner = web.AppRunner(
-        app, access_log=None, logger=log, keepalive_timeout=_IDLE_S, shutdown_timeout=0.05
+        app,
+        access_log=None,
+        logger=log,
+        handler_cancellation=True,
+        keepalive_timeout=_IDLE_S,
+        shutdown_timeout=0.05,
     )
     await runner.setup()
 
@@ -69,7 +74,7 @@ async def serving(
         return runner.server()
 
     server = await asyncio.get_running_loop().create_server(
-        admit, sock=listener, ssl=tls, ssl_handshake_timeout=10 if tls else None
+        admit, sock=listener, backlog=BACKLOG, ssl=tls, ssl_handshake_timeout=10 if tls else None
     )
     try:
         yield

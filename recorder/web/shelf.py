@@ -61,8 +61,7 @@ class Storage:
         self._held: dict[str, tuple[Viewed, float]] = {}  # each with its last use, oldest first
 
     async def find(self, name: str) -> tuple[Path, Message]:
-        plausible = name.isprintable() and len(name) <= _LONGEST_NAME
-        message = await self._catalogue.ask("record", name) if plausible else None
+        message = await self._catalogue.ask("record", name[:_LONGEST_NAME])
         path = message and await asyncio.to_thread(self._inside, name)
         if not (path and message):
             raise Refusal(404, "There is no such record. It may have been deleted to make room.")

@@ -1,7 +1,9 @@
 """What a source's newest blocks show: RMS values, phasors, and a waveform that stands still."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import lru_cache
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -49,7 +51,9 @@ def signals(blocks: Sequence[Block]) -> dict[str, Any]:
             reference = _reference(sizes, angles, panels)
         if reference is not None:
             angles = (angles - angles[reference] + 180) % 360 - 180
-    described = panels.as_json()
+    # A phasor's other parts would only repeat what its magnitude's row tells.
+    told = [c for c in panels.columns if panels.roles[c[0]].part in (None, "magnitude")]
+    described = replace(panels, columns=told).as_json()
     for channel in (channel for panel in described for channel in panel["channels"]):
         n = channel["number"] - 1
         channel |= {"value": finite(sizes[n]), "angle": finite(angles[n])}
@@ -62,8 +66,11 @@ def signals(blocks: Sequence[Block]) -> dict[str, Any]:
         "frequency": finite(measured),
         "reference": None if reference is None else stream.analog[reference].name,
         "panels": described,
-        "status": [{"name": channel.name, "on": bool(on)} for channel, on in states],
-        "traces": reduced(times, dict(enumerate(values.T)), _PIXELS),
+        "status": [
+            {"name": channel.name, "on": bool(on), "flag": channel.name in stream.flags}
+            for channel, on in states
+        ],
+        "traces": reduced(times, {n: values[:, n] for n in sorted(chain(*told))}, _PIXELS),
     }
 
 

@@ -92,8 +92,8 @@ class Station:
         if filters["kind"] not in (None, *_KINDS):
             raise Refusal(400, f"`kind` must be {' or '.join(_KINDS)}.")
         for key, text in filters.items():
-            if text and not (text.isprintable() and len(text) <= _LONGEST_FILTER):
-                raise Refusal(400, f"`{key}` takes up to {_LONGEST_FILTER} printable characters.")
+            if text and len(text) > _LONGEST_FILTER:
+                raise Refusal(400, f"`{key}` takes up to {_LONGEST_FILTER} characters.")
         limit = count(request, "limit", 100, _MOST_RECORDS)
         found = await self._catalogue.ask("records", *filters.values(), limit + 1)
         return response({"records": found[::-1][:limit], "more": len(found) > limit})

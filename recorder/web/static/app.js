@@ -65,6 +65,7 @@ function signIn(complaint) {
       h("h1", null, "Sign in"),
       h("p.faint", null, "The token is set under ", h("code", null, "web"), " in the recorder's configuration."),
       complaint && h("div", { role: "alert" }, problem(complaint)),
+      h("input", { hidden: true, autocomplete: "username", value: "recorder" }), // for password managers
       h("label.field", null, "Token", field),
       h("label.check", null, lasting, "Stay signed in on this device"),
       h("button.primary", null, "Sign in")),

@@ -3,7 +3,7 @@
 import { plain, scaleFor } from "./words.js";
 
 const FONT = "11px system-ui, sans-serif";
-const ROW = 30;
+const ROW = 26;
 const AXIS = { font: FONT, stroke: "#566070", grid: { stroke: "#e6e9ee", width: 1 }, ticks: { show: false } };
 
 class Chart {
@@ -27,7 +27,7 @@ class Chart {
         x: { time: false, range: () => this.view.map((time) => time - origin) },
         y: { range: () => this.limits },
       },
-      axes: [{ ...AXIS, size: 24, space: 72, values: ticks }, { ...AXIS, size: 50, space: 26, ...options.axis }],
+      axes: [{ ...AXIS, size: 24, space: 72, values: ticks }, { ...AXIS, size: 58, space: 26, ...options.axis }],
       series: [{}, ...options.series],
       hooks: options.hooks ?? {},
     };
@@ -60,7 +60,7 @@ export class Traces extends Chart {
     const channels = panel.channels.toReversed();
     const series = channels.map((channel, n) => ({
       stroke: channel.colour,
-      fill: `${channel.colour}24`,
+      fill: `${channel.colour}14`,
       width: 1.3,
       cap: "round",
       points: { show: false },
@@ -84,7 +84,10 @@ export class Traces extends Chart {
     if (!(steady && low >= bottom && high <= top && high - low > 0.55 * (top - bottom))) {
       const margin = (steady ? 0.12 : 0.06) * (high - low) || 0.001 * Math.abs(high) || 1;
       this.fitted = [low - margin, high + margin];
-      this.scale = scaleFor(Math.max(-low, high), this.panel.unit);
+      this.largest = Math.max(-low, high);
+      // A trend far from zero needs more digits for its changes to show.
+      this.digits = high - low < 0.02 * this.largest && high > low ? 6 : 4;
+      this.scale = scaleFor(this.largest, this.panel.unit);
     }
     const shrink = (values) => values.map((value) => (value == null ? null : value / this.scale.divisor));
     this.traces = found.map((each) => each && {
@@ -148,14 +151,16 @@ function drawBars(plot, rows, origin) {
   const x = (time) => Math.min(Math.max(plot.valToPos(time - origin, "x", true), -9), bbox.left + bbox.width + 9);
   rows.forEach((row, n) => {
     const top = bbox.top + n * ROW * pixel;
-    ctx.fillStyle = "#1c2430";
-    ctx.fillText(row.name, bbox.left + 2 * pixel, top + 9 * pixel);
     ctx.fillStyle = "#b9c0ca";
     ctx.fillRect(bbox.left, top + 22 * pixel, bbox.width, pixel);
-    ctx.fillStyle = "#37627a";
+    Object.assign(ctx, { fillStyle: "#a9c9dc", strokeStyle: "#37627a", lineWidth: pixel });
     for (const [start, stop] of row.on) {
-      ctx.fillRect(x(start), top + 18 * pixel, Math.max(x(stop) - x(start), 2 * pixel), 9 * pixel);
+      const box = [x(start), top + 5.5 * pixel, Math.max(x(stop) - x(start), pixel), 17 * pixel];
+      ctx.fillRect(...box);
+      ctx.strokeRect(...box);
     }
+    ctx.fillStyle = "#1c2430";
+    ctx.fillText(row.name, bbox.left + 4 * pixel, top + 14.5 * pixel);
   });
   ctx.restore();
 }

@@ -3,7 +3,7 @@
 import { coalesced, get, post, recordLink, repeat } from "./api.js";
 import { badge, fill, h, problem, refresh, table, tile } from "./dom.js";
 import { Signals } from "./signals.js";
-import { NONE, capital, causes, counted, duration, plain, quantity, scaleFor, size, stamp, whole } from "./words.js";
+import { NONE, capital, causes, counted, duration, plain, quantity, setting, size, stamp, whole } from "./words.js";
 
 const EVERY_MS = 500;
 const MOST_READINGS = 200;
@@ -120,13 +120,12 @@ function triggerTable({ triggers }, readings) {
     const state = stuck ? badge("True from the start", "warn")
       : each.on && !edge ? badge("Picked up", "bad")
       : each.value == null ? badge("No value", "warn") : badge("Armed", "plain");
-    const { unit, divisor } = scaleFor(Math.abs(each.threshold), each.unit);
     return [
       h("bdi", null, each.trigger),
       h("bdi", null, each.channel),
       edge ? ({ 0: "off", 1: "on" }[each.value] ?? NONE) : quantity(each.value, each.unit),
       edge ? null : meter(each),
-      edge ? "on an edge" : `${CONDITIONS[each.condition] ?? each.condition} ${plain((each.threshold ?? 0) / divisor)} ${unit}`,
+      edge ? "on an edge" : `${CONDITIONS[each.condition] ?? each.condition} ${setting(each.threshold, each.unit)}`,
       state,
     ];
   });

@@ -17,22 +17,23 @@ export function phasorDiagram(signals) {
   if (!arrows.length) return null;
   const largest = (unit) => largestOf(arrows.filter((each) => each.unit === unit).map((each) => each.value));
   const labels = [];
-  const drawing = svg("svg", { viewBox: "-135 -125 270 250", role: "img", "aria-label": "Phasor diagram" },
+  const drawing = svg("svg", { viewBox: "-145 -122 290 244", role: "img", "aria-label": "Phasor diagram" },
     [33, 66, 100].map((r) => svg("circle", { r, class: "web" })),
     [0, 30, 60, 90, 120, 150].map((turn) => svg("path", { d: "M-100 0H100", class: "web", transform: `rotate(${turn})` })),
     arrows.map((each) => arrow(each, ((REACH[each.unit] ?? 100) * each.value) / largest(each.unit), labels)));
-  const scales = [["V", "Solid"], ["A", "Dashed"]]
+  const scales = [["V", "solid"], ["A", "dashed"]]
     .filter(([unit]) => largest(unit))
-    .map(([unit, style]) => `${style}: up to ${quantity(largest(unit), unit, 3)}.`);
-  return { drawing, caption: `Angles from ${signals.reference}. ${scales.join(" ")}` };
+    .map(([unit, style]) => `${style} to ${quantity(largest(unit), unit, 3)}`);
+  return { drawing, caption: `Angles from ${signals.reference}\n${scales.join(" · ")}` };
 }
 
 function arrow(channel, length, labels) {
   if (!(length > 4)) return null;
-  let [x, y] = polar(length + 15, channel.angle);
+  const name = channel.name.split(/[.:]/).pop().trim().slice(-7);
+  let [x, y] = polar(length + 9, channel.angle);
+  x += polar(3 * name.length, channel.angle)[0];
   while (labels.some(([u, v]) => Math.abs(u - x) < 26 && Math.abs(v - y) < 11)) y += 11;
   labels.push([x, y]);
-  const name = channel.name.split(/[.:]/).pop().trim().slice(-7);
   return svg("g", { color: channel.colour },
     svg("g", { transform: `rotate(${-channel.angle.toFixed(1)})` },
       svg("path", { d: `M0 0H${Math.max(length - 7, 0).toFixed(1)}`, class: channel.unit === "A" ? "shaft dashed" : "shaft" }),

@@ -62,7 +62,7 @@ export class Plots {
   async #loadTraces() {
     const { scope, file, channels } = this;
     const [from, to] = scope.view;
-    scope.pixels = Math.max((this.#shown[0]?.host.clientWidth ?? 0) - 64, 100);
+    scope.pixels = Math.max((this.#shown[0]?.host.clientWidth ?? 0) - 72, 100);
     const pixels = Math.min(Math.round(scope.pixels * devicePixelRatio), 4000);
     this.element.ariaBusy = "true";
     const answer = await get("api/record/traces", { file, from, to, pixels, ...channels }, this.signal);
@@ -92,14 +92,14 @@ export class Plots {
       if (!panel) {
         const state = (found) => (found ? (found.on ? h("strong", null, "on") : "off") : NONE);
         const rows = chart.rows.map((row) => [h("bdi", null, row.name), ...at("status", row).map(state), null]);
-        refresh(values, table("table.tight", ["Channel", "A|number", "B|number", "|number"], rows));
+        refresh(values, table("table.tight", ["Channel", "T1|number", "T2|number", "|number"], rows));
         continue;
       }
       const pairs = panel.channels.map((channel) => at("analog", channel).map((found) => found?.[this.measure]));
-      const scale = scaleFor(largestOf([...pairs.flat(), ...(chart.fitted ?? [])].map((value) => value / 1.12)), panel.unit);
+      const scale = scaleFor(largestOf([...pairs.flat(), chart.largest]), panel.unit, chart.digits);
       const rows = pairs.map(([a, b], n) => [keyed(panel.channels[n]), ...[a, b, a == null || b == null ? null : b - a].map(scale.text)]);
       const heading = [this.measure === "rms" ? "RMS" : "Sample", scale.unit.replaceAll("|", "¦")].filter(Boolean).join(", ");
-      refresh(values, table("table.tight", [heading, "A|number", "B|number", "B − A|number"], rows));
+      refresh(values, table("table.tight", [heading, "T1|number", "T2|number", "T2 − T1|number"], rows));
     }
   }
 
@@ -112,7 +112,7 @@ export class Plots {
     for (const { chart } of this.#shown) {
       refresh(chart.under, scope.faults.map((fault) => band("div.fault", fault)));
       refresh(chart.over,
-        scope.triggered && line("div.trigger", scope.origin, null, chart === this.#shown[0].chart && "Trigger"),
+        scope.triggered && line(percent(scope.origin) < 20 ? "div.trigger.early" : "div.trigger", scope.origin, null, chart === this.#shown[0].chart && "Trigger"),
         scope.cursors.map((cursor, n) => line(cursor === scope.chosen ? "div.cursor.chosen" : "div.cursor", cursor.at, { "data-number": n }, cursor.name)),
         scope.selection && band("div.selection", scope.selection));
     }

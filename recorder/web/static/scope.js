@@ -20,7 +20,8 @@ export class Scope extends EventTarget {
     const faults = summary.inception == null ? [] : [first, ...summary.later_faults];
     this.faults = faults.map(({ inception, duration }) => [inception, Math.min(inception + (duration ?? Infinity), this.length)]);
     const times = this.faults[0] ?? [1 / 4, 3 / 4].map((share) => this.view[0] + share * this.span);
-    this.cursors = ["A", "B"].map((name, n) => ({ name, at: times[n], sample: null }));
+    // Not A and B, which are phases.
+    this.cursors = ["T1", "T2"].map((name, n) => ({ name, at: times[n], sample: null }));
     this.chosen = this.cursors[0];
   }
 

@@ -67,12 +67,14 @@ export class Signals {
   }
 }
 
-function states(channels) {
+function states(all) {
+  // A flag only tells of the other channels' quality, so it is news only while it is on.
+  const channels = all.filter(({ flag, on }) => on || !flag);
   if (!channels.length) return null;
   const few = channels.length <= 24;
   const shown = few ? channels : channels.filter((channel) => channel.on);
   return [
     h("h3", null, few ? "Status" : `Status: ${shown.length} of ${channels.length} on`),
-    shown.map(({ name, on }) => badge([h("bdi", null, name), on ? ": on" : ": off"], on ? "on" : "plain")),
+    shown.map(({ name, on, flag }) => badge([h("bdi", null, name), on ? ": on" : ": off"], flag ? "warn" : on ? "on" : "plain")),
   ];
 }

@@ -1,7 +1,7 @@
 // The fault summary above a record's plots: which phases, how much current, for how long.
 
 import { h, table, tile } from "./dom.js";
-import { NONE, capital, milliseconds, plain, quantity } from "./words.js";
+import { NONE, capital, milliseconds, quantity, setting } from "./words.js";
 
 export const largestCurrent = ({ currents }) => currents && quantity(Math.max(...currents.fault), currents.unit, 3);
 
@@ -30,7 +30,7 @@ export function detailsOf(record, go) {
     change.state ? "on" : "off",
   ]);
   const origin = summary.inception == null ? "From the start" : "From inception";
-  const causes = (record.message?.causes ?? []).filter((cause) => cause.channel && cause.unit).slice(0, 12);
+  const causes = (record.message?.causes ?? []).filter((cause) => cause.unit).slice(0, 12);
   const sets = [summary.currents, summary.voltages].filter(Boolean);
   const magnitudes = sets.flatMap(({ channels, unit, prefault, fault }) =>
     channels.map((name, n) => [h("bdi", null, name), quantity(prefault[n], unit, 3), quantity(fault[n], unit, 3)]));
@@ -39,7 +39,7 @@ export function detailsOf(record, go) {
   const notes = [...later, ...summary.notes.map((note) => `${capital(note)}.`), ...warnings];
   if (record.message?.cut_short) notes.push(`Cut short: ${record.message.cut_short}.`);
   const card = (title, content) => h("section.card", { "aria-label": title }, h("h2", null, title), content);
-  const fired = causes.map((c) => [h("bdi", null, c.trigger), h("bdi", null, c.channel), quantity(c.value, c.unit), `${plain(c.threshold)} ${c.unit}`]);
+  const fired = causes.map((c) => [h("bdi", null, c.trigger), h("bdi", null, c.channel), quantity(c.value, c.unit), setting(c.threshold, c.unit)]);
   return [
     h("div.columns", null,
       sets.length > 0 && card("Magnitudes, RMS", table("table.rows", ["Channel", "Before|number", "During|number"], magnitudes)),

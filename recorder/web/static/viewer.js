@@ -10,6 +10,7 @@ import { counted, duration, milliseconds, plain, stamp } from "./words.js";
 
 const MOST_CHANNELS = 256;
 const FEW_PANELS = 4;
+const FEW_CHANGES = 32;
 const FORMATS = { cff: "CFF", zip: "CFG + DAT", csv: "CSV" };
 
 export async function viewer(main, query, signal) {
@@ -19,7 +20,7 @@ export async function viewer(main, query, signal) {
   const plots = new Plots(file, scope, signal);
   const chooser = channelChooser(record, plots);
   const card = h("section.card.scope", { "aria-label": "Waveforms" },
-    toolbar(record, scope, plots, chooser.element), chooser.element, plots.trouble, plots.element, hints(scope));
+    toolbar(record, scope, plots, chooser), chooser.element, plots.trouble, plots.element, hints(scope));
   followKeys(card, scope);
   const go = (time) => {
     scope.place(time);
@@ -70,7 +71,7 @@ function toolbar(record, scope, plots, chooser) {
     const field = h("input", { type: "number", step: "any", onchange, "aria-label": `Time of cursor ${cursor.name}, ms` });
     return { cursor, field, choice: button(cursor.name, `Cursor ${cursor.name}`, () => scope.fetchCursor(cursor)) };
   });
-  const difference = h("output.difference", { "aria-label": "From A to B" });
+  const difference = h("output.difference", { "aria-label": "From T1 to T2" });
   const show = () => {
     for (const each of cursors) {
       const { cursor, field, choice } = each;
@@ -81,7 +82,7 @@ function toolbar(record, scope, plots, chooser) {
     }
     const apart = scope.cursors[1].at - scope.cursors[0].at;
     const hz = record.summary.frequency || record.frequency;
-    refresh(difference, "B − A ", h("strong", null, milliseconds(apart, 3)), hz > 0 && h("span.faint", null, ` ${plain(Number((apart * hz).toFixed(2)))} cycles`));
+    refresh(difference, "T2 − T1 ", h("strong", null, milliseconds(apart, 3)), hz > 0 && h("span.faint", null, ` ${plain(Number((apart * hz).toFixed(2)))} cycles`));
   };
   scope.addEventListener("marks", show);
   show();
@@ -106,9 +107,9 @@ function toolbar(record, scope, plots, chooser) {
     h("div.joined", null,
       scope.faults.length > 0 && button("Fault", "Show the fault", () => scope.lookAtFault()),
       button("All", "Show all", () => scope.lookAtAll())),
-    toggle("Channels", "aria-expanded", (open) => {
-      chooser.hidden = !open;
-      if (open) chooser.scrollIntoView({ block: "nearest" });
+    toggle(["Channels", chooser.count], "aria-expanded", (open) => {
+      chooser.element.hidden = !open;
+      if (open) chooser.element.scrollIntoView({ block: "nearest" });
     }),
     h("div.cursors", null,
       cursors.map(({ choice, field }) => h("div.joined", null, choice, field, h("span.unit", null, "ms"))),
@@ -125,9 +126,11 @@ function channelChooser(record, plots) {
   const rank = (panel) => Math.min(...panel.channels.map(({ number }) => suggested.analog.indexOf(number)).filter((n) => n >= 0), 1e9);
   const analog = record.panels.toSorted((a, b) => rank(a) - rank(b)).map((panel) =>
     item(panel, panel.channels.length, panel.channels.map((c) => c.name).join(", "), record.panels.length <= FEW_PANELS || rank(panel) < 1e9));
+  const fewChange = record.status.filter((channel) => channel.changes).length <= FEW_CHANGES;
   const status = record.status.map((channel) =>
-    item(channel, 1, channel.name + (channel.changes ? " (changes)" : ""), suggested.status.includes(channel.number)));
+    item(channel, 1, channel.name + (channel.changes ? " (changes)" : ""), suggested.status.includes(channel.number) || (fewChange && channel.changes)));
   const note = h("p.faint", { role: "status" });
+  const count = h("span.count.faint");
   const apply = () => {
     fill(note);
     const kept = (items) => {
@@ -136,7 +139,10 @@ function channelChooser(record, plots) {
       if (room < 0) fill(note, `Up to ${MOST_CHANNELS} channels of each kind can be shown at once.`);
       return items.filter(({ box }) => box.checked).map(({ subject }) => subject);
     };
-    return plots.lay(kept(analog), kept(status));
+    const panels = kept(analog);
+    const [shown, all] = [panels, record.panels].map((each) => each.flatMap((panel) => panel.channels).length);
+    fill(count, shown < all && ` ${shown} of ${all}`);
+    return plots.lay(panels, kept(status));
   };
   const group = (title, items) => {
     const all = (text, checked) => {
@@ -150,19 +156,20 @@ function channelChooser(record, plots) {
     return items.length > 0 && h("fieldset", null, h("legend", null, title, all("all", true), all("none", false)), boxes);
   };
   const element = h("div.chooser", { hidden: true, onchange: apply }, h("div.columns", null, group("Analog", analog), group("Status", status)), note);
-  return { element, apply };
+  return { element, count, apply };
 }
 
 function hints(scope) {
   const range = h("span", { id: "range" });
   const show = () => {
-    const [start, stop] = scope.view.map((time) => milliseconds(time - scope.origin, scope.span < 0.1 ? 2 : 0));
+    const text = (time) => (scope.span > 10 ? `${plain(Number(time.toFixed(1)))} s` : milliseconds(time, scope.span < 0.1 ? 2 : 0));
+    const [start, stop] = scope.view.map((time) => text(time - scope.origin));
     refresh(range, `${start} to ${stop} from the ${scope.triggered ? "trigger" : "first sample"}. Primary values.`);
   };
   scope.addEventListener("view", show);
   show();
   const key = (text) => h("kbd", null, text);
-  return h("p.hints.faint", null, range, " Drag to zoom. Click or tap to place the chosen cursor. ",
-    h("span.wide", { id: "keys" }, "Keys: ", key("+"), key("−"), " zoom, ", key("0"), " all, ", key("F"), " fault, ", key("A"), key("B"),
+  return h("p.hints.faint", null, range, " Drag to zoom. Click or tap to place the chosen cursor.",
+    h("span.keys.wide", { id: "keys" }, "Keys: ", key("+"), key("−"), " zoom, ", key("0"), " all, ", key("F"), " fault, ", key("1"), key("2"),
       " choose a cursor, ", key("←"), key("→"), " move it, or with ", key("Shift"), " the view."));
 }

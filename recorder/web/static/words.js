@@ -11,7 +11,7 @@ const fixed = (value, decimals) => {
 export function scaleFor(largest, unit, digits = 4) {
   const kilo = (unit === "A" || unit === "V") && largest >= 2000;
   const divisor = kilo ? 1000 : 1;
-  const decimals = (unit === "Hz" ? 4 : digits - 1) - Math.floor(Math.log10(largest / divisor || 1));
+  const decimals = Math.max(unit === "Hz" ? 4 : 0, digits - 1) - Math.floor(Math.log10(Number((largest / divisor).toPrecision(digits)) || 1));
   const text = (value) => (value == null ? NONE : fixed(value / divisor, Math.min(decimals, 6)));
   return { unit: kilo ? `k${unit}` : unit, divisor, text };
 }
@@ -25,6 +25,12 @@ export function quantity(value, unit, digits = 4) {
 export const largestOf = (values) => values.reduce((most, value) => Math.max(most, Math.abs(value ?? 0)), 0);
 
 export const plain = (value) => String(Number(value.toPrecision(8))).replace("-", "−");
+
+/** A setting, with no more digits than it was given. */
+export function setting(value, unit) {
+  const scale = scaleFor(Math.abs(value), unit);
+  return value == null ? NONE : `${plain(value / scale.divisor)} ${scale.unit}`.trim();
+}
 
 export const angle = (degrees) => (degrees == null ? NONE : `${fixed(degrees, 1)}°`);
 

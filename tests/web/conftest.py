@@ -1,0 +1,35 @@
+import pytest
+
+from recorder import comtrade
+from tests.services import Process, wait_for
+from tests.web import served
+
+
+def _start(*arguments, **options):
+    return Process(arguments, **options)
+
+
+@pytest.fixture(scope="package")
+def station(tmp_path_factory):
+    """A running recorder that the tests share, with markup for a name and one record to start."""
+    folder = tmp_path_factory.mktemp("station")
+    running = served.recorder(_start, folder, station=served.MARKUP, company="東京\u3000電力")
+    try:
+        wait_for(lambda: running.get("/api/status")["sources"]["bay"]["frames"] > served.RATE / 2)
+        running.first = running.record()
+        yield running
+    finally:
+        running.end()
+
+
+@pytest.fixture(scope="package")
+def fault(tmp_path_factory):
+    """`recorder view` on 20 s with a fault of 2 kA, a spike on IB at 7 s and a gap from 12 s."""
+    path = tmp_path_factory.mktemp("fault") / "Žďár fault.cfg"
+    record = served.feeder(20, fault_amps=2000)
+    record.raw[7 * served.RATE, 1] = 900_000
+    record.missing[12 * served.RATE : 13 * served.RATE] = True
+    comtrade.write(record, path)
+    running = served.viewer(_start, path)
+    yield running
+    running.end()
