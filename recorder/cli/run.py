@@ -81,6 +81,8 @@ def run(
 def check(config: ConfigPath) -> None:
     """Check a configuration, and show the channels that each trigger watches. Starts nothing."""
     from recorder.config.load import known_streams
+    from recorder.engine.derived import derived_channels
+    from recorder.engine.logic import expression
     from recorder.engine.triggers import bind, sources_of
 
     settings = load_settings(config)
@@ -101,4 +103,12 @@ def check(config: ConfigPath) -> None:
     for trigger in settings.engine_triggers():
         watched = [b.channel for stream in streams.values() for b in bind(trigger, stream)]
         watched += [f"{p} (once heard)" for p in trigger.channels if sources_of(p, unknown)]
+        watched += [expression(trigger)] if trigger.inputs else []
+        watched += [f"every {trigger.every_ns / 1e9:g} s"] if trigger.every_ns else []
+        watched += [] if trigger.recording.wanted else ["(only an input)"]
         print(f"trigger {trigger.name}: {' '.join(watched)}")
+    for each in settings.engine_derived():
+        bound = [([(each, bind(each, s))], s) for s in streams.values() if s.waveform]
+        made = [f"{c.name} ({c.unit})" for pair in bound for c in derived_channels(*pair)]
+        made += [f"{p} (once heard)" for p in each.channels if sources_of(p, unknown)]
+        print(f"derived {each.name}: {', '.join(made)}")

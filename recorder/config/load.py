@@ -8,10 +8,12 @@ from pydantic_core import ErrorDetails
 
 from recorder.config.document import Document, Location, read_document
 from recorder.config.fields import KeyProblem
+from recorder.config.links import broken_links
 from recorder.config.model import Place, Settings
 from recorder.config.sources import SourceSettings
 from recorder.engine.block import Stream
 from recorder.engine.triggers import sources_of, why_no_reference, why_unbound
+from recorder.engine.unbound import why_not_derived
 from recorder.errors import UsageError
 
 #: For each source type, how to get its section. Types that are not used are never imported.
@@ -41,6 +43,7 @@ def load(path: Path, source_types: SourceTypes) -> Settings:
     try:
         settings = Settings.model_validate(document.content, context=context)
         problems = [document.problem(*each) for each in _unbound_triggers(settings)]
+        problems += [document.problem(*each) for each in broken_links(settings)]
         streams = dict.fromkeys(settings.sources) | known_streams(settings)
         for name, line in settings.lines.items():
             found = line.problems(streams)
@@ -82,7 +85,9 @@ def _explain(document: Document, details: ErrorDetails) -> str:
 
 def _unbound_triggers(settings: Settings) -> Iterator[tuple[Location, str]]:
     streams = known_streams(settings)
-    for trigger in settings.engine_triggers():
+    entries = [("triggers", why_unbound, each) for each in settings.engine_triggers()]
+    entries += [("derived", why_not_derived, each) for each in settings.engine_derived()]
+    for section, why_not, trigger in entries:
         for pattern in trigger.channels:
             sources = sources_of(pattern, list(settings.sources))
             if not sources and len(streams) < len(settings.sources):
@@ -91,11 +96,11 @@ def _unbound_triggers(settings: Settings) -> Iterator[tuple[Location, str]]:
                     f"of: {', '.join(settings.sources)}."
                 )
             elif all(source in streams for source in sources):
-                why = why_unbound(trigger, pattern, [streams[s] for s in sources or streams])
+                why = why_not(trigger, pattern, [streams[s] for s in sources or streams])
             else:
                 continue
             if why:
-                yield ("triggers", trigger.name, "channels"), why
+                yield (section, trigger.name, "channels"), why
         if trigger.reference and (why := _bad_reference(trigger.reference, settings, streams)):
             yield ("triggers", trigger.name, "reference"), why
 

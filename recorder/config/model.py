@@ -18,6 +18,7 @@ from pydantic import (
 
 from recorder.config.archive import ArchiveSettings
 from recorder.config.clock import ClockSettings
+from recorder.config.derived import DerivedSettings
 from recorder.config.fields import (
     Held,
     Hertz,
@@ -115,6 +116,9 @@ class Settings(Place):
     triggers: Annotated[dict[str, TriggerSettings], BeforeValidator(lambda typed: typed or {})] = (
         Field({})
     )
+    derived: Annotated[dict[str, DerivedSettings], BeforeValidator(lambda typed: typed or {})] = (
+        Field({})
+    )
     record: RecordSettings = RecordSettings()
     lines: dict[str, LineSettings] = Field({})
     archive: ArchiveSettings | None = None
@@ -152,3 +156,6 @@ class Settings(Place):
 
     def engine_triggers(self) -> list[Trigger]:
         return [settings.trigger(name) for name, settings in self.triggers.items()]
+
+    def engine_derived(self) -> list[Trigger]:
+        return [settings.channel(name) for name, settings in self.derived.items()]

@@ -1,71 +1,137 @@
 """One entry of `triggers:`."""
 
-from typing import Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
+    BeforeValidator,
     Field,
+    PlainValidator,
     model_validator,
 )
 
+from recorder.config.derived import MeasureSettings
 from recorder.config.fields import (
     Held,
     KeyProblem,
+    Long,
     Measured,
     OneOrMore,
     Section,
     Text,
     Word,
 )
-from recorder.engine.measures import MEASURES
+from recorder.config.sources import _ratio
+from recorder.engine.cycles import KINDS
+from recorder.engine.thresholds import Terms
 from recorder.engine.triggers import (
     ANGLE,
     DEFAULT_HYSTERESIS,
     NO_THRESHOLD,
     Condition,
     Direction,
+    Recording,
     Trigger,
 )
+from recorder.timing import SECOND
+from recorder.units import Quantity
 
-_MEASURES = (*MEASURES, ANGLE)
+_LEVEL = {"channels", "measure", "order", "least_magnitude", "reference", "hysteresis"}
+_LEVEL |= {"nominal", "values", "ratio", "hold", "sustain"}
+#: The keys that go with each condition, besides `record`.
+_KEYS: dict[Condition, set[str]] = {
+    "above": _LEVEL,
+    "below": _LEVEL,
+    "rate_above": _LEVEL | {"window", "direction"},
+    "edge": {"channels", "hold", "sustain", "reference"},
+    "all": {"hold", "sustain"},
+    "any": {"hold", "sustain"},
+    "every": set(),
+}
+_SWITCH = dict.fromkeys(("true", "yes", "on"), True) | dict.fromkeys(("false", "no", "off"), False)
 
 
-class TriggerSettings(Section):
-    channels: OneOrMore[Text]
-    measure: Word[str] | None = None
+def _input(typed: Any) -> tuple[str, bool]:
+    """Read `NAME`, `not NAME` or `{not: NAME}`."""
+    if isinstance(typed, dict) and [str(key).lower() for key in typed] == ["not"]:
+        [name] = typed.values()
+        typed = f"not {name}" if isinstance(name, str) else None
+    if not isinstance(typed, str) or not typed.strip():
+        raise ValueError("each entry is the name of a trigger, or `not` and a name")
+    word, _, rest = typed.strip().partition(" ")
+    return (rest.strip(), True) if word.lower() == "not" and rest else (typed.strip(), False)
+
+
+def _switch(typed: Any) -> Any:
+    """`record: false` is no section, and `record: true` an empty one."""
+    if not isinstance(typed, str | bool):
+        return typed or {}
+    if str(typed).lower() not in _SWITCH:
+        raise ValueError("must be false, or a section with sources, pre, post, max or holdoff")
+    return {} if _SWITCH[str(typed).lower()] else None
+
+
+_Inputs = OneOrMore[Annotated[tuple[str, bool], PlainValidator(_input)]]
+
+
+class OwnRecord(Section):
+    """A trigger's `record:`. What it leaves out is as in the common one."""
+
+    sources: OneOrMore[Text] | None = None
+    pre: Held | None = None
+    post: Long | None = None
+    max: Long | None = None
+    holdoff: Long | None = None
+
+    def recording(self) -> Recording:
+        sources = frozenset(self.sources) if self.sources else None
+        return Recording(True, sources, self.pre, self.post, self.max, self.holdoff)
+
+
+class TriggerSettings(MeasureSettings):
     above: Measured | None = None
     below: Measured | None = None
     rate_above: Measured | None = None
     edge: Word[Direction] | None = None
+    all: _Inputs | None = None
+    any: _Inputs | None = None
+    every: Long | None = None
     direction: Word[Direction] = "both"
     hold: Held = Field(0, alias="for")
     hysteresis: Measured = DEFAULT_HYSTERESIS
-    window: Held | None = None
     sustain: bool = False
     reference: Text | None = None
-    least_magnitude: Measured = NO_THRESHOLD
+    nominal: Measured | None = None
+    values: Word[Literal["primary", "secondary"]] | None = None
+    ratio: Annotated[tuple[float, float], PlainValidator(_ratio)] | None = None
+    record: Annotated[OwnRecord | None, BeforeValidator(_switch)] = OwnRecord()
 
     @property
     def _conditions(self) -> list[Condition]:
-        keys: tuple[Condition, ...] = ("above", "below", "rate_above", "edge")
-        return [key for key in keys if getattr(self, key) is not None]
+        return [key for key in _KEYS if getattr(self, key) is not None]
+
+    @property
+    def _threshold(self) -> Quantity:
+        return self.above or self.below or self.rate_above or NO_THRESHOLD
 
     @model_validator(mode="after")
     def _makes_sense(self) -> Self:
         if not self._conditions:
-            raise ValueError("has no condition. Add one of above, below, rate_above or edge")
+            raise ValueError(
+                "has no condition. Add one of above, below, rate_above or edge; "
+                "or all, any or every"
+            )
         condition, *others = self._conditions
         if others:
             raise KeyProblem(others[0], f"cannot go with `{condition}`. Make it a second trigger.")
-        unused = {"edge": ("measure", "hysteresis", "window", "direction"), "rate_above": ()}
-        for key in unused.get(condition, ("window", "direction")):
-            if key in self.model_fields_set:
-                raise KeyProblem(key, f"has no effect with `{condition}`. Remove it.")
-        if self.measure not in (None, *_MEASURES):
-            raise KeyProblem("measure", f"unknown measure. Use one of {', '.join(_MEASURES)}.")
+        for key in sorted(self.model_fields_set - _KEYS[condition] - {*_KEYS, "record"}):
+            typed = "for" if key == "hold" else key
+            raise KeyProblem(typed, f"has no effect with `{condition}`. Remove it.")
+        if "channels" in _KEYS[condition]:
+            self._check_measure(ANGLE)
         if self.rate_above is not None and self.rate_above.value <= 0:
             raise KeyProblem("rate_above", "must be above 0. For a fall, add `direction: falling`.")
-        if self.window == 0:
-            raise KeyProblem("window", "must be above 0.")
+        if self.every is not None and self.every < SECOND:
+            raise KeyProblem("every", "must be 1 s or more. To record all the time, use `archive`.")
         if self.hysteresis.value < 0 or (
             self.hysteresis.unit == "%" and self.hysteresis.value >= 100
         ):
@@ -73,14 +139,29 @@ class TriggerSettings(Section):
         return self
 
     @model_validator(mode="after")
+    def _states_its_terms(self) -> Self:
+        kind, per_cent = KINDS.get(self.measure or ""), self._threshold.unit.startswith("%")
+        if self.nominal and (not per_cent or (kind and kind.unit == "%")):
+            raise KeyProblem("nominal", "goes only with a threshold in % of it. Remove it.")
+        if self.nominal and (self.nominal.value <= 0 or self.nominal.unit == "%"):
+            raise KeyProblem("nominal", "must be a level above 0, such as 63.5 kV.")
+        if self.values and (self.reference or self.measure in ("frequency", ANGLE)):
+            raise KeyProblem("values", "has no effect on a frequency or an angle. Remove it.")
+        if self.ratio and not self.values:
+            raise KeyProblem("ratio", "has no effect without `values`. Add `values: secondary`.")
+        if self.ratio and kind and kind.takes == "circuit":
+            raise KeyProblem("ratio", "cannot serve a power, which has two. Give it per channel.")
+        return self
+
+    @model_validator(mode="after")
     def _compares_angles(self) -> Self:
         if self.reference is None:
-            if "least_magnitude" in self.model_fields_set:
-                raise KeyProblem("least_magnitude", "has no effect without `reference`. Remove it.")
+            if not self._is_ratio(self._threshold.unit.startswith("%") and not self.nominal):
+                self._refuse_least("without `reference` or a ratio to the fundamental")
             return self
         if self.edge or self.measure not in (None, ANGLE):
             raise KeyProblem("reference", "goes only with the angle of phasors. Remove it.")
-        [condition], least = self._conditions, self.least_magnitude
+        [condition] = self._conditions
         unit = "deg/s" if condition == "rate_above" else "deg"
         limit = getattr(self, condition).to(unit)
         if limit is None:
@@ -88,8 +169,6 @@ class TriggerSettings(Section):
         if unit == "deg" and not 0 < limit < 180:
             message = "must be between 0 and 180 deg. The difference counts either way round."
             raise KeyProblem(condition, message)
-        if least.value < 0 or (least.to("V") is None and least.to("A") is None):
-            raise KeyProblem("least_magnitude", "must be 0 or more, in V or A.")
         return self
 
     def trigger(self, name: str) -> Trigger:
@@ -97,7 +176,7 @@ class TriggerSettings(Section):
             name,
             self.channels,
             self._conditions[0],
-            self.above or self.below or self.rate_above or NO_THRESHOLD,
+            self._threshold,
             ANGLE if self.reference else self.measure,
             self.edge or self.direction,
             self.hold,
@@ -106,4 +185,9 @@ class TriggerSettings(Section):
             self.sustain,
             self.reference,
             self.least_magnitude,
+            self.order or 1,
+            Terms(self.nominal, self.values, self.ratio[0] / self.ratio[1] if self.ratio else None),
+            self.all or self.any or (),
+            self.every or 0,
+            self.record.recording() if self.record else Recording(wanted=False),
         )

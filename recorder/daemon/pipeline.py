@@ -35,7 +35,13 @@ class Pipeline:
         self.sources: dict[str, Source[Any]] = {}
         triggers = settings.engine_triggers()
         self.engine = Engine(
-            list(settings.sources), triggers, _windows(settings), self._name_event, alarms
+            list(settings.sources),
+            triggers,
+            _windows(settings),
+            self._name_event,
+            alarms,
+            settings.engine_derived(),
+            clock.scale.to_unix,
         )
         self._settings, self._clock, self._alarms = settings, clock, alarms
         self._archivers: dict[str, Archiver] = {}
@@ -96,7 +102,9 @@ class Pipeline:
             self.network.close_unused()
         self._settings = new
         self.sources = {name: self.sources[name] for name in new.sources}
-        self.engine.reconfigure(list(new.sources), new.engine_triggers(), _windows(new), leaving)
+        self.engine.reconfigure(
+            list(new.sources), new.engine_triggers(), _windows(new), leaving, new.engine_derived()
+        )
         self._archive(new)
 
     async def _start(self, settings: Settings, names: Iterable[str]) -> None:

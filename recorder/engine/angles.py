@@ -91,6 +91,11 @@ class Difference:
         """True if for some time no sample could be compared."""
         return self._defined_ns is not None and self._newest_ns - self._defined_ns > _BLIND_NS
 
+    @property
+    def waiting_ns(self) -> int | None:
+        """The time of the first sample that waits for the reference."""
+        return self._waiting[0].time(0) if self._waiting else None
+
     def feed(self, block: Block) -> None:
         self._waiting.append(block)
         while block.time(0) - self._waiting[0].time(-1) > LONGEST_LAG_NS:

@@ -5,11 +5,13 @@ from dataclasses import dataclass, replace
 
 from recorder.comtrade.model import DataType
 from recorder.engine.block import Grid
+from recorder.engine.derived import Derived
 from recorder.engine.orders import Begin, Cause, FileOrder, Layout
 from recorder.engine.part import Part, first_indices, group_by_axis
 from recorder.engine.ring import Ring
 from recorder.engine.states import OWN_GRID, States
 from recorder.engine.track import Span, Track
+from recorder.engine.triggers import Recording
 from recorder.timing import SECOND
 
 
@@ -25,6 +27,24 @@ class Windows:
     rate_limit: int = 30
     #: How late a command may come and still get its whole window.
     reach_ns: int = 0
+    #: None for all.
+    sources: frozenset[str] | None = None
+
+    def of(self, own: Recording) -> "Windows":
+        """Return these with a trigger's own in their place. `max_ns` grows to hold them."""
+        pre_ns = self.pre_ns if own.pre_ns is None else own.pre_ns
+        post_ns = self.post_ns if own.post_ns is None else own.post_ns
+        return replace(
+            self,
+            pre_ns=pre_ns,
+            post_ns=post_ns,
+            max_ns=max(own.max_ns or self.max_ns, pre_ns + post_ns),
+            holdoff_ns=self.holdoff_ns if own.holdoff_ns is None else own.holdoff_ns,
+            sources=own.sources,
+        )
+
+    def records(self, source: str) -> bool:
+        return self.sources is None or source in self.sources
 
 
 class Capture:
@@ -41,7 +61,7 @@ class Capture:
         self._windows = windows
         self._triggers = tuple(triggers)
         self._wanted_ns = time_ns + windows.post_ns
-        self._sustaining: set[tuple[str, str]] = set()
+        self._sustaining: dict[tuple[str, str], int] = {}  # with the `post` of each
         self._causes: dict[tuple[str, str], Cause] = {}
         self._parts: list[Part] = []
         self._taken: set[Ring] = set()
@@ -55,31 +75,55 @@ class Capture:
         """The first firing of each trigger on each channel."""
         return tuple(self._causes.values())
 
-    def fired(self, cause: Cause, sustain: bool) -> None:
+    def serves(self, time_ns: int, wanted: Windows, sustain: bool = False) -> bool:
+        """Say whether a trigger at a time gets from this event all that it would from its own."""
+        own = self._windows
+        if not self.start_ns <= time_ns <= self.end_ns:
+            return False
+        if any(cause.condition == "every" for cause in self._causes.values()):
+            return False  # a fault gets a record that has the fault's time
+        if own.sources is not None and not (wanted.sources and wanted.sources <= own.sources):
+            return False
+        if (own.pre_ns, own.post_ns, own.max_ns) == (wanted.pre_ns, wanted.post_ns, wanted.max_ns):
+            return True
+        start_ns = time_ns - wanted.pre_ns
+        end_ns = start_ns + wanted.max_ns if sustain else time_ns + wanted.post_ns
+        reach_ns = self.limit_ns if self._extends(time_ns) else self.end_ns
+        return self.start_ns <= start_ns and end_ns <= reach_ns
+
+    def _extends(self, time_ns: int) -> bool:
+        return self._windows.retrigger or time_ns == self.trigger_ns
+
+    def fired(self, cause: Cause, post_ns: int, sustain: bool) -> None:
         key = (cause.trigger, cause.channel)
         self._causes.setdefault(key, cause)
-        if self._windows.retrigger or cause.time_ns == self.trigger_ns:
-            self._wanted_ns = max(self._wanted_ns, cause.time_ns + self._windows.post_ns)
+        if self._extends(cause.time_ns):
+            self._wanted_ns = max(self._wanted_ns, cause.time_ns + post_ns)
             if sustain:
-                self._sustaining.add(key)
+                self._sustaining[key] = post_ns
 
     def dropped(self, trigger: str, channel: str, time_ns: int) -> None:
-        if (trigger, channel) in self._sustaining:
-            self._sustaining.remove((trigger, channel))
-            self._wanted_ns = max(self._wanted_ns, time_ns + self._windows.post_ns)
+        if (post_ns := self._sustaining.pop((trigger, channel), None)) is not None:
+            self._wanted_ns = max(self._wanted_ns, time_ns + post_ns)
 
-    def advance(self, tracks: Sequence[Track], until_ns: int) -> list[FileOrder]:
+    def advance(
+        self, tracks: Sequence[Track], until_ns: int, combined: Sequence[Span] = ()
+    ) -> list[FileOrder]:
         """Read every stream up to a time. One that first appears now gets a file of its own."""
         until_ns = min(until_ns, self.end_ns)
         if until_ns < self.trigger_ns:
             return []
-        waiting = [track.ring for track in tracks if track.ring not in self._taken]
+        waiting = {
+            t.ring: t.derived
+            for t in tracks
+            if t.ring not in self._taken and self._windows.records(t.stream.source)
+        }
         orders: list[FileOrder] = []
-        for rings in self._new_files(waiting, until_ns):
-            self._parts.append(self._begin(rings))
+        for rings in self._new_files(list(waiting), until_ns):
+            self._parts.append(self._begin(rings, {r: d for r in rings if (d := waiting[r])}))
             self._taken.update(rings)
             orders.append(Begin(self._parts[-1].layout))
-        spans = _merged(span for track in tracks for span in track.spans)
+        spans = _merged([*combined, *(span for track in tracks for span in track.spans)])
         for part in self._parts:
             orders += part.advance(until_ns, spans, self.causes)
         self.read_ns = max(self.read_ns, until_ns)
@@ -105,13 +149,13 @@ class Capture:
             max(grid.index_at(self.start_ns), oldest), grid.index_at(self.trigger_ns + 1) - 1
         )
 
-    def _begin(self, everyone: list[Ring]) -> Part:
+    def _begin(self, everyone: list[Ring], derived: dict[Ring, Derived]) -> Part:
         rings = [ring for ring in everyone if not ring.stream.events]
         grid = rings[0].grid_at(self.trigger_ns) if rings else OWN_GRID
         offsets = (
             dict(zip(rings, first_indices(rings, 0, self.trigger_ns), strict=True)) if rings else {}
         )
-        members: list[Ring | States] = list(everyone)
+        members: list[Ring | States | Derived] = list(everyone)
         if grid:
             oldest = [ring.oldest.index - by for ring, by in offsets.items()]
             first = self._first(
@@ -125,11 +169,12 @@ class Capture:
         else:
             first = rings[0].index_at(self.start_ns)
             start_ns = rings[0].read(first, first + 1)[0].time(0)
+        members += derived.values()
         layout = Layout(
             self.event_id,
             "event",
             tuple(member.stream for member in members),
-            tuple(first + offsets.get(ring, 0) for ring in everyone),
+            tuple(first + offsets.get(ring, 0) for ring in [*everyone, *derived]),
             grid,
             start_ns,
             max(self.trigger_ns, start_ns),
@@ -142,7 +187,9 @@ class Capture:
         """End the files. `reason` is what a file that has not reached the end says for itself."""
         recorded = {ring.stream.source for ring in self._taken}
         notes = [
-            f"{source}: no samples in this event" for source in sources if source not in recorded
+            f"{source}: no samples in this event"
+            for source in sources
+            if source not in recorded and self._windows.records(source)
         ]
         if self._sustaining or self._wanted_ns > self.limit_ns:
             notes.append(f"the record is limited to {self._windows.max_ns / SECOND:g} s by `max`")

@@ -17,9 +17,12 @@ from recorder.engine.block import Block
 from recorder.engine.capture import Capture, Windows
 from recorder.engine.chatter import ChatterGate
 from recorder.engine.latch import Change, Reading
+from recorder.engine.logic import Logic, Told
 from recorder.engine.orders import Cause, Order, Triggered
+from recorder.engine.periodic import Periodic
 from recorder.engine.track import FOREVER, LONGEST_DOUBT_NS, PATIENCE_NS, Track
-from recorder.engine.triggers import Trigger, sources_of, why_no_reference, why_unbound
+from recorder.engine.triggers import Trigger, sources_of, why_no_reference
+from recorder.engine.unbound import report_unbound
 from recorder.timing import SECOND
 
 log = logging.getLogger(__name__)
@@ -46,12 +49,17 @@ class Engine:
         windows: Windows,
         name_event: Callable[[int], str],
         alarms: Alarms,
+        derived: Sequence[Trigger] = (),
+        to_unix: Callable[[int], int] = int,
     ) -> None:
-        self._name_event = name_event
+        self._name_event, self._to_unix = name_event, to_unix
         self._alarms = alarms
         self._gate = ChatterGate(alarms)
         self._references: dict[str, Reference] = {}
-        self._settle(sources, triggers, windows)
+        self._periodic: list[Periodic] = []
+        self._logic = Logic()
+        self._logic.configure(triggers, [])
+        self._settle(sources, triggers, windows, derived)
         self._current: dict[str, Track] = {}
         self._tracks: list[Track] = []  # in the order of the sources, with replaced ones in use
         self._grown: set[Track] = set()  # since the last tick
@@ -64,9 +72,18 @@ class Engine:
         self._known_events: deque[Triggered] = deque(maxlen=_REMEMBERED_EVENTS)
 
     def _settle(
-        self, sources: Sequence[str], triggers: Sequence[Trigger], windows: Windows
+        self,
+        sources: Sequence[str],
+        triggers: Sequence[Trigger],
+        windows: Windows,
+        derived: Sequence[Trigger],
     ) -> None:
         self._sources, self._triggers, self._windows = list(sources), triggers, windows
+        self._derived = derived
+        timers = {each.trigger: each for each in self._periodic}
+        self._periodic = [
+            timers.get(t) or Periodic(t, self._to_unix) for t in triggers if t.every_ns
+        ]
         self._ranks = {source: rank for rank, source in enumerate(sources)}
         kept = {reference.trigger: reference for reference in self._references.values()}
         self._references = {t.name: kept.get(t) or Reference(t) for t in triggers if t.reference}
@@ -76,7 +93,12 @@ class Engine:
                 self._references_in.setdefault(source, []).append(reference)
         longest_hold_ns = max((trigger.hold_ns for trigger in triggers), default=0)
         late_ns = max(longest_hold_ns + PATIENCE_NS, windows.reach_ns)
-        self._depth_ns = windows.pre_ns + late_ns + SECOND // 2
+        own = [windows, *(windows.of(trigger.recording) for trigger in triggers)]
+        self._pre_ns = max(each.pre_ns for each in own)
+        self._depths_ns = {
+            source: max(w.pre_ns for w in own if w.records(source)) + late_ns + SECOND // 2
+            for source in sources
+        }
 
     def reconfigure(
         self,
@@ -84,17 +106,21 @@ class Engine:
         triggers: Sequence[Trigger],
         windows: Windows,
         ended: Sequence[str],
+        derived: Sequence[Trigger] = (),
     ) -> None:
         """Take on new settings. Rings, open records and unchanged triggers carry on as they are."""
         for source in ended:
             if track := self._current.pop(source, None):
                 track.ended = True
-        self._settle(sources, triggers, windows)
+        self._tell(self._logic.flush())
+        self._settle(sources, triggers, windows, derived)
         self._tracks.sort(key=self._rank)
         self._alarms.clear_all("triggers.")
+        self._alarms.clear_all("derived.")
         for track in self._current.values():
-            track.watch(triggers, self._references)
+            track.watch(triggers, self._references, derived)
             self._check(track)
+        self._logic.configure(triggers, list(self._current.values()))
 
     def _rank(self, track: Track) -> int:
         return self._ranks.get(track.stream.source, len(self._ranks))
@@ -110,7 +136,8 @@ class Engine:
 
     def readings(self) -> list[Reading]:
         """Return the present value of each trigger on each channel."""
-        return [reading for track in self._current.values() for reading in track.readings()]
+        own = [reading for track in self._current.values() for reading in track.readings()]
+        return own + self._logic.readings()
 
     def command(
         self, kind: str, origin: str, time_ns: int | None, event_id: str | None
@@ -129,20 +156,22 @@ class Engine:
         near = (t for t in live if abs(t.present_ns(self._now_ns) - time_ns) <= reach_ns)
         if (track := next(near, None)) is None:
             raise ValueError("its time is too far from that of the newest samples")
-        if kind != "manual" and not self._admits((kind, "MQTT"), time_ns):
+        if kind != "manual" and not self._admits((kind, "MQTT"), time_ns, self._windows):
             raise ValueError("too many have come")
         # Where both recorders saw the fault, one record of it is enough.
-        capture = next((c for c in self._captures if c.start_ns <= time_ns <= c.end_ns), None)
-        capture = capture or self._open(track, time_ns, event_id)
-        capture.fired(Cause(kind, origin, kind, 1, 0, "", time_ns), sustain=False)
+        capture = next((c for c in self._captures if c.serves(time_ns, self._windows)), None)
+        capture = capture or self._open(track, time_ns, self._windows, event_id)
+        capture.fired(Cause(kind, origin, kind, 1, 0, "", time_ns), self._windows.post_ns, False)
         self._known_events.append(Triggered(event_id or capture.event_id, time_ns, ()))
         return Triggered(capture.event_id, time_ns, capture.causes)
 
     def standing(self) -> dict[str, list[str]]:
         """Return, for each trigger, the channels on which it has been true from the start."""
         pairs = sorted(pair for track in self._current.values() for pair in track.standing)
+        pairs += self._logic.standing()
         return {
-            t.name: [channel for name, channel in pairs if name == t.name] for t in self._triggers
+            t.name: [channel for name, channel in pairs if name == t.name and t.recording.wanted]
+            for t in self._triggers
         }
 
     def feed(self, block: Block) -> None:
@@ -150,7 +179,10 @@ class Engine:
         if track is None or track.stream is not block.stream:
             track = self._adopt(block)
         self._grown.add(track)
-        self._queue(track, track.feed(block, busy=bool(self._captures or self._waiting)))
+        busy = bool(self._captures or self._waiting) or self._logic.busy
+        self._queue(track, track.feed(block, busy))
+        for timer in self._periodic:
+            self._queue(track, [told for each in timer.feed(track) for told in track.note(each)])
         if self._references:
             self._compare(track)
 
@@ -174,6 +206,10 @@ class Engine:
 
     def _queue(self, track: Track, changes: list[Change]) -> None:
         for change in changes:
+            if change.trigger.name in self._logic.inputs and not change.trigger.inputs:
+                self._logic.hear(track, change)
+            if not change.trigger.recording.wanted:
+                continue
             if change.kind == "standing":
                 log.warning(
                     "trigger %s is true from the start on %s (%s); it must drop out to fire",
@@ -185,14 +221,37 @@ class Engine:
                 turn_ns = max(change.time_ns, change.known_ns - LONGEST_DOUBT_NS)
                 self._waiting.append(_Waiting(turn_ns, track, change))
 
+    def _tell(self, combined: list[Told]) -> None:
+        for track, change in combined:
+            self._queue(track, [change])
+
+    def _combine(self, starting: bool) -> list[int]:
+        """Run the combinations, and return how far they have got, if there are any."""
+        inputs = self._logic.inputs
+        if not inputs:
+            return []
+        timed = any(timer.trigger.name in inputs for timer in self._periodic)
+        tracks = [t for t in self._tracks if timed or not inputs.isdisjoint(t.watched)]
+        self._tell(self._logic.advance(tracks, self._now_ns, starting))
+        return [self._logic.settled_ns()]
+
+    @property
+    def _starting(self) -> bool:
+        """True while a source that has not been heard is still waited for."""
+        early = self._started_ns is not None and self._now_ns - self._started_ns < PATIENCE_NS
+        return early and len(self._current) < len(self._sources)
+
     def tick(self, now_ns: int) -> list[Order]:
         self._now_ns = now_ns
         if self._started_ns is None and self._tracks:
             self._started_ns = now_ns
         for track in self._tracks:
             track.tick(now_ns)
+        combined = self._combine(self._starting)
         # How far the streams have got, in order: those of phasors that can trigger, and all heard.
         lagging = sorted(t.settled_ns() for t in self._tracks if t.decides and t.may_lag(now_ns))
+        # The combinations have waited for their own streams, so they count as one that lags.
+        lagging = sorted(lagging + combined)
         heard = sorted(
             track.settled_ns()
             for track in (self._tracks if self._waiting else ())
@@ -200,8 +259,8 @@ class Engine:
         )
         orders = self._dispatch(lambda waiting: self._is_due(waiting, lagging, heard))
         for capture in list(self._captures):
-            until_ns = self._readable_ns(capture)
-            orders += capture.advance(self._tracks, until_ns)
+            until_ns = self._readable_ns(capture, combined)
+            orders += capture.advance(self._tracks, until_ns, self._logic.spans)
             if until_ns >= capture.end_ns:
                 ended = all(track.ended for track in self._tracks)
                 orders += capture.finish(
@@ -214,9 +273,11 @@ class Engine:
 
     def finish(self, reason: str) -> list[Order]:
         """Write all that there is. Records that are still open say `reason` for ending early."""
+        self._combine(starting=False)
+        self._tell(self._logic.flush())
         orders = self._dispatch(lambda _: True)
         for capture in self._captures:
-            orders += capture.advance(self._tracks, FOREVER)
+            orders += capture.advance(self._tracks, FOREVER, self._logic.spans)
             orders += capture.finish(self._sources, reason)
         self._captures = []
         return orders
@@ -225,7 +286,9 @@ class Engine:
         source = first.stream.source
         if source in self._current:
             self._current[source].ended = True
-        track = self._current[source] = Track(first, self._triggers, self._references)
+            self._logic.release(self._current[source])
+        track = Track(first, self._triggers, self._references, self._derived)
+        self._current[source] = track
         insort(self._tracks, track, key=self._rank)
         self._gate.forget(source)
         self._check(track)
@@ -241,20 +304,10 @@ class Engine:
                 self._alarms.set(key, f"{key}: {why}")
             else:
                 self._alarms.clear(key)
-        for trigger in self._triggers:
-            for pattern in trigger.channels:
-                self._check_pattern(trigger, pattern, source)
-
-    def _check_pattern(self, trigger: Trigger, pattern: str, changed: str) -> None:
-        if not sources_of(pattern, [changed]):
-            return
-        sources = sources_of(pattern, self._sources)
-        if all(source in self._current for source in sources):
-            key = f"triggers.{trigger.name}.{pattern}"
-            if why := why_unbound(trigger, pattern, [self._current[s].stream for s in sources]):
-                self._alarms.set(key, f"triggers.{trigger.name}.channels: {why}")
-            else:
-                self._alarms.clear(key)
+        streams = {
+            s: self._current[s].stream if s in self._current else None for s in self._sources
+        }
+        report_unbound(self._triggers, self._derived, streams, source, self._alarms)
 
     def _is_due(self, waiting: _Waiting, lagging: list[int], heard: list[int]) -> bool:
         """Say whether no stream can still bring an earlier trigger."""
@@ -263,14 +316,21 @@ class Engine:
             return False
         if present_ns - PATIENCE_NS >= waiting.turn_ns:
             return True
-        starting = self._started_ns is not None and self._now_ns - self._started_ns < PATIENCE_NS
-        if starting and len(self._current) < len(self._sources):
+        if self._starting:
             return False
         return not _any_between(heard, waiting.turn_ns - _ANOTHER_TIME_NS, waiting.turn_ns)
 
+    def _turn(self, waiting: _Waiting) -> tuple[int, int, int]:
+        trigger = waiting.change.trigger
+        if trigger.channels:
+            return waiting.turn_ns, 0, self._rank(waiting.track)
+        # Which stream brought a timer or a combination is chance, so its place in the file decides.
+        names = [each.name for each in self._triggers]
+        return waiting.turn_ns, 1, names.index(trigger.name) if trigger.name in names else 0
+
     def _dispatch(self, is_due: Callable[[_Waiting], bool]) -> list[Order]:
         queue, self._waiting = self._waiting, []
-        queue.sort(key=lambda w: (w.turn_ns, self._rank(w.track)))
+        queue.sort(key=self._turn)
         for waiting in queue:
             if is_due(waiting):
                 self._apply(waiting.track, waiting.change)
@@ -290,13 +350,18 @@ class Engine:
             for each in self._captures:
                 each.dropped(trigger.name, binding.channel, time_ns)
             return
-        if 0 < time_ns - self._last_fired_ns.get(trigger.name, -FOREVER) < self._windows.holdoff_ns:
-            return
-        self._last_fired_ns[trigger.name] = time_ns
-        if not self._admits((trigger.name, binding.channel), time_ns):
-            return
-        capture = next((c for c in self._captures if c.trigger_ns <= time_ns <= c.end_ns), None)
-        capture = capture or self._open(track, time_ns)
+        windows, capture = self._windows.of(trigger.recording), None
+        if not trigger.every_ns:
+            if 0 < time_ns - self._last_fired_ns.get(trigger.name, -FOREVER) < windows.holdoff_ns:
+                return
+            self._last_fired_ns[trigger.name] = time_ns
+            if not self._admits((trigger.name, binding.channel), time_ns, windows):
+                return
+            earlier = (c for c in self._captures if c.trigger_ns <= time_ns)
+            capture = next(
+                (c for c in earlier if c.serves(time_ns, windows, trigger.sustain)), None
+            )
+        capture = capture or self._open(track, time_ns, windows)
         cause = Cause(
             trigger.name,
             binding.channel,
@@ -306,22 +371,21 @@ class Engine:
             binding.unit,
             time_ns,
         )
-        capture.fired(cause, trigger.sustain)
+        capture.fired(cause, windows.post_ns, trigger.sustain)
 
-    def _admits(self, key: tuple[str, str], time_ns: int) -> bool:
-        windows = self._windows
+    def _admits(self, key: tuple[str, str], time_ns: int, windows: Windows) -> bool:
         return self._gate.admits(key, time_ns, self._now_ns, windows.rate_limit, windows.post_ns)
 
-    def _open(self, origin: Track, time_ns: int, event_id: str | None = None) -> Capture:
+    def _open(
+        self, origin: Track, time_ns: int, windows: Windows, event_id: str | None = None
+    ) -> Capture:
         names = [each.name for each in self._triggers]
-        capture = Capture(
-            event_id or self._name_event(time_ns), origin, time_ns, self._windows, names
-        )
+        capture = Capture(event_id or self._name_event(time_ns), origin, time_ns, windows, names)
         self._captures.append(capture)
         self._unannounced.append(capture)
         return capture
 
-    def _readable_ns(self, capture: Capture) -> int:
+    def _readable_ns(self, capture: Capture, combined: list[int]) -> int:
         """Return the time up to which the event's samples and triggers are all in, or overdue."""
         settled_ns = min(
             track.settled_ns()
@@ -336,12 +400,13 @@ class Engine:
             if track.may_lag(self._now_ns)
             and (lagging_ns := track.settled_ns()) > present_ns - LONGEST_LAG_NS - track.patience_ns
         ]
+        lagging += [each for each in combined if each > present_ns - LONGEST_LAG_NS - PATIENCE_NS]
         undecided = [w.turn_ns - 1 for w in self._waiting if w.turn_ns >= capture.trigger_ns]
         return min([max(settled_ns, present_ns - PATIENCE_NS), *lagging, *undecided])
 
     def _forget(self, lagging: list[int]) -> None:
         wanted = [(capture.read_ns, capture.limit_ns) for capture in self._captures]
-        wanted += [(w.change.time_ns - self._windows.pre_ns, w.turn_ns) for w in self._waiting[:1]]
+        wanted += [(w.change.time_ns - self._pre_ns, w.turn_ns) for w in self._waiting[:1]]
         if not wanted and len(self._tracks) > len(self._current):
             self._tracks = [t for t in self._tracks if self._current.get(t.stream.source) is t]
         grown, self._grown = self._grown, set()
@@ -350,7 +415,10 @@ class Engine:
             newest_ns = track.ring.newest.time(-1)
             oldest = bisect_left(lagging, newest_ns - LONGEST_LAG_NS)
             lag_ns = max(newest_ns - lagging[oldest], 0) if oldest < len(lagging) else 0
-            track.trim(self._depth_ns + lag_ns + track.patience_ns - PATIENCE_NS, wanted)
+            depth_ns = self._depths_ns.get(track.stream.source, self._pre_ns)
+            track.trim(depth_ns + lag_ns + track.patience_ns - PATIENCE_NS, wanted)
+        if self._logic.spans and grown:
+            self._logic.trim(min(track.ring.oldest.time(0) for track in self._tracks or grown))
 
 
 def _any_between(ordered: list[int], low: int, high: int) -> bool:

@@ -7,6 +7,7 @@ alone. So the result cannot depend on how the input was cut into blocks. NaN mea
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -15,9 +16,12 @@ from numpy.typing import NDArray
 Values = NDArray[np.float64]
 
 # Frequency is undefined unless the fundamental holds this share of the signal's power (a dead line
-# is noise), and while its size changes by more than this in a cycle (a fault is not a swing).
-_LEAST_FUNDAMENTAL = 0.35
-_MOST_CHANGE = 0.1
+# is noise), and while its phasor is further than this from where the cycle before and the
+# frequency would put it (a fault is not a swing).
+LEAST_FUNDAMENTAL = 0.35
+_MOST_CHANGE = 0.05
+#: The range of frequency, as a share of nominal: 45 to 65 Hz on either, with a margin.
+LOWEST_FREQUENCY, _HIGHEST_FREQUENCY = 0.7, 1.36
 
 
 @dataclass(frozen=True)
@@ -80,39 +84,67 @@ def _mean_with_holes(squares: Values, length: int) -> Values:
 
 
 def _longest_bridge(length: int) -> int:
-    return length // 10
+    return length // 20
+
+
+def _frequency_window(per_cycle: float) -> int:
+    return 3 * _cycle(per_cycle) + int(per_cycle / LOWEST_FREQUENCY)
 
 
 def _frequency_history(per_cycle: float) -> int:
-    length = _cycle(per_cycle)
-    return 4 * length - 3 + _longest_bridge(length)
+    return _frequency_window(per_cycle) - 1 + _longest_bridge(_cycle(per_cycle))
+
+
+@lru_cache(maxsize=16)
+def _turning(per_cycle: float, bits: int) -> NDArray[np.complex128]:
+    return np.exp(-2j * np.pi / per_cycle * np.arange(2**bits))
 
 
 def _frequency(samples: Values, per_cycle: float, nominal_hz: float) -> Values:
     """Return the turning speed of the fundamental's phasor over the last four cycles.
 
-    Three one-cycle means in a row remove DC, harmonics and the image at twice the frequency.
+    Three means over a nominal cycle remove most of DC, harmonics and the image at twice the
+    frequency. What is left repeats with the signal, so it drops out over exactly one period.
     """
-    length = _cycle(per_cycle)
-    count = samples.shape[1] - _frequency_history(per_cycle)
-    absent = np.isnan(samples)
-    holes = absent
+    length, (rows, width) = _cycle(per_cycle), samples.shape
+    count = width - _frequency_history(per_cycle)
+    absent, holes = np.isnan(samples), None
     if absent.any():
         samples, holes = _bridged(samples, absent, _longest_bridge(length))
-    turning = np.exp(-2j * np.pi / per_cycle * np.arange(samples.shape[1]))
-    once = sliding_sum(samples * turning, length)
+    once = sliding_sum(samples * _turning(per_cycle, width.bit_length())[:width], length)
     phasor = sliding_sum(sliding_sum(once, length), length)
-    now, before = phasor[:, -count:], phasor[:, -count - length : -length]
-    offset_hz = np.angle(now * before.conj()) * (nominal_hz * per_cycle / (2 * np.pi * length))
+    ratio = _relative_frequency(phasor, count, per_cycle)
+    period = per_cycle / ratio.clip(LOWEST_FREQUENCY, _HIGHEST_FREQUENCY)
 
-    size = np.abs(once)
-    changing = np.abs(size[:, length:] - size[:, :-length]) > _MOST_CHANGE * size[:, length:]
-    power = sliding_sum(samples * samples, length)[:, -count:] / length
-    defined = 2 * (np.abs(now) / length**3) ** 2 > _LEAST_FUNDAMENTAL * power
-    defined &= sliding_sum(samples != 0, length)[:, -count:] > 0  # sums leave rounding dust
-    defined &= sliding_sum(changing, 2 * length - 1)[:, -count:] == 0
-    defined &= sliding_sum(holes, 4 * length - 2)[:, -count:] == 0
-    return np.where(defined & ~absent[:, -count:], nominal_hz + offset_hz, np.nan)
+    # The means weaken a fundamental that is off nominal, so less is asked of it.
+    least = (LEAST_FUNDAMENTAL * length**5 / 2) * (1 - 4 * (per_cycle / period - 1) ** 2)
+    energy = sliding_sum(samples[:, -count - length + 1 :] ** 2, length)
+    defined = (np.abs(phasor[:, -count:]) ** 2 > least * energy) & (energy > 0)
+    defined &= (ratio > LOWEST_FREQUENCY) & (ratio < _HIGHEST_FREQUENCY)
+    lag = np.rint(period)
+    onward = np.exp((2j * np.pi / per_cycle) * (ratio - 1) * lag)
+    ends = np.arange(once.size).reshape(rows, -1)[:, -count:]
+    earlier, allowed = ends - lag.astype(np.int64), _MOST_CHANGE * np.abs(once)
+    for half_cycles in range(5):
+        back = half_cycles * (length - 1) // 2
+        later = slice(-count - back, -back or None)
+        defined &= np.abs(once[:, later] - once.take(earlier - back) * onward) <= allowed[:, later]
+    if holes is not None:
+        defined &= sliding_sum(holes, _frequency_window(per_cycle))[:, -count:] == 0
+        defined &= ~absent[:, -count:]
+    return np.where(defined, nominal_hz * ratio, np.nan)
+
+
+def _relative_frequency(phasor: NDArray[np.complex128], count: int, per_cycle: float) -> Values:
+    """Measure over a nominal cycle, and then twice over the period that was found."""
+    turns = np.cumsum(np.angle(phasor[:, 1:] * phasor[:, :-1].conj()), axis=1) / (2 * np.pi)
+    places = np.arange(float(turns.size))
+    now, ends, lag = turns[:, -count:], places.reshape(turns.shape)[:, -count:], _cycle(per_cycle)
+    ratio: Values = 1 + (now - turns[:, -count - lag : -lag]) * (per_cycle / lag)
+    for _ in range(2):
+        ratio = ratio.clip(LOWEST_FREQUENCY, _HIGHEST_FREQUENCY)
+        ratio = 1 + (now - np.interp(ends - per_cycle / ratio, places, turns.ravel())) * ratio
+    return ratio
 
 
 def _bridged(
@@ -131,9 +163,10 @@ def _bridged(
 
 
 VALUE = Measure(lambda _: 0, lambda samples, _per_cycle, _nominal_hz: samples)
+FREQUENCY = Measure(_frequency_history, _frequency, "Hz", 200_000_000, smooth=True)
 
 MEASURES = {
     "value": VALUE,
     "rms": Measure(lambda per_cycle: _cycle(per_cycle) - 1, _rms),
-    "frequency": Measure(_frequency_history, _frequency, "Hz", 200_000_000, smooth=True),
+    "frequency": FREQUENCY,
 }

@@ -36,7 +36,10 @@ class History:
 class Meter:
     """One measure of some channels of a stream, computed once for all the triggers that use it."""
 
-    def __init__(self, measure: Measure, stream: Stream, columns: Sequence[int], first: Block):
+    def __init__(
+        self, measure: Measure, stream: Stream, columns: Sequence[int], first: Block, rows: int = 0
+    ) -> None:
+        """`rows` is the number of results, where that is not one for each channel."""
         self.columns = list(columns)
         self._measure = measure
         self._nominal_hz = stream.frequency_hz
@@ -48,7 +51,8 @@ class Meter:
         self._history = History(len(columns), measure.history(self._per_cycle))
         # For uneven samples: the last one's time, its place on the grid, its values and its result.
         self._last_ns, self._place, self._points = first.time(0), 0.0, 0
-        self._last = self._result = np.full((len(columns), 1), np.nan)
+        self._last = np.full((len(columns), 1), np.nan)
+        self._result = np.full((rows or len(columns), 1), np.nan)
 
     def read(self, block: Block) -> Values:
         """Return the measure at each sample of the stream's next block, a row for each channel."""

@@ -7,6 +7,7 @@ stay evenly spaced, and the correction counts against their time quality.
 from collections.abc import Iterable, Sequence
 
 from recorder.engine.block import Block, Grid
+from recorder.engine.derived import Derived
 from recorder.engine.orders import Cause, End, Layout, Note, Rows
 from recorder.engine.ring import Ring
 from recorder.engine.states import States
@@ -36,7 +37,7 @@ class Part:
     """Reads the file that `layout` describes. Quality counts up to `judged_until_ns`."""
 
     def __init__(
-        self, layout: Layout, members: Sequence[Ring | States], judged_until_ns: int
+        self, layout: Layout, members: Sequence[Ring | States | Derived], judged_until_ns: int
     ) -> None:
         self.layout = layout
         self._members = members

@@ -7,9 +7,11 @@ import numpy as np
 
 from recorder.engine.angles import Difference, Reference
 from recorder.engine.block import Block
+from recorder.engine.derived import Derived
 from recorder.engine.latch import Change, Latch, Reading
-from recorder.engine.measures import Measure, Values
+from recorder.engine.measures import Values
 from recorder.engine.meter import Meter, Slope
+from recorder.engine.meters import Meters
 from recorder.engine.phasors import station_of, status_columns
 from recorder.engine.ring import Ring
 from recorder.engine.triggers import Binding, Trigger, bind, window_ns
@@ -40,7 +42,7 @@ class Span:
 @dataclass(frozen=True)
 class _Watch:
     latch: Latch
-    measure: Measure | None  # None for status channels
+    meter: Meter | None  # None for status channels and angles
     rows: list[int] | slice
     slope: Slope | None = None
     #: Where the values come from, if they are angles from another phasor.
@@ -53,7 +55,11 @@ class Track:
     """Give it every block of its stream, the first included."""
 
     def __init__(
-        self, first: Block, triggers: Sequence[Trigger], references: Mapping[str, Reference]
+        self,
+        first: Block,
+        triggers: Sequence[Trigger],
+        references: Mapping[str, Reference],
+        derived: Sequence[Trigger],
     ) -> None:
         self.stream = first.stream
         #: How long the stream may be quiet before it counts as silent.
@@ -67,27 +73,40 @@ class Track:
         #: The (trigger, channel) pairs that have been true from the start.
         self.standing: set[tuple[str, str]] = set()
         self._heard_ns: int | None = None
-        self._open: dict[tuple[str, int], Span] = {}
+        self._open: dict[tuple[str, Binding], Span] = {}
         self._watches: list[_Watch] = []
-        self._meters: dict[Measure, Meter] = {}
+        #: The measures that go into this stream's records.
+        self.derived: Derived | None = None
         self._fed = False
-        self.watch(triggers, references)
+        self.watch(triggers, references, derived)
 
-    def watch(self, triggers: Sequence[Trigger], references: Mapping[str, Reference]) -> None:
-        """Set the triggers. One that was there before keeps its state."""
+    def watch(
+        self,
+        triggers: Sequence[Trigger],
+        references: Mapping[str, Reference],
+        derived: Sequence[Trigger],
+    ) -> None:
+        """Set the triggers and the derived channels. One that was there before keeps its state."""
         self._references, first = references, self.ring.newest
         bound = [(trigger, found) for trigger in triggers if (found := bind(trigger, self.stream))]
-        columns: dict[Measure, set[int]] = {}
-        for trigger, bindings in bound:
-            if trigger.condition != "edge" and not trigger.reference:
-                columns.setdefault(bindings[0].measure, set()).update(b.column for b in bindings)
-        self._meters = {m: Meter(m, self.stream, sorted(c), first) for m, c in columns.items()}
+        shown = [
+            (d, found) for d in derived if self.stream.waveform and (found := bind(d, self.stream))
+        ]
+        metered = [found for t, found in bound + shown if t.condition != "edge" and not t.reference]
+        self._meters = Meters((b for found in metered for b in found), self.stream, first)
         for block in self.ring.latest(_PRIMING_NS) if self._fed else ():
-            for meter in self._meters.values():
-                meter.read(block)
+            self._meters.read(block)
+        if not self.derived or self.derived.bound != shown:
+            self.derived = Derived(self.ring, shown) if shown else None
+        if self.derived:
+            self.derived.connect(self._meters)
+        #: The triggers that watch this stream.
+        self.watched = {trigger.name for trigger, _ in bound}
         before = {(each.latch.trigger, each.latch.sign): each for each in self._watches}
         self._watches = [
-            replace(old, rows=new.rows) if (old := before.get((trigger, new.latch.sign))) else new
+            replace(old, meter=new.meter, rows=new.rows)
+            if (old := before.get((trigger, new.latch.sign)))
+            else new
             for trigger, found in bound
             for new in self._watch(trigger, found, first)
         ]
@@ -99,13 +118,18 @@ class Track:
         #: True if the stream can fire a trigger, by itself or as another's reference.
         self.decides = bool(self._watches)
 
+    @property
+    def on(self) -> list[tuple[str, str]]:
+        """The (trigger, channel) pairs that are on."""
+        return [(name, binding.channel) for name, binding in self._open]
+
     def readings(self) -> list[Reading]:
         # An edge either way has two latches, which read the same.
         found = {(r.trigger, r.channel): r for w in self._watches for r in w.latch.readings()}
         return list(found.values())
 
     def _watch(self, trigger: Trigger, bindings: list[Binding], first: Block) -> list[_Watch]:
-        columns = [binding.column for binding in bindings]
+        columns = [binding.inputs[0] for binding in bindings]
         if trigger.condition == "edge":
             signs = [_SIGNS[trigger.direction]] if trigger.direction != "both" else [1, -1]
             guarded = self._guarded(columns)
@@ -119,10 +143,8 @@ class Track:
         latch = Latch(trigger, bindings, sign)
         if trigger.reference:
             difference = Difference(self._references[trigger.name], self.stream, columns)
-            return [_Watch(latch, measure, columns, slope, difference)]
-        metered = self._meters[measure].columns
-        rows = slice(None) if columns == metered else [metered.index(c) for c in columns]
-        return [_Watch(latch, measure, rows, slope)]
+            return [_Watch(latch, None, columns, slope, difference)]
+        return [_Watch(latch, *self._meters.place(bindings), slope)]
 
     def _guarded(self, columns: list[int]) -> tuple[list[int], list[int]] | None:
         """A concentrator fills in zeros for a PMU that it lacks, which must not pass for edges."""
@@ -138,13 +160,15 @@ class Track:
             self.ring.append(block)
         self._heard_ns, self._fed = None, True
         self.ended = block.last
-        measured = {measure: meter.read(block) for measure, meter in self._meters.items()}
+        measured = self._meters.read(block)
+        if self.derived:
+            self.derived.feed(block, measured)
         changes = []
         for watch in self._watches:
             if watch.difference:
                 watch.difference.feed(block)
-            elif watch.measure:
-                changes += self._scan(watch, block, measured[watch.measure][watch.rows])
+            elif watch.meter:
+                changes += self._scan(watch, block, measured[watch.meter][watch.rows])
             else:
                 values = block.status.T[watch.rows].astype(np.float64)
                 if watch.guarded:
@@ -170,7 +194,7 @@ class Track:
             values = watch.slope.read(block, values)
         if block.muted is not None:
             values = np.where(block.muted, np.nan, values)
-        return [told for change in watch.latch.scan(block, values) for told in self._note(change)]
+        return [told for change in watch.latch.scan(block, values) for told in self.note(change)]
 
     def _steadied(self, block: Block, busy: bool) -> Block:
         """Keep time running evenly when a stream's clock is set.
@@ -192,11 +216,10 @@ class Track:
             span.off_ns = span.off_ns if span.off_ns == FOREVER else span.off_ns + jump_ns
         return block
 
-    def _note(self, change: Change) -> list[Change]:
+    def note(self, change: Change) -> list[Change]:
         """Keep the trigger's state up to date, and return what the rest should hear of it."""
-        trigger, key = change.trigger, (change.trigger.name, change.binding.column)
-        if trigger.condition == "edge" and trigger.direction == "both":
-            # Either level is a state of rest, so the trigger is on for an instant only.
+        trigger, key = change.trigger, (change.trigger.name, change.binding)
+        if trigger.momentary:
             if change.kind != "fired":
                 return []
             self.spans.append(Span(trigger.name, change.time_ns, change.time_ns + 1))
@@ -228,12 +251,23 @@ class Track:
         """Return the time that the stream would have reached, had it kept going."""
         return self.ring.newest.time(-1) + self.silence_ns(now_ns)
 
+    @property
+    def known_ns(self) -> int:
+        """The time up to which no sample is still to come."""
+        newest = self.ring.newest
+        return newest.grid.time(newest.stop) - 1 if newest.grid else newest.time(-1)
+
+    @property
+    def compared_ns(self) -> int:
+        """The time up to which every sample has been through its triggers."""
+        waiting = [t - 1 for each in self.differences if (t := each.waiting_ns) is not None]
+        return min([self.known_ns, *waiting])
+
     def settled_ns(self) -> int:
         """Return the time up to which no sample and no trigger of this stream is still to come."""
         if self.ended:
             return FOREVER
-        newest = self.ring.newest
-        known_ns = newest.grid.time(newest.stop) - 1 if newest.grid else newest.time(-1)
+        known_ns = self.known_ns
         doubts = [t - 1 for w in self._watches if (t := w.latch.earliest_pickup_ns) is not None]
         return max(min(doubts), known_ns - LONGEST_DOUBT_NS) if doubts else known_ns
 

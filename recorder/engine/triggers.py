@@ -1,7 +1,7 @@
 """What a trigger asks for, and which channels of a stream that comes to."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from decimal import Decimal
 from difflib import get_close_matches
 from fnmatch import fnmatchcase
@@ -9,12 +9,15 @@ from typing import Literal
 
 from recorder.comtrade.model import AnalogChannel, StatusChannel
 from recorder.engine.block import Stream
+from recorder.engine.cycles import KINDS, RELATIVE_HARMONIC, Tracked
 from recorder.engine.measures import MEASURES, VALUE, Measure
 from recorder.engine.phasors import component, frequency_column, short_names
+from recorder.engine.sets import Columns, circuits, three_phase_sets
+from recorder.engine.thresholds import Terms, Unfit, in_primary
 from recorder.timing import MILLISECOND, SECOND
 from recorder.units import Quantity
 
-Condition = Literal["above", "below", "rate_above", "edge"]
+Condition = Literal["above", "below", "rate_above", "edge", "all", "any", "every"]
 Direction = Literal["rising", "falling", "both"]
 
 #: The one measure that only a phasor has.
@@ -22,11 +25,31 @@ ANGLE = "angle"
 NO_THRESHOLD = Quantity(Decimal(0))
 DEFAULT_HYSTERESIS = Quantity(Decimal(2), "%")
 _SLOW_WINDOW_NS = 200 * MILLISECOND
+_WANTED = {
+    "set": "three-phase set. Name phases A, B and C of one source, such as bay1.V[ABC]",
+    "circuit": "circuit. Name three voltages and three currents of one source, or one of each",
+}
+
+
+@dataclass(frozen=True)
+class Recording:
+    """What a trigger records. None stands for all sources, or for the common window."""
+
+    #: False where the trigger is only an input of others.
+    wanted: bool = True
+    sources: frozenset[str] | None = None
+    pre_ns: int | None = None
+    post_ns: int | None = None
+    max_ns: int | None = None
+    holdoff_ns: int | None = None
 
 
 @dataclass(frozen=True)
 class Trigger:
-    """One entry of `triggers:`. `measure` None is the stream's default."""
+    """One entry of `triggers:`. `measure` None is the stream's default.
+
+    An entry of `derived:` is one too, whose threshold only chooses the unit.
+    """
 
     name: str
     channels: tuple[str, ...]
@@ -40,33 +63,51 @@ class Trigger:
     sustain: bool = False
     #: The phasor from whose angle that of each channel is measured.
     reference: str | None = None
-    #: A phasor no larger than this has no angle to compare.
+    #: A phasor no larger than this has no angle to compare, and nothing is a ratio to it.
     least_magnitude: Quantity = NO_THRESHOLD
+    #: Of a harmonic.
+    order: int = 1
+    terms: Terms = field(default_factory=Terms)
+    #: Of `all` and `any`: each trigger's name, and whether it is negated.
+    inputs: tuple[tuple[str, bool], ...] = ()
+    every_ns: int = 0
+    recording: Recording = field(default_factory=Recording)
+
+    @property
+    def momentary(self) -> bool:
+        """True if it is on for an instant only."""
+        return self.condition == "every" or (self.condition, self.direction) == ("edge", "both")
 
 
 @dataclass(frozen=True)
 class Binding:
-    """A trigger on one channel. `threshold` and `hysteresis` are in `unit`."""
+    """A trigger on one channel, set or circuit. `threshold` and `hysteresis` are in `unit`."""
 
-    column: int
+    inputs: Columns
     channel: str
-    measure: Measure
+    measure: Measure | Tracked
     unit: str
     threshold: float
     hysteresis: float
     is_angle: bool = False
 
 
+def whole_binding(name: str, inputs: Columns = ()) -> Binding:
+    """Return the binding of something that is just on or off."""
+    return Binding(inputs, name, VALUE, "", 0.5, 0.0)
+
+
 def bind(trigger: Trigger, stream: Stream) -> list[Binding]:
     """Return the stream's channels that the trigger names and that its threshold can apply to."""
-    columns = sorted({c for pattern in trigger.channels for c in _named(trigger, pattern, stream)})
-    return [binding for c in columns if (binding := _bind_channel(trigger, stream, c))]
+    tried = (_try(trigger, stream, each) for each in _subjects(trigger, stream))
+    return [binding for binding in tried if isinstance(binding, Binding)]
 
 
-def window_ns(trigger: Trigger, measure: Measure, stream: Stream) -> int:
+def window_ns(trigger: Trigger, measure: Measure | Tracked, stream: Stream) -> int:
     """Return the window of a rate of change."""
     default_ns = round(SECOND / stream.frequency_hz) if stream.waveform else _SLOW_WINDOW_NS
-    return trigger.window_ns or measure.window_ns or default_ns
+    own_ns = measure.window_ns if isinstance(measure, Measure) else None
+    return trigger.window_ns or own_ns or default_ns
 
 
 def sources_of(pattern: str, sources: Sequence[str]) -> list[str]:
@@ -76,20 +117,18 @@ def sources_of(pattern: str, sources: Sequence[str]) -> list[str]:
 
 def why_unbound(trigger: Trigger, pattern: str, streams: Sequence[Stream]) -> str | None:
     """Explain why a pattern comes to no channel of these streams, or return None if it does."""
-    named = [(stream, c) for stream in streams for c in _named(trigger, pattern, stream)]
-    if any(_bind_channel(trigger, stream, column) for stream, column in named):
-        return None
-    if named:
-        stream, column = named[0]
-        name, measure = _names(stream, status=False)[column], _measure(trigger, stream, column)
-        if measure is None and trigger.measure == ANGLE:
-            return f'"{name}" is not a phasor, so it has no angle. Name a phasor of a PMU.'
-        if measure is None:
-            return f'"{name}" is not a waveform, so it has no {trigger.measure}. Remove `measure`.'
-        unit = _unit(trigger, stream, column, measure)
-        wrong = trigger.threshold if trigger.threshold.to(unit) is None else trigger.hysteresis
-        return f'"{name}" is measured in {unit} here, so {wrong} cannot apply. Give it in {unit}.'
-    return _no_match(pattern, streams, trigger.condition == "edge")
+    named = {stream: set(_named(trigger, pattern, stream)) for stream in streams}
+    if not any(named.values()):
+        return _no_match(pattern, streams, trigger.condition == "edge")
+    tried = [
+        _try(trigger, stream, each)
+        for stream, columns in named.items()
+        for each in _subjects(trigger, stream)
+        if columns.intersection(each)
+    ]
+    if not tried:
+        return f'"{pattern}" is part of no {_WANTED[_takes(trigger)]}.'
+    return None if any(isinstance(each, Binding) for each in tried) else str(tried[0])
 
 
 def phasors_named(pattern: str, stream: Stream) -> list[int]:
@@ -175,40 +214,73 @@ def _part_meant(trigger: Trigger, stream: Stream, column: int) -> int | None:
     return magnitude + bool(wants_angle)
 
 
-def _measure(trigger: Trigger, stream: Stream, column: int) -> Measure | None:
-    if trigger.measure == ANGLE:
-        return VALUE if component(stream, column) == "a" else None
-    measure = MEASURES[trigger.measure or "rms"]
-    if stream.waveform:
-        return measure
-    # The channel is a measure already: a magnitude is its own RMS, and a frequency its own.
-    return VALUE if measure.unit in (None, stream.analog[column].unit) else None
+def _takes(trigger: Trigger) -> str:
+    return KINDS[trigger.measure].takes if trigger.measure in KINDS else "channel"
 
 
-def _unit(trigger: Trigger, stream: Stream, column: int, measure: Measure) -> str:
-    unit = measure.unit or stream.analog[column].unit
-    return f"{unit}/s" if trigger.condition == "rate_above" else unit
+def _subjects(trigger: Trigger, stream: Stream) -> list[Columns]:
+    """Return each channel, set or circuit that the trigger names."""
+    named = list(dict.fromkeys(c for p in trigger.channels for c in _named(trigger, p, stream)))
+    if not named or not stream.waveform or _takes(trigger) == "channel":
+        return [(column,) for column in sorted(named)]
+    return (three_phase_sets if _takes(trigger) == "set" else circuits)(stream, named)
 
 
-def _bind_channel(trigger: Trigger, stream: Stream, column: int) -> Binding | None:
-    channels = stream.status if trigger.condition == "edge" else stream.analog
-    name = f"{stream.source}.{channels[column].name}"
+def _try(trigger: Trigger, stream: Stream, inputs: Columns) -> Binding | str:
+    """Return the binding, or why there can be none."""
+    channels = _channels(stream, trigger.condition == "edge")
+    shown = inputs[len(inputs) // 2 :] if _takes(trigger) == "circuit" else inputs
+    name = f"{stream.source}.{'+'.join(channels[column].name for column in shown)}"
     if trigger.condition == "edge":
-        return Binding(column, name, VALUE, "", 0.5, 0.0)
-    measure = _measure(trigger, stream, column)
-    if measure is None:
-        return None
-    unit = _unit(trigger, stream, column, measure)
-    threshold = trigger.threshold.to(unit)
-    if threshold is None:
-        return None
+        return whole_binding(name, inputs)
+    try:
+        return _bind_analog(trigger, stream, inputs, name)
+    except Unfit as why:
+        return f'"{name}" {why}'
+
+
+def _measure(trigger: Trigger, stream: Stream, inputs: Columns) -> Measure | Tracked:
+    name, first = trigger.measure or "rms", stream.analog[inputs[0]]
+    if name == ANGLE:
+        if component(stream, inputs[0]) != "a":
+            raise Unfit("is not a phasor, so it has no angle. Name a phasor of a PMU.")
+        return VALUE
+    if not stream.waveform:
+        # The channel is a measure already: a magnitude is its own RMS, and a frequency its own.
+        if name == "fundamental" or (
+            name in MEASURES and MEASURES[name].unit in (None, first.unit)
+        ):
+            return VALUE
+        raise Unfit(f"is not a waveform, so it has no {name}. Remove `measure`.")
+    if name in MEASURES:
+        return MEASURES[name]
+    if name == "harmonic" and trigger.threshold.unit[:1] == "%" and not trigger.terms.nominal:
+        name = RELATIVE_HARMONIC
+    if KINDS[name].takes == "circuit":
+        return Tracked(name, factor=in_primary(first) * in_primary(stream.analog[inputs[-1]]))
+    if KINDS[name].unit != "%":
+        return Tracked(name, trigger.order)
+    least = least_magnitude(trigger, stream, inputs[0])
+    return Tracked(
+        name, trigger.order, least and least * trigger.terms.factor([first], first.is_primary)
+    )
+
+
+def _bind_analog(trigger: Trigger, stream: Stream, inputs: Columns, name: str) -> Binding:
+    measure, terms = _measure(trigger, stream, inputs), trigger.terms
+    first, last = stream.analog[inputs[0]], stream.analog[inputs[-1]]
+    is_angle = component(stream, inputs[0]) == "a"
+    unit = (measure.unit or first.unit) + ("/s" if trigger.condition == "rate_above" else "")
+    threshold = terms.level(trigger.threshold, unit, stream.frequency_hz)
     if trigger.hysteresis.unit == "%":
         # 2 % of 49.5 Hz would put the dropout above 50 Hz, and the trigger would never rearm.
         base = threshold - stream.frequency_hz if unit == "Hz" else threshold
-        hysteresis: float | None = abs(base) * float(trigger.hysteresis.value) / 100
+        hysteresis = abs(base) * float(trigger.hysteresis.value) / 100
     else:
-        hysteresis = trigger.hysteresis.to(unit)
-    if hysteresis is None:
-        return None
-    is_angle = component(stream, column) == "a"
-    return Binding(column, name, measure, unit, threshold, hysteresis, is_angle)
+        hysteresis = terms.level(trigger.hysteresis, unit, stream.frequency_hz)
+    factor = 1.0
+    if _takes(trigger) == "circuit":
+        factor = terms.factor([first, last], are_primary=True)
+    elif measure.unit is None and not is_angle and first.unit not in ("Hz", "Hz/s"):
+        factor = terms.factor([first], first.is_primary)
+    return Binding(inputs, name, measure, unit, threshold * factor, hysteresis * factor, is_angle)

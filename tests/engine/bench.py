@@ -1,13 +1,15 @@
 """Feeds made-up signals straight to the engine, and collects its files as arrays."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from fractions import Fraction
 from itertools import pairwise
 
 import numpy as np
 
 from recorder.alarms import Alarms
+from recorder.comtrade.binary import MISSING as MARKERS
 from recorder.comtrade.model import AnalogChannel, DataType, StatusChannel
+from recorder.config.derived import DerivedSettings
 from recorder.config.model import RecordSettings, TriggerSettings
 from recorder.engine.block import Block, Grid, Stream
 from recorder.engine.engine import Engine
@@ -66,6 +68,15 @@ class File:
         first = self.end.layout.first_indices[0]
         return first, first + self.end.trigger_row, first + self.end.rows - 1
 
+    def values(self, name):
+        """Return an analog channel in its unit, with NaN where it is missing."""
+        streams = self.end.layout.streams
+        channels = [channel for stream in streams for channel in stream.analog]
+        column = [channel.name for channel in channels].index(name)
+        counts, channel = self.rows["analog"][:, column], channels[column]
+        missing = counts == MARKERS[streams[0].data_type]
+        return np.where(missing, np.nan, counts.astype(float) * channel.a + channel.b)
+
     def state(self, trigger):
         layout = self.end.layout
         column = sum(len(s.status) for s in layout.streams) + layout.triggers.index(trigger)
@@ -81,15 +92,51 @@ class Result:
     alarms: Alarms
 
 
-def run(streams, record=None, arrival=lambda block: block.time(-1), **triggers):
-    """Each trigger is given as its section of the configuration, by default on every channel."""
-    engine_triggers = [
-        TriggerSettings.model_validate({"channels": "*.*"} | keys).trigger(name)
-        for name, keys in triggers.items()
+def three_phase(seconds, hertz, *parts, rate=RATE):
+    """Return phases A, B and C. Each part is (RMS, degrees, order, sequence: 1, -1 or 0)."""
+    turn = 2 * np.pi * hertz * np.arange(round(seconds * rate)) / rate
+    return [
+        sum(
+            size * 2**0.5 * np.cos(order * turn + np.radians(degrees - 120 * sequence * phase))
+            for size, degrees, order, sequence in parts
+        )
+        for phase in range(3)
     ]
+
+
+def relabelled(stream, *analog, **changes):
+    """Return the same blocks with other channels, each given as (name, unit, more fields)."""
+    channels = tuple(
+        replace(old, name=name, unit=unit, **(more[0] if more else {}))
+        for old, (name, unit, *more) in zip(stream[0].stream.analog, analog, strict=True)
+    )
+    new = replace(stream[0].stream, analog=channels, **changes)
+    return [replace(block, stream=new) for block in stream]
+
+
+def triggers(**sections):
+    """Each trigger is given as its section of the configuration, by default on every channel."""
+    return [
+        TriggerSettings.model_validate(
+            keys if keys.keys() & {"all", "any", "every"} else {"channels": "*.*"} | keys
+        ).trigger(name)
+        for name, keys in sections.items()
+    ]
+
+
+def derivations(**sections):
+    return [
+        DerivedSettings.model_validate({"channels": "*.*"} | keys).channel(name)
+        for name, keys in sections.items()
+    ]
+
+
+def run(streams, record=None, arrival=lambda block: block.time(-1), derived=None, **sections):
     windows = RecordSettings.model_validate(record or {}).windows()
     sources, alarms = list(dict.fromkeys(block.stream.source for block in streams)), Alarms()
-    engine = Engine(sources, engine_triggers, windows, str, alarms)
+    engine = Engine(
+        sources, triggers(**sections), windows, str, alarms, derivations(**derived or {})
+    )
     files, announced = {}, []
 
     def carry_out(orders, now_ns):

@@ -5,7 +5,6 @@ import pytest
 
 from recorder.alarms import Alarms
 from recorder.comtrade.model import AnalogChannel, DataType, StatusChannel
-from recorder.config.model import TriggerSettings
 from recorder.engine.block import Block, Stream
 from recorder.engine.capture import Windows
 from recorder.engine.chatter import ChatterGate
@@ -13,7 +12,7 @@ from recorder.engine.engine import Engine
 from recorder.engine.orders import End
 from recorder.timing.quality import TimeQuality
 from tests import wire
-from tests.engine.bench import MISSING, RATE, blocks, level, run, sine
+from tests.engine.bench import MISSING, RATE, blocks, level, run, sine, triggers
 from tests.engine.test_windows import ABOVE, SECOND, pulses
 
 MS = SECOND // 1000
@@ -45,13 +44,6 @@ def test_held_back_channel_gets_one_record_an_hour_and_is_trusted_again_after_qu
     gate.tick((6 * 3600 + 600) * SECOND)
     assert alarms.standing() == []
     assert admitted([6 * 3600 + 600, 6 * 3600 + 605]) == [6 * 3600 + 600, 6 * 3600 + 605]
-
-
-def triggers(**sections):
-    return [
-        TriggerSettings.model_validate({"channels": "*.*"} | keys).trigger(n)
-        for n, keys in sections.items()
-    ]
 
 
 def drive(engine, stream):

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 
 from recorder.engine.measures import MEASURES
 from recorder.engine.meter import Meter
-from tests.engine.bench import blocks
+from tests.engine.bench import blocks, relabelled
 
 
 def measured(name, wave, **options):
@@ -28,12 +28,24 @@ def test_rms_is_undefined_with_less_than_half_its_window():
     assert undefined.tolist() == [*range(39), *range(240, 339)]
 
 
-@pytest.mark.parametrize("hertz", [45, 49.5, 50, 51.3, 55])
-@pytest.mark.parametrize("rate", [4000, 4800, 4096])
-def test_frequency_is_within_5_mhz_despite_harmonics_and_offset(hertz, rate):
-    angle = 2 * np.pi * hertz * np.arange(rate) / rate
-    wave = 1000 * np.sin(angle) + 70 * np.sin(3 * angle) + 50 * np.sin(5 * angle + 1) + 20
-    assert np.abs(measured("frequency", wave, rate=rate)[rate // 10 :] - hertz).max() < 0.005
+@pytest.mark.parametrize("nominal", [50, 60])
+@pytest.mark.parametrize("rate", [2000, 4000, 4800, 4096, 14400])
+def test_frequency_and_its_rate_hold_from_45_to_65_hz_despite_harmonics_and_offset(nominal, rate):
+    for hertz in [*np.arange(45, 65, 1.3), 49.5, 50, 60, 65]:
+        angle = 2 * np.pi * hertz * np.arange(rate // 2) / rate
+        parts = ((1000, 1), (30, 2), (70, 3), (50, 5), (30, 7), (50, 11))
+        wave = 20 + sum(size * np.sin(order * angle + order) for size, order in parts)
+        stream = relabelled(blocks(wave, rate=rate), ("V", "V"), frequency_hz=nominal)
+        meter = Meter(MEASURES["frequency"], stream[0].stream, [0], stream[0])
+        found = np.concatenate([meter.read(block)[0] for block in stream])[rate // 10 :]
+        assert np.abs(found - hertz).max() < 0.005
+        assert np.ptp(found) / 0.02 < 0.1  # the rate, even over a window of one cycle
+
+
+@pytest.mark.parametrize("rate", [1000, 4000])
+def test_noise_has_no_frequency(rate):
+    noise = np.random.default_rng(1).normal(0, 1, 60 * rate)
+    assert np.isnan(measured("frequency", noise, rate=rate)).all()
 
 
 @given(

@@ -157,7 +157,7 @@ def test_clock_that_is_set_before_or_during_a_record_does_not_bend_it(step_s, st
 def test_samples_and_trigger_instant_do_not_depend_on_how_the_input_is_cut(
     cuts, faults, holes, hold, sustain
 ):
-    waves = [sine(3), sine(3, hertz=49.7)]
+    waves = [sine(3), sine(3, hertz=47.3)]
     for stream, start, length in faults:
         waves[stream][start : start + length] *= 9
     for start, length in holes:
@@ -166,6 +166,13 @@ def test_samples_and_trigger_instant_do_not_depend_on_how_the_input_is_cut(
         "over": {"above": "400", "for": hold, "sustain": sustain},
         "step": {"rate_above": "30 kA/s"},
         "swing": {"measure": "frequency", "rate_above": "1"},
+        "jump": {"measure": "step", "above": "300", "record": "false"},
+        "second": {"measure": "harmonic", "order": "2", "above": "20 %", "record": "false"},
+        "thd": {"channels": "a.*", "measure": "thd", "above": "30 %"},
+        "high": {"channels": "b.*", "measure": "fundamental", "above": "250", "for": hold},
+        "both": {"all": ["jump", "not high"], "for": hold, "sustain": sustain},
+        "either": {"any": ["both", "second"], "record": {"sources": "b", "pre": "200 ms"}},
+        "timer": {"every": "1.3 s"},
     }
 
     def outcome(cuts):
@@ -178,7 +185,7 @@ def test_samples_and_trigger_instant_do_not_depend_on_how_the_input_is_cut(
         result = run(streams, {"pre": "100 ms", "post": "200 ms", "max": "700 ms"}, **triggers)
         return [
             (f.window, f.rows.tobytes(), [(c.trigger, c.channel, c.time_ns) for c in f.end.causes])
-            for f in result.files
+            for f in sorted(result.files, key=lambda f: (f.window, f.end.causes[0].trigger))
         ]
 
     assert outcome(cuts) == outcome([range(0, 3 * RATE, 200)] * 2)

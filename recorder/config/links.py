@@ -1,0 +1,43 @@
+"""Checks of what a trigger says about the rest of the file: its inputs, sources and windows."""
+
+from collections.abc import Iterable, Iterator
+from difflib import get_close_matches
+from graphlib import CycleError, TopologicalSorter
+
+from recorder.config.document import Location
+from recorder.config.model import Settings
+from recorder.timing import SECOND
+
+
+def broken_links(settings: Settings) -> Iterator[tuple[Location, str]]:
+    triggers = {trigger.name: trigger for trigger in settings.engine_triggers()}
+    needs = {name: [each for each, _ in trigger.inputs] for name, trigger in triggers.items()}
+    used = {each for names in needs.values() for each in names}
+    for name, trigger in triggers.items():
+        own, record = trigger.recording, ("triggers", name, "record")
+        for each in needs[name]:
+            if each not in triggers:
+                yield ("triggers", name, trigger.condition), _unknown("trigger", each, triggers)
+        for source in sorted(own.sources or ()):
+            if source not in settings.sources:
+                yield (*record, "sources"), _unknown("source", source, settings.sources)
+        if not own.wanted and name not in used:
+            yield record, "is false, but no `all` or `any` names this trigger. Use or remove it."
+        windows = settings.record.windows().of(own)
+        if own.max_ns is not None and own.max_ns < windows.pre_ns + windows.post_ns:
+            needed_s = (windows.pre_ns + windows.post_ns) / SECOND
+            yield (*record, "max"), f"must hold pre and post. Set it to {needed_s:g} s or more."
+    try:
+        TopologicalSorter(needs).prepare()
+    except CycleError as error:
+        circle = error.args[1][::-1]
+        where = ("triggers", circle[0], triggers[circle[0]].condition)
+        yield where, f"depends on itself: {' needs '.join(circle[:16])}. Break the circle."
+
+
+def _unknown(kind: str, name: str, known: Iterable[str]) -> str:
+    by_case = {each.lower(): each for each in known}
+    close = get_close_matches(name.lower(), by_case, n=1)
+    listed = ", ".join(list(by_case.values())[:16])
+    remedy = f'Did you mean "{by_case[close[0]]}"?' if close else f"There are: {listed}."
+    return f'there is no {kind} "{name[:64]}". {remedy}'
