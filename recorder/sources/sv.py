@@ -56,6 +56,16 @@ class SvSettings(SourceSettings):
         dataset = {"format": block.format, "quality": block.quality, "conf_rev": block.conf_rev}
         return self.model_copy(update=dataset | {"channels": tuple(map(_listed, block.channels))})
 
+    def why_unfit(self, data_bytes: int, conf_rev: int) -> str | None:
+        """Say what a stream has that these settings contradict, if anything."""
+        described = self.dataset("", 0)
+        if (size := described.data_bytes) != data_bytes:
+            count = len(described.stream.analog)
+            return f"{data_bytes} bytes a sample, not the {size} of {count} channels"
+        if self.conf_rev not in (None, conf_rev):
+            return f"confRev {conf_rev}, not {self.conf_rev}"
+        return None
+
     def describe(self, name: str, frequency_hz: float) -> Stream:
         return self.dataset(name, frequency_hz).stream
 
@@ -232,12 +242,7 @@ class SvSource(Source[SvSettings]):
         """Decide whether the settings describe the stream. Return whether that has changed."""
         assert self._header is not None
         settings, size, before = self.settings, self._header.data_bytes, self._bare_bytes
-        described, why = settings.dataset(self.name, self.surroundings.frequency_hz), None
-        if described.data_bytes != size:
-            count = len(described.stream.analog)
-            why = f"{size} bytes a sample, not the {described.data_bytes} of {count} channels"
-        elif settings.conf_rev not in (None, conf_rev):
-            why = f"confRev {conf_rev}, not {settings.conf_rev}"
+        why = settings.why_unfit(size, conf_rev)
         self._bare_bytes = size if why else None
         if why is None:
             self._alarms.clear(f"{self.name}.dataset")

@@ -1,0 +1,153 @@
+"""`recorder discover`."""
+
+import json
+import logging
+import socket
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from recorder.errors import RecorderError, UsageError
+from recorder.units import parse_duration_ns
+
+if TYPE_CHECKING:
+    from recorder.discover.findings import Findings
+    from recorder.protocols.scl import Substation
+
+log = logging.getLogger(__name__)
+
+_LISTEN = "5s"
+_SCL_SUFFIXES = (".scd", ".cid", ".icd", ".iid", ".sed", ".ssd", ".scl", ".xml")
+_MOST_WARNINGS = 30
+
+
+def discover(
+    origin: Annotated[
+        str,
+        typer.Argument(metavar="INTERFACE|CAPTURE|SCL", help="Where to look for streams."),
+    ],
+    scl: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="Name the channels that are heard from this SCL file."),
+    ] = None,
+    ied: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME", help="Of an SCL file, take only this IED. May be a glob."),
+    ] = None,
+    duration: Annotated[
+        str | None,
+        typer.Option(metavar="TIME", help=f"How long to listen to an interface: {_LISTEN}."),
+    ] = None,
+    as_json: Annotated[
+        bool, typer.Option("--json", help="Print the streams and the configuration as JSON.")
+    ] = False,
+) -> None:
+    """Find the streams, and print a working configuration. An interface is only listened to."""
+    from recorder.discover import configuration, report
+
+    findings = _look(origin, scl, ied or [], duration)
+    if not findings.streams:
+        _warn(findings.warnings)
+        remedy = (
+            "Check the cable and the switch's VLANs, or listen longer with --duration."
+            if findings.interface
+            else "Give a file with sampled values, GOOSE or synchrophasors."
+        )
+        raise RecorderError(f"{origin}: no streams were found. {remedy}")
+    draft = configuration.draft(findings)
+    print(report.table(findings), file=sys.stderr)
+    _warn(draft.warnings)
+    text = json.dumps(report.as_json(findings, draft), indent=2) + "\n" if as_json else draft.text
+    sys.stdout.buffer.write(text.encode())  # UTF-8 whatever the locale, as `run` will read it
+
+
+def _warn(warnings: list[str]) -> None:
+    from recorder.discover.configuration import printable
+
+    if len(warnings) > _MOST_WARNINGS:  # the last are about the whole
+        half, left = _MOST_WARNINGS // 2, len(warnings) - _MOST_WARNINGS
+        warnings = [*warnings[:half], f"{left} more are listed by --json.", *warnings[-half:]]
+    for warning in warnings:
+        log.warning("%s", printable(warning))
+
+
+def _look(origin: str, scl: Path | None, ieds: list[str], duration: str | None) -> "Findings":
+    from recorder.discover import described, heard
+
+    kind, path = _kind_of(origin), Path(origin)
+    for option, given, kinds in (
+        ("--scl", scl, ("an interface", "a capture")),
+        ("--ied", ieds, ("an SCL file",)),
+        ("--duration", duration, ("an interface",)),
+    ):
+        if given and kind not in kinds:
+            raise UsageError(f"{option} goes with {' or '.join(kinds)}, not {kind}. Remove it.")
+    if kind == "an SCL file":
+        return described.from_scl(path, _read(path), ieds)
+    labels = (scl, _read(scl)) if scl else None
+    if kind == "a capture":
+        with _sources_silenced(), _progress() as progress:
+            return heard.from_capture(path, labels, progress)
+    try:
+        duration_ns = parse_duration_ns(duration or _LISTEN)
+    except ValueError as error:
+        raise UsageError(f"--duration: {error}.") from None
+    log.info("listening on %s for %s", origin, duration or _LISTEN)
+    with _sources_silenced():
+        return heard.from_interface(origin, duration_ns, labels)
+
+
+def _kind_of(origin: str) -> str:
+    from recorder.protocols.scl import looks_like_xml
+
+    path, interfaces = Path(origin), [name for _, name in socket.if_nameindex()]
+    if origin in interfaces:
+        return "an interface"
+    if not path.exists() or path.is_dir():
+        listed = ", ".join(interfaces)
+        raise UsageError(f"{origin}: no such file or interface. The interfaces are: {listed}.")
+    if path.is_file():  # a pipe can be read only once
+        with path.open("rb") as file:
+            if looks_like_xml(file.read(4096)) or path.suffix.lower() in _SCL_SUFFIXES:
+                return "an SCL file"
+    return "a capture"
+
+
+def _read(path: Path) -> "Substation":
+    from recorder.config.scl import read_scl
+    from recorder.protocols.scl import SclError
+
+    try:
+        return read_scl(path)
+    except SclError as error:
+        raise RecorderError(f"{error}.") from None
+
+
+@contextmanager
+def _progress() -> Iterator[Callable[[float], None]]:
+    from rich.console import Console
+    from rich.progress import Progress
+
+    with Progress(
+        console=Console(stderr=True), transient=True, disable=not sys.stderr.isatty()
+    ) as bars:
+        task = bars.add_task("Reading", total=1)
+        yield lambda share: bars.update(task, completed=share)
+
+
+@contextmanager
+def _sources_silenced() -> Iterator[None]:
+    """Their advice is about a configuration that does not exist yet. A damaged file is told."""
+    names = ("alarms", "timing", "sources.sv", "sources.goose", "sources.pmu")
+    loggers = [logging.getLogger(f"recorder.{name}") for name in names]
+    for each in loggers:
+        each.setLevel(logging.ERROR)
+    try:
+        yield
+    finally:
+        for each in loggers:
+            each.setLevel(logging.NOTSET)
