@@ -11,6 +11,7 @@ from recorder import __version__
 from recorder.cli.analyze import analyze
 from recorder.cli.convert import convert
 from recorder.cli.demo import demo
+from recorder.cli.discover import discover
 from recorder.cli.info import info
 from recorder.cli.operate import export, list_records, status, trigger
 from recorder.cli.plot import plot
@@ -30,6 +31,7 @@ app = typer.Typer(
 app.command()(demo)
 app.command()(run)
 app.command()(check)
+app.command()(discover)
 app.command()(status)
 app.command()(trigger)
 app.command("list")(list_records)

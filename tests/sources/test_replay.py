@@ -99,7 +99,7 @@ def test_unreadable_file_and_unknown_channel_are_mistakes_of_configuration(tmp_p
         tmp_path, sources=sources, triggers={"t": {"channels": "lab.Line 1 Ia", "above": 1}}
     )
     missing = site.command("check", config)
-    assert (missing.returncode, "site.yaml:8: sources.lab.file:" in missing.stderr) == (2, True)
+    assert (missing.returncode, "site.yaml:9: sources.lab.file:" in missing.stderr) == (2, True)
     fault_record(tmp_path / "in.cfg")
     assert 'Did you mean "lab.Line 1 IA"?' in site.command("check", config).stderr
 
