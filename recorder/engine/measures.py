@@ -88,7 +88,7 @@ def _longest_bridge(length: int) -> int:
 
 
 def _frequency_window(per_cycle: float) -> int:
-    return 3 * _cycle(per_cycle) + int(per_cycle / LOWEST_FREQUENCY)
+    return 3 * _cycle(per_cycle) + int(max(per_cycle, 2) / LOWEST_FREQUENCY)
 
 
 def _frequency_history(per_cycle: float) -> int:

@@ -124,6 +124,13 @@ def test_derived_channels_are_scaled_to_the_type_of_the_file(data_type):
     assert_accurate(file, 48)
 
 
+@pytest.mark.parametrize("rate", [10, 60, 100, 250])
+def test_stream_too_slow_for_a_measure_is_still_recorded(rate):
+    waves = three_phase(8, 50, *AMPS, rate=rate) * 2
+    file = recorded(relabelled(blocks(*waves, rate=rate), *BAY), DERIVED)
+    assert np.isnan(file.values("bay.H5")).all()
+
+
 def test_several_derived_channels_of_one_entry_are_named_after_their_own():
     file = recorded(blocks(sine(1, 10), sine(1, 20)), {"rms": {}})
     assert [file.values(f"bay.I{n} rms")[0] for n in (1, 2)] == pytest.approx([10, 20], abs=0.002)
@@ -170,6 +177,14 @@ def test_fault_and_lost_frames_off_nominal_fire_no_frequency_trigger(hertz):
     swing = {"measure": "frequency", "rate_above": "0.5"}
     result = run(blocks(wave), swing=swing, low={"measure": "frequency", "below": f"{hertz - 0.2}"})
     assert result.files == []
+
+
+@pytest.mark.parametrize("start", [4000, 4013, 4027])
+@pytest.mark.parametrize(("size", "degrees"), [(100, 10), (92, -5), (80, -20), (900, -75)])
+def test_jump_of_angle_is_not_a_frequency_event(size, degrees, start):
+    wave = three_phase(2, 50, (100, 0, 1, 1))[0]
+    wave[start:] = three_phase(2, 50, (size, degrees, 1, 1))[0][start:]
+    assert run(blocks(wave), t={"measure": "frequency", "rate_above": "0.5"}).files == []
 
 
 @pytest.mark.parametrize(("size", "degrees", "fires"), [(112, 0, 1), (100, 7, 1), (107, 0, 0)])

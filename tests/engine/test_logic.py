@@ -95,6 +95,19 @@ def test_states_are_inputs(edge, expected):
     assert [s.source for s in result.files[0].end.layout.streams] == ["a", "breaker"]
 
 
+def test_input_that_lags_by_seconds_is_waited_for_and_the_record_is_whole():
+    trip = {"channels": "breaker.trip", "edge": "rising", "record": "false"}
+    result = run(
+        on("a", (12, 13), (15, 16), seconds=30) + states(30, (11.5, 1, 0), (14, 0, 0)),
+        SHORT,
+        lambda block: block.time(-1) + (block.stream.source == "breaker") * (block.time(0) // 2),
+        a=INPUTS["a"],
+        trip=trip,
+        t={"all": ["a", "not trip"]},
+    )
+    assert windows(result) == [(14.9, 15, 15.1)]
+
+
 def test_new_combination_takes_the_present_state_of_its_inputs():
     engine = Engine(["a", "b"], triggers(**INPUTS), Windows(), str, Alarms())
     streams = sorted(on("a", (1, 8)) + on("b", (4, 5)), key=lambda block: block.time(-1))
