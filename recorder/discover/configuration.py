@@ -54,7 +54,8 @@ def _scalar(value: Any) -> str:
         return f"{value:.12g}"
     if _PLAIN.fullmatch(text := str(value)):
         return text
-    return yaml.safe_dump(text, default_style='"', width=sys.maxsize, allow_unicode=True).strip()
+    quoted = yaml.safe_dump(text, default_style='"', width=sys.maxsize, allow_unicode=True)
+    return quoted.strip().replace("\xa0", "\\_")  # the loader takes a bare one for a space
 
 
 def _source_name(wanted: str) -> str:

@@ -7,7 +7,7 @@ An old copy that passed for news would make two false edges.
 from collections import Counter, deque
 from enum import Enum, auto
 
-from recorder.protocols.goose import Message
+from recorder.protocols.goose import Message, UtcTime
 from recorder.timing import SECOND
 
 #: Counters run from 1 to 2^32 - 1. Some wrap to 0, which counts here as the same as the top.
@@ -45,7 +45,7 @@ class Order:
         self.skipped = 0
         self.last: Message | None = None
         self._since_ns = 0
-        self._known: deque[int] = deque(maxlen=_MOST_REMEMBERED)
+        self._known: deque[tuple[int, UtcTime]] = deque(maxlen=_MOST_REMEMBERED)
 
     def continues(self, message: Message) -> bool:
         """Say whether a message is the very next that this publisher would send."""
@@ -61,13 +61,13 @@ class Order:
         if news is News.COPY:
             self.counts["duplicates"] += 1
         elif news is News.LATE:
-            self._known.append(message.st_num)
+            self._known.append((message.st_num, message.t))
             self.counts["lost"] = max(self.counts["lost"] - 1, 0)
         else:
             self.last = message
             if news is not News.REPEAT:
                 self._since_ns = message.arrival_ns
-                self._known.append(message.st_num)
+                self._known.append((message.st_num, message.t))
         return news
 
     def _compare(self, last: Message, message: Message) -> News:
@@ -78,9 +78,16 @@ class Order:
             self.skipped = step - 1
             self.counts["lost"] += self.skipped + (message.sq_num > 1)
             return News.CHANGE
+        known = (message.st_num, message.t) in self._known
         recent = message.arrival_ns - self._since_ns < _LAG_NS
-        if recent and step >= -_FARTHEST_STEP and step < 0 and message.t <= last.t:
-            return News.COPY if message.st_num in self._known else News.LATE
+        if recent and -_FARTHEST_STEP <= step < 0 and message.t <= last.t:
+            return News.COPY if known else News.LATE
+        if (
+            known
+            and message.t < last.t
+            and message.arrival_ns < last.arrival_ns + last.time_to_live_ns
+        ):
+            return News.COPY
         self._known.clear()
         return News.RESTART
 

@@ -43,7 +43,7 @@ class GooseSource(Source[GooseSettings]):
         #: The publishers that are heard but not recorded, and until when each counts as alive.
         self._rivals: dict[Publisher, int] = {}
         self._restarts_ns: deque[int] = deque(maxlen=_RESTARTS)
-        self._listed_ns = self._network.elapsed_ns
+        self._arrived_ns, self._listed_ns = 0, self._network.elapsed_ns
         self._logged: Counter[int] = Counter()
 
     def poll(self) -> list[Block]:
@@ -52,6 +52,7 @@ class GooseSource(Source[GooseSettings]):
         if len(self._taps) > 1:
             messages.sort(key=lambda message: message.arrival_ns)
         for message in messages:
+            self._arrived_ns = message.arrival_ns
             wanted = settings.appid in (None, message.appid)
             if wanted and message.simulated >= settings.simulated and self._admits(message):
                 self._feed(message)
@@ -59,16 +60,15 @@ class GooseSource(Source[GooseSettings]):
             if self._network.elapsed_ns - self._listed_ns >= _UNHEARD_NS:
                 self._warn_unheard()
             return []
-        if (present_ns := self._present_ns()) is not None:
-            receiver.advance(present_ns)
-            self._look_after(present_ns)
+        receiver.advance(self._present_ns())
+        self._look_after(self._present_ns())
         return self._told(receiver.blocks())
 
     def drain(self) -> list[Block]:
         if self._receiver.state is None:
             self._warn_unheard()
-        elif (present_ns := self._present_ns()) is not None:
-            self._receiver.finish(present_ns)
+        else:
+            self._receiver.finish(self._present_ns())
         return self._told(self._receiver.blocks())
 
     async def close(self) -> None:
@@ -86,8 +86,9 @@ class GooseSource(Source[GooseSettings]):
             **{key: counts[key] for key in COUNTS},
         }
 
-    def _present_ns(self) -> int | None:
-        return min((t.present_ns for t in self._taps if t.present_ns is not None), default=None)
+    def _present_ns(self) -> int:
+        read_ns = [tap.present_ns for tap in self._taps if tap.present_ns is not None]
+        return max(min(read_ns, default=0), self._arrived_ns)
 
     def _admits(self, message: Message) -> bool:
         """Keep to one publisher while it lives, but never let a test set hide the real one."""

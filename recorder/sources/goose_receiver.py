@@ -54,7 +54,8 @@ class Receiver:
         if news is News.LATE:
             self._take_late(message)
         elif news is News.COPY:
-            self.deadline_ns = max(self.deadline_ns, deadline_ns)
+            if before and before.st_num == message.st_num:  # some publishers never raise sqNum
+                self.deadline_ns = max(self.deadline_ns, deadline_ns)
         else:
             unchanged = self.state and _same(self.state.message, message) and not self.state.expired
             if news is not News.REPEAT or not unchanged or self._is_overdue(message.arrival_ns):
