@@ -80,6 +80,7 @@ class Engine:
     ) -> None:
         self._sources, self._triggers, self._windows = list(sources), triggers, windows
         self._derived = derived
+        self._places = {trigger.name: place for place, trigger in enumerate(triggers)}
         timers = {each.trigger: each for each in self._periodic}
         self._periodic = [
             timers.get(t) or Periodic(t, self._to_unix) for t in triggers if t.every_ns
@@ -321,12 +322,11 @@ class Engine:
         return not _any_between(heard, waiting.turn_ns - _ANOTHER_TIME_NS, waiting.turn_ns)
 
     def _turn(self, waiting: _Waiting) -> tuple[int, int, int]:
+        """Ties go by the order of the configuration, never by that of arrival."""
         trigger = waiting.change.trigger
-        if trigger.channels:
-            return waiting.turn_ns, 0, self._rank(waiting.track)
-        # Which stream brought a timer or a combination is chance, so its place in the file decides.
-        names = [each.name for each in self._triggers]
-        return waiting.turn_ns, 1, names.index(trigger.name) if trigger.name in names else 0
+        # Which stream brought a timer or a combination is chance.
+        rank = self._rank(waiting.track) if trigger.channels else len(self._ranks)
+        return waiting.turn_ns, rank, self._places.get(trigger.name, 0)
 
     def _dispatch(self, is_due: Callable[[_Waiting], bool]) -> list[Order]:
         queue, self._waiting = self._waiting, []

@@ -2,7 +2,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 from recorder.timing.quality import within
@@ -154,6 +154,7 @@ def test_clock_that_is_set_before_or_during_a_record_does_not_bend_it(step_s, st
     hold=st.sampled_from(["0", "5 ms", "100 ms"]),
     sustain=st.booleans(),
 )
+@example(cuts=[[], []], faults=[(1, 195, 371), (1, 218, 1)], holes=[], hold="100 ms", sustain=False)
 def test_samples_and_trigger_instant_do_not_depend_on_how_the_input_is_cut(
     cuts, faults, holes, hold, sustain
 ):
