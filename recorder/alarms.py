@@ -17,6 +17,9 @@ class Alarms:
             self._standing[key] = message
             log.warning("%s", message)
 
+    def stands(self, key: str) -> bool:
+        return key in self._standing
+
     def clear(self, key: str) -> None:
         self._standing.pop(key, None)
 

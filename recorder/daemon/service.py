@@ -12,6 +12,7 @@ from recorder.alarms import Alarms
 from recorder.config.model import Settings
 from recorder.config.web import WebSettings
 from recorder.control import ControlServer, socket_path
+from recorder.daemon.agreement import Agreement
 from recorder.daemon.examiner import Examiner
 from recorder.daemon.pipeline import Pipeline, calendar_of
 from recorder.daemon.reload import Reloader
@@ -50,6 +51,7 @@ class Daemon:
         self.store: Store = Store(settings.storage, self._site, self.alarms, self.notifier.stored)
         self.store.keeper.has_broker = settings.mqtt is not None
         self.store.writer.examine = self._examiner = Examiner(settings.lines, capture is not None)
+        self._agreement = Agreement(self.alarms)
         self._systemd = Systemd()
         self._reloader: Reloader | None = None
         self._web: Web | None = None
@@ -108,6 +110,7 @@ class Daemon:
         while True:
             last_round = self._stopping
             self._hand_on(pipeline.step())
+            self._agreement.look(pipeline)
             self.notifier.status(self.status)
             # A stalled disk is no reason for a restart: that would lose what waits for it.
             if self.store.alive:

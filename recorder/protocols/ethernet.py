@@ -38,6 +38,8 @@ class Frames:
     start: Ints
     end: Ints
     arrival_ns: Ints
+    #: The source address as a number; 0 where the link is not Ethernet.
+    sender: Ints
 
     def __len__(self) -> int:
         return len(self.start)
@@ -49,6 +51,7 @@ class Frames:
             self.start[which],
             self.end[which],
             self.arrival_ns[which],
+            self.sender[which],
         )
 
 
@@ -73,7 +76,8 @@ def unwrap(
         payload = payload + tag
         ethertype = np.where(tag > 0, read_at(buffer, payload - 2, ">u2"), ethertype)
     ethertype = np.where(payload <= end, ethertype, 0).astype(np.uint16)
-    return Frames(buffer, ethertype, np.minimum(payload, end), end, arrival_ns)
+    sender = (read_at(buffer, start + 4, ">i8") & 2**48 - 1) * (link_type == ETHERNET)
+    return Frames(buffer, ethertype, np.minimum(payload, end), end, arrival_ns, sender)
 
 
 def _ethertype(buffer: Bytes, start: Ints, type_at: int | None, header: int) -> NDArray[np.uint16]:

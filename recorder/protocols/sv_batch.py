@@ -17,7 +17,7 @@ from recorder.protocols.ethernet import Frames
 from recorder.protocols.packed import Bytes, Ints, gather, read_at
 
 #: The columns of `Samples.meta`. REFRESH holds the 64 bits of refrTm, or 0 where there is none.
-ARRIVAL, COUNT, CONF_REV, SYNCH, REFRESH, FRAME_START = range(6)
+ARRIVAL, COUNT, CONF_REV, SYNCH, REFRESH, SENDER, FRAME_START = range(7)
 _NUMBERS = {COUNT: sv.SMP_CNT, CONF_REV: sv.CONF_REV, SYNCH: sv.SMP_SYNCH, REFRESH: sv.REFR_TM}
 
 # Past these a bus is sending noise, which must not make the work grow with its square.
@@ -76,16 +76,18 @@ class _Layout:
         wrong = rows.take(self._structure, axis=1) != self._expected
         return ~wrong.any(axis=1) if wrong.any() else np.ones(len(rows), bool)
 
-    def decode(self, rows: Bytes, arrival: Ints) -> Iterator[tuple[sv.StreamHeader, Ints, Samples]]:
+    def decode(
+        self, rows: Bytes, frames: Frames
+    ) -> Iterator[tuple[sv.StreamHeader, Ints, Samples]]:
         """Yield each stream, the row that each of its samples came from, and the samples."""
         keys = rows.take(self._identity, axis=1).view(np.uint16)
         differing = keys[:, (keys != keys[0]).any(axis=0)]
         order, bounds = np.arange(len(rows)), [0, len(rows)]
         if differing.size:
             order = np.lexsort(differing.T)
-            differing, rows, arrival = differing[order], rows.take(order, axis=0), arrival[order]
+            differing, rows = differing[order], rows.take(order, axis=0)
             bounds[1:1] = np.flatnonzero((differing[1:] != differing[:-1]).any(axis=1)) + 1
-        meta = self._meta(rows, arrival)
+        meta = self._meta(rows, frames.arrival_ns[order], frames.sender[order])
         for first, stop in zip(bounds[:-1], bounds[1:], strict=True):  # noqa: RUF007
             for header, slots in self._streams(keys[order[first]].tobytes(), rows[first]).items():
                 fields = [self.asdus[slot][sv.SEQ_DATA] for slot in slots]
@@ -96,9 +98,9 @@ class _Layout:
                 samples = Samples(own.reshape(count, -1), data.reshape(count, header.data_bytes))
                 yield header, order[first:stop].repeat(len(slots)), samples
 
-    def _meta(self, rows: Bytes, arrival: Ints) -> Ints:
+    def _meta(self, rows: Bytes, arrival: Ints, sender: Ints) -> Ints:
         meta = np.zeros((len(rows), len(self.asdus), FRAME_START + 1), np.int64)
-        meta[:, :, ARRIVAL] = arrival[:, None]
+        meta[:, :, ARRIVAL], meta[:, :, SENDER] = arrival[:, None], sender[:, None]
         for slot, fields in enumerate(self.asdus):
             for column, tag in _NUMBERS.items():
                 if tag in fields:
@@ -144,7 +146,8 @@ class SvDecoder:
             for layout, alike in self._sort_by_layout(rows):
                 table = rows if len(alike) == len(rows) else rows[alike]
                 places = chosen[alike]
-                for header, origin, samples in layout.decode(table, frames.arrival_ns[places]):
+                own = frames if len(places) == len(frames) else frames[places]
+                for header, origin, samples in layout.decode(table, own):
                     found[header].append((places[origin], samples))
         return {header: _in_order(parts) for header, parts in found.items()}
 

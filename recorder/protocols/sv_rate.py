@@ -20,6 +20,7 @@ FULL_COUNTER = 2**16
 
 _LOWEST_RATE = 50
 _NEIGHBOURS = 800  # counts this close follow one another; further apart is a wrap or a jump
+_RISING = 24
 _PACE_TOLERANCE = 0.03  # under half the distance between two standard rates
 
 
@@ -48,7 +49,11 @@ def find_counting(meta: Ints, expected_hz: int | None, final: bool) -> Counting 
     trusted = np.isin(counts - 1, counts)  # not a lone corrupt count
     top = int(counts[trusted].max() if trusted.any() else counts.max()) + 1
     wraps = int(np.count_nonzero((counts[:-1] >= 0.75 * top) & (counts[1:] < 0.25 * top)))
-    wraps = wraps if top >= _LOWEST_RATE else 0
+    # Between two LANs, one of them late, the counter also falls; but its top keeps rising then.
+    if top < _LOWEST_RATE or (not final and counts[-_RISING:].max() >= top - 1):
+        wraps = 0
+    if np.ptp(meta[:, ARRIVAL]) < 2 * SECOND:
+        wraps = min(wraps, 2)
     following = (np.abs(steps) <= _NEIGHBOURS) & (np.abs(steps) < top // 2 + 2)
     elapsed_ns = int(waits[following].sum())
     pace = steps[following].sum() * SECOND / elapsed_ns if elapsed_ns > 40 * MILLISECOND else 0

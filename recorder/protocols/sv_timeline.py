@@ -16,9 +16,11 @@ import numpy as np
 
 from recorder.protocols.packed import Ints
 from recorder.protocols.sv_batch import ARRIVAL, CONF_REV, COUNT, FRAME_START, SYNCH, Samples
+from recorder.protocols.sv_copies import CopyFilter
 from recorder.protocols.sv_lag import Lag, LagTracker
 from recorder.protocols.sv_rate import Counting
 from recorder.protocols.sv_reorder import Reorderer
+from recorder.protocols.sv_senders import Senders
 from recorder.protocols.sv_steering import Steering
 from recorder.timing import MILLISECOND, SECOND
 from recorder.timing.clock import ClockState
@@ -27,7 +29,10 @@ from recorder.timing.stamps import Stamping
 
 _SILENCE_NS = 250 * MILLISECOND
 _SETTLING_NS = 100 * MILLISECOND
-_LONGEST_CATCH_UP_NS = 2 * SECOND
+_LONGEST_CATCH_UP_NS = 15 * SECOND
+_CAUGHT_UP_NS = 20 * MILLISECOND
+#: Arrival times show an outage at a restart of the counter only if it is longer than this.
+_JITTER_NS = MILLISECOND
 #: A slow publisher that pauses for longer than this has been stopped.
 _LONGEST_PAUSE_NS = 10 * SECOND
 #: This many samples in a row make a sequence; fewer are strays.
@@ -63,9 +68,12 @@ class Timeline:
         self._window = max(min(self._rate // 5, self._modulus // 4), 1)
         self._silence_ns = min(_SILENCE_NS, self._modulus * SECOND // self._rate // 2)
         self.order = Reorderer(self._window)
+        self.senders = Senders()
+        self._copies = CopyFilter(self._modulus, self._window)
         self._lags = LagTracker()
         self._pending: Samples | None = None
         self._anchored = False
+        self._contradicts = False  # whether the break is a count that came again with other data
         self._top = self._top_count = 0  # the highest index so far, and its smpCnt
         self._arrival_ns = 0
         self._placed_ns = 0  # the latest arrival that a run was placed by
@@ -77,11 +85,22 @@ class Timeline:
         if beyond.any():
             self._discard(samples[beyond])
             samples = samples[~beyond]
-        self._pending = samples if self._pending is None else Samples.join([self._pending, samples])
+        for sieve in (self.senders.feed, self._copies.feed):
+            samples = sieve(samples) if samples else samples
+        self.order.duplicates, self._copies.dropped = (
+            self.order.duplicates + self._copies.dropped,
+            0,
+        )
+        self._add(samples)
         return self._work(final=False)
+
+    def _add(self, samples: Samples) -> None:
+        self._pending = samples if self._pending is None else Samples.join([self._pending, samples])
 
     def flush(self) -> list[Run]:
         """Decide on all that is held, because the stream has stopped."""
+        if held := self._copies.flush():
+            self._add(held)
         return self._work(final=True) + self._release_held()
 
     def _work(self, final: bool) -> list[Run]:
@@ -110,6 +129,7 @@ class Timeline:
     def _take_regular(self, samples: Samples, vouched: bool, runs: list[Run]) -> int:
         """Take samples up to the first silence, jump or contradiction. Return how many."""
         counts, arrival = samples.meta[:, COUNT], samples.meta[:, ARRIVAL]
+        self._contradicts = False
         if not vouched and arrival[0] - self._arrival_ns > self._silence_ns:
             return 0
         steps = np.empty_like(counts)
@@ -123,6 +143,7 @@ class Timeline:
         taken = int(breaks.argmax()) if breaks.any() else len(samples)
         if taken and not rising:
             taken = self.order.first_conflict(index[:taken], samples.data[:taken])
+            self._contradicts = taken == 0
         if taken:
             highest = taken - 1 if rising else int(index[:taken].argmax())
             if index[highest] > self._top:
@@ -136,12 +157,19 @@ class Timeline:
 
     def _look_ahead(self, pending: Samples, final: bool) -> Ints | None:
         """Return the samples from a break until their lag settles; None if it has not yet."""
-        meta = pending.meta[: 20 * self._rate]
+        meta = pending.meta[: 60 * self._rate]
         since = meta[:, ARRIVAL] - meta[0, ARRIVAL]
         lag = since - self._relative(meta[:, COUNT]) * SECOND // self._rate
-        falling = np.diff(np.minimum.accumulate(lag) // (2 * MILLISECOND), prepend=1) < 0
-        last_fall = np.maximum.accumulate(np.where(falling, since, 0))
-        settled = (since[1:] - last_fall[:-1] >= _SETTLING_NS) | (since[1:] > _LONGEST_CATCH_UP_NS)
+        least = np.minimum.accumulate(lag)
+        falling = np.diff(least // (2 * MILLISECOND), prepend=1) < 0
+        # A pause within a burst is no sign that the burst is over.
+        flowing = np.diff(since, prepend=0).clip(max=_SETTLING_NS // 4).cumsum()
+        calm = flowing - np.maximum.accumulate(np.where(falling, flowing, 0))
+        settled = (calm[1:] >= _SETTLING_NS) | (since[1:] > _LONGEST_CATCH_UP_NS)
+        step = (int(meta[0, COUNT]) - self._top_count) % self._modulus
+        if self._anchored and 0 < step <= self._window:
+            late_ns = self._elapsed_ns(int(meta[0, ARRIVAL])) - self._time_ns(step)
+            settled |= (late_ns + least[:-1] <= _CAUGHT_UP_NS) & (since[1:] >= _SETTLING_NS)
         if settled.any():
             return meta[: int(settled.argmax()) + 1]
         return meta if final or len(meta) < len(pending) else None
@@ -156,9 +184,9 @@ class Timeline:
             if back and abs(beyond[back] - beyond[back - 1]) > _COHERENT:
                 return back
             # After a loss of nearly a whole wrap, new samples look like repeats of the last few.
-            if back <= _COHERENT and self._elapsed_ns(self._due_ns(ahead)) < self._time_ns(
-                self._modulus // 2
-            ):
+            soon = self._elapsed_ns(self._due_ns(ahead)) < self._time_ns(self._modulus // 2)
+            set_back = back > 1 and (self._wrapped(np.diff(counts)) == 1).all()
+            if back <= _COHERENT and soon and not (set_back and self._contradicts):
                 return back
         jumps = np.flatnonzero(np.abs(self._wrapped(np.diff(counts))) > self._window) + 1
         starts = np.append(0, jumps)
@@ -190,7 +218,10 @@ class Timeline:
             silent = ahead[0, ARRIVAL] - self._arrival_ns > self._silence_ns
             # Samples that overtook the first must not land on indices already used.
             index = self._top + 1 - int(relative.min())
-            index = max(index, number + steering.shift - stepped) if silent else index
+            if silent:
+                index = max(index, number + steering.shift - stepped)
+            elif (elapsed_ns := self._elapsed_ns(due_ns)) > _JITTER_NS and self._lags.keeps_time:
+                index = max(index, self._top + round(elapsed_ns * self._rate / SECOND))
             moved_s = (steering.shift - (index - number)) / self._rate
             steering.shift, self._lags = index - number, LagTracker(due_ns - self._time_ns(index))
             moved = f"; times moved by {moved_s:+.6f} s" if moved_s else ""

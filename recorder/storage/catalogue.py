@@ -7,7 +7,7 @@ import json
 import logging
 import sqlite3
 import threading
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import closing, suppress
 from dataclasses import dataclass
 from datetime import datetime
@@ -111,12 +111,27 @@ class Catalogue:
             self._connection.close()
 
     def _run(self, sql: str, *values: object) -> list[Any]:
-        with self._lock, self._connection:
-            return self._connection.execute(sql, values).fetchall()
+        return self._transact(lambda: self._connection.execute(sql, values).fetchall())
 
     def _run_many(self, sql: str, rows: Iterable[Sequence[object]]) -> None:
-        with self._lock, self._connection:
-            self._connection.executemany(sql, rows)
+        if listed := list(rows):
+            self._transact(lambda: self._connection.executemany(sql, listed).fetchall())
+
+    def _transact(self, work: Callable[[], list[Any]]) -> list[Any]:
+        with self._lock:
+            try:
+                with self._connection:
+                    return work()
+            except sqlite3.OperationalError as error:
+                if not is_full(error):
+                    raise
+            # Making room must not itself take room. A power cut now may cost a rebuild.
+            self._connection.execute("PRAGMA journal_mode = MEMORY")
+            try:
+                with self._connection:
+                    return work()
+            finally:
+                self._connection.execute("PRAGMA journal_mode = DELETE")
 
     def reconcile(self, announced: bool) -> int:
         """Make the index agree with the folder, and return how many records it lacked."""
@@ -188,14 +203,17 @@ class Catalogue:
         )
         return Usage(int(size), count)
 
-    def first_to_go(self, kind: str, stored_before_s: float | None = None) -> list[tuple[str, int]]:
+    def first_to_go(
+        self, kind: str, stored_before_s: float | None, even_newest: bool
+    ) -> list[tuple[str, int]]:
         """Return the files and sizes of the oldest record: one that is uploaded, if any is.
 
-        The newest of its kind is never offered for the sake of room.
+        The newest of its kind is offered only for its age, or if asked for.
         """
         among = "FROM records WHERE kind = ? AND present"
         if stored_before_s is None:
             newest = self._run(f"SELECT id {among} ORDER BY stored DESC, seq DESC LIMIT 1", kind)
+            newest = [("",)] if even_newest else newest
             order = "AND id != ? ORDER BY uploaded DESC, seq LIMIT 1"
             ids = self._run(f"SELECT id {among} {order}", kind, *newest[0]) if newest else []
         else:
@@ -224,6 +242,10 @@ class Catalogue:
 
     def mark_uploaded(self, file: str) -> None:
         self._run("UPDATE records SET uploaded = 1 WHERE file = ? AND present", file)
+
+
+def is_full(error: Exception) -> bool:
+    return getattr(error, "sqlite_errorcode", None) == sqlite3.SQLITE_FULL
 
 
 def discard(root: Path) -> None:

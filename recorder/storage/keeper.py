@@ -6,11 +6,12 @@ import threading
 import time
 from collections import deque
 from collections.abc import Callable
+from contextlib import suppress
 
 from recorder.alarms import Alarms
 from recorder.config.storage import StorageSettings
 from recorder.errors import RecorderError
-from recorder.storage.catalogue import FILE_NAME, Catalogue, Message, discard
+from recorder.storage.catalogue import FILE_NAME, Catalogue, Message, discard, is_full
 from recorder.storage.retention import Retention, Room
 
 log = logging.getLogger(__name__)
@@ -28,7 +29,7 @@ class Keeper:
         settings: StorageSettings,
         alarms: Alarms,
         announce: Callable[[str, Message], None],
-        open_bytes: Callable[[], int],
+        open_bytes: Callable[[], dict[str, int]],
     ) -> None:
         self.settings = settings
         #: Whether new records wait in the outbox for a broker.
@@ -117,6 +118,12 @@ class Keeper:
         root = self.settings.path
         cause = getattr(error, "strerror", None) or error
         self._alarms.set("storage.catalogue", f"{root}: the catalogue cannot be kept: {cause}.")
+        if is_full(error) and self.settings.when_full == "overwrite":
+            # The archive goes first, even a file that there is no room to list.
+            for _, message, _ in self._news.copy():
+                if message.get("kind") == "archive":
+                    with suppress(OSError):
+                        (root / message["file"]).unlink()
         damaged = type(error) is sqlite3.DatabaseError
         if damaged or "readonly" in str(error):  # a connection stays read-only after a remount
             self._let_go()

@@ -37,9 +37,9 @@ class Retention:
         self._usage: dict[str, Usage] = {}
 
     def sweep(
-        self, settings: StorageSettings, now_s: float, open_bytes: int, added: set[str]
+        self, settings: StorageSettings, now_s: float, open_bytes: dict[str, int], added: set[str]
     ) -> Room:
-        """`open_bytes` is the size of the unfinished files, `added` the kinds just stored."""
+        """`open_bytes` is what unfinished files take, by kind; `added` the kinds just stored."""
         limits = {"event": settings.events, "archive": settings.archive}
         overwrite = settings.when_full == "overwrite"
         for kind in added | (limits.keys() - self._usage.keys()):
@@ -55,14 +55,17 @@ class Retention:
                 if not (overwrite and shares[kind] > 1 and self._delete(kind)):
                     break
         # The archive gives way to events even where nothing else may be overwritten.
-        while (overwrite or "event" in added) and self._excess(settings, open_bytes) > 0:
-            if not self._delete("archive"):
+        held = sum(open_bytes.values())
+        while (overwrite or "event" in added) and self._excess(settings, held) > 0:
+            if not self._delete("archive", even_newest=True):
                 break
-        # Events are not given up for a floor beyond their reach: another program is at fault.
-        while overwrite and 0 < self._excess(settings, open_bytes) < self._usage["event"].bytes:
-            if not self._delete("event"):
+        # No event goes for the room that archive files in progress take, since they can go later;
+        # nor for a floor beyond the events' reach, where another program is at fault.
+        while overwrite:
+            excess = self._excess(settings, held) - open_bytes.get("archive", 0)
+            if not (0 < excess < self._usage["event"].bytes and self._delete("event")):
                 break
-        return self._room(settings, open_bytes, shares)
+        return self._room(settings, held, shares)
 
     def _room(self, settings: StorageSettings, open_bytes: int, shares: dict[str, float]) -> Room:
         excess = self._excess(settings, open_bytes)
@@ -71,7 +74,7 @@ class Retention:
         if settings.when_full == "stop":
             full = {kind for kind, share in shares.items() if share >= 1}
             if excess >= 0:
-                full |= {"archive"} if self._usage["archive"].count > 1 else {"archive", "event"}
+                full |= {"archive"} if self._usage["archive"].count else {"archive", "event"}
         share = max(held / max(held - excess, 1), *shares.values())
         free_bytes = shutil.disk_usage(self._catalogue.root).free
         return Room(
@@ -90,8 +93,10 @@ class Retention:
             excess = max(excess, held - settings.max_size)
         return excess
 
-    def _delete(self, kind: str, stored_before_s: float | None = None) -> bool:
-        files = self._catalogue.first_to_go(kind, stored_before_s)
+    def _delete(
+        self, kind: str, stored_before_s: float | None = None, even_newest: bool = False
+    ) -> bool:
+        files = self._catalogue.first_to_go(kind, stored_before_s, even_newest)
         for name, size in files:
             path = self._catalogue.root / name
             with suppress(FileNotFoundError):

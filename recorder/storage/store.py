@@ -154,7 +154,7 @@ class Store:
             "path": str(self.root),
             "used_percent": round(room.used, 1),
             "free_bytes": room.free_bytes,
-            "full": bool(room.full),
+            "full": bool(room.full) or room.free_bytes == 0,
             **{
                 key: {"count": room.usage[kind].count, "bytes": room.usage[kind].bytes}
                 for key, kind in (("events", "event"), ("archive", "archive"))

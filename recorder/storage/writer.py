@@ -2,7 +2,6 @@
 
 import errno
 import logging
-import shutil
 import threading
 import time
 from collections import deque
@@ -19,7 +18,7 @@ from recorder.storage.cff_file import CffFile
 from recorder.storage.durable import sync
 from recorder.storage.fault_numbers import FaultNumbers
 from recorder.storage.keeper import Keeper
-from recorder.storage.names import Filing, Site, record_path
+from recorder.storage.names import FOLDERS, Filing, Site, record_path
 from recorder.timing import SECOND
 
 log = logging.getLogger(__name__)
@@ -28,6 +27,7 @@ _EVENT_SYNC_S = 0.25
 _RETRY_S = 0.25
 #: If deleting has made no room in this many tries, the archive files in progress are given up.
 _TRIES_FOR_ROOM = 12
+_WORTH_DELETING = 2**20
 
 
 class Examiner(Protocol):
@@ -73,8 +73,9 @@ class Writer:
         self._closing = True
         self._wake.set()
 
-    def open_bytes(self) -> int:
-        return sum(file.size for file in list(self._files.values()))
+    def open_bytes(self) -> dict[str, int]:
+        files = list(self._files.values())
+        return {kind: sum(f.size for f in files if f.layout.kind == kind) for kind in FOLDERS}
 
     def _work(self) -> None:
         tries = 0
@@ -218,17 +219,13 @@ class Writer:
         self._alarms.set("storage.write", f"{self._root}: cannot write: {error.strerror}. {held}.")
         if error.errno != errno.ENOSPC or tries % _TRIES_FOR_ROOM:
             return
-        # An archive file that fills the disk by itself can be deleted only once it is finished.
-        held_bytes = {
-            layout: f.size for layout, f in self._files.items() if layout.kind == "archive"
-        }
-        if sum(held_bytes.values()) > shutil.disk_usage(self._root).total / 2:
-            for layout in held_bytes:
+        # An archive file can be deleted, to make room for events, only once it is finished.
+        for layout, file in list(self._files.items()):
+            if layout.kind == "archive" and file.size > _WORTH_DELETING:
+                del self._files[layout]
                 with suppress(OSError):
-                    path = self._files.pop(layout).path
-                    if message := recovery.recover(
-                        path, self.site.calendar.scale, "the disk was full"
-                    ):
+                    scale = self.site.calendar.scale
+                    if message := recovery.recover(file.path, scale, "the disk was full"):
                         self._keeper.tell("record", message)
 
 

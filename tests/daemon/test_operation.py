@@ -158,3 +158,15 @@ def test_summary_of_a_large_record_is_from_the_stream_that_triggered(tmp_path, m
         1.2 - record.first / 4000, abs=0.002
     )
     assert "from part of a large record" in record.file.hdr
+
+
+@pytest.mark.parametrize("host_s", [0, 37])
+def test_sources_that_disagree_on_the_time_raise_an_alarm(tmp_path, host_s):
+    units, values = [wire.Unit("DATED", dated=True), wire.Unit()], wire.three_phase(5)
+    packets = wire.merged(*(unit.send(values, delay_ns=host_s * 10**9 + 10**6) for unit in units))
+    alarms = site.record(tmp_path, packets, sources={"a": site.sv("DATED"), "b": site.sv()}).status[
+        "alarms"
+    ]
+    assert [alarm[:48] for alarm in alarms] == [
+        "the times of a are 37.0 s behind those of b, so "
+    ] * bool(host_s)

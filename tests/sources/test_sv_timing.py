@@ -250,3 +250,82 @@ def test_samples_and_times_do_not_depend_on_batches(losses, delays, repeats, bat
     whole, cut = receive(arrivals, 10**6), receive(arrivals, batch)
     assert whole.places() == whole.sent == cut.sent == cut.places()
     assert set(whole.sent) >= {n for n, _ in packets if delays.get(n, 0) < 150}
+
+
+def stalled(packets, at_s, for_s, speed):
+    """Hold the frames up from a time, then let them catch up at a multiple of real time."""
+    start = T0 * SECOND + round(at_s * SECOND)
+    resume = start + round(for_s * SECOND)
+    return [
+        (max(t, resume + round((t - start) / speed)) if t > start else t, f) for t, f in packets
+    ]
+
+
+@pytest.mark.parametrize("batch", [250, 3000])
+@pytest.mark.parametrize(("stall_s", "speed"), [(0.7, 1.2), (2.5, 2), (4, 2.5)])
+def test_publisher_that_catches_up_slowly_makes_no_gap(stall_s, speed, batch):
+    got = receive(stalled(steady(9), 1.3, stall_s, speed), batch)
+    assert got.places() == got.sent == list(range(36000))
+    assert got.notes == []
+
+
+def test_second_stall_within_a_burst_makes_no_gap():
+    got = receive(stalled(stalled(steady(5), 2.2, 1, 100), 3.201, 0.3, 100))
+    assert got.places() == got.sent == list(range(20000))
+
+
+@pytest.mark.parametrize("batch", [250, 3000])
+@pytest.mark.parametrize("lateness", [0.15, 0.3, 0.6, 1.0, "stall"])
+def test_copies_from_a_lan_that_is_far_behind_are_dropped(lateness, batch):
+    if lateness == "stall":
+        lan_b = stalled(steady(5, delay_ns=600_000), 2.2, 1.2, 20)
+    else:
+        lan_b = steady(5, delay_ns=round(lateness * SECOND) + 600_000)
+    packets = [packet for packet in wire.merged(steady(5), lan_b) if packet[0] <= steady(5)[-1][0]]
+    got = receive(packets, batch)
+    assert got.receiver.timeline.counting.rate_hz == 4000
+    assert got.places() == got.sent == list(range(20000))
+
+
+def test_signal_that_repeats_every_second_is_not_taken_for_its_own_copy():
+    values = wire.three_phase(5, faults=[(2.3, 2.4, 2000)])
+    values[:, 3] %= 4000
+    lans = [Unit().send(values, delay_ns=ms * MS) for ms in (1, 30)]
+    got = receive(
+        wire.merged(
+            *([p for n, p in enumerate(lan) if n % 50 != k] for k, lan in enumerate(lans, 1))
+        )
+    )
+    assert np.array_equal(np.vstack([block.raw for block in got.blocks]), values)
+
+
+def from_another_address(packets):
+    return [(time_ns, frame[:11] + b"\x02" + frame[12:]) for time_ns, frame in packets]
+
+
+def test_second_unit_with_the_same_names_is_turned_away():
+    other = from_another_address(Unit().send(wire.three_phase(3) + 7, delay_ns=400_000))
+    other = [(t + n % 2 * 200_000, f) for n, (t, f) in enumerate(other)][1:]
+    got = receive(wire.merged(steady(3), other))
+    assert got.places() == got.sent == list(range(12000))
+    assert got.receiver.timeline.senders.rival == 0x020000000002
+
+
+def test_second_port_of_one_unit_fills_holes_and_takes_over():
+    port_a = [packet for n, packet in enumerate(steady(3)[:8000]) if n % 500 != 499]
+    got = receive(wire.merged(port_a, from_another_address(steady(3, delay_ns=2 * MS))))
+    assert got.places() == got.sent == list(range(12000))
+    assert got.receiver.timeline.senders.rival is None
+
+
+def test_brief_outage_at_a_restart_of_the_counter_is_a_gap():
+    values, unit = wire.three_phase(4), Unit(synch=0)
+    got = receive(unit.send(values[:8420]) + unit.send(values[8440:], delay_ns=2110 * MS + 500_000))
+    assert got.receiver.missing_samples == 20
+
+
+def test_counter_set_back_by_a_few_counts_loses_no_sample():
+    values = wire.three_phase(3)
+    got = receive(Unit().send(values[:9000]) + Unit().send(values[9000:], 8996, 1_500_000))
+    assert got.sent == list(range(12000))
+    assert "times moved by -0.001000 s" in got.notes[0]

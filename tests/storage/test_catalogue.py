@@ -92,8 +92,16 @@ def test_archive_goes_before_any_event(tmp_path):
     site.record(tmp_path, bus(), **settings)
     site.record(tmp_path, bus()[:10], storage={"max_size": "600 kB"}, triggers={})
     assert (len(on_disk(tmp_path)), len(on_disk(tmp_path, "archive"))) == (5, 2)
-    site.record(tmp_path, bus()[:10], storage={"max_size": "270 kB"}, triggers={})
-    assert (numbers(tmp_path), len(on_disk(tmp_path, "archive"))) == ([4, 5], 1)
+    site.record(tmp_path, bus()[:10], storage={"max_size": "140 kB"}, triggers={})
+    assert (numbers(tmp_path), len(on_disk(tmp_path, "archive"))) == ([3, 4, 5], 0)
+
+
+def test_archive_file_in_progress_costs_no_event(tmp_path):
+    site.record(tmp_path, bus(), record=SHORT)
+    storage = StorageSettings.model_validate({"max_size": "1 MB"}, context={"folder": tmp_path})
+    with closing(Catalogue.open(storage.path)) as catalogue:
+        assert Retention(catalogue).sweep(storage, 0, {"archive": 5 * 10**6}, set()).short
+    assert len(on_disk(tmp_path)) == 5
 
 
 def test_stop_keeps_the_old_records_and_raises_an_alarm(tmp_path):
@@ -112,7 +120,7 @@ def sweep(folder, prepare=lambda catalogue: None, days_later=0, **settings):
     with closing(Catalogue.open(storage.path)) as catalogue:
         catalogue.reconcile(announced=True)
         prepare(catalogue)
-        return Retention(catalogue).sweep(storage, time.time() + days_later * 86400, 0, set())
+        return Retention(catalogue).sweep(storage, time.time() + days_later * 86400, {}, set())
 
 
 def test_age_is_counted_from_when_a_file_was_stored_and_for_each_kind(tmp_path):

@@ -74,3 +74,15 @@ def test_queue_is_bounded_and_what_it_drops_is_counted_and_marked(tmp_path, monk
     assert record.message["cut_short"] == "the disk could not take the rest"
     assert 4000 < len(record.counts) == 12001 - outcome.status["storage"]["dropped_rows"] < 12001
     assert (record.counts == values[record.first :][: len(record.counts)]).all()
+
+
+def test_archive_file_that_fills_the_disk_gives_way_to_events(tmp_path, start):
+    record = {"pre": "0.1", "post": "0.1", "holdoff": "10 s"}
+    config = rig.configure(tmp_path, speed=20, channels=8, archive={"every": "1 d"}, record=record)
+    with rig.mounted(tmp_path / "records", "-t", "tmpfs", "-o", "size=2m", "tmpfs"):
+        daemon = rig.launch(start, config)
+        daemon.expect("the disk was full")
+        daemon.expect("writing again")
+        assert daemon.stop() == 0
+        events = [m for m in rig.announced(daemon) if m["kind"] == "event"]
+        assert len(events) == len(daemon.expect("INFO trigger {"))

@@ -251,7 +251,9 @@ class PmuSource(Source[PmuSettings]):
     def _told(self, blocks: list[Block]) -> list[Block]:
         if blocks:
             self._barren_ns = None
-        if blocks and self._state != "receiving":
+        # Samples that were held back come out after the link has gone.
+        linked = self._ports or not (self._links and self._links[0].trouble)
+        if blocks and linked and self._state != "receiving":
             if self._state == "silent":
                 self._log("the stream is back")
             self._state = "receiving"

@@ -1,0 +1,51 @@
+"""Raises an alarm when live sources disagree on the time, since no event can then hold them all."""
+
+from recorder.alarms import Alarms
+from recorder.daemon.pipeline import Pipeline
+from recorder.engine.angles import LONGEST_LAG_NS
+from recorder.engine.block import Block
+from recorder.engine.track import PATIENCE_NS
+from recorder.timing import SECOND
+
+_LOOK_NS = 2 * SECOND
+#: These keep the times of the records that they play.
+_IN_THEIR_OWN_TIME = ("replay", "folder")
+
+
+class Agreement:
+    def __init__(self, alarms: Alarms) -> None:
+        self._alarms = alarms
+        self._looked_ns = 0
+        self._stops: dict[str, int] = {}
+        self._behind: set[str] = set()
+
+    def look(self, pipeline: Pipeline) -> None:
+        if pipeline.network.elapsed_ns - self._looked_ns < _LOOK_NS or len(pipeline.sources) < 2:
+            return
+        self._looked_ns = pipeline.network.elapsed_ns
+        newest = {name: blocks[-1] for name, blocks in pipeline.engine.latest(0).items()}
+        live = {
+            name: block
+            for name, block in newest.items()
+            if block.stop != self._stops.get(name)
+            and pipeline.sources[name].settings.type not in _IN_THEIR_OWN_TIME
+            and pipeline.sources[name].status()["state"] == "receiving"
+        }
+        self._stops = {name: block.stop for name, block in newest.items()}
+        ahead = max(live, key=lambda name: live[name].time(-1), default="")
+        lags_ns = {name: live[ahead].time(-1) - block.time(-1) for name, block in live.items()}
+        behind = {name for name, lag_ns in lags_ns.items() if lag_ns > _allowed_ns(live[name])}
+        lasting, self._behind = sorted(behind & self._behind), behind
+        if not lasting:
+            self._alarms.clear("agreement")
+        elif not self._alarms.stands("agreement"):
+            self._alarms.set(
+                "agreement",
+                f"the times of {', '.join(lasting[:5])} are {lags_ns[lasting[0]] / SECOND:.1f} s "
+                f"behind those of {ahead}, so one event cannot hold both. Check their clocks, and "
+                "the host's.",
+            )
+
+
+def _allowed_ns(block: Block) -> int:
+    return PATIENCE_NS if block.stream.waveform else LONGEST_LAG_NS
