@@ -2,6 +2,7 @@
 
 import logging
 import signal
+import sys
 from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -38,6 +39,9 @@ def run_daemon(
     most = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
     with suppress(ValueError, OSError):
         resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
+
+    # The writer gives up the interpreter at each system call, and cannot wait 5 ms each time.
+    sys.setswitchinterval(0.0005)
 
     async def serve() -> None:
         for number in (signal.SIGTERM, signal.SIGINT):

@@ -56,11 +56,10 @@ def load(path: Path, source_types: SourceTypes) -> Settings:
 
 
 def load_place(path: Path) -> Place:
-    """Read only who records and where to, so that no secret or device is needed."""
+    """Read only who records and where to, so that no secret, device or other key can be amiss."""
     document = read_document(path)
-    others = Settings.model_fields.keys() - Place.model_fields.keys()
     given = document.content if isinstance(document.content, dict) else {}
-    own = {key: value for key, value in given.items() if key.lower() not in others}
+    own = {key: value for key, value in given.items() if key.lower() in Place.model_fields}
     try:
         return Place.model_validate(own, context={"folder": path.absolute().parent})
     except ValidationError as error:

@@ -29,7 +29,7 @@ class SourceSettings(Section):
         return None
 
 
-def _ratio(typed: Any) -> tuple[float, float]:
+def parse_ratio(typed: Any) -> tuple[float, float]:
     sides = re.split(r"[/:]", typed) if isinstance(typed, str) else []
     if len(sides) == 2:
         primary, secondary = map(parse_quantity, sides)
@@ -48,7 +48,7 @@ class ChannelSettings(Section):
     scale: float | None = None
     offset: float = 0.0
     phase: Annotated[Text, Field(max_length=2)] = ""
-    ratio: Annotated[tuple[float, float], PlainValidator(_ratio)] = (1.0, 1.0)
+    ratio: Annotated[tuple[float, float], PlainValidator(parse_ratio)] = (1.0, 1.0)
     values: Word[Literal["primary", "secondary"]] = "primary"
 
     @field_validator("scale")

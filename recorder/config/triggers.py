@@ -20,7 +20,7 @@ from recorder.config.fields import (
     Text,
     Word,
 )
-from recorder.config.sources import _ratio
+from recorder.config.sources import parse_ratio
 from recorder.engine.cycles import KINDS
 from recorder.engine.thresholds import Terms
 from recorder.engine.triggers import (
@@ -102,7 +102,7 @@ class TriggerSettings(MeasureSettings):
     reference: Text | None = None
     nominal: Measured | None = None
     values: Word[Literal["primary", "secondary"]] | None = None
-    ratio: Annotated[tuple[float, float], PlainValidator(_ratio)] | None = None
+    ratio: Annotated[tuple[float, float], PlainValidator(parse_ratio)] | None = None
     record: Annotated[OwnRecord | None, BeforeValidator(_switch)] = OwnRecord()
 
     @property

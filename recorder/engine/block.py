@@ -29,6 +29,8 @@ class Stream:
     keeps_names: bool = False
     #: True where each sample is a state that holds until the next, as in GOOSE.
     events: bool = False
+    #: True for measures of another stream. One that is undefined is not a lost sample.
+    derived: bool = False
     #: The status channels that only tell of the others' quality. A trigger's glob passes them by.
     flags: frozenset[str] = frozenset()
 

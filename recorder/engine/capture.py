@@ -113,10 +113,13 @@ class Capture:
         until_ns = min(until_ns, self.end_ns)
         if until_ns < self.trigger_ns:
             return []
+        # A silent stream keeps its channels in the file, since it may return; an ended one cannot.
         waiting = {
             t.ring: t.derived
             for t in tracks
-            if t.ring not in self._taken and self._windows.records(t.stream.source)
+            if t.ring not in self._taken
+            and self._windows.records(t.stream.source)
+            and (not t.ended or self._heard([t.ring], self.end_ns))
         }
         orders: list[FileOrder] = []
         for rings in self._new_files(list(waiting), until_ns):
@@ -129,15 +132,14 @@ class Capture:
         self.read_ns = max(self.read_ns, until_ns)
         return orders
 
+    def _heard(self, rings: list[Ring], until_ns: int) -> bool:
+        return any(r.index_at(self.start_ns) < r.index_at(until_ns + 1) for r in rings)
+
     def _new_files(self, waiting: list[Ring], until_ns: int) -> list[list[Ring]]:
         """Group the streams that have samples by now. States go with the first waveforms."""
-
-        def heard(rings: list[Ring]) -> bool:
-            return any(r.index_at(self.start_ns) < r.index_at(until_ns + 1) for r in rings)
-
         sampled = (ring for ring in waiting if not ring.stream.events)
-        files = list(filter(heard, group_by_axis(sampled, self.trigger_ns)))
-        states = [ring for ring in waiting if ring.stream.events and heard([ring])]
+        files = [f for f in group_by_axis(sampled, self.trigger_ns) if self._heard(f, until_ns)]
+        states = [ring for ring in waiting if ring.stream.events and self._heard([ring], until_ns)]
         host = next((f for f in files if f[0].stream.waveform and f[0].newest.grid), None)
         if host and states:
             host[:] = [ring for ring in waiting if ring in host or ring in states]

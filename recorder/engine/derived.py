@@ -40,6 +40,7 @@ class Derived:
             stream.frequency_hz,
             f"measures computed from {stream.source}",
             keeps_names=True,
+            derived=True,
         )
         self._a = np.array([channel.a for channel in self.stream.analog])
         self._b = np.array([channel.b for channel in self.stream.analog])

@@ -61,6 +61,10 @@ class Meter:
             samples += self._b
         if block.unusable is not None:
             samples[block.unusable.T[self.columns]] = np.nan
+        if block.grid and self._measure.unit == "Hz":
+            # A converter's true rate is learnt as it runs, and differs from the first block's.
+            drift = float(block.grid.rate_hz) / self._nominal_hz / self._per_cycle
+            return self._compute(block.index, samples) * drift
         if block.grid or self._measure is VALUE:
             return self._compute(block.index, samples)
         return self._read_uneven(block.times(), samples)

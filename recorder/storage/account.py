@@ -193,6 +193,10 @@ class Account:
 def cause_in_words(cause: Cause) -> str:
     if cause.condition in ("manual", "command", "group"):
         return f"{cause.condition} trigger, from {cause.channel}"
+    if cause.condition == "every":
+        return f"periodic trigger {cause.trigger}"
+    if cause.condition in ("all", "any"):
+        return f"trigger {cause.trigger}, on {cause.channel}"
     if cause.condition not in _CONDITION_WORDS:
         return f"trigger {cause.trigger}, {cause.channel} became {cause.value:g}"
     return (

@@ -58,6 +58,7 @@ def opening_line(site: Site, filing: Filing, layout: Layout, head_bytes: int) ->
                     "frequency_hz": stream.frequency_hz,
                     "about": stream.about,
                     "simulated": stream.simulated,
+                    "derived": stream.derived,
                     "keeps_names": stream.keeps_names,
                 }
                 for stream in layout.streams

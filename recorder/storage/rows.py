@@ -113,6 +113,8 @@ class RowAssembler:
             self._account(member, missing)
 
     def _account(self, member: int, missing: NDArray[np.bool_]) -> None:
+        if self._layout.streams[member].derived:
+            return
         self.missing_samples += int(missing.sum())
         edges = np.flatnonzero(np.diff(missing, prepend=False, append=False)) + self.rows
         for start, stop in edges.reshape(-1, 2).tolist():

@@ -170,3 +170,11 @@ def test_sources_that_disagree_on_the_time_raise_an_alarm(tmp_path, host_s):
     assert [alarm[:48] for alarm in alarms] == [
         "the times of a are 37.0 s behind those of b, so "
     ] * bool(host_s)
+
+
+def test_status_reaches_the_daemon_while_its_file_has_a_typo(tmp_path, start):
+    config = rig.configure(tmp_path)
+    daemon = rig.launch(start, config)
+    edit(config, bogus=1)
+    daemon.expect("is not loaded")
+    assert "bogus: unknown key" in site.command("status", config).stdout

@@ -1,5 +1,7 @@
 """Chatter, commands, new settings, and streams of states."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -156,3 +158,11 @@ def test_muted_rows_fire_nothing_and_a_flag_fires_only_by_its_name():
     assert run(states(5, (2, True, 0), muted=True), trip=TRIP).files == []
     assert run(states(5), trip=TRIP).files == []
     assert len(run(states(5), lost=TRIP | {"channels": "breaker.expired"}).files) == 1
+
+
+def test_stream_that_was_replaced_adds_no_empty_channels_to_the_next_event():
+    ghost = [replace(block, index=block.index + 86400 * RATE) for block in blocks(level(0.5))]
+    stream = blocks(pulses(4, 0.6), cuts=[3000])
+    order = {id(block): n for n, block in enumerate(ghost + stream)}
+    [file] = run(ghost[-1:] + stream, arrival=lambda block: order.get(id(block), 0), t=ABOVE).files
+    assert [each.source for each in file.end.layout.streams] == ["bay"]

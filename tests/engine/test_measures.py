@@ -1,8 +1,12 @@
+from dataclasses import replace
+from fractions import Fraction
+
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from recorder.engine.block import Grid
 from recorder.engine.measures import MEASURES
 from recorder.engine.meter import Meter
 from tests.engine.bench import blocks, relabelled
@@ -57,3 +61,11 @@ def test_frequency_does_not_depend_on_blocks(cuts, hole):
     wave[hole[0] : sum(hole)] = np.nan
     whole = measured("frequency", wave, cuts=[])
     assert measured("frequency", wave, cuts=cuts) == pytest.approx(whole, abs=1e-7, nan_ok=True)
+
+
+def test_frequency_follows_a_sample_rate_that_is_corrected():
+    first, second = blocks(1000 * np.sin(2 * np.pi * np.arange(4000) / 80), cuts=[2000])
+    meter = Meter(MEASURES["frequency"], first.stream, [0], first)
+    meter.read(first)
+    corrected = replace(second, timing=Grid(Fraction(4004)))
+    assert meter.read(corrected) == pytest.approx(50.05, abs=1e-4)
