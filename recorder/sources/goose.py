@@ -1,41 +1,36 @@
 """Source `type: goose`: the states that one IEC 61850 GOOSE control block publishes."""
 
 import logging
-from collections import Counter, deque
+from collections import deque
 from dataclasses import replace
 from typing import Any
 
 from recorder.engine.block import Block
 from recorder.protocols.goose import Message
 from recorder.protocols.goose_points import numbered
-from recorder.sources.base import Source, Surroundings
+from recorder.sources.base import Surroundings
 from recorder.sources.goose_dataset import GooseDataset
 from recorder.sources.goose_receiver import Receiver
 from recorder.sources.goose_settings import GooseSettings
+from recorder.sources.tapped import TappedSource
 from recorder.timing import SECOND
-
-log = logging.getLogger(__name__)
 
 COUNTS = ("frames", "lost", "duplicates", "late", "changes", "restarts", "expiries", "ignored")
 
 #: A quiet publisher repeats itself every second or every few.
 _UNHEARD_NS = 10 * SECOND
 _MOST_LISTED = 20
-#: Of a publisher that keeps misbehaving, only so many notes a minute are logged.
-_MOST_LOGGED = 10
 #: No device restarts this often in this time: two are taking turns.
 _RESTARTS, _RESTARTS_NS = 4, 20 * SECOND
 
 Publisher = tuple[int, bool]  # the APPID, and whether it is simulated
 
 
-class GooseSource(Source[GooseSettings]):
+class GooseSource(TappedSource[GooseSettings]):
     Settings = GooseSettings
 
     def __init__(self, name: str, settings: GooseSettings, surroundings: Surroundings) -> None:
         super().__init__(name, settings, surroundings)
-        self._network, self._alarms = surroundings.network, surroundings.alarms
-        self._taps = list(dict.fromkeys(map(self._network.tap, dict.fromkeys(settings.interface))))
         self._receiver = Receiver(
             self._dataset, settings.time == "stamp", surroundings.calendar, self._network.stamping
         )
@@ -44,7 +39,6 @@ class GooseSource(Source[GooseSettings]):
         self._rivals: dict[Publisher, int] = {}
         self._restarts_ns: deque[int] = deque(maxlen=_RESTARTS)
         self._arrived_ns, self._listed_ns = 0, self._network.elapsed_ns
-        self._logged: Counter[int] = Counter()
 
     def poll(self) -> list[Block]:
         receiver, settings = self._receiver, self.settings
@@ -70,14 +64,6 @@ class GooseSource(Source[GooseSettings]):
         else:
             self._receiver.finish(self._present_ns())
         return self._told(self._receiver.blocks())
-
-    async def close(self) -> None:
-        for tap in self._taps:
-            self._network.untap(tap)
-
-    @property
-    def exhausted(self) -> bool:
-        return self._network.exhausted
 
     def status(self) -> dict[str, Any]:
         state, counts = self._receiver.state, self._receiver.counts + self._receiver.order.counts
@@ -121,8 +107,8 @@ class GooseSource(Source[GooseSettings]):
     def _feed(self, message: Message) -> None:
         receiver = self._receiver
         if receiver.state is None:
-            reference, count = message.gocb_ref, len(message.values)
-            log.info('%s: GOOSE "%s" with %d values', self.name, reference, count)
+            count = len(message.values)
+            self._log(logging.INFO, f'GOOSE "{message.gocb_ref}" with {count} values')
         restarts = receiver.counts["restarts"]
         receiver.feed(message)
         if receiver.counts["restarts"] > restarts:
@@ -134,18 +120,15 @@ class GooseSource(Source[GooseSettings]):
         if settings.channels and not why:
             pairs = zip(settings.points, points, strict=True)
             points = [replace(listed, kind=sent.kind) for listed, sent in pairs]
-        keys = "`channels`" if settings.conf_rev is None else "`channels` and `conf_rev`"
-        remedy = f"bring {settings.scl.name if settings.scl else keys} up to date"
-        self._alarm(
-            "dataset", why and f"has {why}. Its values are recorded as D1, D2 and so on; {remedy}."
-        )
+        outcome = f"Its values are recorded as D1, D2 and so on; {settings.remedy}."
+        self._report("dataset", why and f"has {why}. {outcome}")
         return settings.dataset(self.name, self.surroundings.frequency_hz, points)
 
     def _look_after(self, present_ns: int) -> None:
         state, restarts_ns = self._receiver.state, self._restarts_ns
         assert state is not None and self._followed is not None  # noqa: PT018
-        self._alarm("silent", state.expired and "has stopped: its timeAllowedToLive has run out.")
-        self._alarm("commissioning", state.message.nds_com and "says that it needs commissioning.")
+        self._report("silent", state.expired and "has stopped: its timeAllowedToLive has run out.")
+        self._report("commissioning", state.message.nds_com and "says that it needs commissioning.")
         self._rivals = {key: until for key, until in self._rivals.items() if until >= present_ns}
         twins = [appid for appid, simulated in self._rivals if simulated == self._followed[1]]
         why = None
@@ -156,21 +139,17 @@ class GooseSource(Source[GooseSettings]):
             )
         elif len(restarts_ns) == _RESTARTS and present_ns - restarts_ns[0] < _RESTARTS_NS:
             why = "keeps restarting, as if it had two publishers. Give each a name of its own."
-        self._alarm("twins", why)
+        self._report("twins", why)
 
     def _told(self, blocks: list[Block]) -> list[Block]:
         for note in (note for block in blocks for note in block.notes):
-            minute = self._network.elapsed_ns // (60 * SECOND)
-            self._logged = Counter({minute: self._logged[minute] + 1})
-            if self._logged[minute] <= _MOST_LOGGED:
-                log.warning("%s: %s", self.name, note)
+            self._log(logging.WARNING, note)
         return blocks
 
-    def _alarm(self, kind: str, message: str | bool | None) -> None:
+    def _report(self, kind: str, message: str | bool | None) -> None:
         """Raise an alarm about the stream, or clear it if there is no message."""
         if message:
-            text = f'{self.name}: GOOSE "{self.settings.gocb_ref}" {message}'
-            self._alarms.set(f"{self.name}.{kind}", text)
+            self._alarm(kind, f'GOOSE "{self.settings.gocb_ref}" {message}')
         else:
             self._alarms.clear(f"{self.name}.{kind}")
 
@@ -185,4 +164,4 @@ class GooseSource(Source[GooseSettings]):
         others = f"Heard there: {listed}." if heard else "No GOOSE is heard there at all."
         how = " as simulated" if self.settings.simulated else ""
         where = " or ".join(tap.name for tap in self._taps)
-        self._alarm("silent", f"is not heard{how} on {where}. {others}")
+        self._report("silent", f"is not heard{how} on {where}. {others}")

@@ -8,21 +8,19 @@ from pydantic import BeforeValidator, Field, model_validator
 
 from recorder.comtrade.model import DataType
 from recorder.config.fields import (
-    ExistingFile,
     KeyProblem,
     OneOrMore,
     Section,
     Text,
-    WholeNumber,
     Word,
 )
 from recorder.config.scl import control_block, substation_of
-from recorder.config.sources import SourceSettings
 from recorder.engine.block import Stream
 from recorder.protocols.goose import Kind, Message
 from recorder.protocols.goose_points import Point, why_unfit
 from recorder.protocols.scl import GooseBlock
 from recorder.sources.goose_dataset import GooseDataset
+from recorder.sources.tapped import TappedSettings
 
 
 class PointSettings(Section):
@@ -48,15 +46,10 @@ def _bare_name(typed: Any) -> Any:
     return typed if isinstance(typed, dict) else {"name": typed}
 
 
-class GooseSettings(SourceSettings):
-    interface: OneOrMore[Text]
+class GooseSettings(TappedSettings):
     gocb_ref: Text
-    appid: Annotated[WholeNumber, Field(le=0xFFFF)] | None = None
     channels: OneOrMore[Annotated[PointSettings, BeforeValidator(_bare_name)]] | None = None
-    conf_rev: Annotated[WholeNumber, Field(lt=2**32)] | None = None
-    scl: ExistingFile | None = None
     time: Word[Literal["stamp", "arrival"]] = "stamp"
-    simulated: bool = False
     trigger_on_test: bool = False
 
     @model_validator(mode="after")

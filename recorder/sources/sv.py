@@ -8,40 +8,32 @@ import numpy as np
 from pydantic import AfterValidator, Field, model_validator
 
 from recorder.comtrade.model import DataType
-from recorder.config.fields import ExistingFile, Hertz, OneOrMore, Text, WholeNumber, Word
+from recorder.config.fields import Hertz, OneOrMore, Text, Word
 from recorder.config.scl import control_block, substation_of
-from recorder.config.sources import ChannelSettings, SourceSettings, distinct_names
+from recorder.config.sources import ChannelSettings, distinct_names
 from recorder.engine.block import Block, Stream
 from recorder.protocols.scl import STANDARD_SCALES, SvBlock, SvChannel
 from recorder.protocols.sv import StreamHeader
 from recorder.protocols.sv_batch import ARRIVAL, CONF_REV, Samples
 from recorder.protocols.sv_rate import declared_rate
-from recorder.sources.base import Source, Surroundings
+from recorder.sources.base import Surroundings
 from recorder.sources.sv_dataset import Dataset, le_channels, unknown_channels
 from recorder.sources.sv_receiver import Receiver
+from recorder.sources.tapped import TappedSettings, TappedSource
 from recorder.timing import MILLISECOND, SECOND
-
-log = logging.getLogger(__name__)
 
 _SILENT_NS = 500 * MILLISECOND
 _CHANGE_OVER_NS = 200 * MILLISECOND
 _UNHEARD_NS = 2 * SECOND
 _MOST_LISTED = 20
-#: Of a stream that keeps changing, only so many changes a minute are logged.
-_MOST_LOGGED = 10
 
 
-class SvSettings(SourceSettings):
-    interface: OneOrMore[Text]
+class SvSettings(TappedSettings):
     sv_id: Text
-    appid: Annotated[WholeNumber, Field(le=0xFFFF)] | None = None
     rate: Annotated[Hertz, Field(ge=50, le=1_000_000, multiple_of=1)] | None = None
-    simulated: bool = False
     channels: Annotated[OneOrMore[ChannelSettings], AfterValidator(distinct_names)] | None = None
     format: Word[Literal["int32", "float32"]] = "int32"
     quality: bool = True
-    conf_rev: Annotated[WholeNumber, Field(lt=2**32)] | None = None
-    scl: ExistingFile | None = None
 
     @model_validator(mode="after")
     def _from_scl(self) -> Self:
@@ -101,15 +93,11 @@ def _listed(channel: SvChannel) -> ChannelSettings:
     )
 
 
-class SvSource(Source[SvSettings]):
+class SvSource(TappedSource[SvSettings]):
     Settings = SvSettings
 
     def __init__(self, name: str, settings: SvSettings, surroundings: Surroundings) -> None:
         super().__init__(name, settings, surroundings)
-        self._network, self._alarms = surroundings.network, surroundings.alarms
-        self._taps = list(
-            {self._network.tap(name): None for name in dict.fromkeys(settings.interface)}
-        )
         self._header: StreamHeader | None = None
         self._receiver: Receiver | None = None
         self._bare_bytes: int | None = None  # the size of a stream that its settings do not fit
@@ -118,7 +106,6 @@ class SvSource(Source[SvSettings]):
         self._state = "waiting"
         self._heard_ns = self._listed_ns = 0
         self._announced: Stream | None = None
-        self._logged: Counter[int] = Counter()
 
     def poll(self) -> list[Block]:
         now_ns, offers = self._network.elapsed_ns, self._offers()
@@ -144,14 +131,6 @@ class SvSource(Source[SvSettings]):
         if self._receiver.undecided:
             self._warn_no_rate()
         return self._told(blocks)
-
-    async def close(self) -> None:
-        for tap in self._taps:
-            self._network.untap(tap)
-
-    @property
-    def exhausted(self) -> bool:
-        return self._network.exhausted
 
     def status(self) -> dict[str, Any]:
         timeline = self._receiver and self._receiver.timeline
@@ -247,13 +226,10 @@ class SvSource(Source[SvSettings]):
         if why is None:
             self._alarms.clear(f"{self.name}.dataset")
         else:
-            remedy = "describe it under `channels`"
-            remedy += "" if settings.conf_rev is None else " and `conf_rev`"
-            remedy = f"bring {settings.scl.name} up to date" if settings.scl else remedy
             self._alarm(
                 "dataset",
                 f'stream "{settings.sv_id}" has {why}. It is recorded as bare counts CH1, CH2 '
-                f"and so on; {remedy}.",
+                f"and so on; {settings.remedy}.",
             )
         return self._bare_bytes != before
 
@@ -274,15 +250,6 @@ class SvSource(Source[SvSettings]):
             for note in block.notes:
                 self._log(logging.WARNING, note)
         return blocks
-
-    def _log(self, level: int, message: str) -> None:
-        minute = self._network.elapsed_ns // (60 * SECOND)
-        self._logged = Counter({minute: self._logged[minute] + 1})
-        if self._logged[minute] <= _MOST_LOGGED:
-            log.log(level, "%s: %s", self.name, message)
-
-    def _alarm(self, kind: str, message: str) -> None:
-        self._alarms.set(f"{self.name}.{kind}", f"{self.name}: {message}")
 
     def _warn_no_rate(self) -> None:
         self._alarm("rate", f'stream "{self.settings.sv_id}" does not show its rate. Set `rate`.')

@@ -14,7 +14,7 @@ from recorder.discover import configuration
 from recorder.errors import RecorderError
 from recorder.sources import source_types
 from tests import goose_wire as gw
-from tests import needs, scl_files, site, wire
+from tests import needs, pmu_wire, scl_files, site, wire
 
 
 @pytest.fixture
@@ -196,6 +196,22 @@ def test_real_pmus_get_their_addresses(tmp_path, discover, name, idcode, url):
     outcome = recorded(tmp_path, capture)
     assert [record.message["kind"] for record in outcome.records] == ["archive"]
     assert outcome.status["alarms"] == []
+
+
+def test_pmu_that_sends_unasked_is_listened_for_and_gives_the_frequency(discover):
+    pmu = pmu_wire.Pmu()
+    told = discover(pmu.packets([pmu.cfg2(), *map(pmu.data, range(60))]))
+    assert told["yaml"]["sources"] == {
+        "pmu7": {"type": "pmu", "idcode": "7", "listen": "udp://0.0.0.0:50000"}
+    }
+    assert (told["frequency"], told["streams"][0]["rate"]) == (50, 50)
+
+
+def test_pmu_whose_configuration_was_not_captured_gets_a_source_and_a_warning(discover):
+    pmu = pmu_wire.Pmu()
+    told = discover(pmu.packets(map(pmu.data, range(60))))
+    assert list(told["settings"].sources) == ["pmu7"]
+    assert "Capture from before the connection" in told["warnings"][0]
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,6 @@
 """Finds the control blocks of a file, and joins each to its address and its dataset."""
 
+import gc
 import re
 from collections import Counter
 from collections.abc import Iterator
@@ -35,10 +36,16 @@ class _Control:
 
 
 def parse(data: bytes) -> Substation:
-    reader = _Reader()
-    for section in sections(data):
-        reader.read(section)
-    return reader.substation()
+    # The tree has no cycles, and searching it for them would take two thirds of the time.
+    reader, collecting = _Reader(), gc.isenabled()
+    gc.disable()
+    try:
+        for section in sections(data):
+            reader.read(section)
+        return reader.substation()
+    finally:
+        if collecting:
+            gc.enable()
 
 
 class _Reader:
