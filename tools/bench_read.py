@@ -3,7 +3,8 @@
     python tools/bench_read.py [--samples N]
 
 The record has 8 analog and 16 status channels. Each figure is the best of several runs in a fresh
-process. Memory is what the process grew by at its peak. Ends with status 1 if a target is missed.
+process. `comtraderecord` is timed too if it is installed, with pandas.
+Memory is what the process grew by at its peak. Ends with status 1 if a target is missed.
 """
 
 import argparse
@@ -14,6 +15,8 @@ import tempfile
 import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import redirect_stdout
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -63,6 +66,15 @@ def with_comtrade(path: Path) -> Any:
     return peer.load(str(path), use_numpy_arrays=True, use_double_precision=True).analog[0]
 
 
+def with_comtraderecord(path: Path) -> Any:
+    """The fastest ASCII reader found on PyPI. It scales a channel only when asked."""
+    from comtraderecord.pyComtrade import ComtradeFile
+
+    with redirect_stdout(None):
+        record = ComtradeFile(str(path))
+        return [record.getAnalogData(n + 1) for n in range(ANALOG)][0]  # noqa: RUF015
+
+
 def with_numpy(path: Path) -> Any:
     rows = np.fromfile(path.with_suffix(".dat"), f"<u4,<u4,({ANALOG},)<i2,<u2")
     return (rows["f2"] * np.full(ANALOG, FACTOR) + np.zeros(ANALOG))[:, 0]
@@ -89,7 +101,7 @@ def measure(reader: Callable[[Path], Any], path: Path, samples: int) -> tuple[fl
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         seconds, memory, checksum = pool.submit(timed, reader, path).result()
     name = reader.__name__.removeprefix("with_")
-    print(f"{path.stem:<7} {name:<11} {samples:>10,} {seconds:>9.4f} {memory:>7.0f}", flush=True)
+    print(f"{path.stem:<7} {name:<14} {samples:>10,} {seconds:>9.4f} {memory:>7.0f}", flush=True)
     return seconds, memory, checksum
 
 
@@ -97,7 +109,7 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("--samples", type=int, default=480_000)
     samples = parser.parse_args().samples
-    print(f"{'type':<7} {'reader':<11} {'samples':>10} {'seconds':>9} {'MB':>7}")
+    print(f"{'type':<7} {'reader':<14} {'samples':>10} {'seconds':>9} {'MB':>7}")
     # Each target: what is compared, the ratio, and the least and most that it may be.
     targets = []
     with tempfile.TemporaryDirectory() as folder:
@@ -112,6 +124,11 @@ def main() -> int:
             if kind is DataType.BINARY:
                 bare = measure(with_numpy, path, samples)[0]
                 targets.append((f"{kind} time over bare numpy", seconds / bare, 0, 2))
+            elif find_spec("comtraderecord"):
+                fastest, _, their_checksum = measure(with_comtraderecord, path, samples)
+                if not np.isclose(checksum, their_checksum, rtol=1e-6):
+                    sys.exit(f"{kind}: comtraderecord gives other values")
+                targets.append((f"{kind} speed over comtraderecord", fastest / seconds, 1, np.inf))
             make_record(path, kind, 10 * samples)
             longer, larger, _ = measure(with_recorder, path, 10 * samples)
             targets.append((f"{kind} time at ten times the size", longer / seconds, 0, 15))

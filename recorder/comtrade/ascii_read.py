@@ -10,7 +10,6 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 from recorder.comtrade.binary import MISSING_STAMP
@@ -151,26 +150,26 @@ def parse_integers(block: bytes, analog: int, status: int) -> Table | None:
         block = packed
     # The zeros let every field be loaded as the 16 bytes that end with it.
     data = np.frombuffer(bytes(16) + block, np.uint8)
-    line_ends = data == _LF
-    rows, columns = int(np.count_nonzero(line_ends)), 2 + analog + status
-    ends: NDArray[np.intp] = np.flatnonzero(line_ends | (data == _COMMA))
-    if len(ends) != rows * columns:
+    line_end = np.flatnonzero(data == _LF)
+    rows, tail = len(line_end), 2 * status
+    # Each state takes two bytes, so they are found from the line's end, with no search for commas.
+    last_end = line_end - (data[line_end - 1] == _CR) - tail
+    if not rows or last_end[0] < 16 or (last_end[1:] <= line_end[:-1]).any():
         return None
-    ends = ends.reshape(rows, columns)
-    line_end = ends[:, -1].copy()
-    if (data[line_end] != _LF).any():
-        return None
-    ends[:, -1] -= data[line_end - 1] == _CR
-
+    separators = data == _COMMA
     states = np.empty((rows, 0), np.uint16)
     if status:
-        if (ends[:, -1] - ends[:, 1 + analog] != 2 * status).any():
-            return None
-        states = sliding_window_view(data, 2 * status)[ends[:, 1 + analog]].view("<u2")
+        states = _windows(data, tail)[last_end].view("<u2").reshape(rows, status)
         if (states & 0xFEFF != int.from_bytes(b",0", "little")).any():
             return None
-
-    ends = np.ascontiguousarray(ends[:, : 2 + analog].T)
+        _windows(separators, tail)[last_end] = np.void(tail)
+    separators[last_end] = True
+    ends: NDArray[np.intp] = np.flatnonzero(separators)
+    if len(ends) != rows * (2 + analog):
+        return None
+    ends = np.ascontiguousarray(ends.reshape(rows, 2 + analog).T)
+    if (ends[-1] != last_end).any():
+        return None
     starts = np.empty_like(ends)
     starts[1:] = ends[:-1] + 1
     starts[0, 0], starts[0, 1:] = 16, line_end[:-1] + 1
@@ -181,6 +180,11 @@ def parse_integers(block: bytes, analog: int, status: int) -> Table | None:
     stamps = np.where(null[1], np.nan, values[1])
     raw = np.ascontiguousarray(_narrowed(values[2:]).T)
     return Table(values[0].copy(), stamps, raw, np.ascontiguousarray(null[2:].T), states > 0x30FF)
+
+
+def _windows(array: NDArray[Any], size: int) -> NDArray[np.void]:
+    """Return the `size` bytes from each position as one item, which numpy copies fastest."""
+    return np.ndarray((len(array) - size + 1,), f"V{size}", array, strides=(1,))
 
 
 def _digit_runs(text: bytes) -> int:
