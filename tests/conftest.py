@@ -1,7 +1,7 @@
 import os
 
 import pytest
-from hypothesis import HealthCheck, settings
+from hypothesis import HealthCheck, Phase, settings
 
 from recorder.comtrade import validate
 
@@ -11,6 +11,7 @@ settings.register_profile(
     deadline=None,
     database=None,
     max_examples=50,
+    phases=[Phase.explicit, Phase.generate],  # shrinking a long stream takes minutes
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("quick")

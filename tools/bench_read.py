@@ -51,6 +51,7 @@ def make_record(path: Path, data_type: DataType, samples: int) -> None:
         trigger_ns=1_700_000_001 * 10**9,
         data_type=data_type,
         time_code="0",
+        revision=1999 if data_type is DataType.ASCII else 2013,  # all that comtraderecord reads
     )
     status = np.arange(samples)[:, None] // (100 + np.arange(STATUS)) % 2
     write(

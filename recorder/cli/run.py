@@ -102,7 +102,10 @@ def check(config: ConfigPath) -> None:
     unknown = [name for name in settings.sources if name not in streams]
     print(f"{config}: OK. Station {settings.station}, records in {settings.storage.path}")
     for name, source in settings.sources.items():
-        channels = [channel.name for channel in streams[name].analog] if name in streams else []
+        stream = streams.get(name)
+        channels = [channel.name for channel in stream.analog] if stream else []
+        if stream and stream.events:
+            channels += [c.name for c in stream.status if c.name not in stream.flags]
         print(f"source {name} ({source.type}): {' '.join(channels) or 'channels known once heard'}")
     for trigger in settings.engine_triggers():
         watched = [b.channel for stream in streams.values() for b in bind(trigger, stream)]

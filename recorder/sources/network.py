@@ -73,8 +73,6 @@ class Network(ABC):
     exhausted = False
     #: True while more is ready at once.
     hurried = False
-    #: True if a live interface is open, whose frames are lost unless they are read in time.
-    listening = False
     #: The file that stands in for every interface, if there is one.
     capture: Path | None = None
 
@@ -137,7 +135,6 @@ class LiveNetwork(Network):
             if users and interface not in self._rings:
                 self._queues[interface] = self._stamps.queue()
                 self._rings[interface] = PacketRing(interface, users)
-                self.listening = True
         self._stamps.look()
 
     def untap(self, tap: Tap) -> None:

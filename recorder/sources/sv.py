@@ -16,6 +16,7 @@ from recorder.protocols.scl import STANDARD_SCALES, SvBlock, SvChannel
 from recorder.protocols.sv import StreamHeader
 from recorder.protocols.sv_batch import ARRIVAL, CONF_REV, Samples
 from recorder.protocols.sv_rate import declared_rate
+from recorder.protocols.sv_senders import Senders, address
 from recorder.sources.base import Surroundings
 from recorder.sources.sv_dataset import Dataset, le_channels, unknown_channels
 from recorder.sources.sv_receiver import Receiver
@@ -24,6 +25,7 @@ from recorder.timing import MILLISECOND, SECOND
 
 _SILENT_NS = 500 * MILLISECOND
 _CHANGE_OVER_NS = 200 * MILLISECOND
+_ALARM_LASTS_NS = 600 * SECOND
 _UNHEARD_NS = 2 * SECOND
 _MOST_LISTED = 20
 
@@ -104,7 +106,7 @@ class SvSource(TappedSource[SvSettings]):
         self._earlier: Counter[str] = Counter()  # the counts of receivers that were replaced
         self._rivals: dict[StreamHeader, Samples] = {}
         self._state = "waiting"
-        self._heard_ns = self._listed_ns = 0
+        self._heard_ns = self._listed_ns = self._rival_ns = 0
         self._announced: Stream | None = None
 
     def poll(self) -> list[Block]:
@@ -180,7 +182,20 @@ class SvSource(TappedSource[SvSettings]):
         blocks = self._receiver.feed(samples)
         if self._receiver.unplaced and not self._receiver.timeline:
             self._warn_no_rate()
+        if self._receiver.timeline:
+            self._warn_of_rival(self._receiver.timeline.senders)
         return blocks
+
+    def _warn_of_rival(self, senders: Senders) -> None:
+        if senders.rival is not None:
+            self._alarm(
+                "senders",
+                f'two units send "{self.settings.sv_id}" with one APPID. {address(senders.chosen or 0)} '
+                f"is recorded and {address(senders.rival)} is not. Give each an svID of its own.",
+            )
+            senders.rival, self._rival_ns = None, self._heard_ns
+        elif self._heard_ns - self._rival_ns > _ALARM_LASTS_NS:
+            self._alarms.clear(f"{self.name}.senders")
 
     def _consider(self, header: StreamHeader, samples: Samples) -> list[Block]:
         """Change over to a stream of the same svID but another make-up, if ours has given way."""

@@ -300,3 +300,12 @@ def test_convert_asks_for_what_the_capture_does_not_tell(tmp_path):
     )
     assert result.returncode == 0
     assert site.Opened(tmp_path / "out.cff").file.cfg.sample_rates == [[4800, 20]]
+
+
+def test_two_units_with_one_sv_id_and_appid_raise_an_alarm(tmp_path):
+    other = [(t + 9000, f[:11] + b"\x02" + f[12:]) for t, f in Unit().send(FAULT)]
+    outcome = site.record(tmp_path, wire.merged(Unit().send(wire.three_phase(5)), other))
+    assert outcome.records == []
+    assert (
+        "02:00:00:00:00:01 is recorded and 02:00:00:00:00:02 is not" in outcome.status["alarms"][0]
+    )
