@@ -9,6 +9,7 @@ Memory is what the process grew by at its peak. Ends with status 1 if a target i
 
 import argparse
 import multiprocessing
+import os
 import re
 import sys
 import tempfile
@@ -57,6 +58,8 @@ def make_record(path: Path, data_type: DataType, samples: int) -> None:
     write(
         Record.from_counts(config, (30000 * np.sin(angle) + noise).astype(np.int16), status), path
     )
+    if data_type is DataType.ASCII:  # the end-of-file byte would slow comtraderecord tenfold
+        os.truncate(path.with_suffix(".dat"), path.with_suffix(".dat").stat().st_size - 1)
 
 
 def with_recorder(path: Path) -> Any:

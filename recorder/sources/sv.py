@@ -190,8 +190,9 @@ class SvSource(TappedSource[SvSettings]):
         if senders.rival is not None:
             self._alarm(
                 "senders",
-                f'two units send "{self.settings.sv_id}" with one APPID. {address(senders.chosen or 0)} '
-                f"is recorded and {address(senders.rival)} is not. Give each an svID of its own.",
+                f'two units send "{self.settings.sv_id}" with one APPID. '
+                f"{address(senders.chosen or 0)} is recorded and {address(senders.rival)} is not. "
+                "Give each an svID of its own.",
             )
             senders.rival, self._rival_ns = None, self._heard_ns
         elif self._heard_ns - self._rival_ns > _ALARM_LASTS_NS:
