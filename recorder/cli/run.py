@@ -3,7 +3,6 @@
 import logging
 import signal
 import sys
-from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -33,12 +32,6 @@ def run_daemon(
 ) -> None:
     """Run until it ends. With `config`, that file is followed for changes."""
     import asyncio
-    import resource
-
-    # Each source takes a socket and each archived one a file, and the usual limit is 1024.
-    most = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
-    with suppress(ValueError, OSError):
-        resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
 
     # The writer gives up the interpreter at each system call, and cannot wait 5 ms each time.
     sys.setswitchinterval(0.0005)
