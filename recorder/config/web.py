@@ -54,12 +54,17 @@ class WebSettings(Section):
         if self.token is None and not self.listen.host.is_loopback:
             message = f"other computers can reach {self.listen}, so it needs a `token`"
             raise KeyProblem("listen", f"{message}. {_MAKE_ONE}")
-        if self.token and not re.fullmatch(r"[!-~]{16,512}", self.token.get_secret_value()):
+        if self.token is not None and not re.fullmatch(r"[!-~]{16,512}", self.bearer or ""):
             message = "must have 16 to 512 ASCII characters, and no spaces"
             raise KeyProblem("token", f"{message}. {_MAKE_ONE}")
         if self.key_file and not self.cert_file:
             raise KeyProblem("key_file", "needs `cert_file` too.")
         return self
+
+    @property
+    def bearer(self) -> str | None:
+        """The token, without the white space that an editor may have left around it."""
+        return None if self.token is None else self.token.get_secret_value().strip()
 
     @property
     def url(self) -> str:

@@ -42,8 +42,8 @@ async def _serve(settings: WebSettings, root: Path, descriptors: list[int]) -> N
     dismissed = asyncio.Event()
     asyncio.get_running_loop().add_reader(sys.stdin, dismissed.set)
     routes = Station(engine, catalogue).routes()
-    token = settings.token.get_secret_value() if settings.token else None
-    async with serving(listener, Storage(root, catalogue), routes, token, tls_context(settings)):
+    shelf, tls = Storage(root, catalogue), tls_context(settings)
+    async with serving(listener, shelf, routes, settings.bearer, tls):
         with suppress(Refusal):
             await engine.ask("ready")
         await dismissed.wait()

@@ -9,7 +9,7 @@ def _start(*arguments, **options):
     return Process(arguments, **options)
 
 
-@pytest.fixture(scope="package")
+@pytest.fixture(scope="session")
 def station(tmp_path_factory):
     """A running recorder that the tests share, with markup for a name and one record to start."""
     folder = tmp_path_factory.mktemp("station")
@@ -22,7 +22,7 @@ def station(tmp_path_factory):
         running.end()
 
 
-@pytest.fixture(scope="package")
+@pytest.fixture(scope="session")
 def fault(tmp_path_factory):
     """`recorder view` on 20 s with a fault of 2 kA, a spike on IB at 7 s and a gap from 12 s."""
     path = tmp_path_factory.mktemp("fault") / "Žďár fault.cfg"

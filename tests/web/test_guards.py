@@ -110,7 +110,8 @@ def test_token_is_needed_for_all_but_the_bare_page_and_health_over_tls(tmp_path,
     files = "-addext subjectAltName=IP:127.0.0.1 -keyout key.pem -out cert.pem"
     command = [needs.program("openssl"), *request.split(), *files.split()]
     subprocess.run(command, cwd=tmp_path, check=True, capture_output=True)
-    web = {"token": TOKEN, "cert_file": "cert.pem", "key_file": "key.pem"}
+    (tmp_path / "token.txt").write_text(f"\ufeff{TOKEN} \r\n \r\n", "utf-8")
+    web = {"token": {"file": "token.txt"}, "cert_file": "cert.pem", "key_file": "key.pem"}
     daemon = served.recorder(start, tmp_path, web)
     trust = ssl.create_default_context(cafile=tmp_path / "cert.pem")
     connection = http.client.HTTPSConnection("127.0.0.1", daemon.port, context=trust, timeout=60)
@@ -128,6 +129,6 @@ def test_token_is_needed_for_all_but_the_bare_page_and_health_over_tls(tmp_path,
     assert status("/api/status", f"Bearer {TOKEN}") == status("/") == status("/healthz") == 200
     connection.close()
     with pytest.raises((OSError, http.client.HTTPException)):
-        daemon.ask("/api/status")
+        daemon.ask("/api/status", headers={})
     daemon.end()
     assert TOKEN not in "".join(daemon.process.lines)

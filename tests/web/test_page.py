@@ -137,6 +137,12 @@ def test_list_is_filtered_and_every_view_fits_a_phone(station, visit):
     assert drawn(page) == [-200, 200]
     page.touchscreen.tap(*point(page, 0.4))
     assert float(page.get_by_label("Time of cursor T1").input_value()) == pytest.approx(-40, abs=3)
+    touch = page.context.new_cdp_session(page)
+    for kind, *shares in (("Start", 0.55), ("Move", 0.7), ("Move", 0.9), ("End",)):
+        points = [dict(zip("xy", point(page, share), strict=True)) for share in shares]
+        touch.send("Input.dispatchTouchEvent", {"type": f"touch{kind}", "touchPoints": points})
+    expect(page.locator("#range")).not_to_contain_text("200 ms")
+    assert drawn(page) == pytest.approx([20, 160], abs=4)
     assert fits(page)
 
 
@@ -159,6 +165,8 @@ def test_zoom_is_linked_and_the_cursors_read_values_and_differences(fault, visit
     expect(currents).to_contain_text("IA" + "0.122" + "2.828" + "2.706")
     button(page, "RMS").click()
     expect(currents).to_contain_text("IA" + "0.100" + "2.000" + "1.900")
+    drag(page, (45 - start) / (stop - start), (80 - start) / (stop - start))
+    assert float(page.get_by_label("Time of cursor T2").input_value()) == pytest.approx(80, abs=1)
 
     button(page, "Channels").click()
     page.get_by_label("IA, IB, IC").uncheck()

@@ -63,7 +63,7 @@ function signIn(complaint) {
     main,
     h("form.card.sign-in", { onsubmit },
       h("h1", null, "Sign in"),
-      h("p.faint", null, "The token is set under ", h("code", null, "web"), " in the recorder's configuration."),
+      h("p.faint", null, "The token is in the recorder's configuration, as ", h("code", null, "web.token"), "."),
       complaint && h("div", { role: "alert" }, problem(complaint)),
       h("input", { hidden: true, autocomplete: "username", value: "recorder" }), // for password managers
       h("label.field", null, "Token", field),

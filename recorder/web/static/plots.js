@@ -6,6 +6,8 @@ import { fill, h, keyed, problem, refresh, table } from "./dom.js";
 import { followPointer } from "./gestures.js";
 import { NONE, largestOf, scaleFor } from "./words.js";
 
+const LEAST_CYCLE_PIXELS = 8;
+
 export class Plots {
   element = h("div.panels", { tabindex: 0, role: "group", "aria-label": "Plots", "aria-describedby": "keys" });
   trouble = h("div", { role: "alert" });
@@ -63,9 +65,13 @@ export class Plots {
     const { scope, file, channels } = this;
     const [from, to] = scope.view;
     scope.pixels = Math.max((this.#shown[0]?.host.clientWidth ?? 0) - 72, 100);
-    const pixels = Math.min(Math.round(scope.pixels * devicePixelRatio), 4000);
+    // Cycles too narrow to tell apart would paint over each other. A column for each gives their envelope.
+    const cycles = Math.floor((scope.span * scope.waveHz) / 1.05);
+    const crowded = cycles > scope.pixels / LEAST_CYCLE_PIXELS;
+    const pixels = Math.min(Math.round(scope.pixels * devicePixelRatio), crowded ? cycles : Infinity, 4000);
     this.element.ariaBusy = "true";
     const answer = await get("api/record/traces", { file, from, to, pixels, ...channels }, this.signal);
+    if (!answer.exact) answer.times = answer.times.map((start) => start + (to - from) / pixels / 2);
     for (const { panel, title, chart } of this.#shown) {
       chart.show(answer, scope.view);
       if (panel) refresh(title, panel.title, h("span.faint", null, ` ${chart.scale.unit}`));

@@ -14,6 +14,9 @@ export class Scope extends EventTarget {
     this.triggered = trigger_at >= 0 && trigger_at <= duration;
     this.origin = this.triggered ? trigger_at : 0;
     this.interval = Math.min(this.length / Math.max(samples - 1, 1), ...record.rates.map((hz) => 1 / hz));
+    const hz = summary.frequency || record.frequency;
+    /** The frequency of the waveforms, or 0 if the record is too coarse to hold any. */
+    this.waveHz = samples > LEAST_SAMPLES * hz * duration ? hz : 0;
     this.suggested = suggested.to > suggested.from ? [suggested.from, suggested.to] : [0, this.length];
     this.view = this.suggested;
     const first = { inception: summary.inception, duration: summary.duration ?? summary.duration_at_least };
