@@ -19,7 +19,7 @@ class Chart {
     const settings = {
       width: host.clientWidth || 300,
       height,
-      padding: [8, 14, 0, 0],
+      padding: [8, 22, 0, 0],
       legend: { show: false },
       cursor: { show: false },
       select: { show: false },

@@ -86,7 +86,8 @@ function overview({ sources, clock, storage, delivery }, last) {
   const lost = all.reduce((sum, each) => sum + each.lost, 0);
   const lamp = (tone, text) => [h("span", { class: `lamp ${tone}` }), text];
   const time = clock.synchronised ? `${clock.holdover ? "Holdover" : "Within"} ${duration(clock.error)}` : "Not synchronised";
-  const room = storage.full ? "bad" : storage.used_percent >= 90 ? "warn" : "good";
+  // Storage that overwrites its oldest records is meant to stand at 100 %.
+  const room = storage.full ? "bad" : "good";
   const kept = [storage.events && counted(storage.events.count, "event"), `${size(storage.free_bytes)} free`];
   const fault = last?.summary?.fault;
   return [

@@ -64,7 +64,7 @@ export class Plots {
   async #loadTraces() {
     const { scope, file, channels } = this;
     const [from, to] = scope.view;
-    scope.pixels = Math.max((this.#shown[0]?.host.clientWidth ?? 0) - 72, 100);
+    scope.pixels = Math.max((this.#shown[0]?.host.clientWidth ?? 0) - 80, 100);
     // Cycles too narrow to tell apart would paint over each other. A column for each gives their envelope.
     const cycles = Math.floor((scope.span * scope.waveHz) / 1.05);
     const crowded = cycles > scope.pixels / LEAST_CYCLE_PIXELS;

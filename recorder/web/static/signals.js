@@ -6,6 +6,7 @@ import { phasorDiagram } from "./phasors.js";
 import { angle, capital, largestOf, quantity, scaleFor } from "./words.js";
 
 const MOST_PANELS = 16;
+const FEW_STATES = 8;
 
 export class Signals {
   #heading = h("div.card-head");
@@ -71,7 +72,7 @@ function states(all) {
   // A flag only tells of the other channels' quality, so it is news only while it is on.
   const channels = all.filter(({ flag, on }) => on || !flag);
   if (!channels.length) return null;
-  const few = channels.length <= 24;
+  const few = channels.length <= FEW_STATES;
   const shown = few ? channels : channels.filter((channel) => channel.on);
   return [
     h("h3", null, few ? "Status" : `Status: ${shown.length} of ${channels.length} on`),
