@@ -1,7 +1,8 @@
 """A stream of states, such as GOOSE, laid on the time axis of a file.
 
 Each change shows from the first sample at or after it. A pulse that falls between two samples shows
-in one, and the exact time of every change goes into the notes.
+in one, and the exact time of every change goes into the notes. So does a number that does not fit
+the scale which its channel was given when the file began.
 """
 
 from dataclasses import replace
@@ -21,6 +22,7 @@ from recorder.timing import SECOND
 OWN_GRID = Grid(Fraction(1000), clock="states")
 
 _MOST_CHANGES = 200
+_MOST_MISFITS = 50
 
 
 class States:
@@ -32,6 +34,7 @@ class States:
         self.changes: list[Note] = []
         self._grid, self._trigger_ns = grid, trigger_ns
         self._shown: NDArray[np.bool_] | None = None
+        self._misfits = 0
         analog = ring.stream.analog
         if data_type != DataType.FLOAT32:
             holding = max(ring.index_at(trigger_ns + 1) - 1, ring.oldest.index)
@@ -52,7 +55,8 @@ class States:
         # Before the stream was heard its first state stands in, so that hearing it is no edge.
         holding = changed_ns.searchsorted(times_ns[1:], side="right") - 1
         status = states[holding.clip(0)]
-        values = np.vstack([_values(block) for block in blocks])[holding.clip(0)]
+        numbers = np.vstack([_values(block) for block in blocks])
+        values = numbers[holding.clip(0)]
         values[holding < 0] = np.nan
         slots = times_ns.searchsorted(changed_ns) - 1
         before = states[0] if self._shown is None else self._shown
@@ -67,6 +71,12 @@ class States:
                     status[slot, column] = not earlier
                 name = self.stream.status[column].name
                 self._note(start + slot, f"{name} became {states[row, column]:d}", changed_ns[row])
+        for row, column in np.argwhere(self._misfit(numbers)):
+            if 0 <= (slot := int(slots[row])) < len(status) and self._misfits < _MOST_MISFITS:
+                self._misfits += 1
+                name, number = self.stream.analog[column].name, numbers[row, column]
+                what = f"{name} left its channel's scale and became {number:.7g}"
+                self._note(start + slot, what, changed_ns[row])
         for block in blocks:
             if times_ns[0] < block.time(0) <= times_ns[-1]:
                 at = self._grid.index_at(block.time(0))
@@ -82,6 +92,15 @@ class States:
         self.changes.append(
             Note(index, f"{self.stream.source}.{what} at {after_s:+.6f} s from the trigger")
         )
+
+    def _misfit(self, numbers: NDArray[np.float64]) -> NDArray[np.bool_]:
+        """Mark each new number that is too large for its counts, or too small for 1 %."""
+        analog = self.stream.analog
+        counts, unusable = self._counts(numbers)
+        error = np.abs(counts * np.array([c.a for c in analog]) + [c.b for c in analog] - numbers)
+        new = np.diff(numbers, axis=0, prepend=np.nan) != 0
+        misfit = unusable | (error > 0.01 * np.abs(numbers))
+        return np.asarray(new & misfit & np.isfinite(numbers))
 
     def _counts(self, values: NDArray[np.float64]) -> tuple[np.ndarray, NDArray[np.bool_]]:
         data_type, analog = self.stream.data_type, self.stream.analog
@@ -106,6 +125,7 @@ def _values(block: Block) -> NDArray[np.float64]:
 def _in_counts(channel: AnalogChannel, peak: float, data_type: DataType) -> AnalogChannel:
     """Choose a power of ten for one count that leaves room for the number to grow in the record."""
     top = -MISSING[data_type] - 1
-    room = 1000 if data_type == DataType.BINARY32 else 10
-    needed = room * float(np.fmax(peak, 100)) / top
+    # From nothing, a voltage in volts must still fit.
+    room, least = (1000, 1000) if data_type == DataType.BINARY32 else (10, 100)
+    needed = room * float(np.fmax(peak, least)) / top
     return replace(channel, a=10.0 ** int(np.ceil(np.log10(needed))), b=0, min=-top, max=top)

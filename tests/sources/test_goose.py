@@ -210,6 +210,16 @@ def test_listed_channels_name_and_scale_the_values(tmp_path):
     assert {"relay.TRIP", "relay.TRIP invalid"} < set(opened.file.status_channel_ids)
 
 
+def test_number_that_leaves_its_scale_after_the_trigger_is_kept_in_the_notes(tmp_path):
+    relay = Relay().hold(0, 2, False, 0.0, 0.0, 0.0).hold(2, 2.1, True, 0.0, 0.0, 0.0)
+    [opened] = record(tmp_path, relay.hold(2.1, 4, True, 230000.0, 5e6, 3e-5)).records
+    assert analog(opened, "D2")[-1] == pytest.approx(230000)
+    text = opened.path.read_bytes()
+    assert b"relay.D2 left" not in text
+    assert b"relay.D3 left its channel's scale and became 5000000 at +0.1000" in text
+    assert b"relay.D4 left its channel's scale and became 3e-05 at +0.1000" in text
+
+
 def test_value_that_is_no_number_is_missing(tmp_path):
     relay = Relay().hold(0, 2, False, 1.0).hold(2, 4, True, float("nan"))
     [opened] = record(tmp_path, relay).records
