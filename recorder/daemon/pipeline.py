@@ -17,8 +17,12 @@ from recorder.engine.orders import Order
 from recorder.sources import make_source
 from recorder.sources.base import Source, Surroundings
 from recorder.sources.network import CaptureNetwork, LiveNetwork, Network
+from recorder.timing import MILLISECOND, SECOND
 from recorder.timing.clock import Clock
 from recorder.timing.zones import Calendar
+
+_LEAD_NS = 200 * MILLISECOND
+_UNRELATED_NS = 10 * SECOND
 
 
 def calendar_of(settings: Settings, clock: Clock) -> Calendar:
@@ -60,7 +64,7 @@ class Pipeline:
     def step(self) -> list[Order]:
         """Move whatever has come."""
         self.network.poll()
-        for source in self.sources.values():
+        for source in self._due():
             self._feed(source.poll())
         orders, self._orders = self._orders, []
         for consumer in self._consumers:
@@ -80,7 +84,17 @@ class Pipeline:
 
     @property
     def hurried(self) -> bool:
-        return self.network.hurried or any(source.hurried for source in self.sources.values())
+        return self.network.hurried or any(source.hurried for source in self._due())
+
+    def _due(self) -> list[Source[Any]]:
+        """Leave out the files and pipes that have run ahead of a slower input of the same time."""
+        stated = {s: at for s in self.sources.values() if (at := s.stated_ns) is not None}
+        ahead = {
+            source
+            for source, at in stated.items()
+            if source.can_wait and any(_LEAD_NS < at - t < _UNRELATED_NS for t in stated.values())
+        }
+        return [source for source in self.sources.values() if source not in ahead]
 
     async def change(self, new: Settings) -> None:
         """Take on new settings, or raise and keep the old. Unchanged sources are not touched."""

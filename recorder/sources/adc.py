@@ -23,6 +23,7 @@ from recorder.timing import MILLISECOND, SECOND
 log = logging.getLogger(__name__)
 
 _SILENT_NS = 500 * MILLISECOND
+_PAUSE_NS = 1500 * MILLISECOND
 _UNHEARD_NS = 2 * SECOND
 _RESTART_NS = 10 * SECOND
 _RETRY_NS = 500 * MILLISECOND
@@ -71,6 +72,7 @@ class AdcSource(Source[DriverSettings]):
         self._state = "waiting"
         self._polled_ns = self._heard_ns = self._retry_ns = 0
         self._next: int | None = None
+        self._stated_ns: int | None = None
         self._frames = self._lost = self._clipped = 0
         self._alarms: dict[str, int] = {}
 
@@ -93,6 +95,15 @@ class AdcSource(Source[DriverSettings]):
     @property
     def exhausted(self) -> bool:
         return self._state == "ended"
+
+    @property
+    def stated_ns(self) -> int | None:
+        flowing = self._device and self._polled_ns - self._heard_ns < _PAUSE_NS
+        return self._stated_ns if flowing else None
+
+    @property
+    def can_wait(self) -> bool:
+        return bool(self._device and self._device.driver._can_wait)
 
     @property
     def hurried(self) -> bool:
@@ -147,7 +158,8 @@ class AdcSource(Source[DriverSettings]):
         if setup.start_ns is None:
             timeline = HostTimeline(self.name, setup, self.settings, self._clock)
         else:
-            timeline = StatedTimeline(setup.rate_hz, self._clock.scale.from_unix(setup.start_ns))
+            self._stated_ns = self._clock.scale.from_unix(setup.start_ns)
+            timeline = StatedTimeline(setup.rate_hz, self._stated_ns)
         gaps = StampedGaps(setup.rate_hz, device.channels.marker)
         self._signal, self._next = _Signal(setup, device.channels, gaps, timeline), None
         about = device.channels.stream.about
@@ -284,6 +296,8 @@ class AdcSource(Source[DriverSettings]):
                     stream, run.index, run.grid, run.raw, clipped, run.quality, missing, run.notes
                 )
             )
+        if blocks and self._stated_ns is not None:
+            self._stated_ns = blocks[-1].time(-1)
         return blocks
 
     def _alarm(self, kind: str, message: str, reword: bool = False) -> None:

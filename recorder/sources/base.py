@@ -61,6 +61,16 @@ class Source(ABC, Generic[S]):
         return False
 
     @property
+    def stated_ns(self) -> int | None:
+        """How far a flowing input has come, if its times are counted from a stated start."""
+        return None
+
+    @property
+    def can_wait(self) -> bool:
+        """Whether it loses nothing by not being polled."""
+        return False
+
+    @property
     def hurried(self) -> bool:
         """True while more is ready at once, as in a file that is read at full speed."""
         return False

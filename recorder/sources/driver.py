@@ -88,6 +88,8 @@ class Driver(ABC, Generic[S]):
     Settings: ClassVar[type[DriverSettings]] = DriverSettings
     #: Whether to open the device afresh when it has given nothing for some seconds.
     _restarts_when_silent: ClassVar[bool] = True
+    #: Whether the sender is held up, and loses nothing, while nobody reads.
+    _can_wait = False
 
     def __init__(self, settings: S, clock: Clock) -> None:
         self.settings = settings

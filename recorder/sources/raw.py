@@ -99,6 +99,7 @@ class RawDriver(Driver[RawSettings]):
             self._link = Datagrams(settings.url, cleanup)
         else:
             self._link = open_stream(settings.url or settings.path, settings.listen, cleanup)
+            self._can_wait = True
             if start_ns is None and self._link.finite:
                 start_ns = self._clock.read().unix_ns
         self._ends = start_ns is not None

@@ -1,7 +1,10 @@
 """Source `raw`, and through it what all converters share: calibration, clipping and settings."""
 
+import os
 import socket
 import struct
+import threading
+import time
 from contextlib import ExitStack
 
 import numpy as np
@@ -132,6 +135,26 @@ def test_a_fifo_with_a_start_ends_with_its_writer(tmp_path, monkeypatch):
     rig.converter.check(record)
     assert record.message["trigger"] == "2016-12-31T23:59:59.500000+00:00"
     assert (record.message["leapsec"], bench.source["state"]) == (1, "ended")
+
+
+def test_a_file_waits_for_a_slower_fifo_with_the_same_start(tmp_path):
+    counts = Converter(ppm=0, fault_s=15).counts(0, 80_000).astype("<i2")
+    counts.tofile(tmp_path / "in.bin")
+    os.mkfifo(tmp_path / "pipe")
+
+    def pour():
+        with (tmp_path / "pipe").open("wb", buffering=0) as pipe:
+            for piece in np.split(counts, 20):
+                pipe.write(piece.tobytes())
+                time.sleep(0.05)
+
+    threading.Thread(target=pour, daemon=True).start()
+    sources = {"adc": raw(path="in.bin", start=START), "slow": raw(path="pipe", start=START)}
+    triggers = {"tick": {"every": "15 s"}}
+    records = site.run(site.write_config(tmp_path, sources=sources, triggers=triggers)).records
+    ours, theirs = np.hsplit(records[-1].counts, 2)
+    assert len(ours) > 4000
+    assert (ours == theirs).all()
 
 
 def test_a_file_poured_into_a_fifo_keeps_its_samples_and_its_rate(tmp_path, monkeypatch):
