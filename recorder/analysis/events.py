@@ -129,8 +129,18 @@ def measure(waves: Sequence[Wave], pickup: int, partners: Mapping[Phases, Phases
     # Up to two cycles, as late as the first pole allows: transients have died down by then.
     stop = min(began + 3 / hz, pair[0].times[-1], *(end - 0.1 / hz for end in ends.values()))
     stop = max(stop, began + 0.75 / hz)
-    start = max(began + 0.05 / hz, stop - 2 / hz, min(began + 0.5 / hz, stop - 1 / hz))
-    return over(start, stop, ends)
+
+    def until(stop: float) -> Event:
+        start = max(began + 0.05 / hz, stop - 2 / hz, min(began + 0.5 / hz, stop - 1 / hz))
+        return over(start, stop, ends)
+
+    event = until(stop)
+    if not (event.currents or event.voltages):  # a gap spoils it: take what comes before the gap
+        rows = pair[0].rows(began, stop)
+        absent = pair[0].times[rows][np.isnan(pair[0].values[:, rows]).any(axis=0)]
+        if len(absent) and absent[0] > began + 1.1 / hz:
+            return until(float(absent[0]) - 0.05 / hz)
+    return event
 
 
 def _circuit(

@@ -89,9 +89,8 @@ class Summary:
         kind = f"{self.fault} fault" if self.fault else "Fault of unknown type"
         if self.evolves_to:
             kind += f", evolving to {self.evolves_to},"
-        ending = (
-            f"still on after {1000 * (self.duration_at_least or 0):.0f} ms, where the data ends"
-        )
+        seen_ms = 1000 * (self.duration_at_least or 0)
+        ending = f"still on after {seen_ms:.0f} ms, where the data ends or has a gap"
         if self.duration is not None:
             cycles = self.duration * (self.frequency or 0)
             ending = f"cleared after {1000 * self.duration:.1f} ms ({cycles:.1f} cycles)"

@@ -32,7 +32,7 @@ _FAULT = Judgement("fault")
 def judge(event: Event) -> Judgement:
     wave = next((seen.wave for seen in (event.currents, event.voltages) if seen), None)
     if wave is None or (wave.times[-1] - event.inception) * event.hz < 1:
-        return Judgement("unclear", "the signals change, but too few samples follow")
+        return Judgement("unclear", "the signals change, but too few samples follow without a gap")
     if event.end is not None and (event.end - event.inception) * event.hz < _SHORTEST_CYCLES:
         if event.currents and event.rose and event.currents.change.ratio > 2:
             return Judgement("unclear", "a current flows for less than a cycle")

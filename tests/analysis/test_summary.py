@@ -191,6 +191,12 @@ def test_an_end_that_falls_in_a_gap_is_not_guessed():
     assert summary.duration_at_least == pytest.approx(0.07, abs=0.006)
 
 
+def test_a_fault_is_judged_from_the_cycle_before_a_gap():
+    values = fault_waves("A-G")
+    values[900:1000] = np.nan
+    assert summarize(record(values)).fault == "A-G"
+
+
 def test_lost_samples_change_nothing():
     values = fault_waves("C-A-G")
     values[np.random.default_rng(1).random(len(values)) < 0.05] = np.nan

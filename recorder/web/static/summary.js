@@ -15,7 +15,7 @@ export function summaryOf({ summary, headline, trigger_at }) {
     tile("Fault", [summary.fault ?? "Type unknown", summary.evolves_to && `, then ${summary.evolves_to}`], [began, later > 0 && `; ${later} more later`]),
     tile("Current, RMS", largestCurrent(summary) ?? NONE, currents && `peak ${quantity(currents.peak, currents.unit, 3)}`),
     duration == null
-      ? tile("Duration", `Over ${milliseconds(summary.duration_at_least ?? 0, 0)}`, "still on where the data ends")
+      ? tile("Duration", `Over ${milliseconds(summary.duration_at_least ?? 0, 0)}`, "still on where the data ends or has a gap")
       : tile("Duration", milliseconds(duration), `${(duration * summary.frequency).toFixed(1)} cycles`),
     sag && tile("Deepest sag", `to ${Math.round(sag.remaining_percent)} %`, [h("bdi", null, sag.channel), `, ${quantity(sag.rms, sag.unit, 3)}`]),
     location && tile("Distance", quantity(location.distance, location.unit, 3), `${location.percent.toFixed(1)} % of ${location.line}`));
