@@ -308,6 +308,13 @@ def test_a_file_that_breaks_one_rule_has_that_one_finding(tmp_path, rule, sectio
     assert [(f.rule, f.section, f.line) for f in findings] == [(rule, section, line)]
 
 
+def test_a_closed_contact_in_the_first_sample_is_no_sign_of_reversed_bits(tmp_path):
+    channels = "".join(f"{n},D{n},,,0\n" for n in (1, 2))
+    text = f"S,D,2013\n2,0A,2D\n{channels}50\n1\n1000,1\n{BINARY[BINARY.index('03/02') :]}"
+    row = bytes([1, 0, 0, 0, 0, 0, 0, 0, 1, 0])
+    assert comtrade.validate(files(tmp_path, cfg=text, dat=row)) == []
+
+
 def test_every_rule_is_tested_and_in_the_manual():
     assert {breach[0] for breach in BREACHES} == set(RULES)
     manual = (ROOT / "docs" / "validate.md").read_text()

@@ -160,7 +160,9 @@ def _check_status_words(part: Part, table: Table, config: Config, report: Report
                 return
     normal, first = np.array([c.normal for c in config.status], bool), table.status[0]
     words = np.pad(first, (0, spare)).reshape(-1, 16)[:, ::-1].ravel()[:count]
-    if (first != normal).any() and any((order == normal).all() for order in (first[::-1], words)):
+    # A reversal that only moves the set bits into the padding explains nothing.
+    orders = [order for order in (first[::-1], words) if order.sum() == first.sum()]
+    if (first != normal).any() and any((order == normal).all() for order in orders):
         message = "the first sample has the normal states only if read in reverse order"
         report.add("dat-status-order", None, message)
 
