@@ -91,6 +91,11 @@ def check(config: ConfigPath) -> None:
         from recorder.publish.upload import insist_on_extra
 
         insist_on_extra(settings.upload)
+    if settings.web:
+        from recorder.web import listener
+
+        listener.insist_on_extra()
+        listener.tls_context(settings.web)
     streams = known_streams(settings)
     unknown = [name for name in settings.sources if name not in streams]
     print(f"{config}: OK. Station {settings.station}, records in {settings.storage.path}")
