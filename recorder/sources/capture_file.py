@@ -18,7 +18,7 @@ from recorder.timing import MILLISECOND
 
 log = logging.getLogger(__name__)
 
-_CHUNK_BYTES = 6 * 2**20
+_LEAST_BYTES, _MOST_BYTES = 4 * 2**20, 32 * 2**20
 _BATCH_NS = 250 * MILLISECOND
 
 
@@ -43,9 +43,11 @@ class CaptureFile:
         reader: BufferedIOBase = self._file
         if self._file.peek(2)[:2] == b"\x1f\x8b":
             reader = gzip.GzipFile(fileobj=self._file)
+        size = _LEAST_BYTES
         try:
-            while chunk := reader.read1(_CHUNK_BYTES):
+            while chunk := reader.read1(size):
                 for frames in parser.feed(chunk):
+                    size = _one_batch(len(chunk), frames)
                     yield from _batches(frames)
             trouble = "cut off in the middle of a packet" if parser.leftover else None
         except (CaptureError, EOFError, zlib.error, gzip.BadGzipFile) as error:
@@ -66,9 +68,15 @@ class CaptureFile:
         self._file.close()
 
 
+def _one_batch(size: int, frames: Frames) -> int:
+    """Return the bytes that just fit a batch: each batch has a fixed cost for every stream."""
+    span_ns = max(int(frames.arrival_ns[-1]) - int(frames.arrival_ns[0]), 1)
+    return min(max(int(0.97 * size * _BATCH_NS / span_ns), _LEAST_BYTES), _MOST_BYTES)
+
+
 def _batches(frames: Frames) -> Iterator[Frames]:
     # One frame stamped far in the future must not pass for the end of all later batches.
     stamps = np.minimum(frames.arrival_ns[:-1], frames.arrival_ns[1:])
-    cuts = np.flatnonzero(np.diff(np.maximum.accumulate(stamps) // _BATCH_NS)) + 1
+    cuts = np.flatnonzero(np.diff((np.maximum.accumulate(stamps) - stamps[:1]) // _BATCH_NS)) + 1
     for start, stop in pairwise([0, *cuts.tolist(), len(frames)]):
         yield frames[start:stop]
