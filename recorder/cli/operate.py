@@ -1,7 +1,7 @@
 """`recorder status`, `trigger`, `list` and `export`: a recorder's state, and what it has stored."""
 
 import json
-from datetime import UTC, datetime, timedelta, tzinfo
+from datetime import UTC, datetime, timedelta
 from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -37,15 +37,12 @@ def _ask(config: Path, request: str) -> dict[str, Any]:
 
 
 def _unix_ns(option: str, text: str, place: "Place") -> int:
+    from recorder.timing.zones import typed_time
+
     try:
-        moment = datetime.fromisoformat(text.strip().upper())
-        zone: tzinfo | None = place.timezone if place.timestamps == "local" else UTC
-        if moment.tzinfo is None:
-            moment = moment.replace(tzinfo=zone) if zone else moment.astimezone()
-    except (ValueError, OverflowError):
-        raise UsageError(
-            f'{option}: cannot read "{text}". Write a time such as 2026-03-01T12:00:00Z.'
-        ) from None
+        moment = typed_time(text, place.timezone if place.timestamps == "local" else UTC)
+    except ValueError as error:
+        raise UsageError(f"{option}: {error}") from None
     return (moment - datetime(1970, 1, 1, tzinfo=UTC)) // timedelta(microseconds=1) * 1000
 
 

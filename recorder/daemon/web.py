@@ -12,7 +12,7 @@ import socket
 import sqlite3
 import sys
 from contextlib import ExitStack, suppress
-from datetime import UTC, datetime
+from datetime import UTC
 from typing import TYPE_CHECKING, Any
 
 from recorder.config.web import WebSettings
@@ -20,6 +20,7 @@ from recorder.engine.block import Block
 from recorder.publish.commands import Command
 from recorder.storage.catalogue import Query
 from recorder.timing import SECOND
+from recorder.timing.zones import typed_time
 from recorder.web import link
 from recorder.web.link import Refusal
 from recorder.web.listener import insist_on_extra, listen, tls_context
@@ -139,9 +140,7 @@ class Web:
         if text is None:
             return None
         try:
-            moment = datetime.fromisoformat(text.strip().upper())
             zone = settings.timezone if settings.timestamps == "local" else UTC
-            return moment.replace(tzinfo=moment.tzinfo or zone).timestamp()
-        except (ValueError, OverflowError):
-            message = f'Cannot read "{text[:64]}". Write a time such as 2026-03-01T12:00:00Z.'
-            raise Refusal(400, message) from None
+            return typed_time(text, zone).timestamp()
+        except ValueError as error:
+            raise Refusal(400, f"The query: {error}") from None

@@ -42,3 +42,15 @@ def time_code(offset: timedelta) -> str:
         return "0"
     hours, rest = divmod(abs(minutes), 60)
     return f"{'+' if minutes > 0 else '-'}{hours}" + (f"h{rest:02d}" if rest else "")
+
+
+def typed_time(text: str, zone: tzinfo | None) -> datetime:
+    """Read ISO 8601, or raise ValueError. Without an offset it is in `zone`, or else the host's."""
+    try:
+        moment = datetime.fromisoformat(text.strip().upper())
+        if moment.tzinfo is None:
+            return moment.replace(tzinfo=zone) if zone else moment.astimezone()
+    except (ValueError, OverflowError):
+        message = f'cannot read "{text[:64]}". Write a time such as 2026-03-01T12:00:00Z.'
+        raise ValueError(message) from None
+    return moment
