@@ -189,6 +189,7 @@ def unpack(path: Path) -> None:
 
 def receive() -> None:
     count = 0
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job starts deaf to it
     with socket.socket(socket.AF_PACKET, socket.SOCK_RAW, 0) as wire, suppress(KeyboardInterrupt):
         wire.setsockopt(socket.SOL_SOCKET, 33, 2**26)  # SO_RCVBUFFORCE
         wire.bind(("bus1", 3))
