@@ -1,7 +1,7 @@
 """`recorder status`, `trigger`, `list` and `export`: a recorder's state, and what it has stored."""
 
 import json
-from datetime import UTC, datetime, timedelta
+from datetime import UTC
 from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -37,13 +37,13 @@ def _ask(config: Path, request: str) -> dict[str, Any]:
 
 
 def _unix_ns(option: str, text: str, place: "Place") -> int:
-    from recorder.timing.zones import typed_time
+    from recorder.timing.zones import typed_time, unix_ns
 
     try:
         moment = typed_time(text, place.timezone if place.timestamps == "local" else UTC)
     except ValueError as error:
         raise UsageError(f"{option}: {error}") from None
-    return (moment - datetime(1970, 1, 1, tzinfo=UTC)) // timedelta(microseconds=1) * 1000
+    return unix_ns(moment)
 
 
 def _printable(text: str) -> str:

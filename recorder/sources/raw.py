@@ -2,9 +2,8 @@
 
 import logging
 from collections.abc import Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import replace
-from datetime import UTC, datetime, timedelta
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import PlainValidator, field_validator, model_validator
@@ -17,6 +16,7 @@ from recorder.sources.driver import READING_S, Driver, Input, Reading, Setup
 from recorder.sources.interleaved import Interleaved
 from recorder.sources.raw_links import ByteStream, Datagrams, open_stream, parse_address
 from recorder.timing import SECOND
+from recorder.timing.zones import typed_time, unix_ns
 
 log = logging.getLogger(__name__)
 
@@ -24,7 +24,6 @@ Format = Literal[
     "int8", "uint8", "int16", "uint16", "int24", "uint24", "int32", "uint32", "float32", "float64"
 ]
 
-_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _COUNTER_BYTES, _COUNTER_WRAP = 4, 2**32
 #: A counter that is further than this from where the clock expects it belongs to a new run.
 _COUNTER_SLACK_S = 10
@@ -32,16 +31,12 @@ _COUNTER_SLACK_S = 10
 _MOST_STRAGGLERS = 8
 
 
-def _unix_ns(typed: Any) -> int:
-    try:
-        moment = datetime.fromisoformat(str(typed).strip().upper())
-    except ValueError:
-        moment = None
-    if moment is None or moment.tzinfo is None or not 1970 < moment.year < 2200:
-        raise ValueError(
-            "write a time from 1971 to 2199 with its zone, such as 2026-01-01T00:00:00Z"
-        )
-    return (moment - _EPOCH) // timedelta(microseconds=1) * 1000
+def _start_ns(typed: Any) -> int:
+    with suppress(ValueError):
+        moment = typed_time(str(typed), None, needs_offset=True)
+        if 1970 < moment.year < 2200:
+            return unix_ns(moment)
+    raise ValueError("write a time from 1971 to 2199 with its zone, such as 2026-01-01T00:00:00Z")
 
 
 class RawSettings(DriverSettings):
@@ -54,7 +49,7 @@ class RawSettings(DriverSettings):
     format: Word[Format] = "int16"
     byte_order: Word[Literal["little", "big"]] = "little"
     rate: Rate
-    start: Annotated[int, PlainValidator(_unix_ns)] | None = None
+    start: Annotated[int, PlainValidator(_start_ns)] | None = None
     channels: Channels
 
     @field_validator("path", mode="before")

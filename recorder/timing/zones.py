@@ -1,8 +1,10 @@
 """Where continuous time becomes a date, a time of day and a zone."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta, timezone, tzinfo
 
+from recorder.comtrade.stamps import format_time_code
 from recorder.timing.scale import TimeScale
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
@@ -37,20 +39,23 @@ class Calendar:
 
 def time_code(offset: timedelta) -> str:
     """Return an offset as C37.111-2013, 7.4.11 writes it: `0`, `-4`, `+5h45`."""
-    minutes = offset // timedelta(minutes=1)
-    if minutes == 0:
-        return "0"
-    hours, rest = divmod(abs(minutes), 60)
-    return f"{'+' if minutes > 0 else '-'}{hours}" + (f"h{rest:02d}" if rest else "")
+    return format_time_code(offset // timedelta(minutes=1))
 
 
-def typed_time(text: str, zone: tzinfo | None) -> datetime:
-    """Read ISO 8601, or raise ValueError. Without an offset it is in `zone`, or else the host's."""
-    try:
+def unix_ns(moment: datetime) -> int:
+    """Return the Unix time of a moment that has a zone, with no rounding through a float."""
+    return (moment - _EPOCH) // timedelta(microseconds=1) * 1000
+
+
+def typed_time(text: str, zone: tzinfo | None, *, needs_offset: bool = False) -> datetime:
+    """Read ISO 8601, or raise ValueError.
+
+    Without an offset it is in `zone`, or else the host's; with `needs_offset` it is refused.
+    """
+    with suppress(ValueError, OverflowError):
         moment = datetime.fromisoformat(text.strip().upper())
-        if moment.tzinfo is None:
+        if moment.tzinfo is not None:
+            return moment
+        if not needs_offset:
             return moment.replace(tzinfo=zone) if zone else moment.astimezone()
-    except (ValueError, OverflowError):
-        message = f'cannot read "{text[:64]}". Write a time such as 2026-03-01T12:00:00Z.'
-        raise ValueError(message) from None
-    return moment
+    raise ValueError(f'cannot read "{text[:64]}". Write a time such as 2026-03-01T12:00:00Z.')
