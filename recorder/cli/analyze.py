@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from recorder.cli.terminal import AsJson, warn
 from recorder.errors import RecorderError, UsageError
 
 if TYPE_CHECKING:
@@ -44,7 +45,7 @@ def analyze(
     z1: Z1 = None,
     z0: Z0 = None,
     radial: Radial = False,
-    as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
+    as_json: AsJson = False,
 ) -> None:
     """Summarise the fault in a COMTRADE record: which phases, how much current, for how long."""
     from recorder.analysis.summary import NO_PHASES
@@ -75,8 +76,7 @@ def summarized(
     except comtrade.ComtradeError as error:
         raise RecorderError(str(error)) from None
     summary = summarize(record, currents=amps, voltages=volts, lines=lines)
-    for warning in record.warnings:
-        print(f"warning: {warning}", file=sys.stderr)
+    warn(record.warnings)
     return record, summary
 
 

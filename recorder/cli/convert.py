@@ -1,8 +1,6 @@
 """`recorder convert`."""
 
 import sys
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -11,15 +9,13 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from recorder.cli import formats
+from recorder.cli.terminal import duration_s, progress_bars, warn
 from recorder.errors import RecorderError, UsageError
-from recorder.units import parse_duration_ns, parse_quantity
+from recorder.units import parse_quantity
 
 if TYPE_CHECKING:
     from recorder.cli.convert_outputs import Job
-    from recorder.comtrade.conversion import Changes
-
-#: Starts the bar of a named step, and returns what to tell the share that is done.
-Stage = Callable[[str], Callable[[float], None]]
+    from recorder.comtrade.conversion import Changes, Stage
 
 
 def _option(name: str, metavar: str, text: str) -> object:
@@ -99,26 +95,6 @@ def convert(
     _report(job)
 
 
-@contextmanager
-def progress_bars() -> Iterator[Stage]:
-    """Show one bar at a time on standard error, if that is a terminal."""
-    if not sys.stderr.isatty():
-        yield lambda name: lambda done: None
-        return
-    from rich.console import Console
-    from rich.progress import Progress
-
-    with Progress(console=Console(stderr=True), transient=True) as bars:
-
-        def stage(name: str) -> Callable[[float], None]:
-            for finished in bars.task_ids:
-                bars.remove_task(finished)
-            task = bars.add_task(name, total=None)
-            return lambda done: bars.update(task, total=1, completed=done)
-
-        yield stage
-
-
 def _changes(
     data_type: str | None,
     revision: int | None,
@@ -138,10 +114,7 @@ def _changes(
         raise UsageError(f"--revision: {revision} cannot be written. Use 1999 or 2013")
     if revision == 1999 and kind in (DataType.BINARY32, DataType.FLOAT32):
         raise UsageError(f"--type: revision 1999 has no {kind}. Use ascii or binary")
-    try:
-        prefault_s = None if prefault is None else parse_duration_ns(prefault) / 1e9
-    except ValueError as error:
-        raise UsageError(f"--prefault: {error}") from None
+    prefault_s = duration_s("--prefault", prefault)
     first = None if start is None else stamps.parse_iso(start)
     if start is not None and first is None:
         raise UsageError(f'--start: cannot read "{start}". Write it like 2026-03-01T12:00:00+01:00')
@@ -202,7 +175,7 @@ def _check_usage(
 
 
 def _from_capture(
-    capture: Path, changes: "Changes", sv_rate: int | None, force: bool, stage: Stage, out: Path
+    capture: Path, changes: "Changes", sv_rate: int | None, force: bool, stage: "Stage", out: Path
 ) -> list[Path]:
     from recorder.extract import extract
 
@@ -217,8 +190,7 @@ def _from_capture(
 
 
 def _report(job: "Job") -> None:
-    for warning in job.warnings():
-        print(f"warning: {warning}", file=sys.stderr)
+    warn(job.warnings())
     for line in job.source.skipped:
         print(f"skipped: {line}", file=sys.stderr)
     for file in job.files:

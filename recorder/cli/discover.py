@@ -4,15 +4,15 @@ import json
 import logging
 import socket
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from recorder.cli.terminal import duration_ns, progress_bars
 from recorder.errors import RecorderError, UsageError
-from recorder.units import parse_duration_ns
 
 if TYPE_CHECKING:
     from recorder.discover.findings import Findings
@@ -90,15 +90,12 @@ def _look(origin: str, scl: Path | None, ieds: list[str], duration: str | None) 
         return described.from_scl(path, _read(path), ieds)
     labels = (scl, _read(scl)) if scl else None
     if kind == "a capture":
-        with _sources_silenced(), _progress() as progress:
-            return heard.from_capture(path, labels, progress)
-    try:
-        duration_ns = parse_duration_ns(duration or _LISTEN)
-    except ValueError as error:
-        raise UsageError(f"--duration: {error}.") from None
+        with _sources_silenced(), progress_bars() as stage:
+            return heard.from_capture(path, labels, stage("Reading"))
+    listen_ns = duration_ns("--duration", duration or _LISTEN)
     log.info("listening on %s for %s", origin, duration or _LISTEN)
     with _sources_silenced():
-        return heard.from_interface(origin, duration_ns, labels)
+        return heard.from_interface(origin, listen_ns, labels)
 
 
 def _kind_of(origin: str) -> str:
@@ -125,18 +122,6 @@ def _read(path: Path) -> "Substation":
         return read_scl(path)
     except SclError as error:
         raise RecorderError(f"{error}.") from None
-
-
-@contextmanager
-def _progress() -> Iterator[Callable[[float], None]]:
-    from rich.console import Console
-    from rich.progress import Progress
-
-    with Progress(
-        console=Console(stderr=True), transient=True, disable=not sys.stderr.isatty()
-    ) as bars:
-        task = bars.add_task("Reading", total=1)
-        yield lambda share: bars.update(task, completed=share)
 
 
 @contextmanager

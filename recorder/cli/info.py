@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from recorder.cli.formats import is_pqdif
+from recorder.cli.terminal import AsJson, warn
 from recorder.errors import RecorderError
 
 if TYPE_CHECKING:
@@ -22,7 +23,7 @@ def info(
     file: Annotated[
         Path, typer.Argument(metavar="FILE", help="A .cff, a .cfg or its .dat, a .ctz or a .pqd.")
     ],
-    as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
+    as_json: AsJson = False,
 ) -> None:
     """Describe a record's times, channels and ranges, or list those of a .ctz or .pqd."""
     from recorder.comtrade import ComtradeError
@@ -39,8 +40,7 @@ def info(
     text = "\n\n".join(_aligned(table) for table in tables if len(table) > 1)
     encoding = sys.stdout.encoding or "utf-8"
     print(text.encode(encoding, "replace").decode(encoding))
-    for warning in facts["warnings"]:
-        print(f"warning: {warning}", file=sys.stderr)
+    warn(facts["warnings"])
 
 
 def _described(file: Path) -> tuple[dict[str, Any], Sequence[_Table]]:

@@ -9,12 +9,12 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from recorder.cli.run import ConfigPath
+from recorder.cli.terminal import AsJson
 from recorder.errors import RecorderError, UsageError
 
 if TYPE_CHECKING:
     from recorder.config.model import Place
 
-AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 _TIME = "ISO 8601, such as 2026-03-01T12:00:00Z; without an offset, as the files are stamped"
 
 

@@ -1,6 +1,5 @@
 """`recorder plot`."""
 
-import sys
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Annotated
@@ -19,8 +18,8 @@ from recorder.cli.analyze import (
     lines_from,
     summarized,
 )
+from recorder.cli.terminal import duration_s, warn
 from recorder.errors import RecorderError, UsageError
-from recorder.units import parse_duration_ns
 
 _FORMATS = (".png", ".svg", ".pdf")
 
@@ -51,7 +50,7 @@ def plot(
         raise UsageError(f"{target}: OUT must end in {', '.join(_FORMATS)}.")
     if whole and (start or stop):
         raise UsageError("--whole cannot go with --from or --to. Leave one out.")
-    since, until = _seconds("--from", start), _seconds("--to", stop)
+    since, until = duration_s("--from", start), duration_s("--to", stop)
     if find_spec("matplotlib") is None:
         raise RecorderError(
             'plots need matplotlib; install it with: pip install "comtrade-recorder[plot]"'
@@ -75,13 +74,5 @@ def plot(
         save(target, {target: [picture]})
     except ComtradeError as error:
         raise RecorderError(str(error)) from None
-    for warning in warnings:
-        print(f"warning: {warning}", file=sys.stderr)
+    warn(warnings)
     print(target)
-
-
-def _seconds(option: str, typed: str | None) -> float | None:
-    try:
-        return None if typed is None else parse_duration_ns(typed) / 1e9
-    except ValueError as error:
-        raise UsageError(f"{option}: {error}.") from None

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from recorder.cli.convert import progress_bars
+from recorder.cli.terminal import AsJson, progress_bars
 
 if TYPE_CHECKING:
     from recorder.comtrade import Finding
@@ -19,7 +19,7 @@ def validate(
     files: Annotated[
         list[Path], typer.Argument(metavar="FILE...", help="A .cff or .cfg for each record.")
     ],
-    as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
+    as_json: AsJson = False,
 ) -> None:
     """Check COMTRADE records against the standard. Ends with status 1 if any has an error."""
     from recorder import comtrade

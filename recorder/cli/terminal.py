@@ -1,0 +1,52 @@
+"""What several commands take from the command line, or show on standard error."""
+
+import sys
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from recorder.errors import UsageError
+from recorder.units import parse_duration_ns
+
+if TYPE_CHECKING:
+    from recorder.comtrade.conversion import Stage
+
+AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
+
+
+def duration_ns(option: str, typed: str) -> int:
+    try:
+        return parse_duration_ns(typed)
+    except ValueError as error:
+        raise UsageError(f"{option}: {error}.") from None
+
+
+def duration_s(option: str, typed: str | None) -> float | None:
+    return None if typed is None else duration_ns(option, typed) / 1e9
+
+
+def warn(warnings: Iterable[str]) -> None:
+    for warning in warnings:
+        print(f"warning: {warning}", file=sys.stderr)
+
+
+@contextmanager
+def progress_bars() -> Iterator["Stage"]:
+    """Show one bar at a time on standard error, if that is a terminal."""
+    if not sys.stderr.isatty():
+        yield lambda name: lambda done: None
+        return
+    from rich.console import Console
+    from rich.progress import Progress
+
+    with Progress(console=Console(stderr=True), transient=True) as bars:
+
+        def stage(name: str) -> Callable[[float], None]:
+            for finished in bars.task_ids:
+                bars.remove_task(finished)
+            task = bars.add_task(name, total=None)
+            return lambda done: bars.update(task, total=1, completed=done)
+
+        yield stage
