@@ -59,6 +59,7 @@ def _described(file: Path) -> tuple[dict[str, Any], Sequence[_Table]]:
 
 
 def _facts(record: "Record") -> dict[str, Any]:
+    from recorder.comtrade.model import clock_fields
     from recorder.comtrade.stamps import iso
     from recorder.comtrade.table import extremes
 
@@ -78,10 +79,7 @@ def _facts(record: "Record") -> dict[str, Any]:
         "duration": int(record.times_ns[-1]) / 1e9,
         "frequency": config.frequency_hz,
         "rates": [{"hz": rate.hz, "end_sample": rate.end_sample} for rate in config.rates],
-        "time_code": config.time_code,
-        "local_code": config.local_code,
-        "tmq_code": None if config.tmq_code is None else f"{config.tmq_code:X}",
-        "leapsec": config.leapsec,
+        **clock_fields(config),
         "missing_values": int(record.missing.sum()),
         "analog": analog,
         "status": [{"name": channel.name} for channel in config.status],

@@ -77,3 +77,13 @@ class Config:
     local_code: str | None = None
     tmq_code: int | None = None
     leapsec: int | None = None
+
+
+def clock_fields(config: Config) -> dict[str, str | int | None]:
+    """Return the four fields that 2013 added, by name, with `tmq_code` as its hexadecimal digit."""
+    return {
+        "time_code": config.time_code,
+        "local_code": config.local_code,
+        "tmq_code": None if config.tmq_code is None else f"{config.tmq_code:X}",
+        "leapsec": config.leapsec,
+    }

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from recorder.comtrade.binary import COUNT_DTYPE
 from recorder.comtrade.errors import ComtradeError, quoted
-from recorder.comtrade.model import DataType
+from recorder.comtrade.model import DataType, clock_fields
 from recorder.comtrade.record import Record
 from recorder.comtrade.stamps import SECOND
 from recorder.comtrade.writer import COUNT_LIMITS
@@ -95,12 +95,7 @@ def _has_decimals(values: NDArray[np.float64], unit: int) -> bool:
 
 def _without_a_field(record: Record) -> str:
     config = record.config
-    facts = {
-        "time_code": config.time_code,
-        "local_code": config.local_code,
-        "tmq_code": None if config.tmq_code is None else f"{config.tmq_code:X}",
-        "leapsec": config.leapsec,
-    }
+    facts = clock_fields(config)
     for name, time_ns in (("start", config.start_ns), ("trigger", config.trigger_ns)):
         facts[f"{name} nanoseconds"] = f"{time_ns % SECOND:09d}" if time_ns % 1000 else None
     return ", ".join(f"{name} {value}" for name, value in facts.items() if value is not None)

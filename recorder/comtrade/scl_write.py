@@ -13,7 +13,7 @@ from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
 from recorder.comtrade import scl_types, stamps
 from recorder.comtrade.cfg_write import one_line
-from recorder.comtrade.model import AnalogChannel, Config, DataType, StatusChannel
+from recorder.comtrade.model import AnalogChannel, Config, DataType, StatusChannel, clock_fields
 from recorder.comtrade.output import save
 from recorder.comtrade.phases import Role, roles
 from recorder.comtrade.record import Record
@@ -149,10 +149,7 @@ def _recorder(config: Config, duration_ns: int) -> _Node:
         "start": stamps.iso(config.start_ns, config.time_code, config.nanosecond_stamps),
         "trigger": stamps.iso(config.trigger_ns, config.time_code, config.nanosecond_stamps),
         "lf": config.frequency_hz,
-        "time_code": config.time_code,
-        "local_code": config.local_code,
-        "tmq_code": None if config.tmq_code is None else f"{config.tmq_code:X}",
-        "leapsec": config.leapsec,
+        **clock_fields(config),
     }
     return _Node("RDRE", "1", config.device, values, private)
 
