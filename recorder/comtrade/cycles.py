@@ -5,6 +5,10 @@ import numpy as np
 from recorder.comtrade.interpolate import Floats
 from recorder.comtrade.record import Record
 
+LINE_FREQUENCIES_HZ = (50.0, 60.0, 16.7)
+#: The sample rates that belong to one line frequency. 4800 and 14400 are used with both.
+FREQUENCY_OF_RATE: dict[float, float] = {4000: 50.0, 12800: 50.0, 5760: 60.0, 15360: 60.0}
+
 _OPENING_NS = 100_000_000
 _CLEAN = 0.9
 

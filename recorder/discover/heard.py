@@ -11,9 +11,10 @@ import numpy as np
 
 from recorder.alarms import Alarms
 from recorder.comtrade.binary import MISSING
+from recorder.comtrade.cycles import FREQUENCY_OF_RATE
 from recorder.config.scl import matching
 from recorder.discover.findings import Findings, Found, Level
-from recorder.discover.levels import Sampler, implied, nominal
+from recorder.discover.levels import Sampler, nominal
 from recorder.discover.pmus import Pmus
 from recorder.engine.block import Block
 from recorder.protocols.scl import GooseBlock, Substation, SvBlock
@@ -136,7 +137,7 @@ class _Census:
             *(hertz for hertz, _ in measured.most_common()),
             stated_hz,
             self._substation.frequency_hz,
-            *(implied(found.rate_hz) for found in findings.streams),
+            *(FREQUENCY_OF_RATE.get(found.rate_hz or 0) for found in findings.streams),
         ]
         findings.frequency_hz = next(filter(None, candidates), None)
         return findings

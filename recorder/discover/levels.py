@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from recorder.comtrade.binary import MISSING
+from recorder.comtrade.cycles import LINE_FREQUENCIES_HZ
 from recorder.discover.findings import Level
 from recorder.engine.block import Block
 
@@ -15,7 +16,6 @@ Values = NDArray[np.float64]
 _WINDOW_S, _SLOW_WINDOW_S = 0.1, 0.3
 _KEPT_S = 3
 _MOST_KEPT = 2**19  # values of one stream
-_LINE_FREQUENCIES_HZ = (50.0, 60.0, 16.7)
 #: A channel is energised if the fundamental has this share of its power.
 _LEAST_FUNDAMENTAL = 0.5
 
@@ -95,12 +95,5 @@ def _measure(wave: Values, rate_hz: float) -> tuple[float | None, float | None]:
 
 def nominal(measured_hz: float | None) -> float | None:
     """Return the line frequency that a measured one is near."""
-    near = (hz for hz in _LINE_FREQUENCIES_HZ if abs((measured_hz or 0) / hz - 1) < 0.08)
+    near = (hz for hz in LINE_FREQUENCIES_HZ if abs((measured_hz or 0) / hz - 1) < 0.08)
     return next(near, None)
-
-
-def implied(rate_hz: float | None) -> float | None:
-    """Return the one line frequency at which a rate is 80, 96 or 256 samples a cycle."""
-    if rate_hz == 4800:  # 80 a cycle at 60 Hz, but IEC 61869-9 uses it at 50 Hz as well
-        return None
-    return next((hz for hz in (50.0, 60.0) if (rate_hz or 0) / hz in (80, 96, 256)), None)

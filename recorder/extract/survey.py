@@ -5,13 +5,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from recorder.comtrade.cycles import FREQUENCY_OF_RATE, LINE_FREQUENCIES_HZ, fit_sine
 from recorder.engine.archive import LONGEST_GAP_NS
 from recorder.engine.block import Block, Grid
 from recorder.extract.streams import StreamKey
-
-_LINE_FREQUENCIES_HZ = (50.0, 60.0, 16.7)
-#: The rates that belong to one line frequency. 4800 and 14400 are used with both.
-_FREQUENCY_OF_RATE = {4000: 50.0, 12800: 50.0, 5760: 60.0, 15360: 60.0}
 
 
 @dataclass
@@ -55,7 +52,7 @@ class Survey:
             *(self._measured_hz.get(member.key[0]) for member in members),
             *self._measured_hz.values(),
             *(each.first.stream.frequency_hz for each in self.stretches),
-            *(_FREQUENCY_OF_RATE.get(int(each.grid.rate_hz)) for each in members + self.stretches),
+            *(FREQUENCY_OF_RATE.get(int(each.grid.rate_hz)) for each in members + self.stretches),
         ]
         return next(filter(None, candidates), None)
 
@@ -91,13 +88,7 @@ def _line_frequency(block: Block, rate_hz: float) -> float | None:
         rows = rows[~block.unusable[rows].all(axis=1)]
     if len(rows) < rate_hz / 50:
         return None
-    samples = block.raw[rows] - block.raw[rows].mean(axis=0, dtype=np.float64)
-    power = (samples**2).sum(axis=0)
-    unexplained = {}
-    for hertz in _LINE_FREQUENCIES_HZ:
-        angle = 2 * np.pi * hertz / rate_hz * rows
-        basis = np.column_stack([np.sin(angle), np.cos(angle), np.ones(len(rows))])
-        rest = samples - basis @ np.linalg.lstsq(basis, samples)[0]
-        unexplained[hertz] = ((rest**2).sum(axis=0)[power > 0] / power[power > 0]).min(initial=1)
-    best = min(unexplained, key=unexplained.__getitem__)
-    return best if unexplained[best] < 0.25 else None
+    seconds, samples = rows / rate_hz, block.raw[rows].astype(np.float64)
+    explained = {hz: fit_sine(seconds, samples, hz)[1].max(initial=0) for hz in LINE_FREQUENCIES_HZ}
+    best = max(explained, key=explained.__getitem__)
+    return best if explained[best] > 0.75 else None
