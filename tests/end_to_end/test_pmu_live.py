@@ -205,6 +205,7 @@ def test_a_change_announced_in_stat_is_asked_about_and_starts_a_new_file(tmp_pat
 
 
 def test_a_connection_that_is_open_but_silent_is_replaced(tmp_path, device, caplog):
+    caplog.set_level(logging.INFO)
     pmu = device(Pmu())
 
     def make(n):
@@ -220,6 +221,8 @@ def test_a_connection_that_is_open_but_silent_is_replaced(tmp_path, device, capl
     [message] = warnings(caplog)
     assert "fallen silent" in message
     assert message not in status["alarms"]
+    back = "pmu1: the stream is back"
+    assert [said for said in caplog.messages if said in (message, back)] == [message, back]
 
 
 @pytest.mark.parametrize(("midnight", "codes"), [(NEW_YEAR_2017, [1, 0]), (1_656_633_600, [0] * 3)])

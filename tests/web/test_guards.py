@@ -1,6 +1,7 @@
 """Who may ask, from where, and for which files."""
 
 import http.client
+import socket
 import ssl
 import subprocess
 import sys
@@ -12,7 +13,8 @@ from recorder.config.load import load
 from recorder.daemon.web import Web
 from recorder.errors import RecorderError, UsageError
 from recorder.sources import source_types
-from tests import needs
+from tests import needs, site
+from tests.comtrade.command import run
 from tests.web import served
 from tests.web.served import TOKEN
 
@@ -21,6 +23,13 @@ READS = ("/api/status", "/api/live", "/api/records", "/api/record/download", "/m
 
 def web_settings(folder, web):
     return load(served.configure(folder, web), source_types()).web
+
+
+def make_certificate(folder):
+    request = "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=recorder"
+    files = "-addext subjectAltName=IP:127.0.0.1 -keyout key.pem -out cert.pem"
+    command = [needs.program("openssl"), *request.split(), *files.split()]
+    subprocess.run(command, cwd=folder, check=True, capture_output=True)
 
 
 @pytest.mark.parametrize(
@@ -66,6 +75,42 @@ def test_bad_certificate_and_missing_extra_get_the_remedy(tmp_path, monkeypatch)
         Web(settings, SimpleNamespace())
 
 
+def test_check_loads_the_certificate_but_leaves_the_port_to_a_running_recorder(tmp_path):
+    make_certificate(tmp_path)
+    with socket.create_server(("127.0.0.1", 0)) as taken:
+        web = {"listen": taken.getsockname()[1], "cert_file": "cert.pem", "key_file": "key.pem"}
+        status, out, err = run("check", served.configure(tmp_path, web))
+    assert (status, err) == (0, "")
+    assert "site.yaml: OK" in out
+
+
+@pytest.mark.parametrize(
+    "web",
+    [
+        {"cert_file": "feeder.cff"},
+        {"cert_file": "cert.pem"},
+        {"cert_file": "cert.pem", "key_file": "other/key.pem"},
+    ],
+    ids=["not PEM", "no key", "the key of another"],
+)
+def test_check_refuses_a_certificate_that_could_not_be_served(tmp_path, web):
+    (tmp_path / "other").mkdir()
+    make_certificate(tmp_path)
+    make_certificate(tmp_path / "other")
+    status, out, err = run("check", served.configure(tmp_path, web))
+    assert (status, out) == (2, "")
+    assert "PEM files that belong together" in err
+
+
+@pytest.mark.parametrize("package", ["aiohttp", "prometheus_client", "uplot"])
+def test_check_asks_for_the_extra_only_where_the_page_is_on(tmp_path, monkeypatch, package):
+    monkeypatch.setitem(sys.modules, package, None)
+    status, out, err = run("check", served.configure(tmp_path, {}))
+    assert (status, out) == (1, "")
+    assert 'pip install "comtrade-recorder[web]"' in err
+    assert run("check", site.write_config(tmp_path))[0] == 0
+
+
 @pytest.mark.parametrize(
     "headers",
     [
@@ -106,10 +151,7 @@ def test_only_what_the_catalogue_lists_inside_the_folder_is_served(station):
 
 
 def test_token_is_needed_for_all_but_the_bare_page_and_health_over_tls(tmp_path, start):
-    request = "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=recorder"
-    files = "-addext subjectAltName=IP:127.0.0.1 -keyout key.pem -out cert.pem"
-    command = [needs.program("openssl"), *request.split(), *files.split()]
-    subprocess.run(command, cwd=tmp_path, check=True, capture_output=True)
+    make_certificate(tmp_path)
     (tmp_path / "token.txt").write_text(f"\ufeff{TOKEN} \r\n \r\n", "utf-8")
     web = {"token": {"file": "token.txt"}, "cert_file": "cert.pem", "key_file": "key.pem"}
     daemon = served.recorder(start, tmp_path, web)
