@@ -5,6 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
+# numpy imports this at the first median, which would take much of the daemon's first deadline.
+import numpy.ma
+
 from recorder.analysis import calm
 from recorder.analysis.circuits import Choice, Circuits, Phases
 from recorder.analysis.events import Event, Seen, measure, pickups

@@ -1,5 +1,7 @@
 import csv
 import json
+import subprocess
+import sys
 from dataclasses import replace
 
 import numpy as np
@@ -25,6 +27,7 @@ from tests.analysis.network import (
     record,
     waves,
 )
+from tests.web.served import feeder
 
 LOAD = RADIAL.phasors()
 T = np.arange(2000) / 4000
@@ -348,3 +351,17 @@ def test_no_fault_is_found_in_the_other_real_records():
     others = [path for path in paths if str(path.relative_to(folder)) not in faulted]
     assert others
     assert [path for path in others if summarize(comtrade.read(path)).verdict == "fault"] == []
+
+
+def test_the_first_summary_spends_none_of_its_deadline_on_imports(tmp_path):
+    comtrade.write(feeder(fault_amps=2000), tmp_path / "fault.cff")
+    script = """
+import sys
+from recorder import comtrade
+from recorder.analysis.summary import summarize
+record = comtrade.read(sys.argv[1])
+loaded = set(sys.modules)
+print(summarize(record).as_json()["fault"], sorted(set(sys.modules) - loaded))
+"""
+    command = [sys.executable, "-c", script, tmp_path / "fault.cff"]
+    assert subprocess.check_output(command, text=True) == "A-G []\n"
