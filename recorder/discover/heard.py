@@ -19,7 +19,7 @@ from recorder.discover.pmus import Pmus
 from recorder.engine.block import Block
 from recorder.protocols.scl import GooseBlock, Substation, SvBlock
 from recorder.protocols.sv import StreamHeader
-from recorder.protocols.sv_batch import CONF_REV, SYNCH
+from recorder.protocols.sv_samples import CONF_REV, SYNCH
 from recorder.sources.base import Surroundings
 from recorder.sources.goose import GooseSource
 from recorder.sources.goose_settings import GooseSettings

@@ -48,9 +48,14 @@ class Grid:
     origin: int = 0
     clock: str = ""
 
+    @property
+    def hertz(self) -> float:
+        samples, seconds = self.rate_hz.as_integer_ratio()
+        return samples / seconds
+
     def time(self, index: int) -> int:
-        elapsed = (index - self.origin) * SECOND * self.rate_hz.denominator
-        return self.origin_ns + elapsed // self.rate_hz.numerator
+        samples, seconds = self.rate_hz.as_integer_ratio()
+        return self.origin_ns + (index - self.origin) * SECOND * seconds // samples
 
     def times(self, index: int, count: int) -> NDArray[np.int64]:
         """Return `time` for a run of samples."""

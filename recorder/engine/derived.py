@@ -56,6 +56,9 @@ class Derived:
     def connect(self, meters: Meters) -> None:
         self._places = [meters.place(found) for _, found in self.bound]
 
+    def uses(self, meter: Meter) -> bool:
+        return any(meter is own for own, _ in self._places)
+
     def feed(self, block: Block, measured: Mapping[Meter, Values]) -> None:
         tables = [
             slope.read(block, measured[meter][rows]) if slope else measured[meter][rows]

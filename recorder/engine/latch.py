@@ -7,6 +7,7 @@ from typing import Literal
 import numpy as np
 
 from recorder.engine.block import Block
+from recorder.engine.bounds import Range
 from recorder.engine.measures import Values
 from recorder.engine.triggers import Binding, Trigger
 
@@ -55,6 +56,7 @@ class Latch:
             levels *= sign
         self._pickup = levels + np.abs(levels) * _TOLERANCE
         self._dropout = self._pickup - [binding.hysteresis for binding in bindings]
+        self._levels = list(zip(self._pickup.tolist(), self._dropout.tolist(), strict=True))
         self._latest = np.full(len(bindings), np.nan)
         self._state = np.full(len(bindings), _UNKNOWN)
         self._timing: dict[int, tuple[int, float]] = {}  # picked up, but `for` has not run out
@@ -62,7 +64,7 @@ class Latch:
     @property
     def earliest_pickup_ns(self) -> int | None:
         """The first pickup that may yet fire."""
-        return min((time_ns for time_ns, _ in self._timing.values()), default=None)
+        return min(self._timing.values())[0] if self._timing else None
 
     def readings(self) -> list[Reading]:
         name, condition = self.trigger.name, self.trigger.condition
@@ -75,18 +77,40 @@ class Latch:
             for binding, value, state in zip(self._bindings, values, on, strict=True)
         ]
 
+    def rests_within(self, ranges: Sequence[Range]) -> bool:
+        """Say whether no values within these ranges, one for each channel, could change a state."""
+        if self._timing:
+            return False
+        for (low, high), state, (pickup, dropout) in zip(
+            ranges, self._state.tolist(), self._levels, strict=True
+        ):
+            if low > high:
+                continue
+            if self.sign <= 0:
+                low, high = (-high, -low) if self.sign else (0, max(-low, high))
+            if not (high <= pickup if state == _OFF else state == _ON and low > dropout):
+                return False
+        return True
+
+    def show(self, block: Block, values: Values) -> Values:
+        """Take the readings from a block. Return the values that may fire a trigger."""
+        if block.muted is not None:
+            values = np.where(block.muted, np.nan, values)
+        self._latest = values[:, -1].copy()
+        return values
+
     def scan(self, block: Block, values: Values) -> list[Change]:
         """Return the changes in a block. An undefined value leaves the state as it was."""
-        self._latest = values[:, -1]
+        values = self.show(block, values)
         signed = values if self.sign > 0 else -values if self.sign < 0 else np.abs(values)
         stirred = np.fmax.reduce(signed, axis=1) > self._pickup
-        if self._state.any():
+        if np.count_nonzero(self._state):
             falls = np.fmin.reduce(signed, axis=1) <= self._dropout
             stirred = np.where(self._state == _ON, falls, stirred | (self._state == _UNKNOWN))
             stirred[list(self._timing)] = True
         return [
             change
-            for row in np.flatnonzero(stirred).tolist()
+            for row in stirred.nonzero()[0].tolist()
             for change in self._follow(row, block, signed[row], values[row])
         ]
 

@@ -51,12 +51,13 @@ def wrapped(degrees: Values) -> Values:
     return (degrees + 180) % 360 - 180
 
 
-def _cycle(per_cycle: float) -> int:
+def cycle_length(per_cycle: float) -> int:
+    """Return the number of samples in a window of one nominal cycle."""
     return max(round(per_cycle), 2)
 
 
 def _rms(samples: Values, per_cycle: float, _nominal_hz: float) -> Values:
-    length = _cycle(per_cycle)
+    length = cycle_length(per_cycle)
     squares = samples * samples
     mean: Values = sliding_sum(squares, length) / length
     if np.isnan(mean[:, -1]).any():
@@ -88,11 +89,11 @@ def _longest_bridge(length: int) -> int:
 
 
 def _frequency_window(per_cycle: float) -> int:
-    return 3 * _cycle(per_cycle) + int(max(per_cycle, 2) / LOWEST_FREQUENCY)
+    return 3 * cycle_length(per_cycle) + int(max(per_cycle, 2) / LOWEST_FREQUENCY)
 
 
 def _frequency_history(per_cycle: float) -> int:
-    return _frequency_window(per_cycle) - 1 + _longest_bridge(_cycle(per_cycle))
+    return _frequency_window(per_cycle) - 1 + _longest_bridge(cycle_length(per_cycle))
 
 
 @lru_cache(maxsize=16)
@@ -106,20 +107,20 @@ def _frequency(samples: Values, per_cycle: float, nominal_hz: float) -> Values:
     Three means over a nominal cycle remove most of DC, harmonics and the image at twice the
     frequency. What is left repeats with the signal, so it drops out over exactly one period.
     """
-    length, (rows, width) = _cycle(per_cycle), samples.shape
+    length, (rows, width) = cycle_length(per_cycle), samples.shape
     count = width - _frequency_history(per_cycle)
     absent, holes = np.isnan(samples), None
     if absent.any():
-        samples, holes = _bridged(samples, absent, _longest_bridge(length))
+        samples, holes = bridged(samples, absent, length)
     once = sliding_sum(samples * _turning(per_cycle, width.bit_length())[:width], length)
     phasor = sliding_sum(sliding_sum(once, length), length)
+    energy = sliding_sum(samples[:, -count - length + 1 :] ** 2, length)
+    power, least = np.abs(phasor[:, -count:]) ** 2, LEAST_FUNDAMENTAL * length**5 / 2
+    if not (power > least * _weakening(_HIGHEST_FREQUENCY) * energy).any():
+        return np.full((rows, count), np.nan)  # a dead line, at whatever frequency
     ratio = _relative_frequency(phasor, count, per_cycle)
     period = per_cycle / ratio.clip(LOWEST_FREQUENCY, _HIGHEST_FREQUENCY)
-
-    # The means weaken a fundamental that is off nominal, so less is asked of it.
-    least = (LEAST_FUNDAMENTAL * length**5 / 2) * (1 - 4 * (per_cycle / period - 1) ** 2)
-    energy = sliding_sum(samples[:, -count - length + 1 :] ** 2, length)
-    defined = (np.abs(phasor[:, -count:]) ** 2 > least * energy) & (energy > 0)
+    defined = (power > least * _weakening(per_cycle / period) * energy) & (energy > 0)
     defined &= (ratio > LOWEST_FREQUENCY) & (ratio < _HIGHEST_FREQUENCY)
     lag = np.rint(period)
     onward = np.exp((2j * np.pi / per_cycle) * (ratio - 1) * lag)
@@ -135,11 +136,17 @@ def _frequency(samples: Values, per_cycle: float, nominal_hz: float) -> Values:
     return np.where(defined, nominal_hz * ratio, np.nan)
 
 
+def _weakening(ratio: Any) -> Any:
+    """The means weaken a fundamental that is off nominal, so this much less is asked of it."""
+    return 1 - 4 * (ratio - 1) ** 2
+
+
 def _relative_frequency(phasor: NDArray[np.complex128], count: int, per_cycle: float) -> Values:
     """Measure over a nominal cycle, and then twice over the period that was found."""
     turns = np.cumsum(np.angle(phasor[:, 1:] * phasor[:, :-1].conj()), axis=1) / (2 * np.pi)
     places = np.arange(float(turns.size))
-    now, ends, lag = turns[:, -count:], places.reshape(turns.shape)[:, -count:], _cycle(per_cycle)
+    now, ends = turns[:, -count:], places.reshape(turns.shape)[:, -count:]
+    lag = cycle_length(per_cycle)
     ratio: Values = 1 + (now - turns[:, -count - lag : -lag]) * (per_cycle / lag)
     for _ in range(2):
         ratio = ratio.clip(LOWEST_FREQUENCY, _HIGHEST_FREQUENCY)
@@ -147,18 +154,23 @@ def _relative_frequency(phasor: NDArray[np.complex128], count: int, per_cycle: f
     return ratio
 
 
-def _bridged(
-    samples: Values, absent: NDArray[np.bool_], longest: int
-) -> tuple[Values, NDArray[np.bool_]]:
+def bridged(
+    samples: NDArray[Any], absent: NDArray[np.bool_], length: int
+) -> tuple[NDArray[Any], NDArray[np.bool_]]:
     """Join the neighbours of each short hole by a line. Return that, and the holes that remain."""
-    samples, holes = np.where(absent, 0.0, samples), absent.copy()
-    for row in np.flatnonzero(absent.any(axis=1) & ~absent.all(axis=1)):
-        known, lost = np.flatnonzero(~absent[row]), np.flatnonzero(absent[row])
-        lost = lost[(lost > known[0]) & (lost < known[-1])]
-        after = known.searchsorted(lost)
-        lost = lost[known[after] - known[after - 1] <= longest + 1]
-        samples[row, lost] = np.interp(lost, known, samples[row, known])
-        holes[row, lost] = False
+    samples, holes, width = samples.copy(), absent.copy(), samples.shape[1]
+    flat, lost = samples.ravel(), holes.ravel().nonzero()[0]
+    flat[lost] = 0
+    begins = np.ones(len(lost) + 1, bool)
+    begins[1:-1] = (lost[1:] - lost[:-1] > 1) | (lost[1:] % width == 0)
+    edges = begins.nonzero()[0]
+    sizes = edges[1:] - edges[:-1]
+    before, size = (lost[edges[:-1]] - 1).repeat(sizes), sizes.repeat(sizes)
+    after = before + size + 1
+    short = (size <= _longest_bridge(length)) & (before // width == after // width)
+    lost, before, after = lost[short], before[short], after[short]
+    flat[lost] = flat[before] + (flat[after] - flat[before]) * (lost - before) / (after - before)
+    holes.ravel()[lost] = False
     return samples, holes
 
 
@@ -167,6 +179,6 @@ FREQUENCY = Measure(_frequency_history, _frequency, "Hz", 200_000_000, smooth=Tr
 
 MEASURES = {
     "value": VALUE,
-    "rms": Measure(lambda per_cycle: _cycle(per_cycle) - 1, _rms),
+    "rms": Measure(lambda per_cycle: cycle_length(per_cycle) - 1, _rms),
     "frequency": FREQUENCY,
 }

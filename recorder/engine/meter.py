@@ -1,9 +1,10 @@
 """Measures and rates of change, carried from block to block of one stream."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 
 from recorder.engine.block import Block, Stream
 from recorder.engine.measures import VALUE, Measure, Values, wrapped
@@ -17,19 +18,21 @@ _LONGEST_STEP = 2 * _POINTS_PER_CYCLE
 class History:
     """The last `depth` columns of a table that grows, with NaN wherever indices were skipped."""
 
-    def __init__(self, rows: int, depth: int) -> None:
-        self._tail = np.full((rows, depth), np.nan)
+    def __init__(self, rows: int, depth: int, dtype: DTypeLike = np.float64) -> None:
+        self._tail = np.full((rows, depth), np.nan, dtype)
         self._next: int | None = None
 
-    def extend(self, index: int, columns: Values) -> Values:
-        """Return the new columns, with the `depth` before them in front."""
-        rows, depth = self._tail.shape
+    def extend(self, index: int, columns: NDArray[Any]) -> NDArray[Any]:
+        """Return the new columns, with the `depth` before them in front. That table is kept."""
+        (rows, depth), count = self._tail.shape, columns.shape[1]
         if depth == 0:
             return columns
+        joined = np.empty((rows, depth + count), self._tail.dtype)
         if skipped := 0 if self._next is None else min(index - self._next, depth):
-            self._tail = np.hstack([self._tail[:, skipped:], np.full((rows, skipped), np.nan)])
-        joined = np.concatenate([self._tail, columns], axis=1)
-        self._tail, self._next = joined[:, -depth:].copy(), index + columns.shape[1]
+            joined[:, depth - skipped : depth] = np.nan
+        joined[:, : depth - skipped] = self._tail[:, skipped:]
+        joined[:, depth:] = columns
+        self._tail, self._next = joined[:, count:], index + count
         return joined
 
 
@@ -41,14 +44,18 @@ class Meter:
     ) -> None:
         """`rows` is the number of results, where that is not one for each channel."""
         self.columns = list(columns)
-        self._measure = measure
+        #: The same as an index, which copies nothing where they lie side by side.
+        self.selection: list[int] | slice = self.columns
+        if self.columns == list(range(columns[0], columns[-1] + 1)):
+            self.selection = slice(columns[0], columns[-1] + 1)
+        self.measure = measure
         self._nominal_hz = stream.frequency_hz
         self._a = np.array([[stream.analog[column].a] for column in columns], float)
         self._b = np.array([[stream.analog[column].b] for column in columns], float)
-        self._per_cycle = float(_POINTS_PER_CYCLE)
+        self.per_cycle = float(_POINTS_PER_CYCLE)
         if first.grid:
-            self._per_cycle = float(first.grid.rate_hz) / stream.frequency_hz
-        self._history = History(len(columns), measure.history(self._per_cycle))
+            self.per_cycle = first.grid.hertz / stream.frequency_hz
+        self._history = History(len(columns), measure.history(self.per_cycle))
         # For uneven samples: the last one's time, its place on the grid, its values and its result.
         self._last_ns, self._place, self._points = first.time(0), 0.0, 0
         self._last = np.full((len(columns), 1), np.nan)
@@ -56,22 +63,23 @@ class Meter:
 
     def read(self, block: Block) -> Values:
         """Return the measure at each sample of the stream's next block, a row for each channel."""
-        samples = block.raw.T[self.columns] * self._a
+        samples: Values = block.raw.T[self.selection].astype(np.float64, order="C")
+        samples *= self._a
         if self._b.any():
             samples += self._b
         if block.unusable is not None:
-            samples[block.unusable.T[self.columns]] = np.nan
-        if block.grid and self._measure.unit == "Hz":
+            samples[block.unusable.T[self.selection]] = np.nan
+        if block.grid and self.measure.unit == "Hz":
             # A converter's true rate is learnt as it runs, and differs from the first block's.
-            drift = float(block.grid.rate_hz) / self._nominal_hz / self._per_cycle
+            drift = block.grid.hertz / self._nominal_hz / self.per_cycle
             return self._compute(block.index, samples) * drift
-        if block.grid or self._measure is VALUE:
+        if block.grid or self.measure is VALUE:
             return self._compute(block.index, samples)
         return self._read_uneven(block.times(), samples)
 
     def _compute(self, index: int, samples: Values) -> Values:
         joined = self._history.extend(index, samples)
-        return self._measure.compute(joined, self._per_cycle, self._nominal_hz)
+        return self.measure.compute(joined, self.per_cycle, self._nominal_hz)
 
     def _read_uneven(self, times_ns: NDArray[np.int64], samples: Values) -> Values:
         points_per_ns = self._nominal_hz * _POINTS_PER_CYCLE / SECOND
@@ -83,7 +91,7 @@ class Meter:
         if len(points):
             after = places.searchsorted(points)
             even = known[:, after]
-            if self._measure.smooth:
+            if self.measure.smooth:
                 width = places[after] - places[after - 1]
                 even = even + (known[:, after - 1] - even) * (places[after] - points) / width
                 even[:, width > _POINTS_PER_CYCLE / 4] = np.nan
@@ -103,15 +111,16 @@ class Slope:
     def __init__(self, angular: Sequence[bool], window_ns: int, first: Block) -> None:
         rows, self._angular = len(angular), np.flatnonzero(angular)
         self._window_ns = window_ns
-        self._lag = max(round(first.grid.rate_hz * window_ns / SECOND), 1) if first.grid else 0
-        self._history = History(rows, self._lag)
+        #: The window in samples; 0 where they are uneven.
+        self.lag = max(round(first.grid.rate_hz * window_ns / SECOND), 1) if first.grid else 0
+        self._history = History(rows, self.lag)
         self._times_ns, self._values = np.empty(0, np.int64), np.empty((rows, 0))
 
     def read(self, block: Block, values: Values) -> Values:
         if block.grid:
             joined = self._history.extend(block.index, values)
-            change = self._change(values, joined[:, : -self._lag])
-            return change * (float(block.grid.rate_hz) / self._lag)
+            change = self._change(values, joined[:, : -self.lag])
+            return change * (block.grid.hertz / self.lag)
         times_ns = np.concatenate([self._times_ns, block.times()])
         joined = np.hstack([self._values, values])
         earlier = times_ns.searchsorted(block.times() - self._window_ns, side="right") - 1

@@ -1,6 +1,6 @@
 """All the measures of one stream, each computed once for whatever uses it."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Container, Iterable, Sequence
 
 import numpy as np
 
@@ -30,9 +30,9 @@ class _TrackingMeter(Meter):
         super().__init__(FREQUENCY, stream, columns, first, len(requests))
         self._requests = [(m, [columns.index(c) for c in inputs]) for m, inputs in requests]
         self._followed = {r for m, rows in self._requests if isinstance(m, Tracked) for r in rows}
-        self._rate_hz = self._per_cycle * self._nominal_hz
+        self._rate_hz = self.per_cycle * self._nominal_hz
         self._skews = [stream.analog[c].skew_us * 1e-6 * self._rate_hz for c in columns]
-        self._depth = int(DEEPEST_TURNS * (self._per_cycle / LOWEST_FREQUENCY + 3))
+        self._depth = int(DEEPEST_TURNS * (self.per_cycle / LOWEST_FREQUENCY + 3))
         self._samples = History(len(columns), self._depth)
         self._hertz = History(len(columns), self._depth)
         self._held = np.full((len(columns), 1), np.nan)
@@ -65,7 +65,7 @@ class _TrackingMeter(Meter):
             latest = np.maximum.accumulate(np.where(unknown, 0, np.arange(hertz.shape[1])), axis=1)
             hertz = np.take_along_axis(hertz, latest, axis=1)
             seen = self._seen + np.cumsum(~np.isnan(samples), axis=1)
-            waited = seen > 2 * FREQUENCY.history(self._per_cycle)
+            waited = seen > 2 * FREQUENCY.history(self.per_cycle)
             hertz[:, 1:][np.isnan(hertz[:, 1:]) & waited] = self._nominal_hz
             self._seen = seen[:, -1:]
         self._held = hertz[:, -1:]
@@ -94,5 +94,9 @@ class Meters:
         meter, share = next(each for each in self._meters.items() if wanted[0] in each[1])
         return meter, slice(None) if wanted == share else [share.index(each) for each in wanted]
 
-    def read(self, block: Block) -> dict[Meter, Values]:
-        return {meter: meter.read(block) for meter in self._meters}
+    def plain(self) -> list[Meter]:
+        """Return those whose rows are one measure of each channel."""
+        return [meter for meter in self._meters if not isinstance(meter, _TrackingMeter)]
+
+    def read(self, block: Block, spared: Container[Meter] = ()) -> dict[Meter, Values]:
+        return {meter: meter.read(block) for meter in self._meters if meter not in spared}

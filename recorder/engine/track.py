@@ -14,6 +14,7 @@ from recorder.engine.meter import Meter, Slope
 from recorder.engine.meters import Meters
 from recorder.engine.phasors import station_of, status_columns
 from recorder.engine.ring import Ring
+from recorder.engine.screen import Client, Screen, screen_for
 from recorder.engine.triggers import Binding, Trigger, bind, window_ns
 from recorder.timing import MILLISECOND, SECOND
 
@@ -78,6 +79,7 @@ class Track:
         #: The measures that go into this stream's records.
         self.derived: Derived | None = None
         self._fed = False
+        self._screens: dict[Meter, Screen] = {}
         self.watch(triggers, references, derived)
 
     def watch(
@@ -87,6 +89,7 @@ class Track:
         derived: Sequence[Trigger],
     ) -> None:
         """Set the triggers and the derived channels. One that was there before keeps its state."""
+        self._catch_up()
         self._references, first = references, self.ring.newest
         bound = [(trigger, found) for trigger in triggers if (found := bind(trigger, self.stream))]
         shown = [
@@ -117,6 +120,17 @@ class Track:
         self._comparing = [watch for watch in self._watches if watch.difference]
         #: True if the stream can fire a trigger, by itself or as another's reference.
         self.decides = bool(self._watches)
+        self._screens = {m: s for m in self._meters.plain() if (s := self._screen(m))}
+
+    def _screen(self, meter: Meter) -> Screen | None:
+        if self.derived and self.derived.uses(meter):
+            return None
+        clients = [Client(w.latch, w.rows, w.slope) for w in self._watches if w.meter is meter]
+        return screen_for(meter, clients, self.ring)
+
+    def _catch_up(self) -> None:
+        for screen in self._screens.values():
+            screen.catch_up(self.ring.newest.stop)
 
     @property
     def on(self) -> list[tuple[str, str]]:
@@ -124,6 +138,7 @@ class Track:
         return [(name, binding.channel) for name, binding in self._open]
 
     def readings(self) -> list[Reading]:
+        self._catch_up()
         # An edge either way has two latches, which read the same.
         found = {(r.trigger, r.channel): r for w in self._watches for r in w.latch.readings()}
         return list(found.values())
@@ -160,7 +175,8 @@ class Track:
             self.ring.append(block)
         self._heard_ns, self._fed = None, True
         self.ended = block.last
-        measured = self._meters.read(block)
+        spared = [meter for meter, screen in self._screens.items() if screen.clears(block)]
+        measured = self._meters.read(block, spared)
         if self.derived:
             self.derived.feed(block, measured)
         changes = []
@@ -168,7 +184,8 @@ class Track:
             if watch.difference:
                 watch.difference.feed(block)
             elif watch.meter:
-                changes += self._scan(watch, block, measured[watch.meter][watch.rows])
+                if watch.meter in measured:
+                    changes += self._scan(watch, block, measured[watch.meter][watch.rows])
             else:
                 values = block.status.T[watch.rows].astype(np.float64)
                 if watch.guarded:
@@ -192,8 +209,6 @@ class Track:
     def _scan(self, watch: _Watch, block: Block, values: Values) -> list[Change]:
         if watch.slope:
             values = watch.slope.read(block, values)
-        if block.muted is not None:
-            values = np.where(block.muted, np.nan, values)
         return [told for change in watch.latch.scan(block, values) for told in self.note(change)]
 
     def _steadied(self, block: Block, busy: bool) -> Block:

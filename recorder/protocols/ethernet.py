@@ -1,5 +1,6 @@
 """A batch of link-layer frames, each resolved to its EtherType and payload."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -40,6 +41,8 @@ class Frames:
     arrival_ns: Ints
     #: The source address as a number; 0 where the link is not Ethernet.
     sender: Ints
+    #: The payload's second pair of bytes, in which sampled values and GOOSE state their length.
+    stated: NDArray[np.uint16]
 
     def __len__(self) -> int:
         return len(self.start)
@@ -52,6 +55,20 @@ class Frames:
             self.end[which],
             self.arrival_ns[which],
             self.sender[which],
+            self.stated[which],
+        )
+
+    @staticmethod
+    def join(buffer: Bytes, parts: Sequence[tuple[int, "Frames"]]) -> "Frames":
+        """Join the frames of some pieces of a buffer, each given with the place of its piece."""
+        return Frames(
+            buffer,
+            np.concatenate([part.ethertype for _, part in parts]),
+            np.concatenate([part.start + at for at, part in parts]),
+            np.concatenate([part.end + at for at, part in parts]),
+            np.concatenate([part.arrival_ns for _, part in parts]),
+            np.concatenate([part.sender for _, part in parts]),
+            np.concatenate([part.stated for _, part in parts]),
         )
 
 
@@ -60,24 +77,30 @@ def unwrap(
 ) -> Frames:
     """Step over link headers and tags. A runt, or a frame of another link type, has EtherType 0."""
     end = start + length
+    # The source address, and after it what on Ethernet is the EtherType.
+    link = read_at(buffer, start + 6, ">u8").astype(np.uint64)
+    sender = (link >> 16).view(np.int64)
     if isinstance(link_type, int):
         type_at, header = LINK_TYPES.get(link_type, (0, 2**31))
-        ethertype, payload = _ethertype(buffer, start, type_at, header), start + header
+        own = link if link_type == ETHERNET else _ethertype(buffer, start, type_at, header)
+        ethertype, payload = own.astype(np.uint16), start + header
     else:
-        ethertype, payload = np.zeros(len(start), ">u2"), end + 1
+        ethertype, payload = np.zeros(len(start), np.uint16), end + 1
         for kind, (type_at, header) in LINK_TYPES.items():
             chosen = link_type == kind
             ethertype[chosen] = _ethertype(buffer, start[chosen], type_at, header)
             payload[chosen] = start[chosen] + header
     for _ in range(_MOST_TAGS):
-        tag = _TAG_BYTES[ethertype]
-        if not tag.any():
+        tag = _TAG_BYTES.take(ethertype)
+        if not np.count_nonzero(tag):
             break
-        payload = payload + tag
-        ethertype = np.where(tag > 0, read_at(buffer, payload - 2, ">u2"), ethertype)
-    ethertype = np.where(payload <= end, ethertype, 0).astype(np.uint16)
-    sender = (read_at(buffer, start + 4, ">i8") & 2**48 - 1) * (link_type == ETHERNET)
-    return Frames(buffer, ethertype, np.minimum(payload, end), end, arrival_ns, sender)
+        payload += tag
+        np.copyto(ethertype, read_at(buffer, payload - 2, ">u2"), where=tag > 0)
+    if np.count_nonzero(runts := payload > end):
+        ethertype[runts], payload[runts] = 0, end[runts]
+    sender *= link_type == ETHERNET
+    stated = read_at(buffer, payload + 2, ">u2").astype(np.uint16)
+    return Frames(buffer, ethertype, payload, end, arrival_ns, sender, stated)
 
 
 def _ethertype(buffer: Bytes, start: Ints, type_at: int | None, header: int) -> NDArray[np.uint16]:

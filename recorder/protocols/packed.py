@@ -9,6 +9,24 @@ from numpy.typing import NDArray
 Bytes = NDArray[np.uint8]
 Ints = NDArray[np.int64]
 
+#: Memory is slow beside the cache, so all that can be is done to one such piece before the next.
+PIECE_BYTES = 3 * 2**18
+_SEARCHED = 2**17
+
+
+def highest(numbers: NDArray[Any]) -> int:
+    """Return `numbers.max()`, in a fifth of the time that it takes for a thousand."""
+    return int(numbers[numbers.argmax()])
+
+
+def lowest(numbers: NDArray[Any]) -> int:
+    return int(numbers[numbers.argmin()])
+
+
+def first_true(marks: NDArray[np.bool_]) -> int:
+    """Return the place of the first mark, or their number if none is set."""
+    return at if len(marks) and marks[at := int(marks.argmax())] else len(marks)
+
 
 def gather(buffer: Bytes, offsets: Ints, size: int) -> Bytes:
     """Return a table with one row for each offset: the `size` bytes that start there."""
@@ -26,6 +44,18 @@ def read_at(buffer: Bytes, offsets: Ints, dtype: str) -> NDArray[Any]:
     return np.ndarray((last + 1,), dtype, buffer, strides=(1,))[np.minimum(offsets, last)]
 
 
+def search(size: int, marks: Callable[[int, int], NDArray[np.bool_]]) -> Ints:
+    """Return the places below `size` that `marks` finds, asked a range at a time.
+
+    The ranges are small enough to stay in the processor's cache from one operation to the next.
+    """
+    found = [
+        marks(start, min(start + _SEARCHED, size)).nonzero()[0] + start
+        for start in range(0, size, _SEARCHED)
+    ]
+    return np.concatenate([np.empty(0, np.int64), *found])
+
+
 def follow_chain(
     start: int, likely: Ints, successors: Ints, step: Callable[[int], int | None]
 ) -> tuple[Ints, int]:
@@ -38,7 +68,9 @@ def follow_chain(
 
     Returns the position of each record, and the position at which the walk stopped.
     """
-    run_ends = np.flatnonzero(np.append(successors[:-1] != likely[1:], True))
+    ends = np.ones(len(likely), bool)
+    np.not_equal(successors[:-1], likely[1:], out=ends[:-1])
+    run_ends = ends.nonzero()[0]
     found: list[Ints] = [np.empty(0, np.int64)]
     position = start
     while True:

@@ -5,9 +5,18 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from recorder.protocols.ethernet import ETHERNET, Frames, unwrap
-from recorder.protocols.packed import Bytes, Ints, follow_chain, gather, read_at
+from recorder.protocols.packed import (
+    PIECE_BYTES,
+    Bytes,
+    Ints,
+    follow_chain,
+    gather,
+    read_at,
+    search,
+)
 
 #: No packet or block is longer. Wireshark's own limit for a packet is 256 KiB.
 LARGEST_RECORD = 16 * 2**20
@@ -47,7 +56,8 @@ class CaptureParser:
     def __init__(self) -> None:
         self.link_types: set[int] = set()
         self.unstamped = 0  # packets that were skipped because their block holds no time
-        self._rest = b""
+        self._rest: Bytes = np.empty(0, np.uint8)
+        self._room = self._rest
         self._consumed = 0
         self._order = ""
         self._classic_unit_ns = 0
@@ -62,23 +72,53 @@ class CaptureParser:
     def recognised(self) -> bool:
         return bool(self._order)
 
+    def room(self, size: int) -> memoryview:
+        """Return where to put the next bytes, so that a file is read into them with no copy."""
+        kept = len(self._rest)
+        self._room = np.empty(kept + size, np.uint8)
+        self._room[:kept] = self._rest
+        self._rest = self._room[:kept]
+        return self._room[kept:].data
+
     def feed(self, data: bytes) -> Iterator[Frames]:
-        """Yield the frames that these bytes complete, then raise if the rest is damaged."""
-        self._rest += data
+        self.room(len(data))[:] = data
+        return self.filled(len(data))
+
+    def filled(self, size: int) -> Iterator[Frames]:
+        """Yield the frames that so many new bytes complete, then raise if the rest is damaged."""
+        self._rest = self._room[: len(self._rest) + size]
         if not self._order and not self._read_file_header():
             return
         while True:
-            buffer = np.frombuffer(self._rest, np.uint8)
-            frames, stop = self._classic(buffer) if self._classic_unit_ns else self._packets(buffer)
-            self._drop(stop)
+            frames = self._records()
             if len(frames):
                 yield frames
             if not self._step_over_other():
                 return
 
+    def _records(self) -> Frames:
+        """Take the packets up to the end of the bytes, or to a block that changes how to read."""
+        parse = self._classic if self._classic_unit_ns else self._packets
+        whole, parts = self._rest, []
+        while True:
+            size = PIECE_BYTES
+            if len(self._rest) > size:  # a piece holds at least its first record
+                at = 8 if self._classic_unit_ns else 4
+                [first] = struct.unpack_from(self._order + "I", self._rest.data, at)
+                size = max(size, min(first, LARGEST_RECORD) + 16)
+            last = len(self._rest) <= size
+            frames, stop = parse(self._rest[:size])
+            parts.append((len(whole) - len(self._rest), frames))
+            self._drop(stop)
+            if last or stop == 0:
+                return Frames.join(whole, parts)
+
     def _drop(self, size: int) -> None:
         self._rest = self._rest[size:]
         self._consumed += size
+
+    def _word(self, position: int) -> bytes:
+        return self._rest[position : position + 4].tobytes()
 
     def _damaged(self) -> CaptureError:
         return CaptureError(f"damaged at byte {self._consumed}")
@@ -86,12 +126,12 @@ class CaptureParser:
     def _read_file_header(self) -> bool:
         if len(self._rest) < 24:
             return False
-        if self._rest[:4] in _CLASSIC:
-            self._order, self._classic_unit_ns = _CLASSIC[self._rest[:4]]
-            [link_type] = struct.unpack_from(self._order + "I", self._rest, 20)
+        if (magic := self._word(0)) in _CLASSIC:
+            self._order, self._classic_unit_ns = _CLASSIC[magic]
+            [link_type] = struct.unpack_from(self._order + "I", self._rest.data, 20)
             self._add(_Interface(link_type & 0xFFFF))
             self._drop(24)
-        elif self._rest[:4] == _SECTION.to_bytes(4):
+        elif magic == _SECTION.to_bytes(4):
             self._order = "<"  # until the section's own header says
         else:
             raise CaptureError("not a pcap or pcapng capture")
@@ -107,22 +147,29 @@ class CaptureParser:
         def step(position: int) -> int | None:
             if position + 16 > len(buffer):
                 return None
-            [size] = struct.unpack_from(self._order + "I", self._rest, position + 8)
+            [size] = struct.unpack_from(self._order + "I", self._rest.data, position + 8)
             after: int = position + 16 + size
             return after if after <= len(buffer) and size <= LARGEST_RECORD else None
 
         # Records close in time share the two high bytes of their second.
-        high = 2 if self._order == "<" else 0
-        likely = np.flatnonzero(buffer[high:-12] == buffer[high]) if len(buffer) >= 16 else _NONE
-        if len(likely):
-            likely = likely[buffer[likely + high + 1] == buffer[high + 1]]
-        size = read_at(buffer, likely + 8, word)
-        after = likely + 16 + size
+        high = buffer[2 if self._order == "<" else 0 :]
+
+        def marks(start: int, stop: int) -> NDArray[np.bool_]:
+            same: NDArray[np.bool_] = high[start:stop] == high[0]
+            same &= high[start + 1 : stop + 1] == high[1]
+            return same
+
+        likely = search(len(buffer) - 15, marks)
+        head = gather(buffer, likely, 16).view(word)
+        size = head[:, 2].astype(np.int64)
+        after = likely + size + 16
         whole = (after <= len(buffer)) & (size <= 65535) & (size >= 14)
         starts, stop = follow_chain(0, likely[whole], after[whole], step)
-        head = gather(buffer, starts, 12).view(word).astype(np.int64)
-        arrival = head[:, 0] * 10**9 + head[:, 1] * self._classic_unit_ns
-        return unwrap(buffer, starts + 16, head[:, 2], arrival, self._interfaces[0].link_type), stop
+        if not np.array_equal(starts, likely[: len(starts)]):
+            head = gather(buffer, starts, 16).view(word)
+        second, fraction, size = head[: len(starts)].T[:3].astype(np.int64, "C")
+        arrival = second * 10**9 + fraction * self._classic_unit_ns
+        return unwrap(buffer, starts + 16, size, arrival, self._interfaces[0].link_type), stop
 
     def _packets(self, buffer: Bytes) -> tuple[Frames, int]:
         """Take the pcapng blocks up to one that changes how to read on."""
@@ -131,13 +178,14 @@ class CaptureParser:
         def step(position: int) -> int | None:
             if position + 12 > len(buffer):
                 return None
-            kind, size = struct.unpack_from(self._order + "II", self._rest, position)
-            if kind in (_SECTION, _INTERFACE) or not self._is_whole(position, size):
+            kind, size = struct.unpack_from(self._order + "II", self._rest.data, position)
+            if kind in (_SECTION, _INTERFACE) or position + size > len(buffer):
                 return None
-            return int(position + size)
+            return int(position + size) if self._is_whole(position, size) else None
 
         words = buffer[: len(buffer) // 4 * 4].view(word)
-        likely = np.flatnonzero(words[:-1] == _PACKET)
+        packet = np.array(_PACKET, word).view("=u4")  # compared as it lies, whatever its order
+        likely = search(len(words) - 1, lambda a, b: words[a:b].view("=u4") == packet)
         size = words[likely + 1].astype(np.int64)
         after = likely * 4 + size
         whole = (size >= 32) & (size % 4 == 0) & (size <= 65536) & (after <= len(buffer))
@@ -165,7 +213,7 @@ class CaptureParser:
         return (
             12 <= size <= LARGEST_RECORD
             and size % 4 == 0
-            and self._rest[end - 4 : end] == self._rest[position + 4 : position + 8]
+            and self._word(end - 4) == self._word(position + 4)
         )
 
     def _step_over_other(self) -> bool:
@@ -173,19 +221,19 @@ class CaptureParser:
         if len(self._rest) < 12:
             return False
         if self._classic_unit_ns:
-            if struct.unpack_from(self._order + "I", self._rest, 8)[0] > LARGEST_RECORD:
+            if struct.unpack_from(self._order + "I", self._rest.data, 8)[0] > LARGEST_RECORD:
                 raise self._damaged()
             return False
-        if self._rest[:4] == _SECTION.to_bytes(4):
-            self._order = "<" if self._rest[8:12] == b"\x4d\x3c\x2b\x1a" else ">"
+        if self._word(0) == _SECTION.to_bytes(4):
+            self._order = "<" if self._word(8) == b"\x4d\x3c\x2b\x1a" else ">"
             self._interfaces = []
-        kind, size = struct.unpack_from(self._order + "II", self._rest)
+        kind, size = struct.unpack_from(self._order + "II", self._rest.data)
         if len(self._rest) < size <= LARGEST_RECORD:
             return False
         if not self._is_whole(0, size) or size < 20:
             raise self._damaged()
         if kind == _INTERFACE:
-            self._add(self._describe(self._rest[8 : size - 4]))
+            self._add(self._describe(self._rest[8 : size - 4].tobytes()))
         self._drop(size)
         return True
 
@@ -204,8 +252,6 @@ class CaptureParser:
             raise self._damaged()
         return _Interface(link_type, ticks_per_second, offset_s)
 
-
-_NONE = np.empty(0, np.int64)
 
 #: The start of a classic capture of Ethernet frames with nanosecond stamps.
 FILE_HEADER = struct.pack("<IHHiIII", 0xA1B23C4D, 2, 4, 0, 0, 65535, ETHERNET)

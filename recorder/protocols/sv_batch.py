@@ -5,125 +5,185 @@ same places has that layout too, and is decoded by slicing a table of such frame
 """
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from recorder.protocols import sv
-from recorder.protocols.ber import MalformedError, elements
+from recorder.protocols.ber import Element, MalformedError, elements
 from recorder.protocols.ethernet import Frames
-from recorder.protocols.packed import Bytes, Ints, gather, read_at
+from recorder.protocols.packed import Bytes, Ints, gather
+from recorder.protocols.sv_samples import (
+    ARRIVAL,
+    CONF_REV,
+    COUNT,
+    FRAME_START,
+    REFRESH,
+    SENDER,
+    SYNCH,
+    Samples,
+)
 
-#: The columns of `Samples.meta`. REFRESH holds the 64 bits of refrTm, or 0 where there is none.
-ARRIVAL, COUNT, CONF_REV, SYNCH, REFRESH, SENDER, FRAME_START = range(7)
 _NUMBERS = {COUNT: sv.SMP_CNT, CONF_REV: sv.CONF_REV, SYNCH: sv.SMP_SYNCH, REFRESH: sv.REFR_TM}
 
 # Past these a bus is sending noise, which must not make the work grow with its square.
 _MOST_LAYOUTS = 16
 _MOST_CACHED = 4096
+#: Reading on through fewer idle bytes than this costs less than a fresh start.
+_SKIPPED_BYTES = 16
+
+Words = NDArray[np.uint64]
+
+
+class _Part(NamedTuple):
+    header: sv.StreamHeader
+    places: Ints  # of the frames that the samples came in
+    samples: Samples
 
 
 @dataclass(frozen=True)
-class Samples:
-    """The ASDUs of one stream, a row each. FRAME_START is 1 for the first of a frame."""
+class _Slots:
+    """The ASDUs of a frame that belong to one stream: where their data and numbers lie."""
 
-    meta: Ints
-    data: Bytes
+    header: sv.StreamHeader
+    data: list[Element]
+    numbers: list[tuple[int, int, Element]]  # the column, and the ASDU among these
 
-    def __len__(self) -> int:
-        return len(self.meta)
+    def samples(self, frames: Frames, places: Ints, size: int) -> Samples:
+        rows, count = gather(frames.buffer, frames.start.take(places), size), len(self.data)
+        meta = np.zeros((FRAME_START + 1, len(rows), count), np.int64)
+        meta[ARRIVAL] = frames.arrival_ns.take(places)[:, None]
+        meta[SENDER] = frames.sender.take(places)[:, None]
+        meta[FRAME_START, :, 0] = 1
+        for column, slot, field in self.numbers:
+            meta[column, :, slot] = _big_endian(rows, field)
+        data = np.empty((len(rows) * count, self.header.data_bytes), np.uint8)
+        if data.size:
+            whole = data.view(f"V{data.shape[1]}")
+            for slot, field in enumerate(self.data):
+                whole[slot::count] = rows[:, field.start : field.end].view(whole.dtype)
+        return Samples(meta.reshape(FRAME_START + 1, -1).T, data)
 
-    def __getitem__(self, which: slice | Ints | NDArray[np.bool_]) -> "Samples":
-        return Samples(self.meta[which], self.data[which])
 
-    @staticmethod
-    def join(parts: Sequence["Samples"]) -> "Samples":
-        filled = [part for part in parts if len(part)] or parts[:1]
-        if len(filled) == 1:
-            return filled[0]
-        return Samples(
-            np.concatenate([part.meta for part in filled]),
-            np.concatenate([part.data for part in filled]),
-        )
+def _big_endian(rows: Bytes, field: Element) -> NDArray[np.unsignedinteger]:
+    width = field.end - field.start
+    read = width + (width == 3)  # with the length before it, which is then masked
+    numbers: NDArray[Any] = np.ndarray(
+        len(rows), f">u{read}", rows, field.end - read, rows.strides[:1]
+    )
+    return numbers if read == width else numbers & 0xFFFFFF
 
 
 class _Layout:
-    """The structure that frames share, whichever streams they carry."""
+    """The structure that frames share, whichever streams they carry.
+
+    The bytes that tell of structure or of a stream's identity are looked at in words of eight.
+    """
 
     def __init__(self, payload: bytes) -> None:
-        self.asdus = sv.locate(payload)
-        structure = np.ones(len(payload), bool)
-        structure[[0, 1, 4, 5, 6, 7]] = False
+        self._asdus, self._size = sv.locate(payload), len(payload)
+        structure, identity = np.ones(len(payload), bool), np.zeros(len(payload), bool)
+        structure[[0, 1, 4, 5, 6, 7]], identity[[0, 1, 4]] = False, True
         pdu = next(elements(payload, 8, len(payload)))
         structure[pdu.end :] = False
         for part in elements(payload, pdu.start, pdu.end):
             if part.tag != sv.SEQUENCE:
                 structure[part.start : part.end] = False
-        identity = [0, 1, 4]
-        for fields in self.asdus:
+        for fields in self._asdus:
             for tag, field in fields.items():
                 structure[field.start : field.end] = False
-                if tag in (sv.SV_ID, sv.SMP_RATE, sv.SMP_MOD):
-                    identity += range(field.start, field.end)
-        self._structure = np.flatnonzero(structure)
-        self._expected = np.frombuffer(payload, np.uint8)[self._structure]
-        self._identity = np.array(identity + [4] * (-len(identity) % 8))
-        self._slots: dict[bytes, dict[sv.StreamHeader, list[int]]] = {}
+                identity[field.start : field.end] = tag in (sv.SV_ID, sv.SMP_RATE, sv.SMP_MOD)
+        self._spans = _spans(structure | identity)
+        places = np.concatenate([np.arange(*span) for span in self._spans])
 
-    def matches(self, rows: Bytes) -> NDArray[np.bool_]:
-        wrong = rows.take(self._structure, axis=1) != self._expected
-        return ~wrong.any(axis=1) if wrong.any() else np.ones(len(rows), bool)
+        def words(values: NDArray[Any]) -> Any:
+            return values[places].astype(np.uint8).view(np.uint64)[:, None]
 
-    def decode(
-        self, rows: Bytes, frames: Frames
-    ) -> Iterator[tuple[sv.StreamHeader, Ints, Samples]]:
-        """Yield each stream, the row that each of its samples came from, and the samples."""
-        keys = rows.take(self._identity, axis=1).view(np.uint16)
-        differing = keys[:, (keys != keys[0]).any(axis=0)]
-        order, bounds = np.arange(len(rows)), [0, len(rows)]
-        if differing.size:
-            order = np.lexsort(differing.T)
-            differing, rows = differing[order], rows.take(order, axis=0)
-            bounds[1:1] = np.flatnonzero((differing[1:] != differing[:-1]).any(axis=1)) + 1
-        meta = self._meta(rows, frames.arrival_ns[order], frames.sender[order])
-        for first, stop in zip(bounds[:-1], bounds[1:], strict=True):  # noqa: RUF007
-            for header, slots in self._streams(keys[order[first]].tobytes(), rows[first]).items():
-                fields = [self.asdus[slot][sv.SEQ_DATA] for slot in slots]
-                data = np.hstack([rows[first:stop, field.start : field.end] for field in fields])
-                own = meta[first:stop].take(slots, axis=1)
-                own[:, 0, FRAME_START] = 1
-                count = (stop - first) * len(slots)
-                samples = Samples(own.reshape(count, -1), data.reshape(count, header.data_bytes))
-                yield header, order[first:stop].repeat(len(slots)), samples
+        self._structure, self._identity = words(structure * 255), words(identity * 255)
+        self._expected = words(np.frombuffer(payload, np.uint8)) & self._structure
+        self._known: dict[bytes, list[_Slots]] = {}
 
-    def _meta(self, rows: Bytes, arrival: Ints, sender: Ints) -> Ints:
-        meta = np.zeros((len(rows), len(self.asdus), FRAME_START + 1), np.int64)
-        meta[:, :, ARRIVAL], meta[:, :, SENDER] = arrival[:, None], sender[:, None]
-        for slot, fields in enumerate(self.asdus):
-            for column, tag in _NUMBERS.items():
-                if tag in fields:
-                    meta[:, slot, column] = _big_endian(
-                        rows[:, fields[tag].start : fields[tag].end]
-                    )
-        return meta
+    def words(self, frames: Frames, places: Ints) -> Words:
+        """Return the telling words of some frames, a column for each frame."""
+        starts = frames.start.take(places)
+        words, row = np.empty((len(self._expected), len(places)), np.uint64), 0
+        for first, stop in self._spans:
+            span = gather(frames.buffer[first:], starts, stop - first).view(np.uint64).T
+            words[row : row + len(span)], row = span, row + len(span)
+        return words
 
-    def _streams(self, key: bytes, row: Bytes) -> dict[sv.StreamHeader, list[int]]:
-        if key not in self._slots:
-            if len(self._slots) >= _MOST_CACHED:
-                self._slots.clear()
-            slots: dict[sv.StreamHeader, list[int]] = {}
-            for slot, fields in enumerate(self.asdus):
-                slots.setdefault(sv.header(row.tobytes(), fields), []).append(slot)
-            self._slots[key] = slots
-        return self._slots[key]
+    def matches(self, words: Words) -> NDArray[np.bool_]:
+        alike: NDArray[np.bool_] = np.logical_and.reduce(words & self._structure == self._expected)
+        return alike
+
+    def decode(self, frames: Frames, places: Ints, words: Words) -> Iterator[_Part]:
+        """Yield the samples of each stream in some frames of this layout."""
+        keys = words & self._identity
+        varying = np.bitwise_or.reduce(keys, axis=1) ^ np.bitwise_and.reduce(keys, axis=1)
+        # Numpy sorts 16 bits in linear time, and few of them differ between streams.
+        digits = [
+            keys[quarter // 4].view(np.uint16)[quarter % 4 :: 4].copy()
+            for quarter in varying.view(np.uint16).nonzero()[0].tolist()
+        ]
+        groups = [np.arange(len(places))]
+        if digits:
+            order, changes = np.lexsort(digits), np.zeros(len(places) - 1, bool)
+            for digit in digits:
+                ordered = digit.take(order)
+                changes |= ordered[1:] != ordered[:-1]
+            cuts = (changes.nonzero()[0] + 1).tolist()
+            groups = [order[first:stop] for first, stop in pairwise([0, *cuts, len(order)])]
+        for group in groups:
+            own = places.take(group)
+            for slots in self._streams(keys[:, group[0]].tobytes(), frames, int(own[0])):
+                yield _Part(slots.header, own, slots.samples(frames, own, self._size))
+
+    def _streams(self, key: bytes, frames: Frames, place: int) -> list[_Slots]:
+        if key not in self._known:
+            if len(self._known) >= _MOST_CACHED:
+                self._known.clear()
+            payload = _payload(frames, place, self._size)
+            streams: dict[sv.StreamHeader, list[sv.Fields]] = defaultdict(list)
+            for fields in self._asdus:
+                streams[sv.header(payload, fields)].append(fields)
+            self._known[key] = [
+                _Slots(
+                    header,
+                    [fields[sv.SEQ_DATA] for fields in asdus],
+                    [
+                        (column, slot, fields[tag])
+                        for slot, fields in enumerate(asdus)
+                        for column, tag in _NUMBERS.items()
+                        if tag in fields
+                    ],
+                )
+                for header, asdus in streams.items()
+            ]
+        return self._known[key]
 
 
-def _big_endian(columns: Bytes) -> NDArray[np.unsignedinteger]:
-    if columns.shape[1] == 3:
-        columns = np.pad(columns, ((0, 0), (1, 0)))
-    return columns.view(f">u{columns.shape[1]}")[:, 0]
+def _spans(telling: NDArray[np.bool_]) -> list[tuple[int, int]]:
+    """Cover the marked bytes with runs of whole words. The last may reach back, to fit."""
+    spans: list[tuple[int, int]] = []
+    for at in telling.nonzero()[0].tolist():
+        first, stop = spans[-1] if spans else (0, 0)
+        if at < stop:
+            continue
+        end = at + 8 - (at - first) % 8
+        if spans and at < stop + _SKIPPED_BYTES and end <= len(telling):
+            spans[-1] = (first, end)
+        else:
+            first = min(at, len(telling) - 8)
+            spans.append((first, first + 8))
+    return spans
+
+
+def _payload(frames: Frames, place: int, size: int) -> bytes:
+    return frames.buffer[frames.start[place] :][:size].tobytes()
 
 
 class SvDecoder:
@@ -135,56 +195,50 @@ class SvDecoder:
 
     def decode(self, frames: Frames) -> dict[sv.StreamHeader, Samples]:
         """Return each stream's samples, in order of arrival."""
-        frames = frames[np.flatnonzero(frames.ethertype == sv.ETHERTYPE)]
-        length = read_at(frames.buffer, frames.start + 2, ">u2")
-        fits = (length >= 10) & (frames.start + length <= frames.end)
-        self.malformed += len(frames) - int(np.count_nonzero(fits))
-        found: dict[sv.StreamHeader, list[tuple[Ints, Samples]]] = defaultdict(list)
-        for size in np.flatnonzero(np.bincount(length[fits])).tolist():
-            chosen = np.flatnonzero(fits & (length == size))
-            rows = gather(frames.buffer, frames.start[chosen], size)
-            for layout, alike in self._sort_by_layout(rows):
-                table = rows if len(alike) == len(rows) else rows[alike]
-                places = chosen[alike]
-                own = frames if len(places) == len(frames) else frames[places]
-                for header, origin, samples in layout.decode(table, own):
-                    found[header].append((places[origin], samples))
+        ours = frames.ethertype == sv.ETHERTYPE
+        fits = ours & (frames.stated >= 10) & (frames.start + frames.stated <= frames.end)
+        self.malformed += int(np.count_nonzero(ours) - np.count_nonzero(fits))
+        length = frames.stated * fits
+        found: dict[sv.StreamHeader, list[_Part]] = defaultdict(list)
+        for size in (np.bincount(length)[1:].nonzero()[0] + 1).tolist():
+            for part in self._decode_size(frames, (length == size).nonzero()[0], size):
+                found[part.header].append(part)
         return {header: _in_order(parts) for header, parts in found.items()}
 
-    def _sort_by_layout(self, rows: Bytes) -> Iterator[tuple[_Layout, Ints]]:
+    def _decode_size(self, frames: Frames, places: Ints, size: int) -> Iterator[_Part]:
         if len(self._layouts) >= _MOST_CACHED:
             self._layouts.clear()
-        known = self._layouts.setdefault(rows.shape[1], [])
+        known = self._layouts.setdefault(size, [])
         if len(known) >= _MOST_LAYOUTS:
             known.clear()
-        taken = np.zeros(len(rows), bool)
-
-        def take(layout: _Layout) -> Ints:
-            alike = np.flatnonzero(layout.matches(rows) & ~taken)
-            taken[alike] = True
-            return alike
-
-        for layout in known:
-            if not taken.all() and len(alike := take(layout)):
-                yield layout, alike
-        for odd in np.flatnonzero(~taken).tolist():
-            if taken[odd]:
+        untried = list(known)
+        while len(places):
+            layout = untried.pop(0) if untried else self._layout_of(frames, int(places[0]), size)
+            if layout is None:
+                places = places[1:]
                 continue
-            try:
-                layout = _Layout(rows[odd].tobytes())
-            except MalformedError:
-                self.malformed += 1
-                taken[odd] = True
-                continue
-            if len(known) < _MOST_LAYOUTS:
+            if layout not in known and len(known) < _MOST_LAYOUTS:
                 known.append(layout)
-                yield layout, take(layout)
-            else:
-                yield layout, np.array([odd])
+            tried = places if layout in known else places[:1]
+            words = layout.words(frames, tried)
+            alike = layout.matches(words)
+            if (count := np.count_nonzero(alike)) == len(tried):
+                yield from layout.decode(frames, tried, words)
+                places = places[count:]
+            elif count:
+                yield from layout.decode(frames, places[alike], words.compress(alike, axis=1))
+                places = places[~alike]
+
+    def _layout_of(self, frames: Frames, place: int, size: int) -> _Layout | None:
+        try:
+            return _Layout(_payload(frames, place, size))
+        except MalformedError:
+            self.malformed += 1
+            return None
 
 
-def _in_order(parts: list[tuple[Ints, Samples]]) -> Samples:
+def _in_order(parts: list[_Part]) -> Samples:
     if len(parts) == 1:
-        return parts[0][1]
-    places = np.concatenate([places for places, _ in parts])
-    return Samples.join([samples for _, samples in parts])[places.argsort(kind="stable")]
+        return parts[0].samples
+    places = np.concatenate([p.places.repeat(len(p.samples) // len(p.places)) for p in parts])
+    return Samples.join([part.samples for part in parts])[places.argsort(kind="stable")]

@@ -7,7 +7,7 @@ between two new frames that follow one another without it.
 
 import numpy as np
 
-from recorder.protocols.sv_batch import ARRIVAL, COUNT, FRAME_START, Samples
+from recorder.protocols.sv_samples import ARRIVAL, COUNT, FRAME_START, Samples
 from recorder.timing import MILLISECOND, SECOND
 
 _REMEMBERED_WRAPS = 6
@@ -35,7 +35,9 @@ class CopyFilter:
         counts, now_ns = samples.meta[:, COUNT], int(samples.meta[-1, ARRIVAL])
         first = int(counts[0]) - 1 if self._last_count is None else self._last_count
         self._last_count = int(counts[-1])
-        if (counts[-1] - first - len(counts)) % self._modulus and self._repeats(counts, first):
+        if (self._last_count - first - len(counts)) % self._modulus and self._repeats(
+            counts, first
+        ):
             self._wary_until_ns = now_ns + _WARY_NS
         if now_ns > self._wary_until_ns and self._held is None:
             return samples
@@ -68,8 +70,10 @@ class CopyFilter:
 
     def _repeats(self, counts: np.ndarray, first: int) -> bool:
         """Say whether the counter stands still or goes back often enough to mean a second LAN."""
-        steps = (np.diff(counts, prepend=first) - 1) % self._modulus
-        return bool(np.count_nonzero(steps >= self._modulus // 2) > len(counts) // 20)
+        steps = counts[1:] - counts[:-1]
+        steps = np.concatenate([counts[:1] - first, steps[steps != 1]])
+        back = (steps - 1) % self._modulus >= self._modulus // 2
+        return int(np.count_nonzero(back)) > len(counts) // 20
 
     def _lately(self, meta: np.ndarray) -> np.ndarray:
         """Return for each sample whether its count came within the last quarter of a second."""

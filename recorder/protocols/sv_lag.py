@@ -4,12 +4,11 @@ Queues only ever add delay, so the least lag in each tenth of a second is the te
 kept as arrival less index, neither of which jumps when a clock is set.
 """
 
-from collections import deque
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from recorder.protocols.packed import Ints
+from recorder.protocols.packed import Ints, highest
 from recorder.timing import MILLISECOND, SECOND
 
 _PERIOD_NS = SECOND // 10
@@ -20,8 +19,7 @@ _SLOW = 0.005
 _CRYSTALS, _NOISE_NS = 200e-6, 250_000
 
 
-@dataclass(frozen=True)
-class Lag:
+class Lag(NamedTuple):
     """Sizes of the lag over a run of samples, whichever its sign."""
 
     #: The worst of the least lags in each period: what is left when jitter is taken away.
@@ -38,30 +36,33 @@ class LagTracker:
 
     def __init__(self, expected_ns: int = 0) -> None:
         self._expected_ns = expected_ns
-        self._least: deque[int] = deque(maxlen=_PERIODS_KEPT)
+        self._least: list[int] = []
         self._period: int | None = None
 
     def observe(self, times_ns: Ints, arrival_ns: Ints, bias_ns: int) -> Lag:
         """Return the sizes of the lag when `bias_ns` is added to it."""
         lag = arrival_ns - times_ns
         first, last = int(times_ns[0]) // _PERIOD_NS, int(times_ns[-1]) // _PERIOD_NS
-        edges = times_ns.searchsorted(np.arange(first, last + 1) * _PERIOD_NS)
+        edges = times_ns.searchsorted([period * _PERIOD_NS for period in range(first, last + 1)])
         least: list[int] = np.minimum.reduceat(lag, edges).tolist()
+        low, high = min(least) + bias_ns, highest(lag) + bias_ns
         if first == self._period:
             least[0] = min(least[0], self._least.pop())
         self._least += least
+        del self._least[:-_PERIODS_KEPT]
         self._period = last
-        size = np.abs(lag + bias_ns)
+        lag += bias_ns
+        total = np.add.reduce(lag if low >= 0 else np.abs(lag), dtype=np.float64)
         return Lag(
-            max(abs(each + bias_ns) for each in least),
-            int(size.mean()),
-            int(size.max()),
+            max(abs(min(least) + bias_ns), abs(max(least) + bias_ns)),
+            int(total) // len(lag),
+            max(-low, high),
             abs(self.recent(10) + bias_ns),
             self.keeps_time,
         )
 
     def recent(self, periods: int) -> int:
-        return min(list(self._least)[-periods:], default=self._expected_ns)
+        return min(self._least[-periods:]) if self._least else self._expected_ns
 
     @property
     def keeps_time(self) -> bool:
@@ -77,6 +78,6 @@ class LagTracker:
 
     def _growth(self) -> tuple[int, int]:
         """Return by how much the lag has grown, and in what time."""
-        least = list(self._least)
+        least = self._least
         half = len(least) // 2
         return min(least[half:]) - min(least[:half]) if half else 0, half * _PERIOD_NS

@@ -10,7 +10,7 @@ import numpy as np
 
 from recorder.protocols.packed import Ints
 from recorder.protocols.sv import StreamHeader
-from recorder.protocols.sv_batch import ARRIVAL, COUNT
+from recorder.protocols.sv_samples import ARRIVAL, COUNT
 from recorder.timing import MILLISECOND, SECOND
 
 #: 9-2LE and IEC 61869-9.

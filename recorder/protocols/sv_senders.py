@@ -6,7 +6,7 @@ same data under the same smpCnt.
 
 import numpy as np
 
-from recorder.protocols.sv_batch import ARRIVAL, COUNT, SENDER, Samples
+from recorder.protocols.sv_samples import ARRIVAL, COUNT, SENDER, Samples
 from recorder.timing import MILLISECOND
 
 _GONE_NS = 100 * MILLISECOND
@@ -30,7 +30,7 @@ class Senders:
         if self.chosen is None:
             self.chosen = int(senders[0])
         ours = senders == self.chosen
-        if ours.all():
+        if np.count_nonzero(ours) == len(ours):
             self._recent, self._heard_ns = samples, int(arrival[-1])
             return samples
         heard = np.maximum.accumulate(np.where(ours, arrival, self._heard_ns))

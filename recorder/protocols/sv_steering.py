@@ -6,9 +6,9 @@ Any other follows the host's clock, by whole periods, which keeps all streams on
 """
 
 from recorder.protocols.packed import Ints
-from recorder.protocols.sv_batch import COUNT, REFRESH, SYNCH
 from recorder.protocols.sv_lag import LagTracker
 from recorder.protocols.sv_rate import Counting
+from recorder.protocols.sv_samples import COUNT, REFRESH, SYNCH
 from recorder.timing import MILLISECOND, SECOND
 from recorder.timing.scale import TimeScale
 from recorder.timing.stamps import Stamping

@@ -9,17 +9,17 @@ counter or a clock is set, that changes `shift`, and no sample is dropped.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
-from recorder.protocols.packed import Ints
-from recorder.protocols.sv_batch import ARRIVAL, CONF_REV, COUNT, FRAME_START, SYNCH, Samples
+from recorder.protocols.packed import Ints, first_true, highest, lowest
 from recorder.protocols.sv_copies import CopyFilter
 from recorder.protocols.sv_lag import Lag, LagTracker
 from recorder.protocols.sv_rate import Counting
 from recorder.protocols.sv_reorder import Reorderer
+from recorder.protocols.sv_samples import ARRIVAL, CONF_REV, COUNT, SYNCH, Samples
 from recorder.protocols.sv_senders import Senders
 from recorder.protocols.sv_steering import Steering
 from recorder.timing import MILLISECOND, SECOND
@@ -39,11 +39,10 @@ _LONGEST_PAUSE_NS = 10 * SECOND
 _COHERENT = 8
 
 
-@dataclass(frozen=True)
-class Run:
+class Run(NamedTuple):
     """Samples in order, with one smpSynch, one confRev and no hole over the reorder window."""
 
-    index: Ints
+    indices: Ints
     samples: Samples
     shift: int
     lag: Lag
@@ -81,16 +80,14 @@ class Timeline:
         self._notes: list[tuple[int, str]] = []
 
     def feed(self, samples: Samples) -> list[Run]:
-        beyond = samples.meta[:, COUNT] >= self._modulus
-        if beyond.any():
+        if highest(samples.meta[:, COUNT]) >= self._modulus:
+            beyond = samples.meta[:, COUNT] >= self._modulus
             self._discard(samples[beyond])
             samples = samples[~beyond]
         for sieve in (self.senders.feed, self._copies.feed):
             samples = sieve(samples) if samples else samples
-        self.order.duplicates, self._copies.dropped = (
-            self.order.duplicates + self._copies.dropped,
-            0,
-        )
+        self.order.duplicates += self._copies.dropped
+        self._copies.dropped = 0
         self._add(samples)
         return self._work(final=False)
 
@@ -119,7 +116,7 @@ class Timeline:
                     runs += self._release_held()
                     self._anchor(ahead)
                     vouched = True
-            pending = pending[taken:]
+            pending = pending[taken:] if taken < len(pending) else None
         self._pending = pending or None
         return runs
 
@@ -132,25 +129,39 @@ class Timeline:
         self._contradicts = False
         if not vouched and arrival[0] - self._arrival_ns > self._silence_ns:
             return 0
-        steps = np.empty_like(counts)
-        steps[0], steps[1:] = counts[0] - self._top_count, counts[1:] - counts[:-1]
-        steps = self._wrapped(steps)
-        index = self._top + steps.cumsum()
-        rising = bool(steps.min() > 0)
-        gains = steps if rising else index - np.maximum.accumulate(np.append(self._top, index[:-1]))
-        breaks = np.abs(gains) > self._window
-        breaks[1:] |= arrival[1:] - arrival[:-1] > self._silence_ns
-        taken = int(breaks.argmax()) if breaks.any() else len(samples)
-        if taken and not rising:
-            taken = self.order.first_conflict(index[:taken], samples.data[:taken])
+        index, behind, taken = self._number(counts)
+        taken = min(taken, first_true(arrival[1:] - arrival[:-1] > self._silence_ns) + 1)
+        if taken < len(samples):
+            index, samples, behind = index[:taken], samples[:taken], behind[behind < taken]
+        if taken:
+            taken, ready = self.order.add(index, samples, behind)
             self._contradicts = taken == 0
         if taken:
-            highest = taken - 1 if rising else int(index[:taken].argmax())
-            if index[highest] > self._top:
-                self._top, self._top_count = int(index[highest]), int(counts[highest])
+            top = int(index[:taken].argmax())
+            if index[top] > self._top:
+                self._top, self._top_count = int(index[top]), int(counts[top])
             self._arrival_ns = int(arrival[taken - 1])
-            runs += self._runs(*self.order.add(index[:taken], samples[:taken], rising))
+            runs += self._runs(*ready)
         return taken
+
+    def _number(self, counts: Ints) -> tuple[Ints, Ints, int]:
+        """Return the indices, the rows not beyond all before them, and the first that jumps."""
+        steps = np.empty_like(counts)
+        steps[0] = counts[0] - self._top_count
+        np.subtract(counts[1:], counts[:-1], out=steps[1:])
+        # Nearly every step is 1, so only the others are looked at.
+        odd = (steps != 1).nonzero()[0]
+        if len(odd) == 0:
+            return np.arange(self._top + 1, self._top + 1 + len(counts)), odd, len(counts)
+        steps[odd] = gains = self._wrapped(steps[odd])
+        steps[0] += self._top
+        index = steps.cumsum()
+        if lowest(gains) < 0:
+            tops = np.maximum.accumulate(np.concatenate([[self._top], index[:-1]]))
+            odd = (index - tops != 1).nonzero()[0]
+            gains = index[odd] - tops[odd]
+        jump = first_true(np.abs(gains) > self._window)
+        return index, odd[gains <= 0], int(odd[jump]) if jump < len(odd) else len(counts)
 
     def _relative(self, counts: Ints) -> Ints:
         return self._wrapped(np.diff(counts, prepend=counts[0])).cumsum()
@@ -193,7 +204,7 @@ class Timeline:
         return int(starts[np.append(np.diff(starts) >= _COHERENT, True).argmax()])
 
     def _discard(self, samples: Samples) -> None:
-        self.order.late += int(samples.meta[:, FRAME_START].sum())
+        self.order.late += samples.frames
 
     def _anchor(self, ahead: Ints) -> None:
         """Give the first sample after a break its index, so that the rest follow from it."""
@@ -266,11 +277,11 @@ class Timeline:
         if len(index) == 0:
             return []
         meta = samples.meta
-        state = meta[:, CONF_REV : SYNCH + 1]
-        changed = state[1:] != state[:-1]
+        state = meta.T[CONF_REV : SYNCH + 1]
+        changed = state[:, 1:] != state[:, :-1]
         cuts: set[int] = set()
-        if changed.any() or index[-1] - index[0] >= len(index) + self._window:
-            cuts.update(np.flatnonzero(changed.any(axis=1) | (np.diff(index) > self._window)) + 1)
+        if np.count_nonzero(changed) or index[-1] - index[0] >= len(index) + self._window:
+            cuts.update(np.flatnonzero(changed.any(axis=0) | (np.diff(index) > self._window)) + 1)
         # Times are corrected between runs, so runs end where that is due, whatever the batches.
         if cuts or not self._steering.counted(meta[0]):
             cuts.update(np.flatnonzero(np.diff(index // self._rate)) + 1)
@@ -291,7 +302,10 @@ class Timeline:
         self._conf_rev = conf_rev
         host = self._stamping(meta[0])
         notes += steering.steer(index, meta, self._lags, host)
-        times_ns = self._time_ns(first) + (index - first) * SECOND // self._rate
+        times_ns = index - first
+        times_ns *= SECOND
+        times_ns //= self._rate
+        times_ns += self._time_ns(first)
         lag = self._lags.observe(times_ns, meta[:, ARRIVAL], steering.bias_ns())
         counted = steering.counted(meta[0])
         return Run(

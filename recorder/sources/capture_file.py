@@ -45,10 +45,16 @@ class CaptureFile:
             reader = gzip.GzipFile(fileobj=self._file)
         size = _LEAST_BYTES
         try:
-            while chunk := reader.read1(size):
-                for frames in parser.feed(chunk):
-                    size = _one_batch(len(chunk), frames)
+            ended: Exception | None = None
+            while not ended:
+                count, ended = _fill(reader, parser.room(size))
+                if count == 0:
+                    break
+                for frames in parser.filled(count):
+                    size = _one_batch(count, frames)
                     yield from _batches(frames)
+            if ended:
+                raise ended
             trouble = "cut off in the middle of a packet" if parser.leftover else None
         except (CaptureError, EOFError, zlib.error, gzip.BadGzipFile) as error:
             trouble = str(error)
@@ -68,6 +74,19 @@ class CaptureFile:
         self._file.close()
 
 
+def _fill(reader: BufferedIOBase, room: memoryview) -> tuple[int, Exception | None]:
+    """Return how many bytes were read, and any damage to a compressed file that came after them."""
+    count = 0
+    try:
+        while count < len(room) and (more := reader.readinto1(room[count:])):
+            count += more
+            if not isinstance(reader, gzip.GzipFile):
+                break  # a pipe has no more for now
+    except (EOFError, zlib.error, gzip.BadGzipFile) as error:
+        return count, error
+    return count, None
+
+
 def _one_batch(size: int, frames: Frames) -> int:
     """Return the bytes that just fit a batch: each batch has a fixed cost for every stream."""
     span_ns = max(int(frames.arrival_ns[-1]) - int(frames.arrival_ns[0]), 1)
@@ -77,6 +96,9 @@ def _one_batch(size: int, frames: Frames) -> int:
 def _batches(frames: Frames) -> Iterator[Frames]:
     # One frame stamped far in the future must not pass for the end of all later batches.
     stamps = np.minimum(frames.arrival_ns[:-1], frames.arrival_ns[1:])
-    cuts = np.flatnonzero(np.diff((np.maximum.accumulate(stamps) - stamps[:1]) // _BATCH_NS)) + 1
+    if len(stamps) == 0 or stamps.max() - stamps[0] < _BATCH_NS:
+        yield frames
+        return
+    cuts = np.flatnonzero(np.diff((np.maximum.accumulate(stamps) - stamps[0]) // _BATCH_NS)) + 1
     for start, stop in pairwise([0, *cuts.tolist(), len(frames)]):
         yield frames[start:stop]

@@ -11,7 +11,8 @@ import numpy as np
 from recorder.alarms import Alarms
 from recorder.protocols import goose, sv
 from recorder.protocols.ethernet import Frames
-from recorder.protocols.sv_batch import Samples, SvDecoder
+from recorder.protocols.sv_batch import SvDecoder
+from recorder.protocols.sv_samples import Samples
 from recorder.sources.capture_file import CaptureFile
 from recorder.sources.packet_ring import PacketRing
 from recorder.timing import SECOND

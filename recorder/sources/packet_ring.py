@@ -21,7 +21,8 @@ _FRAME_BYTES = 2**11  # the kernel checks this, but version 3 packs frames of an
 _RETIRE_MS = 25
 _FEWEST_BLOCKS, _MOST_BLOCKS = 128, 2048
 _BLOCKS_PER_STREAM = 12  # a second and a half of 4,800 frames a second
-_MOST_BYTES_PER_READ = 8 * 2**20
+#: Each read has a fixed cost for every stream, so one may take a good part of the ring.
+_READS_PER_RING, _LEAST_READ_BYTES = 5, 8 * 2**20
 
 
 class PacketRing:
@@ -55,7 +56,8 @@ class PacketRing:
         except OSError as error:
             self._socket.close()
             raise RecorderError(f"{interface}: cannot capture: {error.strerror}.") from None
-        self._words = memoryview(self._map).cast("I")
+        self._bytes = memoryview(self._map)
+        self._words = self._bytes.cast("I")
 
     def _set_up(self) -> mmap.mmap:
         size = self._blocks * _BLOCK_BYTES
@@ -76,22 +78,22 @@ class PacketRing:
 
     def read(self) -> Frames:
         """Return the frames in the blocks that the kernel has handed over, and give those back."""
-        copies: list[bytes] = []
-        total = 0
-        while total < _MOST_BYTES_PER_READ and len(copies) < self._blocks:
-            start = self._next * _BLOCK_BYTES
-            status = (start + tpacket.STATUS_OFFSET) // 4
-            if not self._words[status] & tpacket.STATUS_USER:
+        starts: list[int] = []
+        total, most = 0, max(self._blocks * _BLOCK_BYTES // _READS_PER_RING, _LEAST_READ_BYTES)
+        while total < most and len(starts) < self._blocks:
+            start = (self._next + len(starts)) % self._blocks * _BLOCK_BYTES
+            if not self._words[(start + tpacket.STATUS_OFFSET) // 4] & tpacket.STATUS_USER:
                 break
             self._fence()
-            used = tpacket.BLOCK_HEADER.unpack_from(self._map, start)[3]
-            copies.append(self._map[start : start + used])
-            self._fence()
-            self._words[status] = 0
-            self._next = (self._next + 1) % self._blocks
-            total += used
-        self.backlog = total >= _MOST_BYTES_PER_READ
-        return tpacket.decode_blocks(copies)
+            starts.append(start)
+            total += tpacket.BLOCK_HEADER.unpack_from(self._map, start)[3]
+        frames = tpacket.decode_blocks([self._bytes[at : at + _BLOCK_BYTES] for at in starts])
+        self._fence()
+        for start in starts:
+            self._words[(start + tpacket.STATUS_OFFSET) // 4] = 0
+        self._next = (self._next + len(starts)) % self._blocks
+        self.backlog = total >= most
+        return frames
 
     def _fence(self) -> None:
         """Keep a block's bytes from being read before its status, or after it is given back.
@@ -121,5 +123,7 @@ class PacketRing:
 
     def close(self) -> None:
         self._words.release()
-        self._map.close()
+        self._bytes.release()
+        with suppress(BufferError):  # a traceback may still hold a block; it goes with that
+            self._map.close()
         self._socket.close()

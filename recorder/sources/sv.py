@@ -14,8 +14,8 @@ from recorder.config.sources import ChannelSettings, distinct_names
 from recorder.engine.block import Block, Stream
 from recorder.protocols.scl import STANDARD_SCALES, SvBlock, SvChannel
 from recorder.protocols.sv import StreamHeader
-from recorder.protocols.sv_batch import ARRIVAL, CONF_REV, Samples
 from recorder.protocols.sv_rate import declared_rate
+from recorder.protocols.sv_samples import ARRIVAL, CONF_REV, Samples
 from recorder.protocols.sv_senders import Senders, address
 from recorder.sources.base import Surroundings
 from recorder.sources.sv_dataset import Dataset, le_channels, unknown_channels

@@ -2,14 +2,17 @@
 
 from dataclasses import replace
 from fractions import Fraction
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from recorder.comtrade.binary import COUNT_DTYPE, MISSING
 from recorder.comtrade.model import AnalogChannel, DataType, StatusChannel
 from recorder.engine.block import Block, Grid, Stream
+from recorder.protocols.packed import Bytes
 from recorder.protocols.scl import STANDARD_SCALES
-from recorder.protocols.sv_batch import SYNCH
+from recorder.protocols.sv_samples import SYNCH
 from recorder.protocols.sv_steering import GLOBAL_CLOCK
 from recorder.protocols.sv_timeline import Run
 from recorder.timing import MILLISECOND
@@ -52,36 +55,54 @@ class Dataset:
         self.data_bytes = len(analog) * (8 if with_quality else 4)
         self._with_quality = with_quality
         self._dtype = COUNT_DTYPE[stream.data_type]
+        self._sent = self._dtype.newbyteorder(">")
 
     def block(self, run: Run, rate_hz: Fraction) -> Block:
         count, synch = len(self.stream.analog), int(run.samples.meta[0, SYNCH])
         data = run.samples.data[:, : self.data_bytes]
-        words = data.view(self._dtype.newbyteorder(">"))
+        words = data.view(self._sent)
         raw = (words[:, ::2] if self._with_quality else words).astype(self._dtype)
-        status = np.zeros((len(raw), len(self.stream.status)), bool)
-        if synch != GLOBAL_CLOCK:
-            status[:, -1 if synch else -2] = True
-        unusable = None
-        if self._with_quality:
-            quality = data.view(">u2")[:, 3::4].astype(np.uint16)
-            if np.bitwise_or.reduce(quality, axis=None) & (_VALIDITY | _TEST):
-                unusable = _flag(quality, status)
-        missing = MISSING[self.stream.data_type]
-        if not (raw.min() > missing and raw.max() < np.inf):
+        missing, unusable = MISSING[self.stream.data_type], None
+        first = int(run.indices[0])
+        size = int(run.indices[-1]) - first + 1
+        if flagged := self._with_quality and _any_flags(data):
+            status = np.zeros((len(raw), len(self.stream.status)), bool)
+            status[:] = self._plain_status(synch, 1)
+            unusable = _flag(data.view(">u2")[:, 3::4].astype(np.uint16), status)
+        else:
+            status = self._plain_status(synch, size)
+        if not _all_present(raw.ravel(), missing):
             absent = ~np.isfinite(raw) | (raw == missing)
             raw[absent] = missing
             unusable = absent if unusable is None else unusable | absent
-        first = int(run.index[0])
-        size = int(run.index[-1]) - first + 1
         if size > len(raw):
             # Each hole takes the status before it, so that a lost frame makes no edge.
-            before = run.index.searchsorted(np.arange(first, first + size), side="right") - 1
-            holes = np.append(False, before[1:] == before[:-1])
-            raw, status = raw[before], status[before]
+            present = np.zeros(size, bool)
+            present[run.indices - first] = True
+            before, holes = present.cumsum() - 1, (~present).nonzero()[0]
+            raw, status = raw.take(before, axis=0), status[before] if flagged else status
             unusable = np.zeros((size, count), bool) if unusable is None else unusable[before]
             raw[holes], unusable[holes] = missing, True
         grid = Grid(rate_hz, 0, run.shift, "counter" if run.counted else "host")
         return Block(self.stream, first, grid, raw, status, time_quality(run), unusable, run.notes)
+
+    def _plain_status(self, synch: int, rows: int) -> NDArray[np.bool_]:
+        """Return the status of samples with no flag set: one row that stands for all."""
+        clocks = bytes([synch == 0, synch not in (0, GLOBAL_CLOCK)])
+        row = clocks.rjust(len(self.stream.status), b"\0")
+        return np.ndarray((rows, len(row)), bool, row, strides=(0, 1))
+
+
+def _any_flags(data: Bytes) -> bool:
+    """Say whether any quality word sets a status channel."""
+    pair = np.bitwise_or.reduce(data.view(np.uint64), axis=None).tobytes()
+    return bool(int.from_bytes(pair[4:]) & (_VALIDITY | _TEST))
+
+
+def _all_present(values: NDArray[Any], missing: float) -> bool:
+    if not values[values.argmin()] > missing:
+        return False
+    return values.dtype.kind == "i" or bool(values[values.argmax()] < np.inf)
 
 
 def _flag(quality: np.ndarray, status: np.ndarray) -> np.ndarray | None:

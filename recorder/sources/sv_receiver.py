@@ -6,8 +6,9 @@ from fractions import Fraction
 import numpy as np
 
 from recorder.engine.block import Block
-from recorder.protocols.sv_batch import ARRIVAL, CONF_REV, COUNT, FRAME_START, Samples
+from recorder.protocols.packed import first_true
 from recorder.protocols.sv_rate import FULL_COUNTER, STANDARD_RATES, Counting, find_counting
+from recorder.protocols.sv_samples import ARRIVAL, CONF_REV, COUNT, FRAME_START, Samples
 from recorder.protocols.sv_timeline import Run, Timeline
 from recorder.sources.sv_dataset import Dataset
 from recorder.timing import SECOND
@@ -47,15 +48,17 @@ class Receiver:
         self._next_index: int | None = None
 
     def feed(self, samples: Samples) -> list[Block]:
-        frames = int(samples.meta[:, FRAME_START].sum())
+        frames = samples.frames
         self.frames += frames
         self.samples_per_frame = max(len(samples) // max(frames, 1), 1)
         blocks = []
         if self.timeline and self._on_trial is None:
             trusted = self._trusted(samples, self.timeline.counting)
+            if trusted < len(samples):
+                self._on_trial = samples[trusted:]
             if trusted:
-                blocks = self._blocks(self.timeline.feed(samples[:trusted]))
-            self._on_trial = samples[trusted:] or None
+                own = samples if self._on_trial is None else samples[:trusted]
+                blocks = self._blocks(self.timeline.feed(own))
         else:
             self._on_trial = Samples.join([self._on_trial or samples[:0], samples])
         self._last = samples.meta[-1]
@@ -86,7 +89,7 @@ class Receiver:
         signs = (meta[:, COUNT] >= counting.modulus) | (meta[:, CONF_REV] != self._last[CONF_REV])
         if meta[-1, ARRIVAL] - self._last[ARRIVAL] > _AWAY_NS:
             signs |= np.diff(meta[:, ARRIVAL], prepend=self._last[ARRIVAL]) > _AWAY_NS
-        return int(signs.argmax()) if signs.any() else len(samples)
+        return first_true(signs)
 
     def _try_rate(self, final: bool) -> list[Block]:
         if self._on_trial is None:
@@ -115,7 +118,9 @@ class Receiver:
             if (conf_rev := int(run.samples.meta[0, CONF_REV])) != self._conf_rev:
                 self._conf_rev, self._dataset = conf_rev, self._relabel(conf_rev) or self._dataset
             block = self._dataset.block(run, self._rate_hz)
-            self.missing_samples += block.stop - (self._next_index or block.index) - len(run.index)
+            self.missing_samples += (
+                block.stop - (self._next_index or block.index) - len(run.indices)
+            )
             self._next_index = block.stop
             blocks.append(block)
         return blocks

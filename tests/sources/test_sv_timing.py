@@ -9,7 +9,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from recorder.protocols.pcap import CaptureParser
-from recorder.protocols.sv_batch import ARRIVAL, SvDecoder
+from recorder.protocols.sv_batch import SvDecoder
+from recorder.protocols.sv_samples import ARRIVAL
 from recorder.sources.sv import SvSettings
 from recorder.sources.sv_receiver import Receiver
 from recorder.timing.clock import CAPTURING_HOST, ClockState

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from recorder.protocols.sv_batch import ARRIVAL, COUNT, FRAME_START, REFRESH, SYNCH, Samples
+from recorder.protocols.sv_samples import ARRIVAL, COUNT, FRAME_START, REFRESH, SYNCH, Samples
 from recorder.sources.sv import SvSettings
 from recorder.sources.sv_receiver import Receiver
 from recorder.timing.clock import ClockState

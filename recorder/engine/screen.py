@@ -1,0 +1,115 @@
+"""Spares a meter the blocks in which none of its triggers can pick up or drop out.
+
+Nearly all blocks are such. A screen decides nothing itself: a block that it cannot vouch for is
+measured at every sample, after the meter has read what it missed, so the outcome is the same.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from recorder.engine.block import Block
+from recorder.engine.bounds import RANGES, Range
+from recorder.engine.latch import Latch
+from recorder.engine.measures import FREQUENCY, cycle_length
+from recorder.engine.meter import History, Meter, Slope
+from recorder.engine.ring import Ring
+
+#: A ring always holds what a meter has missed, if it looks back no further than this.
+_LONGEST_REACH_S = 1
+_SHORTEST_CYCLE = 8
+
+
+@dataclass(frozen=True)
+class Client:
+    """A latch, the rows of the meter that it watches, and the slope between them if any."""
+
+    latch: Latch
+    rows: list[int] | slice
+    slope: Slope | None
+
+
+class Screen:
+    """Ask it about every block, once that is in the ring. Make one with `screen_for`."""
+
+    def __init__(self, meter: Meter, clients: Sequence[Client], ring: Ring, reach: int) -> None:
+        self._meter, self._clients, self._ring, self._reach = meter, clients, ring, reach
+        self._ranges, self._length = RANGES[meter.measure], cycle_length(meter.per_cycle)
+        channels = [ring.stream.analog[column] for column in meter.columns]
+        self._columns = meter.selection
+        self._scales = [abs(channel.a) for channel in channels]
+        offsets = np.array([[channel.b / channel.a] for channel in channels])
+        self._offsets = offsets if offsets.any() else None
+        # Single precision is twice as quick, and holds the square of any count.
+        single = self._offsets is None and ring.newest.raw.dtype.kind == "i"
+        depth = reach + self._length
+        self._counts = History(len(channels), depth, np.float32 if single else np.float64)
+        self._next: int | None = None
+        self._whole_from = 0  # no sample since this one has been missing
+        self._unread: int | None = None  # the first sample that the meter has been spared
+
+    def clears(self, block: Block) -> bool:
+        """Say whether the meter may skip a block. If not, it is ready to read it."""
+        if self._is_quiet(block):
+            self._unread = block.index if self._unread is None else self._unread
+            return True
+        self.catch_up(block.index)
+        return False
+
+    def catch_up(self, stop: int) -> None:
+        """Leave the meter, slopes and readings as if they had seen all samples before an index."""
+        if self._unread is None:
+            return
+        for block in self._ring.read(max(self._unread, stop - self._reach - 1), stop):
+            measured = self._meter.read(block)
+            for client in self._clients:
+                values = measured[client.rows]
+                values = client.slope.read(block, values) if client.slope else values
+                client.latch.show(block, values)
+        self._unread = None
+
+    def _is_quiet(self, block: Block) -> bool:
+        count, table = len(block), self._counts.extend(block.index, block.raw.T[self._columns])
+        if block.index != self._next:
+            self._whole_from = block.index
+        self._next = block.index + count
+        if self._offsets is not None:
+            table[:, -count:] += self._offsets
+        if block.unusable is not None:
+            table[:, -count:][block.unusable.T[self._columns]] = np.nan
+            self._whole_from = self._next
+        if (grid := block.grid) is None:
+            return False
+        width = -(-(count + self._reach) // self._length) * self._length
+        ranges = self._ranges(
+            table[:, -width:], self._length, self._next - width < self._whole_from
+        )
+        rate_hz, scales = grid.hertz, self._scales
+        if self._meter.measure is FREQUENCY:
+            scales = [rate_hz / self._length] * len(scales)
+        ranges = [(low * by, high * by) for (low, high), by in zip(ranges, scales, strict=True)]
+        return all(_is_quiet(client, ranges, rate_hz) for client in self._clients)
+
+
+def _is_quiet(client: Client, ranges: list[Range], rate_hz: float) -> bool:
+    rows = client.rows
+    ranges = ranges[rows] if isinstance(rows, slice) else [ranges[row] for row in rows]
+    if client.slope:
+        per_s = rate_hz / client.slope.lag
+        ranges = [((low - high) * per_s, (high - low) * per_s) for low, high in ranges]
+    return client.latch.rests_within(ranges)
+
+
+def screen_for(meter: Meter, clients: Sequence[Client], ring: Ring) -> Screen | None:
+    """Return a screen for a meter that only these latches use, if its measure has limits."""
+    grid, length = ring.newest.grid, cycle_length(meter.per_cycle)
+    if grid is None or meter.measure not in RANGES or length < _SHORTEST_CYCLE:
+        return None
+    if meter.measure is FREQUENCY and meter.per_cycle != length:
+        return None
+    if not all(ring.stream.analog[column].a for column in meter.columns):
+        return None
+    lag = max((client.slope.lag for client in clients if client.slope), default=0)
+    reach = meter.measure.history(meter.per_cycle) + lag + 1
+    return Screen(meter, clients, ring, reach) if reach < _LONGEST_REACH_S * grid.hertz else None

@@ -1,0 +1,110 @@
+"""A screen may only save work: its ranges hold the true values, and no outcome depends on it."""
+
+from dataclasses import replace
+from unittest.mock import patch
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from recorder.engine.bounds import RANGES
+from recorder.engine.measures import MEASURES
+from recorder.engine.meter import Meter
+from recorder.engine.track import Track
+from tests.engine.bench import blocks, relabelled, triggers
+
+
+def disturbed(rng, count, per_cycle):
+    """Return a wave of 100 RMS, with more or less of everything that a real one suffers."""
+
+    def some(most):
+        return most * rng.choice([0, 0.01, 0.1, 1]) * rng.uniform(-1, 1)
+
+    n, size = np.arange(count), np.full(count, 141.4)
+    turn = 2 * np.pi * (n * (1 + some(0.03)) + n**2 / count * some(0.02)) / per_cycle + some(9)
+    for at in rng.integers(0, count, rng.integers(4)):
+        size[at : at + rng.integers(1, 9 * per_cycle)] *= 1 + some(0.9)
+        turn[at:] += some(0.5)
+    wave = size * np.sin(turn) + some(20) * np.sin(5 * turn) + some(30)
+    wave += some(8) * rng.normal(size=count)
+    wave[rng.integers(count)] += some(900)
+    for at in rng.integers(0, count, rng.choice([0, 0, 1, 6])):
+        wave[at : at + rng.choice([1, 1, 1, 2, 3, 30, 2000])] = np.nan
+    return wave
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("length", [8, 21, 80, 256])
+@pytest.mark.parametrize("name", ["rms", "frequency"])
+def test_every_value_lies_in_the_range(name, length, dtype):
+    rng, measure, narrow = np.random.default_rng(length), MEASURES[name], 0
+    for _ in range(100):
+        table = np.rint([1000 * disturbed(rng, 9 * length, length) for _ in range(3)])
+        ranges = RANGES[measure](table.astype(dtype), length, np.isnan(table).any())
+        for values, (low, high) in zip(measure.compute(table, length, 1), ranges, strict=True):
+            assert not ((values < low) | (values > high)).any()
+            narrow += 0 < high - low < 0.1 * high
+    assert narrow > 10
+
+
+def story(stream, sections, look_at):
+    """Return each change and the readings after some of the blocks, and apart their values."""
+    track, told, values = Track(stream[0], triggers(**sections), {}, []), [], []
+    for n, block in enumerate(stream):
+        for c in track.feed(block, False):
+            told.append((c.kind, c.trigger.name, c.binding.channel, c.time_ns, c.known_ns))
+            values.append(c.value)
+        for reading in track.readings() if n % 7 == look_at else ():
+            told.append((reading.on, reading.value is None))
+            values.append(reading.value or 0.0)
+        if n == 3 * look_at:
+            track.watch(triggers(**sections), {}, [])
+    return told, values
+
+
+@settings(max_examples=150)
+@given(seed=st.integers(0, 10**6))
+def test_changes_and_readings_are_those_of_measuring_every_sample(seed):
+    rng = np.random.default_rng(seed)
+    waves = [disturbed(rng, 8000, 80) for _ in range(2)]
+    stream = blocks(*waves, cuts=rng.integers(0, 8000, rng.choice([10, 60])).tolist())
+    if seed % 3 == 0:
+        stream = relabelled(stream, ("I1", "A", {"a": -0.001, "b": 3.0}), ("I2", "A"))
+    stream = [
+        block if block.unusable.any() else replace(block, unusable=None)
+        for whole in stream
+        if (block := whole.cut(whole.index + (rng.random() < 0.2), whole.stop))
+    ]
+    near, hertz = rng.choice([1, 5, 30]), {"measure": "frequency"}
+    kinds = {
+        "over": {"above": f"{100 + near} A", "for": f"{rng.choice([0, 30])} ms"},
+        "on": {"above": f"{100 - near} A", "channels": "*.I2"},
+        "under": {"below": f"{100 - near} A"},
+        "step": {"rate_above": f"{50 * near} A/s"},
+        "fall": {"rate_above": f"{10 * near} A/s", "window": "0.1 s", "direction": "falling"},
+        "slow": {"below": f"{50 - near / 20} Hz"} | hertz,
+        "fast": {"above": f"{50 + near / 20} Hz", "channels": "*.I1"} | hertz,
+        "rocof": {"rate_above": f"{near / 2} Hz/s"} | hertz,
+    }
+    sections = {name: kinds[name] for name in rng.choice(list(kinds), 3).tolist()}
+    with patch("recorder.engine.track.screen_for", return_value=None):
+        told, values = story(stream, sections, seed % 9)
+    assert story(stream, sections, seed % 9) == (told, pytest.approx(values, rel=1e-6, abs=1e-4))
+
+
+@pytest.mark.parametrize("hertz", [49.8, 50, 50.2])
+def test_a_healthy_line_that_loses_a_frame_now_and_then_is_not_measured_at_each_sample(hertz):
+    turn = 2 * np.pi * hertz * np.arange(20_000) / 4000
+    noise = np.random.default_rng(0).normal(0, 0.1, len(turn))
+    wave = 141.4 * np.sin(turn) + 4 * np.sin(5 * turn) + noise
+    wave[1500::1999] = np.nan
+    stream = blocks(wave, np.full(len(wave), np.nan), np.zeros(len(wave)))
+    sections = {
+        "under": {"below": "90 A"},
+        "step": {"rate_above": "500 A/s"},
+        "slow": {"below": "49.5 Hz", "measure": "frequency"},
+    }
+    with patch.object(Meter, "read", autospec=True, side_effect=Meter.read) as read:
+        story(stream, sections, look_at=-1)
+    assert 0 < max(call.args[1].stop for call in read.call_args_list) <= 1200
