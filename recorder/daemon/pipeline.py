@@ -64,8 +64,8 @@ class Pipeline:
     def step(self) -> list[Order]:
         """Move whatever has come."""
         self.network.poll()
-        for source in self._due():
-            self._feed(source.poll())
+        # One stage for all sources, then the next: its code stays in the processor's cache.
+        self._feed([block for source in self._due() for block in source.poll()])
         orders, self._orders = self._orders, []
         for consumer in self._consumers:
             orders += consumer.tick(self.network.elapsed_ns)

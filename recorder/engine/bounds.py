@@ -7,7 +7,8 @@ table. The range is narrow where one cycle is much like the next, and is never w
 
 from collections.abc import Callable
 from functools import lru_cache
-from math import asin, inf, pi
+from itertools import starmap
+from math import asin, hypot, inf, pi, sqrt
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,7 @@ from recorder.engine.measures import FREQUENCY, MEASURES, Measure, bridged
 Table = NDArray[np.floating[Any]]
 Range = tuple[float, float]
 
-#: The range of a measure that is undefined throughout, and of one about which nothing is known.
+#: A range whose ends have crossed is empty: the measure is undefined throughout.
 NOTHING, ANYTHING = (inf, -inf), (-inf, inf)
 #: Well above the rounding of a cycle's sum in single precision.
 _ROUNDING = 1e-4
@@ -27,21 +28,22 @@ _ROUNDING = 1e-4
 def rms_range(samples: Table, length: int, has_holes: bool) -> list[Range]:
     """Return the range of the RMS over `length` samples, in the samples' unit."""
     squares = samples * samples
-    holes = peaks = [0] * len(samples)
     if has_holes:
         absent = np.isnan(squares)
         squares[absent] = 0
-        holes = np.add.reduce(absent.view(np.uint8), axis=1, dtype=np.uint32).tolist()
-        peaks = squares.max(axis=1).tolist()
-    ranges = []
-    # A window with holes is folded in half, which leaves out the middle one of an odd number, and
-    # puts no more than the peak in the place of each hole.
-    odd = length % 2
-    for least, most, lost, peak in zip(*_window_sums(squares, length), holes, peaks, strict=True):
-        low = max(least - odd * peak - _ROUNDING * most, 0) / length
-        high = (most + lost * peak) * (1 + _ROUNDING) / (length - odd)
-        ranges.append(NOTHING if lost == samples.shape[1] else (low**0.5, high**0.5))
-    return ranges
+    least = _window_sums(np.minimum, squares, length)
+    most = _window_sums(np.maximum, squares, length)
+    if has_holes:
+        # A window with holes is folded in half, which leaves out the middle one of an odd number,
+        # and puts no more than the peak in the place of each hole.
+        lost = np.bincount(absent.ravel().nonzero()[0] // samples.shape[1], minlength=len(samples))
+        peak = np.maximum.reduce(squares, axis=1)
+        least, most = least - length % 2 * peak, (most + lost * peak) * (length / (length & ~1))
+        least[lost == samples.shape[1]] = inf
+    return [
+        (sqrt(max(low - _ROUNDING * high, 0) / length), sqrt(high * (1 + _ROUNDING) / length))
+        for low, high in zip(least.tolist(), most.tolist(), strict=True)
+    ]
 
 
 def frequency_range(samples: Table, length: int, has_holes: bool) -> list[Range]:
@@ -54,11 +56,11 @@ def frequency_range(samples: Table, length: int, has_holes: bool) -> list[Range]
     if has_holes:
         samples, holes = bridged(samples, np.isnan(samples), length)
         holes.any(axis=1, out=broken)
-    _, moves = _window_sums(np.abs(samples[:, length:] - samples[:, :-length]), length)
+    moves = _window_sums(np.maximum, np.abs(samples[:, length:] - samples[:, :-length]), length)
     parts = samples.reshape(len(samples), -1, length) @ _turn(length, samples.dtype)
-    sizes = np.minimum.reduce(np.hypot(parts[..., 0], parts[..., 1]), axis=1).tolist()
+    sizes = [min(starmap(hypot, cycles)) for cycles in parts.tolist()]
     ranges = []
-    for row, (move, size) in enumerate(zip(moves, sizes, strict=True)):
+    for row, (move, size) in enumerate(zip(moves.tolist(), sizes, strict=True)):
         if size > 3 * move and not broken[row]:
             # The phasor is a mean of such sums, none of them over two cycles from a known one.
             most = length * asin(move / length / (size - 2 * move)) / (2 * pi)
@@ -69,20 +71,23 @@ def frequency_range(samples: Table, length: int, has_holes: bool) -> list[Range]
     return ranges
 
 
-def _window_sums(series: Table, length: int) -> tuple[list[float], list[float]]:
-    """Return for each row the least and the most that `length` values in a row can add up to.
+def _window_sums(extreme: np.ufunc, series: Table, length: int) -> Table:
+    """Return for each row the least or the most that `length` values in a row can add up to.
 
     A window takes each point of the cycle from one of two neighbouring cycles.
     """
     flat = series.ravel()
-    pairs = np.empty((2, len(flat)), flat.dtype)
-    pairs[:, :length] = 0
-    np.minimum(flat[length:], flat[:-length], out=pairs[0, length:])
-    np.maximum(flat[length:], flat[:-length], out=pairs[1, length:])
-    sums = np.einsum("abcd->abc", pairs.reshape(2, len(series), -1, length))
-    # A row's first cycle was paired with the row before.
-    least, most = np.minimum.reduce(sums[0, :, 1:], 1), np.maximum.reduce(sums[1, :, 1:], 1)
-    return least.tolist(), most.tolist()
+    pairs = np.empty_like(flat)
+    extreme(flat[length:], flat[:-length], out=pairs[length:])
+    # A row's first cycle was paired with the row before, and is left out.
+    sums = pairs.reshape(len(series), -1, length)[:, 1:] @ _ones(length, flat.dtype)
+    found: Table = extreme.reduce(sums, 1)
+    return found
+
+
+@lru_cache(maxsize=16)
+def _ones(length: int, dtype: np.dtype[Any]) -> Table:
+    return np.ones(length, dtype)
 
 
 @lru_cache(maxsize=16)

@@ -2,12 +2,13 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from math import inf
 from typing import Literal
 
 import numpy as np
 
 from recorder.engine.block import Block
-from recorder.engine.bounds import Range
+from recorder.engine.bounds import NOTHING, Range
 from recorder.engine.measures import Values
 from recorder.engine.triggers import Binding, Trigger
 
@@ -56,7 +57,6 @@ class Latch:
             levels *= sign
         self._pickup = levels + np.abs(levels) * _TOLERANCE
         self._dropout = self._pickup - [binding.hysteresis for binding in bindings]
-        self._levels = list(zip(self._pickup.tolist(), self._dropout.tolist(), strict=True))
         self._latest = np.full(len(bindings), np.nan)
         self._state = np.full(len(bindings), _UNKNOWN)
         self._timing: dict[int, tuple[int, float]] = {}  # picked up, but `for` has not run out
@@ -77,20 +77,19 @@ class Latch:
             for binding, value, state in zip(self._bindings, values, on, strict=True)
         ]
 
-    def rests_within(self, ranges: Sequence[Range]) -> bool:
-        """Say whether no values within these ranges, one for each channel, could change a state."""
-        if self._timing:
-            return False
-        for (low, high), state, (pickup, dropout) in zip(
-            ranges, self._state.tolist(), self._levels, strict=True
-        ):
-            if low > high:
-                continue
-            if self.sign <= 0:
-                low, high = (-high, -low) if self.sign else (0, max(-low, high))
-            if not (high <= pickup if state == _OFF else state == _ON and low > dropout):
-                return False
-        return True
+    def resting(self) -> list[Range]:
+        """Return for each channel the range within which no value changes its state."""
+        ranges = []
+        for row, state in enumerate(self._state.tolist()):
+            pickup, dropout = float(self._pickup[row]), float(self._dropout[row])
+            if state == _OFF:
+                low, high = -inf if self.sign else -pickup, pickup
+            elif state == _ON and self.sign and row not in self._timing:
+                low, high = dropout, inf
+            else:
+                low, high = NOTHING
+            ranges.append((-high, -low) if self.sign < 0 else (low, high))
+        return ranges
 
     def show(self, block: Block, values: Values) -> Values:
         """Take the readings from a block. Return the values that may fire a trigger."""

@@ -36,8 +36,10 @@ class Ring:
     def trim(self, depth_ns: int, wanted: Sequence[tuple[int, int]] = ()) -> None:
         """Forget what lies beyond `depth_ns` worth of samples, up to any span still `wanted`."""
         while len(self._blocks) > 1 and self._held_ns - self._spans_ns[0] >= depth_ns:
-            block = self.oldest
-            if any(block.time(-1) >= first and block.time(0) <= last for first, last in wanted):
+            block = self._blocks[0]
+            if wanted and any(
+                block.time(-1) >= first and block.time(0) <= last for first, last in wanted
+            ):
                 return
             self._drop_oldest()
 
@@ -76,4 +78,6 @@ class Ring:
 
 
 def _span_ns(block: Block) -> int:
-    return (block.grid.time(block.stop) if block.grid else block.time(-1)) - block.time(0)
+    if grid := block.grid:
+        return grid.time(block.stop) - grid.time(block.index)
+    return block.time(-1) - block.time(0)

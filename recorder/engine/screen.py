@@ -6,11 +6,13 @@ measured at every sample, after the meter has read what it missed, so the outcom
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from fractions import Fraction
+from math import inf
 
 import numpy as np
 
 from recorder.engine.block import Block
-from recorder.engine.bounds import RANGES, Range
+from recorder.engine.bounds import RANGES
 from recorder.engine.latch import Latch
 from recorder.engine.measures import FREQUENCY, cycle_length
 from recorder.engine.meter import History, Meter, Slope
@@ -48,6 +50,8 @@ class Screen:
         self._next: int | None = None
         self._whole_from = 0  # no sample since this one has been missing
         self._unread: int | None = None  # the first sample that the meter has been spared
+        self._room: list[tuple[float, float, float]] | None = None
+        self._rate_hz: Fraction | None = None
 
     def clears(self, block: Block) -> bool:
         """Say whether the meter may skip a block. If not, it is ready to read it."""
@@ -55,6 +59,7 @@ class Screen:
             self._unread = block.index if self._unread is None else self._unread
             return True
         self.catch_up(block.index)
+        self._room = None  # the latches may change
         return False
 
     def catch_up(self, stop: int) -> None:
@@ -85,20 +90,30 @@ class Screen:
         ranges = self._ranges(
             table[:, -width:], self._length, self._next - width < self._whole_from
         )
-        rate_hz, scales = grid.hertz, self._scales
+        if self._room is None or grid.rate_hz is not self._rate_hz:
+            self._room, self._rate_hz = self._find_room(grid.hertz), grid.rate_hz
+        for (low, high), (floor, ceiling, widest) in zip(ranges, self._room, strict=True):
+            if not ((floor < low and high < ceiling and high - low < widest) or low > high):
+                return False
+        return True
+
+    def _find_room(self, rate_hz: float) -> list[tuple[float, float, float]]:
+        """Return for each row the limits of a range in which all latches rest, and of its width."""
+        scales, count = self._scales, len(self._scales)
         if self._meter.measure is FREQUENCY:
-            scales = [rate_hz / self._length] * len(scales)
-        ranges = [(low * by, high * by) for (low, high), by in zip(ranges, scales, strict=True)]
-        return all(_is_quiet(client, ranges, rate_hz) for client in self._clients)
-
-
-def _is_quiet(client: Client, ranges: list[Range], rate_hz: float) -> bool:
-    rows = client.rows
-    ranges = ranges[rows] if isinstance(rows, slice) else [ranges[row] for row in rows]
-    if client.slope:
-        per_s = rate_hz / client.slope.lag
-        ranges = [((low - high) * per_s, (high - low) * per_s) for low, high in ranges]
-    return client.latch.rests_within(ranges)
+            scales = [rate_hz / self._length] * count
+        floors, ceilings, widths = [-inf] * count, [inf] * count, [inf] * count
+        for client in self._clients:
+            rows = range(count)[client.rows] if isinstance(client.rows, slice) else client.rows
+            for row, (low, high) in zip(rows, client.latch.resting(), strict=True):
+                if client.slope:
+                    widths[row] = min(widths[row], min(-low, high) * client.slope.lag / rate_hz)
+                else:
+                    floors[row], ceilings[row] = max(floors[row], low), min(ceilings[row], high)
+        return [
+            (floor / scale, ceiling / scale, width / scale)
+            for floor, ceiling, width, scale in zip(floors, ceilings, widths, scales, strict=True)
+        ]
 
 
 def screen_for(meter: Meter, clients: Sequence[Client], ring: Ring) -> Screen | None:

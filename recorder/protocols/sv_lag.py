@@ -35,6 +35,7 @@ class LagTracker:
     """`expected_ns` stands for the lag until one has been observed."""
 
     def __init__(self, expected_ns: int = 0) -> None:
+        self.keeps_time = True
         self._expected_ns = expected_ns
         self._least: list[int] = []
         self._period: int | None = None
@@ -51,6 +52,8 @@ class LagTracker:
         self._least += least
         del self._least[:-_PERIODS_KEPT]
         self._period = last
+        growth_ns, over_ns = self._growth()
+        self.keeps_time = growth_ns <= _SLOW * over_ns + 2 * MILLISECOND
         lag += bias_ns
         total = np.add.reduce(lag if low >= 0 else np.abs(lag), dtype=np.float64)
         return Lag(
@@ -63,11 +66,6 @@ class LagTracker:
 
     def recent(self, periods: int) -> int:
         return min(self._least[-periods:]) if self._least else self._expected_ns
-
-    @property
-    def keeps_time(self) -> bool:
-        growth_ns, over_ns = self._growth()
-        return growth_ns <= _SLOW * over_ns + 2 * MILLISECOND
 
     @property
     def steady(self) -> bool:
