@@ -1,7 +1,7 @@
 #!/usr/bin/env python3
 """What a whole process bus costs `recorder run`, beside its peers on the same traffic.
 
-A fault is recorded from all streams every 20 seconds, and its samples compared with those sent.
+A fault that all streams see is recorded every 20 seconds, and its samples compared with those sent.
 
 `capture`: from a file, on one core. The peer is a `struct` loop that only unpacks the frames.
 `live`: over a veth pair in a new network namespace, with MQTT on; needs root. The peers are
@@ -9,6 +9,7 @@ A fault is recorded from all streams every 20 seconds, and its samples compared 
 """
 
 import argparse
+import compileall
 import json
 import os
 import signal
@@ -26,6 +27,7 @@ from typing import Any
 import numpy as np
 from bus_load import Bus
 
+import recorder
 from recorder.control import ask
 
 RECORDER = [sys.executable, "-m", "recorder", "run"]
@@ -74,17 +76,16 @@ def from_capture(bus: Bus, folder: Path, options: argparse.Namespace) -> Figures
         1_700_000_000,
     )
     frames = bus.write_capture(capture, first, seconds)
-    bus.write_config(
-        config, not options.rms_only, record={"post": options.post, "max": options.post + 60}
-    )
+    record = {"post": options.post, "max": options.post + 60}
+    bus.write_config(config, options.marginal, record=record)
     receivers = {
         "recorder": on_one_core([*RECORDER, config, "--pcap", capture], seconds, frames),
         "struct loop": on_one_core(
             [sys.executable, __file__, "unpack", "--file", capture], seconds, frames
         ),
     }
-    events, missing = bus.check_records(folder / "records", first, seconds)
-    return {"frames": frames, "events": events, "missing samples": missing, "receivers": receivers}
+    records = bus.check_records(folder / "records", first, seconds)
+    return {"frames": frames, **records, "receivers": receivers}
 
 
 def live(bus: Bus, folder: Path, options: argparse.Namespace) -> Figures:
@@ -93,7 +94,7 @@ def live(bus: Bus, folder: Path, options: argparse.Namespace) -> Figures:
     with suppress(OSError):
         Path("/proc/sys/net/ipv6/conf/default/disable_ipv6").write_text("1")
     subprocess.run(["ip", "-batch", "-"], input=steps, text=True, check=True)
-    bus.write_config(folder / "site.yaml", not options.rms_only, mqtt={"url": "mqtt://127.0.0.1"})
+    bus.write_config(folder / "site.yaml", options.marginal, mqtt={"url": "mqtt://127.0.0.1"})
     with ExitStack() as stack:
 
         def start(name: str, ready: str, *command: Any) -> Process:
@@ -118,7 +119,12 @@ def live(bus: Bus, folder: Path, options: argparse.Namespace) -> Figures:
             "recorder": start("recorder", "recording from", *RECORDER, folder / "site.yaml")
         }
         ready_s = time.monotonic() - began_s
-        if not options.alone:
+        if options.alone:
+            cores = sorted(os.sched_getaffinity(0))
+            os.sched_setaffinity(sender.pid, cores[-1:])
+            for thread in Path(f"/proc/{receivers['recorder'].pid}/task").iterdir():
+                os.sched_setaffinity(int(thread.name), cores[:1])
+        else:
             # It goes round four files of 100 MB, or ten minutes would fill the disk.
             dump = ["tcpdump", "-Zroot", "-ibus1", "-B65536", "-C100", "-W4", "-w", folder / "dump"]
             receivers["tcpdump"] = start("tcpdump", "listening", *dump)
@@ -154,13 +160,13 @@ def live(bus: Bus, folder: Path, options: argparse.Namespace) -> Figures:
                 "frames lost": int(frames) - int(got),
                 "peak MB": peak,
             }
-    events, missing = bus.check_records(folder / "records", first, options.seconds)
     return {
         "frames": int(frames),
         "frames a second sent": round(frames / (took_s - first)),
         "ready after s": round(ready_s, 2),
-        "events": events,
-        "missing samples": missing,
+        **bus.check_records(folder / "records", first, options.seconds),
+        "dropped by the kernel": status["interfaces"]["bus1"]["dropped"],
+        "alarms": [alarm for alarm in status["alarms"] if "bus1" in alarm or "disk" in alarm],
         "ms from post to MQTT": latencies_ms(folder / "heard.log"),
         "receivers": figures,
     }
@@ -175,7 +181,8 @@ def latencies_ms(log: Path) -> dict[str, int]:
             - datetime.fromisoformat(message["start"]).timestamp()
             - message["duration"]
         )
-    return {f"p{p}": round(1000 * float(np.percentile(delays, p))) for p in (50, 99) if delays}
+    shares = {"median": 50, "p99": 99, "most": 100} if delays else {}
+    return {name: round(1000 * float(np.percentile(delays, p))) for name, p in shares.items()}
 
 
 def unpack(path: Path) -> None:
@@ -215,14 +222,13 @@ def main() -> None:
     parser.add_argument(
         "--untidy", action="store_true", help="mixed rates and svIDs, loss, repeats"
     )
-    parser.add_argument(
-        "--rms-only", action="store_true", help="no trigger but RMS on the currents"
-    )
+    parser.add_argument("--marginal", action="store_true", help="thresholds next to the signal")
+    parser.add_argument("--every", type=int, default=20, help="seconds between faults; 4 or more")
     parser.add_argument("--post", type=int, default=2, help="seconds; from a capture only")
-    parser.add_argument("--alone", action="store_true", help="live without the peers")
+    parser.add_argument("--alone", action="store_true", help="live on one core, without the peers")
     parser.add_argument("--file", type=Path, help=argparse.SUPPRESS)
     options = parser.parse_args()
-    bus = Bus(options.streams, options.untidy)
+    bus = Bus(options.streams, options.untidy, options.every)
     match options.mode:
         case "live":
             os.execvp(
@@ -235,6 +241,7 @@ def main() -> None:
         case "unpack":
             unpack(options.file)
         case _:
+            compileall.compile_dir(Path(recorder.__file__).parent, quiet=1)  # as installing does
             with tempfile.TemporaryDirectory() as folder:
                 result = (live if options.mode == "inside" else from_capture)(
                     bus, Path(folder), options
@@ -254,6 +261,8 @@ def report(result: Figures) -> None:
     for name, figures in receivers.items():
         print(f"{name:12}" + "".join(f"{value:>15}" for value in figures.values()))
     print(json.dumps(result))
+    if result["events"] != result["faults"] and not result.get("dropped by the kernel"):
+        sys.exit("Each fault should have given one event.")
 
 
 if __name__ == "__main__":

@@ -9,6 +9,7 @@ import time
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,8 +19,9 @@ from recorder.protocols import pcap
 from recorder.protocols.sv_encode import Publisher
 
 LINE_HZ = 60
-FAULT_EVERY_S, FIRST_FAULT_S = 20, 5
+FIRST_FAULT_S = 5
 
+_WANDER_HZ, _NOISE = 0.05, 0.001
 _BURST_NS = 2_000_000
 _MIXED_RATES = ((4800, 1), (4800, 2), (4800, 1), (14400, 6))
 _OTHERS = [bytes(12) + kind + bytes(size) for kind, size in ((b"\x88\xf7", 46), (b"\x88\xb8", 140))]
@@ -40,6 +42,7 @@ class Bus:
 
     streams: int
     untidy: bool = False
+    fault_every_s: int = 20
 
     def publisher(self, n: int) -> tuple[Publisher, int]:
         rate_hz, asdus = _MIXED_RATES[n % 4] if self.untidy else (4800, 1)
@@ -47,14 +50,26 @@ class Bus:
         return Publisher(sv_id, 0x4000 + n, asdus, smp_synch=2, simulated=False), rate_hz
 
     def counts(self, n: int, faulted: bool) -> NDArray[np.int32]:
-        """Return one second of a stream. Only the first stream sees the fault."""
+        """Return one second of a stream, with harmonics, noise and a frequency that wanders.
+
+        The fault draws current in the first stream, and is a sag in all of them.
+        """
         rate_hz = self.publisher(n)[1]
-        index = np.arange(rate_hz)[:, None]
-        wave = np.sin(2 * np.pi * (LINE_HZ * index / rate_hz - np.arange(4) / 3) + n / 10)
-        table: NDArray[np.float64] = np.hstack([wave * 141_000, wave * 9_000_000]) + index % 997
-        if faulted and n == 0:
-            table[: rate_hz // 10, 0] *= 20
-        return table.astype(np.int32)
+        time_s = np.arange(rate_hz)[:, None] / rate_hz
+        wander = _WANDER_HZ * np.sin(2 * np.pi * time_s)
+        angle = 2 * np.pi * (LINE_HZ * time_s - np.arange(3) / 3) + wander + n / 10
+        amps = np.sin(angle - 0.4) + 0.08 * np.sin(5 * angle) + 0.04 * np.sin(7 * angle)
+        volts = np.sin(angle) + 0.02 * np.sin(5 * angle) + 0.01 * np.sin(7 * angle)
+        if faulted:
+            amps[: rate_hz // 10, 0] *= 20 if n == 0 else 1
+            volts[: rate_hz // 10, 0] *= 0.6
+        table = np.hstack([amps, amps.sum(1)[:, None], volts, volts.sum(1)[:, None]])
+        table += np.random.default_rng(n).normal(0, _NOISE, table.shape)
+        counts: NDArray[np.int32] = (table * np.repeat([141_000, 9_000_000], 4)).astype(np.int32)
+        return counts
+
+    def is_faulted(self, second: Any) -> Any:
+        return (second >= FIRST_FAULT_S) & ((second - FIRST_FAULT_S) % self.fault_every_s == 0)
 
     def second(self, faulted: bool) -> Second:
         tables, due_ns = [], []
@@ -79,7 +94,7 @@ class Bus:
 
     def seconds(self, count: int) -> Iterator[Second]:
         calm, faulted = self.second(False), self.second(True)
-        return (faulted if n % FAULT_EVERY_S == FIRST_FAULT_S else calm for n in range(count))
+        return (faulted if self.is_faulted(n) else calm for n in range(count))
 
     def write_capture(self, path: Path, first_second: int, seconds: int) -> int:
         """Return the number of frames."""
@@ -127,20 +142,24 @@ class Bus:
                 total += sent
         return total
 
-    def write_config(self, path: Path, full: bool = True, **more: object) -> None:
-        """With `full`: RMS and rate triggers on every channel, and frequency on each stream."""
+    def write_config(self, path: Path, marginal: bool = False, **more: object) -> None:
+        """Set RMS and rate triggers on every channel, and frequency on each stream.
+
+        `marginal` sets them so near the signal that every sample has to be measured.
+        """
         sources = {
             f"bay{n}": {"type": "sv", "interface": "bus1", "sv_id": self.publisher(n)[0].sv_id}
             for n in range(self.streams)
         }
-        triggers: dict[str, object] = {"overcurrent": {"channels": "*.I?", "above": "1 kA"}}
-        if full:
-            triggers |= {
-                "undervoltage": {"channels": "*.V?", "below": "50 kV"},
-                "current step": {"channels": "*.I?", "rate_above": "50 kA/s"},
-                "voltage step": {"channels": "*.V?", "rate_above": "500 kV/s"},
-                "frequency": {"channels": "*.VA", "measure": "frequency", "below": "59.5 Hz"},
-            }
+        least_kv, least_hz = (63.55, 59.94) if marginal else (57, 59.5)
+        triggers = {
+            "overcurrent": {"channels": "*.I?", "above": "1 kA"},
+            "undervoltage": {"channels": "*.V[ABC]", "below": f"{least_kv} kV"},
+            "residual voltage": {"channels": "*.VN", "above": "5 kV"},
+            "current step": {"channels": "*.I?", "rate_above": "2 kA/s"},
+            "voltage step": {"channels": "*.V?", "rate_above": "400 kV/s"},
+            "frequency": {"channels": "*.VA", "measure": "frequency", "below": f"{least_hz} Hz"},
+        }
         settings = {
             "station": "Bench",
             "frequency": LINE_HZ,
@@ -149,7 +168,7 @@ class Bus:
         }
         path.write_text(json.dumps(settings | {"sources": sources, "triggers": triggers} | more))
 
-    def check_records(self, folder: Path, first_second: int, seconds: int) -> tuple[int, int]:
+    def check_records(self, folder: Path, first_second: int, seconds: int) -> dict[str, int]:
         """Compare every sample with what was sent. Count the events and the missing samples."""
         events, missing = set(), 0
         for path in folder.rglob("*.cff"):
@@ -159,16 +178,15 @@ class Bus:
             second, row = np.divmod(first + np.arange(len(record)), rate_hz)
             for column, channel in list(enumerate(record.config.analog))[::8]:
                 n = int(channel.circuit.removeprefix("bay"))
-                faulted = (second % FAULT_EVERY_S == FIRST_FAULT_S)[:, None]
+                faulted = self.is_faulted(second)[:, None]
                 sent = np.where(faulted, self.counts(n, True)[row], self.counts(n, False)[row])
                 there = ~record.missing[:, column]
                 if not np.array_equal(record.raw[there, column : column + 8], sent[there]):
                     sys.exit(f"{path}: the samples of bay{n} differ from those sent")
                 missing += int(np.count_nonzero(~there))
             events.add(record.config.trigger_ns)
-        if len(events) != (faults := len(range(FIRST_FAULT_S, seconds, FAULT_EVERY_S))):
-            sys.exit(f"{len(events)} events for {faults} faults")
-        return len(events), missing
+        faults = int(self.is_faulted(np.arange(seconds)).sum())
+        return {"faults": faults, "events": len(events), "missing samples": missing}
 
 
 def _messages(second: Second) -> tuple[NDArray[np.uintp], NDArray[np.uintp]]:

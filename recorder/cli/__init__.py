@@ -1,6 +1,7 @@
 """The `recorder` command. Each command imports its heavy modules itself, to start quickly."""
 
 import logging
+import os
 import sys
 from io import TextIOWrapper
 from typing import Annotated
@@ -63,6 +64,8 @@ def _options(
 
 def main() -> None:
     """Run the command line, and turn a user's mistake into one message and an exit status."""
+    # Numpy's threads would spin on the other cores after each small product, and gain nothing.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     if isinstance(sys.stdout, TextIOWrapper):  # a name that the terminal cannot show is no error
         sys.stdout.reconfigure(errors="backslashreplace")
     try:

@@ -1,5 +1,6 @@
 """`recorder run` and `recorder check`."""
 
+import gc
 import logging
 import signal
 import sys
@@ -8,8 +9,8 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from recorder.errors import RecorderError, UsageError
-from recorder.units import parse_duration_ns
+from recorder.cli.terminal import duration_ns
+from recorder.errors import RecorderError
 
 if TYPE_CHECKING:
     from recorder.config.model import Settings
@@ -27,14 +28,13 @@ def load_settings(path: Path) -> "Settings":
     return load(path, source_types())
 
 
-def run_daemon(
-    daemon: "Daemon", duration_ns: int | None = None, config: Path | None = None
-) -> None:
+def run_daemon(daemon: "Daemon", length_ns: int | None = None, config: Path | None = None) -> None:
     """Run until it ends. With `config`, that file is followed for changes."""
     import asyncio
 
     # The writer gives up the interpreter at each system call, and cannot wait 5 ms each time.
     sys.setswitchinterval(0.0005)
+    gc.freeze()  # what is loaded by now stays, and need not be searched for garbage again
 
     async def serve() -> None:
         for number in (signal.SIGTERM, signal.SIGINT):
@@ -42,7 +42,7 @@ def run_daemon(
         if config:
             reloader = daemon.follow(config, load_settings)
             asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, reloader.ask)
-        await daemon.run(duration_ns)
+        await daemon.run(length_ns)
 
     asyncio.run(serve())
     if daemon.store.lost:
@@ -65,14 +65,11 @@ def run(
     """Record until the input ends, or until stopped."""
     from recorder.daemon import Daemon
 
-    try:
-        duration_ns = None if duration is None else parse_duration_ns(duration)
-    except ValueError as error:
-        raise UsageError(f"--duration: {error}.") from None
+    length_ns = None if duration is None else duration_ns("--duration", duration)
     settings = load_settings(config)
     if not settings.triggers and not settings.archive:
         log.warning("%s has no triggers and no archive, so nothing will be recorded", config)
-    run_daemon(Daemon(settings, pcap), duration_ns, config)
+    run_daemon(Daemon(settings, pcap), length_ns, config)
 
 
 def check(config: ConfigPath) -> None:

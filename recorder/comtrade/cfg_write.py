@@ -2,6 +2,7 @@
 
 import re
 from datetime import datetime, timedelta
+from itertools import chain
 
 from recorder.comtrade.model import AnalogChannel, Config, StatusChannel
 
@@ -80,7 +81,7 @@ def _identity(n: int, channel: AnalogChannel | StatusChannel, unnamed: str) -> s
 
 
 def _range_limit(value: float) -> str:
-    texts = (number(value), *(f"{value:.{digits}G}" for digits in range(11, 0, -1)))
+    texts = chain([number(value)], (f"{value:.{digits}G}" for digits in range(11, 0, -1)))
     return next(text for text in texts if len(text) <= _RANGE_WIDTH)
 
 

@@ -40,7 +40,7 @@ class KeyProblem(ValueError):
 class Section(BaseModel):
     """A mapping of settings. Keys may be in any letter case; an unknown one is an error."""
 
-    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, defer_build=True)
 
     @model_validator(mode="before")
     @classmethod

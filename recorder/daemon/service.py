@@ -23,6 +23,7 @@ from recorder.publish.commands import Command
 from recorder.publish.notifier import Notifier
 from recorder.storage.names import Site
 from recorder.storage.store import Store
+from recorder.timing import SECOND
 from recorder.timing.clock import Clock
 
 if TYPE_CHECKING:
@@ -31,9 +32,9 @@ if TYPE_CHECKING:
 log = logging.getLogger(__name__)
 
 #: Work is done a batch at a time, and a recorder loses nothing by deciding this much later.
-_POLL_S = 0.06
-#: Each block has a fixed cost, so batches are this much longer between events.
-_RELAXED = 2.5
+_POLL_S = 0.15
+#: An event is looked at this long after it should have ended, and then at the longer pause.
+_AT_END_S, _OVERDUE_S = 0.02, 0.06
 
 
 class Daemon:
@@ -126,7 +127,7 @@ class Daemon:
     async def _pause(self) -> None:
         pipeline = self.pipeline
         if not pipeline.hurried:
-            await asyncio.sleep(_POLL_S * (1 if self.store.recording else _RELAXED))
+            await asyncio.sleep(_pause_s(pipeline.engine.ends_in_ns))
             return
         # A file can wait for the disk; a wire or a converter cannot.
         files = (source.hurried or source.exhausted for source in pipeline.sources.values())
@@ -209,3 +210,9 @@ class Daemon:
             "delivery": self.notifier.delivery(),
             "alarms": self.alarms.standing(),
         }
+
+
+def _pause_s(ends_in_ns: int | None) -> float:
+    if ends_in_ns is None:
+        return _POLL_S
+    return min(ends_in_ns / SECOND + _AT_END_S, _POLL_S) if ends_in_ns >= 0 else _OVERDUE_S

@@ -1,4 +1,4 @@
-"""Puts the triggers of all streams in order of time, and turns them into events.
+"""Puts the triggers of all streams in order of time, and says how far events may be read.
 
 Nothing is decided about an instant until every stream has passed it, or has been waited for long
 enough. So the outcome does not depend on how the input was cut, or on which stream came first.
@@ -7,7 +7,6 @@ Waveforms get a moment; phasors, which may have come through concentrators, get 
 
 import logging
 from bisect import bisect_left, bisect_right, insort
-from collections import deque
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
@@ -15,7 +14,7 @@ from recorder.alarms import Alarms
 from recorder.engine.angles import LONGEST_LAG_NS, Reference
 from recorder.engine.block import Block
 from recorder.engine.capture import Capture, Windows
-from recorder.engine.chatter import ChatterGate
+from recorder.engine.events import Events
 from recorder.engine.latch import Change, Reading
 from recorder.engine.logic import Logic, Told
 from recorder.engine.orders import Cause, Order, Triggered
@@ -29,7 +28,6 @@ log = logging.getLogger(__name__)
 
 #: A stream this far behind an event lives in another time, as a replay does, and is not waited for.
 _ANOTHER_TIME_NS = 10 * SECOND
-_REMEMBERED_EVENTS = 1000
 
 
 @dataclass(frozen=True)
@@ -52,9 +50,8 @@ class Engine:
         derived: Sequence[Trigger] = (),
         to_unix: Callable[[int], int] = int,
     ) -> None:
-        self._name_event, self._to_unix = name_event, to_unix
-        self._alarms = alarms
-        self._gate = ChatterGate(alarms)
+        self._to_unix, self._alarms = to_unix, alarms
+        self._events = Events(name_event, alarms)
         self._references: dict[str, Reference] = {}
         self._periodic: list[Periodic] = []
         self._logic = Logic()
@@ -64,12 +61,8 @@ class Engine:
         self._tracks: list[Track] = []  # in the order of the sources, with replaced ones in use
         self._grown: set[Track] = set()  # since the last tick
         self._waiting: list[_Waiting] = []
-        self._captures: list[Capture] = []
-        self._last_fired_ns: dict[str, int] = {}
         self._started_ns: int | None = None
         self._now_ns = 0
-        self._unannounced: list[Capture] = []
-        self._known_events: deque[Triggered] = deque(maxlen=_REMEMBERED_EVENTS)
 
     def _settle(
         self,
@@ -78,8 +71,8 @@ class Engine:
         windows: Windows,
         derived: Sequence[Trigger],
     ) -> None:
-        self._sources, self._triggers, self._windows = list(sources), triggers, windows
-        self._derived = derived
+        self._sources, self._triggers, self._derived = list(sources), triggers, derived
+        self._events.windows, self._events.trigger_names = windows, [t.name for t in triggers]
         self._places = {trigger.name: place for place, trigger in enumerate(triggers)}
         timers = {each.trigger: each for each in self._periodic}
         self._periodic = [
@@ -128,8 +121,16 @@ class Engine:
 
     def under_way(self, source: str) -> bool:
         """Say whether an event that a source has triggered is still being recorded."""
-        origins = [each.origin for each in self._captures] + [w.track for w in self._waiting]
+        origins = [each.origin for each in self._events.open] + [w.track for w in self._waiting]
         return any(track.stream.source == source for track in origins)
+
+    @property
+    def ends_in_ns(self) -> int | None:
+        """How much more of its stream the first event to end needs. None if there is no event."""
+        now_ns = self._now_ns
+        return min(
+            (c.end_ns - c.origin.present_ns(now_ns) for c in self._events.open), default=None
+        )
 
     def latest(self, length_ns: int) -> dict[str, list[Block]]:
         """Return each source's newest samples."""
@@ -144,7 +145,7 @@ class Engine:
         self, kind: str, origin: str, time_ns: int | None, event_id: str | None
     ) -> Triggered:
         """Trigger from outside, at a time or at the newest sample. ValueError says why not."""
-        if repeat := next((each for each in self._known_events if each.event_id == event_id), None):
+        if repeat := self._events.commanded(event_id):
             return repeat
         live = [
             t for t in self._tracks if not t.ended and t.silence_ns(self._now_ns) < t.patience_ns
@@ -153,18 +154,12 @@ class Engine:
             raise ValueError("no source is delivering samples")
         if time_ns is None:
             time_ns = min(live, key=lambda each: not each.stream.waveform).ring.newest.time(-1)
-        reach_ns = max(self._windows.reach_ns, PATIENCE_NS)
+        reach_ns = max(self._events.windows.reach_ns, PATIENCE_NS)
         near = (t for t in live if abs(t.present_ns(self._now_ns) - time_ns) <= reach_ns)
         if (track := next(near, None)) is None:
             raise ValueError("its time is too far from that of the newest samples")
-        if kind != "manual" and not self._admits((kind, "MQTT"), time_ns, self._windows):
-            raise ValueError("too many have come")
-        # Where both recorders saw the fault, one record of it is enough.
-        capture = next((c for c in self._captures if c.serves(time_ns, self._windows)), None)
-        capture = capture or self._open(track, time_ns, self._windows, event_id)
-        capture.fired(Cause(kind, origin, kind, 1, 0, "", time_ns), self._windows.post_ns, False)
-        self._known_events.append(Triggered(event_id or capture.event_id, time_ns, ()))
-        return Triggered(capture.event_id, time_ns, capture.causes)
+        cause = Cause(kind, origin, kind, 1, 0, "", time_ns)
+        return self._events.command(track, cause, event_id, self._now_ns)
 
     def standing(self) -> dict[str, list[str]]:
         """Return, for each trigger, the channels on which it has been true from the start."""
@@ -180,7 +175,7 @@ class Engine:
         if track is None or track.stream is not block.stream:
             track = self._adopt(block)
         self._grown.add(track)
-        busy = bool(self._captures or self._waiting) or self._logic.busy
+        busy = bool(self._events.open or self._waiting) or self._logic.busy
         self._queue(track, track.feed(block, busy))
         for timer in self._periodic:
             self._queue(track, [told for each in timer.feed(track) for told in track.note(each)])
@@ -259,7 +254,7 @@ class Engine:
             if track.silence_ns(now_ns) < PATIENCE_NS
         )
         orders = self._dispatch(lambda waiting: self._is_due(waiting, lagging, heard))
-        for capture in list(self._captures):
+        for capture in list(self._events.open):
             until_ns = self._readable_ns(capture, combined)
             orders += capture.advance(self._tracks, until_ns, self._logic.spans)
             if until_ns >= capture.end_ns:
@@ -267,9 +262,9 @@ class Engine:
                 orders += capture.finish(
                     self._sources, "the input ended" if ended else "the stream fell silent"
                 )
-                self._captures.remove(capture)
+                self._events.open.remove(capture)
         self._forget(lagging)
-        self._gate.tick(now_ns)
+        self._events.gate.tick(now_ns)
         return orders
 
     def finish(self, reason: str) -> list[Order]:
@@ -277,10 +272,10 @@ class Engine:
         self._combine(starting=False)
         self._tell(self._logic.flush())
         orders = self._dispatch(lambda _: True)
-        for capture in self._captures:
+        for capture in self._events.open:
             orders += capture.advance(self._tracks, FOREVER, self._logic.spans)
             orders += capture.finish(self._sources, reason)
-        self._captures = []
+        self._events.open = []
         return orders
 
     def _adopt(self, first: Block) -> Track:
@@ -291,7 +286,7 @@ class Engine:
         track = Track(first, self._triggers, self._references, self._derived)
         self._current[source] = track
         insort(self._tracks, track, key=self._rank)
-        self._gate.forget(source)
+        self._events.gate.forget(source)
         self._check(track)
         return track
 
@@ -333,57 +328,10 @@ class Engine:
         queue.sort(key=self._turn)
         for waiting in queue:
             if is_due(waiting):
-                self._apply(waiting.track, waiting.change)
+                self._events.apply(waiting.track, waiting.change, self._now_ns)
             else:
                 self._waiting.append(waiting)
-        opened, self._unannounced = self._unannounced, []
-        return [
-            Triggered(
-                c.event_id, c.trigger_ns, tuple(x for x in c.causes if x.time_ns == c.trigger_ns)
-            )
-            for c in opened
-        ]
-
-    def _apply(self, track: Track, change: Change) -> None:
-        trigger, binding, time_ns = change.trigger, change.binding, change.time_ns
-        if change.kind == "dropped":
-            for each in self._captures:
-                each.dropped(trigger.name, binding.channel, time_ns)
-            return
-        windows, capture = self._windows.of(trigger.recording), None
-        if not trigger.every_ns:
-            if 0 < time_ns - self._last_fired_ns.get(trigger.name, -FOREVER) < windows.holdoff_ns:
-                return
-            self._last_fired_ns[trigger.name] = time_ns
-            if not self._admits((trigger.name, binding.channel), time_ns, windows):
-                return
-            earlier = (c for c in self._captures if c.trigger_ns <= time_ns)
-            capture = next(
-                (c for c in earlier if c.serves(time_ns, windows, trigger.sustain)), None
-            )
-        capture = capture or self._open(track, time_ns, windows)
-        cause = Cause(
-            trigger.name,
-            binding.channel,
-            trigger.condition,
-            change.value,
-            binding.threshold,
-            binding.unit,
-            time_ns,
-        )
-        capture.fired(cause, windows.post_ns, trigger.sustain)
-
-    def _admits(self, key: tuple[str, str], time_ns: int, windows: Windows) -> bool:
-        return self._gate.admits(key, time_ns, self._now_ns, windows.rate_limit, windows.post_ns)
-
-    def _open(
-        self, origin: Track, time_ns: int, windows: Windows, event_id: str | None = None
-    ) -> Capture:
-        names = [each.name for each in self._triggers]
-        capture = Capture(event_id or self._name_event(time_ns), origin, time_ns, windows, names)
-        self._captures.append(capture)
-        self._unannounced.append(capture)
-        return capture
+        return list(self._events.announce())
 
     def _readable_ns(self, capture: Capture, combined: list[int]) -> int:
         """Return the time up to which the event's samples and triggers are all in, or overdue."""
@@ -405,7 +353,7 @@ class Engine:
         return min([max(settled_ns, present_ns - PATIENCE_NS), *lagging, *undecided])
 
     def _forget(self, lagging: list[int]) -> None:
-        wanted = [(capture.read_ns, capture.limit_ns) for capture in self._captures]
+        wanted = [(capture.read_ns, capture.limit_ns) for capture in self._events.open]
         wanted += [(w.change.time_ns - self._pre_ns, w.turn_ns) for w in self._waiting[:1]]
         if not wanted and len(self._tracks) > len(self._current):
             self._tracks = [t for t in self._tracks if self._current.get(t.stream.source) is t]

@@ -22,13 +22,15 @@ def report_unbound(
     alarms: Alarms,
 ) -> None:
     """Look again at the patterns that could name the source `changed`."""
+    unheard = [source for source, stream in streams.items() if stream is None]
     entries = [("triggers", why_unbound, each) for each in triggers]
     entries += [("derived", why_not_derived, each) for each in derived]
     for section, why_not, entry in entries:
         for pattern in entry.channels:
-            sources = sources_of(pattern, list(streams))
-            heard = [stream for source in sources if (stream := streams[source])]
-            if changed in sources and len(heard) == len(sources):
+            if sources_of(pattern, [changed]) and not any(
+                sources_of(pattern, [s]) for s in unheard
+            ):
+                heard = [s for name in sources_of(pattern, list(streams)) if (s := streams[name])]
                 key = f"{section}.{entry.name}.{pattern}"
                 if why := why_not(entry, pattern, heard):
                     alarms.set(key, f"{section}.{entry.name}.channels: {why}")

@@ -3,7 +3,8 @@
 import json
 import re
 from dataclasses import dataclass
-from datetime import UTC, datetime, timedelta
+
+from recorder.timing.zones import typed_time, unix_ns
 
 LARGEST_COMMAND = 4096
 
@@ -43,7 +44,6 @@ def parse_command(payload: bytes, from_group: bool) -> Command:
 
 def _unix_ns(time: object) -> int:
     try:
-        since = datetime.fromisoformat(str(time)) - datetime(1970, 1, 1, tzinfo=UTC)
-    except (ValueError, TypeError):
+        return unix_ns(typed_time(str(time), None, needs_offset=True))
+    except ValueError:
         raise ValueError("its time is not ISO 8601 with an offset") from None
-    return since // timedelta(microseconds=1) * 1000

@@ -32,7 +32,7 @@ class Surroundings:
 
 
 class Source(ABC, Generic[S]):
-    """`open`, then `poll` some twenty times a second, then `drain` and `close`."""
+    """`open`, then `poll` every 150 ms or sooner, then `drain` and `close`."""
 
     Settings: ClassVar[type[SourceSettings]]
 

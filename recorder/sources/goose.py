@@ -108,7 +108,7 @@ class GooseSource(TappedSource[GooseSettings]):
         receiver = self._receiver
         if receiver.state is None:
             count = len(message.values)
-            self._log(logging.INFO, f'GOOSE "{message.gocb_ref}" with {count} values')
+            self._voice.log(logging.INFO, f'GOOSE "{message.gocb_ref}" with {count} values')
         restarts = receiver.counts["restarts"]
         receiver.feed(message)
         if receiver.counts["restarts"] > restarts:
@@ -143,15 +143,15 @@ class GooseSource(TappedSource[GooseSettings]):
 
     def _told(self, blocks: list[Block]) -> list[Block]:
         for note in (note for block in blocks for note in block.notes):
-            self._log(logging.WARNING, note)
+            self._voice.log(logging.WARNING, note)
         return blocks
 
     def _report(self, kind: str, message: str | bool | None) -> None:
         """Raise an alarm about the stream, or clear it if there is no message."""
         if message:
-            self._alarm(kind, f'GOOSE "{self.settings.gocb_ref}" {message}')
+            self._voice.alarm(kind, f'GOOSE "{self.settings.gocb_ref}" {message}')
         else:
-            self._alarms.clear(f"{self.name}.{kind}")
+            self._voice.clear(kind)
 
     def _warn_unheard(self) -> None:
         self._listed_ns = self._network.elapsed_ns

@@ -122,7 +122,7 @@ class SvSource(TappedSource[SvSettings]):
         elif self._state == "receiving" and now_ns - self._heard_ns > _SILENT_NS:
             self._state = "silent"
             blocks += self._receiver.flush(final=False)
-            self._alarm("silent", f'stream "{self.settings.sv_id}" has stopped.')
+            self._voice.alarm("silent", f'stream "{self.settings.sv_id}" has stopped.')
         return self._told(blocks)
 
     def drain(self) -> list[Block]:
@@ -175,9 +175,9 @@ class SvSource(TappedSource[SvSettings]):
     def _feed(self, samples: Samples) -> list[Block]:
         assert self._receiver is not None
         if self._state == "silent":
-            self._log(logging.INFO, f'stream "{self.settings.sv_id}" is back')
+            self._voice.log(logging.INFO, f'stream "{self.settings.sv_id}" is back')
         if self._state != "receiving":
-            self._alarms.clear(f"{self.name}.silent")
+            self._voice.clear("silent")
         self._state, self._heard_ns = "receiving", self._network.elapsed_ns
         blocks = self._receiver.feed(samples)
         if self._receiver.unplaced and not self._receiver.timeline:
@@ -188,7 +188,7 @@ class SvSource(TappedSource[SvSettings]):
 
     def _warn_of_rival(self, senders: Senders) -> None:
         if senders.rival is not None:
-            self._alarm(
+            self._voice.alarm(
                 "senders",
                 f'two units send "{self.settings.sv_id}" with one APPID. '
                 f"{address(senders.chosen or 0)} is recorded and {address(senders.rival)} is not. "
@@ -196,7 +196,7 @@ class SvSource(TappedSource[SvSettings]):
             )
             senders.rival, self._rival_ns = None, self._heard_ns
         elif self._heard_ns - self._rival_ns > _ALARM_LASTS_NS:
-            self._alarms.clear(f"{self.name}.senders")
+            self._voice.clear("senders")
 
     def _consider(self, header: StreamHeader, samples: Samples) -> list[Block]:
         """Change over to a stream of the same svID but another make-up, if ours has given way."""
@@ -205,7 +205,7 @@ class SvSource(TappedSource[SvSettings]):
             samples = Samples.join([self._rivals.pop(header, samples[:0]), samples])
             since = samples[samples.meta[:, ARRIVAL] >= self._receiver.last_arrival_ns]
             if header.appid != self._header.appid and len(since) < len(samples):
-                self._alarm(
+                self._voice.alarm(
                     "twins",
                     f'two streams have svID "{header.sv_id}". APPID {self._header.appid:#06x} '
                     f"is recorded and {header.appid:#06x} is not; choose with `appid`.",
@@ -217,7 +217,7 @@ class SvSource(TappedSource[SvSettings]):
                 return []
             blocks = self._receiver.flush(final=True)
             self._earlier.update(self._counts())
-            self._log(logging.WARNING, "the stream's APPID, dataset or rate changed")
+            self._voice.log(logging.WARNING, "the stream's APPID, dataset or rate changed")
         settings, frequency_hz = self.settings, self.surroundings.frequency_hz
         self._header = header
         self._judge(int(samples.meta[0, CONF_REV]))
@@ -240,9 +240,9 @@ class SvSource(TappedSource[SvSettings]):
         why = settings.why_unfit(size, conf_rev)
         self._bare_bytes = size if why else None
         if why is None:
-            self._alarms.clear(f"{self.name}.dataset")
+            self._voice.clear("dataset")
         else:
-            self._alarm(
+            self._voice.alarm(
                 "dataset",
                 f'stream "{settings.sv_id}" has {why}. It is recorded as bare counts CH1, CH2 '
                 f"and so on; {settings.remedy}.",
@@ -253,22 +253,24 @@ class SvSource(TappedSource[SvSettings]):
         for block in blocks:
             if block.stream is not self._announced and block.grid:
                 self._announced, rate_hz = block.stream, block.grid.rate_hz
-                self._log(
+                self._voice.log(
                     logging.INFO, f'stream "{self.settings.sv_id}" at {rate_hz} samples a second'
                 )
-                self._alarms.clear(f"{self.name}.rate")
+                self._voice.clear("rate")
                 if self.settings.rate not in (None, rate_hz):
-                    self._alarm(
+                    self._voice.alarm(
                         "rate",
                         f"the rate given is {self.settings.rate:g}, but smpCnt shows {rate_hz}, "
                         "which is used. Correct the setting, or remove it.",
                     )
             for note in block.notes:
-                self._log(logging.WARNING, note)
+                self._voice.log(logging.WARNING, note)
         return blocks
 
     def _warn_no_rate(self) -> None:
-        self._alarm("rate", f'stream "{self.settings.sv_id}" does not show its rate. Set `rate`.')
+        self._voice.alarm(
+            "rate", f'stream "{self.settings.sv_id}" does not show its rate. Set `rate`.'
+        )
 
     def _warn_unheard(self) -> None:
         self._listed_ns = self._network.elapsed_ns
@@ -282,4 +284,6 @@ class SvSource(TappedSource[SvSettings]):
         kind = "simulated stream" if self.settings.simulated else "stream"
         where = " or ".join(tap.name for tap in self._taps)
         others = f"Heard there: {listed}." if heard else "No sampled values are heard there at all."
-        self._alarm("silent", f'{kind} "{self.settings.sv_id}" is not heard on {where}. {others}')
+        self._voice.alarm(
+            "silent", f'{kind} "{self.settings.sv_id}" is not heard on {where}. {others}'
+        )

@@ -1,7 +1,5 @@
-"""What the sources of a process bus share: their taps, their alarms and a log that cannot flood."""
+"""What the sources of a process bus share: some settings, and their taps."""
 
-import logging
-from collections import Counter
 from typing import Annotated, TypeVar
 
 from pydantic import Field
@@ -9,10 +7,7 @@ from pydantic import Field
 from recorder.config.fields import ExistingFile, OneOrMore, Text, WholeNumber
 from recorder.config.sources import SourceSettings
 from recorder.sources.base import Source, Surroundings
-from recorder.timing import SECOND
-
-#: Of a stream that keeps changing, only so many changes a minute are logged.
-_MOST_LOGGED = 10
+from recorder.sources.voice import Voice
 
 
 class TappedSettings(SourceSettings):
@@ -36,9 +31,8 @@ S = TypeVar("S", bound=TappedSettings)
 class TappedSource(Source[S]):
     def __init__(self, name: str, settings: S, surroundings: Surroundings) -> None:
         super().__init__(name, settings, surroundings)
-        self._network, self._alarms = surroundings.network, surroundings.alarms
+        self._network, self._voice = surroundings.network, Voice(name, surroundings)
         self._taps = list(dict.fromkeys(map(self._network.tap, dict.fromkeys(settings.interface))))
-        self._logged: Counter[int] = Counter()
 
     async def close(self) -> None:
         for tap in self._taps:
@@ -47,12 +41,3 @@ class TappedSource(Source[S]):
     @property
     def exhausted(self) -> bool:
         return self._network.exhausted
-
-    def _log(self, level: int, message: str) -> None:
-        minute = self._network.elapsed_ns // (60 * SECOND)
-        self._logged = Counter({minute: self._logged[minute] + 1})
-        if self._logged[minute] <= _MOST_LOGGED:
-            logging.getLogger(type(self).__module__).log(level, "%s: %s", self.name, message)
-
-    def _alarm(self, kind: str, message: str) -> None:
-        self._alarms.set(f"{self.name}.{kind}", f"{self.name}: {message}")

@@ -3,11 +3,12 @@
 import json
 from dataclasses import dataclass, replace
 from datetime import timedelta
+from functools import lru_cache
 from typing import Any
 
 from recorder import __version__
 from recorder.comtrade.cfg_write import field, number, one_line
-from recorder.comtrade.model import Config, Rate, StatusChannel
+from recorder.comtrade.model import AnalogChannel, Config, Rate, StatusChannel
 from recorder.engine.block import Stream
 from recorder.engine.orders import Cause, End
 from recorder.storage.names import Filing, Site
@@ -76,8 +77,8 @@ class Account:
         return Config(
             self.site.station,
             self.site.device,
-            tuple(replace(c, name=_name(s, c.name)) for s in layout.streams for c in s.analog),
-            tuple(replace(c, name=_name(s, c.name)) for s in layout.streams for c in s.status)
+            tuple(c for stream in layout.streams for c in _channels(stream)[0]),
+            tuple(c for stream in layout.streams for c in _channels(stream)[1])
             + tuple(StatusChannel(name, circuit="trigger") for name in layout.triggers),
             layout.streams[0].frequency_hz,
             (Rate(float(layout.grid.rate_hz) if layout.grid else 0, self.data.rows),),
@@ -212,8 +213,14 @@ def _json_line(facts: dict[str, Any]) -> str | None:
     return line if len(line) < _LARGEST_INF // 6 else None
 
 
-def _name(stream: Stream, channel: str) -> str:
-    return channel if stream.keeps_names else f"{stream.source}.{channel}"
+@lru_cache(maxsize=256)
+def _channels(stream: Stream) -> tuple[list[AnalogChannel], list[StatusChannel]]:
+    """Return a stream's channels under the names that they have in a file."""
+    prefix = "" if stream.keeps_names else f"{stream.source}."
+    return (
+        [replace(channel, name=prefix + channel.name) for channel in stream.analog],
+        [replace(channel, name=prefix + channel.name) for channel in stream.status],
+    )
 
 
 def _figures(cause: Cause) -> tuple[str, str]:

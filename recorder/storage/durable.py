@@ -1,28 +1,58 @@
 """Making sure that what was written survives a power cut."""
 
 import ctypes
+import errno
 import os
-from collections.abc import Collection
+from collections.abc import Collection, Generator
+from contextlib import closing
+from functools import cache
 from pathlib import Path
 
+_MOST_ONE_BY_ONE = 12
+_WRITE_AND_WAIT = 7  # all three flags of sync_file_range
 
-def sync(paths: Collection[Path], most_one_by_one: int = 12) -> None:
+
+def sync(paths: Collection[Path]) -> None:
     """Flush files and folders, all on one file system. Any that is gone is passed over.
 
-    Many are flushed by flushing the whole file system. That costs one commit of its journal, not
-    one for each, but also waits for whatever other programs have written.
+    Each commit of the file system's journal writes some 30 kB. So the data of all is sent first,
+    and the first flush then commits for the rest. Many are flushed by flushing the whole file
+    system, which also waits for whatever other programs have written.
     """
+    if len(paths) > _MOST_ONE_BY_ONE:
+        with closing(_opened(paths)) as descriptors:
+            if (first := next(descriptors, None)) is None or _libc().syncfs(first) == 0:
+                return
+    for step in (_send, os.fsync) if len(paths) > 1 else (os.fsync,):
+        with closing(_opened(paths)) as descriptors:
+            for descriptor in descriptors:
+                step(descriptor)
+
+
+def _opened(paths: Collection[Path]) -> Generator[int, None, None]:
     for path in paths:
         try:
             descriptor = os.open(path, os.O_RDONLY)
         except FileNotFoundError:
             continue
         try:
-            if len(paths) > most_one_by_one and ctypes.CDLL(None).syncfs(descriptor) == 0:
-                return
-            os.fsync(descriptor)
+            yield descriptor
         finally:
             os.close(descriptor)
+
+
+def _send(descriptor: int) -> None:
+    whole = ctypes.c_int64(0)
+    if _libc().sync_file_range(descriptor, whole, whole, _WRITE_AND_WAIT) != 0:
+        number = ctypes.get_errno()
+        # The kernel tells of a failed write only once, so the flush would not.
+        if number not in (errno.ENOSYS, errno.EPERM, errno.EINVAL, errno.ESPIPE):
+            raise OSError(number, os.strerror(number))
+
+
+@cache
+def _libc() -> ctypes.CDLL:
+    return ctypes.CDLL(None, use_errno=True)
 
 
 def replace_text(path: Path, text: str) -> None:

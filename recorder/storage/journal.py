@@ -52,8 +52,8 @@ def opening_line(site: Site, filing: Filing, layout: Layout, head_bytes: int) ->
             "streams": [
                 {
                     "source": stream.source,
-                    "analog": [asdict(channel) for channel in stream.analog],
-                    "status": [asdict(channel) for channel in stream.status],
+                    "analog": [vars(channel) for channel in stream.analog],
+                    "status": [vars(channel) for channel in stream.status],
                     "data_type": stream.data_type,
                     "frequency_hz": stream.frequency_hz,
                     "about": stream.about,

@@ -86,10 +86,6 @@ class Store:
         return self._backlog > _BUSY_BYTES and self._stuck_s < _GIVE_UP_S
 
     @property
-    def recording(self) -> bool:
-        return any(layout.kind == "event" for layout in self._accepted)
-
-    @property
     def lost(self) -> int:
         """The number of files that should have been written and were not."""
         return self.writer.failed + self._dropped_files

@@ -131,7 +131,7 @@ class Writer:
             files = [f for f in self._files.values() if f.unsynced and f.layout.kind == kind]
             if files and time.monotonic() - self._synced_s[kind] >= every_s:
                 self._synced_s[kind] = time.monotonic()
-                _flush(files, together=kind == "archive")
+                _flush(files)
         self.progress_s = time.monotonic()
 
     def _recover(self) -> None:
@@ -229,11 +229,7 @@ class Writer:
                         self._keeper.tell("record", message)
 
 
-def _flush(files: list[CffFile], together: bool = False) -> None:
-    paths = {path for file in files for path in file.unsynced}
-    if together and len(files) > 1:
-        sync(paths, most_one_by_one=1)
-    else:
-        sync(paths)
+def _flush(files: list[CffFile]) -> None:
+    sync({path for file in files for path in file.unsynced})
     for file in files:
         file.unsynced.clear()

@@ -2,7 +2,6 @@
 
 import logging
 import resource
-from collections import Counter
 from functools import partial
 from typing import Any
 
@@ -18,6 +17,7 @@ from recorder.sources.pmu.listen import TcpPort, UdpPort
 from recorder.sources.pmu.receiver import LONGEST_WAIT_NS, Receiver
 from recorder.sources.pmu.senders import Senders
 from recorder.sources.pmu.settings import PmuSettings
+from recorder.sources.voice import Voice
 from recorder.timing import SECOND
 from recorder.timing.scale import Leap
 
@@ -31,7 +31,6 @@ COUNTS = (
 _UNDECODED_NS = 3 * SECOND
 _ALARM_LASTS_NS = 600 * SECOND
 #: Of a stream that keeps changing, only so many changes a minute are logged.
-_MOST_LOGGED = 10
 _MOST_LISTED = 20
 _DROPS = {
     "damaged": "damaged frames or stray bytes are skipped. `status` counts them.",
@@ -45,7 +44,7 @@ class PmuSource(Source[PmuSettings]):
 
     def __init__(self, name: str, settings: PmuSettings, surroundings: Surroundings) -> None:
         super().__init__(name, settings, surroundings)
-        self._network, self._alarms = surroundings.network, surroundings.alarms
+        self._network = surroundings.network
         self._exchange = Exchange.of(self._network)
         self._ordinal = self._exchange.join()
         scale = surroundings.calendar.scale
@@ -70,7 +69,7 @@ class PmuSource(Source[PmuSettings]):
         self._barren_ns: int | None = None  # when data first came since the last block
         self._timeout_ns = settings.timeout
         self._announced: Stream | None = None
-        self._logged: Counter[int] = Counter()
+        self._voice = Voice(name, surroundings)
         self._drops: dict[str, tuple[int, int]] = {}  # each count, and when it last rose
 
     def _make_links(self) -> list[Link]:
@@ -121,7 +120,7 @@ class PmuSource(Source[PmuSettings]):
         blocks = self._receive(now_ns) + self._told(self._receiver.drain(now_ns))
         self._watch_drops(now_ns)
         if self._announced is None and self._network.capture:
-            self._alarm("stream", self._why_no_data())
+            self._voice.alarm("stream", self._why_no_data())
         return blocks
 
     async def close(self) -> None:
@@ -178,11 +177,11 @@ class PmuSource(Source[PmuSettings]):
         if stuck or (link.trouble and not self._ports):
             self._state = "silent" if self._announced else "waiting"
         if link.trouble:
-            self._alarm("link", link.trouble)
+            self._voice.alarm("link", link.trouble)
         elif stuck:
-            self._alarm("stream", self._why_no_data())
+            self._voice.alarm("stream", self._why_no_data())
         if not link.trouble and (stuck or self.senders.heard_ns == now_ns):
-            self._alarms.clear(f"{self.name}.link")
+            self._voice.clear("link")
         if silent and dialogue.began_ns is not None:
             dialogue.hang_up(now_ns)
         self._watch_drops(now_ns)
@@ -234,7 +233,7 @@ class PmuSource(Source[PmuSettings]):
     def _watch_drops(self, now_ns: int) -> None:
         if self.senders.has_rival:
             self.senders.has_rival = False
-            self._alarm(
+            self._voice.alarm(
                 "twins",
                 f"IDCODE {self.settings.idcode} comes from more than one address; only "
                 f"{self.senders.chosen} is recorded. Give each PMU an IDCODE of its own.",
@@ -244,9 +243,9 @@ class PmuSource(Source[PmuSettings]):
                 known, rose_ns = self._drops.get(kind, (0, 0))
                 if count > known:
                     self._drops[kind] = (count, now_ns)
-                    self._alarm(kind, message)
+                    self._voice.alarm(kind, message)
                 elif now_ns - rose_ns > _ALARM_LASTS_NS:
-                    self._alarms.clear(f"{self.name}.{kind}")
+                    self._voice.clear(kind)
 
     def _told(self, blocks: list[Block]) -> list[Block]:
         if blocks:
@@ -255,25 +254,17 @@ class PmuSource(Source[PmuSettings]):
         linked = self._ports or not (self._links and self._links[0].trouble)
         if blocks and linked and self._state != "receiving":
             if self._state == "silent":
-                self._log("the stream is back")
+                self._voice.log(logging.INFO, "the stream is back")
             self._state = "receiving"
-            self._alarms.clear(f"{self.name}.stream")
+            self._voice.clear("stream")
         for block in blocks:
             for note in block.notes:
-                self._log(note)
+                self._voice.log(logging.INFO, note)
             if block.stream is not self._announced and block.grid:
                 self._announced, rate_hz = block.stream, float(block.grid.rate_hz)
-                self._log(
+                self._voice.log(
+                    logging.INFO,
                     f"IDCODE {self.settings.idcode} at {rate_hz:g} frames a second, "
                     f"{len(block.stream.analog)} analog channels",
                 )
         return blocks
-
-    def _log(self, message: str) -> None:
-        minute = self._network.elapsed_ns // (60 * SECOND)
-        self._logged = Counter({minute: self._logged[minute] + 1})
-        if self._logged[minute] <= _MOST_LOGGED:
-            log.info("%s: %s", self.name, message)
-
-    def _alarm(self, kind: str, message: str) -> None:
-        self._alarms.set(f"{self.name}.{kind}", f"{self.name}: {message}")
