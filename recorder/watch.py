@@ -6,6 +6,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from watchdog.events import (
+    FileClosedEvent,
     FileCreatedEvent,
     FileModifiedEvent,
     FileMovedEvent,
@@ -31,7 +32,9 @@ class Watch:
 
     def add(self, folder: Path, only: str | None = None) -> str | None:
         """Watch one name in a folder, or else all below it. Return why not, if that fails."""
-        kinds = [FileCreatedEvent, FileModifiedEvent, FileMovedEvent]
+        # One name may share its folder with a log or a capture, whose every write would cost CPU.
+        written = FileClosedEvent if only else FileModifiedEvent
+        kinds: list[type[FileSystemEvent]] = [FileCreatedEvent, written, FileMovedEvent]
         try:
             if not self._observer.is_alive():
                 self._observer.start()

@@ -175,7 +175,8 @@ def live(bus: Bus, folder: Path, options: argparse.Namespace) -> Figures:
 def latencies_ms(log: Path) -> dict[str, int]:
     delays = []
     for heard_s, _, text in (line.partition(" ") for line in log.read_text().splitlines()):
-        message = json.loads(text)
+        if (message := json.loads(text))["cut_short"]:  # the traffic ended first
+            continue
         delays.append(
             float(heard_s)
             - datetime.fromisoformat(message["start"]).timestamp()
@@ -223,7 +224,7 @@ def main() -> None:
         "--untidy", action="store_true", help="mixed rates and svIDs, loss, repeats"
     )
     parser.add_argument("--marginal", action="store_true", help="thresholds next to the signal")
-    parser.add_argument("--every", type=int, default=20, help="seconds between faults; 4 or more")
+    parser.add_argument("--every", type=int, default=20, help="seconds between faults; 0 for none")
     parser.add_argument("--post", type=int, default=2, help="seconds; from a capture only")
     parser.add_argument("--alone", action="store_true", help="live on one core, without the peers")
     parser.add_argument("--file", type=Path, help=argparse.SUPPRESS)

@@ -69,7 +69,8 @@ class Bus:
         return counts
 
     def is_faulted(self, second: Any) -> Any:
-        return (second >= FIRST_FAULT_S) & ((second - FIRST_FAULT_S) % self.fault_every_s == 0)
+        since, every_s = second - FIRST_FAULT_S, self.fault_every_s
+        return (since >= 0) & (every_s > 0) & (since % max(every_s, 1) == 0)
 
     def second(self, faulted: bool) -> Second:
         tables, due_ns = [], []

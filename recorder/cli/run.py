@@ -18,6 +18,8 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
+_M_ARENA_MAX = -8
+
 ConfigPath = Annotated[Path, typer.Argument(metavar="CONFIG", help="The YAML configuration.")]
 
 
@@ -31,9 +33,13 @@ def load_settings(path: Path) -> "Settings":
 def run_daemon(daemon: "Daemon", length_ns: int | None = None, config: Path | None = None) -> None:
     """Run until it ends. With `config`, that file is followed for changes."""
     import asyncio
+    import ctypes
 
     # The writer gives up the interpreter at each system call, and cannot wait 5 ms each time.
     sys.setswitchinterval(0.0005)
+    # Threads take turns anyway. With one heap, each can use what another has freed.
+    if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
+        mallopt(_M_ARENA_MAX, 1)
     gc.freeze()  # what is loaded by now stays, and need not be searched for garbage again
 
     async def serve() -> None:

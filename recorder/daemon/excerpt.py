@@ -7,6 +7,7 @@ import numpy as np
 
 from recorder.comtrade import Rate, Record
 from recorder.comtrade.binary import MISSING
+from recorder.comtrade.phases import measured
 from recorder.engine.orders import End
 from recorder.storage.cff_file import CffFile
 
@@ -16,21 +17,15 @@ _READ_BYTES = 2**20
 
 
 def excerpt(file: CffFile, end: End, wanted: Collection[str]) -> Record:
-    """Leave out other streams first, then the end; never what triggered, nor the second after."""
+    """Leave out other streams first, then the end, but never the second after the trigger."""
     config, streams, rows = file.config(end), end.layout.streams, file.data.rows
-    fired = {cause.channel.partition(".")[0] for cause in end.causes} | set(wanted)
-    chosen = [stream.source in fired or stream.events for stream in streams]
-    room = MOST_VALUES // rows - sum(
-        len(s.analog) for s, kept in zip(streams, chosen, strict=True) if kept
-    )
-    for n, stream in enumerate(streams):
-        if not chosen[n] and (len(stream.analog) <= room or not any(chosen)):
-            chosen[n], room = True, room - len(stream.analog)
+    rate_hz = config.rates[0].hz
+    least_rows = min(rows, end.trigger_row + round(rate_hz) + 1)
+    chosen = _choose(end, wanted, rows, least_rows)
     analog = np.flatnonzero(np.repeat(chosen, [len(stream.analog) for stream in streams]))
     widths = [*(len(stream.status) for stream in streams), len(end.layout.triggers)]
     status = np.flatnonzero(np.repeat([*chosen, True], widths))
-    rate_hz = config.rates[0].hz
-    rows = min(rows, max(MOST_VALUES // max(len(analog), 1), end.trigger_row + round(rate_hz) + 1))
+    rows = min(rows, max(MOST_VALUES // max(len(analog), 1), least_rows))
 
     raw = np.empty((rows, len(analog)), file.data.dtype["analog"].base)
     bits, stamps = np.empty((rows, len(status)), bool), np.empty(rows)
@@ -51,3 +46,22 @@ def excerpt(file: CffFile, end: End, wanted: Collection[str]) -> Record:
     return Record(
         config, raw, raw == MISSING[config.data_type], bits, np.rint(times_ns).astype(np.int64)
     )
+
+
+def _choose(end: End, wanted: Collection[str], rows: int, least_rows: int) -> list[bool]:
+    """Mark the streams to keep. All bays see a sag, so those that saw current come first."""
+    ranks: dict[str, int] = {}
+    for cause in end.causes:
+        source, unit = cause.channel.partition(".")[0], cause.unit.removesuffix("/s")
+        is_current = (measured(unit) or "?")[0] == "I"
+        ranks[source] = min(ranks.get(source, 1), 0 if is_current else 1)
+    streams = end.layout.streams
+    chosen = [stream.source in wanted or stream.events for stream in streams]
+    channels = sum(len(s.analog) for s, kept in zip(streams, chosen, strict=True) if kept)
+    order = sorted(range(len(streams)), key=lambda n: ranks.get(streams[n].source, 2))
+    for n in order:
+        fired, more = streams[n].source in ranks, len(streams[n].analog)
+        fits = (channels + more) * (least_rows if fired else rows) <= MOST_VALUES
+        if not chosen[n] and (fits or (n == order[0] and (fired or not any(chosen)))):
+            chosen[n], channels = True, channels + more
+    return chosen

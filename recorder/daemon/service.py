@@ -31,8 +31,6 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
-#: Work is done a batch at a time, and a recorder loses nothing by deciding this much later.
-_POLL_S = 0.15
 #: An event is looked at this long after it should have ended, and then at the longer pause.
 _AT_END_S, _OVERDUE_S = 0.02, 0.06
 
@@ -127,7 +125,7 @@ class Daemon:
     async def _pause(self) -> None:
         pipeline = self.pipeline
         if not pipeline.hurried:
-            await asyncio.sleep(_pause_s(pipeline.engine.ends_in_ns))
+            await asyncio.sleep(_pause_s(pipeline))
             return
         # A file can wait for the disk; a wire or a converter cannot.
         files = (source.hurried or source.exhausted for source in pipeline.sources.values())
@@ -212,7 +210,8 @@ class Daemon:
         }
 
 
-def _pause_s(ends_in_ns: int | None) -> float:
-    if ends_in_ns is None:
-        return _POLL_S
-    return min(ends_in_ns / SECOND + _AT_END_S, _POLL_S) if ends_in_ns >= 0 else _OVERDUE_S
+def _pause_s(pipeline: Pipeline) -> float:
+    usual_s = min((source.pause_s for source in pipeline.sources.values()), default=_OVERDUE_S)
+    if (ends_in_ns := pipeline.engine.ends_in_ns) is None:
+        return usual_s
+    return min(ends_in_ns / SECOND + _AT_END_S, usual_s) if ends_in_ns >= 0 else _OVERDUE_S

@@ -32,8 +32,10 @@ class Surroundings:
 
 
 class Source(ABC, Generic[S]):
-    """`open`, then `poll` every 150 ms or sooner, then `drain` and `close`."""
+    """`open`, then `poll` every `pause_s` or sooner, then `drain` and `close`."""
 
+    #: Work is done a batch at a time, and a recorder loses nothing by deciding this much later.
+    pause_s: ClassVar[float] = 0.15
     Settings: ClassVar[type[SourceSettings]]
 
     def __init__(self, name: str, settings: S, surroundings: Surroundings) -> None:

@@ -29,6 +29,8 @@ S = TypeVar("S", bound=TappedSettings)
 
 
 class TappedSource(Source[S]):
+    pause_s = 0.2  # the kernel stamps each frame, and its ring holds seconds of them
+
     def __init__(self, name: str, settings: S, surroundings: Surroundings) -> None:
         super().__init__(name, settings, surroundings)
         self._network, self._voice = surroundings.network, Voice(name, surroundings)

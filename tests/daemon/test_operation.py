@@ -160,6 +160,21 @@ def test_summary_of_a_large_record_is_from_the_stream_that_triggered(tmp_path, m
     assert "from part of a large record" in record.file.hdr
 
 
+def test_summary_of_a_fault_that_all_bays_see_is_from_the_one_that_carried_it(
+    tmp_path, monkeypatch
+):
+    monkeypatch.setattr("recorder.daemon.excerpt.MOST_VALUES", 1000)
+    sagging = wire.three_phase(2)
+    sagging[4700:5200, 4] //= 2
+    packets = wire.merged(wire.Unit("OTHER").send(sagging), FAULT)
+    sources = {"other": site.sv("OTHER"), "bay1": site.sv()}
+    triggers = site.OVERCURRENT | {"sag": {"channels": "*.VA", "rate_above": "100 kV/s"}}
+    [record] = site.record(tmp_path, packets, sources=sources, triggers=triggers).records
+    assert record.message["causes"][0]["channel"] == "other.VA"
+    assert record.message["summary"]["fault"] == "A-G"
+    assert "other." not in str(record.message["summary"])
+
+
 @pytest.mark.parametrize("host_s", [0, 37])
 def test_sources_that_disagree_on_the_time_raise_an_alarm(tmp_path, host_s):
     units, values = [wire.Unit("DATED", dated=True), wire.Unit()], wire.three_phase(5)
