@@ -152,7 +152,8 @@ class Timeline:
         # Nearly every step is 1, so only the others are looked at.
         odd = (steps != 1).nonzero()[0]
         if len(odd) == 0:
-            return np.arange(self._top + 1, self._top + 1 + len(counts)), odd, len(counts)
+            first = self._top + 1
+            return np.arange(first, first + len(counts), dtype=np.int64), odd, len(counts)
         steps[odd] = gains = self._wrapped(steps[odd])
         steps[0] += self._top
         index = steps.cumsum()

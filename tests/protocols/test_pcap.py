@@ -1,5 +1,6 @@
 import struct
 import subprocess
+from unittest.mock import patch
 
 import numpy as np
 import pytest
@@ -45,6 +46,14 @@ def test_frames_are_the_same_however_the_file_is_cut(form, packets, piece):
 
 
 @pytest.mark.parametrize("form", FORMS)
+@given(packets=packet_lists, piece=st.sampled_from([24, 61, 200]))
+def test_frames_are_the_same_whatever_size_of_piece_is_parsed_at_once(form, packets, piece):
+    data = FORMS[form]([(time_ns, LINK + payload) for time_ns, payload in packets])
+    with patch("recorder.protocols.pcap.PIECE_BYTES", piece):
+        assert listed(CaptureParser().feed(data)) == packets
+
+
+@pytest.mark.parametrize("form", FORMS)
 @given(damage=st.lists(st.tuples(st.integers(0, 600), st.integers(0, 255)), max_size=4))
 def test_damage_is_a_capture_error_at_worst(form, damage):
     data = bytearray(FORMS[form]([(wire.T0 * 10**9, LINK + bytes(40))] * 10))
@@ -77,8 +86,8 @@ def test_runt_frame_has_no_ethertype():
     assert frames.ethertype.tolist() == [0, 0]
 
 
-@given(blocks=st.lists(packet_lists, max_size=4))
-def test_ring_blocks_give_the_frames_that_their_headers_chain(blocks):
+@given(blocks=st.lists(packet_lists, max_size=4), piece=st.sampled_from([1, 900, 10**6]))
+def test_ring_blocks_give_the_frames_that_their_headers_chain(blocks, piece):
     def ring_block(packets):
         body = b""
         for n, (time_ns, payload) in enumerate(packets):
@@ -89,7 +98,8 @@ def test_ring_blocks_give_the_frames_that_their_headers_chain(blocks):
             body += (head.ljust(82, b"\xaa") + frame).ljust(size, b"\xaa")
         return struct.pack("=6I24x", 2, 48, 1, len(packets), 48, 48 + len(body)) + body
 
-    frames = tpacket.decode_blocks([ring_block(packets) for packets in blocks])
+    with patch("recorder.protocols.tpacket.PIECE_BYTES", piece):
+        frames = tpacket.decode_blocks([ring_block(packets) for packets in blocks])
     assert listed([frames]) == [packet for packets in blocks for packet in packets]
     assert np.all(frames.ethertype == 0x88BA)
 
