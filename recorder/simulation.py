@@ -94,7 +94,9 @@ def _frames(index: Ints, values: NDArray[np.float64]) -> tuple[Bytes, Ints]:
 def write_capture(path: Path, first_second: int) -> None:
     """Write a fault from phase A to earth, starting at a Unix second."""
     values = phase_to_earth_fault()
-    frames, arrival_ns = _frames(first_second * _RATE_HZ + np.arange(len(values)), values)
+    frames, arrival_ns = _frames(
+        first_second * _RATE_HZ + np.arange(len(values), dtype=np.int64), values
+    )
     path.write_bytes(pcap.FILE_HEADER + pcap.encode_records(frames, arrival_ns).tobytes())
 
 
@@ -146,7 +148,7 @@ class SimulatedBus(Network):
         # After the computer has slept, or its clock was set, the time between is not made up for.
         if not 0 <= stop - self._next <= 10 * _RATE_HZ:
             self._next = stop
-        index, self._next = np.arange(self._next, stop), stop
+        index, self._next = np.arange(self._next, stop, dtype=np.int64), stop
         if not len(index):
             return None
         frames, arrival_ns = _frames(index, live_values(index - self._origin))

@@ -225,7 +225,7 @@ def _steady_rate(elapsed_ns: NDArray[np.float64], grain_ns: float) -> float:
     """Return the roundest rate that gives these times, as far as they are written; or else 0."""
     if not elapsed_ns[-1]:
         return 0.0
-    index = np.arange(len(elapsed_ns))
+    index = np.arange(len(elapsed_ns), dtype=np.int64)
     step = float(elapsed_ns[-1] / index[-1])
     # Simulators keep time in single precision. No error may approach a whole step, though.
     slack = min(max(grain_ns, 1.0, 2e-7 * float(elapsed_ns[-1])), 0.3 * step)

@@ -51,7 +51,7 @@ def elapsed_stamps(table: Table, config: Config) -> NDArray[np.float64]:
     falls = np.flatnonzero(stamps[1:] < stamps[:-1])
     wraps = falls[stamps[falls] - stamps[falls + 1] > _WRAP / 2]
     if len(wraps):
-        stamps += _WRAP * np.searchsorted(wraps, np.arange(len(stamps)))
+        stamps += _WRAP * np.searchsorted(wraps, np.arange(len(stamps))).astype(np.int64)
     with np.errstate(over="ignore", invalid="ignore"):
         stamps *= stamp_unit_ns(config)
     return stamps

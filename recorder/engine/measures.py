@@ -125,7 +125,7 @@ def _frequency(samples: Values, per_cycle: float, nominal_hz: float) -> Values:
     lag = np.rint(period)
     onward = np.exp((2j * np.pi / per_cycle) * (ratio - 1) * lag)
     ends = np.arange(once.size).reshape(rows, -1)[:, -count:]
-    earlier, allowed = ends - lag.astype(np.int64), _MOST_CHANGE * np.abs(once)
+    earlier, allowed = ends - lag.astype(np.intp), _MOST_CHANGE * np.abs(once)
     for half_cycles in range(5):
         back = half_cycles * (length - 1) // 2
         later = slice(-count - back, -back or None)

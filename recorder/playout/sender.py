@@ -51,7 +51,7 @@ def send(
         if first >= total and not loop:
             break
         stop = first + _FRAMES_AT_ONCE * asdus
-        index = np.arange(first, stop if loop else min(stop, total))
+        index = np.arange(first, stop if loop else min(stop, total), dtype=np.int64)
         rows = index % len(values)
         words = quality[rows]
         if not loop:

@@ -46,7 +46,7 @@ def expanded(series: Series, count: int) -> NDArray[Any]:
     ends = accumulate(length for length, _ in series.runs)
     for end, (_, step) in zip(ends, series.runs, strict=True):
         if (steps := min(end, count) - done) > 0:
-            pieces.append(last + step * np.arange(1, steps + 1))
+            pieces.append(last + step * np.arange(1, steps + 1, dtype=np.int64))
             last, done = pieces[-1][-1], done + steps
     return np.concatenate(pieces)
 

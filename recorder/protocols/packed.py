@@ -1,5 +1,6 @@
 """Array operations on records that lie one after another in a buffer."""
 
+import sys
 from collections.abc import Callable
 from typing import Any
 
@@ -12,6 +13,8 @@ Ints = NDArray[np.int64]
 #: Memory is slow beside the cache, so all that can be is done to one such piece before the next.
 PIECE_BYTES = 3 * 2**18
 _SEARCHED = 2**17
+#: Numpy counts overlapping windows in full, so on 32 bits a few megabytes of them pass this.
+_LARGEST_ARRAY = sys.maxsize
 
 
 def highest(numbers: NDArray[Any]) -> int:
@@ -32,8 +35,15 @@ def gather(buffer: Bytes, offsets: Ints, size: int) -> Bytes:
     """Return a table with one row for each offset: the `size` bytes that start there."""
     if len(offsets) == 0 or size == 0:
         return np.empty((len(offsets), size), np.uint8)
-    windows = np.ndarray((len(buffer) - size + 1,), f"V{size}", buffer, strides=(1,))
-    return windows[offsets].view(np.uint8).reshape(-1, size)
+    count, most = len(buffer) - size + 1, _LARGEST_ARRAY // size
+    if count <= most:
+        windows = np.ndarray((count,), f"V{size}", buffer, strides=(1,))
+        return windows[offsets].view(np.uint8).reshape(-1, size)
+    table = np.empty((len(offsets), size), np.uint8)
+    for first in range(0, count, most):
+        rows = ((offsets >= first) & (offsets < first + most)).nonzero()[0]
+        table[rows] = gather(buffer[first : first + most + size - 1], offsets[rows] - first, size)
+    return table
 
 
 def read_at(buffer: Bytes, offsets: Ints, dtype: str) -> NDArray[Any]:

@@ -162,7 +162,7 @@ class Playback:
 
     def _block(self, start: int, stop: int) -> Block:
         record, marker = self._record, MISSING[self._stream.data_type]
-        turns, rows = np.divmod(np.arange(start, stop), len(record))
+        turns, rows = np.divmod(np.arange(start, stop, dtype=np.int64), len(record))
         missing: NDArray[np.bool_] = record.missing[rows]
         counts = np.where(missing, marker, record.raw[rows])
         raw = counts.clip(marker, -marker - 1).astype(COUNT_DTYPE[self._stream.data_type])

@@ -49,7 +49,7 @@ DAT = "".join(",".join(map(str, row)) + "\n" for row in ROWS) + "\x1a"
 SCALED = [[6, -1], [11, -2], [16, 3], [-19, 4]]
 STATUS = [[0, 1], [0, 1], [1, 1], [1, 0]]
 TIMES_NS = [0, 1_000_000, 2_000_000, 3_000_000]
-START_NS = int(np.datetime64("2024-02-03T10:20:30", "ns").astype(int))
+START_NS = int(np.datetime64("2024-02-03T10:20:30", "ns").astype(np.int64))
 
 INF = """\
 [Public Record_Information]

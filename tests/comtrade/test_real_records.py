@@ -29,7 +29,7 @@ def test_record_gives_its_listed_values(expected):
     assert (config.revision, config.data_type) == (int(expected["revision"]), expected["type"])
     assert record.raw.shape == (int(expected["samples"]), int(expected["analog"]))
     assert record.status.shape == (int(expected["samples"]), int(expected["status"]))
-    assert config.start_ns == np.datetime64(expected["start"], "ns").astype(int)
+    assert config.start_ns == np.datetime64(expected["start"], "ns").astype(np.int64)
     assert record.times_ns[-1] / 1e9 == pytest.approx(float(expected["duration_s"]), rel=1e-5)
     values = record.scaled(int(expected["check_channel"]) - 1)
     assert np.nanmin(values) == pytest.approx(float(expected["check_min"]), rel=1e-6)

@@ -27,7 +27,7 @@ from tests.pqdif.meter import (
     wave,
 )
 
-START_NS = int(np.datetime64(START, "ns").astype(int))
+START_NS = int(np.datetime64(START, "ns").astype(np.int64))
 TIMES = series("TIME", SECONDS)
 
 

@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from recorder.protocols import tpacket
+from recorder.protocols import packed, tpacket
 from recorder.protocols.pcap import CaptureError, CaptureParser
 from tests import needs, wire
 
@@ -79,6 +79,13 @@ def test_link_headers_and_tags_are_stepped_over(link_type, header):
     [frames] = CaptureParser().feed(wire.pcap([(5, header + b"data")], link_type=link_type))
     assert frames.ethertype.tolist() == [0x88BA]
     assert listed([frames]) == [(5, b"data")]
+
+
+@given(offsets=st.lists(st.integers(0, 245), max_size=20), largest=st.integers(11, 3000))
+def test_rows_are_gathered_past_the_largest_array_of_a_32_bit_machine(offsets, largest):
+    with patch("recorder.protocols.packed._LARGEST_ARRAY", largest):
+        rows = packed.gather(np.arange(256, dtype=np.uint8), np.array(offsets, np.int64), 11)
+    assert rows.tolist() == [list(range(at, at + 11)) for at in offsets]
 
 
 def test_runt_frame_has_no_ethertype():

@@ -49,7 +49,7 @@ class Received:
 
     def places(self, rate=4000):
         """Return each sample's time, in periods since T0."""
-        return np.rint(self.times_ns * (rate / SECOND)).astype(int).tolist()
+        return np.rint(self.times_ns * (rate / SECOND)).astype(np.int64).tolist()
 
 
 def receive(packets, batch=400, host=CAPTURING_HOST, rate=None):

@@ -150,7 +150,8 @@ class Timeline:
         times_ns = self._stamps.ordinary_times(frames)
         if times_ns is None:
             return 0
-        due_ns = np.arange(len(frames)) * self._step_ns // self._per + self._time(self._next)
+        steps = np.arange(len(frames), dtype=np.int64)
+        due_ns = steps * self._step_ns // self._per + self._time(self._next)
         # A nanosecond stricter, since `_time` rounds differently.
         fitting = np.abs(times_ns - due_ns) < self._tolerance_ns
         return len(frames) if fitting.all() else int(fitting.argmin())
