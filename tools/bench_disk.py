@@ -18,6 +18,8 @@ SECONDS = 30
 #: Sources, their rate and channels, and `storage.sync`.
 CASES = {
     "6 merging units": (6, 4800, 8, "400 ms"),
+    "250 PMUs": (250, 50, 19, "400 ms"),
+    "250 PMUs, sync 10 s": (250, 50, 19, "10 s"),
     "1 PMU": (1, 50, 19, "400 ms"),
     "1 PMU, sync 10 s": (1, 50, 19, "10 s"),
 }
@@ -63,13 +65,13 @@ def measure(folder: Path, sources: int, rate_hz: int, channels: int, sync: str) 
 
 
 def main() -> None:
-    print(f"{'':18}{'archived kB/s':>15}{'written/archived':>18}{'written MB a day':>18}")
+    print(f"{'':20}{'archived kB/s':>15}{'written/archived':>18}{'written MB a day':>18}")
     for name, case in CASES.items():
         with tempfile.TemporaryDirectory() as folder:
             written, archived = measure(Path(folder), *case)
         per_day_mb = written / SECONDS * 86400 / 1e6
         print(
-            f"{name:18}{archived / SECONDS / 1e3:15.1f}{written / archived:18.2f}"
+            f"{name:20}{archived / SECONDS / 1e3:15.1f}{written / archived:18.2f}"
             f"{per_day_mb:18.0f}",
             flush=True,
         )

@@ -40,7 +40,7 @@ class Channels:
         limits = [each.limits or (-np.inf, np.inf) for each in inputs]
         self._limits = np.array(limits, float).T
         # Unsigned 32-bit counts fit a file only when moved down, and `b` moves them back.
-        self._bias = np.where(self._whole & (self._limits[1] >= _INT32), _INT32, 0)
+        self._bias = np.where(self._whole & (self._limits[1] >= _INT32), np.int64(_INT32), 0)
         clips = [c.clip or i.clip or at for c, i, at in zip(wanted, inputs, limits, strict=True)]
         self._clip_low, self._clip_high = np.array(clips, float).T - self._bias
         ranges = np.tile([[-_LARGEST_FLOAT], [_LARGEST_FLOAT]], len(inputs))

@@ -2,11 +2,10 @@
 
 import logging
 from collections.abc import Mapping
-from datetime import UTC, datetime
 
 from recorder.timing import MILLISECOND, SECOND
 from recorder.timing.continuity import Step
-from recorder.timing.scale import DAY_S, Leap, TimeScale, starts_month
+from recorder.timing.scale import DAY_S, Leap, TimeScale, day_of, starts_month
 
 log = logging.getLogger(__name__)
 
@@ -85,10 +84,10 @@ class LeapWatch:
         return any(
             midnight_s > self._scale.expires_s
             and starts_month(midnight_s)
-            and datetime.fromtimestamp(midnight_s, UTC).month in (1, 7)
+            and day_of(midnight_s).month in (1, 7)
             for midnight_s in (today_s, today_s + DAY_S)
         )
 
 
 def _day(leap: Leap) -> str:
-    return f"{datetime.fromtimestamp(leap.unix_s - 1, UTC):%Y-%m-%d}"
+    return f"{day_of(leap.unix_s - 1):%Y-%m-%d}"

@@ -5,7 +5,7 @@ from bisect import bisect_right
 from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass
-from datetime import UTC, datetime
+from datetime import UTC, date, datetime, timedelta
 from importlib import resources
 from pathlib import Path
 
@@ -112,9 +112,12 @@ class TimeScale:
 
 def starts_month(unix_s: int) -> bool:
     """Say whether a Unix second is the first of a month in UTC, the only place for a leap."""
-    return (
-        unix_s % DAY_S == 0 and 0 < unix_s < 2**33 and datetime.fromtimestamp(unix_s, UTC).day == 1
-    )
+    return unix_s % DAY_S == 0 and 0 < unix_s < 2**33 and day_of(unix_s).day == 1
+
+
+def day_of(unix_s: int) -> date:
+    """Return the day in UTC, also past 2038 where the system's own times have 32 bits."""
+    return date(1970, 1, 1) + timedelta(unix_s // DAY_S)
 
 
 def parse_leap_table(text: str) -> TimeScale:

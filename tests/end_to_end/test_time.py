@@ -75,7 +75,7 @@ def live(tmp_path, monkeypatch):
 
         ring = SimulatedRing(host.kernel, packets, on_read)
         monkeypatch.setattr(network, "PacketRing", lambda *_: ring)
-        monkeypatch.setattr("recorder.daemon.service._POLL_S", 0)
+        monkeypatch.setattr("recorder.daemon.service._pause_s", lambda _: 0)
         monkeypatch.setattr(host.clock, "open", stay_simulated)
         config = site.write_config(tmp_path, **{"sources": SOURCES, "record": WINDOWS} | settings)
         recorder = daemon.Daemon(load(config, source_types()), clock=host.clock)

@@ -146,7 +146,7 @@ def test_edges_of_a_status_channel(edge, expected):
 
 def test_uneven_samples_are_measured_by_their_own_times():
     steps_ns = np.where(np.arange(6000) < 3000, 10**6, 250_000) + np.arange(6000) % 3 * 1000
-    times_ns = np.cumsum(steps_ns)
+    times_ns = np.cumsum(steps_ns, dtype=np.int64)
     t = times_ns / 1e9
     wave = np.where(t < 3.3, 100, 2000) * 2**0.5 * np.sin(2 * np.pi * 50 * t)
     steady = {"sag": {"below": "97"}, "low": {"measure": "frequency", "below": "49.9"}}

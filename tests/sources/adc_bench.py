@@ -143,7 +143,7 @@ class Bench:
             return orders
 
         daemon.pipeline.step = step_and_wait
-        with patch("recorder.daemon.service._POLL_S", 0):
+        with patch("recorder.daemon.service._pause_s", return_value=0):
             asyncio.run(daemon.run(ns(seconds)))
         root = daemon.settings.storage.path
         return [site.Opened(root / m["file"], m) for topic, m in messages if topic == "record"]

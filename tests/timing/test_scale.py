@@ -37,7 +37,7 @@ def test_announced_leap_counts_once_and_moves_nothing_before_it(step):
     for announced in (step, step, -step):
         scale.announce(Leap(JULY_2031, announced))
     assert seconds_across(scale, JULY_2031) == 2 + step
-    stamps = np.array([JULY_2031 - 2, JULY_2031]) * SECOND
+    stamps = np.array([JULY_2031 - 2, JULY_2031], np.int64) * SECOND
     assert scale.from_unix_array(stamps).tolist() == [before, before + (2 + step) * SECOND]
     assert scale.leap_within(before, before + 3 * SECOND) == step
     scale.withdraw(Leap(JULY_2031, step))

@@ -74,7 +74,7 @@ def test_frame_from_before_a_step_keeps_what_was_known_then():
 
 def captured(sent_ms, jump_ms, batch):
     """Take times since 2016's last midnight would have been; return them as read, and the doubt."""
-    stamps, sent_ns = CaptureStamps(table()), np.array(sent_ms) * MS
+    stamps, sent_ns = CaptureStamps(table()), np.array(sent_ms, np.int64) * MS
     unix_ns = NEW_YEAR_2017 * SECOND + sent_ns - SECOND * (sent_ns >= jump_ms * MS)
     batches = np.split(unix_ns, range(batch, len(unix_ns), batch))
     times_ns = np.concatenate([stamps.arrivals(each) for each in batches])
