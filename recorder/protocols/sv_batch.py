@@ -6,7 +6,6 @@ same places has that layout too, and is decoded by slicing a table of such frame
 
 from collections import defaultdict
 from collections.abc import Iterator
-from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -14,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from recorder.protocols import sv
-from recorder.protocols.ber import Element, MalformedError, elements
+from recorder.protocols.ber import MalformedError, elements
 from recorder.protocols.ethernet import Frames
 from recorder.protocols.packed import Bytes, Ints, gather
 from recorder.protocols.sv_samples import (
@@ -45,37 +44,59 @@ class _Part(NamedTuple):
     samples: Samples
 
 
-@dataclass(frozen=True)
-class _Slots:
-    """The ASDUs of a frame that belong to one stream: where their data and numbers lie."""
+class _Field(NamedTuple):
+    """A field of some ASDUs in a row, which lies `step` bytes further on in each."""
 
-    header: sv.StreamHeader
-    data: list[Element]
-    numbers: list[tuple[int, int, Element]]  # the column, and the ASDU among these
+    slots: slice
+    start: int
+    size: int
+    step: int
+
+    def of(self, rows: Bytes, dtype: str, back: int = 0) -> NDArray[Any]:
+        shape = (len(rows), self.slots.stop - self.slots.start)
+        return np.ndarray(shape, dtype, rows, self.start - back, (rows.strides[0], self.step))
+
+    def numbers(self, rows: Bytes) -> NDArray[Any]:
+        if self.size == 3:  # with the length before it, which is then masked
+            masked: NDArray[Any] = self.of(rows, ">u4", back=1) & 0xFFFFFF
+            return masked
+        return self.of(rows, f">u{self.size}")
+
+
+def _fields(asdus: list[sv.Fields], tag: int) -> list[_Field]:
+    """Return where a field lies in those ASDUs that have it: as one, if they are evenly spaced."""
+    each = [
+        _Field(slice(slot, slot + 1), fields[tag].start, fields[tag].end - fields[tag].start, 0)
+        for slot, fields in enumerate(asdus)
+        if tag in fields
+    ]
+    steps = {(b.start - a.start, b.size - a.size) for a, b in pairwise(each)}
+    if len(each) == len(asdus) and len(steps) == 1 and (only := steps.pop())[1] == 0:
+        return [each[0]._replace(slots=slice(0, len(each)), step=only[0])]
+    return each
+
+
+class _Slots:
+    """The ASDUs of a frame that belong to one stream."""
+
+    def __init__(self, header: sv.StreamHeader, asdus: list[sv.Fields]) -> None:
+        self.header, self._count = header, len(asdus)
+        self._data = _fields(asdus, sv.SEQ_DATA) if header.data_bytes else []
+        self._numbers = [(at, each) for at, tag in _NUMBERS.items() for each in _fields(asdus, tag)]
 
     def samples(self, frames: Frames, places: Ints, size: int) -> Samples:
-        rows, count = gather(frames.buffer, frames.start.take(places), size), len(self.data)
+        rows, count = gather(frames.buffer, frames.start.take(places), size), self._count
         meta = np.zeros((FRAME_START + 1, len(rows), count), np.int64)
         meta[ARRIVAL] = frames.arrival_ns.take(places)[:, None]
         meta[SENDER] = frames.sender.take(places)[:, None]
         meta[FRAME_START, :, 0] = 1
-        for column, slot, field in self.numbers:
-            meta[column, :, slot] = _big_endian(rows, field)
+        for column, field in self._numbers:
+            meta[column, :, field.slots] = field.numbers(rows)
         data = np.empty((len(rows) * count, self.header.data_bytes), np.uint8)
-        if data.size:
-            whole = data.view(f"V{data.shape[1]}")
-            for slot, field in enumerate(self.data):
-                whole[slot::count] = rows[:, field.start : field.end].view(whole.dtype)
+        for field in self._data:
+            item = f"V{field.size}"
+            data.view(item).reshape(-1, count)[:, field.slots] = field.of(rows, item)
         return Samples(meta.reshape(FRAME_START + 1, -1).T, data)
-
-
-def _big_endian(rows: Bytes, field: Element) -> NDArray[np.unsignedinteger]:
-    width = field.end - field.start
-    read = width + (width == 3)  # with the length before it, which is then masked
-    numbers: NDArray[Any] = np.ndarray(
-        len(rows), f">u{read}", rows, field.end - read, rows.strides[:1]
-    )
-    return numbers if read == width else numbers & 0xFFFFFF
 
 
 class _Layout:
@@ -97,8 +118,8 @@ class _Layout:
             for tag, field in fields.items():
                 structure[field.start : field.end] = False
                 identity[field.start : field.end] = tag in (sv.SV_ID, sv.SMP_RATE, sv.SMP_MOD)
-        self._spans = _spans(structure | identity)
-        places = np.concatenate([np.arange(*span) for span in self._spans])
+        self._firsts, self._width = _spans(structure | identity)
+        places = (self._firsts[:, None] + np.arange(self._width)).ravel()
 
         def words(values: NDArray[Any]) -> Any:
             return values[places].astype(np.uint8).view(np.uint64)[:, None]
@@ -109,12 +130,9 @@ class _Layout:
 
     def words(self, frames: Frames, places: Ints) -> Words:
         """Return the telling words of some frames, a column for each frame."""
-        starts = frames.start.take(places)
-        words, row = np.empty((len(self._expected), len(places)), np.uint64), 0
-        for first, stop in self._spans:
-            span = gather(frames.buffer[first:], starts, stop - first).view(np.uint64).T
-            words[row : row + len(span)], row = span, row + len(span)
-        return words
+        starts = frames.start.take(places)[:, None] + self._firsts
+        spans = gather(frames.buffer, starts.ravel(), self._width)
+        return spans.view(np.uint64).reshape(len(places), -1).T.copy()
 
     def matches(self, words: Words) -> NDArray[np.bool_]:
         alike: NDArray[np.bool_] = np.logical_and.reduce(words & self._structure == self._expected)
@@ -150,24 +168,12 @@ class _Layout:
             streams: dict[sv.StreamHeader, list[sv.Fields]] = defaultdict(list)
             for fields in self._asdus:
                 streams[sv.header(payload, fields)].append(fields)
-            self._known[key] = [
-                _Slots(
-                    header,
-                    [fields[sv.SEQ_DATA] for fields in asdus],
-                    [
-                        (column, slot, fields[tag])
-                        for slot, fields in enumerate(asdus)
-                        for column, tag in _NUMBERS.items()
-                        if tag in fields
-                    ],
-                )
-                for header, asdus in streams.items()
-            ]
+            self._known[key] = [_Slots(header, asdus) for header, asdus in streams.items()]
         return self._known[key]
 
 
-def _spans(telling: NDArray[np.bool_]) -> list[tuple[int, int]]:
-    """Cover the marked bytes with runs of whole words. The last may reach back, to fit."""
+def _spans(telling: NDArray[np.bool_]) -> tuple[Ints, int]:
+    """Cover the marked bytes with equal runs of whole words. Return their starts and length."""
     spans: list[tuple[int, int]] = []
     for at in telling.nonzero()[0].tolist():
         first, stop = spans[-1] if spans else (0, 0)
@@ -179,7 +185,8 @@ def _spans(telling: NDArray[np.bool_]) -> list[tuple[int, int]]:
         else:
             first = min(at, len(telling) - 8)
             spans.append((first, first + 8))
-    return spans
+    width = max(stop - first for first, stop in spans)
+    return np.array([min(first, len(telling) - width) for first, _ in spans], np.int64), width
 
 
 def _payload(frames: Frames, place: int, size: int) -> bytes:

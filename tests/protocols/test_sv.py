@@ -1,5 +1,6 @@
 import subprocess
 from collections import defaultdict
+from itertools import product
 
 import numpy as np
 from hypothesis import given
@@ -98,6 +99,20 @@ def test_one_frame_may_carry_two_streams():
     streams = SvDecoder().decode(frames_of(frames))
     counts = {header.sv_id: samples.meta[:, 1].tolist() for header, samples in streams.items()}
     assert counts == {"ONE": [1, 2], "OTHER": [51, 52]}
+
+
+def test_asdus_of_one_frame_may_differ_in_their_fields_and_the_widths_of_their_numbers():
+    def asdu(count, width, synch):
+        fields = wire.tlv(0x80, b"MU01") + wire.tlv(0x82, count.to_bytes(width))
+        fields += wire.tlv(0x85, b"\2") * synch + wire.tlv(0x87, bytes([count] * 8))
+        return wire.tlv(0x30, fields)
+
+    for forms in product([(1, 0), (3, 0), (3, 1), (4, 1)], repeat=3):
+        frame = wire.Unit().frame([asdu(200 + n, *form) for n, form in enumerate(forms)])
+        frames = frames_of([(1, frame), (2, frame)])
+        [found] = decoded(frames, SvDecoder()).values()
+        assert [row[1] for row in found] == [200, 201, 202] * 2
+        assert [found] == list(plainly(frames)[0].values())
 
 
 def test_more_layouts_than_are_remembered_still_decode():
