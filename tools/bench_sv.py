@@ -124,6 +124,9 @@ def live(bus: Bus, folder: Path, options: argparse.Namespace) -> Figures:
             os.sched_setaffinity(sender.pid, cores[-1:])
             for thread in Path(f"/proc/{receivers['recorder'].pid}/task").iterdir():
                 os.sched_setaffinity(int(thread.name), cores[:1])
+            for n in range(options.crowd):
+                busy = start(f"busy {n}", "", sys.executable, "-c", "while True: pass")
+                os.sched_setaffinity(busy.pid, cores[:1])
         else:
             # It goes round four files of 100 MB, or ten minutes would fill the disk.
             dump = ["tcpdump", "-Zroot", "-ibus1", "-B65536", "-C100", "-W4", "-w", folder / "dump"]
@@ -227,6 +230,7 @@ def main() -> None:
     parser.add_argument("--every", type=int, default=20, help="seconds between faults; 0 for none")
     parser.add_argument("--post", type=int, default=2, help="seconds; from a capture only")
     parser.add_argument("--alone", action="store_true", help="live on one core, without the peers")
+    parser.add_argument("--crowd", type=int, default=0, help="busy loops that share that core")
     parser.add_argument("--file", type=Path, help=argparse.SUPPRESS)
     options = parser.parse_args()
     bus = Bus(options.streams, options.untidy, options.every)
