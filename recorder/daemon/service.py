@@ -130,7 +130,8 @@ class Daemon:
         # A file can wait for the disk; a wire or a converter cannot.
         files = (source.hurried or source.exhausted for source in pipeline.sources.values())
         can_wait = pipeline.network.capture or all(files)
-        await asyncio.sleep(0)
+        # A message takes several turns of the loop, and must get out when the wire never lets up.
+        await asyncio.sleep(0 if can_wait else 0.005)
         while can_wait and self.store.busy:
             await asyncio.sleep(0.002)
 

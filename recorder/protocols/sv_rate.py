@@ -55,6 +55,7 @@ def find_counting(meta: Ints, expected_hz: int | None, final: bool) -> Counting 
     if np.ptp(meta[:, ARRIVAL]) < 2 * SECOND:
         wraps = min(wraps, 2)
     following = (np.abs(steps) <= _NEIGHBOURS) & (np.abs(steps) < top // 2 + 2)
+    following &= (steps == 1) | (waits < SECOND // 2)  # a longer gap may hide whole wraps
     elapsed_ns = int(waits[following].sum())
     pace = steps[following].sum() * SECOND / elapsed_ns if elapsed_ns > 40 * MILLISECOND else 0
     paced = next(
@@ -62,6 +63,11 @@ def find_counting(meta: Ints, expected_hz: int | None, final: bool) -> Counting 
         None,
     )
 
+    # Where the wraps all fell in gaps, the highest count seen is only a lower bound.
+    if wraps and paced and top < paced <= FULL_COUNTER and top not in STANDARD_RATES:
+        seen = (counts[:-1] == top - 1) & (counts[1:] == 0)
+        if not np.any(seen & (waits < (paced - top) * SECOND // paced // 2)):
+            return Counting(paced, paced)
     if wraps and top > FULL_COUNTER - _NEIGHBOURS and (rate_hz := expected_hz or paced):
         return Counting(rate_hz, FULL_COUNTER)
     if wraps and (top in (expected_hz, *STANDARD_RATES) or (wraps > 2 and top < FULL_COUNTER)):

@@ -88,6 +88,15 @@ def test_frames_lost_at_the_wrap_do_not_spoil_the_rate():
     assert got.receiver.missing_samples == 15
 
 
+@pytest.mark.parametrize("period", [1201, 1999, 4913])
+def test_rate_is_right_though_every_wrap_is_lost_as_in_an_overload(period):
+    packets = steady(9, rate=4800)
+    kept = [n for n in range(len(packets)) if n % period < 600 and n % 4800 < 4700]
+    got = receive([packets[n] for n in kept], batch=10**6)
+    assert got.receiver.timeline.counting.rate_hz == 4800
+    assert got.places(4800) == got.sent == kept
+
+
 def test_counter_that_runs_to_65535_is_followed():
     packets = Unit(synch=0).send(wire.three_phase(1.5), first=64000, modulus=65536)
     places = np.array(receive(packets).places())
