@@ -48,11 +48,6 @@ class Grid:
     origin: int = 0
     clock: str = ""
 
-    @property
-    def hertz(self) -> float:
-        samples, seconds = self.rate_hz.as_integer_ratio()
-        return samples / seconds
-
     def time(self, index: int) -> int:
         samples, seconds = self.rate_hz.as_integer_ratio()
         return self.origin_ns + (index - self.origin) * SECOND * seconds // samples

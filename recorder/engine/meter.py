@@ -54,7 +54,7 @@ class Meter:
         self._b = np.array([[stream.analog[column].b] for column in columns], float)
         self.per_cycle = float(_POINTS_PER_CYCLE)
         if first.grid:
-            self.per_cycle = first.grid.hertz / stream.frequency_hz
+            self.per_cycle = float(first.grid.rate_hz) / stream.frequency_hz
         self._history = History(len(columns), measure.history(self.per_cycle))
         # For uneven samples: the last one's time, its place on the grid, its values and its result.
         self._last_ns, self._place, self._points = first.time(0), 0.0, 0
@@ -71,7 +71,7 @@ class Meter:
             samples[block.unusable.T[self.selection]] = np.nan
         if block.grid and self.measure.unit == "Hz":
             # A converter's true rate is learnt as it runs, and differs from the first block's.
-            drift = block.grid.hertz / self._nominal_hz / self.per_cycle
+            drift = float(block.grid.rate_hz) / self._nominal_hz / self.per_cycle
             return self._compute(block.index, samples) * drift
         if block.grid or self.measure is VALUE:
             return self._compute(block.index, samples)
@@ -120,7 +120,7 @@ class Slope:
         if block.grid:
             joined = self._history.extend(block.index, values)
             change = self._change(values, joined[:, : -self.lag])
-            return change * (block.grid.hertz / self.lag)
+            return change * (float(block.grid.rate_hz) / self.lag)
         times_ns = np.concatenate([self._times_ns, block.times()])
         joined = np.hstack([self._values, values])
         earlier = times_ns.searchsorted(block.times() - self._window_ns, side="right") - 1

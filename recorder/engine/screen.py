@@ -91,7 +91,7 @@ class Screen:
             table[:, -width:], self._length, self._next - width < self._whole_from
         )
         if self._room is None or grid.rate_hz is not self._rate_hz:
-            self._room, self._rate_hz = self._find_room(grid.hertz), grid.rate_hz
+            self._room, self._rate_hz = self._find_room(float(grid.rate_hz)), grid.rate_hz
         for (low, high), (floor, ceiling, widest) in zip(ranges, self._room, strict=True):
             if not ((floor < low and high < ceiling and high - low < widest) or low > high):
                 return False
@@ -127,4 +127,8 @@ def screen_for(meter: Meter, clients: Sequence[Client], ring: Ring) -> Screen | 
         return None
     lag = max((client.slope.lag for client in clients if client.slope), default=0)
     reach = meter.measure.history(meter.per_cycle) + lag + 1
-    return Screen(meter, clients, ring, reach) if reach < _LONGEST_REACH_S * grid.hertz else None
+    return (
+        Screen(meter, clients, ring, reach)
+        if reach < _LONGEST_REACH_S * float(grid.rate_hz)
+        else None
+    )

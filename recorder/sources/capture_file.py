@@ -20,6 +20,7 @@ log = logging.getLogger(__name__)
 
 _LEAST_BYTES, _MOST_BYTES = 4 * 2**20, 32 * 2**20
 _BATCH_NS = 250 * MILLISECOND
+_GZIP_DAMAGE = (EOFError, zlib.error, gzip.BadGzipFile)
 
 
 class CaptureFile:
@@ -56,7 +57,7 @@ class CaptureFile:
             if ended:
                 raise ended
             trouble = "cut off in the middle of a packet" if parser.leftover else None
-        except (CaptureError, EOFError, zlib.error, gzip.BadGzipFile) as error:
+        except (CaptureError, *_GZIP_DAMAGE) as error:
             trouble = str(error)
         if not parser.recognised:
             raise RecorderError(f"{self.path}: not a capture. Save it as pcap or pcapng.")
@@ -82,7 +83,7 @@ def _fill(reader: BufferedIOBase, room: memoryview) -> tuple[int, Exception | No
             count += more
             if not isinstance(reader, gzip.GzipFile):
                 break  # a pipe has no more for now
-    except (EOFError, zlib.error, gzip.BadGzipFile) as error:
+    except _GZIP_DAMAGE as error:
         return count, error
     return count, None
 

@@ -54,11 +54,9 @@ class Receiver:
         blocks = []
         if self.timeline and self._on_trial is None:
             trusted = self._trusted(samples, self.timeline.counting)
-            if trusted < len(samples):
-                self._on_trial = samples[trusted:]
             if trusted:
-                own = samples if self._on_trial is None else samples[:trusted]
-                blocks = self._blocks(self.timeline.feed(own))
+                blocks = self._blocks(self.timeline.feed(samples[:trusted]))
+            self._on_trial = samples[trusted:] or None
         else:
             self._on_trial = Samples.join([self._on_trial or samples[:0], samples])
         self._last = samples.meta[-1]

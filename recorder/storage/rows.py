@@ -79,7 +79,8 @@ class RowAssembler:
         if layout.grid:
             times_ns = layout.grid.times(layout.first_indices[0] + start, count)
         else:
-            blocks = (block.cut(first + start, first + stop) for block in order.blocks[member])
+            first = layout.first_indices[-1]
+            blocks = (block.cut(first + start, first + stop) for block in order.blocks[-1])
             times_ns = np.concatenate([block.times() for block in blocks])
         unit_ns = 1000 * self.timemult
         rows["number"] = np.arange(self.rows + 1, self.rows + count + 1)

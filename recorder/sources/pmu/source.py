@@ -30,7 +30,6 @@ COUNTS = (
 
 _UNDECODED_NS = 3 * SECOND
 _ALARM_LASTS_NS = 600 * SECOND
-#: Of a stream that keeps changing, only so many changes a minute are logged.
 _MOST_LISTED = 20
 _DROPS = {
     "damaged": "damaged frames or stray bytes are skipped. `status` counts them.",
