@@ -1,3 +1,4 @@
+#!/usr/bin/env python3
 """Time reading and scaling a record, beside the PyPI reader `comtrade` and bare numpy.
 
     python tools/bench_read.py [--samples N]
