@@ -4,7 +4,8 @@
     python tools/bench_read.py [--samples N]
 
 The record has 8 analog and 16 status channels. Each figure is the best of several runs in a fresh
-process. `comtraderecord` is timed too if it is installed, with pandas.
+process. `comtraderecord` is timed too if it is installed, with pandas. Both it and the
+recorder read ASCII on several threads, so they are also compared on one core.
 Memory is what the process grew by at its peak. Ends with status 1 if a target is missed.
 """
 
@@ -90,8 +91,10 @@ def peak_mb() -> float:
     return int(match[1]) / 1000 if match else float("nan")
 
 
-def timed(reader: Callable[[Path], Any], path: Path) -> tuple[float, float, float]:
+def timed(reader: Callable[[Path], Any], path: Path, one_core: bool) -> tuple[float, float, float]:
     """Return the best time, the memory, and a checksum of the values."""
+    if one_core:
+        os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
     before, times = peak_mb(), list[float]()
     while len(times) < 3 or (sum(times) < 1 and len(times) < 20):
         start = time.perf_counter()
@@ -102,11 +105,13 @@ def timed(reader: Callable[[Path], Any], path: Path) -> tuple[float, float, floa
     return min(times), peak_mb() - before, checksum
 
 
-def measure(reader: Callable[[Path], Any], path: Path, samples: int) -> tuple[float, float, float]:
+def measure(
+    reader: Callable[[Path], Any], path: Path, samples: int, one_core: bool = False
+) -> tuple[float, float, float]:
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        seconds, memory, checksum = pool.submit(timed, reader, path).result()
-    name = reader.__name__.removeprefix("with_")
-    print(f"{path.stem:<7} {name:<14} {samples:>10,} {seconds:>9.4f} {memory:>7.0f}", flush=True)
+        seconds, memory, checksum = pool.submit(timed, reader, path, one_core).result()
+    name = reader.__name__.removeprefix("with_") + (", one core" if one_core else "")
+    print(f"{path.stem:<7} {name:<24} {samples:>10,} {seconds:>9.4f} {memory:>7.0f}", flush=True)
     return seconds, memory, checksum
 
 
@@ -114,7 +119,7 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("--samples", type=int, default=480_000)
     samples = parser.parse_args().samples
-    print(f"{'type':<7} {'reader':<14} {'samples':>10} {'seconds':>9} {'MB':>7}")
+    print(f"{'type':<7} {'reader':<24} {'samples':>10} {'seconds':>9} {'MB':>7}")
     # Each target: what is compared, the ratio, and the least and most that it may be.
     targets = []
     with tempfile.TemporaryDirectory() as folder:
@@ -134,6 +139,11 @@ def main() -> int:
                 if not np.isclose(checksum, their_checksum, rtol=1e-6):
                     sys.exit(f"{kind}: comtraderecord gives other values")
                 targets.append((f"{kind} speed over comtraderecord", fastest / seconds, 1, np.inf))
+                ours, theirs = (
+                    measure(reader, path, samples, one_core=True)[0]
+                    for reader in (with_recorder, with_comtraderecord)
+                )
+                targets.append((f"{kind} the same on one core", theirs / ours, 1, np.inf))
             make_record(path, kind, 10 * samples)
             longer, larger, _ = measure(with_recorder, path, 10 * samples)
             targets.append((f"{kind} time at ten times the size", longer / seconds, 0, 15))

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from recorder.comtrade.ahead import worked_ahead
 from recorder.comtrade.binary import MISSING_STAMP
 from recorder.comtrade.cfg_read import real
 from recorder.comtrade.errors import ComtradeError, Log, listed, quoted
@@ -20,7 +21,7 @@ from recorder.comtrade.model import Config
 from recorder.comtrade.parts import Part
 from recorder.comtrade.table import Table
 
-_BLOCK_BYTES = 1 << 18
+_BLOCK_BYTES = 1 << 19
 END_FILLER = b"\x1a\0 \t\r\n"
 _COMMA, _LF, _CR, _MINUS, _PLUS = b",\n\r-+"
 _NOT_A_NUMBER = ("nan", "-nan", "inf", "-inf", "+inf")
@@ -42,7 +43,8 @@ def read_ascii(part: Part, config: Config, log: Log) -> Table:
         log.fail(part.first_line, "the CFG says ASCII, but the data is binary")
     part, terminated = _trimmed(part)
     tables, rows = [parse_plain([], [], analog, status, log)], 0
-    for line, block, last in line_blocks(part):
+    blocks = worked_ahead(lambda found: parse_integers(found[1], analog, status), line_blocks(part))
+    for (line, block, last), table in blocks:
         if (
             last
             and not log.keep_going
@@ -51,7 +53,10 @@ def read_ascii(part: Part, config: Config, log: Log) -> Table:
             log.warn(line, "the last row is cut short; ignored")
             continue
         rows += len(tables[-1])
-        tables.append(_parse(block, line, analog, status, log))
+        if table is None:
+            tables.append(_parse_untidy(block, line, analog, status, log))
+        else:
+            tables.append(replace(table, lines=np.arange(line, line + len(table))))
         check_values(rows, analog + status, part.path)
     table = Table(*map(np.concatenate, zip(*(vars(t).values() for t in tables), strict=True)))
     table.stamps[table.stamps == MISSING_STAMP] = np.nan
@@ -127,9 +132,7 @@ def _is_cut(row: bytes, config: Config, rows_before: int, terminated: bool) -> b
     return rows_before + 1 < config.rates[-1].end_sample
 
 
-def _parse(block: bytes, line: int, analog: int, status: int, log: Log) -> Table:
-    if (table := parse_integers(block, analog, status)) is not None:
-        return replace(table, lines=np.arange(line, line + len(table)))
+def _parse_untidy(block: bytes, line: int, analog: int, status: int, log: Log) -> Table:
     numbered = [(n, row) for n, row in enumerate(block.split(b"\n"), line) if row.strip(b" \t\r,")]
     lines, rows = [n for n, _ in numbered], [row.strip() for _, row in numbered]
     tidy = b"\n".join(rows) + b"\n"
