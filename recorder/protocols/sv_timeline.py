@@ -188,6 +188,8 @@ class Timeline:
 
     def _strays(self, ahead: Ints) -> int:
         """Count the samples at a break that are stale or corrupt, and not the stream moving on."""
+        if self._anchored and self._ends_a_gap(ahead):
+            return 0
         counts = ahead[:, COUNT]
         beyond = self._wrapped(counts - self._top_count)
         onward = (beyond > 0) & (beyond <= self._window)
@@ -203,6 +205,20 @@ class Timeline:
         jumps = np.flatnonzero(np.abs(self._wrapped(np.diff(counts))) > self._window) + 1
         starts = np.append(0, jumps)
         return int(starts[np.append(np.diff(starts) >= _COHERENT, True).argmax()])
+
+    def _ends_a_gap(self, ahead: Ints) -> bool:
+        """Say whether the first samples came just when their counts were due, after a loss.
+
+        An overload leaves only brief bursts, and by counts alone the next may look like the
+        stream going on from before them.
+        """
+        lead = ahead[: first_true(self._wrapped(np.diff(ahead[:, COUNT])) != 1) + 1]
+        elapsed_ns = self._elapsed_ns(self._due_ns(lead))
+        elapsed = elapsed_ns * self._rate // SECOND
+        off = self._wrapped(lead[:1, COUNT] - self._top_count - elapsed)[0]
+        tolerance_ns = _CAUGHT_UP_NS if len(lead) >= _COHERENT else 2 * _JITTER_NS
+        on_time = abs(self._time_ns(int(off))) <= tolerance_ns
+        return on_time and elapsed + int(off) > self._window and self._lags.keeps_time
 
     def _discard(self, samples: Samples) -> None:
         self.order.late += samples.frames

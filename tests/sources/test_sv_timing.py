@@ -5,7 +5,7 @@ from functools import cache
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from recorder.protocols.pcap import CaptureParser
@@ -132,6 +132,22 @@ def test_loss_of_any_length_is_a_gap_of_that_length(lost):
     got = receive(packets[:6000] + packets[6000 + lost :])
     assert got.places() == got.sent
     assert got.receiver.missing_samples == lost == 20000 - len(got.sent)
+
+
+@settings(max_examples=25)
+@given(
+    bursts=st.lists(st.tuples(st.integers(1, 7000), st.integers(1, 400)), min_size=2, max_size=4),
+    batch=st.sampled_from([200, 2000, 10**6]),
+)
+@example(bursts=[(3324, 184), (643, 272)], batch=2000)
+@example(bursts=[(884, 4), (3400, 4)], batch=200)
+def test_brief_bursts_that_an_overload_leaves_are_all_kept_in_their_places(bursts, batch):
+    packets, kept = steady(10), list(range(6000))
+    for lost, length in bursts:
+        kept += range(kept[-1] + 1 + lost, kept[-1] + 1 + lost + length)
+    kept += range(kept[-1] + 1500, len(packets))
+    got = receive([packets[n] for n in kept], batch)
+    assert got.places() == got.sent == kept
 
 
 @pytest.mark.parametrize("speed", [0.97, 0.83, 0.3])
