@@ -19,7 +19,7 @@ from recorder.engine.block import Block, Grid, Stream
 from recorder.timing import SECOND
 from recorder.timing.clock import Clock
 from recorder.timing.quality import CLOCK_FAULT, TimeQuality
-from recorder.timing.zones import Calendar
+from recorder.timing.zones import Calendar, zone_offset
 
 #: With fewer samples a cycle a record holds phasors or trends, not waveforms.
 _FEWEST_PER_CYCLE = 4
@@ -88,8 +88,7 @@ def start_of(config: Config, calendar: Calendar) -> int:
     minutes = offset_minutes(config.time_code)
     if minutes is None:
         stamp = datetime(1970, 1, 1) + timedelta(microseconds=config.start_ns // 1000)
-        zoned = stamp.replace(tzinfo=calendar.zone) if calendar.zone else stamp.astimezone()
-        minutes = round((zoned.utcoffset() or timedelta()) / timedelta(minutes=1))
+        minutes = zone_offset(stamp, calendar.zone) // timedelta(minutes=1)
     return calendar.scale.from_unix(config.start_ns - minutes * 60 * SECOND)
 
 

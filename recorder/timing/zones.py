@@ -8,6 +8,8 @@ from recorder.comtrade.stamps import format_time_code
 from recorder.timing.scale import TimeScale
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+#: Dates fall on the same weekdays again after 28 years.
+_CYCLE = timedelta(days=10227)
 
 
 @dataclass(frozen=True)
@@ -20,8 +22,7 @@ class Calendar:
 
     def local_offset(self, time_ns: int) -> timedelta:
         """Return the station's offset from UTC, daylight saving included, in whole minutes."""
-        offset = self.moment(time_ns, timedelta()).astimezone(self.zone).utcoffset()
-        return timedelta(minutes=round((offset or timedelta()) / timedelta(minutes=1)))
+        return zone_offset(self.moment(time_ns, timedelta()), self.zone)
 
     def stamp_offset(self, time_ns: int) -> timedelta:
         """Return the offset of the stamps in a file that starts at this time."""
@@ -35,6 +36,16 @@ class Calendar:
     def iso(self, time_ns: int, offset: timedelta | None = None) -> str:
         offset = self.stamp_offset(time_ns) if offset is None else offset
         return self.moment(time_ns, offset).isoformat(timespec="microseconds")
+
+
+def zone_offset(moment: datetime, zone: tzinfo | None) -> timedelta:
+    """Return a zone's offset, or else the host's, in whole minutes. A naive moment is in it."""
+    try:
+        naive = zone and moment.tzinfo is None
+        zoned = moment.replace(tzinfo=zone) if naive else moment.astimezone(zone)
+    except OverflowError:  # a 32-bit host knows its zone only from 1902 to 2037
+        zoned = (moment - (moment.year - 2009) // 28 * _CYCLE).astimezone(zone)
+    return timedelta(minutes=round((zoned.utcoffset() or timedelta()) / timedelta(minutes=1)))
 
 
 def time_code(offset: timedelta) -> str:

@@ -36,7 +36,8 @@ def test_the_example_in_the_manual_records_a_fault(tmp_path):
     n = np.arange(600)
     counts = np.rint(2048 + np.where(n < 300, 200, 1500) * np.sin(np.pi * n / 10)).astype(int)
     (tmp_path / "counts.txt").write_text("".join(f"{count},7\n" for count in counts))
-    environment = os.environ | {"PYTHONPATH": str(tmp_path)}
+    paths = filter(None, [str(tmp_path), os.environ.get("PYTHONPATH")])
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(paths)}
     done = site.command("run", tmp_path / "site.yaml", "--duration", "0.3", env=environment)
     assert done.returncode == 0, done.stderr
     [record] = map(site.Opened, tmp_path.rglob("*.cff"))
