@@ -65,7 +65,7 @@ def status(config: ConfigPath, as_json: AsJson = False) -> None:
     for section, word in (("sources", "source"), ("interfaces", "interface")):
         lines += [f"{word} {name}: {pairs(values)}" for name, values in state[section].items()]
     for name, trigger in state["triggers"].items():
-        stuck = " ".join(trigger["true_from_start"])
+        stuck = ", ".join(trigger["true_from_start"])
         lines.append(f"trigger {name}: {f'true from the start on {stuck}' if stuck else 'set'}")
     lines += [f"{key}: {pairs(state[key]) or 'none'}" for key in ("clock", "storage", "delivery")]
     lines += [f"ALARM {alarm}" for alarm in state["alarms"]] or ["No alarms."]
