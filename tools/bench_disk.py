@@ -1,20 +1,23 @@
 #!/usr/bin/env python3
 """How many bytes reach the disk for each byte that is archived, file system overhead included.
 
-The storage is an ext4 image on a loop device, whose counter is read. Needs root.
+The storage is a sparse ext4 image of 32 GiB on a loop device, whose counter is read. Needs root.
+The cases run side by side, each on its own device, and take ten minutes.
 """
 
 import json
 import subprocess
 import sys
 import tempfile
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
 
 from recorder import comtrade
 
-SECONDS = 30
+#: Just short of the default length of an archive file, so that each is begun and sealed once.
+SECONDS = 595
 #: Sources, their rate and channels, and `storage.sync`.
 CASES = {
     "6 merging units": (6, 4800, 8, "400 ms"),
@@ -42,7 +45,7 @@ def measure(folder: Path, sources: int, rate_hz: int, channels: int, sync: str) 
     image, root = folder / "disk.img", folder / "records"
     root.mkdir()
     subprocess.run(
-        ["mkfs.ext4", "-q", "-b4096", "-Elazy_itable_init=0", image, "256M"],
+        ["mkfs.ext4", "-q", "-b4096", "-Elazy_itable_init=0", "-N20000", image, "32G"],
         check=True,
         capture_output=True,
     )
@@ -57,18 +60,21 @@ def measure(folder: Path, sources: int, rate_hz: int, channels: int, sync: str) 
             sectors = int(Path("/sys/block", Path(device).name, "stat").read_text().split()[6])
             return sectors * 512, sum(path.stat().st_size for path in root.rglob("*.cff"))
 
-        # Starting, stopping and a file's head cost the same in a short run, and are taken away.
-        first, short, long = written(1), written(1), written(SECONDS + 1)
-        return long[0] - 2 * short[0] + first[0], long[1] - 2 * short[1] + first[1]
+        before, after = written(1), written(SECONDS)  # the first run makes the catalogue
+        return after[0] - before[0], after[1] - before[1]
     finally:
         subprocess.run(["umount", root], check=True)
 
 
 def main() -> None:
     print(f"{'':20}{'archived kB/s':>15}{'written/archived':>18}{'written MB a day':>18}")
-    for name, case in CASES.items():
-        with tempfile.TemporaryDirectory() as folder:
-            written, archived = measure(Path(folder), *case)
+    with tempfile.TemporaryDirectory() as scratch, ThreadPoolExecutor(len(CASES)) as pool:
+        runs = {
+            name: pool.submit(measure, Path(tempfile.mkdtemp(dir=scratch)), *case)
+            for name, case in CASES.items()
+        }
+    for name, run in runs.items():
+        written, archived = run.result()
         per_day_mb = written / SECONDS * 86400 / 1e6
         print(
             f"{name:20}{archived / SECONDS / 1e3:15.1f}{written / archived:18.2f}"

@@ -24,6 +24,7 @@ from recorder.storage.account import Account, Findings
 from recorder.storage.durable import sync
 from recorder.storage.names import Filing, Site, journal_path, unfinished_path
 from recorder.storage.rows import RowAssembler
+from recorder.timing import SECOND
 from recorder.timing.quality import CLOCK_FAULT, TimeQuality
 
 _SPARE_BYTES = {"event": 7000, "archive": 2000}
@@ -56,11 +57,20 @@ class CffFile:
             head_bytes = len(self._head(blank, 0)) + _SPARE_BYTES[layout.kind]
             head_bytes += _SPARE_BYTES_PER_STREAM * len(layout.streams)
         self.head_bytes = self.size = head_bytes
+        #: How far disk space has been set aside for it.
+        self.reserved = 0
+        rows = int(layout.longest_ns * layout.grid.rate_hz / SECOND) + 1 if layout.grid else 0
+        #: Its size if it runs its full length, as far as that can be known.
+        self.final_size = head_bytes + rows * self.data.dtype.itemsize
         self._begun = False
         self._noted: object = None
         self._order: Rows | None = None
         self._pieces: Iterator[NDArray[np.void]] = iter(())
         self._unwritten: NDArray[np.void] | None = None
+
+    @property
+    def taken(self) -> int:
+        return max(self.size, self.reserved)
 
     def begin(self) -> None:
         self.path.parent.mkdir(parents=True, exist_ok=True)
@@ -112,7 +122,7 @@ class CffFile:
             end = replace(end, cut_short="the disk could not take the rest")
         account = Account(self._site, self._filing, end, self.data, findings)
         head = self._head(account, self.head_bytes)
-        os.truncate(self._unfinished, self.size)
+        os.truncate(self._unfinished, self.size)  # which also frees what was set aside
         if self._site.eof_marker:
             _write_at(self._unfinished, self.size, END_OF_FILE)
         if len(head) > self.head_bytes:

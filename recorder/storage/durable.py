@@ -10,6 +10,7 @@ from pathlib import Path
 
 _MOST_ONE_BY_ONE = 12
 _WRITE_AND_WAIT = 7  # all three flags of sync_file_range
+_KEEP_SIZE = 1  # FALLOC_FL_KEEP_SIZE
 
 
 def sync(paths: Collection[Path]) -> None:
@@ -48,6 +49,19 @@ def _send(descriptor: int) -> None:
         # The kernel tells of a failed write only once, so the flush would not.
         if number not in (errno.ENOSYS, errno.EPERM, errno.EINVAL, errno.ESPIPE):
             raise OSError(number, os.strerror(number))
+
+
+def allocate(path: Path, offset: int, size: int) -> None:
+    """Take space for a file without changing its length, which recovery goes by."""
+    # Only musl lacks the first name, and its offsets always have 64 bits.
+    call = getattr(_libc(), "fallocate64", None) or _libc().fallocate
+    descriptor = os.open(path, os.O_WRONLY)
+    try:
+        if call(descriptor, _KEEP_SIZE, ctypes.c_int64(offset), ctypes.c_int64(size)) != 0:
+            number = ctypes.get_errno()
+            raise OSError(number, os.strerror(number))
+    finally:
+        os.close(descriptor)
 
 
 @cache

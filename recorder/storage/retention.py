@@ -31,6 +31,13 @@ class Room:
     short: bool = False
 
 
+def floor_bytes(settings: StorageSettings, disk_bytes: int) -> int:
+    """Return the free space to leave."""
+    if settings.min_free is None:
+        return min(disk_bytes // 20, _LARGEST_DEFAULT_FLOOR)
+    return settings.min_free
+
+
 class Retention:
     def __init__(self, catalogue: Catalogue) -> None:
         self._catalogue = catalogue
@@ -84,10 +91,7 @@ class Retention:
     def _excess(self, settings: StorageSettings, open_bytes: int) -> int:
         """Return by how much the nearer of `max_size` and `min_free` is passed."""
         disk = shutil.disk_usage(self._catalogue.root)
-        floor = settings.min_free
-        excess = (
-            min(disk.total // 20, _LARGEST_DEFAULT_FLOOR) if floor is None else floor
-        ) - disk.free
+        excess = floor_bytes(settings, disk.total) - disk.free
         if settings.max_size:
             held = open_bytes + sum(usage.bytes for usage in self._usage.values())
             excess = max(excess, held - settings.max_size)

@@ -19,6 +19,7 @@ from recorder.storage.durable import sync
 from recorder.storage.fault_numbers import FaultNumbers
 from recorder.storage.keeper import Keeper
 from recorder.storage.names import FOLDERS, Filing, Site, record_path
+from recorder.storage.reserve import Reserver, give_back
 from recorder.timing import SECOND
 
 log = logging.getLogger(__name__)
@@ -54,6 +55,7 @@ class Writer:
         self.thread = threading.Thread(target=self._work, name="writer", daemon=True)
         self._root, self._keeper, self._alarms = keeper.settings.path, keeper, alarms
         self._orders: deque[tuple[FileOrder, int]] = deque()
+        self._reserver = Reserver(keeper.settings)
         self._wake = threading.Event()
         self._closing = self._recovered = False
         self._files: dict[Layout, CffFile] = {}
@@ -75,7 +77,7 @@ class Writer:
 
     def open_bytes(self) -> dict[str, int]:
         files = list(self._files.values())
-        return {kind: sum(f.size for f in files if f.layout.kind == kind) for kind in FOLDERS}
+        return {kind: sum(f.taken for f in files if f.layout.kind == kind) for kind in FOLDERS}
 
     def _work(self) -> None:
         tries = 0
@@ -131,8 +133,13 @@ class Writer:
             files = [f for f in self._files.values() if f.unsynced and f.layout.kind == kind]
             if files and time.monotonic() - self._synced_s[kind] >= every_s:
                 self._synced_s[kind] = time.monotonic()
+                if kind == "archive":
+                    self._reserver.top_up(self._archive_files(), self._keeper.room)
                 _flush(files)
         self.progress_s = time.monotonic()
+
+    def _archive_files(self) -> list[CffFile]:
+        return [file for file in self._files.values() if file.layout.kind == "archive"]
 
     def _recover(self) -> None:
         try:
@@ -217,12 +224,15 @@ class Writer:
         self._keeper.hurry()
         held = "Records are held in memory until that is mended"
         self._alarms.set("storage.write", f"{self._root}: cannot write: {error.strerror}. {held}.")
-        if error.errno != errno.ENOSPC or tries % _TRIES_FOR_ROOM:
+        if error.errno != errno.ENOSPC:
+            return
+        give_back(self._archive_files())
+        if tries % _TRIES_FOR_ROOM:
             return
         # An archive file can be deleted, to make room for events, only once it is finished.
-        for layout, file in list(self._files.items()):
-            if layout.kind == "archive" and file.size > _WORTH_DELETING:
-                del self._files[layout]
+        for file in self._archive_files():
+            if file.size > _WORTH_DELETING:
+                del self._files[file.layout]
                 with suppress(OSError):
                     scale = self.site.calendar.scale
                     if message := recovery.recover(file.path, scale, "the disk was full"):
