@@ -3,7 +3,9 @@
 
 `live`: each PMU is a TCP connection on loopback that sends one frame at a time, in real time. The
 peer is a plain loop that waits for the same frames, unpacks them and writes them to a file. Every
-sample in the archive is compared with the one sent.
+sample in the archive is compared with the one sent. The hardest moment is the cut every ten
+minutes, when all files end at once; `--seconds 1200` is sure to have one after whole files. The
+peer runs for 30 s.
 
 `day`: 24 hours of frames go through a pipe as a capture, with an event and a gap in every hour, and
 the recorder's memory is read as each hour passes.
@@ -165,13 +167,16 @@ def plain_loop(port: int, pmus: int, out: Path) -> None:
 
 
 def check_archive(folder: Path, pmus: int, counts: range) -> None:
-    parts: dict[int, list[NDArray[Any]]] = {}
+    paths: dict[int, list[Path]] = {}
     for path in sorted(folder.rglob("*.cff")):
-        parts.setdefault(int(path.stem.rpartition("pmu")[2]), []).append(read(path).raw)
+        paths.setdefault(int(path.stem.rpartition("pmu")[2]), []).append(path)
     for idcode in range(1, pmus + 1):
         sent = numbers(np.full(len(counts), idcode), np.array(counts))
-        if idcode not in parts or not np.array_equal(np.vstack(parts[idcode]), sent):
-            sys.exit(f"pmu{idcode}: the archive differs from what was sent")
+        records = [read(path) for path in paths.get(idcode, ())]
+        if not np.array_equal(np.vstack([sent[:0], *(record.raw for record in records)]), sent):
+            kept = sum(int((~record.missing.any(axis=1)).sum()) for record in records)
+            sys.exit(f"pmu{idcode}: the archive differs; it has {kept} of {len(sent)} frames")
+    print(f"every sample in {sum(map(len, paths.values()))} archive files equals the one sent")
 
 
 def live(folder: Path, pmus: int, seconds: int) -> None:
@@ -183,14 +188,13 @@ def live(folder: Path, pmus: int, seconds: int) -> None:
         peer = [sys.executable, __file__, "peer", f"--pmus={pmus}", f"--port={port}"]
         results = {
             "recorder run": serve(server, recorder, pmus, seconds),
-            "struct loop (peer)": serve(server, [*peer, f"--out={folder}/peer"], pmus, seconds),
+            "struct loop (peer)": serve(server, [*peer, f"--out={folder}/peer"], pmus, 30),
         }
-    check_archive(folder, pmus, results["recorder run"][2])
     print(f"{pmus} PMUs of {RATE_HZ} frames a second, {FRAME.itemsize} bytes each, {seconds} s")
     print(f"{'':20}{'% of a core':>12}{'CPU ns/frame':>14}{'peak MB':>9}")
     for label, (share, peak_mb, _) in results.items():
         print(f"{label:20}{share * 100:12.1f}{share / pmus / RATE_HZ * 1e9:14.0f}{peak_mb:9.0f}")
-    print("every sample in the archive equals the one sent")
+    check_archive(folder, pmus, results["recorder run"][2])
 
 
 def captured(second: int, payload: bytes) -> bytes:

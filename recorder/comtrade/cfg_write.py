@@ -2,6 +2,7 @@
 
 import re
 from datetime import datetime, timedelta
+from functools import lru_cache
 from itertools import chain
 
 from recorder.comtrade.model import AnalogChannel, Config, StatusChannel
@@ -16,6 +17,7 @@ def one_line(text: str) -> str:
     return _SEPARATOR_DASHES.sub("", _UNPRINTABLE.sub(" ", text)).strip()
 
 
+@lru_cache(maxsize=1024)  # most fields are the same in each of a thousand archive files
 def field(text: str, limit: int) -> str:
     """Return text fit for a comma-separated field of at most `limit` characters."""
     return one_line(text).replace(",", ";")[:limit].rstrip()
@@ -80,6 +82,7 @@ def _identity(n: int, channel: AnalogChannel | StatusChannel, unnamed: str) -> s
     return f"{n},{name},{field(channel.phase, 2)},{field(channel.circuit, 64)}"
 
 
+@lru_cache(maxsize=64)
 def _range_limit(value: float) -> str:
     texts = chain([number(value)], (f"{value:.{digits}G}" for digits in range(11, 0, -1)))
     return next(text for text in texts if len(text) <= _RANGE_WIDTH)

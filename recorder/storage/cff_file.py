@@ -29,6 +29,7 @@ from recorder.timing.quality import CLOCK_FAULT, TimeQuality
 
 _SPARE_BYTES = {"event": 7000, "archive": 2000}
 _SPARE_BYTES_PER_STREAM = 500
+_DIGEST_STEP_BYTES = 2**20
 
 
 class CffFile:
@@ -67,6 +68,8 @@ class CffFile:
         self._order: Rows | None = None
         self._pieces: Iterator[NDArray[np.void]] = iter(())
         self._unwritten: NDArray[np.void] | None = None
+        self._message: dict[str, Any] | None = None
+        self._digest, self._digested = hashlib.sha256(), 0
 
     @property
     def taken(self) -> int:
@@ -118,11 +121,30 @@ class CffFile:
 
     def seal(self, end: End, findings: Findings | None = None) -> dict[str, Any]:
         """Make the file whole under its unfinished name, and return its `record` message."""
+        while (message := self.seal_further(end, findings)) is None:
+            pass
+        return message
+
+    def seal_further(self, end: End, findings: Findings | None = None) -> dict[str, Any] | None:
+        """Do a part of `seal` that is short however long the file is. None means not done yet."""
+        if self._message is None:
+            self._message = self._make_whole(end, findings)
+        with self._sealed.open("rb") as file:
+            file.seek(self._digested)
+            piece = file.read(_DIGEST_STEP_BYTES)
+        self._digest.update(piece)
+        self._digested += len(piece)
+        if len(piece) == _DIGEST_STEP_BYTES:
+            return None
+        return self._message | {"bytes": self._digested, "sha256": self._digest.hexdigest()}
+
+    def _make_whole(self, end: End, findings: Findings | None) -> dict[str, Any]:
         if self.data.rows < end.rows and self.layout.grid and not end.cut_short:
             end = replace(end, cut_short="the disk could not take the rest")
         account = Account(self._site, self._filing, end, self.data, findings)
         head = self._head(account, self.head_bytes)
         os.truncate(self._unfinished, self.size)  # which also frees what was set aside
+        self.reserved, self.final_size = 0, self.size
         if self._site.eof_marker:
             _write_at(self._unfinished, self.size, END_OF_FILE)
         if len(head) > self.head_bytes:
@@ -130,9 +152,7 @@ class CffFile:
         else:
             _write_at(self._unfinished, 0, head)
         self.unsynced.add(self._sealed)
-        with self._sealed.open("rb") as file:
-            digest = hashlib.file_digest(file, "sha256").hexdigest()
-            return account.message() | {"bytes": file.tell(), "sha256": digest}
+        return account.message()
 
     def reveal(self) -> None:
         """Give the file its name. Its folder must be flushed before anyone is told."""

@@ -26,13 +26,11 @@ _NEARLY_FULL_PER_CENT = 90
 class Reserver:
     """A file gives back what it has not used when it is sealed."""
 
-    def __init__(self, settings: StorageSettings) -> None:
-        self._settings = settings
+    def __init__(self) -> None:
         self._supported = True
 
-    def top_up(self, files: Collection[CffFile], room: Room) -> None:
+    def top_up(self, files: Collection[CffFile], settings: StorageSettings, room: Room) -> None:
         """Give each file that has used its space a fair share more, where the disk can spare it."""
-        settings = self._settings
         wanting = [f for f in files if f.reserved <= f.size <= f.final_size - _LEAST_BYTES]
         tight = settings.when_full == "stop" and room.used >= _NEARLY_FULL_PER_CENT
         if not wanting or tight or not self._supported:

@@ -14,13 +14,15 @@ from recorder.engine.orders import Begin, End, FileOrder, Layout, Rows
 from recorder.errors import RecorderError
 from recorder.storage.catalogue import Message
 from recorder.storage.keeper import Keeper
-from recorder.storage.names import Site
+from recorder.storage.names import FOLDERS, Site
 from recorder.storage.writer import Writer
 
 log = logging.getLogger(__name__)
 
 #: What may wait for the disk. The archive stops at a third of it, so that events keep the rest.
 QUEUE_BYTES = 96 * 2**20
+#: More for each archive file in progress, since a thousand take seconds to end and begin again.
+_BYTES_PER_ARCHIVE = 64 * 2**10
 _BUSY_BYTES = 8 * 2**20
 _ORDER_BYTES, _BLOCK_BYTES = 2000, 800  # what Python adds to the samples themselves
 _STALLED_S = 5.0
@@ -42,7 +44,7 @@ class Store:
         self.writer: Writer = Writer(site, self.keeper, alarms)
         self.dropped_rows = self._dropped_files = 0
         self._alarms = alarms
-        self._accepted: set[Layout] = set()
+        self._accepted: dict[str, set[Layout]] = {kind: set() for kind in FOLDERS}
         self._lock: int | None = None
 
     def claim(self) -> None:
@@ -83,22 +85,29 @@ class Store:
     @property
     def busy(self) -> bool:
         """True while input that can wait, such as a file, should."""
-        return self._backlog > _BUSY_BYTES and self._stuck_s < _GIVE_UP_S
+        behind = self._backlog > _BUSY_BYTES or self.writer.sealing
+        return behind and self._stuck_s < _GIVE_UP_S
 
     @property
     def lost(self) -> int:
         """The number of files that should have been written and were not."""
         return self.writer.failed + self._dropped_files
 
+    def _has_room(self, kind: str) -> bool:
+        most = QUEUE_BYTES if kind == "event" else QUEUE_BYTES // 3
+        return self._backlog < most + _BYTES_PER_ARCHIVE * len(self._accepted["archive"])
+
     def submit(self, orders: Iterable[FileOrder]) -> None:
         for order in orders:
             layout, size = order.layout, _ORDER_BYTES
-            room = self._backlog < (QUEUE_BYTES if layout.kind == "event" else QUEUE_BYTES // 3)
-            if isinstance(order, Begin) and room:
-                self._accepted.add(layout)
-            taken = layout in self._accepted
+            accepted, room = self._accepted[layout.kind], self._has_room(layout.kind)
+            if room and layout not in accepted and not isinstance(order, End):
+                accepted.add(layout)
+                if isinstance(order, Rows):  # there was no room when it should have begun
+                    self.writer.add(Begin(layout), size)
+            taken = layout in accepted
             if isinstance(order, End):
-                self._accepted.discard(layout)
+                accepted.discard(layout)
                 self._dropped_files += not taken
             elif isinstance(order, Rows):
                 blocks = (block for found in order.blocks for block in found)

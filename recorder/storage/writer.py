@@ -2,11 +2,12 @@
 
 import errno
 import logging
+import math
 import threading
 import time
 from collections import deque
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from typing import Protocol
 
 from recorder.alarms import Alarms
@@ -26,6 +27,13 @@ log = logging.getLogger(__name__)
 
 _EVENT_SYNC_S = 0.25
 _RETRY_S = 0.25
+#: All archive files end at the same moment, and each is then read again for its digest. They are
+#: sealed for this long in each round, so that samples and events need not wait for all of that.
+_SEALING_S = 0.1
+#: While orders wait, a flush is followed by this many times as long without one, within a limit.
+_RESPITE, _LONGEST_RESPITE_S = 3, 5.0
+#: With more files than this, there is no time to survey the room before each archive file.
+_FEW_FILES = 12
 #: If deleting has made no room in this many tries, the archive files in progress are given up.
 _TRIES_FOR_ROOM = 12
 _WORTH_DELETING = 2**20
@@ -55,13 +63,19 @@ class Writer:
         self.thread = threading.Thread(target=self._work, name="writer", daemon=True)
         self._root, self._keeper, self._alarms = keeper.settings.path, keeper, alarms
         self._orders: deque[tuple[FileOrder, int]] = deque()
-        self._reserver = Reserver(keeper.settings)
+        self._reserver = Reserver()
         self._wake = threading.Event()
         self._closing = self._recovered = False
         self._files: dict[Layout, CffFile] = {}
+        self._ended: deque[tuple[End, int]] = deque()
         self._sealed: dict[CffFile, Message] = {}
         self._late: deque[tuple[CffFile, Findings]] = deque()
         self._synced_s = {"event": 0.0, "archive": 0.0}
+        self._respite_until_s = 0.0
+
+    @property
+    def sealing(self) -> bool:
+        return bool(self._ended)
 
     def add(self, order: FileOrder, size: int) -> None:
         self.queued_bytes += size
@@ -76,7 +90,7 @@ class Writer:
         self._wake.set()
 
     def open_bytes(self) -> dict[str, int]:
-        files = list(self._files.values())
+        files = list(self._files.values()) + list(self._sealed)
         return {kind: sum(f.taken for f in files if f.layout.kind == kind) for kind in FOLDERS}
 
     def _work(self) -> None:
@@ -95,7 +109,7 @@ class Writer:
                 log.info("%s: writing again", self._root)
                 self._alarms.clear("storage.write")
             tries, self.failing = 0, False
-            if self._orders:
+            if self._orders or self._ended:
                 continue
             if last_round:
                 if self.examine:
@@ -107,36 +121,72 @@ class Writer:
     def _round(self) -> None:
         if not self._recovered:
             self._recover()
+        try:
+            self._seal_ended(_SEALING_S)
+            self._take_orders()
+        except OSError:
+            self._reveal()
+            raise
+        if any(file.layout.kind == "event" for file in self._sealed):
+            self._reveal()
+        if not self._orders or time.monotonic() >= self._respite_until_s:
+            began_s = time.monotonic()
+            self._flush_due()
+            now_s = time.monotonic()
+            self._respite_until_s = now_s + min(_RESPITE * (now_s - began_s), _LONGEST_RESPITE_S)
+        self._tell_late()
+        self.progress_s = time.monotonic()
+
+    def _take_orders(self) -> None:
         began_s = time.monotonic()
         while self._orders and time.monotonic() - began_s < _EVENT_SYNC_S:
             order, size = self._orders[0]
-            try:
-                self._carry_out(order)
-            except FileNotFoundError as error:
-                if isinstance(order, Begin):
-                    raise
-                self._give_up(order.layout, error)
-            except OSError:
-                self._reveal()
-                raise
-            except Exception as error:  # one file's trouble must not end all recording
-                log.exception("a fault in the recorder itself")
-                self._give_up(order.layout, error)
+            if isinstance(order, End) and order.layout.kind == "archive":
+                self._ended.append((order, size))
+            else:
+                with self._minding(order):
+                    self._carry_out(order)
+                self.done_bytes += size
             self._orders.popleft()
-            self.done_bytes += size
-            self.progress_s = time.monotonic()
-        self._reveal()
-        for kind, every_s in (
-            ("event", _EVENT_SYNC_S),
-            ("archive", self._keeper.settings.sync / SECOND),
-        ):
+
+    def _seal_ended(self, for_s: float) -> None:
+        began_s = time.monotonic()
+        while self._ended and time.monotonic() - began_s < for_s:
+            end, size = self._ended[0]
+            with self._minding(end):
+                self._carry_out(end)
+            if end.layout not in self._files:
+                self._ended.popleft()
+                self.done_bytes += size
+
+    @contextmanager
+    def _minding(self, order: FileOrder) -> Iterator[None]:
+        """Let through only the disk's trouble. One file's must not end all recording."""
+        try:
+            yield
+        except FileNotFoundError as error:
+            if isinstance(order, Begin):
+                raise
+            self._give_up(order.layout, error)
+        except OSError:
+            raise
+        except Exception as error:
+            log.exception("a fault in the recorder itself")
+            self._give_up(order.layout, error)
+        self.progress_s = time.monotonic()
+
+    def _flush_due(self) -> None:
+        settings = self._keeper.settings
+        archive_s = settings.sync / SECOND
+        if not self._ended or time.monotonic() - self._synced_s["archive"] >= archive_s:
+            self._reveal()
+        for kind, every_s in (("event", _EVENT_SYNC_S), ("archive", archive_s)):
             files = [f for f in self._files.values() if f.unsynced and f.layout.kind == kind]
             if files and time.monotonic() - self._synced_s[kind] >= every_s:
                 self._synced_s[kind] = time.monotonic()
                 if kind == "archive":
-                    self._reserver.top_up(self._archive_files(), self._keeper.room)
+                    self._reserver.top_up(self._archive_files(), settings, self._keeper.room)
                 _flush(files)
-        self.progress_s = time.monotonic()
 
     def _archive_files(self) -> list[CffFile]:
         return [file for file in self._files.values() if file.layout.kind == "archive"]
@@ -163,9 +213,12 @@ class Writer:
         elif file.data.rows == 0:
             self._files.pop(layout).tidy()
             self.failed += 1
+        elif layout.kind == "archive":
+            if message := file.seal_further(order):
+                self._sealed[self._files.pop(layout)] = message
         else:
             findings = None
-            if self.examine and layout.kind == "event":
+            if self.examine:
                 findings = self.examine(file, order, lambda late: self._late.append((file, late)))
             self._sealed[file] = file.seal(order, findings)
             del self._files[layout]
@@ -173,8 +226,7 @@ class Writer:
     def _begin(self, layout: Layout) -> None:
         if layout not in self._files:
             if self._keeper.settings.when_full == "stop":
-                self._reveal()
-                self._keeper.surveyed.wait(1)
+                self._survey(layout.kind)
             siblings = (other for other in self._files if other.event_id == layout.event_id)
             if layout.kind in self._keeper.room.full and not any(siblings):
                 self.refused += 1
@@ -184,6 +236,15 @@ class Writer:
             filing = Filing(path.relative_to(self._root).as_posix(), number)
             self._files[layout] = CffFile(path, self.site, layout, filing)
         self._files[layout].begin()
+
+    def _survey(self, kind: str) -> None:
+        """Have the finished files counted before it is decided whether another has room."""
+        if kind == "archive":
+            if len(self._files) > _FEW_FILES:
+                return
+            self._seal_ended(math.inf)
+        self._reveal()
+        self._keeper.surveyed.wait(1)
 
     def _reveal(self) -> None:
         """Name and announce the sealed files, all with the same two flushes."""
