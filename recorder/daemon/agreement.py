@@ -23,7 +23,7 @@ class Agreement:
         if pipeline.network.elapsed_ns - self._looked_ns < _LOOK_NS or len(pipeline.sources) < 2:
             return
         self._looked_ns = pipeline.network.elapsed_ns
-        newest = {name: blocks[-1] for name, blocks in pipeline.engine.latest(0).items()}
+        newest = pipeline.engine.newest()
         live = {
             name: block
             for name, block in newest.items()
@@ -32,8 +32,9 @@ class Agreement:
             and pipeline.sources[name].status()["state"] == "receiving"
         }
         self._stops = {name: block.stop for name, block in newest.items()}
-        ahead = max(live, key=lambda name: live[name].time(-1), default="")
-        lags_ns = {name: live[ahead].time(-1) - block.time(-1) for name, block in live.items()}
+        times_ns = {name: block.time(-1) for name, block in live.items()}
+        ahead = max(times_ns, key=times_ns.__getitem__, default="")
+        lags_ns = {name: times_ns[ahead] - time_ns for name, time_ns in times_ns.items()}
         behind = {name for name, lag_ns in lags_ns.items() if lag_ns > _allowed_ns(live[name])}
         lasting, self._behind = sorted(behind & self._behind), behind
         if not lasting:

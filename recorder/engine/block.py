@@ -55,9 +55,12 @@ class Grid:
     def times(self, index: int, count: int) -> NDArray[np.int64]:
         """Return `time` for a run of samples."""
         per, step = self.rate_hz.numerator, SECOND * self.rate_hz.denominator
+        carried = (index - self.origin) * step % per
+        if (count + 1) * step < 2**62:
+            scaled = np.arange(carried, carried + count * step - step // 2, step, dtype=np.int64)
+            return scaled // per + self.time(index)
         whole, part = divmod(step, per)
         steps = np.arange(count, dtype=np.int64)
-        carried = (index - self.origin) * step % per
         return self.time(index) + steps * whole + (carried + steps * part) // per
 
     def index_at(self, time_ns: int) -> int:

@@ -136,6 +136,9 @@ class Engine:
         """Return each source's newest samples."""
         return {source: track.ring.latest(length_ns) for source, track in self._current.items()}
 
+    def newest(self) -> dict[str, Block]:
+        return {source: track.ring.newest for source, track in self._current.items()}
+
     def readings(self) -> list[Reading]:
         """Return the present value of each trigger on each channel."""
         own = [reading for track in self._current.values() for reading in track.readings()]

@@ -14,9 +14,10 @@ from recorder.protocols.packed import Bytes
 INVALID, SYNC_LOST, SORTED_BY_ARRIVAL, CONFIGURATION_CHANGE = 0x8000, 0x2000, 0x1000, 0x0400
 
 _ABSENT = -0x8000
+_CHANGE_BIT = bytes(bool(high << 8 & CONFIGURATION_CHANGE) for high in range(256))
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Values:
     """A row for each frame. `unusable` is what is absent or flagged invalid; None if nothing is."""
 
@@ -32,8 +33,8 @@ class _Gather:
     """Picks big-endian numbers of one type out of every frame."""
 
     def __init__(self, offsets: list[int], dtype: str) -> None:
-        self._dtype = dtype
-        turned = np.arange(np.dtype(dtype).itemsize)[::-1]
+        self._dtype = np.dtype(dtype)
+        turned = np.arange(self._dtype.itemsize)[::-1]
         self._bytes = (np.array(offsets, np.intp)[:, None] + turned).ravel()
 
     def __call__(self, frames: Bytes) -> NDArray[Any]:
@@ -65,7 +66,8 @@ class DataDecoder:
             for dtype, width in (("<f4", 4), ("<i2", 2))
             if len(found := columns(dtype, rectangular=True))
         ]
-        self.stat = _Gather(channels.stat_offsets, "<u2")
+        self._stat = _Gather(channels.stat_offsets, "<u2")
+        self._stat_bytes = np.array(channels.stat_offsets, np.intp)  # the high ones
         self._status_bytes = np.array(channels.status_offsets, np.intp)
         self._dtype, self._marker = COUNT_DTYPE[channels.data_type], MISSING[channels.data_type]
         self._station_of = np.array([each.station for each in numbers], np.intp)
@@ -73,21 +75,31 @@ class DataDecoder:
         self._analog = np.array([each.role == "analog" for each in numbers])
         self._counted_magnitudes = np.flatnonzero([each.dtype == "<u2" for each in numbers])
 
+    def change_flags(self, frames: Bytes) -> bytes:
+        """Return STAT's configuration-change bit, 0 or 1, for each station in each frame."""
+        return frames.take(self._stat_bytes, axis=1).tobytes().translate(_CHANGE_BIT)
+
     def decode(self, frames: Bytes) -> Values:
-        raw = np.empty((len(frames), len(self._station_of)), self._dtype)
-        for columns, gather in self._sent:
-            raw[:, columns] = gather(frames)
-        for columns, gather in self._rectangular:
-            raw[:, columns], raw[:, columns + 1] = _polar(gather(frames))
-        stat = self.stat(frames)
+        raw, stat = self._numbers(frames), self._stat(frames)
         packed = frames.take(self._status_bytes, axis=1)
         packed[:, 1] = 0  # the annex's filler, which rounds the time quality up to a word
         status = np.unpackbits(packed, axis=1, bitorder="little").view(np.bool_)
         unusable = None
         # The test fails for NaN too. What passes it but is an ordinary value costs only time.
-        if not (raw.min() > _ABSENT and raw.max() < np.inf and stat.max() < INVALID):
+        ordinary = _ABSENT < raw.item(raw.argmin()) <= raw.item(raw.argmax()) < np.inf
+        if not (ordinary and stat.item(stat.argmax()) < INVALID):
             unusable = self._mark(raw, stat)
         return Values(raw, status, unusable, frames[:, TIME_QUALITY_AT], stat)
+
+    def _numbers(self, frames: Bytes) -> NDArray[Any]:
+        if len(self._sent) == 1 and not self._rectangular:
+            return self._sent[0][1](frames).astype(self._dtype, copy=False)
+        raw = np.empty((len(frames), len(self._station_of)), self._dtype)
+        for columns, gather in self._sent:
+            raw[:, columns] = gather(frames)
+        for columns, gather in self._rectangular:
+            raw[:, columns], raw[:, columns + 1] = _polar(gather(frames))
+        return raw
 
     def _mark(self, raw: NDArray[Any], stat: NDArray[np.uint16]) -> NDArray[np.bool_] | None:
         """Put the record's marker where the sender has put its own, and return what is unusable."""

@@ -1,6 +1,8 @@
 """What a frame says of its time: when it is on the continuous scale, and how well that is known."""
 
 from collections.abc import Callable
+from functools import lru_cache
+from itertools import pairwise
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,6 +20,7 @@ _WARNING_S = 60
 #: The code that covers each time error that STAT can state: none, 100 ns to 10 ms, and worse.
 _STATED_CODES = np.array([CLOCK_FAULT, 3, 4, 5, 6, 7, 8, CLOCK_FAULT], np.uint8)
 _OUT_OF_SYNC = 0x10
+_NOT_PENDING = bytes(flags for flags in range(256) if not flags & _PENDING)
 
 #: By the number that `quality_keys` gives. A failed clock can tell nothing of leap seconds.
 QUALITIES = {
@@ -30,15 +33,29 @@ QUALITIES = {
 }
 
 
-def quality_keys(time_quality: Bytes, stat: NDArray[np.uint16]) -> Bytes | None:
-    """Return each frame's key to `QUALITIES`, or None if all are 0: locked."""
+def quality_keys(time_quality: Bytes, stat: NDArray[np.uint16]) -> Bytes:
+    """Return each frame's key to `QUALITIES`."""
     codes, doubtful = time_quality & 0x0F, stat & (SYNC_LOST | SORTED_BY_ARRIVAL)
-    if not (codes.any() or doubtful.any()):
-        return None
     codes[codes > 0xB] = CLOCK_FAULT  # C to E are undefined
     stated = np.where(stat & SORTED_BY_ARRIVAL, CLOCK_FAULT, _STATED_CODES[stat >> 6 & 7])
     worst = np.where(doubtful, stated, 0).max(axis=1)
     return np.where(worst, np.maximum(codes, worst) | _OUT_OF_SYNC, codes).astype(np.uint8)
+
+
+def quality_runs(time_quality: Bytes, stat: NDArray[np.uint16]) -> list[tuple[int, int, int]]:
+    """Return each run of frames with the same key: its first, the one after its last, the key."""
+    codes, words = time_quality.tobytes(), stat.tobytes()
+    first = words[: len(words) // len(codes)]
+    if words == first * len(codes) and codes == codes[:1] * len(codes):
+        return [(0, len(codes), _key(codes[0], first))]
+    keys = quality_keys(time_quality, stat)
+    edges = [0, *(np.flatnonzero(np.diff(keys)) + 1).tolist(), len(keys)]
+    return [(start, stop, int(keys[start])) for start, stop in pairwise(edges)]
+
+
+@lru_cache(maxsize=256)
+def _key(time_quality: int, stat: bytes) -> int:
+    return int(quality_keys(np.array([time_quality], np.uint8), np.frombuffer(stat, "u2")[None])[0])
 
 
 class StampReader:
@@ -52,14 +69,16 @@ class StampReader:
 
     def ordinary_times(self, frames: Bytes) -> Ints | None:
         """Return the times of frames in order, unless a leap second is near or announced."""
-        words = frames[:, 6:14].copy().view(">u4").astype(np.int64)
-        before_ns, after_ns = (int(words[0, 0]) - 2) * SECOND, (int(words[-1, 0]) + 2) * SECOND
+        stamps = frames[:, 6:14].tobytes()
+        before_ns = (int.from_bytes(stamps[:4]) - 2) * SECOND
+        after_ns = (int.from_bytes(stamps[-8:-4]) + 2) * SECOND
         offset_ns = self._scale.from_unix(before_ns) - before_ns
-        pending = np.bitwise_or.reduce(frames[:, 10]) & _PENDING
+        pending = stamps[4::8].strip(_NOT_PENDING)
         if pending or self._scale.from_unix(after_ns) - after_ns != offset_ns:
             return None
-        fractions_ns = (words[:, 1] & 0xFFFFFF) * SECOND // self._time_base
-        times_ns: Ints = words[:, 0] * SECOND + fractions_ns + offset_ns
+        words = np.frombuffer(stamps, ">u4").astype(np.int64)
+        fractions_ns = (words[1::2] & 0xFFFFFF) * SECOND // self._time_base
+        times_ns: Ints = words[::2] * SECOND + fractions_ns + offset_ns
         return times_ns
 
     def time(self, frame: bytes, expected_ns: int | None) -> int:

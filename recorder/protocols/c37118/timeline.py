@@ -10,11 +10,12 @@ import math
 from collections import Counter, deque
 from dataclasses import dataclass, field
 from fractions import Fraction
+from functools import lru_cache
 
 import numpy as np
 
 from recorder.protocols.c37118.stamps import StampReader
-from recorder.protocols.packed import Bytes
+from recorder.protocols.packed import Bytes, Ints
 from recorder.timing import SECOND
 
 #: Stamps within this of each other are of the same stretch of the stream.
@@ -150,11 +151,12 @@ class Timeline:
         times_ns = self._stamps.ordinary_times(frames)
         if times_ns is None:
             return 0
-        steps = np.arange(len(frames), dtype=np.int64)
-        due_ns = steps * self._step_ns // self._per + self._time(self._next)
+        off_ns = times_ns - _steps_ns(self._step_ns, self._per)[: len(frames)]
+        due_ns, offsets_ns = self._time(self._next), off_ns.tolist()
         # A nanosecond stricter, since `_time` rounds differently.
-        fitting = np.abs(times_ns - due_ns) < self._tolerance_ns
-        return len(frames) if fitting.all() else int(fitting.argmin())
+        if max(max(offsets_ns) - due_ns, due_ns - min(offsets_ns)) < self._tolerance_ns:
+            return len(frames)
+        return int((np.abs(off_ns - due_ns) < self._tolerance_ns).argmin())
 
     def _is_ahead(self, held: _Held, reach_ns: int) -> bool:
         return self._anchor is not None and 0 < held.time_ns - self._last_ns <= reach_ns
@@ -321,6 +323,11 @@ class Timeline:
 
 
 _NO_FRAMES = np.empty((0, 0), np.uint8)
+
+
+@lru_cache(maxsize=64)
+def _steps_ns(step_ns: int, per: int) -> Ints:
+    return np.arange(_LONGEST_STRIDE, dtype=np.int64) * step_ns // per
 
 
 def _time_of(held: _Held) -> int:

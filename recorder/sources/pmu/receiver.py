@@ -10,7 +10,6 @@ either edge of the flag raises a doubt.
 from collections import Counter, deque
 from collections.abc import Callable
 from dataclasses import replace
-from itertools import pairwise
 
 import numpy as np
 from numpy.typing import NDArray
@@ -22,9 +21,9 @@ from recorder.protocols.c37118.configuration import (
     ConfigurationError,
     ConfigurationReader,
 )
-from recorder.protocols.c37118.data import CONFIGURATION_CHANGE, DataDecoder
+from recorder.protocols.c37118.data import DataDecoder
 from recorder.protocols.c37118.frames import Kind, Run
-from recorder.protocols.c37118.stamps import QUALITIES, StampReader, quality_keys
+from recorder.protocols.c37118.stamps import QUALITIES, StampReader, quality_runs
 from recorder.protocols.c37118.timeline import NEARBY_NS, Anchor, Placed, Timeline
 from recorder.protocols.packed import Bytes
 from recorder.timing import MILLISECOND, SECOND
@@ -57,23 +56,22 @@ class _Edition:
             self._anchor = anchor
             self._grid = Grid(self.configuration.rate_hz, anchor.time_ns, anchor.index, clock)
         values = self.decoder.decode(placed.frames)
+        runs = quality_runs(values.time_quality, values.stat)
         whole = Block(
             self.stream,
             placed.index,
             self._grid,
             values.raw,
             values.status,
-            QUALITIES[0],
+            QUALITIES[runs[0][2]],
             values.unusable,
             notes + placed.notes,
         )
-        keys = quality_keys(values.time_quality, values.stat)
-        if keys is None and not placed.error_ns:
+        if len(runs) == 1 and not placed.error_ns:
             return [whole]
-        keys = np.zeros(len(whole), np.uint8) if keys is None else keys
         blocks = []
-        for start, stop in pairwise([0, *(np.flatnonzero(np.diff(keys)) + 1).tolist(), len(keys)]):
-            stated = QUALITIES[int(keys[start])]
+        for start, stop, key in runs:
+            stated = QUALITIES[key]
             quality = stated.widened(placed.error_ns)
             if quality.code != stated.code:
                 quality = replace(quality, basis="the PMU's stamps stray from its stated rate")
@@ -211,19 +209,20 @@ class Receiver:
             self._keep(run, now_ns)
             return [] if self.in_doubt else self._release(now_ns)
         blocks, frames = self._adopt(configuration, now_ns), run.table()
-        flags = self._flags(frames)
-        before = self._flagged or flags[0].tobytes()
-        self._flagged, sure = flags[-1].tobytes(), len(run)
-        if flags.tobytes() != before * len(flags):
-            sure = int((flags != np.frombuffer(before, bool)).any(axis=1).argmax())
+        assert self._edition is not None
+        flags, stations = self._edition.decoder.change_flags(frames), len(configuration.stations)
+        before = self._flagged or flags[:stations]
+        self._flagged, sure = flags[-stations:], len(frames)
+        if flags != before * len(frames):
+            sure = int((self._flags(frames) != np.frombuffer(before, bool)).any(axis=1).argmax())
             self.doubt(now_ns)
             self._keep(replace(run, data=run.data[sure * run.size :]), now_ns)
         return blocks + self._decode(configuration, frames[:sure], now_ns)
 
     def _flags(self, frames: Bytes) -> NDArray[np.bool_]:
         assert self._edition is not None
-        flags: NDArray[np.bool_] = self._edition.decoder.stat(frames) & CONFIGURATION_CHANGE != 0
-        return flags
+        flags = self._edition.decoder.change_flags(frames)
+        return np.frombuffer(flags, bool).reshape(-1, len(self._edition.configuration.stations))
 
     def _keep(self, run: Run, came_ns: int) -> None:
         self._waiting.append((came_ns, run))
@@ -290,6 +289,8 @@ class Receiver:
 
 def _joined(runs: list[Run]) -> list[Run]:
     """Join the data frames that came in several reads."""
+    if len(runs) < 2:
+        return runs
     groups: list[list[Run]] = []
     for run in runs:
         last = groups[-1][0] if groups else None
