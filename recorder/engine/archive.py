@@ -35,7 +35,7 @@ class Archiver:
         self._cut_ns = 0
         self._orders: list[FileOrder] = []
         self._heard_ns: int | None = None
-        self._handed_ns, self._unread = 0, False
+        self._handed_ns = 0
 
     def feed(self, block: Block) -> None:
         self._heard_ns = None
@@ -51,11 +51,11 @@ class Archiver:
 
     def tick(self, now_ns: int) -> list[FileOrder]:
         if self._heard_ns is None:
-            self._heard_ns, self._unread = now_ns, True
-        if self._unread and self._ring and self._part:
-            rows = self._ring.newest.stop - self._part.layout.first_indices[0] - self._part.rows
-            if now_ns - self._handed_ns >= _HAND_ON_NS or rows >= _HAND_ON_ROWS:
-                self._handed_ns, self._unread = now_ns, False
+            self._heard_ns = now_ns
+        if self._ring and self._part:
+            unread = self._ring.newest.stop - self._part.layout.first_indices[0] - self._part.rows
+            if unread and (now_ns - self._handed_ns >= _HAND_ON_NS or unread >= _HAND_ON_ROWS):
+                self._handed_ns = now_ns
                 self._read(self._cut_ns - 1)
         silence_ns = now_ns - self._heard_ns
         if silence_ns > LONGEST_GAP_NS and silence_ns > LONGEST_GAP_NS + self._allowance_ns():

@@ -17,7 +17,7 @@ _ABSENT = -0x8000
 _CHANGE_BIT = bytes(bool(high << 8 & CONFIGURATION_CHANGE) for high in range(256))
 
 
-@dataclass(slots=True)
+@dataclass(frozen=True)
 class Values:
     """A row for each frame. `unusable` is what is absent or flagged invalid; None if nothing is."""
 

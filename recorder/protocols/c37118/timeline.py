@@ -151,12 +151,11 @@ class Timeline:
         times_ns = self._stamps.ordinary_times(frames)
         if times_ns is None:
             return 0
-        off_ns = times_ns - _steps_ns(self._step_ns, self._per)[: len(frames)]
-        due_ns, offsets_ns = self._time(self._next), off_ns.tolist()
+        due_ns = _steps_ns(self._step_ns, self._per)[: len(frames)] + self._time(self._next)
         # A nanosecond stricter, since `_time` rounds differently.
-        if max(max(offsets_ns) - due_ns, due_ns - min(offsets_ns)) < self._tolerance_ns:
-            return len(frames)
-        return int((np.abs(off_ns - due_ns) < self._tolerance_ns).argmin())
+        fitting = np.abs(times_ns - due_ns) < self._tolerance_ns
+        first = int(fitting.argmin())
+        return len(frames) if fitting[first] else first
 
     def _is_ahead(self, held: _Held, reach_ns: int) -> bool:
         return self._anchor is not None and 0 < held.time_ns - self._last_ns <= reach_ns
