@@ -1,6 +1,8 @@
 """Conditions that need a person: each is logged once, and listed in the status until it clears."""
 
 import logging
+import time
+from math import inf
 
 log = logging.getLogger(__name__)
 
@@ -9,16 +11,21 @@ class Alarms:
     """The alarms that stand now. Safe to use from the writer's thread too."""
 
     def __init__(self) -> None:
-        self._standing: dict[str, str] = {}
+        self._standing: dict[str, tuple[str, float]] = {}  # the words, and when they lapse
 
-    def set(self, key: str, message: str) -> None:
-        """Raise the alarm `key`, unless it already stands with the same words."""
-        if self._standing.get(key) != message:
-            self._standing[key] = message
+    def set(self, key: str, message: str, for_s: float | None = None) -> None:
+        """Raise the alarm `key`, unless it already stands with the same words.
+
+        With `for_s` it tells of something that has happened, and clears itself after that long.
+        """
+        known = self.stands(key) and self._standing.get(key, ("",))[0] == message
+        self._standing[key] = (message, inf if for_s is None else time.monotonic() + for_s)
+        if not known:
             log.warning("%s", message)
 
     def stands(self, key: str) -> bool:
-        return key in self._standing
+        found = self._standing.get(key)
+        return found is not None and found[1] > time.monotonic()
 
     def clear(self, key: str) -> None:
         self._standing.pop(key, None)
@@ -29,4 +36,5 @@ class Alarms:
                 self.clear(key)
 
     def standing(self) -> list[str]:
-        return list(self._standing.copy().values())
+        now_s = time.monotonic()
+        return [message for message, until_s in self._standing.copy().values() if until_s > now_s]
