@@ -234,6 +234,15 @@ class Catalogue:
     def mark_announced(self, through: int) -> None:
         self._run("UPDATE records SET announced = 1 WHERE NOT announced AND seq <= ?", through)
 
+    def set_announced(self, numbers: Iterable[int]) -> None:
+        self._run_many("UPDATE records SET announced = 1 WHERE seq = ?", zip(numbers))
+
+    def to_upload(self, kind: str, after: int) -> list[tuple[int, Message]]:
+        """Return the next few messages whose files are not uploaded, each with its number."""
+        waiting = "kind = ? AND present AND uploaded = 0 AND seq > ? ORDER BY seq LIMIT 20"
+        rows = self._run(f"SELECT seq, message FROM records WHERE {waiting}", kind, after)
+        return [(seq, json.loads(message)) for seq, message in rows]
+
     def not_uploaded(self, kinds: Sequence[str]) -> list[Message]:
         """Return the next few records to upload: of the first kind that has any, oldest first."""
         waiting = "WHERE kind = ? AND present AND uploaded = 0 ORDER BY seq LIMIT 20"
