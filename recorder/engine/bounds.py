@@ -39,6 +39,9 @@ def rms_range(samples: Table, length: int, has_holes: bool) -> list[Range]:
         lost = np.bincount(absent.ravel().nonzero()[0] // samples.shape[1], minlength=len(samples))
         peak = np.maximum.reduce(squares, axis=1)
         least, most = least - length % 2 * peak, (most + lost * peak) * (length / (length & ~1))
+        # Where a sample and the one half a cycle on are both lost, the RMS is that of a fit.
+        apart = length - length // 2
+        most[(absent[:, apart:] & absent[:, :-apart]).any(axis=1) & (lost < absent.shape[1])] = inf
         least[lost == samples.shape[1]] = inf
     return [
         (sqrt(max(low - _ROUNDING * high, 0) / length), sqrt(high * (1 + _ROUNDING) / length))

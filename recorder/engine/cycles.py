@@ -13,7 +13,8 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from recorder.engine.measures import LEAST_FUNDAMENTAL, Values
+from recorder.dsp.phasor import SineFit, fit_windows
+from recorder.engine.measures import LEAST_FUNDAMENTAL, LEAST_SAMPLES, LEAST_SPREAD, Values
 
 Phasors = NDArray[np.complex128]
 
@@ -38,7 +39,7 @@ class Wave:
             2: (x + 1) * x * (x - 1) / 6,
         }
         self._samples, self._absent = samples, np.isnan(samples)
-        self._unfilled = None
+        self._given, self._unfilled = samples, None
         self._harmonics: dict[int, Values] = {}
         if self._absent.any():
             # The previous cycle stands in, so that lost frames do not look like distortion.
@@ -65,16 +66,24 @@ class Wave:
         sums: NDArray[Any] = totals - totals[self._ago - 1]
         return sums
 
-    def _known(self, series: NDArray[Any], turns: int) -> NDArray[Any]:
-        """Return the series, undefined where its last `turns` hold too little."""
+    @cached_property
+    def _doubt(self) -> NDArray[np.bool_] | None:
+        """Where the previous cycle cannot stand in for what is lost. None if that is nowhere."""
         if self._unfilled is None:
-            return series
-
+            return None
         doubt = self._in_turn(self._unfilled) > 0
         doubt |= self._in_turn(self._absent) * self._steps > 0.501
-        if turns > 1:
-            doubt = self._in_turn(doubt) > 0
-        return np.where(doubt, np.nan, series)
+        return doubt
+
+    def _known(self, series: NDArray[Any]) -> NDArray[Any]:
+        """Return the series, undefined where its last two turns hold too little."""
+        if self._doubt is None:
+            return series
+        return np.where(self._in_turn(self._doubt) > 0, np.nan, series)
+
+    @cached_property
+    def _fit(self) -> SineFit:
+        return fit_windows(self._given, self._backwards, self._mean)
 
     @cached_property
     def _backwards(self) -> Phasors:
@@ -89,26 +98,39 @@ class Wave:
     @cached_property
     def phasor(self) -> Phasors:
         """The fundamental's RMS phasor, turning, so that those of two channels can be compared."""
-        turning = self._still * self._backwards.conj()
+        still = self._still
+        if self._doubt is not None:
+            places = np.arange(len(still))
+            gaps = places - np.maximum.accumulate(np.where(self._absent, -len(still), places))
+            spread = self._in_turn((gaps + 1) * self._steps > 0.21) == 0
+            spread &= self._in_turn(~self._absent) >= LEAST_SAMPLES
+            fitted = np.where(spread & (self._fit.spread > LEAST_SPREAD), self._fit.phasor, np.nan)
+            still = np.where(self._doubt, fitted, still)
+        turning = still * self._backwards.conj()
         if self._skew_samples:
             turning *= np.exp(-2j * np.pi * self._steps * self._skew_samples)
-        return self._known(turning, 1)
+        return turning
 
     @cached_property
     def power(self) -> Values:
         """Roughly the mean square, to tell a signal from noise."""
-        return self._in_turn(self._samples**2 * self._steps)
+        power = self._in_turn(self._samples**2 * self._steps)
+        if self._doubt is None:
+            return power
+        # A few samples of noise fit a sine by chance, so what the fit leaves counts for more.
+        weight = 200 / np.maximum(self._in_turn(~self._absent) - 4, 1)
+        return np.where(self._doubt, self._fit.mean_square + weight * self._fit.residual, power)
 
     @property
     def step(self) -> Values:
-        return self._known(np.abs(self._still - self._before(self._still)), 2)
+        return self._known(np.abs(self._still - self._before(self._still)))
 
     def harmonic(self, order: int) -> Values:
         """Return the RMS of a harmonic, undefined where the sample rate cannot carry it."""
         if order not in self._harmonics:
             once = self._mean(self._samples * self._backwards**order) * 2**0.5
             size = np.where(self._steps * order < 0.5, np.abs(self._mean(once)), np.nan)
-            self._harmonics[order] = self._known(size, 2)
+            self._harmonics[order] = self._known(size)
         return self._harmonics[order]
 
     @property
@@ -122,7 +144,7 @@ class Wave:
     def per_cent(self, part: Values, least: float) -> Values:
         """Return a part in per cent of the fundamental, undefined on a dead or noisy line."""
         whole = self.harmonic(1)
-        power = self._in_turn(self.power * self._steps)
+        power = self._in_turn(self._in_turn(self._samples**2 * self._steps) * self._steps)
         live = (whole**2 > LEAST_FUNDAMENTAL * power) & (whole > least)
         return 100 * part / np.where(live, whole, np.nan)
 

@@ -64,7 +64,7 @@ class _TrackingMeter(Meter):
         if (unknown := np.isnan(hertz)).any():
             latest = np.maximum.accumulate(np.where(unknown, 0, np.arange(hertz.shape[1])), axis=1)
             hertz = np.take_along_axis(hertz, latest, axis=1)
-            seen = self._seen + np.cumsum(~np.isnan(samples), axis=1)
+            seen = self._seen + np.cumsum(np.cumsum(~np.isnan(samples), axis=1) + self._seen > 0, 1)
             waited = seen > 2 * FREQUENCY.history(self.per_cycle)
             hertz[:, 1:][np.isnan(hertz[:, 1:]) & waited] = self._nominal_hz
             self._seen = seen[:, -1:]
