@@ -19,9 +19,9 @@ from recorder.analysis import decimate
 from recorder.analysis.colours import colours
 from recorder.analysis.page import Page, Panel, trigger_s
 from recorder.analysis.report import Summary
-from recorder.comtrade.cfg_write import one_line
+from recorder.comtrade.cfg.stamps import iso
+from recorder.comtrade.cfg.write import one_line
 from recorder.comtrade.record import Record
-from recorder.comtrade.stamps import iso
 
 # Inches. The width is that of A4, and the height never exceeds A4's.
 _WIDTH, _TALLEST, _MARGIN, _LINE, _ROW, _PANEL, _LEGEND = 8.27, 11.69, 0.35, 0.155, 0.17, 1.6, 0.3

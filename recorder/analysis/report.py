@@ -4,7 +4,7 @@ from dataclasses import asdict, dataclass
 from typing import Any
 
 from recorder.analysis.verdict import Verdict
-from recorder.comtrade.cfg_write import one_line
+from recorder.comtrade.cfg.write import one_line
 
 VERSION = 1
 _HEADINGS = {"none": "No fault", "unclear": "Cannot tell if there is a fault"}

@@ -16,9 +16,9 @@ from recorder.analysis.lines import Line
 from recorder.analysis.report import LaterFault, Magnitudes, Sag, StatusChange, Summary
 from recorder.analysis.verdict import Judgement, judge
 from recorder.analysis.waves import Wave, read_waves
+from recorder.comtrade.cfg.stamps import iso
 from recorder.comtrade.phases import Quantity
 from recorder.comtrade.record import Record
-from recorder.comtrade.stamps import iso
 
 __all__ = ["Line", "Summary", "summarize"]
 

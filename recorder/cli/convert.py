@@ -15,7 +15,7 @@ from recorder.units import parse_quantity
 
 if TYPE_CHECKING:
     from recorder.cli.convert_outputs import Job
-    from recorder.comtrade.conversion import Changes, Stage
+    from recorder.comtrade.transform.conversion import Changes, Stage
 
 
 def _option(name: str, metavar: str, text: str) -> object:
@@ -67,7 +67,7 @@ def convert(
     from recorder.cli import convert_inputs
     from recorder.cli.convert_outputs import Job, guard, is_folder
     from recorder.comtrade import ComtradeError
-    from recorder.comtrade.conversion import Changes
+    from recorder.comtrade.transform.conversion import Changes
 
     is_capture = source.suffix.lower() in formats.CAPTURES
     changes = _changes(data_type, revision, rate, prefault, frequency, start, time_code)
@@ -104,8 +104,9 @@ def _changes(
     start: str | None,
     time_code: str | None,
 ) -> "Changes":
-    from recorder.comtrade import DataType, stamps
-    from recorder.comtrade.conversion import Changes
+    from recorder.comtrade import DataType
+    from recorder.comtrade.cfg import stamps
+    from recorder.comtrade.transform.conversion import Changes
 
     kind = DataType.__members__.get((data_type or "").upper())
     if data_type is not None and kind is None:

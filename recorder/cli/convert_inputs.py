@@ -8,10 +8,11 @@ from pathlib import Path, PurePosixPath
 from tempfile import TemporaryDirectory
 
 from recorder.cli.formats import is_pqdif
-from recorder.comtrade import ComtradeError, Record, parts, zipped
-from recorder.comtrade.conversion import Changes, Loaded, Stage, load, load_parts
-from recorder.comtrade.output import file_stem
+from recorder.comtrade import ComtradeError, Record
+from recorder.comtrade.container import parts, zipped
+from recorder.comtrade.container.output import file_stem
 from recorder.comtrade.reader import failures_of
+from recorder.comtrade.transform.conversion import Changes, Loaded, Stage, load, load_parts
 
 
 @dataclass(frozen=True)

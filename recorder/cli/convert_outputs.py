@@ -7,13 +7,14 @@ from tempfile import TemporaryDirectory
 
 from recorder.cli import formats
 from recorder.cli.convert_inputs import Input, Item, with_date_order
-from recorder.comtrade import ComtradeError, Record, zipped
-from recorder.comtrade.conversion import Changes, Stage, changed, store
+from recorder.comtrade import ComtradeError, Record
+from recorder.comtrade.container import zipped
+from recorder.comtrade.container.output import occupied, save, unwatched
+from recorder.comtrade.container.parts import whole_file
 from recorder.comtrade.errors import listed
-from recorder.comtrade.output import occupied, save, unwatched
-from recorder.comtrade.parts import whole_file
 from recorder.comtrade.reader import failures_of
-from recorder.comtrade.recode import recode
+from recorder.comtrade.transform.conversion import Changes, Stage, changed, store
+from recorder.comtrade.transform.recode import recode
 from recorder.errors import RecorderError, UsageError
 
 _BLOCK_BYTES = 1 << 20

@@ -45,7 +45,8 @@ def info(
 
 def _described(file: Path) -> tuple[dict[str, Any], Sequence[_Table]]:
     from recorder.cli import info_listing
-    from recorder.comtrade import read, zipped
+    from recorder.comtrade import read
+    from recorder.comtrade.container import zipped
 
     if is_pqdif(file):
         return info_listing.of_pqdif(file)
@@ -59,9 +60,9 @@ def _described(file: Path) -> tuple[dict[str, Any], Sequence[_Table]]:
 
 
 def _facts(record: "Record") -> dict[str, Any]:
+    from recorder.comtrade.cfg.stamps import iso
+    from recorder.comtrade.dat.table import extremes
     from recorder.comtrade.model import clock_fields
-    from recorder.comtrade.stamps import iso
-    from recorder.comtrade.table import extremes
 
     config, analog = record.config, []
     for channel, *counts in zip(config.analog, *extremes(record.raw, record.missing), strict=True):
@@ -129,7 +130,7 @@ def _shown(value: float | None) -> str:
 def _aligned(table: _Table) -> str:
     from rich.cells import cell_len
 
-    from recorder.comtrade.cfg_write import one_line
+    from recorder.comtrade.cfg.write import one_line
 
     rows = [[one_line(cell) for cell in row] for row in table]
     widths = [max(map(cell_len, column)) for column in zip(*rows, strict=True)]

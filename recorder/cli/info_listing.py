@@ -3,9 +3,10 @@
 from pathlib import Path
 from typing import Any
 
-from recorder.comtrade import ComtradeError, parts, zipped
+from recorder.comtrade import ComtradeError
+from recorder.comtrade.cfg.stamps import iso
+from recorder.comtrade.container import parts, zipped
 from recorder.comtrade.reader import failures_of, read_parts
-from recorder.comtrade.stamps import iso
 
 #: The JSON object, and the tables that say the same.
 Listing = tuple[dict[str, Any], list[list[tuple[str, ...]]]]

@@ -58,7 +58,7 @@ def plot(
     from recorder.analysis.figure import render
     from recorder.analysis.page import lay_out
     from recorder.comtrade import ComtradeError
-    from recorder.comtrade.output import save
+    from recorder.comtrade.container.output import save
 
     record, summary = summarized(file, currents, voltages, lines_from(length, z1, z0, radial))
     page = lay_out(

@@ -11,7 +11,7 @@ from recorder.errors import UsageError
 from recorder.units import parse_duration_ns
 
 if TYPE_CHECKING:
-    from recorder.comtrade.conversion import Stage
+    from recorder.comtrade.transform.conversion import Stage
 
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 

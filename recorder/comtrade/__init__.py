@@ -1,6 +1,10 @@
 """Read, write and validate COMTRADE (IEEE C37.111, IEC 60255-24) records.
 
 The names in `__all__` are the public interface. The modules behind them are internal.
+
+`reader` takes a record's sections from `container`, parses them with `cfg` and `dat`, and returns
+a `Record`; `writer` goes the other way. `conformity` checks files against the standard,
+`transform` changes whole records, and `csv` and `scl` convert to other formats.
 """
 
 from importlib import import_module
@@ -14,15 +18,15 @@ _HOMES = {
     "Finding": "conformity.rules",
     "Record": "record",
     "read": "reader",
-    "validate": "validator",
+    "validate": "conformity.validator",
     "write": "writer",
 }
 
 if TYPE_CHECKING:
     from recorder.comtrade.conformity.rules import Finding
+    from recorder.comtrade.conformity.validator import validate
     from recorder.comtrade.reader import read
     from recorder.comtrade.record import Record
-    from recorder.comtrade.validator import validate
     from recorder.comtrade.writer import write
 else:
 

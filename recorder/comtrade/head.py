@@ -3,13 +3,13 @@
 from dataclasses import dataclass
 from pathlib import Path
 
-from recorder.comtrade.cfg_layout import lay_out
-from recorder.comtrade.cfg_read import parse_cfg
+from recorder.comtrade.cfg.layout import lay_out
+from recorder.comtrade.cfg.read import parse_cfg
+from recorder.comtrade.cfg.stamps import parse_stamp
+from recorder.comtrade.container.parts import Parts, find
 from recorder.comtrade.errors import ComtradeError, Log, quoted
 from recorder.comtrade.model import Config
-from recorder.comtrade.parts import Parts, find
 from recorder.comtrade.reader import failures_of
-from recorder.comtrade.stamps import parse_stamp
 from recorder.comtrade.text import decode
 
 

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
-from recorder.comtrade.table import row_blocks
+from recorder.comtrade.dat.table import row_blocks
 
 Floats = NDArray[np.float64]
 

@@ -9,19 +9,19 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from recorder.comtrade import cff
-from recorder.comtrade.ascii_read import mark_missing, read_ascii
-from recorder.comtrade.binary import MISSING
-from recorder.comtrade.binary_read import read_binary
-from recorder.comtrade.cfg_layout import lay_out
-from recorder.comtrade.cfg_read import parse_cfg
+from recorder.comtrade.cfg.layout import lay_out
+from recorder.comtrade.cfg.read import parse_cfg
+from recorder.comtrade.container import cff
+from recorder.comtrade.container.parts import Part, Parts, find
+from recorder.comtrade.dat.ascii_read import mark_missing, read_ascii
+from recorder.comtrade.dat.binary import MISSING
+from recorder.comtrade.dat.binary_read import read_binary
+from recorder.comtrade.dat.table import Table, extremes
+from recorder.comtrade.dat.timebase import time_rows
 from recorder.comtrade.errors import ComtradeError, Log, listed
 from recorder.comtrade.model import Config, DataType
-from recorder.comtrade.parts import Part, Parts, find
 from recorder.comtrade.record import Record
-from recorder.comtrade.table import Table, extremes
 from recorder.comtrade.text import decode, split_lines
-from recorder.comtrade.timebase import time_rows
 
 
 def read(path: str | os.PathLike[str]) -> Record:

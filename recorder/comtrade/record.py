@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from recorder.comtrade.dat.table import scale
+from recorder.comtrade.dat.timebase import rate_times
 from recorder.comtrade.model import AnalogChannel, Config, Rate, StatusChannel
-from recorder.comtrade.table import scale
-from recorder.comtrade.timebase import rate_times
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,20 +10,21 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from recorder.comtrade import cff, stamps
-from recorder.comtrade.ascii_read import OLD_MARKERS
-from recorder.comtrade.ascii_write import format_rows
-from recorder.comtrade.binary import MISSING, pack_status, row_dtype
-from recorder.comtrade.cfg_layout import generation
-from recorder.comtrade.cfg_write import format_cfg, one_line
+from recorder.comtrade.cfg import stamps
+from recorder.comtrade.cfg.layout import generation
+from recorder.comtrade.cfg.write import format_cfg, one_line
+from recorder.comtrade.container import cff
+from recorder.comtrade.container.output import Progress, save, section_path, unwatched
+from recorder.comtrade.dat.ascii_read import OLD_MARKERS
+from recorder.comtrade.dat.ascii_write import format_rows
+from recorder.comtrade.dat.binary import MISSING, pack_status, row_dtype
+from recorder.comtrade.dat.table import extremes, row_blocks
+from recorder.comtrade.dat.timebase import stamp_unit_ns
 from recorder.comtrade.errors import ComtradeError, listed
 from recorder.comtrade.model import AnalogChannel, DataType, Rate
-from recorder.comtrade.output import Progress, save, section_path, unwatched
 from recorder.comtrade.reader import failures_of
 from recorder.comtrade.record import Record
-from recorder.comtrade.table import extremes, row_blocks
 from recorder.comtrade.text import CONTROL_CODES, split_lines
-from recorder.comtrade.timebase import stamp_unit_ns
 
 #: The largest count of each type, by revision. The value below its negative marks a gap.
 COUNT_LIMITS: dict[int, dict[DataType, float]] = {

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from recorder.comtrade import Rate, Record
-from recorder.comtrade.binary import MISSING
+from recorder.comtrade.dat.binary import MISSING
 from recorder.comtrade.phases import measured
 from recorder.engine.orders import End
 from recorder.storage.cff_file import CffFile

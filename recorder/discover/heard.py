@@ -10,8 +10,8 @@ from pathlib import Path
 import numpy as np
 
 from recorder.alarms import Alarms
-from recorder.comtrade.binary import MISSING
 from recorder.comtrade.cycles import FREQUENCY_OF_RATE
+from recorder.comtrade.dat.binary import MISSING
 from recorder.config.scl import matching
 from recorder.discover.findings import Findings, Found, Level
 from recorder.discover.levels import Sampler, nominal

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from recorder.comtrade.binary import MISSING
 from recorder.comtrade.cycles import LINE_FREQUENCIES_HZ
+from recorder.comtrade.dat.binary import MISSING
 from recorder.discover.findings import Level
 from recorder.engine.block import Block
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from recorder.comtrade.binary import COUNT_DTYPE, MISSING
+from recorder.comtrade.dat.binary import COUNT_DTYPE, MISSING
 from recorder.comtrade.model import AnalogChannel, DataType
 from recorder.engine.block import Block, Stream
 from recorder.engine.cycles import Tracked

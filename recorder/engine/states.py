@@ -11,7 +11,7 @@ from fractions import Fraction
 import numpy as np
 from numpy.typing import NDArray
 
-from recorder.comtrade.binary import COUNT_DTYPE, MISSING
+from recorder.comtrade.dat.binary import COUNT_DTYPE, MISSING
 from recorder.comtrade.model import AnalogChannel, DataType
 from recorder.engine.block import Block, Grid
 from recorder.engine.orders import Note

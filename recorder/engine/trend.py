@@ -7,7 +7,7 @@ from itertools import pairwise
 import numpy as np
 from numpy.typing import NDArray
 
-from recorder.comtrade.binary import MISSING
+from recorder.comtrade.dat.binary import MISSING
 from recorder.comtrade.model import AnalogChannel, DataType
 from recorder.engine.block import Block, Grid
 from recorder.engine.measures import MEASURES, Values

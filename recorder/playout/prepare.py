@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from recorder import comtrade
-from recorder.comtrade.resample import resample
+from recorder.comtrade.transform.resample import resample
 from recorder.errors import RecorderError
 from recorder.playout.mapping import SLOTS, clipped, dataset, map_channels
 

@@ -6,9 +6,9 @@ from collections.abc import Iterable, Iterator
 from itertools import pairwise
 from typing import NamedTuple
 
+from recorder.comtrade.container.output import Progress, unwatched
+from recorder.comtrade.container.parts import Part
 from recorder.comtrade.errors import ComtradeError, Log
-from recorder.comtrade.output import Progress, unwatched
-from recorder.comtrade.parts import Part
 from recorder.pqdif import limits
 from recorder.pqdif.elements import Collection, Parser, serialize
 from recorder.pqdif.ids import SIGNATURE, Tag

@@ -13,8 +13,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from recorder.comtrade.cfg.stamps import SECOND
 from recorder.comtrade.errors import ComtradeError
-from recorder.comtrade.stamps import SECOND
 from recorder.comtrade.text import decode
 from recorder.pqdif import limits
 from recorder.pqdif.ids import Tag

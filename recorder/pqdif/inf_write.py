@@ -2,8 +2,8 @@
 
 from collections.abc import Iterable, Sequence
 
-from recorder.comtrade.cfg_write import one_line
-from recorder.comtrade.stamps import iso
+from recorder.comtrade.cfg.stamps import iso
+from recorder.comtrade.cfg.write import one_line
 from recorder.pqdif.model import Channel, File, Observation, Series
 
 _VERSION = "1"

@@ -13,12 +13,12 @@ from xml.sax.saxutils import quoteattr
 from defusedxml import DefusedXmlException
 from defusedxml.ElementTree import fromstring
 
-from recorder.comtrade.cfg_read import real
-from recorder.comtrade.cfg_write import number, one_line
+from recorder.comtrade.cfg.read import real
+from recorder.comtrade.cfg.write import number, one_line
+from recorder.comtrade.container.parts import whole_file
 from recorder.comtrade.errors import ComtradeError, listed, quoted
 from recorder.comtrade.limits import check_bytes
 from recorder.comtrade.model import AnalogChannel, Config
-from recorder.comtrade.parts import whole_file
 from recorder.comtrade.reader import failures_of
 from recorder.comtrade.record import Record
 from recorder.comtrade.text import decode

@@ -5,11 +5,11 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from uuid import UUID
 
+from recorder.comtrade.cfg.stamps import iso
+from recorder.comtrade.container.output import Progress, unwatched
+from recorder.comtrade.container.parts import whole_file
 from recorder.comtrade.errors import ComtradeError, Log
-from recorder.comtrade.output import Progress, unwatched
-from recorder.comtrade.parts import whole_file
 from recorder.comtrade.reader import failures_of
-from recorder.comtrade.stamps import iso
 from recorder.pqdif import ids, limits
 from recorder.pqdif.chain import read_chain
 from recorder.pqdif.elements import Collection, Value

@@ -10,14 +10,14 @@ from pathlib import Path
 
 import numpy as np
 
-from recorder.comtrade.cfg_layout import generation, lay_out
-from recorder.comtrade.cfg_read import parse_cfg
-from recorder.comtrade.cfg_write import format_cfg
+from recorder.comtrade.cfg.layout import generation, lay_out
+from recorder.comtrade.cfg.read import parse_cfg
+from recorder.comtrade.cfg.write import format_cfg
+from recorder.comtrade.dat.timebase import MAX_SPAN_NS, rate_times
 from recorder.comtrade.errors import ComtradeError, Log
 from recorder.comtrade.limits import MAX_TEXT_BYTES
 from recorder.comtrade.model import AnalogChannel, Config, DataType
 from recorder.comtrade.record import Record
-from recorder.comtrade.timebase import MAX_SPAN_NS, rate_times
 from recorder.comtrade.writer import COUNT_LIMITS, unfit_channels
 from recorder.pqdif.elements import REAL8, UINT4, Collection, collection, scalar, string, vector
 from recorder.pqdif.ids import Tag

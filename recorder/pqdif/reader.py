@@ -9,11 +9,11 @@ from pathlib import Path
 
 import numpy as np
 
+from recorder.comtrade.cfg.stamps import iso
+from recorder.comtrade.container.output import Progress, file_stem, unwatched
 from recorder.comtrade.errors import quoted
-from recorder.comtrade.output import Progress, file_stem, unwatched
 from recorder.comtrade.reader import failures_of
 from recorder.comtrade.record import Record
-from recorder.comtrade.stamps import iso
 from recorder.pqdif import to_records
 from recorder.pqdif.model import Observation
 from recorder.pqdif.observations import read_file

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from recorder.comtrade.dat.timebase import rate_times
 from recorder.comtrade.model import Rate
-from recorder.comtrade.timebase import rate_times
 from recorder.pqdif.elements import STAMP, stamp_ns
 from recorder.pqdif.model import Series
 

@@ -9,12 +9,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from recorder.comtrade import stamps
+from recorder.comtrade.cfg import stamps
 from recorder.comtrade.cycles import opening_waves
+from recorder.comtrade.dat.table import extremes
 from recorder.comtrade.errors import listed
 from recorder.comtrade.model import AnalogChannel, Config, DataType, StatusChannel
 from recorder.comtrade.record import Record
-from recorder.comtrade.table import extremes
 from recorder.comtrade.writer import COUNT_LIMITS
 from recorder.pqdif import elements, inf_write, labels, origin
 from recorder.pqdif.ids import TIMED_TYPES

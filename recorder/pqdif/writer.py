@@ -10,10 +10,10 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from recorder.comtrade import stamps
+from recorder.comtrade.cfg import stamps
+from recorder.comtrade.container.output import save
 from recorder.comtrade.errors import ComtradeError, listed
 from recorder.comtrade.model import Config
-from recorder.comtrade.output import save
 from recorder.comtrade.reader import failures_of
 from recorder.comtrade.record import Record
 from recorder.comtrade.writer import check_writable

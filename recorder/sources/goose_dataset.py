@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from recorder.comtrade.binary import MISSING
+from recorder.comtrade.dat.binary import MISSING
 from recorder.comtrade.model import AnalogChannel, DataType, StatusChannel
 from recorder.engine.block import Stream
 from recorder.protocols.goose import Message

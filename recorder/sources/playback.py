@@ -10,9 +10,9 @@ from numpy.typing import NDArray
 from pydantic import BeforeValidator, Field
 
 from recorder.comtrade import Config, DataType, Record
-from recorder.comtrade.binary import COUNT_DTYPE, MISSING
-from recorder.comtrade.stamps import offset_minutes
-from recorder.comtrade.table import extremes
+from recorder.comtrade.cfg.stamps import offset_minutes
+from recorder.comtrade.dat.binary import COUNT_DTYPE, MISSING
+from recorder.comtrade.dat.table import extremes
 from recorder.config.fields import Hertz
 from recorder.config.sources import SourceSettings
 from recorder.engine.block import Block, Grid, Stream

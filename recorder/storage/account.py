@@ -7,7 +7,7 @@ from functools import lru_cache
 from typing import Any
 
 from recorder import __version__
-from recorder.comtrade.cfg_write import field, number, one_line
+from recorder.comtrade.cfg.write import field, number, one_line
 from recorder.comtrade.model import AnalogChannel, Config, Rate, StatusChannel
 from recorder.engine.block import Stream
 from recorder.engine.orders import Cause, End

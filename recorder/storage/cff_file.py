@@ -15,8 +15,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from recorder.comtrade.cff import END_OF_FILE, format_head
-from recorder.comtrade.cfg_write import format_cfg
+from recorder.comtrade.cfg.write import format_cfg
+from recorder.comtrade.container.cff import END_OF_FILE, format_head
 from recorder.comtrade.model import Config
 from recorder.engine.orders import End, Layout, Rows
 from recorder.storage import journal

@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 
 from recorder.comtrade import Config
-from recorder.comtrade.binary import MISSING, row_dtype
-from recorder.comtrade.stamps import offset_minutes
+from recorder.comtrade.cfg.stamps import offset_minutes
+from recorder.comtrade.dat.binary import MISSING, row_dtype
 from recorder.engine.block import Block, Grid, Stream
 from recorder.engine.orders import Layout
 from recorder.engine.part import Part

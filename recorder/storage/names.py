@@ -5,7 +5,7 @@ import sys
 from dataclasses import dataclass
 from pathlib import Path
 
-from recorder.comtrade.cfg_write import one_line
+from recorder.comtrade.cfg.write import one_line
 from recorder.engine.orders import Layout
 from recorder.timing.zones import Calendar, time_code
 

@@ -7,7 +7,7 @@ from itertools import pairwise
 import numpy as np
 from numpy.typing import NDArray
 
-from recorder.comtrade.binary import MISSING, MISSING_STAMP, pack_status, row_dtype
+from recorder.comtrade.dat.binary import MISSING, MISSING_STAMP, pack_status, row_dtype
 from recorder.engine.block import Block
 from recorder.engine.orders import Layout, Rows
 

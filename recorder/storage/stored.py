@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from recorder.comtrade import ComtradeError, Config
+from recorder.comtrade.cfg.stamps import iso
 from recorder.comtrade.head import read_head
-from recorder.comtrade.stamps import iso
 from recorder.storage.names import FOLDERS
 
 

@@ -4,7 +4,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta, timezone, tzinfo
 
-from recorder.comtrade.stamps import format_time_code
+from recorder.comtrade.cfg.stamps import format_time_code
 from recorder.timing.scale import TimeScale
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)

@@ -13,9 +13,9 @@ from urllib.parse import quote
 
 from aiohttp import web
 
-from recorder.comtrade.conversion import Changes, convert
-from recorder.comtrade.output import file_stem
-from recorder.comtrade.zipped import write_zip
+from recorder.comtrade.container.output import file_stem
+from recorder.comtrade.container.zipped import write_zip
+from recorder.comtrade.transform.conversion import Changes, convert
 from recorder.web.link import Refusal
 from recorder.web.shelf import Shelf
 

@@ -11,7 +11,7 @@ import numpy as np
 from recorder.analysis.decimate import Floats
 from recorder.analysis.fitting import sines
 from recorder.comtrade import AnalogChannel, Config, Rate, Record
-from recorder.comtrade.binary import MISSING
+from recorder.comtrade.dat.binary import MISSING
 from recorder.engine.block import Block
 from recorder.timing.quality import describe
 from recorder.web.exchange import finite

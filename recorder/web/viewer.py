@@ -11,7 +11,7 @@ from recorder.analysis.decimate import Floats
 from recorder.analysis.page import lay_out, trigger_s
 from recorder.analysis.report import Summary
 from recorder.comtrade import Rate, Record
-from recorder.comtrade.stamps import iso
+from recorder.comtrade.cfg.stamps import iso
 from recorder.timing.quality import describe
 from recorder.web.exchange import finite, listed
 from recorder.web.panels import arrange

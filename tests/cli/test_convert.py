@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 
 from recorder import comtrade
-from recorder.comtrade import Rate, cff
+from recorder.comtrade import Rate
+from recorder.comtrade.container import cff
 from recorder.simulation import write_capture
 from tests.comtrade.command import run
 from tests.comtrade.samples import (

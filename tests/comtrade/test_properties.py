@@ -10,9 +10,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from recorder import comtrade
-from recorder.comtrade.ascii_read import parse_integers, parse_plain, parse_reals
-from recorder.comtrade.conversion import Changes, convert
+from recorder.comtrade.dat.ascii_read import parse_integers, parse_plain, parse_reals
 from recorder.comtrade.errors import Log
+from recorder.comtrade.transform.conversion import Changes, convert
 from tests.comtrade.samples import CFG, CFG_1991, DAT, INF, binary, cff_bytes, errors, files, swap
 
 WHOLE = st.one_of(st.integers(-99999, 99999), st.integers(-(10**15) + 1, 10**15 - 1))

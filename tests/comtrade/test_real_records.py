@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from recorder import comtrade
-from recorder.comtrade.conversion import Changes, convert
+from recorder.comtrade.transform.conversion import Changes, convert
 from tests.comtrade.samples import errors, written
 from tests.needs import DATA, data
 

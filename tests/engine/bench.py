@@ -7,7 +7,7 @@ from itertools import pairwise
 import numpy as np
 
 from recorder.alarms import Alarms
-from recorder.comtrade.binary import MISSING as MARKERS
+from recorder.comtrade.dat.binary import MISSING as MARKERS
 from recorder.comtrade.model import AnalogChannel, DataType, StatusChannel
 from recorder.config.derived import DerivedSettings
 from recorder.config.model import RecordSettings, TriggerSettings

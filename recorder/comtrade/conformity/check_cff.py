@@ -3,12 +3,12 @@
 import re
 from dataclasses import replace
 
-from recorder.comtrade import cff
 from recorder.comtrade.conformity.check_text import check_encoding, report_line_ends
 from recorder.comtrade.conformity.rules import Report
+from recorder.comtrade.container import cff
+from recorder.comtrade.container.parts import Frame, Part
 from recorder.comtrade.errors import quoted
 from recorder.comtrade.model import DataType
-from recorder.comtrade.parts import Frame, Part
 
 _SEPARATOR = re.compile(rb"--- file type: (?:CFG|INF|HDR|DAT ASCII|DAT BINARY: ?\d+) ---")
 

@@ -3,9 +3,9 @@
 import re
 from itertools import pairwise
 
-from recorder.comtrade import stamps
-from recorder.comtrade.cfg_layout import Layout, Row, declared_counts, generation
-from recorder.comtrade.cfg_read import data_type_named, day_comes_first, real
+from recorder.comtrade.cfg import stamps
+from recorder.comtrade.cfg.layout import Layout, Row, declared_counts, generation
+from recorder.comtrade.cfg.read import data_type_named, day_comes_first, real
 from recorder.comtrade.conformity.fields import FIELDS, LINES
 from recorder.comtrade.conformity.rules import Report
 from recorder.comtrade.errors import quoted

@@ -5,19 +5,24 @@ from dataclasses import replace
 
 import numpy as np
 
-from recorder.comtrade import cff
-from recorder.comtrade.ascii_read import END_FILLER, line_blocks, mark_missing, read_ascii
-from recorder.comtrade.binary_read import has_line_ends, misfit, row_size, unpack
 from recorder.comtrade.conformity.check_text import check_encoding, report_line_ends
 from recorder.comtrade.conformity.fields import FIELDS, Field, whole_field
 from recorder.comtrade.conformity.rules import Report
+from recorder.comtrade.container import cff
+from recorder.comtrade.container.parts import Part
+from recorder.comtrade.dat.ascii_read import END_FILLER, line_blocks, mark_missing, read_ascii
+from recorder.comtrade.dat.binary_read import has_line_ends, misfit, row_size, unpack
+from recorder.comtrade.dat.table import Table
+from recorder.comtrade.dat.timebase import (
+    elapsed_stamps,
+    first_disagreement,
+    fitted_rates,
+    rate_times,
+)
 from recorder.comtrade.errors import Log, quoted
 from recorder.comtrade.limits import check_values
 from recorder.comtrade.model import Config, DataType
-from recorder.comtrade.parts import Part
 from recorder.comtrade.reader import outside_range
-from recorder.comtrade.table import Table
-from recorder.comtrade.timebase import elapsed_stamps, first_disagreement, fitted_rates, rate_times
 
 _NUMBER = replace(
     whole_field("the sample number", "dat-sample-number", 0, 10**10 - 1),

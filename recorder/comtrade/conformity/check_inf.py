@@ -3,8 +3,8 @@
 import re
 from dataclasses import replace
 
-from recorder.comtrade.cfg_layout import Layout, Row
-from recorder.comtrade.cfg_read import real
+from recorder.comtrade.cfg.layout import Layout, Row
+from recorder.comtrade.cfg.read import real
 from recorder.comtrade.conformity.fields import FIELDS, LINES, Field, real_field, whole_field
 from recorder.comtrade.conformity.rules import Report
 from recorder.comtrade.errors import listed, quoted

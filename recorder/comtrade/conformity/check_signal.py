@@ -2,7 +2,7 @@
 
 import re
 
-from recorder.comtrade.cfg_layout import Layout
+from recorder.comtrade.cfg.layout import Layout
 from recorder.comtrade.conformity.rules import Report
 from recorder.comtrade.cycles import opening_waves
 from recorder.comtrade.errors import quoted

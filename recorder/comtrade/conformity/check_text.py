@@ -3,7 +3,7 @@
 import re
 
 from recorder.comtrade.conformity.rules import Report
-from recorder.comtrade.parts import Part
+from recorder.comtrade.container.parts import Part
 from recorder.comtrade.text import CONTROL_CODES, decode, split_lines, unicode_form
 
 

@@ -9,7 +9,7 @@ import re
 from dataclasses import dataclass
 from typing import Literal
 
-from recorder.comtrade.cfg_write import field
+from recorder.comtrade.cfg.write import field
 from recorder.comtrade.model import AnalogChannel, DataType, StatusChannel
 from recorder.protocols.c37118.configuration import Configuration, Phasor, Station
 from recorder.protocols.c37118.frames import HEAD_BYTES

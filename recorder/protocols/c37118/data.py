@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from recorder.comtrade.binary import COUNT_DTYPE, MISSING
+from recorder.comtrade.dat.binary import COUNT_DTYPE, MISSING
 from recorder.protocols.c37118.channels import TIME_QUALITY_AT, Channels, Number
 from recorder.protocols.packed import Bytes
 

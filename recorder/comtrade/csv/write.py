@@ -1,0 +1,43 @@
+"""A record as a table for spreadsheets: seconds, then `a * x + b` of each channel, then states."""
+
+import csv
+import io
+import re
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from recorder.comtrade.cfg.write import one_line
+from recorder.comtrade.container.output import Progress, save, unwatched
+from recorder.comtrade.dat.table import row_blocks
+from recorder.comtrade.record import Record
+
+#: A spreadsheet runs a cell that starts like this as a formula. An apostrophe keeps it text.
+FORMULA = re.compile(r"'*[=+\-@＝＋－＠]")
+STATUS_UNIT = "status"
+
+
+def write_csv(record: Record, path: Path, progress: Progress = unwatched) -> list[Path]:
+    return save(path, {path: _lines(record, progress)})
+
+
+def _lines(record: Record, progress: Progress) -> Iterator[bytes]:
+    config = record.config
+    titles = [f"{c.name} ({re.sub(r'[][()]', '', c.unit) or 'NONE'})" for c in config.analog]
+    # A bare name that ends in a bracket would come back as an analog channel with a unit.
+    titles += [c.name + f" ({STATUS_UNIT})" * c.name.endswith((")", "]")) for c in config.status]
+    header = io.StringIO()
+    # Where lists are separated by semicolons, a spreadsheet starts a new cell at each one.
+    cells = (one_line(title).replace(";", " ") for title in ("time (s)", *titles))
+    csv.writer(header).writerow("'" * bool(FORMULA.match(cell)) + cell for cell in cells)
+    # Without a byte-order mark, spreadsheets take UTF-8 for the local code page.
+    yield header.getvalue().encode("ascii" if header.getvalue().isascii() else "utf-8-sig")
+
+    values = record.scaled()
+    line = "%d.%09d" + ",%.12g" * len(config.analog) + ",%d" * len(config.status) + "\r\n"
+    for rows in row_blocks(len(record), 2 + len(titles)):
+        seconds = np.divmod(record.times_ns[rows], 10**9)
+        block = np.column_stack([*seconds, values[rows], record.status[rows]])
+        yield (line * len(block) % tuple(block.ravel().tolist())).replace("nan", "").encode()
+        progress(rows.stop / len(record))
