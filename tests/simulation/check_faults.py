@@ -1,0 +1,83 @@
+"""Every fault is in a record with its window, or an alarm said why not."""
+
+import numpy as np
+
+from tests.simulation.excuses import excuse, heard
+from tests.simulation.truth import NEVER, Host, during, ns
+
+#: An RMS value passes its threshold within a cycle.
+_CYCLE_NS = ns(0.02)
+#: A window is measured on a time axis, which may be moved by a sample or so.
+_EDGE_NS = ns(0.005)
+
+
+def check_faults(outcome):
+    for fault in outcome.scenario.faults:
+        units = [unit for unit in outcome.publishers[fault.source] if not unit.is_twin]
+        what = f"the fault of {fault.source} at {fault.at_s:g} s"
+        recorded = [
+            unit
+            for unit in units
+            if (_written(outcome, fault.source, unit) & during(unit.taken_ns, fault)).any()
+        ]
+        problems = [f"{what} is in no record"]
+        if recorded:
+            problems = [f"{what} lacks {lack}" for lack in _lacks(outcome, fault, recorded[0])]
+        if problems and not excuse(outcome, fault):
+            yield "window" if recorded else "missed", f"{problems[0]}, and no alarm says why"
+
+
+def _written(outcome, source, unit):
+    found = np.zeros(len(unit.taken_ns), bool)
+    for stream in outcome.streams:
+        if stream.source == source:
+            serials = stream.serials[stream.publishers == unit.number]
+            found[serials[(serials >= 0) & (serials < len(found))]] = True
+    return found
+
+
+def _lacks(outcome, fault, origin):
+    """Yield, in words, the samples of any source that are in the fault's window and in no file."""
+    limits, inside = outcome.scenario.limits, during(origin.taken_ns, fault)
+    came = inside & heard(outcome, origin)
+    if not came.any():
+        return
+    first = came.argmax()
+    whole = came[inside].all()
+    pickup_ns = origin.taken_ns[first] + _CYCLE_NS if whole else ns(fault.at_s + fault.for_s)
+    start_ns, end_ns = pickup_ns - ns(limits.pre), ns(fault.at_s + limits.post)
+    if limits.retrigger is False and _follows_another(outcome, fault):
+        end_ns = ns(fault.at_s)
+    run_ns = next(run for run in outcome.conduct.runs_ns if origin.arrival_ns[first] <= run[1])
+    for source, units in outcome.publishers.items():
+        for unit in (unit for unit in units if not unit.is_twin):
+            margin_ns = _EDGE_NS
+            if unit is not origin or outcome.kind(source) == "goose":
+                margin_ns += sum(_doubt_ns(outcome, each) for each in {source, fault.source})
+            owed = (unit.taken_ns >= start_ns + margin_ns) & (unit.taken_ns <= end_ns - margin_ns)
+            owed &= heard(outcome, unit, [run_ns]) & ~_written(outcome, source, unit)
+            if owed.any():
+                times_s = unit.taken_ns[owed] / 1e9
+                span = f"from {times_s[0]:.4f} to {times_s[-1]:.4f} s"
+                if not excuse(outcome, fault, source, unit, owed):
+                    yield f"{owed.sum()} samples of {source} {span}"
+
+
+def _follows_another(outcome, fault):
+    """With `retrigger: false`, a fault within another's record does not lengthen it."""
+    reach_s = outcome.scenario.limits.post + 0.02
+    return any(0 < fault.at_s - f.at_s <= f.for_s + reach_s for f in outcome.scenario.faults)
+
+
+def _doubt_ns(outcome, source):
+    """Return how far from the truth a source's clocks may put it, and so move a shared window."""
+    worst_ns = 0
+    for unit in outcome.publishers[source]:
+        came = unit.arrival_ns < NEVER
+        out_ns = abs(unit.stated_ns - unit.taken_ns) + unit.unseen_ns
+        if outcome.kind(source) != "pmu":
+            out_ns += abs(Host(outcome.scenario).error_ns(unit.taken_ns))
+        if outcome.kind(source) == "goose":
+            out_ns += unit.arrival_ns - unit.taken_ns
+        worst_ns = max(worst_ns, out_ns[came].max(initial=0))
+    return worst_ns

@@ -1,0 +1,76 @@
+"""What the files hold, with each sample traced to its publisher by its fingerprint."""
+
+import re
+from dataclasses import dataclass
+
+import numpy as np
+
+from recorder import comtrade
+from tests.simulation.truth import EPOCH_NS
+
+
+@dataclass
+class Stream:
+    """One source in one file. The arrays have an entry for each row that is not missing."""
+
+    file: str
+    event: int
+    source: str
+    rows: np.ndarray
+    times_ns: np.ndarray
+    values: np.ndarray
+    serials: np.ndarray
+    publishers: np.ndarray
+    #: The tmq_code of each row: the file's, or after the trigger a worse one that a note gives.
+    codes: np.ndarray
+    period_ns: float
+    notes: list[str]
+
+
+def read_streams(scenario, folder):
+    records = {path: comtrade.read(path) for path in sorted(folder.rglob("*.cff"))}
+    return [
+        _stream(path.name, record, source, columns)
+        for path, record in records.items()
+        for source in scenario.sources
+        for columns in _columns(record, source)
+    ]
+
+
+def _columns(record, source):
+    """Return the column of each serial number. The signal is before it, the publisher after."""
+    names = (f"{source.name}.serial", f"{source.name}:serial")
+    return [n for n, channel in enumerate(record.config.analog) if channel.name in names]
+
+
+def _stream(name, record, source, column):
+    config = record.config
+    rows = np.flatnonzero(~record.missing[:, column])
+    counts = record.raw[rows].astype(float)
+    if source.kind == "goose":
+        counts *= [channel.a for channel in config.analog]
+        trip = [channel.name for channel in config.status].index(f"{source.name}.trip")
+        values = record.status[rows, trip]
+    else:
+        values = counts[:, column - (4 if source.kind == "pmu" else 1)]
+    serials, publishers = np.rint(counts[:, column : column + 2]).astype(int).T
+    notes = re.findall(r"^Note_\d+=(\d+),(.*?)\r?$", record.inf, re.M)
+    codes = np.full(len(record), config.tmq_code)
+    trigger = int(re.search(r"Trigger_Sample=(\d+)", record.inf)[1])
+    for sample, text in notes:
+        changed = re.match(r"(\w+): time quality became (\w)", text)
+        if changed and (changed[1] == source.name or source.kind == "goose"):
+            codes[max(int(sample) - 1, trigger) :] = max(int(changed[2], 16), config.tmq_code)
+    return Stream(
+        name,
+        int(re.search(r"Fault_Number=(\d+)", record.inf)[1]),
+        source.name,
+        rows,
+        config.start_ns - EPOCH_NS + record.times_ns[rows],
+        values,
+        serials,
+        publishers,
+        codes[rows],
+        1e9 / config.rates[0].hz,
+        [text for _, text in notes if text.startswith(source.name)],
+    )
