@@ -32,6 +32,7 @@ _USED_BY = {
     "ptp_socket": ("auto", "linuxptp"),
     "ptp_domain": ("auto", "linuxptp"),
     "ptp_device": ("auto", "linuxptp"),
+    "ptp_stamps": ("auto", "linuxptp"),
 }
 
 
@@ -58,6 +59,7 @@ class ClockSettings(Section):
     ptp_socket: RelativePath | None = None
     ptp_domain: Annotated[WholeNumber, Field(le=255)] = 0
     ptp_device: RelativePath | None = None
+    ptp_stamps: Word[Literal["auto", "software", "hardware"]] = "auto"
 
     @model_validator(mode="before")
     @classmethod
@@ -90,9 +92,10 @@ class ClockSettings(Section):
 
     def policy(self, scale: TimeScale) -> Policy:
         automatic = self.monitor == "auto"
+        hardware = None if self.ptp_stamps == "auto" else self.ptp_stamps == "hardware"
         monitors: list[Monitor] = [
             ChronyMonitor(self.chrony_socket, self.chrony_port, only_if_seen=automatic),
-            PtpMonitor(scale, self.ptp_socket, self.ptp_domain, self.ptp_device),
+            PtpMonitor(scale, self.ptp_socket, self.ptp_domain, self.ptp_device, hardware),
         ]
         chosen = [each for each in monitors if automatic or each.name == self.monitor]
         return Policy(chosen, automatic, self.accuracy, self.drift, self.smearing)

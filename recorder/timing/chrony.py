@@ -1,4 +1,4 @@
-"""Asks chronyd about the host's clock, through `chronyc -c tracking`."""
+"""Asks chronyd about the host's clock, through chronyc's `tracking` and `sources` reports."""
 
 import re
 import subprocess
@@ -15,8 +15,12 @@ _TIMEOUT_S = 2
 _LEAPS = {"Normal": 0, "Insert second": 1, "Delete second": -1, "Not synchronised": None}
 #: Reference ids that stand for no source: 127.127.1.x is `local`, and MANU a time typed in.
 _OWN_REFERENCE = re.compile("7F7F01..|4D414E55")
-#: Updates come 2 s apart at first and then 64 s, and chronyd passes over some measurements.
-_LEAST_PATIENCE_NS, _INTERVALS_MISSED = 130 * SECOND, 4
+#: The source is lost when there has been no update for so long, and for so many update intervals.
+_LEAST_TIMEOUT_NS, _INTERVALS_MISSED = 130 * SECOND, 4
+#: chronyd discards answers that were delayed, at times several in a row, so a source that still
+#: answers has this many polls.
+_POLLS_DISCARDED = 16
+_LAST_FOUR_POLLS = 0b1111  # of the reachability register
 #: A larger offset is slewed away fast, and a chronyd that is killed leaves the clock at that pace.
 _SETTLED_NS = 10 * MILLISECOND
 
@@ -39,7 +43,7 @@ class ChronyMonitor:
     def ask(self, unix_ns: int) -> Reading:
         if self._only_if_seen and not RUN_FOLDER.exists():
             raise NotRunning("chronyd is not running")
-        command = ["chronyc", "-n", "-c", *self._where, "tracking"]
+        command = ["chronyc", "-n", "-c", *self._where, "-m", "tracking", "sources"]
         try:
             done = subprocess.run(
                 command, stdin=subprocess.DEVNULL, capture_output=True, timeout=_TIMEOUT_S
@@ -48,7 +52,8 @@ class ChronyMonitor:
             raise NotRunning(f"cannot run chronyc: {error.strerror}. Install chrony") from None
         except subprocess.TimeoutExpired:
             raise NoAnswer("chronyd does not answer. Restart it") from None
-        if done.returncode:
+        # `sources` alone fails if a source is removed while they are listed.
+        if done.returncode and b"," not in done.stdout:
             raise NotRunning(
                 f"chronyd cannot be reached. Start it, and see that `{' '.join(command)}` works "
                 "for the recorder's user"
@@ -56,8 +61,12 @@ class ChronyMonitor:
         return parse_tracking(done.stdout.decode(errors="replace"), unix_ns)
 
 
-def parse_tracking(line: str, unix_ns: int) -> Reading:
-    """Judge a tracking report, by the bound that the manual of chronyc gives."""
+def parse_tracking(report: str, unix_ns: int) -> Reading:
+    """Judge a line of `tracking` and any lines of `sources` after it.
+
+    The bound is |offset| + root dispersion + root delay / 2, as in the manual of chronyc.
+    """
+    line, *sources = report.strip().split("\n")
     fields = line.strip().split(",")
     try:
         leap = _LEAPS[fields[13]]
@@ -65,6 +74,7 @@ def parse_tracking(line: str, unix_ns: int) -> Reading:
             int((abs(Decimal(fields[n])) * SECOND).to_integral(ROUND_UP))
             for n in (3, 4, 10, 11, 12)
         )
+        poll_ns = _poll_interval_ns(sources)
     except (LookupError, ArithmeticError, ValueError):
         raise NoAnswer("chronyc's report cannot be read. Use `clock: kernel`") from None
     # In both of these states the delay and dispersion are placeholders.
@@ -72,13 +82,22 @@ def parse_tracking(line: str, unix_ns: int) -> Reading:
         return Reading(None, "chronyd follows only its local reference. Give it a source")
     if leap is None:
         return Reading(None, "chronyd is not synchronised. See `chronyc sources`")
-    patience_ns = max(_INTERVALS_MISSED * interval_ns, _LEAST_PATIENCE_NS)
+    # The last update interval alone misleads: after `iburst` it is 2 s, however far the next poll.
+    timeout_ns = max(_LEAST_TIMEOUT_NS, _INTERVALS_MISSED * interval_ns, _POLLS_DISCARDED * poll_ns)
     return Reading(
         offset_ns + dispersion_ns + -(-delay_ns // 2),
         f"following {fields[1] or fields[0]}",
         traceable=True,
         leap=leap,
         measurement=fields[3],
-        overdue_ns=max(unix_ns - measured_ns - patience_ns, 0),
+        overdue_ns=max(unix_ns - measured_ns - timeout_ns, 0),
         pulled=offset_ns > _SETTLED_NS,
     )
+
+
+def _poll_interval_ns(sources: list[str]) -> int:
+    """Return how often the selected source is polled, or 0 if it has stopped answering."""
+    for fields in (line.split(",") for line in sources):
+        if fields[1:2] == ["*"] and int(fields[5], 8) & _LAST_FOUR_POLLS:
+            return int(SECOND * 2.0 ** int(fields[4]))
+    return 0

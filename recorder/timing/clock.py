@@ -5,9 +5,11 @@ import logging
 import threading
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Protocol
 
 from recorder.alarms import Alarms
+from recorder.tasks import supervised_thread
 from recorder.timing import SECOND
 from recorder.timing.continuity import Continuity, Step
 from recorder.timing.holdover import Holdover
@@ -126,8 +128,8 @@ class SystemClock:
         self._closed = threading.Event()
         answered = [threading.Event() for _ in self._daemons]
         for monitor, event in zip(self._daemons, answered, strict=True):
-            arguments = (monitor, event, self._closed)
-            threading.Thread(None, self._keep_asking, monitor.name, arguments, daemon=True).start()
+            work = partial(self._keep_asking, monitor, event, self._closed)
+            supervised_thread(f"{monitor.name} monitor", work, self._alarms, self._closed).start()
         for _ in range(round(_FIRST_ANSWER_S / 0.005)):
             if all(event.is_set() for event in answered):
                 break
@@ -190,8 +192,15 @@ class SystemClock:
         self, monitor: Monitor, answered: threading.Event, closed: threading.Event
     ) -> None:
         while not closed.is_set():
-            self.consult(monitor)
-            answered.set()
+            try:
+                self.consult(monitor)
+            except Exception:
+                with self._lock:
+                    failure = NoAnswer("the monitor has failed")
+                    self._daemons[monitor].take(failure, self.monotonic_ns())
+                raise
+            finally:
+                answered.set()
             closed.wait(_ASK_EVERY_S)
 
     def _best(self, readings: dict[str, Reading], kernel: Reading) -> ClockState:

@@ -1,18 +1,16 @@
 """Judges the host's clock from what ptp4l knows of its master."""
 
 import os
-import time
 from collections import deque
 from pathlib import Path
 
-from recorder.timing import SECOND
+from recorder.timing import SECOND, card
 from recorder.timing.monitor import NoAnswer, Reading
 from recorder.timing.ptp_management import DataSets, Port, read_data_sets
 from recorder.timing.scale import TimeScale
 
 #: The read-only sockets, which anyone may use, come first. linuxptp 3 has only the last.
 SOCKETS = tuple(Path("/var/run", name) for name in ("ptp/ptp4lro", "ptp4lro", "ptp/ptp4l", "ptp4l"))
-NETWORK_DEVICES = Path("/sys/class/net")
 
 _UNCALIBRATED, _SLAVE = 8, 9
 _LEAP_61, _LEAP_59, _UTC_OFFSET_VALID, _PTP_TIMESCALE, _TIME_TRACEABLE = 1, 2, 4, 8, 16
@@ -24,11 +22,12 @@ _ACCURACY_NS = {0x20 + n: (25, 100)[n % 2] * 10 ** (n // 2) for n in range(16)} 
 }
 #: An offset is one sample of a noisy quantity, so the worst of a few counts.
 _OFFSETS_KEPT = 4
-_CARD_READINGS = 9
+#: More than the age of a Sync that is new, and well under the 37 s between TAI and UTC.
+_SYNC_AGE_NS = 18 * SECOND
 
 
 class PtpMonitor:
-    """`device` is the network card's clock, where the interface does not show which it is."""
+    """`device` (the card's clock) and `hardware_stamps` are for where they cannot be found out."""
 
     name = "linuxptp"
 
@@ -38,7 +37,9 @@ class PtpMonitor:
         socket: Path | None = None,
         domain: int = 0,
         device: Path | None = None,
+        hardware_stamps: bool | None = None,
     ) -> None:
+        self._hardware_stamps = hardware_stamps
         self._scale, self._socket, self._domain, self._device = scale, socket, domain, device
         self._offsets_ns: deque[int] = deque(maxlen=_OFFSETS_KEPT)
         self._ingress_ns = 0
@@ -55,11 +56,13 @@ class PtpMonitor:
         listed_s = (self._scale.from_unix(unix_ns) - unix_ns) // SECOND
         if flaw := _flaw(sets, listed_s):
             return Reading(None, f"the grandmaster {flaw}", pulled=True)
+        delay_ns = sets.path_delay_ns if port.peer_delay_ns is None else port.peer_delay_ns
         # Until a path delay is known, the offset is a placeholder.
-        if not (sets.ingress_ns and sets.path_delay_ns):
+        if not (sets.ingress_ns and delay_ns):
             return Reading(None, "ptp4l has not yet measured the offset from its master")
         if sets.ingress_ns != self._ingress_ns or not self._offsets_ns:
-            self._offsets_ns.append(abs(sets.offset_ns) + self._unseen_ns(sets, port))
+            unseen_ns = self._unseen_ns(sets, port, delay_ns, unix_ns)
+            self._offsets_ns.append(abs(sets.offset_ns) + unseen_ns)
             self._ingress_ns = sets.ingress_ns
         error_ns = max(self._offsets_ns) + _ACCURACY_NS[sets.clock_accuracy]
         if unix_ns < self._scale.expires_s * SECOND:
@@ -67,20 +70,50 @@ class PtpMonitor:
         locked = port.state == _SLAVE
         return Reading(
             error_ns,
-            f"following a grandmaster of class {sets.clock_class} on {port.interface}",
+            f"following a grandmaster of class {sets.clock_class} on {_name(port)}",
             locked and sets.clock_class in _IN_SPECIFICATION and bool(sets.flags & _TIME_TRACEABLE),
             leap=1 if sets.flags & _LEAP_61 else -1 if sets.flags & _LEAP_59 else 0,
             measurement=sets.ingress_ns,
             pulled=not locked,
         )
 
-    def _unseen_ns(self, sets: DataSets, port: Port) -> int:
+    def _unseen_ns(self, sets: DataSets, port: Port, delay_ns: int, unix_ns: int) -> int:
         """Bound the part of the host's error that is not in ptp4l's offset."""
-        if port.hardware_stamps:
-            # ptp4l steers only the card's clock. Whether the host's follows is for us to measure.
-            return card_distance_ns(self._device or _card_of(port), sets.utc_offset_s)
-        # Most of this delay is spent in the two kernels, and need not be the same both ways.
-        return abs(sets.path_delay_ns)
+        hardware = self._hardware_stamps if port.hardware_stamps is None else port.hardware_stamps
+        device = self._device or next(filter(None, map(card.clock_of, _interfaces(port))), None)
+        if hardware is None:
+            hardware = _stamped_by_card(device, sets.ingress_ns, unix_ns)
+        if not hardware:
+            # Most of this delay is spent in the two kernels, and need not be the same both ways.
+            return abs(delay_ns)
+        if device is None:
+            raise NoAnswer(
+                f"cannot tell which clock {_name(port)} has. Set `clock.ptp_device` to the one "
+                "that `ethtool -T` names"
+            )
+        # ptp4l steers only the card's clock, to TAI. Whether the host's follows is measured here.
+        return max(abs(lead_ns - sets.utc_offset_s * SECOND) for lead_ns in card.lead_ns(device))
+
+
+def _interfaces(port: Port) -> list[str]:
+    return [port.interface] if port.interface else card.interfaces_with(port.mac_address)
+
+
+def _name(port: Port) -> str:
+    return next(iter(_interfaces(port)), "ptp4l's interface")
+
+
+def _stamped_by_card(device: Path | None, ingress_ns: int, unix_ns: int) -> bool:
+    """Tell the kind of stamps from that of the last Sync: a card keeps TAI, and the host UTC."""
+    if not _could_have_stamped(unix_ns, ingress_ns):
+        return True
+    # An idle card near UTC looks the same as a card in use whose TAI was copied to the host.
+    if device and _could_have_stamped(unix_ns + card.lead_ns(device)[0], ingress_ns):
+        raise NoAnswer(
+            f"the host's clock and {device} read alike, and ptp4l does not tell which it steers. "
+            "Set `clock.ptp_stamps` to software or hardware"
+        )
+    return False
 
 
 def _flaw(sets: DataSets, listed_s: int) -> str | None:
@@ -96,31 +129,6 @@ def _flaw(sets: DataSets, listed_s: int) -> str | None:
     return None
 
 
-def _card_of(port: Port) -> Path:
-    for found in NETWORK_DEVICES.joinpath(port.interface, "device", "ptp").glob("ptp*"):
-        return Path("/dev", found.name)
-    raise NoAnswer(
-        f"cannot tell which clock {port.interface} has. Set `clock.ptp_device` to the one that "
-        f"`ethtool -T {port.interface}` names"
-    )
-
-
-def card_distance_ns(device: Path, utc_offset_s: int) -> int:
-    """Bound the distance of the host's clock from that of a network card, which keeps TAI."""
-    try:
-        with device.open("rb", buffering=0) as file:
-            clock_id = ~file.fileno() << 3 | 3  # the id of a dynamic clock, by clock_getres(2)
-            readings = [
-                (time.time_ns(), time.clock_gettime_ns(clock_id), time.time_ns())
-                for _ in range(_CARD_READINGS)
-            ]
-    except OSError as error:
-        raise NoAnswer(
-            f"cannot read the clock {device}: {error.strerror}. The recorder's user needs read "
-            "access to the network card's clock"
-        ) from None
-    ahead_ns = utc_offset_s * SECOND
-    return min(
-        max(abs(card - ahead_ns - before), abs(card - ahead_ns - after))
-        for before, card, after in readings
-    )
+def _could_have_stamped(now_ns: int, ingress_ns: int) -> bool:
+    """Say whether the last Sync may have been stamped by a clock that now reads `now_ns`."""
+    return abs(now_ns - ingress_ns) < _SYNC_AGE_NS

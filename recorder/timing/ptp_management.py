@@ -17,18 +17,29 @@ _MANAGEMENT, _VERSION, _CONTROL, _NO_INTERVAL, _GET, _MANAGEMENT_TLV = 0xD, 2, 4
 _EVERY_PORT = b"\xff" * 10
 #: The common header; the target, boundary hops (none) and action; a TLV with only its id.
 _REQUEST = struct.Struct(">BBHB15x10xHBB10s2xBxHHH")
-_REPLY = struct.Struct(">48xH2xH")
+#: The port that replies; the TLV's type and id.
+_REPLY = struct.Struct(">20x10s18xH2xH")
 
-_CURRENT, _PARENT, _PROPERTIES = 0x2001, 0x2002, 0x2003
+_DESCRIPTION, _CURRENT, _PARENT, _PROPERTIES, _PORT = 0x0001, 0x2001, 0x2002, 0x2003, 0x2004
 _TIME_STATUS, _PORT_PROPERTIES = 0xC000, 0xC004  # linuxptp's own
-_ASKED = (_PORT_PROPERTIES, _CURRENT, _PARENT, _PROPERTIES, _TIME_STATUS)
+_ASKED = (_PORT, _DESCRIPTION, _PORT_PROPERTIES, _CURRENT, _PARENT, _PROPERTIES, _TIME_STATUS)
+#: delayMechanism: P2P, and P2P through the common mean link delay service.
+_PEER_TO_PEER = (2, 3)
+
+#: The data of each reply, by management id and then by the port that sent it.
+_Replies = dict[int, dict[bytes, bytes]]
 
 
 @dataclass(frozen=True)
 class Port:
+    """The read-only socket tells neither the kind of stamps (None) nor the interface ("")."""
+
     state: int
-    hardware_stamps: bool
+    hardware_stamps: bool | None
     interface: str
+    mac_address: bytes = b""
+    #: peerMeanPathDelay, if the port measures delay peer to peer.
+    peer_delay_ns: int | None = None
 
 
 @dataclass(frozen=True)
@@ -37,8 +48,9 @@ class DataSets:
 
     ports: tuple[Port, ...]
     offset_ns: int
+    #: meanPathDelay, which stays 0 with peer-to-peer delay.
     path_delay_ns: int
-    #: When the last Sync came, or 0.
+    #: When the last Sync came by the clock that stamped it, or 0.
     ingress_ns: int
     clock_class: int
     clock_accuracy: int
@@ -66,9 +78,9 @@ def read_data_sets(path: Path, domain: int) -> DataSets:
         raise NoAnswer(f"the answer from {path} cannot be read. Is it ptp4l's socket?") from None
 
 
-def _exchange(path: Path, domain: int) -> dict[int, list[bytes]]:
-    """Return the replies by management id. They come in order, from each port for the first."""
-    replies: dict[int, list[bytes]] = {}
+def _exchange(path: Path, domain: int) -> _Replies:
+    """Return the replies, leaving out refusals. They come in the order of the requests."""
+    replies: _Replies = {}
     with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as link:
         link.settimeout(_TIMEOUT_S)
         link.bind("")
@@ -86,23 +98,38 @@ def _exchange(path: Path, domain: int) -> dict[int, list[bytes]]:
             link.send(_REQUEST.pack(*header, _EVERY_PORT, _GET, _MANAGEMENT_TLV, 2, wanted))
         for _ in range(_MOST_REPLIES):
             reply = link.recv(1500)
-            kind, answered = _REPLY.unpack_from(reply)
+            port, kind, answered = _REPLY.unpack_from(reply)
             if kind == _MANAGEMENT_TLV:
-                replies.setdefault(answered, []).append(reply[_REPLY.size :])
+                replies.setdefault(answered, {})[port] = reply[_REPLY.size :]
             if _ASKED[-1] in replies:
                 break
     return replies
 
 
-def _decode(replies: dict[int, list[bytes]]) -> DataSets:
-    ports = tuple(
-        Port(data[10], data[11] != 0, data[13 : 13 + data[12]].decode(errors="replace"))
-        for data in replies[_PORT_PROPERTIES]
-    )
-    offset_ns, ingress_ns = struct.unpack_from(">qq", replies[_TIME_STATUS][0])
-    [scaled_delay] = struct.unpack_from(">10xq", replies[_CURRENT][0])
-    clock_class, accuracy = struct.unpack_from(">19xBB", replies[_PARENT][0])
-    utc_offset_s, flags = struct.unpack_from(">hB", replies[_PROPERTIES][0])
+def _decode(replies: _Replies) -> DataSets:
+    def fields(layout: str, wanted: int) -> tuple[int, ...]:
+        return struct.unpack_from(layout, replies[wanted].popitem()[1])
+
+    ports = tuple(_decode_port(replies, identity) for identity in replies[_PORT])
+    offset_ns, ingress_ns = fields(">qq", _TIME_STATUS)
+    [scaled_delay] = fields(">10xq", _CURRENT)
+    clock_class, accuracy = fields(">19xBB", _PARENT)
+    utc_offset_s, flags = fields(">hB", _PROPERTIES)
     return DataSets(
         ports, offset_ns, scaled_delay >> 16, ingress_ns, clock_class, accuracy, utc_offset_s, flags
     )
+
+
+def _decode_port(replies: _Replies, identity: bytes) -> Port:
+    state, scaled_delay, mechanism = struct.unpack_from(">10xBxq3xB", replies[_PORT][identity])
+    hardware_stamps, interface, mac_address = None, "", b""
+    if data := replies.get(_PORT_PROPERTIES, {}).get(identity):
+        hardware_stamps, interface = (
+            data[11] != 0,
+            data[13 : 13 + data[12]].decode(errors="replace"),
+        )
+    if data := replies.get(_DESCRIPTION, {}).get(identity):
+        at = 3 + data[2]  # after clockType and the name of the physical layer
+        mac_address = data[at + 2 : at + 2 + int.from_bytes(data[at : at + 2])]
+    peer_delay_ns = scaled_delay >> 16 if mechanism in _PEER_TO_PEER else None
+    return Port(state, hardware_stamps, interface, mac_address, peer_delay_ns)

@@ -50,7 +50,9 @@ def ntp_server(start, folder, port):
 
 def ptp4l(start, namespace, socket, interface, *options):
     """Start a ptp4l that runs free, with software stamps and eight messages a second."""
-    quick = [f"--log{kind}Interval=-3" for kind in ("Sync", "Announce", "MinDelayReq")]
+    quick = [
+        f"--log{kind}Interval=-3" for kind in ("Sync", "Announce", "MinDelayReq", "MinPdelayReq")
+    ]
     fixed = ["-S", "-2", "-m", "-q", "--free_running=1", "--announceReceiptTimeout=8", *quick]
     own = ["-i", interface, f"--uds_address={socket}", *options]
     # linuxptp 4 has a second socket, which would otherwise be made in the machine's own folder.

@@ -19,9 +19,12 @@ from tests.wire import SECOND, T0
 folder = daemons.folder
 
 
-def report(reference="C0000201", offset="-0.000020000", leap="Normal", age_s=0):
+def report(
+    reference="C0000201", offset="-0.000020000", leap="Normal", age_s=0, interval=64, sources=""
+):
     line = f"{reference},192.0.2.1,2,{T0}.000000000,{offset},0.1,0.2,-3.1,0.0,0.1,"
-    return parse_tracking(f"{line}0.000300000,0.000007000,64.0,{leap}\n", (T0 + age_s) * SECOND)
+    line += f"0.000300000,0.000007000,{interval}.0,{leap}\n"
+    return parse_tracking(line + sources, (T0 + age_s) * SECOND)
 
 
 def test_bound_is_offset_plus_dispersion_plus_half_the_delay():
@@ -51,6 +54,19 @@ def test_placeholders_are_no_bound(state):
 
 def test_source_is_overdue_after_four_intervals():
     assert [report(age_s=age).overdue_ns for age in (256, 1256)] == [0, 1000 * SECOND]
+
+
+@pytest.mark.parametrize(
+    ("state", "reach", "age_s", "overdue_s"),
+    [("*", "17", 300, 0), ("*", "360", 330, 200), ("?", "17", 330, 200), ("*", "377", 1030, 6)],
+)
+def test_after_a_burst_the_source_is_lost_only_when_its_polls_give_nothing(
+    state, reach, age_s, overdue_s
+):
+    sources = (
+        f"^,-,192.0.2.2,1,10,377,5,0.0,0.0,0.1\n^,{state},192.0.2.1,1,6,{reach},5,0.0,0.0,0.1\n"
+    )
+    assert report(age_s=age_s, interval=2, sources=sources).overdue_ns == overdue_s * SECOND
 
 
 @pytest.mark.parametrize("offset", ["", "x", "nan", "inf", "1,2"])
@@ -109,3 +125,13 @@ def test_real_chronyd_from_unsynchronised_to_following_to_stopped(start, folder,
     monkeypatch.undo()
     with pytest.raises(NotRunning, match="Start it"):
         monitor.ask(0)
+
+
+def test_real_chronyd_is_not_in_holdover_between_iburst_and_its_next_poll(start, folder):
+    needs.program("chronyc")
+    port = free_port(socket.SOCK_DGRAM)
+    daemons.ntp_server(start, folder, port)
+    daemons.chronyd(start, folder, "client", f"server 127.0.0.1 port {port} iburst minpoll 8")
+    monitor = ChronyMonitor(folder / "client")
+    wait_for(lambda: (reading := answer(monitor)) and reading.error_ns)
+    assert monitor.ask(time.time_ns() + 255 * SECOND).overdue_ns == 0

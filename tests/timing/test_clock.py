@@ -7,10 +7,12 @@ import time
 
 import pytest
 
+from recorder.alarms import Alarms
 from recorder.timing.clock import Policy, SystemClock
 from recorder.timing.kernel import Discipline, Kernel
 from recorder.timing.monitor import NoAnswer, NotRunning, Reading
 from recorder.timing.scale import Leap
+from tests.services import wait_for
 from tests.timing.host import (
     HOUR,
     JULY_2031,
@@ -34,7 +36,8 @@ from tests.wire import SECOND
 
 GONE = NotRunning("it is not running")
 LOCAL = Reading(None, "it follows only its local reference")
-MARKED = Discipline(TIME_OK, 0, 0)
+STA_PLL = 1
+MARKED = Discipline(TIME_OK, STA_PLL, 300, esterror=20)  # as ntpd leaves it
 
 
 def good(error_ns=50 * US, leap=0, **more):
@@ -57,10 +60,16 @@ def passage(host, seconds, every_ns=MS):
     [
         (UNSYNCHRONISED, None),
         (None, None),
-        (MARKED, MS),  # as linuxptp leaves it
-        (Discipline(TIME_OK, 0, 35_500), 35_500 * US),
-        (Discipline(TIME_OK, STA_NANO, 500, -200 * MS), 200_500 * US),  # timesyncd, still slewing
-        (Discipline(TIME_OK, 0, 500, 2000), 2500 * US),
+        (MARKED, MS),
+        (Discipline(TIME_OK, STA_PLL, 35_500, esterror=900), 35_500 * US),
+        (Discipline(TIME_OK, STA_PLL | STA_NANO, 500, -100 * MS, 9), 100_500 * US),  # slewing
+        (Discipline(TIME_OK, STA_PLL, 500, 2000, 9), 2500 * US),
+        (Discipline(TIME_OK, 0, 12_345, esterror=80), 12_345 * US),  # chronyd, outside a container
+        (Discipline(TIME_OK, STA_PLL | STA_NANO, 16_000, 3 * MS, 0), None),  # timesyncd
+        (Discipline(TIME_OK, STA_NANO, 0, 0, 0), None),  # timesyncd, after a step
+        (Discipline(TIME_OK, 0, 500, esterror=16_000_000), None),  # phc2sys or OpenNTPD
+        (Discipline(TIME_OK, 0, 4500, esterror=80), None),  # the same, where chronyd ran before
+        (Discipline(TIME_OK, STA_PLL, 16_000_000, esterror=16_000_000), None),  # BusyBox
     ],
 )
 def test_kernel_speaks_only_where_no_daemon_is_found(status, error_ns):
@@ -303,6 +312,31 @@ def test_daemon_that_hangs_holds_up_neither_the_start_nor_the_readers():
     state = asyncio.run(run())
     assert (state.error_ns, state.detail, returned.is_set()) == (None, "no answer yet", False)
     release.set()
+
+
+def test_bound_of_a_monitor_that_hangs_grows_with_an_alarm():
+    host = Host(ScriptedDaemon(good()), drift_ppm=10)
+    host.kernel.elapsed_ns += HOUR  # and no answer comes
+    state = host.clock.state()
+    assert (state.error_ns, state.holdover, state.traceable) == (50 * US + 36 * MS, True, False)
+    assert host.alarms.standing() == ["clock (chrony): holdover: there is no new measurement."]
+
+
+def test_monitor_that_dies_is_an_alarm_and_a_holdover_until_it_is_started_again(monkeypatch):
+    monkeypatch.setattr("recorder.timing.clock._ASK_EVERY_S", 0.01)
+    daemon, alarms = ScriptedDaemon(good()), Alarms()
+    clock = SystemClock(table(), Policy([daemon]), alarms, SimulatedKernel(status=MARKED))
+    asyncio.run(clock.open())
+    try:
+        wait_for(lambda: clock.state().traceable)
+        daemon.answer = "not a reading"
+        wait_for(lambda: any("chrony monitor failed" in each for each in alarms.standing()))
+        assert (clock.state().holdover, clock.state().traceable) == (True, False)
+        daemon.answer = good(70 * US)
+        wait_for(lambda: clock.state().error_ns == 70 * US)
+        assert not clock.state().holdover
+    finally:
+        asyncio.run(clock.close())
 
 
 def test_real_clocks_are_read_without_seeing_a_step(caplog):

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import pytest
 
-from recorder.timing import linuxptp, ptp_management
+from recorder.timing import card, ptp_management
 from recorder.timing.linuxptp import PtpMonitor
 from recorder.timing.monitor import NoAnswer, NotRunning
 from recorder.timing.ptp_management import DataSets, Port
@@ -18,13 +18,14 @@ from recorder.timing.scale import Leap, TimeScale
 from tests import needs
 from tests.services import wait_for
 from tests.timing import daemons
-from tests.timing.host import MS, US
+from tests.timing.host import HOUR, MS, US
 from tests.wire import SECOND, T0
 
 folder = daemons.folder
 
 MASTER, UNCALIBRATED, SLAVE = 6, 8, 9
 LEAP_61, LEAP_59, OFFSET_VALID, PTP_TIME, TRACEABLE = 1, 2, 4, 8, 16
+PORT_PROPERTIES_NP = 0xC004
 GPS = OFFSET_VALID | PTP_TIME | TRACEABLE
 LOCKED = DataSets(
     (Port(MASTER, False, "eth0"), Port(SLAVE, False, "eth1")), -300, 9000, 1, 6, 0x21, 37, GPS
@@ -116,19 +117,55 @@ def test_with_hardware_stamps_the_hosts_distance_from_the_card_counts(
 
     device = tmp_path / "ptp0"
     device.touch()
-    monkeypatch.setattr(linuxptp, "time", Clocks())
+    monkeypatch.setattr(card, "time", Clocks())
     sets = replace(LOCKED, ports=(Port(SLAVE, True, "eth1"),))
     reading = PtpMonitor(scale(), device=device).judge(sets, T0 * SECOND)
     assert reading.error_ns == 300 + 100 + abs(host_off_ns) + 100
 
 
-def test_card_whose_clock_cannot_be_found_or_read_gets_its_remedy(monkeypatch, tmp_path):
-    monkeypatch.setattr(linuxptp, "NETWORK_DEVICES", tmp_path)
+def test_card_whose_clock_cannot_be_found_or_read_gets_its_remedy(monkeypatch):
     with pytest.raises(NoAnswer, match=r"Set `clock\.ptp_device`"):
-        judged(ports=(Port(SLAVE, True, "eth1"),))
-    (tmp_path / "eth1/device/ptp/ptp-absent").mkdir(parents=True)
+        judged(ports=(Port(SLAVE, True, "lo"),))
+    monkeypatch.setattr(card, "clock_of", {"eth1": Path("/dev/ptp-absent")}.get)
     with pytest.raises(NoAnswer, match="cannot read the clock /dev/ptp-absent"):
         judged(ports=(Port(SLAVE, True, "eth1"),))
+
+
+@pytest.mark.parametrize(("peer_delay_ns", "error_ns"), [(2000, 2400), (0, None)])
+def test_peer_to_peer_port_has_its_own_path_delay(peer_delay_ns, error_ns):
+    ports = (
+        Port(MASTER, False, "eth0", b"", 50_000),
+        Port(SLAVE, False, "eth1", b"", peer_delay_ns),
+    )
+    assert judged(ports=ports, path_delay_ns=0).error_ns == error_ns
+
+
+@pytest.mark.parametrize(
+    ("card_lead_ns", "stamp_lead_s", "stated", "expected"),
+    [
+        (None, 0, None, 9400),  # no card, so software stamps
+        (-HOUR, 0, None, 9400),  # a card that is not used
+        (37 * SECOND + 4 * US, 37, None, 4400),  # with phc2sys
+        (100 * SECOND, 100, None, 63 * SECOND + 400),  # without it
+        (None, 37, None, "ptp_device"),
+        (0, 0, None, "ptp_stamps"),
+        (0, 0, False, 9400),
+        (0, 0, True, 37 * SECOND + 400),  # the host keeps TAI
+    ],
+)
+def test_kind_of_stamps_is_worked_out_where_the_socket_does_not_tell(
+    card_lead_ns, stamp_lead_s, stated, expected, monkeypatch
+):
+    monkeypatch.setattr(card, "lead_ns", lambda _: (card_lead_ns, card_lead_ns))
+    device = None if card_lead_ns is None else Path("ptp0")
+    monitor = PtpMonitor(scale(), device=device, hardware_stamps=stated)
+    ingress_ns = (T0 + stamp_lead_s - 1) * SECOND
+    sets = replace(LOCKED, ports=(Port(SLAVE, None, "", b"absent"),), ingress_ns=ingress_ns)
+    if isinstance(expected, str):
+        with pytest.raises(NoAnswer, match=expected):
+            monitor.judge(sets, T0 * SECOND)
+    else:
+        assert monitor.judge(sets, T0 * SECOND).error_ns == expected
 
 
 @pytest.mark.parametrize("reply", [b"", b"hello", bytes(48) + b"\0\1\0\2\xc0\0"])
@@ -141,13 +178,16 @@ def test_socket_of_something_else_is_no_answer(reply, folder):
             PtpMonitor(scale(), folder / "other").ask(0)
 
 
-def test_real_ptp4l_from_listening_to_following_to_stopped(start, namespace, folder, monkeypatch):
+@pytest.mark.parametrize(("delay", "read_only"), [("-E", False), ("-P", True)])
+def test_real_ptp4l_from_listening_to_following_to_stopped(
+    delay, read_only, start, namespace, folder, monkeypatch
+):
     def enter():
         with Path("/run/netns", namespace[-1]).open() as handle:
             assert ctypes.CDLL(None).setns(handle.fileno(), 0) == 0
 
     def ask(domain=7):
-        monitor = PtpMonitor(scale(expires_s=0), folder / "slave", domain)
+        monitor = PtpMonitor(scale(expires_s=0), path, domain)
         return inside.submit(monitor.ask, time.time_ns()).result()
 
     def pmc(name, request):
@@ -161,10 +201,16 @@ def test_real_ptp4l_from_listening_to_following_to_stopped(start, namespace, fol
         settings = f"{quality} currentUtcOffset {utc_offset_s} {flags} frequencyTraceable 1"
         pmc("master", f"SET GRANDMASTER_SETTINGS_NP {settings} timeSource 0x20")
 
+    options = [delay, "--domainNumber=7"]
     with ThreadPoolExecutor(1, initializer=enter) as inside:
-        slave = daemons.ptp4l(start, namespace, folder / "slave", "a1", "-s", "--domainNumber=7")
+        slave = daemons.ptp4l(start, namespace, folder / "slave", "a1", "-s", *options)
+        path = folder / ("slavero" if read_only and (folder / "slavero").exists() else "slave")
+        if read_only and path.name == "slave":
+            # linuxptp 3 has no read-only socket, so go without what that one refuses.
+            asked = [each for each in ptp_management._ASKED if each != PORT_PROPERTIES_NP]
+            monkeypatch.setattr(ptp_management, "_ASKED", asked)
         assert ask().detail == "ptp4l follows no master"
-        master = daemons.ptp4l(start, namespace, folder / "master", "a0", "--domainNumber=7")
+        master = daemons.ptp4l(start, namespace, folder / "master", "a0", *options)
         assert wait_for(lambda: "class 248" in (r := ask()).detail and r).error_ns is None
 
         # Both read the machine's one clock, so the slave's is off by whatever offset is claimed.
