@@ -1,7 +1,8 @@
 #!/usr/bin/env python3
 """Treats the real daemon badly for some minutes, and reports whether any record suffered.
 
-Needs mosquitto and its clients, and root for the small disk. All traffic stays on loopback.
+Needs mosquitto and its clients, and root for the small disk; the simulation needs neither.
+All traffic stays on loopback.
 """
 
 import argparse
@@ -205,11 +206,21 @@ def week(folder: Path, days: int) -> Report:
     )
 
 
+def simulation(_folder: Path, runs: int) -> Report:
+    """Run the seeded simulation of docs/testing.md, in one process for each processor."""
+    options = ["--runs", str(runs), "--processes", str(len(os.sched_getaffinity(0)))]
+    command = [sys.executable, "-m", "tests.simulation", "0", *options]
+    done = subprocess.run(command, cwd=Path(__file__).parents[1], stdout=subprocess.PIPE, text=True)
+    *reports, total = done.stdout.strip().split("\n\n")
+    return done.returncode == 0, "\n\n".join([total, *reports])
+
+
 TRIALS: dict[str, tuple[Callable[[Path, int], Report], int]] = {
     "kills": (kills, 200),
     "outage": (outage, 60),
     "disk": (small_disk, 10),
     "week": (week, 7),
+    "simulation": (simulation, 10_000),
 }
 
 
@@ -217,9 +228,10 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     for name, (_, size) in TRIALS.items():
         parser.add_argument(f"--{name}", type=int, default=size, help=f"default {size}; 0 skips it")
+    parser.add_argument("--only", choices=TRIALS, help="run one trial, and skip the others")
     sizes, passed = vars(parser.parse_args()), True
     for name, (trial, _) in TRIALS.items():
-        if sizes[name]:
+        if sizes[name] and sizes["only"] in (None, name):
             with tempfile.TemporaryDirectory() as folder:
                 good, text = trial(Path(folder), sizes[name])
             print(f"{'ok  ' if good else 'FAIL'} {text}", flush=True)

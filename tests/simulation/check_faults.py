@@ -33,6 +33,11 @@ def _written(outcome, source, unit):
         if stream.source == source:
             serials = stream.serials[stream.publishers == unit.number]
             found[serials[(serials >= 0) & (serials < len(found))]] = True
+            if outcome.kind(source) == "goose" and outcome.publisher_of(stream) is unit:
+                # States between two rows leave no number, but a trip among them must show.
+                for n in np.flatnonzero(np.diff(serials) > 1):
+                    between = slice(serials[n] + 1, serials[n + 1])
+                    found[between] |= unit.values[between] <= stream.values[n + 1]
     return found
 
 

@@ -16,11 +16,19 @@ def check_samples(outcome):
             numbers = np.unique(stream.publishers).tolist()
             yield "mixed", f"{where} is not the samples of one publisher; it names {numbers}"
             continue
+        if not len(stream.rows):
+            continue
         serials, steps = stream.serials, np.diff(stream.serials)
         sampled = outcome.kind(stream.source) != "goose"
+        # A pulse between two rows shows in the second, beside the newest state's number.
+        is_pulse = np.append(False, steps > 0) & (not sampled)
+        is_pulse[is_pulse] = [
+            stream.values[n] in unit.values[serials[n - 1] + 1 : serials[n]]
+            for n in np.flatnonzero(is_pulse)
+        ]
         wrong = {
             "never sent": unit.arrival_ns[serials] == NEVER,
-            "altered": unit.values[serials] != stream.values,
+            "altered": (unit.values[serials] != stream.values) & ~is_pulse,
             "out of order": np.append(False, steps < sampled),
             "after an invented gap": np.append(False, (steps == 1) & (np.diff(stream.rows) > 1)),
         }

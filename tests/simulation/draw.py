@@ -50,7 +50,8 @@ def _source(chance, name, kind):
         timing = pick(("global", "global", "dated", "local", "free"))
         ppm = pick((-40, 3, 40)) if timing == "free" else 0
         rate = pick((800, 800, 1000, 1600, 4000))
-        return Source(name, kind, rate, timing, pick((0.0005, 0.002)), ppm, pick((1, 1, 2)))
+        framing = pick((1, 1, 2)), pick((True, False))
+        return Source(name, kind, rate, timing, pick((0.0005, 0.002)), ppm, *framing)
     if kind == "pmu":
         timing = pick(("direct", "concentrator"))
         return Source(name, kind, pick((25, 50, 50)), timing, pick((0.02, 0.08, 0.4)))

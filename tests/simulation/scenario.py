@@ -36,9 +36,11 @@ class Source:
     delay_s: float = 0.0005
     ppm: float = 0
     samples_per_frame: int = 1
+    rate_is_given: bool = False
 
     def __str__(self):
         rate = f" at {self.rate} a second" * bool(self.rate)
+        rate += " (given as `rate`)" * self.rate_is_given
         drift = f", {self.ppm:+g} ppm" * bool(self.ppm)
         packed = f", {self.samples_per_frame} samples a frame" * (self.samples_per_frame > 1)
         timing = f"timing '{self.timing}'{drift}{packed}, {self.delay_s * 1000:g} ms on its way"

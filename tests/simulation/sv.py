@@ -14,7 +14,8 @@ _SYNCH = {"global": 2, "dated": 2, "local": 1, "free": 0}
 
 def settings(source):
     channels = [{"name": name, "unit": "A"} for name in ("IA", "serial", "publisher")]
-    return {"type": "sv", "interface": "eth1", "sv_id": source.name, "channels": channels}
+    rate = {"rate": source.rate} if source.rate_is_given else {}
+    return {"type": "sv", "interface": "eth1", "sv_id": source.name, "channels": channels} | rate
 
 
 def trigger(source):

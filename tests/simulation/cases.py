@@ -1,0 +1,34 @@
+"""Scenarios in which the recorder once failed, kept by name since seeds change with the mix."""
+
+from tests.simulation.scenario import Fault, Limits, Mishap, Scenario, Source
+
+SV = Source("sv1", "sv", 4000, "global")
+PMU = Source("pmu1", "pmu", 50, "direct", 0.02)
+CONCENTRATOR = Source("pmu1", "pmu", 50, "concentrator", 0.02)
+GOOSE = Source("goose1", "goose", 0, "stamp", 0.002)
+
+
+def case(source, faults_s, *mishaps, **limits):
+    """Each mishap is its kind, and then its time, length and size."""
+    return Scenario(
+        (source,),
+        tuple(Fault(source.name, at_s) for at_s in faults_s),
+        tuple(Mishap(kind, source.name, *figures) for kind, *figures in mishaps),
+        Limits(1, 2, **limits),
+        length_s=faults_s[-1] + 5,
+    )
+
+
+CASES = {
+    "a twin, and a short outage": case(SV, [3.2, 8], ("twin", 1, 20), ("outage", 3, 0.15)),
+    "a fault at the end of max": case(SV, [2, 3.9, 4.2, 5.98], max=5),
+    "a storm": case(Source("pmu1", "pmu", 25, "direct", 0.02), range(2, 1000, 20)),
+    "every third frame": case(SV, [4], ("thinning", 2, 8, 3)),
+    "stamps go back as a sag begins": case(PMU, [3], ("step", 3, 0, -1)),
+    "stamps go back just before a sag": case(PMU, [3.02], ("step", 3, 0, -1)),
+    "a stream starts in a fault": case(SV, [3], ("outage", 0, 3.02)),
+    "a step before a sag": case(PMU, [3], ("step", 2.8, 0, 37)),
+    "a step after a sag": case(PMU, [3], ("step", 3.5, 0, 37)),
+    "the counter jumps on locking": case(SV, [3], ("unlocked", 0, 3.5, -0.175)),
+    "only PMU_TQ tells": case(CONCENTRATOR, [3], ("unlocked", 1, 5, 0.0005)),
+}
