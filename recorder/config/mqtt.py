@@ -23,6 +23,7 @@ class MqttSettings(Section):
     url: Secret
     username: Text | None = None
     password: Secret | None = None
+    client_id: Annotated[Text, Field(max_length=128)] | None = None
     ca_file: ExistingFile | None = None
     cert_file: ExistingFile | None = None
     key_file: ExistingFile | None = None

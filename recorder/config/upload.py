@@ -9,7 +9,7 @@ from recorder.config.fields import ExistingFile, KeyProblem, OneOrMore, Secret, 
 
 _KEYS = {
     "file": (),
-    "sftp": ("username", "password", "key_file", "known_hosts"),
+    "sftp": ("username", "password", "key_file", "known_hosts", "rename"),
     "s3": ("endpoint", "region", "access_key", "secret_key", "ca_file"),
 }
 
@@ -21,6 +21,7 @@ class UploadSettings(Section):
     password: Secret | None = None
     key_file: ExistingFile | None = None
     known_hosts: ExistingFile | None = None
+    rename: bool = True
     endpoint: Text | None = None
     region: Text | None = None
     access_key: Secret | None = None

@@ -4,7 +4,7 @@ import asyncio
 import json
 import logging
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, Any, Protocol
 
 from recorder.alarms import Alarms
@@ -12,6 +12,7 @@ from recorder.config.model import Settings
 from recorder.engine.orders import Triggered
 from recorder.publish.commands import Command, parse_command
 from recorder.publish.upload import Backlog, Uploader
+from recorder.tasks import supervised_task
 
 if TYPE_CHECKING:
     from recorder.publish.mqtt import MqttPublisher
@@ -24,6 +25,7 @@ _LOOK_S = 0.5
 #: Counters change all the time, so on their account alone the status is sent only this often.
 _REFRESH_S = 10.0
 _UPLOAD_FAREWELL_S = 10.0
+_ALARM_S = 60.0
 
 
 class Index(Backlog, Protocol):
@@ -31,26 +33,26 @@ class Index(Backlog, Protocol):
 
     def unannounced(self, after: int) -> list[tuple[int, Message]]: ...
 
-    def mark_announced(self, through: int) -> None: ...
+    def set_announced(self, numbers: Iterable[int]) -> None: ...
 
 
 class Notifier:
-    """`obey` takes a command and the name of its topic, and raises ValueError to refuse it."""
+    """`apply_command` takes a topic's name and its command, and raises ValueError to refuse."""
 
     def __init__(
         self,
         alarms: Alarms,
         index: Callable[[], Index | None],
-        obey: Callable[[str, Command], object],
+        apply_command: Callable[[str, Command], object],
     ) -> None:
         #: Each is called with the topic and the message.
         self.listeners: list[Callable[[str, Message], None]] = []
-        self._alarms, self._index, self._obey = alarms, index, obey
+        self._alarms, self._index, self._apply_command = alarms, index, apply_command
         self._mqtt: MqttPublisher | None = None
         self._uploader: Uploader | None = None
         self._leaving: set[asyncio.Task[None]] = set()
         self._looked_s = self._sent_s = self._refused_s = -_REFRESH_S
-        self._gist: object = None
+        self._state: object = None
 
     def prepare(self, settings: Settings) -> Callable[[], None]:
         """Check that the settings can be used, and return what puts them into force."""
@@ -78,16 +80,19 @@ class Notifier:
                 uploader.open()
         if mqtt is self._mqtt:
             return
-        old, self._mqtt, self._gist = self._mqtt, mqtt, None
+        old, self._mqtt, self._state = self._mqtt, mqtt, None
+
+        earlier = set(self._leaving)
 
         async def hand_over() -> None:
+            await asyncio.gather(*earlier)
             if old:
                 old.publish("status", {"online": False})
                 await old.close()
             if mqtt:
                 mqtt.open()
 
-        self._leaving.add(task := asyncio.create_task(hand_over()))
+        self._leaving.add(task := supervised_task("the change of broker", hand_over, self._alarms))
         task.add_done_callback(self._leaving.discard)
 
     def trigger(self, event: Triggered, iso_time: str) -> None:
@@ -109,15 +114,15 @@ class Notifier:
         if not (self.listeners or self._mqtt) or now_s - self._looked_s < _LOOK_S:
             return
         self._looked_s, status = now_s, read()
-        gist = (
+        state = (
             [source["state"] for source in status["sources"].values()],
             status["clock"]["synchronised"],
             status["storage"]["records"],
             status["triggers"],
             status["alarms"],
         )
-        if gist != self._gist or now_s - self._sent_s >= _REFRESH_S:
-            self._gist, self._sent_s = gist, now_s
+        if state != self._state or now_s - self._sent_s >= _REFRESH_S:
+            self._state, self._sent_s = state, now_s
             self._tell("status", {"online": True} | status)
 
     def delivery(self) -> Message:
@@ -140,7 +145,7 @@ class Notifier:
         try:
             command = parse_command(payload, from_group=topic == "group")
             if self._mqtt and command.origin != self._mqtt.root.partition("/")[2]:
-                self._obey(topic, command)
+                self._apply_command(topic, command)
         except ValueError as error:
             if time.monotonic() - self._refused_s >= _LOOK_S:
                 self._refused_s = time.monotonic()
@@ -157,4 +162,8 @@ class Notifier:
         if self._mqtt:
             self._mqtt.publish(topic, message)
         for listener in self.listeners if message else ():
-            listener(topic, message)
+            try:
+                listener(topic, message)
+            except Exception as error:  # the caller is the loop that records
+                alarm = f"a `{topic}` message was not passed on ({type(error).__name__}: {error})"
+                self._alarms.set("listener", alarm, for_s=_ALARM_S)

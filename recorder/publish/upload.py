@@ -1,39 +1,67 @@
 """Copies finished files to a folder, an SFTP server or S3, from a thread of its own."""
 
 import logging
-import os
 import sqlite3
 import threading
-from collections.abc import Callable, Sequence
+import time
+from collections.abc import Callable
+from contextlib import closing
 from importlib.util import find_spec
-from pathlib import Path, PurePosixPath
+from pathlib import Path
 from typing import Any, Protocol
-from urllib.parse import unquote
 
 from recorder.alarms import Alarms
 from recorder.config.upload import UploadSettings
 from recorder.errors import UsageError
+from recorder.publish.retries import Refusals
+from recorder.publish.upload_folder import FolderTarget
+from recorder.tasks import supervised_thread
 
 log = logging.getLogger(__name__)
 
-_MODULES = {"file": "fsspec", "sftp": "sshfs", "s3": "s3fs"}
+Message = dict[str, Any]
+
+_MODULES = {"sftp": "asyncssh", "s3": "botocore"}
 _FIRST_RETRY_S, _LAST_RETRY_S = 1.0, 60.0
-_TIMEOUT_S = 20
+#: The backlog is read from its start this often, for files that were away and rows now repaired.
+_REREAD_S = 60.0
 
 
 class Backlog(Protocol):
     root: Path
 
-    def not_uploaded(self, kinds: Sequence[str]) -> list[dict[str, Any]]: ...
+    def to_upload(self, kind: str, after: int) -> list[tuple[int, Message]]: ...
 
     def mark_uploaded(self, file: str) -> None: ...
 
 
+class Target(Protocol):
+    """A place for copies. It connects when it must."""
+
+    def put(self, local: Path, name: str) -> None:
+        """Raise ConnectionError if no file could pass now, and anything else if this one cannot."""
+
+    def close(self) -> None:
+        """End the connection, if there is one."""
+
+
 def insist_on_extra(settings: UploadSettings) -> None:
-    if find_spec(_MODULES[settings.target.scheme]) is None:
+    if (module := _MODULES.get(settings.target.scheme)) and find_spec(module) is None:
         raise UsageError(
             'upload: this needs an extra. Run: pip install "comtrade-recorder[upload]"'
         )
+
+
+def _target(settings: UploadSettings) -> Target:
+    if settings.target.scheme == "sftp":
+        from recorder.publish.upload_sftp import SftpTarget
+
+        return SftpTarget(settings)
+    if settings.target.scheme == "s3":
+        from recorder.publish.upload_s3 import S3Target
+
+        return S3Target(settings)
+    return FolderTarget(settings)
 
 
 class Uploader:
@@ -45,10 +73,17 @@ class Uploader:
         self.uploaded = 0
         self._alarms, self._backlog = alarms, backlog
         self._wake, self._closing = threading.Event(), threading.Event()
-        self._remote: Any = None
-        self._thread = threading.Thread(target=self._work, name="upload", daemon=True)
-        for talker in ("asyncssh", "botocore", "aiobotocore", "s3fs"):
-            logging.getLogger(talker).setLevel(logging.ERROR)
+        # After a reload the old thread may still be at work, so each has alarms of its own.
+        self._key = f"upload.{id(self)}."
+        self._refusals: dict[str, Refusals] = {
+            kind: Refusals(alarms, self._key + kind, _LAST_RETRY_S)
+            for kind in sorted(settings.kinds, reverse=True)  # events first
+        }
+        self._read: Backlog | None = None
+        self._reread_s = 0.0
+        self._thread = supervised_thread("upload", self._work, alarms, self._closing)
+        for library in _MODULES.values():
+            logging.getLogger(library).setLevel(logging.ERROR)
 
     def open(self) -> None:
         self._thread.start()
@@ -62,115 +97,78 @@ class Uploader:
         self._wake.set()
         self._thread.join(timeout_s)
         self._backlog = lambda: None
-        self._alarms.clear("upload")
+        self._alarms.clear_all(self._key)
 
     def _work(self) -> None:
-        retry_s = _FIRST_RETRY_S
+        target, retry_s = _target(self.settings), _FIRST_RETRY_S
         while True:
             last_try = self._closing.is_set()
             self._wake.clear()
             try:
-                while self._send_some():
-                    retry_s = _FIRST_RETRY_S
-                    self._alarms.clear("upload")
-                pause = (self._wake, _LAST_RETRY_S)
+                # A server may drop an idle connection, so none is kept.
+                with closing(target):
+                    while self._send_some(target):
+                        retry_s = _FIRST_RETRY_S
+                self._alarms.clear(self._key)
+                due_s = min(_LAST_RETRY_S, *(each.due_in_s() for each in self._refusals.values()))
+                pause = (self._wake, due_s if self._read else _LAST_RETRY_S)
             except sqlite3.Error:  # the catalogue has an alarm of its own
                 pause = (self._closing, _FIRST_RETRY_S)
-            except Exception as error:  # each library has kinds of its own
-                self._remote = None
-                self._alarms.set(
-                    "upload",
-                    f"upload: {self.settings.url}: {self._without_secrets(error)}. "
-                    "It will be tried again.",
-                )
+            except ConnectionError as error:
+                self._alarms.set(self._key, self._alarm(error))
                 pause, retry_s = (self._closing, retry_s), min(2 * retry_s, _LAST_RETRY_S)
             if last_try:
+                self._alarms.clear_all(self._key)
                 return
             pause[0].wait(pause[1])
 
-    def _without_secrets(self, error: Exception) -> str:
+    def _alarm(self, error: Exception, file: str = "") -> str:
         text = str(error) or type(error).__name__
         for secret in filter(
             None, (self.settings.password, self.settings.access_key, self.settings.secret_key)
         ):
             text = text.replace(secret.get_secret_value(), "***")
-        return text.rstrip(".")
+        parts = ("upload", self.settings.url, file, text.rstrip("."))
+        return f"{': '.join(filter(None, parts))}. It will be tried again."
 
-    def _send_some(self) -> bool:
+    def _send_some(self, target: Target) -> bool:
+        """Offer the next few events, or else one archive file, and say whether there was any."""
         if (backlog := self._backlog()) is None:
+            self._read = None
             return False
-        waiting = backlog.not_uploaded(sorted(self.settings.kinds, reverse=True))  # events first
-        for message in waiting[: None if waiting and waiting[0]["kind"] == "event" else 1]:
-            local = backlog.root / message["file"]
-            if local.exists():
-                self._send(local, message["file"])
-                self.uploaded += 1
-                log.log(
-                    logging.INFO if message["kind"] == "event" else logging.DEBUG,
-                    "uploaded %s",
-                    message["file"],
-                )
-            backlog.mark_uploaded(message["file"])
-        return bool(waiting)
+        if backlog is not self._read or time.monotonic() > self._reread_s:
+            for refusals in self._refusals.values():
+                if backlog is not self._read or not refusals:
+                    refusals.begin_round()
+            self._read, self._reread_s = backlog, time.monotonic() + _REREAD_S
+        for kind, refusals in self._refusals.items():
+            if refusals.due_in_s() <= 0:
+                refusals.begin_round()
+            if waiting := backlog.to_upload(kind, refusals.after):
+                for number, message in waiting[: None if kind == "event" else 1]:
+                    self._send(target, backlog, kind, number, message)
+                return True
+            refusals.end_round()
+        return False
 
-    def _send(self, local: Path, name: str) -> None:
-        """Put one file in place. It appears under its name only when it is whole."""
-        target = self.settings.target
-        remote = self._remote = self._remote or self._connect()
-        if target.scheme == "s3":
-            remote.put_file(
-                str(local),
-                f"{target.hostname}/{PurePosixPath(unquote(target.path).strip('/'), name)}",
-            )
+    def _send(
+        self, target: Target, backlog: Backlog, kind: str, number: int, message: Message
+    ) -> None:
+        began_s, refusals, file = time.monotonic(), self._refusals[kind], message.get("file", "")
+        try:
+            local = backlog.root / file
+            if not local.exists():
+                # It is not marked: its disk may come back, and if it was deleted its row will go.
+                refusals.taken(number)
+                return
+            target.put(local, file)
+        except ConnectionError:
+            raise
+        except Exception as error:  # each library has kinds of its own
+            refusals.refused(number, self._alarm(error, str(file)), time.monotonic() - began_s)
             return
-        path = PurePosixPath(unquote(target.path).removeprefix("/~/") or ".", name)
-        draft = f"{path}.part"
-        remote.makedirs(str(path.parent), exist_ok=True)
-        remote.put_file(str(local), draft)
-        if target.scheme == "file":
-            with Path(draft).open("rb") as copy:
-                os.fsync(copy.fileno())
-        if remote.size(draft) != local.stat().st_size:
-            raise OSError(f"the copy of {name} has the wrong size")
-        if target.scheme == "file":
-            Path(draft).replace(path)
-        else:
-            remote.mv(draft, str(path))
-
-    def _connect(self) -> Any:
-        import fsspec
-
-        settings, target = self.settings, self.settings.target
-        options: dict[str, Any] = {}
-        if target.scheme == "sftp":
-            from sshfs import SSHFileSystem
-
-            # Left to itself, sshfs accepts any host's key.
-            known_hosts = settings.known_hosts or Path("~/.ssh/known_hosts").expanduser()
-            secret = settings.password and settings.password.get_secret_value()
-            return SSHFileSystem(
-                target.hostname,
-                port=target.port or 22,
-                username=settings.username or unquote(target.username or "") or (),
-                password=secret,
-                client_keys=[str(settings.key_file)] if settings.key_file else None,
-                passphrase=secret,
-                known_hosts=str(known_hosts),
-                config=None,
-                agent_path=None,
-                connect_timeout=_TIMEOUT_S,
-                keepalive_interval=_TIMEOUT_S,
-                skip_instance_cache=True,
-            )
-        if settings.access_key and settings.secret_key:
-            options = {
-                "key": settings.access_key.get_secret_value(),
-                "secret": settings.secret_key.get_secret_value(),
-                "endpoint_url": settings.endpoint,
-                "client_kwargs": {
-                    "region_name": settings.region or "us-east-1",
-                    "verify": str(settings.ca_file) if settings.ca_file else True,
-                },
-                "config_kwargs": {"retries": {"max_attempts": 0}},
-            }
-        return fsspec.filesystem(target.scheme, skip_instance_cache=True, **options)
+        self._alarms.clear(self._key)
+        backlog.mark_uploaded(file)
+        refusals.taken(number)
+        self.uploaded += 1
+        log.log(logging.INFO if kind == "event" else logging.DEBUG, "uploaded %s", file)

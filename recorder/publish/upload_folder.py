@@ -1,0 +1,55 @@
+"""Copies to a folder, which is often a mounted share."""
+
+import os
+import shutil
+from contextlib import suppress
+from pathlib import Path
+from urllib.parse import unquote
+
+from recorder.config.upload import UploadSettings
+
+
+class FolderTarget:
+    def __init__(self, settings: UploadSettings) -> None:
+        self._root = Path(unquote(settings.target.path))
+        self._mount: Path | None = None
+
+    def put(self, local: Path, name: str) -> None:
+        self._check_root()
+        path = self._root / name
+        draft = path.with_name(f"{path.name}.part")
+        path.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            shutil.copyfile(local, draft)
+            _sync(draft)
+            if draft.stat().st_size != local.stat().st_size:
+                raise OSError("the copy has the wrong size")
+            draft.replace(path)
+        except OSError:
+            with suppress(OSError):  # it would take the room that smaller files need
+                draft.unlink()
+            raise
+        with suppress(OSError):  # some network file systems cannot sync a folder
+            _sync(path.parent)
+
+    def close(self) -> None:
+        """There is no connection to end."""
+
+    def _check_root(self) -> None:
+        """Make the folder, but never on the bare mount point of a share that has gone."""
+        try:
+            if self._mount and not os.path.ismount(self._mount):
+                raise OSError(f"{self._mount} is no longer mounted")
+            self._root.mkdir(parents=True, exist_ok=True)
+            root = self._root.resolve()
+            self._mount = next(filter(os.path.ismount, (root, *root.parents)))
+        except OSError as error:
+            raise ConnectionError(str(error)) from None
+
+
+def _sync(path: Path) -> None:
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
