@@ -45,7 +45,7 @@ class Pmus:
             sampler.feed(source.poll())
         frames, unplaced = network.tap("").frames, self._streams.keys() - self._data.keys()
         if frames and (unplaced or not self._streams):
-            for flow, _, _, payload in self._ip.decode(frames):
+            for flow, _, _, payload, _ in self._ip.decode(frames):
                 if len(payload) >= 6 and starts_like_a_frame(payload):
                     ways = {Kind.DATA: self._data, Kind.COMMAND: self._commands}
                     for kind, flows in ways.items():

@@ -17,6 +17,7 @@ from recorder.sources.pmu import PmuSettings, PmuSource
 from recorder.sources.pmu.capture import CaptureLink
 from recorder.sources.pmu.link import Exchange
 from recorder.sources.sv import SvSettings, SvSource
+from recorder.timing import MILLISECOND
 from recorder.timing.clock import SystemClock
 from recorder.timing.zones import Calendar
 
@@ -24,6 +25,7 @@ from recorder.timing.zones import Calendar
 StreamKey = tuple[str, int]
 
 _MOST_KEPT = 128
+_CLOCK_STEP_NS = 5 * MILLISECOND
 
 
 @dataclass(frozen=True)
@@ -32,6 +34,15 @@ class Hints:
 
     frequency_hz: float | None
     sv_rate_hz: int | None
+
+
+def _continues(before: Block, block: Block) -> bool:
+    """Say whether two blocks belong in one file. A PMU's frames keep their stamps over a step."""
+    if before.stream is not block.stream:
+        return False
+    if block.stream.waveform or before.grid is None:
+        return True
+    return abs(block.time(0) - before.grid.time(block.index)) < _CLOCK_STEP_NS
 
 
 class CaptureStreams:
@@ -56,13 +67,13 @@ class CaptureStreams:
 
     def batches(self, progress: Callable[[float], None]) -> Iterator[list[tuple[StreamKey, Block]]]:
         """Yield the blocks of each batch."""
-        seen: dict[str, list[object]] = {}
+        newest: dict[str, tuple[Block, int]] = {}
 
         def keyed(block: Block) -> tuple[StreamKey, Block]:
-            streams = seen.setdefault(block.stream.source, [])
-            if not streams or streams[-1] is not block.stream:
-                streams.append(block.stream)
-            return (block.stream.source, len(streams)), block
+            before, count = newest.get(block.stream.source, (None, 0))
+            count += before is None or not _continues(before, block)
+            newest[block.stream.source] = block, count
+            return (block.stream.source, count), block
 
         try:
             while not self.network.exhausted:
@@ -97,7 +108,7 @@ class CaptureStreams:
             if run.kind == Kind.DATA and (run.idcode, sender) not in self.sources:
                 settings = PmuSettings.model_construct(type="pmu", idcode=run.idcode)
                 source = PmuSource(self._name(f"pmu{run.idcode}"), settings, self._around)
-                source.senders.chosen, source.senders.fixed = sender, True
+                source.senders.only = sender
                 source.mailbox += self._configurations.get(run.idcode, ())
                 source.mailbox += [each for each in latest if each[1].idcode == run.idcode]
                 self.sources[run.idcode, sender] = source

@@ -32,6 +32,7 @@ class Segment(NamedTuple):
     sequence: int
     flags: int
     payload: bytes
+    arrival_ns: int
 
 
 def source_of(flow: Flow) -> str:
@@ -62,15 +63,15 @@ class IpDecoder:
         usual = (frames.ethertype == IPV4) & (at(0, "u1") == 0x45) & (at(6, ">u2") & 0x3FFF == 0)
         usual &= (start <= end) & np.where(is_tcp, start >= frames.start + 40, protocol == UDP)
         flow = (protocol, at(12, ">u4"), at(16, ">u4"), at(20, ">u4"))
-        rest = (usual, at(24, ">u4") * is_tcp, at(33, "u1") * is_tcp, start, end)
+        rest = (usual, at(24, ">u4") * is_tcp, at(33, "u1") * is_tcp, start, end, frames.arrival_ns)
         flows = zip(*(column.tolist() for column in flow), strict=True)
         rows = zip(flows, *(column.tolist() for column in rest), strict=True)
         data = frames.buffer.data
         found = [
-            Segment(key, sequence, flags, bytes(data[first:last]))
+            Segment(key, sequence, flags, bytes(data[first:last]), arrival_ns)
             if is_usual
             else self._decode_one(frames, n)
-            for n, (key, is_usual, sequence, flags, first, last) in enumerate(rows)
+            for n, (key, is_usual, sequence, flags, first, last, arrival_ns) in enumerate(rows)
         ]
         return [segment for segment in found if segment]
 
@@ -94,7 +95,7 @@ class IpDecoder:
             payload = self._join(
                 (protocol, name, *ends), (fragment & 0x1FFF) * 8, piece, arrival_ns
             )
-        return _transport(protocol, ends[0], ends[1], payload)
+        return _transport(protocol, ends[0], ends[1], payload, arrival_ns)
 
     def _ipv6(self, packet: bytes, arrival_ns: int) -> Segment | None:
         length, protocol = struct.unpack_from(">4xHB", packet)
@@ -106,7 +107,7 @@ class IpDecoder:
             protocol, fragment, name = struct.unpack_from(">BxHI", payload)
             piece = (payload[8:], bool(fragment & 1))
             payload = self._join((protocol, name, *ends), fragment & ~7, piece, arrival_ns)
-        return _transport(protocol, ends[0], ends[1], payload)
+        return _transport(protocol, ends[0], ends[1], payload, arrival_ns)
 
     def _join(self, key: object, offset: int, piece: tuple[bytes, bool], arrival_ns: int) -> bytes:
         """Return the datagram that this piece completes, or nothing."""
@@ -128,10 +129,14 @@ class IpDecoder:
         return b""
 
 
-def _transport(protocol: int, source: int, destination: int, data: bytes) -> Segment | None:
+def _transport(
+    protocol: int, source: int, destination: int, data: bytes, arrival_ns: int
+) -> Segment | None:
     flow = (protocol, source, destination, int.from_bytes(data[:4]))
     if protocol == UDP and len(data) >= 8:
-        return Segment(flow, 0, 0, data[8:])
+        return Segment(flow, 0, 0, data[8:], arrival_ns)
     if protocol == TCP and len(data) >= 20 and 20 <= data[12] >> 4 << 2 <= len(data):
-        return Segment(flow, int.from_bytes(data[4:8]), data[13], data[data[12] >> 4 << 2 :])
+        return Segment(
+            flow, int.from_bytes(data[4:8]), data[13], data[data[12] >> 4 << 2 :], arrival_ns
+        )
     return None

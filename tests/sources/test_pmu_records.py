@@ -130,6 +130,8 @@ def test_cfg3_factors_apply_to_counts_and_rectangular_parts_can_be_left_out(tmp_
     [
         *((0, 0, "0"), (5, 0, "5"), (0xF, 0, "F"), (0xD, 0, "F"), (0, 0x0080, "0")),
         *((0, 0x2000, "F"), (0, 0x2100, "6"), (9, 0x2100, "9"), (0, 0x1000, "F")),
+        *((0, 0x00C0, "5"), (0, 0x0140, "7"), (0, 0x01C0, "F"), (8, 0x0140, "8"), (2, 0x0080, "4")),
+        *((0, 0x0010, "F"), (0, 0x0130, "6"), (6, 0x0020, "F"), (0, 0x1040, "F"), (0, 0x2040, "3")),
     ],
 )
 def test_tmq_code_is_the_worst_that_the_frames_state(tmp_path, flags, stat, code):

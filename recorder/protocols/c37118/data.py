@@ -12,6 +12,7 @@ from recorder.protocols.packed import Bytes
 
 #: Bits of STAT.
 INVALID, SYNC_LOST, SORTED_BY_ARRIVAL, CONFIGURATION_CHANGE = 0x8000, 0x2000, 0x1000, 0x0400
+UNLOCKED_TIME = 0x0030
 
 _ABSENT = -0x8000
 _CHANGE_BIT = bytes(bool(high << 8 & CONFIGURATION_CHANGE) for high in range(256))

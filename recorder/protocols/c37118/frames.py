@@ -52,6 +52,10 @@ class Run:
     data: bytes
     #: How many bytes before the first were no part of a good frame.
     skipped: int = 0
+    #: A time on the host's timer by which the last had arrived. None until it is known.
+    arrival_ns: int | None = None
+    #: The UDP port that they came from; 0 for TCP.
+    port: int = 0
 
     def __len__(self) -> int:
         return len(self.data) // self.size

@@ -7,19 +7,21 @@ from itertools import pairwise
 import numpy as np
 from numpy.typing import NDArray
 
-from recorder.protocols.c37118.data import SORTED_BY_ARRIVAL, SYNC_LOST
+from recorder.protocols.c37118.data import SORTED_BY_ARRIVAL, SYNC_LOST, UNLOCKED_TIME
 from recorder.protocols.packed import Bytes, Ints
 from recorder.timing import SECOND
-from recorder.timing.quality import CLOCK_FAULT, TimeQuality
+from recorder.timing.quality import CLOCK_FAULT, LOCKED, TimeQuality
 from recorder.timing.scale import Leap, TimeScale
 
 _DAY_S = 86400
 _PENDING, _OCCURRED, _DELETED = 0x10, 0x20, 0x40
 #: A leap second is flagged as pending for at most this long before it.
 _WARNING_S = 60
-#: The code that covers each time error that STAT can state: none, 100 ns to 10 ms, and worse.
-_STATED_CODES = np.array([CLOCK_FAULT, 3, 4, 5, 6, 7, 8, CLOCK_FAULT], np.uint8)
-_OUT_OF_SYNC = 0x10
+#: The code that covers each PMU_TQ (STAT bits 8 to 6): not stated, 100 ns to 10 ms, and worse.
+_PMU_TQ_CODES = np.array([LOCKED, 3, 4, 5, 6, 7, 8, CLOCK_FAULT], np.uint8)
+#: A locked clock is taken to be within a microsecond, so a bound up to this code adds nothing.
+_AS_GOOD_AS_LOCKED = 4
+_OUT_OF_SYNC, _FROM_PMU_TQ = 0x10, 0x20
 _NOT_PENDING = bytes(flags for flags in range(256) if not flags & _PENDING)
 
 #: By the number that `quality_keys` gives. A failed clock can tell nothing of leap seconds.
@@ -28,18 +30,30 @@ QUALITIES = {
     for flag, basis in (
         (0, "the PMU's own time-quality code"),
         (_OUT_OF_SYNC, "the PMU says in STAT that it is not synchronised"),
+        (_FROM_PMU_TQ, "the time error that the PMU states in STAT"),
     )
     for code in range(16)
 }
 
 
 def quality_keys(time_quality: Bytes, stat: NDArray[np.uint16]) -> Bytes:
-    """Return each frame's key to `QUALITIES`."""
-    codes, doubtful = time_quality & 0x0F, stat & (SYNC_LOST | SORTED_BY_ARRIVAL)
+    """Return each frame's key to `QUALITIES`: the worst that it or any of its stations states.
+
+    Behind a concentrator the time-quality byte is the concentrator's, and only STAT is the PMU's.
+    """
+    codes = time_quality & 0x0F
     codes[codes > 0xB] = CLOCK_FAULT  # C to E are undefined
-    stated = np.where(stat & SORTED_BY_ARRIVAL, CLOCK_FAULT, _STATED_CODES[stat >> 6 & 7])
-    worst = np.where(doubtful, stated, 0).max(axis=1)
-    return np.where(worst, np.maximum(codes, worst) | _OUT_OF_SYNC, codes).astype(np.uint8)
+    stated = _PMU_TQ_CODES[stat >> 6 & 7]
+    out_of_sync = stat & (SYNC_LOST | SORTED_BY_ARRIVAL | UNLOCKED_TIME) != 0
+    # A lone PMU of 2005 in holdover has only the byte in which to state its bound.
+    in_holdover = (stat & SYNC_LOST == 0) & (codes != LOCKED)[:, None] & (stat.shape[1] == 1)
+    unbounded = out_of_sync & (stated == LOCKED) & ~in_holdover
+    stated[unbounded | (stat & SORTED_BY_ARRIVAL != 0)] = CLOCK_FAULT
+    stated[~out_of_sync & (stated <= _AS_GOOD_AS_LOCKED) & (codes == LOCKED)[:, None]] = LOCKED
+    worst = stated.max(axis=1)
+    basis = np.where(out_of_sync.any(axis=1), _OUT_OF_SYNC, _FROM_PMU_TQ * (worst > codes))
+    keys: Bytes = (np.maximum(codes, worst) | basis).astype(np.uint8)
+    return keys
 
 
 def quality_runs(time_quality: Bytes, stat: NDArray[np.uint16]) -> list[tuple[int, int, int]]:
@@ -76,9 +90,15 @@ class StampReader:
         pending = stamps[4::8].strip(_NOT_PENDING)
         if pending or self._scale.from_unix(after_ns) - after_ns != offset_ns:
             return None
+        return self._unix_times(stamps) + offset_ns
+
+    def intervals(self, frames: Bytes) -> Ints:
+        """Return how far each stamp is from the one before, with no regard to leap seconds."""
+        return np.diff(self._unix_times(frames[:, 6:14].tobytes()))
+
+    def _unix_times(self, stamps: bytes) -> Ints:
         words = np.frombuffer(stamps, ">u4").astype(np.int64)
-        fractions_ns = (words[1::2] & 0xFFFFFF) * SECOND // self._time_base
-        times_ns: Ints = words[::2] * SECOND + fractions_ns + offset_ns
+        times_ns: Ints = words[::2] * SECOND + (words[1::2] & 0xFFFFFF) * SECOND // self._time_base
         return times_ns
 
     def time(self, frame: bytes, expected_ns: int | None) -> int:

@@ -1,19 +1,32 @@
-"""Gives each data frame of a stream its place in time.
+"""Gives each data frame of a stream its slot: its number on an even grid of times.
 
-A frame that continues the stream takes the next place at once. Any other is held until later frames
-show what it was: early, late, the first after a gap, the first after the clock was set, or simply
-misdated. So one wrong stamp never decides anything. The outcome depends on the order of the frames
-alone, not on how they were batched.
+A frame whose stamp continues the stream takes the next slot at once. Any other is held until later
+frames show what it was, so one wrong stamp never decides anything. `Latency` says, from arrival
+times, whether a jump of the stamps is a step of the PMU's clock.
+
+| Held frames are                  | and then                       | Outcome                    |
+|----------------------------------|--------------------------------|----------------------------|
+| ahead                            | the frames before them come    | placed in order            |
+| ahead, and arrive when due       | 0.2 s of them have come        | the slots between are lost |
+| ahead, and arrive too soon       | four in a row have come        | a step forward             |
+| behind, at the stream's pace     | four in a row, or they catch up | a step back               |
+| behind, and copies or in a burst | the stream continues           | `duplicates` or `late`     |
+| anywhere else                    | the stream continues           | `misdated`                 |
+
+After a step the slots count on, from a new anchor. A stamp less than a period from its slot takes
+that slot with the distance as its error, and moves the anchor if the distance holds for a second.
 """
 
 import math
 from collections import Counter, deque
 from dataclasses import dataclass, field
+from enum import Enum, auto
 from fractions import Fraction
 from functools import lru_cache
 
 import numpy as np
 
+from recorder.protocols.c37118.latency import Lag, Latency
 from recorder.protocols.c37118.stamps import StampReader
 from recorder.protocols.packed import Bytes, Ints
 from recorder.timing import SECOND
@@ -24,11 +37,12 @@ NEARBY_NS = 60 * SECOND
 _REMEMBERED_S = 30
 _MOST_CONFIRMING = 240
 _LONGEST_STRIDE = 1024
+_FRAMES_TO_SHOW_STEP = 4
 
 
 @dataclass(frozen=True)
 class Anchor:
-    """Place number `index` is at `time_ns`, and the others follow at the stream's rate."""
+    """Slot number `index` is at `time_ns`, and the others follow at the stream's rate."""
 
     time_ns: int
     index: int
@@ -36,21 +50,31 @@ class Anchor:
 
 @dataclass
 class Placed:
-    """Frames in consecutive places, none further from its own stamp than `error_ns`."""
+    """Frames in consecutive slots, none further from its own stamp than `error_ns`."""
 
     index: int
     anchor: Anchor
     error_ns: int
     frames: Bytes
-    #: True if the stream's time went back here, so that these frames cannot follow earlier ones.
-    restarts: bool = False
     notes: tuple[str, ...] = ()
+
+
+class _Slot(Enum):
+    """What has become of the slot that a frame's stamp points to."""
+
+    EMPTY = auto()
+    HAS_COPY = auto()
+    #: It has another frame, or is too long ago to be known.
+    HAS_OTHER = auto()
 
 
 @dataclass(eq=False)
 class _Held:
     time_ns: int
     frame: bytes
+    #: The arrival of its batch less its stamp.
+    lag_ns: int = 0
+    slot: _Slot = _Slot.EMPTY
     #: How many frames have continued the stream since this one came.
     age: int = 0
 
@@ -62,7 +86,7 @@ class _Piece:
 
 
 class Timeline:
-    """Adds to `counts`: `lost` places, and frames that it drops, by the reason."""
+    """Adds to `counts`: `lost` slots, `clock_steps`, and frames that it drops, by the reason."""
 
     def __init__(self, rate_hz: Fraction, stamps: StampReader, counts: Counter[str]) -> None:
         self._stamps, self._counts = stamps, counts
@@ -70,63 +94,79 @@ class Timeline:
         self._period_ns = self._step_ns // self._per
         self._tolerance_ns = min(stamps.resolution_ns + 1000, self._period_ns // 4)
         self._nearby_ns = max(NEARBY_NS, 4 * self._period_ns)
-        # How many frames confirm a small jump in time (a fifth of a second's), and a large one.
-        self._few = min(max(math.ceil(rate_hz / 5), 2), _MOST_CONFIRMING // 5)
-        self._many = min(max(math.ceil(rate_hz), 2), _MOST_CONFIRMING)
+        self._second_frames = min(max(math.ceil(rate_hz), 2), _MOST_CONFIRMING)
+        self._gap_frames = min(max(math.ceil(rate_hz / 5), 2), _MOST_CONFIRMING // 5)
+        self._step_frames = min(self._gap_frames, _FRAMES_TO_SHOW_STEP)
         self._remembered = math.ceil(rate_hz * _REMEMBERED_S)
         self._anchor: Anchor | None = None
         self._next = self._last_ns = 0
         self._held: list[_Held] = []
-        self._recent: deque[tuple[int, bytes]] = deque()  # first places, and the frames' checksums
+        self._recent: deque[tuple[int, bytes]] = deque()  # first slots, and the frames' checksums
         self._error_ns = self._off_ns = self._steady = 0
         self._pieces: list[_Piece] = []
         self._notes: list[str] = []
-        self._restarts = False
+        self._latency = Latency(self._period_ns, 0)
+        self._arrival_ns = 0
+        self._unread = _NO_FRAMES  # of this batch, from the frame in hand on
+        self._burst_ns: int | None = None  # the arrival of the last batch that had old frames
 
     @property
     def holding(self) -> bool:
         return bool(self._held)
 
-    def feed(self, frames: Bytes) -> list[Placed]:
-        """Take frames that are in order all at once, and go one by one only past a disturbance."""
-        runs = []
+    def feed(self, frames: Bytes, arrival_ns: int) -> list[Placed]:
+        """Take a batch that had all come by a time. Frames that are in order are placed at once."""
+        runs, self._arrival_ns, first = [], arrival_ns, self._next
         while len(frames):
             if self._anchor and (count := self._count_next(frames[:_LONGEST_STRIDE])):
                 notes = self._take_notes()
-                runs.append(Placed(self._next, self._anchor, 0, frames[:count], notes=notes))
+                runs.append(Placed(self._next, self._anchor, 0, frames[:count], notes))
                 self._remember(frames[:count, -2:].tobytes())
-                self._steady, self._off_ns = self._many, 0
+                self._steady, self._off_ns = self._second_frames, 0
                 self._last_ns = self._time(self._next - 1)
             else:
-                count = self._many if self._error_ns else self._few
-                runs += self.feed_plainly(frames[:count])
+                count = self._second_frames if self._error_ns else self._gap_frames
+                runs += self._take_each(frames, count)
             frames = frames[count:]
+        self._end_batch(first)
         return runs
 
-    def feed_plainly(self, frames: Bytes) -> list[Placed]:
+    def feed_plainly(self, frames: Bytes, arrival_ns: int) -> list[Placed]:
         """Do the same as `feed`, frame by frame."""
-        for row in frames:
-            frame = row.tobytes()
-            self._take(_Held(self._stamps.time(frame, self._expected_ns()), frame))
-        return self._finished()
+        self._arrival_ns, first = arrival_ns, self._next
+        runs = self._take_each(frames, len(frames))
+        self._end_batch(first)
+        return runs
 
     def flush(self, reach_ns: int, final: bool) -> list[Placed]:
-        """Stop waiting for the held frames that are at most `reach_ns` after the last one placed.
+        """Stop waiting for the held frames that follow a gap of at most `reach_ns`.
 
         If this is `final`, others are believed where two agree, and the rest are dropped.
         """
-        while due := [each for each in self._held if self._is_ahead(each, reach_ns)]:
-            self._jump_to(min(due, key=_time_of))
+        while due := [each for each in self._held if self._follows_gap(each, reach_ns)]:
+            self._skip_to(min(due, key=_time_of))
             reach_ns = max(reach_ns, self._nearby_ns) if final else reach_ns
         while final and self._held:
-            company = max((self._company(each) for each in self._held), key=len)
-            first = min(company, key=_time_of)
-            if self._anchor and (len(company) < 2 or self._is_late(first)):
+            group = max((self._neighbours(each) for each in self._held), key=len)
+            first = min(group, key=_time_of)
+            if self._anchor and (len(group) < 2 or self._is_late(first)):
                 break
-            self._jump_to(first)
+            self._jump_to(first, group)
         if final:
             self._drop(list(self._held))
         return self._finished()
+
+    def _take_each(self, frames: Bytes, count: int) -> list[Placed]:
+        for row in range(min(count, len(frames))):
+            frame, self._unread = frames[row].tobytes(), frames[row:]
+            time_ns = self._stamps.time(frame, self._expected_ns())
+            self._take(_Held(time_ns, frame, self._arrival_ns - time_ns))
+        self._unread = _NO_FRAMES
+        return self._finished()
+
+    def _end_batch(self, first: int) -> None:
+        if self._next > first:
+            self._latency.observe(self._arrival_ns, self._last_ns)
 
     def _expected_ns(self) -> int | None:
         """Return when the next frame is due, going by one that is in doubt if it has just come."""
@@ -145,7 +185,7 @@ class Timeline:
         return self._anchor.index + (twice + self._step_ns) // (2 * self._step_ns)
 
     def _count_next(self, frames: Bytes) -> int:
-        """Count the frames that fill the next places exactly, with nothing else to be decided."""
+        """Count the frames that fill the next slots exactly, with nothing else to be decided."""
         if self._held or self._error_ns:
             return 0
         times_ns = self._stamps.ordinary_times(frames)
@@ -171,23 +211,61 @@ class Timeline:
             and 4 * (held.time_ns - self._time(self._next)) < 3 * self._period_ns
         )
 
+    def _jump_ns(self, held: _Held) -> int:
+        return held.time_ns - self._time(self._next)
+
+    def _follows_gap(self, held: _Held, reach_ns: int) -> bool:
+        return self._is_ahead(held, reach_ns) and not self._latency.shows_step(
+            self._jump_ns(held), Lag(held.lag_ns, held.lag_ns)
+        )
+
     def _take(self, new: _Held) -> None:
+        if self._held and self._continues(new):
+            self._follow_short_step_back(new)
         if self._continues(new):
             for each in self._held:
                 each.age += 1
             self._place(new, self._next)
             self._place_following()
-            self._drop([each for each in self._held if each.age > self._few])
-        elif self._was_placed(new) or any(each.frame == new.frame for each in self._held):
+            self._drop(
+                [e for e in self._held if e.age > self._gap_frames or e.slot is _Slot.HAS_COPY]
+            )
+        elif any(each.frame == new.frame for each in self._held):
             self._counts["duplicates"] += 1
-        elif any(each.time_ns == new.time_ns for each in self._held):
-            self._counts["misdated"] += 1
         else:
-            self._held.append(new)
-            self._judge(new)
-            self._drop(self._held[: -2 * self._many])
+            new.slot = self._slot_of(new)
+            self._hold(new)
 
-    def _company(self, held: _Held) -> list[_Held]:
+    def _hold(self, new: _Held) -> None:
+        if same := [each for each in self._held if each.time_ns == new.time_ns]:
+            # Of two frames with one stamp, the one that its neighbours bear out is kept.
+            if not self._is_next(self._held[-1], new):
+                self._counts["duplicates" if new.slot is _Slot.HAS_COPY else "misdated"] += 1
+                return
+            self._drop(same)
+        self._held.append(new)
+        run = self._newest_run()
+        if self._latency.in_real_time and len(run) >= self._step_frames and self._is_step(run):
+            self._step_to(run[0], run)
+        else:
+            group = [each for each in self._neighbours(new) if each.age == 0]
+            if len(group) >= self._gap_frames:
+                self._jump_to(min(group, key=_time_of), group)
+        self._drop(self._held[: -2 * self._second_frames])
+
+    def _is_next(self, earlier: _Held, later: _Held) -> bool:
+        return 4 * abs(later.time_ns - earlier.time_ns - self._period_ns) < self._period_ns
+
+    def _newest_run(self) -> list[_Held]:
+        """Return the held frames that came last, with stamps one period apart."""
+        start = len(self._held) - 1
+        while start and self._held[start - 1].age == 0:
+            if not self._is_next(self._held[start - 1], self._held[start]):
+                break
+            start -= 1
+        return self._held[start:]
+
+    def _neighbours(self, held: _Held) -> list[_Held]:
         """Return the held frames near this one, and on the same side of the stream's end."""
         return [
             each
@@ -196,39 +274,104 @@ class Timeline:
             and (each.time_ns > self._last_ns) == (held.time_ns > self._last_ns)
         ]
 
-    def _judge(self, new: _Held) -> None:
-        """Follow the held frames, if enough of them have come in a row to be believed."""
-        company = [each for each in self._company(new) if each.age == 0]
-        first = min(company, key=_time_of)
-        near = self._anchor is None or abs(first.time_ns - self._last_ns) <= self._nearby_ns
-        if len(company) < (self._few if near else self._many):
-            return
-        if self._anchor and first.time_ns > self._last_ns:
-            # Those that came before an outage, and were still in doubt, lead up to these.
-            while self._is_ahead(earliest := self._earliest_ahead(), self._nearby_ns):
-                if earliest.time_ns >= first.time_ns:
-                    break
-                self._jump_to(earliest)
-        if first in self._held:
-            self._jump_to(first)
+    def _follow_short_step_back(self, new: _Held) -> None:
+        """A step of a few frames shows only as the stamps catch up with the stream."""
+        last = self._held[-1]
+        if self._latency.in_real_time and last.age == 0 and self._is_next(last, new):
+            run = self._newest_run()
+            if self._is_step([*run, new]):
+                self._step_to(run[0], [*run, new])
+
+    def _is_step(self, group: list[_Held]) -> bool:
+        """Say whether held frames, the newest last, come from a clock that has been set."""
+        jump_ns = self._jump_ns(min(group, key=_time_of))
+        if jump_ns > 0:
+            return self._latency.shows_step(jump_ns, self._lag(group))
+        # A second path that lags brings copies, and among them frames that the first has lost.
+        slots = {each.slot for each in group}
+        only_repeats = _Slot.HAS_COPY in slots and _Slot.HAS_OTHER not in slots
+        if only_repeats or self._burst_ns == self._arrival_ns:
+            return False
+        if not self._latency.shows_step(jump_ns, self._lag(group)):
+            self._burst_ns = self._arrival_ns
+        return self._burst_ns != self._arrival_ns
+
+    def _lag(self, group: list[_Held]) -> Lag:
+        """Return the shortest lag of held frames, less the time that their batch took to gather.
+
+        Each later frame of the batch took a period, unless it is a repeat. Those beyond a further
+        jump may be.
+        """
+        newest, surely, likely = group[-1], 0, 0
+        if len(self._unread) > 1 and newest.frame == self._unread[0].tobytes():
+            periods = np.rint(self._stamps.intervals(self._unread) / self._period_ns)
+            before_jump = np.logical_and.accumulate(np.abs(periods) <= self._gap_frames)
+            surely = int(np.count_nonzero((periods == 1) & before_jump))
+            likely = int(np.count_nonzero(periods))
+        own_ns = min(each.lag_ns for each in group)
+        return Lag(*(min(own_ns, newest.lag_ns - n * self._period_ns) for n in (surely, likely)))
 
     def _earliest_ahead(self) -> _Held:
         ahead = (each for each in self._held if each.time_ns > self._last_ns)
         return min(ahead, key=_time_of, default=_Held(self._last_ns, b""))
 
-    def _jump_to(self, first: _Held) -> None:
+    def _jump_to(self, first: _Held, group: list[_Held]) -> None:
+        """Continue the stream from the earliest of a group of held frames, unless they are old."""
+        if self._anchor is None:
+            self._latency = Latency(self._period_ns, first.lag_ns)
+            self._set_anchor(first.time_ns, self._next)
+            self._place_held(first, self._next)
+            return
+        # A stray stamp further on must not make a gap before it look like a step.
+        reach_ns = first.time_ns + (len(group) + self._gap_frames) * self._period_ns
+        close = [each for each in group if each.time_ns <= reach_ns]
+        if self._is_step(close):
+            self._step_to(first, close)
+        elif first.time_ns > self._last_ns:
+            self._place_leading_up(first)
+            if first in self._held:
+                self._skip_to(first)
+
+    def _place_leading_up(self, first: _Held) -> None:
+        """Place the frames that followed an earlier gap, and were still held when `first` came."""
+        before_ns = first.time_ns if first.time_ns > self._last_ns else math.inf
+        while first in self._held:
+            earlier = self._held[: self._held.index(first)]
+            due = [
+                e
+                for e in earlier
+                if e.time_ns < before_ns and self._follows_gap(e, self._nearby_ns)
+            ]
+            if not due:
+                break
+            self._skip_to(min(due, key=_time_of))
+
+    def _skip_to(self, first: _Held) -> None:
+        index = max(self._nearest(first.time_ns), self._next)
+        self._counts["lost"] += index - self._next
+        self._place_held(first, index)
+
+    def _step_to(self, first: _Held, group: list[_Held]) -> None:
+        self._place_leading_up(first)
+        if first not in self._held:
+            return
+        self._drop([e for e in self._held[: self._held.index(first)] if e not in group])
+        lost = self._latency.lost_in_step(self._jump_ns(first), self._lag(group))
+        index = self._next + lost
+        step_ns = first.time_ns - self._time(index)
+        self._counts.update(lost=lost, clock_steps=1)
+        self._notes.append(
+            f"the PMU's clock stepped by {step_ns / SECOND:+.10g} s"
+            + (f", and by the arrival times {lost} frames were lost" if lost else "")
+        )
+        self._latency.follow_step(step_ns)
+        self._recent.clear()
+        self._error_ns = 0
+        self._set_anchor(first.time_ns, index)
+        self._place_held(first, index)
+
+    def _place_held(self, first: _Held, index: int) -> None:
         self._held.remove(first)
-        if self._anchor and first.time_ns > self._last_ns:
-            index = max(self._nearest(first.time_ns), self._next)
-            self._counts["lost"] += index - self._next
-        else:
-            if self._anchor:
-                back_s = (self._time(self._next) - first.time_ns) / SECOND
-                self._notes.append(f"the PMU's time went back by {back_s:.6g} s")
-                self._restarts = True
-            index, self._error_ns = self._next, 0
-            self._recent.clear()
-            self._set_anchor(first.time_ns, index)
         self._place(first, index)
         self._place_following()
 
@@ -246,7 +389,7 @@ class Timeline:
             self._place(earliest, self._next)
 
     def _place(self, held: _Held, index: int) -> None:
-        if 4 * (self._time(index) - held.time_ns) > 3 * self._period_ns:
+        if self._time(index) - held.time_ns >= self._period_ns:
             self._counts["surplus"] += 1
             return
         self._follow_offset(held.time_ns, index)
@@ -254,8 +397,7 @@ class Timeline:
         last = self._pieces[-1].placed if self._pieces else None
         alike = last and (last.anchor, last.error_ns) == (self._anchor, self._error_ns)
         if not alike or index != self._next or self._notes:
-            placed = Placed(index, self._anchor, self._error_ns, _NO_FRAMES, self._restarts)
-            placed.notes, self._restarts = self._take_notes(), False
+            placed = Placed(index, self._anchor, self._error_ns, _NO_FRAMES, self._take_notes())
             self._pieces.append(_Piece(placed))
         self._pieces[-1].frames.append(held.frame)
         self._next = index
@@ -263,17 +405,18 @@ class Timeline:
         self._last_ns = held.time_ns if self._error_ns else self._time(index)
 
     def _follow_offset(self, time_ns: int, index: int) -> None:
-        """Count a stamp's distance from its place as error, or move the places if it is steady."""
+        """Count a stamp's distance from its slot as error, or move the anchor if it is steady."""
         off_ns = time_ns - self._time(index)
         self._steady = self._steady + 1 if abs(off_ns - self._off_ns) <= self._tolerance_ns else 1
         if self._steady == 1:
             self._off_ns = off_ns
         if abs(off_ns) <= self._tolerance_ns:
-            self._error_ns = 0 if self._steady >= self._many else self._error_ns
-        elif self._steady >= self._many or (self._per == 1 and time_ns % SECOND == 0):
+            self._error_ns = 0 if self._steady >= self._second_frames else self._error_ns
+        elif self._steady >= self._second_frames or (self._per == 1 and time_ns % SECOND == 0):
             # A leap second does this to a PMU that reports every few seconds.
             self._set_anchor(time_ns, index)
             self._notes.append(f"the time stamps moved by {off_ns / SECOND:.6g} s")
+            self._latency.follow_step(off_ns)
             self._error_ns = self._off_ns = 0
         elif abs(off_ns) > self._error_ns:
             self._error_ns = 10 ** len(str(abs(off_ns) - 1))  # all that a quality code can tell
@@ -284,30 +427,35 @@ class Timeline:
         while len(self._recent) > 1 and self._recent[1][0] <= self._next - self._remembered - 1:
             self._recent.popleft()
 
-    def _was_placed(self, held: _Held) -> bool:
-        if self._anchor is None:
-            return False
-        nearest = self._nearest(held.time_ns)
-        if not self._next - self._remembered <= nearest <= self._next:
-            return False
+    def _slot_of(self, held: _Held) -> _Slot:
+        if self._anchor is None or (nearest := self._nearest(held.time_ns)) > self._next:
+            return _Slot.EMPTY
+        if not self._recent or nearest < max(self._next - self._remembered, self._recent[0][0] - 1):
+            return _Slot.HAS_OTHER
+        slot = _Slot.EMPTY
         for first, checksums in reversed(self._recent):
             for at in range(max(nearest - 1 - first, 0) * 2, (nearest + 2 - first) * 2, 2):
                 if checksums[at : at + 2] == held.frame[-2:]:
-                    return True
+                    return _Slot.HAS_COPY
+            if 0 <= nearest - first < len(checksums) // 2:
+                slot = _Slot.HAS_OTHER
             if first < nearest:
                 break
-        return False
+        return slot
 
     def _drop(self, frames: list[_Held]) -> None:
         for each in frames:
             self._held.remove(each)
-            late = self._is_late(each)
-            self._counts["late" if late else "misdated"] += 1
-            if self._anchor and not late and not self._notes:
-                away_s = (each.time_ns - self._last_ns) / SECOND
-                self._notes.append(
-                    f"a frame stamped {away_s:+.6g} s from its neighbours is left out"
-                )
+            if each.slot is _Slot.HAS_COPY:
+                self._counts["duplicates"] += 1
+            elif self._is_late(each):
+                self._counts["late"] += 1
+            else:
+                self._counts["misdated"] += 1
+                if self._anchor and not self._notes:
+                    away_s = (each.time_ns - self._last_ns) / SECOND
+                    note = f"a frame stamped {away_s:+.6g} s from its neighbours is left out"
+                    self._notes.append(note)
 
     def _take_notes(self) -> tuple[str, ...]:
         notes, self._notes = tuple(self._notes), []

@@ -18,9 +18,12 @@ _FOREIGN_BYTES = 2**17
 class _Reader:
     sender: str
     tcp: TcpStream | None
+    udp_port: int
     framer: Framer = field(default_factory=Framer)
     pieces: list[bytes] = field(default_factory=list)
     fruitless_bytes: int = 0
+    #: When its newest packet came.
+    arrival_ns: int = 0
 
 
 class CaptureLink(Link):
@@ -46,8 +49,10 @@ class CaptureLink(Link):
         if frames is self._frames:
             return
         self._frames, self.latest = frames, []
-        for flow, sequence, flags, payload in self._ip.decode(frames) if frames else ():
+        for flow, sequence, flags, payload, arrival_ns in self._ip.decode(frames) if frames else ():
             reader = self._readers.get(flow) or self._meet(flow)
+            if payload:
+                reader.arrival_ns = arrival_ns
             if reader.tcp:
                 payload = reader.tcp.feed(sequence, flags, payload, now_ns)
                 if reader.tcp.waiting:
@@ -72,7 +77,9 @@ class CaptureLink(Link):
             fruitful = [(key, r) for key, r in self._readers.items() if r.framer.has_found]
             self._readers = dict(fruitful[-_MOST_FLOWS // 2 :])
         tcp = TcpStream() if flow[0] == TCP else None
-        return self._readers.setdefault(flow, _Reader(source_of(flow), tcp))
+        return self._readers.setdefault(
+            flow, _Reader(source_of(flow), tcp, 0 if tcp else flow[3] >> 16)
+        )
 
     def _add(self, reader: _Reader, payload: bytes) -> None:
         if not payload:
@@ -98,5 +105,7 @@ class CaptureLink(Link):
             data, reader.pieces = b"".join(reader.pieces), []
             runs = reader.framer.feed(data)
             reader.fruitless_bytes = 0 if runs else reader.fruitless_bytes + len(data)
+            for run in runs:
+                run.arrival_ns, run.port = reader.arrival_ns, reader.udp_port
             self._deliver(reader.sender, runs)
             self.latest += [(reader.sender, run) for run in runs if run.kind != Kind.COMMAND]

@@ -1,6 +1,15 @@
 """The recorder's side of a conversation with a PMU: ask for the configuration, then for data.
 
 A PMU does not answer a command that it cannot follow, so every wait has an end.
+
+| State        | Sends                                         | Next state                        |
+|--------------|-----------------------------------------------|-----------------------------------|
+| disconnected | nothing                                       | the link connects: asking         |
+| asking       | a request for the configuration, three times  | one arrives: streaming            |
+|              | a second apart, then ever slower, up to 60 s  |                                   |
+| streaming    | "data on", once for each connection           | it may have changed: asking       |
+
+From any state, a connection that ends or is given up leads to disconnected.
 """
 
 from collections.abc import Callable
@@ -19,7 +28,7 @@ class Dialogue:
         #: When the present conversation began; None while there is none.
         self.began_ns: int | None = None
         #: True once data has been asked for in it.
-        self.switched_on = False
+        self.data_requested = False
         self.link = link
         self._idcode, self._unix_s = idcode, unix_s
         usual, other = Command.SEND_CFG2, Command.SEND_CFG3
@@ -32,27 +41,27 @@ class Dialogue:
     def waits_for_answer(self) -> bool:
         return self._conversation is not None and 0 < self._asked <= len(self._requests)
 
-    def look(self, receiver: Receiver, now_ns: int) -> None:
+    def check_connection(self, receiver: Receiver, now_ns: int) -> None:
         """Notice a new conversation. Call this before the receiver is given its frames."""
         conversation = self.link.conversation(self._idcode)
         if conversation is self._conversation:
             return
         if self._conversation is not None:
-            self._unanswered = 0 if self.switched_on else self._unanswered + 1
-        self._conversation, self.switched_on, self._asked = conversation, False, 0
+            self._unanswered = 0 if self.data_requested else self._unanswered + 1
+        self._conversation, self.data_requested, self._asked = conversation, False, 0
         self.began_ns = None if conversation is None else now_ns
         if conversation is not None:
             self._due_ns = now_ns
-            receiver.doubt(now_ns)
+            receiver.confirm_configuration(now_ns)
 
-    def speak(self, receiver: Receiver, now_ns: int) -> None:
+    def send_due_command(self, receiver: Receiver, now_ns: int) -> None:
         """Send one command at most, since some PMUs ignore two that arrive together."""
         if self._conversation is None:
             return
-        if not receiver.in_doubt:
+        if not receiver.needs_configuration:
             self._asked = 0
-            if not self.switched_on:
-                self.switched_on = True
+            if not self.data_requested:
+                self.data_requested = True
                 self.send(Command.DATA_ON)
         elif now_ns >= self._due_ns:
             # After two conversations that came to nothing, the third begins with the other request.

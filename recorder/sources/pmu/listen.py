@@ -99,7 +99,10 @@ class UdpPort(_Port):
         for sender, datagrams in gathered.items():
             framer = self._framers.pop(sender, None) or Framer()
             self._framers[sender] = framer  # as the newest
-            self._deliver(sender[0], framer.feed(b"".join(datagrams)))
+            runs = framer.feed(b"".join(datagrams))
+            for run in runs:
+                run.port = sender[1]
+            self._deliver(sender[0], runs)
             self.garbled |= bool(framer.skipped)
         while len(self._framers) > _MOST_SENDERS:
             del self._framers[next(iter(self._framers))]

@@ -1,10 +1,15 @@
-"""One stream on its way from frames to blocks.
+"""Decodes the frames of one PMU stream into blocks.
 
 Data frames mean nothing without their configuration, and a new one may have frames of the same
-size. So they wait while there is none, and for a moment whenever it may have changed.
+size. So they wait while there is none, and for a moment whenever it may have changed. STAT flags a
+change for a minute: after it by the edition of 2005, before it by that of 2011.
 
-STAT flags a change for a minute: after it by the edition of 2005, before it by that of 2011. So
-either edge of the flag raises a doubt.
+| State        | Data frames                 | Ends when                                          |
+|--------------|-----------------------------|----------------------------------------------------|
+| unconfigured | wait, for up to 150 s       | a configuration of their size comes: decoding      |
+| decoding     | are decoded                 | STAT's flag rises or falls, or a new connection or |
+|              |                             | sender: confirming. Another size: unconfigured     |
+| confirming   | wait, for up to 3 s         | a configuration comes, or the time is up: decoding |
 """
 
 from collections import Counter, deque
@@ -33,11 +38,11 @@ from recorder.timing.scale import Leap, TimeScale
 LONGEST_WAIT_NS = 150 * SECOND
 MOST_WAITING_BYTES = 16 * 2**20
 
-_DOUBT_NS = 3 * SECOND
+_CONFIRMING_NS = 3 * SECOND
 _QUIET_NS = 500 * MILLISECOND
 
 
-class _Edition:
+class _Decoding:
     """A stream for as long as one configuration holds."""
 
     def __init__(self, configuration: Configuration, stream: Stream, channels: Channels) -> None:
@@ -48,8 +53,6 @@ class _Edition:
 
     def blocks(self, placed: Placed, notes: tuple[str, ...]) -> list[Block]:
         """Return a block for each run of frames with the same time quality."""
-        if placed.restarts:
-            self.stream = replace(self.stream)
         if (anchor := placed.anchor) is not self._anchor:
             # Each PMU has a clock of its own, and Annex H has room for one time quality in a file.
             clock = f"PMU {self.stream.source}"
@@ -95,12 +98,12 @@ class Receiver:
         self.configuration: Configuration | None = None
         #: What is wrong with the newest configuration frame, if anything is.
         self.fault: str | None = None
-        #: True from when the configuration comes into doubt until one arrives.
-        self.in_doubt = True
+        #: True in the states unconfigured and confirming, until a configuration arrives.
+        self.needs_configuration = True
         self._name, self._idcode, self._keep_rectangular = name, idcode, keep_rectangular
         self._scale, self._announce = scale, announce
         self._reader = ConfigurationReader()
-        self._edition: _Edition | None = None
+        self._decoding: _Decoding | None = None
         self._timeline: Timeline | None = None
         self._waiting: deque[tuple[int, Run]] = deque()
         self._waiting_bytes = 0
@@ -116,10 +119,18 @@ class Receiver:
             return self._waiting[0][0], self._waiting[0][1].size
         return None
 
-    def doubt(self, now_ns: int) -> None:
+    def confirm_configuration(self, now_ns: int) -> None:
         """Have data wait for a fresh configuration, as after a new connection."""
-        self.in_doubt, self._flagged = True, None
-        self._hold_until_ns = self._hold_until_ns or now_ns + _DOUBT_NS
+        self.needs_configuration, self._flagged = True, None
+        self._hold_until_ns = self._hold_until_ns or now_ns + _CONFIRMING_NS
+
+    def change_sender(self, note: str, now_ns: int) -> list[Block]:
+        """End the stream, because the next frames are another unit's. Return its last blocks."""
+        blocks = self.drain(now_ns)
+        self._waiting, self._waiting_bytes = deque(), 0
+        self._decoding, self._timeline, self._notes = None, None, (note,)
+        self.confirm_configuration(now_ns)
+        return blocks
 
     def feed(self, runs: list[Run], now_ns: int) -> list[Block]:
         blocks = []
@@ -143,7 +154,7 @@ class Receiver:
         """Return all that can still be decoded."""
         blocks = self._stop_holding(now_ns) if self._hold_until_ns is not None else []
         self.counts["undecoded"] += sum(len(run) for _, run in self._waiting)
-        return blocks + self._end_edition(now_ns)
+        return blocks + self._flush_timeline(now_ns)
 
     def _reach_ns(self, now_ns: int) -> int:
         """Return how far the stream's time can have moved on since a frame was last placed."""
@@ -161,12 +172,12 @@ class Receiver:
         # A CFG-2 says less of the same stream than the CFG-3 before it, so it changes nothing.
         if not (old and (new == old or (new.kind < old.kind and new.outline() == old.outline()))):
             self.configuration = new
-        self.fault, self.in_doubt = None, False
+        self.fault, self.needs_configuration = None, False
         return True
 
     def _stop_holding(self, now_ns: int) -> list[Block]:
-        if self._waiting and self.configuration and self.in_doubt:
-            self._notes = ("the PMU did not confirm its configuration, so the last is assumed",)
+        if self._waiting and self.configuration and self.needs_configuration:
+            self._notes += ("the PMU did not confirm its configuration, so the last is assumed",)
         return self._release(now_ns)
 
     def _waiting_is_flagged(self) -> bool:
@@ -178,7 +189,7 @@ class Receiver:
         )
 
     def _is_ambiguous(self, run: Run) -> bool:
-        old, new = self._edition and self._edition.configuration, self.configuration
+        old, new = self._decoding and self._decoding.configuration, self.configuration
         return bool(
             old and new and old is not new and old.frame_bytes == new.frame_bytes == run.size
         )
@@ -191,38 +202,38 @@ class Receiver:
         blocks = []
         for came_ns, run in waiting:
             frames = run.table()
-            if has_fallen and self._edition and self._is_ambiguous(run):
+            if has_fallen and self._decoding and self._is_ambiguous(run):
                 old = int(np.append(self._flags(frames).any(axis=1), False).argmin())
-                blocks += self._decode(self._edition.configuration, frames[:old], now_ns)
+                blocks += self._decode(self._decoding.configuration, frames[:old], run, now_ns)
                 frames = frames[old:]
             if (configuration := self._describing(run.size)) is None:
                 self._keep(run, came_ns)
             elif len(frames):
-                blocks += self._decode(configuration, frames, now_ns)
+                blocks += self._decode(configuration, frames, run, now_ns)
                 self._flagged = self._flags(frames[-1:]).tobytes()
         return blocks
 
     def _take(self, run: Run, now_ns: int) -> list[Block]:
         configuration = self._describing(run.size)
         if configuration is None or self._hold_until_ns is not None:
-            self.in_doubt |= configuration is None
+            self.needs_configuration |= configuration is None
             self._keep(run, now_ns)
-            return [] if self.in_doubt else self._release(now_ns)
+            return [] if self.needs_configuration else self._release(now_ns)
         blocks, frames = self._adopt(configuration, now_ns), run.table()
-        assert self._edition is not None
-        flags, stations = self._edition.decoder.change_flags(frames), len(configuration.stations)
+        assert self._decoding is not None
+        flags, stations = self._decoding.decoder.change_flags(frames), len(configuration.stations)
         before = self._flagged or flags[:stations]
         self._flagged, sure = flags[-stations:], len(frames)
         if flags != before * len(frames):
             sure = int((self._flags(frames) != np.frombuffer(before, bool)).any(axis=1).argmax())
-            self.doubt(now_ns)
+            self.confirm_configuration(now_ns)
             self._keep(replace(run, data=run.data[sure * run.size :]), now_ns)
-        return blocks + self._decode(configuration, frames[:sure], now_ns)
+        return blocks + self._decode(configuration, frames[:sure], run, now_ns)
 
     def _flags(self, frames: Bytes) -> NDArray[np.bool_]:
-        assert self._edition is not None
-        flags = self._edition.decoder.change_flags(frames)
-        return np.frombuffer(flags, bool).reshape(-1, len(self._edition.configuration.stations))
+        assert self._decoding is not None
+        flags = self._decoding.decoder.change_flags(frames)
+        return np.frombuffer(flags, bool).reshape(-1, len(self._decoding.configuration.stations))
 
     def _keep(self, run: Run, came_ns: int) -> None:
         self._waiting.append((came_ns, run))
@@ -240,14 +251,14 @@ class Receiver:
 
     def _describing(self, size: int) -> Configuration | None:
         """A PMU may send its next configuration while its frames still follow the present one."""
-        known = (self.configuration, self._edition and self._edition.configuration)
+        known = (self.configuration, self._decoding and self._decoding.configuration)
         return next((each for each in known if each and each.frame_bytes == size), None)
 
     def _adopt(self, configuration: Configuration, now_ns: int) -> list[Block]:
-        if self._edition and self._edition.configuration is configuration:
+        if self._decoding and self._decoding.configuration is configuration:
             return []
-        blocks = self._end_edition(now_ns)
-        if self._edition:
+        blocks = self._flush_timeline(now_ns)
+        if self._decoding:
             self._notes = ("the PMU has a new configuration",)
         channels = Channels(configuration, self._keep_rectangular)
         stream = Stream(
@@ -260,29 +271,33 @@ class Receiver:
             waveform=False,
             keeps_names=True,
         )
-        self._edition, self._flagged = _Edition(configuration, stream, channels), None
+        self._decoding, self._flagged = _Decoding(configuration, stream, channels), None
         stamps = StampReader(configuration.time_base, self._scale, self._announce)
         self._timeline = Timeline(configuration.rate_hz, stamps, self.counts)
         return blocks
 
-    def _end_edition(self, now_ns: int) -> list[Block]:
+    def _flush_timeline(self, now_ns: int) -> list[Block]:
         reach_ns = max(self._reach_ns(now_ns), NEARBY_NS)
         return self._blocks(self._timeline.flush(reach_ns, True), now_ns) if self._timeline else []
 
-    def _decode(self, configuration: Configuration, frames: Bytes, now_ns: int) -> list[Block]:
+    def _decode(
+        self, configuration: Configuration, frames: Bytes, run: Run, now_ns: int
+    ) -> list[Block]:
+        """Decode some of the frames of a run."""
         if len(frames) == 0:
             return []
         blocks = self._adopt(configuration, now_ns)
         assert self._timeline is not None
         while self._waiting and self._hold_until_ns is None:
             self._forget_oldest()  # the stream has moved on without them
-        return blocks + self._blocks(self._timeline.feed(frames), now_ns)
+        arrival_ns = now_ns if run.arrival_ns is None else run.arrival_ns
+        return blocks + self._blocks(self._timeline.feed(frames, arrival_ns), now_ns)
 
     def _blocks(self, runs: list[Placed], now_ns: int) -> list[Block]:
         blocks = []
         for placed in runs:
-            assert self._edition is not None
-            blocks += self._edition.blocks(placed, self._notes)
+            assert self._decoding is not None
+            blocks += self._decoding.blocks(placed, self._notes)
             self._notes, self._placed_ns = (), now_ns
         return blocks
 
@@ -298,6 +313,7 @@ def _joined(runs: list[Run]) -> list[Run]:
             last
             and not run.skipped
             and (last.kind, run.kind, last.size) == (Kind.DATA, Kind.DATA, run.size)
+            and last.arrival_ns == run.arrival_ns
         ):
             groups[-1].append(run)
         else:

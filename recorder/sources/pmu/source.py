@@ -15,7 +15,7 @@ from recorder.sources.pmu.dialogue import Dialogue
 from recorder.sources.pmu.link import Exchange, Link, Mailbox
 from recorder.sources.pmu.listen import TcpPort, UdpPort
 from recorder.sources.pmu.receiver import LONGEST_WAIT_NS, Receiver
-from recorder.sources.pmu.senders import Senders
+from recorder.sources.pmu.senders import Sender, Senders
 from recorder.sources.pmu.settings import PmuSettings
 from recorder.sources.voice import Voice
 from recorder.timing import SECOND
@@ -25,16 +25,19 @@ log = logging.getLogger(__name__)
 
 COUNTS = (
     *("frames", "lost", "damaged", "skipped_bytes", "undecoded"),
-    *("duplicates", "late", "misdated", "surplus"),
+    *("duplicates", "late", "misdated", "surplus", "clock_steps"),
 )
 
 _UNDECODED_NS = 3 * SECOND
 _ALARM_LASTS_NS = 600 * SECOND
 _MOST_LISTED = 20
-_DROPS = {
+_COUNT_ALARMS = {
     "damaged": "damaged frames or stray bytes are skipped. `status` counts them.",
     "misdated": "frames whose time stamps fit no others are left out. Check the PMU's clock.",
+    "late": "frames that come too long after their neighbours are left out. `status` counts them.",
     "surplus": "frames come faster than the PMU's configuration says; the surplus is left out.",
+    "clock_steps": "the PMU's clock has stepped, so its times before or since are wrong. Check it.",
+    "replacements": "another PMU has taken over the IDCODE, and is recorded now.",
 }
 
 
@@ -64,12 +67,15 @@ class PmuSource(Source[PmuSettings]):
         )
         self._state = "waiting"
         self._due_ns = 0
-        self.senders = Senders(self._network.elapsed_ns)
-        self._barren_ns: int | None = None  # when data first came since the last block
+        self.senders = Senders(
+            self._network.elapsed_ns, settings.peer.host if settings.peer else None
+        )
+        self._unplaced_since_ns: int | None = None  # when data first came since the last block
         self._timeout_ns = settings.timeout
+        self._has_twin = False
         self._announced: Stream | None = None
         self._voice = Voice(name, surroundings)
-        self._drops: dict[str, tuple[int, int]] = {}  # each count, and when it last rose
+        self._alarmed_counts: dict[str, tuple[int, int]] = {}  # each count, and when it last rose
 
     def _make_links(self) -> list[Link]:
         """Return the links, with the one that takes commands first."""
@@ -105,9 +111,9 @@ class PmuSource(Source[PmuSettings]):
             for port in self._ports:  # unlike TCP, they lose what is not read in time
                 port.read(now_ns)
             return []
-        blocks = self._receive(now_ns)
-        self._dialogue.speak(self._receiver, now_ns)
-        self._look_after(now_ns)
+        blocks = self._receive(now_ns, self._timeout_ns)
+        self._dialogue.send_due_command(self._receiver, now_ns)
+        self._check_health(now_ns)
         if not (self._network.capture or self._dialogue.waits_for_answer):
             self._due_ns = self._exchange.next_batch_ns(self._ordinal, now_ns)
         return blocks
@@ -116,8 +122,8 @@ class PmuSource(Source[PmuSettings]):
         now_ns = self._network.elapsed_ns
         if isinstance(link := self._links[0], CaptureLink):
             link.finish()
-        blocks = self._receive(now_ns) + self._told(self._receiver.drain(now_ns))
-        self._watch_drops(now_ns)
+        blocks = self._receive(now_ns, None) + self._report(self._receiver.drain(now_ns))
+        self._raise_count_alarms(now_ns)
         if self._announced is None and self._network.capture:
             self._voice.alarm("stream", self._why_no_data())
         return blocks
@@ -126,7 +132,7 @@ class PmuSource(Source[PmuSettings]):
         local = self.settings.local
         # Data by UDP would go on for ever. That to a group is for others too.
         by_udp = self._ports or isinstance(self._links[0], UdpDial)
-        if self._dialogue.switched_on and by_udp and not (local and local.is_multicast):
+        if self._dialogue.data_requested and by_udp and not (local and local.is_multicast):
             self._dialogue.send(Command.DATA_OFF)
         self._exchange.leave()
         for link in self._links:
@@ -148,31 +154,47 @@ class PmuSource(Source[PmuSettings]):
         """Live, a valid leap table outranks one PMU. A capture may be of a simulated leap."""
         self.surroundings.calendar.scale.announce(leap, overrule=bool(self._network.capture))
 
-    def _receive(self, now_ns: int) -> list[Block]:
+    def _receive(self, now_ns: int, timeout_ns: int | None) -> list[Block]:
         for link in self._links:
             link.read(now_ns)
-        self._dialogue.look(self._receiver, now_ns)
-        runs = self.senders.sift(self.mailbox, now_ns, self._timeout_ns)
+        if self.mailbox and not self._network.capture:
+            # Read after the sockets, so that no frame can seem to have come sooner than it did.
+            arrival_ns = self.surroundings.clock.monotonic_ns()
+            for _, run in self.mailbox:
+                run.arrival_ns = arrival_ns
+        self._dialogue.check_connection(self._receiver, now_ns)
+        blocks = []
+        for runs, replaced in self.senders.select(self.mailbox, now_ns, timeout_ns):
+            if replaced:
+                blocks += self._change_sender(replaced, now_ns)
+            if self._unplaced_since_ns is None and runs and runs[-1].kind == Kind.DATA:
+                self._unplaced_since_ns = now_ns
+            blocks += self._receiver.feed(runs, now_ns)
         self.mailbox.clear()
-        if self._barren_ns is None and runs and runs[-1].kind == Kind.DATA:
-            self._barren_ns = now_ns
-        return self._told(self._receiver.feed(runs, now_ns))
+        return self._report(blocks)
 
-    def _look_after(self, now_ns: int) -> None:
+    def _change_sender(self, old: Sender, now_ns: int) -> list[Block]:
+        new = self.senders.choice.followed
+        assert new is not None
+        self._receiver.counts["replacements"] += 1
+        note = f"the frames now come from {new.beside(old)}, not from {old.beside(new)}"
+        return self._receiver.change_sender(note, now_ns)
+
+    def _check_health(self, now_ns: int) -> None:
         receiver, dialogue, link = self._receiver, self._dialogue, self._links[0]
         if configuration := receiver.configuration:
             rate_hz = configuration.rate_hz
             periods_ns = 3 * SECOND * rate_hz.denominator // rate_hz.numerator
             self._timeout_ns = max(self.settings.timeout, periods_ns)
         # However slow its data, a PMU answers at once.
-        asking = dialogue.began_ns is not None and not dialogue.switched_on
+        asking = dialogue.began_ns is not None and not dialogue.data_requested
         timeout_ns = self.settings.timeout if asking else self._timeout_ns
         silent = now_ns - max(self.senders.heard_ns, dialogue.began_ns or 0) > timeout_ns
         undecoded = receiver.undecoded
         stuck = silent or (undecoded is not None and now_ns - undecoded[0] > _UNDECODED_NS)
         if silent:
-            self._barren_ns = None
-        stuck |= self._is_barren
+            self._unplaced_since_ns = None
+        stuck |= self._stamps_stand_still
         if stuck or (link.trouble and not self._ports):
             self._state = "silent" if self._announced else "waiting"
         if link.trouble:
@@ -183,12 +205,14 @@ class PmuSource(Source[PmuSettings]):
             self._voice.clear("link")
         if silent and dialogue.began_ns is not None:
             dialogue.hang_up(now_ns)
-        self._watch_drops(now_ns)
+        self._raise_count_alarms(now_ns)
 
     @property
-    def _is_barren(self) -> bool:
+    def _stamps_stand_still(self) -> bool:
         """True if data has kept coming for a while, and none of it has made a block."""
-        since_ns = self.senders.heard_ns if self._barren_ns is None else self._barren_ns
+        since_ns = (
+            self.senders.heard_ns if self._unplaced_since_ns is None else self._unplaced_since_ns
+        )
         return self.senders.heard_ns - since_ns > self._timeout_ns + _UNDECODED_NS
 
     def _why_no_data(self) -> str:
@@ -200,7 +224,7 @@ class PmuSource(Source[PmuSettings]):
         if undecoded := receiver.undecoded:
             return self._why_undecoded(undecoded[1])
         if receiver.counts["frames"]:
-            if self._is_barren:
+            if self._stamps_stand_still:
                 return "the time stamps of the frames do not advance. Check the PMU's clock."
             return f"the stream with IDCODE {idcode} on {where} has fallen silent."
         if receiver.configuration:
@@ -229,26 +253,31 @@ class PmuSource(Source[PmuSettings]):
         )
         return f"data comes without a configuration frame, so it cannot be decoded. {remedy}"
 
-    def _watch_drops(self, now_ns: int) -> None:
-        if self.senders.has_rival:
-            self.senders.has_rival = False
+    def _raise_count_alarms(self, now_ns: int) -> None:
+        choice = self.senders.choice
+        if choice.followed and (twins := choice.twins(now_ns)):
+            self._has_twin = True
             self._voice.alarm(
                 "twins",
                 f"IDCODE {self.settings.idcode} comes from more than one address; only "
-                f"{self.senders.chosen} is recorded. Give each PMU an IDCODE of its own.",
+                f"{choice.followed.beside(twins[0])} is recorded. "
+                "Give each PMU an IDCODE of its own.",
             )
-        for kind, message in _DROPS.items():
+        elif self._has_twin:
+            self._has_twin = False
+            self._voice.clear("twins")
+        for kind, message in _COUNT_ALARMS.items():
             if count := self._receiver.counts[kind]:
-                known, rose_ns = self._drops.get(kind, (0, 0))
+                known, rose_ns = self._alarmed_counts.get(kind, (0, 0))
                 if count > known:
-                    self._drops[kind] = (count, now_ns)
+                    self._alarmed_counts[kind] = (count, now_ns)
                     self._voice.alarm(kind, message)
                 elif now_ns - rose_ns > _ALARM_LASTS_NS:
                     self._voice.clear(kind)
 
-    def _told(self, blocks: list[Block]) -> list[Block]:
+    def _report(self, blocks: list[Block]) -> list[Block]:
         if blocks:
-            self._barren_ns = None
+            self._unplaced_since_ns = None
         # Samples that were held back come out after the link has gone.
         linked = self._ports or not (self._links and self._links[0].trouble)
         if blocks and linked and self._state != "receiving":
