@@ -15,6 +15,8 @@ from watchdog.events import (
 )
 from watchdog.observers import Observer
 
+from recorder.worker import Worker
+
 
 class _Handler(FileSystemEventHandler):
     def __init__(self, changed: Callable[[], None], only: str | None) -> None:
@@ -29,24 +31,35 @@ class Watch:
     def __init__(self, changed: Callable[[], None]) -> None:
         self._changed = changed
         self._observer = Observer()
+        self._worker = Worker("watch")
 
-    def add(self, folder: Path, only: str | None = None) -> str | None:
+    async def add(self, folder: Path, only: str | None = None) -> str | None:
         """Watch one name in a folder, or else all below it. Return why not, if that fails."""
-        # One name may share its folder with a log or a capture, whose every write would cost CPU.
-        written = FileClosedEvent if only else FileModifiedEvent
-        kinds: list[type[FileSystemEvent]] = [FileCreatedEvent, written, FileMovedEvent]
         try:
-            if not self._observer.is_alive():
-                self._observer.start()
-            handler = _Handler(self._changed, only)
-            self._observer.schedule(
-                handler, str(folder), recursive=only is None, event_filter=kinds
-            )
+            await self._worker.run(self._add, _Handler(self._changed, only), folder, only)
         except OSError as error:
             return error.strerror or str(error)
         return None
 
+    @property
+    def ended(self) -> bool:
+        """True if changes are no longer noticed, as after the folder was removed."""
+        threads = [self._observer, *self._observer.emitters]
+        return any(thread.ident and not thread.is_alive() for thread in threads)
+
     async def close(self) -> None:
-        if self._observer.is_alive():
+        self._worker.submit(self._stop)
+        await self._worker.close()
+
+    def _add(self, handler: _Handler, folder: Path, only: str | None) -> None:
+        # One name may share its folder with a log or a capture, whose every write would cost CPU.
+        written = FileClosedEvent if only else FileModifiedEvent
+        kinds: list[type[FileSystemEvent]] = [FileCreatedEvent, written, FileMovedEvent]
+        if not self._observer.ident:
+            self._observer.start()
+        self._observer.schedule(handler, str(folder), recursive=only is None, event_filter=kinds)
+
+    def _stop(self) -> None:
+        if self._observer.ident:
             self._observer.stop()
-            await asyncio.to_thread(self._observer.join)
+            self._observer.join()

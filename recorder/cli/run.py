@@ -11,6 +11,7 @@ import typer
 
 from recorder.cli.terminal import duration_ns
 from recorder.errors import RecorderError
+from recorder.output import queue_output
 
 if TYPE_CHECKING:
     from recorder.config.model import Settings
@@ -35,6 +36,7 @@ def run_daemon(daemon: "Daemon", length_ns: int | None = None, config: Path | No
     import asyncio
     import ctypes
 
+    queue_output()
     # The writer gives up the interpreter at each system call, and cannot wait 5 ms each time.
     sys.setswitchinterval(0.0005)
     # Threads take turns anyway. With one heap, each can use what another has freed.
@@ -53,6 +55,8 @@ def run_daemon(daemon: "Daemon", length_ns: int | None = None, config: Path | No
     asyncio.run(serve())
     if daemon.store.lost:
         raise RecorderError(f"{daemon.store.lost} records could not be written; the log says why.")
+    if daemon.pipeline.exhausted and (failed := daemon.pipeline.running.failed):
+        raise RecorderError(f"not all of {', '.join(sorted(failed))} was read; the log says why.")
 
 
 def run(
@@ -71,6 +75,7 @@ def run(
     """Record until the input ends, or until stopped."""
     from recorder.daemon import Daemon
 
+    queue_output()
     length_ns = None if duration is None else duration_ns("--duration", duration)
     settings = load_settings(config)
     if not settings.triggers and not settings.archive:

@@ -28,8 +28,9 @@ class Agreement:
             name: block
             for name, block in newest.items()
             if block.stop != self._stops.get(name)
+            and name in pipeline.sources
             and pipeline.sources[name].settings.type not in _IN_THEIR_OWN_TIME
-            and pipeline.sources[name].status()["state"] == "receiving"
+            and pipeline.running.status(name)["state"] == "receiving"
         }
         self._stops = {name: block.stop for name, block in newest.items()}
         times_ns = {name: block.time(-1) for name, block in live.items()}

@@ -1,7 +1,9 @@
 """The sources, and what their blocks flow into. Its settings can change while it runs."""
 
+import asyncio
+import logging
 import secrets
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from datetime import timedelta
 from pathlib import Path
@@ -9,6 +11,8 @@ from typing import Any
 
 from recorder.alarms import Alarms
 from recorder.config.model import Settings
+from recorder.daemon.replacement import Replacement
+from recorder.daemon.running import RunningSources, close_all, hangs, open_all
 from recorder.engine.archive import Archiver
 from recorder.engine.block import Block
 from recorder.engine.capture import Windows
@@ -21,6 +25,11 @@ from recorder.timing import MILLISECOND, SECOND
 from recorder.timing.clock import Clock
 from recorder.timing.zones import Calendar
 
+log = logging.getLogger(__name__)
+
+#: A change waits for open records for as long as one may last, and this much more.
+_EXTRA_WAIT_NS = 30 * SECOND
+_LOOK_S = 0.02
 _LEAD_NS = 200 * MILLISECOND
 _UNRELATED_NS = 10 * SECOND
 
@@ -36,7 +45,7 @@ class Pipeline:
         self.network: Network = (
             CaptureNetwork(capture, clock.scale) if capture else LiveNetwork(clock, alarms)
         )
-        self.sources: dict[str, Source[Any]] = {}
+        self.running = RunningSources(alarms)
         triggers = settings.engine_triggers()
         self.engine = Engine(
             list(settings.sources),
@@ -52,20 +61,28 @@ class Pipeline:
         self._archived: dict[str, tuple[int, int | None]] = {}
         self._orders: list[Order] = []
 
+    @property
+    def sources(self) -> dict[str, Source[Any]]:
+        return self.running.by_name
+
     async def open(self) -> None:
-        await self._start(self._settings, self._settings.sources)
+        for name in self._settings.sources:
+            self.sources[name] = self._make(name, self._settings)
+        self.network.open()
+        for source in await open_all(self.sources.values()):
+            self._alarms.set(f"{source.name}.open", f"{hangs(source)} It is waited for.")
+            await self.running.reopen(source)
         self._archive(self._settings)
 
     async def close(self) -> None:
-        for source in self.sources.values():
-            await source.close()
+        await self.running.close()
         self.network.close()
 
     def step(self) -> list[Order]:
         """Move whatever has come."""
         self.network.poll()
         # One stage for all sources, then the next: its code stays in the processor's cache.
-        self._feed([block for source in self._due() for block in source.poll()])
+        self._feed([block for source in self._due() for block in self.running.poll(source)])
         orders, self._orders = self._orders, []
         for consumer in self._consumers:
             orders += consumer.tick(self.network.elapsed_ns)
@@ -73,7 +90,7 @@ class Pipeline:
 
     def drain(self) -> None:
         for source in self.sources.values():
-            self._feed(source.drain())
+            self._feed(self.running.drain(source))
 
     def finish(self, reason: str) -> list[Order]:
         return self._orders + [order for each in self._consumers for order in each.finish(reason)]
@@ -96,32 +113,71 @@ class Pipeline:
         }
         return [source for source in self.sources.values() if source not in ahead]
 
-    async def change(self, new: Settings) -> None:
-        """Take on new settings, or raise and keep the old. Unchanged sources are not touched."""
+    async def change(self, new: Settings, wanted: Callable[[], bool] | None = None) -> bool:
+        """Take on new settings, or raise and keep the old. Unchanged sources are not touched.
+
+        With `wanted`, no source is closed during a record, so `step` must go on being called.
+        If `wanted` turns false during that wait, nothing changes and the result is False.
+        """
         old = self._settings
-        same = [
+        same = {
             n
             for n, each in old.sources.items()
             if new.sources.get(n) == each and new.frequency == old.frequency
-        ]
+        }
         leaving = [name for name in old.sources if name not in same]
-        await self._stop(leaving)
-        try:
-            await self._start(new, [name for name in new.sources if name not in same])
-        except Exception:
-            await self._stop([name for name in self.sources if name not in same])
-            await self._start(old, leaving)
-            raise
-        finally:
-            self.network.close_unused()
-        self._settings = new
-        self.sources = {name: self.sources[name] for name in new.sources}
-        self.engine.reconfigure(
-            list(new.sources), new.engine_triggers(), _windows(new), leaving, new.engine_derived()
-        )
-        self._archive(new)
+        coming = [name for name in new.sources if name not in same]
+        replacement = Replacement(coming, lambda name: self._make(name, new))
+        deadline_ns = self.network.elapsed_ns + old.record.windows().max_ns + _EXTRA_WAIT_NS
 
-    async def _start(self, settings: Settings, names: Iterable[str]) -> None:
+        def must_wait() -> bool:
+            return self.network.elapsed_ns < deadline_ns and any(map(self._in_record, leaving))
+
+        withdrawn: list[Source[Any]] = []
+        try:
+            holders = await replacement.open_beside(list(self.sources.values()), leaving)
+            while wanted and must_wait():
+                log.info("the change to %s waits for the open record", ", ".join(leaving))
+                await replacement.close_live()
+                while wanted() and must_wait():
+                    await asyncio.sleep(_LOOK_S)
+                if not wanted():
+                    return False
+                holders = await replacement.open_beside(list(self.sources.values()), leaving)
+            if holders:
+                withdrawn = [self._withdraw(name) for name in holders]
+                await close_all(withdrawn)
+                await replacement.open_rest()
+        except Exception:
+            await close_all(replacement.opened.values())
+            replacement.opened = {}
+            for source in withdrawn:
+                log.warning("%s was closed for the attempt, and is opened again", source.name)
+                await self.running.reopen(source)
+            raise
+        else:
+            # Nothing is awaited here, so that no step sees half of the change.
+            replaced = {name: self._withdraw(name) for name in leaving}
+            sources = self.sources | replacement.opened
+            self.running.by_name = {name: sources[name] for name in new.sources}
+            self._settings, replacement.opened = new, replaced
+            self.engine.reconfigure(
+                list(new.sources),
+                new.engine_triggers(),
+                _windows(new),
+                leaving,
+                new.engine_derived(),
+            )
+            self._archive(new)
+            return True
+        finally:
+            await close_all(replacement.opened.values())
+            self.network.close_unused()
+
+    def _in_record(self, name: str) -> bool:
+        return self.engine.ends_in_ns is not None or self.engine.under_way(name)
+
+    def _make(self, name: str, settings: Settings) -> Source[Any]:
         around = Surroundings(
             settings.frequency,
             calendar_of(settings, self._clock),
@@ -131,19 +187,11 @@ class Pipeline:
             settings.storage.path,
             self.engine.under_way,
         )
-        names = list(names)
-        for name in names:
-            self.sources[name] = make_source(name, settings.sources[name], around)
-        self.network.open()
-        for name in names:
-            await self.sources[name].open()
+        return make_source(name, settings.sources[name], around)
 
-    async def _stop(self, names: Iterable[str]) -> None:
-        for name in names:
-            source = self.sources.pop(name)
-            self._feed(source.drain())
-            await source.close()
-            self._alarms.clear_all(f"{name}.")
+    def _withdraw(self, name: str) -> Source[Any]:
+        self._feed(self.running.drain(self.sources[name]))
+        return self.running.withdraw(name)
 
     def _archive(self, settings: Settings) -> None:
         archive, before = settings.archive, self._archived

@@ -19,6 +19,7 @@ from recorder.daemon.reload import Reloader
 from recorder.daemon.systemd import Systemd
 from recorder.engine.orders import Order, Triggered
 from recorder.errors import RecorderError
+from recorder.output import queued_outputs
 from recorder.publish.commands import Command
 from recorder.publish.notifier import Notifier
 from recorder.storage.names import Site
@@ -33,6 +34,7 @@ log = logging.getLogger(__name__)
 
 #: An event is looked at this long after it should have ended, and then at the longer pause.
 _AT_END_S, _OVERDUE_S = 0.02, 0.06
+_ALARM_LASTS_S = 60
 
 
 class Daemon:
@@ -54,6 +56,7 @@ class Daemon:
         self._systemd = Systemd()
         self._reloader: Reloader | None = None
         self._web: Web | None = None
+        self._dropped_lines = 0
         self._stopping = False
 
     def follow(self, path: Path, load: Callable[[Path], Settings]) -> Reloader:
@@ -64,6 +67,7 @@ class Daemon:
     def stop(self) -> None:
         """Have `run` finish its open records and return."""
         self._stopping = True
+        self._set_lossless(False)
 
     async def run(self, duration_ns: int | None = None) -> None:
         async with AsyncExitStack() as stack:
@@ -92,7 +96,13 @@ class Daemon:
             try:
                 log.info("recording from %s", ", ".join(self.pipeline.sources))
                 self._systemd.tell("READY=1")
-                reason = await self._pump(duration_ns)
+                if self._reloader:
+                    self._reloader.start(self._change)
+                try:
+                    reason = await self._pump(duration_ns)
+                finally:
+                    if self._reloader:
+                        await self._reloader.stop()
                 self.pipeline.drain()
             finally:
                 self._systemd.tell("STOPPING=1")
@@ -110,41 +120,54 @@ class Daemon:
             last_round = self._stopping
             self._hand_on(pipeline.step())
             self._agreement.look(pipeline)
+            self._watch_log()
             self.notifier.status(self.status)
             # A stalled disk is no reason for a restart: that would lose what waits for it.
             if self.store.alive:
                 self._systemd.feed_watchdog()
             if pipeline.exhausted:
+                self._set_lossless(True)
                 return "the input ended"
             if last_round or (duration_ns is not None and network.elapsed_ns >= duration_ns):
                 return "the recorder was stopped"
-            if self._reloader and (new := self._reloader.take()):
-                await self._change(new, self._reloader)
             await self._pause()
 
     async def _pause(self) -> None:
         pipeline = self.pipeline
         if not pipeline.hurried:
+            self._set_lossless(False)
             await asyncio.sleep(_pause_s(pipeline))
             return
         # A file can wait for the disk; a wire or a converter cannot.
         files = (source.hurried or source.exhausted for source in pipeline.sources.values())
         can_wait = pipeline.network.capture or all(files)
+        self._set_lossless(bool(can_wait))
         # A message takes several turns of the loop, and must get out when the wire never lets up.
         await asyncio.sleep(0 if can_wait else 0.005)
-        while can_wait and self.store.busy:
+        while can_wait and (self.store.busy or self._log_is_busy):
             await asyncio.sleep(0.002)
+
+    @property
+    def _log_is_busy(self) -> bool:
+        return any(output.lossless and output.busy for output in queued_outputs())
+
+    def _set_lossless(self, input_can_wait: bool) -> None:
+        for output in queued_outputs():
+            output.lossless = input_can_wait and not self._stopping
+
+    def _watch_log(self) -> None:
+        if (dropped := sum(output.dropped for output in queued_outputs())) > self._dropped_lines:
+            message = "log lines are dropped, because nothing reads the log. Recording goes on."
+            self.alarms.set("log", message, for_s=_ALARM_LASTS_S)
+        self._dropped_lines = dropped
 
     async def _change(self, new: Settings, reloader: Reloader) -> None:
         new = reloader.without_fixed(self.settings, new)
         if new == self.settings and bool(new.web) == bool(self._web):
             log.info("%s is unchanged", reloader.path)
             return
-        try:
-            change_delivery = self.notifier.prepare(new)
-            await self.pipeline.change(new)
-        except RecorderError as error:
-            reloader.refuse(error)
+        change_delivery = self.notifier.prepare(new)
+        if not await self.pipeline.change(new, reloader.is_newest):
             return
         change_delivery()
         self.settings, self._examiner.lines = new, new.lines
@@ -201,12 +224,13 @@ class Daemon:
             "version": __version__,
             "station": self.settings.station,
             "device": self.settings.device,
-            "sources": {name: source.status() for name, source in self.pipeline.sources.items()},
+            "sources": {name: self.pipeline.running.status(name) for name in self.pipeline.sources},
             "interfaces": network.status(),
             "triggers": {name: {"true_from_start": found} for name, found in standing.items()},
             "clock": network.host().as_json(),
             "storage": self.store.status(),
             "delivery": self.notifier.delivery(),
+            "log": {"dropped": sum(output.dropped for output in queued_outputs())},
             "alarms": self.alarms.standing(),
         }
 

@@ -5,6 +5,7 @@ would draw on the same memory and file descriptors.
 """
 
 import asyncio
+import codecs
 import logging
 import os
 import pickle
@@ -19,6 +20,7 @@ from recorder.config.web import WebSettings
 from recorder.engine.block import Block
 from recorder.publish.commands import Command
 from recorder.storage.catalogue import Query
+from recorder.tasks import supervised_task
 from recorder.timing import SECOND
 from recorder.timing.zones import typed_time
 from recorder.web import link
@@ -47,8 +49,8 @@ class Web:
         self._task: asyncio.Task[None] | None = None
 
     async def open(self) -> None:
-        self._listener = listen(self.settings.listen, "Change `web.listen`.")
-        self._task = asyncio.create_task(self._keep_running(self._listener))
+        self._listener = port = listen(self.settings.listen, "Change `web.listen`.")
+        self._task = supervised_task("web", lambda: self._keep_running(port), self._daemon.alarms)
         log.info("the web page is at %s", self.settings.url)
         if not (self.settings.cert_file or self.settings.listen.host.is_loopback):
             log.warning("web: without `cert_file`, the token crosses the network unencrypted")
@@ -75,10 +77,13 @@ class Web:
             # The catalogue has a link of its own, so that a stalled disk leaves the page live.
             pairs = [[stack.enter_context(end) for end in socket.socketpair()] for _ in range(2)]
             numbers = [listener.fileno(), *(theirs.fileno() for _, theirs in pairs)]
+            # Its log goes through ours, which never waits for a reader.
+            our_log, its_log = map(stack.enter_context, socket.socketpair())
             process = await asyncio.create_subprocess_exec(
                 *(sys.executable, "-P", "-m", "recorder.web.process"),
                 stdin=asyncio.subprocess.PIPE,
                 stdout=asyncio.subprocess.DEVNULL,
+                stderr=its_log.fileno(),
                 pass_fds=numbers,
                 env=os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)},
                 process_group=0,  # Ctrl+C is for the daemon
@@ -86,8 +91,12 @@ class Web:
             assert process.stdin is not None
             process.stdin.write(pickle.dumps((self.settings, self._daemon.store.root, numbers)))
             answering = [asyncio.create_task(link.answer(ours, self._reply)) for ours, _ in pairs]
+            its_log.close()
+            copying = asyncio.create_task(_copy_log(our_log))
+            ending = asyncio.create_task(process.wait())
             try:
-                return await process.wait()
+                # A server whose questions go unanswered is started again too.
+                await asyncio.wait([ending, *answering], return_when=asyncio.FIRST_COMPLETED)
             finally:
                 process.stdin.close()  # its sign to end
                 for task in answering:
@@ -97,7 +106,13 @@ class Web:
                     await asyncio.wait_for(process.wait(), _FAREWELL_S)
                 with suppress(ProcessLookupError):
                     process.kill()
-                await process.wait()
+                await ending
+                with suppress(TimeoutError):
+                    await asyncio.wait_for(copying, _FAREWELL_S)
+            for task in answering:
+                if not task.cancelled():
+                    task.result()
+            return ending.result()
 
     async def _reply(self, question: str, *arguments: Any) -> object:
         daemon = self._daemon
@@ -144,3 +159,10 @@ class Web:
             return typed_time(text, zone).timestamp()
         except ValueError as error:
             raise Refusal(400, f"The query: {error}") from None
+
+
+async def _copy_log(source: socket.socket) -> None:
+    source.setblocking(False)
+    decoder = codecs.getincrementaldecoder("utf-8")("replace")
+    while data := await asyncio.get_running_loop().sock_recv(source, 2**16):
+        print(decoder.decode(data), end="", file=sys.stderr)

@@ -2,9 +2,9 @@
 
 import asyncio
 import logging
-from collections.abc import Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import ExitStack, suppress
+from collections.abc import Iterator, Sequence
+from concurrent.futures import Future
+from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -19,6 +19,7 @@ from recorder.sources.adc_timeline import HostTimeline, Run, StatedTimeline, Tim
 from recorder.sources.base import Source, Surroundings
 from recorder.sources.driver import READING_S, Driver, NotYet, Reading, Setup
 from recorder.timing import MILLISECOND, SECOND
+from recorder.worker import Worker
 
 log = logging.getLogger(__name__)
 
@@ -55,6 +56,8 @@ class _Signal:
 
 
 class AdcSource(Source[DriverSettings]):
+    shares_port = False
+
     def __init__(
         self,
         name: str,
@@ -65,7 +68,7 @@ class AdcSource(Source[DriverSettings]):
         super().__init__(name, settings, surroundings)
         self._driver, self._clock = driver, surroundings.clock
         # Opening and closing a device can take long, and other sources must not wait for it.
-        self._worker = ThreadPoolExecutor(1, f"open {name}")
+        self._worker = Worker(f"open {name}")
         self._opening: Future[_Device] | None = None
         self._device: _Device | None = None
         self._signal: _Signal | None = None
@@ -76,21 +79,56 @@ class AdcSource(Source[DriverSettings]):
         self._frames = self._lost = self._clipped = 0
         self._alarms: dict[str, int] = {}
 
-    async def open(self) -> None:
+    async def check(self, running: Sequence[Source[Any]]) -> list[Source[Any]]:
+        holders = await super().check(running)
+        alike = [
+            (each, each._device)
+            for each in running
+            if isinstance(each, AdcSource) and each._driver is self._driver and each._device
+        ]
         try:
-            self._adopt(await asyncio.wrap_future(self._worker.submit(self._connect)))
-        except NotYet as error:
-            self._wait_for_device(error)
+            for other, device in alike:
+                if await self._worker.run(self._check_against, other.name, device):
+                    holders.append(other)
         except Exception as error:
-            kind = UsageError if isinstance(error, UsageError) else RecorderError
-            raise kind(f"{self.name}: {_explained(error)}") from None
+            raise self._refusal(error) from None
+        return holders
+
+    def _check_against(self, name: str, device: _Device) -> bool:
+        """Say whether the source `name` holds the device. If so, check the settings against it."""
+        driver = self._driver(self.settings, self._clock)
+        needed = driver._needs_device_of(device.driver)
+        if needed is None:
+            needed = name == self.name and driver._device_names() == device.driver._device_names()
+        if needed:
+            self._channels(driver._foresee(device.driver) or device.setup)
+        return needed
+
+    async def open(self) -> None:
+        self._opening = self._worker.submit(self._connect)
+        try:
+            self._adopt(await asyncio.wrap_future(self._opening))
+        except NotYet:
+            self._state = "retrying"  # the first poll raises the alarm
+        except Exception as error:
+            raise self._refusal(error) from None
+        else:
+            self._opening = None
+
+    def _refusal(self, error: Exception) -> RecorderError:
+        kind = UsageError if isinstance(error, UsageError) else RecorderError
+        return kind(f"{self.name}: {_explained(error)}")
 
     async def close(self) -> None:
-        if self._opening:
-            with suppress(Exception):
-                self._device = await asyncio.wrap_future(self._opening)
+        if opening := self._opening:
+            # If it failed or never began, there is nothing to undo, and this call only raises.
+            self._worker.submit(lambda: opening.result().cleanup.close())
         self._let_go()
-        await asyncio.to_thread(self._worker.shutdown)
+        await self._worker.close()
+
+    @property
+    def finite(self) -> bool:
+        return self._stated_ns is not None
 
     @property
     def exhausted(self) -> bool:
@@ -143,9 +181,12 @@ class AdcSource(Source[DriverSettings]):
         with ExitStack() as cleanup:
             driver = self._driver(self.settings, self._clock)
             setup = driver.open(cleanup)
-            _check_size(setup)
-            channels = Channels(self.name, self.settings, setup, self.surroundings.frequency_hz)
+            channels = self._channels(setup)
             return _Device(driver, cleanup.pop_all(), setup, channels, self._clock.monotonic_ns())
+
+    def _channels(self, setup: Setup) -> Channels:
+        _check_size(setup)
+        return Channels(self.name, self.settings, setup, self.surroundings.frequency_hz)
 
     def _adopt(self, device: _Device) -> None:
         setup, asked_hz = device.setup, self.settings.rate

@@ -115,7 +115,8 @@ class HostTimeline:
     """Samples timed by the host's clock."""
 
     def __init__(self, name: str, setup: Setup, settings: DriverSettings, clock: Clock) -> None:
-        self._clock, self._delay_ns = clock, settings.delay or 0
+        self._clock = clock
+        self._delay_ns = setup.delay_ns if settings.delay is None else settings.delay
         self._latency_ns = setup.latency_ns if settings.delay is None else 0
         # No two crystals stay in step, so a converter shares its file with no other stream.
         self._pace = Pace(Grid(grid_rate(setup.rate_hz), clock=f"adc {name}"), settings.tolerance)

@@ -25,6 +25,12 @@ class Address:
     def is_multicast(self) -> bool:
         return self.ip is not None and self.ip.is_multicast
 
+    def overlaps(self, other: "Address") -> bool:
+        """Say whether listening on one of the two may keep a socket from the other."""
+        if (self.scheme, self.port) != (other.scheme, other.port):
+            return False
+        return self.ip == other.ip or any(not ip or ip.is_unspecified for ip in (self.ip, other.ip))
+
     @property
     def is_one_host(self) -> bool:
         return self.ip is None or not (self.ip.is_multicast or self.ip.is_unspecified)

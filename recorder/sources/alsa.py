@@ -4,10 +4,12 @@ import ctypes
 import errno
 import logging
 import os
+import re
 from collections.abc import Iterator
 from contextlib import ExitStack, suppress
 from functools import cache
-from typing import Any, Literal
+from pathlib import Path
+from typing import Any, Literal, Self
 
 from recorder.config.fields import Text, Word
 from recorder.errors import RecorderError, UsageError
@@ -57,27 +59,15 @@ class AlsaDriver(Driver[AlsaSettings]):
         _quieten_library()
         settings, (format_name, stored_as) = self.settings, _FORMATS[self.settings.format]
         try:
-            self._pcm = pcm = alsa.PCM(
-                type=alsa.PCM_CAPTURE,
-                mode=alsa.PCM_NONBLOCK,
-                device=settings.device,
-                rate=round(settings.rate),
-                channels=self._inputs_needed(),
-                format=getattr(alsa, f"PCM_FORMAT_{format_name}"),
-                periodsize=round(_PERIOD_S * settings.rate),
-                periods=round(BUFFER_S / _PERIOD_S),
-            )
+            self._pcm = pcm = self._open_pcm()
         except alsa.ALSAAudioError as error:
             raise self._refusal(error) from None
         cleanup.callback(pcm.close)
         # ALSA puts what it can do in place of what was asked, and says nothing.
         info = pcm.info()
+        self._inputs = info["channels"]
         if info["format_name"] != format_name:
-            offered = [key for key, (name, _) in _FORMATS.items() if name in pcm.getformats()]
-            remedy = (
-                f"Set `format` to {' or '.join(offered)}" if offered else "Use a plughw: device"
-            )
-            raise UsageError(f"{settings.device} does not give {settings.format}. {remedy}.")
+            raise self._lacks_format(list(pcm.getformats()))
         self._rate_hz, self._buffer = info["rate"], info["buffer_size"]
         if self._buffer < _SMALL_BUFFER_S * self._rate_hz:
             log.warning(
@@ -89,13 +79,59 @@ class AlsaDriver(Driver[AlsaSettings]):
             pcm.set_tstamp_mode(alsa.PCM_TSTAMP_ENABLE)
             pcm.set_tstamp_type(alsa.PCM_TSTAMP_TYPE_MONOTONIC)
             self._stamped = True
-        clip = _full_scale(stored_as)
-        return Setup(
-            self._rate_hz,
-            [Input(str(n), stored_as.limits, clip=clip) for n in range(info["channels"])],
-            about=f"ALSA device {settings.device}",
-            latency_ns=FILTER_SAMPLES * SECOND // self._rate_hz,
+        return self._setup(self._rate_hz, info["channels"])
+
+    def _open_pcm(self) -> Any:
+        alsa, settings = self._alsa, self.settings
+        return alsa.PCM(
+            type=alsa.PCM_CAPTURE,
+            mode=alsa.PCM_NONBLOCK,
+            device=settings.device,
+            rate=round(settings.rate),
+            channels=self._inputs_needed(),
+            format=getattr(alsa, f"PCM_FORMAT_{_FORMATS[settings.format][0]}"),
+            periodsize=round(_PERIOD_S * settings.rate),
+            periods=round(BUFFER_S / _PERIOD_S),
         )
+
+    def _setup(self, rate_hz: int, count: int) -> Setup:
+        stored_as = _FORMATS[self.settings.format][1]
+        return Setup(
+            rate_hz,
+            [Input(str(n), stored_as.limits, clip=_full_scale(stored_as)) for n in range(count)],
+            about=f"ALSA device {self.settings.device}",
+            latency_ns=FILTER_SAMPLES * SECOND // rate_hz,
+        )
+
+    def _lacks_format(self, formats: list[str]) -> UsageError:
+        offered = [key for key, (name, _) in _FORMATS.items() if name in formats]
+        remedy = f"Set `format` to {' or '.join(offered)}" if offered else "Use a plughw: device"
+        return UsageError(f"{self.settings.device} does not give {self.settings.format}. {remedy}.")
+
+    def _needs_device_of(self, running: Self) -> bool:
+        ours, theirs = self.settings.device, running.settings.device
+        if ours == theirs and "hw:" in ours:
+            return True
+        # A card has many names. Opening it while it is in use does no harm, and says "busy".
+        self._alsa = running._alsa
+        try:
+            self._open_pcm().close()
+        except self._alsa.ALSAAudioError as error:
+            cards = _card(ours), _card(theirs)
+            busy = str(error).startswith(os.strerror(errno.EBUSY))
+            return busy and (None in cards or cards[0] == cards[1])
+        return False
+
+    def _foresee(self, running: Self) -> Setup:
+        count = self._inputs_needed()
+        kinds = {each.settings.device.partition(":")[0] for each in (self, running)}
+        if len(kinds) == 1:  # plughw, say, converts to what hw does not offer
+            formats = list(running._pcm.getformats())
+            if _FORMATS[self.settings.format][0] not in formats:
+                raise self._lacks_format(formats)
+            if count > running._inputs:
+                count = min(count, max(running._pcm.getchannels()))
+        return self._setup(round(self.settings.rate), count)
 
     def _inputs_needed(self) -> int:
         channels = self.settings.channels or ()
@@ -151,6 +187,15 @@ class AlsaDriver(Driver[AlsaSettings]):
         ):
             return None
         return stamp_ns - int(waiting * SECOND // self._rate_hz)
+
+
+def _card(name: str) -> tuple[str, int] | None:
+    """Return the card and the device on it that a name stands for, if the name shows them."""
+    found = re.fullmatch(r"\w+:(?:CARD=)?(\w+)(?:,(?:DEV=)?(\d+))?(?:,.*)?", name)
+    if found is None:
+        return None
+    # /proc/asound has a link from each card's name to cardN.
+    return Path("/proc/asound", found[1]).resolve().name.removeprefix("card"), int(found[2] or 0)
 
 
 def _full_scale(stored_as: ScanType) -> tuple[float, float]:

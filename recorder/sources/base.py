@@ -1,7 +1,8 @@
 """The life cycle that all sources share."""
 
+import socket
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, ClassVar, Generic, TypeVar
@@ -9,6 +10,8 @@ from typing import Any, ClassVar, Generic, TypeVar
 from recorder.alarms import Alarms
 from recorder.config.sources import SourceSettings
 from recorder.engine.block import Block
+from recorder.errors import RecorderError
+from recorder.sources.address import Address
 from recorder.sources.network import Network
 from recorder.timing.clock import Clock
 from recorder.timing.zones import Calendar
@@ -36,12 +39,45 @@ class Source(ABC, Generic[S]):
 
     #: Work is done a batch at a time, and a recorder loses nothing by deciding this much later.
     pause_s: ClassVar[float] = 0.15
+    #: Whether sources of this class with the very same `local` address use one socket.
+    shares_port: ClassVar[bool] = True
     Settings: ClassVar[type[SourceSettings]]
 
     def __init__(self, name: str, settings: S, surroundings: Surroundings) -> None:
         self.name = name
         self.settings = settings
         self.surroundings = surroundings
+
+    @property
+    def local(self) -> Address | None:
+        """Where it listens, if its settings name such an address."""
+        return getattr(self.settings, "local", None)
+
+    async def check(self, running: Sequence["Source[Any]"]) -> list["Source[Any]"]:
+        """Return those of the running sources that hold a device or port that `open` needs.
+
+        Raise `RecorderError` if `open` would fail even without them. This disturbs none of them.
+        """
+        if (local := self.local) is None or self.surroundings.network.capture:
+            return []
+        holders = [
+            each
+            for each in running
+            if each.local
+            and each.local.overlaps(local)
+            and not (self.shares_port and type(each) is type(self) and each.local == local)
+        ]
+        if holders and local.ip:
+            family = socket.AF_INET6 if local.ip.version == 6 else socket.AF_INET
+            try:
+                with socket.socket(family, socket.SOCK_DGRAM) as trial:
+                    trial.bind((local.host, 0))
+            except OSError as error:
+                raise RecorderError(
+                    f"{self.name}: cannot listen on {local}: {error.strerror}. Give an address of "
+                    "this host, or 0.0.0.0."
+                ) from None
+        return holders
 
     async def open(self) -> None:
         """Take hold of the socket, device or file. Raise `RecorderError` if that can never work."""
@@ -60,6 +96,11 @@ class Source(ABC, Generic[S]):
     @property
     def exhausted(self) -> bool:
         """True once nothing more can come."""
+        return False
+
+    @property
+    def finite(self) -> bool:
+        """True if opening it anew would give the same samples again, as with a file."""
         return False
 
     @property

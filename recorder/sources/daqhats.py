@@ -6,7 +6,7 @@ The library is asked for bare codes. Its factory calibration goes into each chan
 from collections.abc import Iterator
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import Field, PlainValidator
 
@@ -15,7 +15,6 @@ from recorder.errors import RecorderError, UsageError
 from recorder.sources.adc_settings import DriverSettings, Rate, choose_inputs
 from recorder.sources.driver import (
     BUFFER_S,
-    FILTER_SAMPLES,
     Driver,
     Input,
     Reading,
@@ -33,12 +32,14 @@ class _Board:
     ranges_v: tuple[int, ...]
     #: From one input to the next, where they share a converter.
     skew_ns: int
+    #: The delay of the converter's filter, in sample periods, from the maker's board overview.
+    filter_samples: int = 0
 
 
 _BOARDS = {
     118: _Board(8, (0, 2**12 - 1), (10,), 8000),
     128: _Board(8, (0, 2**16 - 1), (10, 5, 2, 1), 9800),
-    172: _Board(2, (-(2**23), 2**23 - 1), (5,), 0),
+    172: _Board(2, (-(2**23), 2**23 - 1), (5,), 0, 39),
 }
 _SHARED_CONVERTER_HZ, _FASTEST_172_HZ = 100_000, 51_200
 #: An allowance for fetching samples from the board, which no sighting of them can reveal.
@@ -64,11 +65,46 @@ class DaqhatsSettings(DriverSettings):
 
 class DaqhatsDriver(Driver[DaqhatsSettings]):
     Settings = DaqhatsSettings
+    #: The addresses being scanned. The library lets a second user change a board's settings.
+    _in_use: ClassVar[set[int]] = set()
 
     def open(self, cleanup: ExitStack) -> Setup:
+        range_v = self._plan()
+        if self._address in self._in_use:
+            raise UsageError(f"the {self._about} is read by another source. Remove one.")
+        self._in_use.add(self._address)
+        cleanup.callback(self._in_use.discard, self._address)
+        try:
+            self._hat = getattr(self._library, f"mcc{self._model}")(self._address)
+            self._rate_hz = self._configure(range_v)
+            inputs = [self._input(number, range_v) for number in self._numbers]
+            self._started_ns: int | None = self._start()
+        except self._library.HatError as error:
+            raise self._refusal(error) from None
+        cleanup.callback(self._stop)
+        period_ns, delayed = SECOND / self._rate_hz, _BOARDS[self._model].filter_samples
+        return Setup(
+            self._rate_hz,
+            inputs,
+            about=self._about,
+            # The filter's delay is stated only to a whole period.
+            latency_ns=_TRANSFER_NS + (round(period_ns) if delayed else 0),
+            delay_ns=round(delayed * period_ns),
+        )
+
+    def _needs_device_of(self, running: Self) -> bool:
+        self._plan()
+        return self._address == running._address
+
+    def _foresee(self, running: Self) -> Setup:
+        limits = _BOARDS[self._model].limits
+        return Setup(self.settings.rate, [Input(str(n), limits, unit="V") for n in self._numbers])
+
+    def _plan(self) -> int:
+        """Find the board and check the settings, without touching it. Return the range in volts."""
         self._library = import_extra("daqhats", "daqhats", "daqhats", _LIBRARY)
-        self._model, address = self._find()
-        self._about = f"MCC {self._model} at address {address}"
+        self._model, self._address = self._find()
+        self._about = f"MCC {self._model} at address {self._address}"
         board, settings = _BOARDS[self._model], self.settings
         range_v = round(settings.range or board.ranges_v[0])
         if settings.range not in (None, *board.ranges_v):
@@ -86,16 +122,7 @@ class DaqhatsDriver(Driver[DaqhatsSettings]):
                 f"the {self._about} takes at most {fastest_hz} samples a second on "
                 f"{len(self._numbers)} channels. Lower `rate`."
             )
-        try:
-            self._hat = getattr(self._library, f"mcc{self._model}")(address)
-            self._rate_hz = self._configure(range_v)
-            inputs = [self._input(number, range_v) for number in self._numbers]
-            self._started_ns: int | None = self._start()
-        except self._library.HatError as error:
-            raise self._refusal(error) from None
-        cleanup.callback(self._stop)
-        filter_ns = 0 if board.skew_ns else round(FILTER_SAMPLES * SECOND / self._rate_hz)
-        return Setup(self._rate_hz, inputs, about=self._about, latency_ns=_TRANSFER_NS + filter_ns)
+        return range_v
 
     def _find(self) -> tuple[int, int]:
         """Return the model and the address of the board to read."""

@@ -8,7 +8,8 @@ from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import KW_ONLY, dataclass, field
 from importlib import import_module
-from typing import Any, ClassVar, Generic, TypeVar
+from pathlib import Path
+from typing import Any, ClassVar, Generic, Self, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -58,6 +59,8 @@ class Setup:
     start_ns: int | None = None
     #: The most by which a sample can be older than it seems. It counts against the time quality.
     latency_ns: int = 0
+    #: How much older than it seems each sample is known to be. It is taken off the times.
+    delay_ns: int = 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,6 +105,22 @@ class Driver(ABC, Generic[S]):
     @abstractmethod
     def read(self) -> Iterator[Reading]:
         """Yield what has come since the last call, without waiting."""
+
+    def _needs_device_of(self, running: Self) -> bool | None:
+        """Say whether an open driver holds what this one would open, or None if that is unknown."""
+        return None
+
+    def _foresee(self, running: Self) -> Setup | None:
+        """Return roughly what `open` would once `running` is closed, or raise what it would.
+
+        This may block, but must leave the device alone. None means that nothing is known.
+        """
+        return None
+
+    def _device_names(self) -> list[object]:
+        """Return the settings that may name a device: the texts and paths among the type's own."""
+        own = (value for key, value in self.settings if key not in DriverSettings.model_fields)
+        return [value for value in own if isinstance(value, str | Path)]
 
 
 def import_extra(module: str, extra: str, package: str, needs: str) -> Any:

@@ -3,6 +3,7 @@
 import json
 import logging
 import os
+import stat
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -37,7 +38,8 @@ class DropFolder:
     ) -> None:
         self._path, self._settle_ns, self._ledger = path, settle_ns, ledger
         self._skip = {each.resolve() for each in skip}
-        self._taken = self._load()
+        self._taken: dict[str, Signature] = {}
+        self._loaded = self._unsaved = False
         #: For each record not yet taken: its signature, since when, and when to try it next.
         self._settling: dict[str, tuple[Signature, int, int]] = {}
 
@@ -46,6 +48,10 @@ class DropFolder:
         return bool(self._settling)
 
     def scan(self, now_ns: int) -> None:
+        if not self._loaded:  # as late as this, since a source being replaced may add to it
+            self._taken, self._loaded = self._load(), True
+        if self._unsaved:
+            self._save()
         found = dict(self._records())
         if found:  # an empty folder may only be a share that is not mounted
             self._taken = {name: seen for name, seen in self._taken.items() if name in found}
@@ -68,6 +74,8 @@ class DropFolder:
                 whole = len(content) >= read_head(path).config.rates[-1].end_sample
             except comtrade.ComtradeError as error:
                 content, whole = str(error), False
+            except Exception as error:  # it must not stand in the way of the records after it
+                content, whole = f"{path}: {type(error).__name__}: {error}", False
             if whole or now_ns >= last_ns:
                 return Drop(name, signature, content)
             self._settling[name] = (signature, since_ns, last_ns)
@@ -76,17 +84,23 @@ class DropFolder:
     def mark_taken(self, drop: Drop) -> None:
         self._settling.pop(drop.name, None)
         self._taken[drop.name] = drop.signature
+        self._save()
+
+    def _save(self) -> None:
+        """Write the ledger. Its folder is not made here, since the storage may be unmounted."""
         if self._ledger is None:
             return
+        failed_before, self._unsaved = self._unsaved, False
         try:
-            self._ledger.parent.mkdir(parents=True, exist_ok=True)
             draft = self._ledger.with_suffix(".new")
             draft.write_text(json.dumps({"version": LEDGER_VERSION, "taken": self._taken}))
             draft.replace(self._ledger)
         except OSError as error:
-            log.warning(
-                "%s: %s; records may be run again after a restart", self._ledger, error.strerror
-            )
+            self._unsaved = True
+            if not failed_before:
+                log.warning(
+                    "%s: %s; records may be run again after a restart", self._ledger, error.strerror
+                )
 
     def _load(self) -> dict[str, Signature]:
         if self._ledger is None or not self._ledger.exists():
@@ -112,5 +126,7 @@ class DropFolder:
                     states = [Path(folder, each).stat() for each in (name, data) if each]
                 except OSError:
                     continue  # moved away meanwhile
+                if not all(stat.S_ISREG(state.st_mode) for state in states):
+                    continue  # reading a FIFO would wait for ever
                 signature = [n for state in states for n in (state.st_size, state.st_mtime_ns)]
                 yield Path(folder, name).relative_to(self._path).as_posix(), signature

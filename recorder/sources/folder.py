@@ -12,14 +12,18 @@ from recorder.errors import UsageError
 from recorder.sources.base import Source, Surroundings
 from recorder.sources.drop_folder import Drop, DropFolder
 from recorder.sources.playback import Playback, PlaybackSettings, Speed
+from recorder.sources.voice import Voice
+from recorder.tasks import supervised_task
 from recorder.timing import SECOND
 from recorder.watch import Watch
+from recorder.worker import Worker
 
 log = logging.getLogger(__name__)
 
 _LOOK_S = 0.2
 #: A network share reports no changes, so the folder is also listed this often.
 _RESCAN_S = 15.0
+_HUNG_S = 10.0
 
 
 class FolderSettings(PlaybackSettings):
@@ -35,11 +39,21 @@ class FolderSource(Source[FolderSettings]):
         super().__init__(name, settings, surroundings)
         self._changed = asyncio.Event()
         self._changes = Watch(self._changed.set)
+        self._worker, self._voice = Worker(f"folder {name}"), Voice(name, surroundings)
+        self._folder: DropFolder | None = None
         self._task: asyncio.Task[None] | None = None
         self._playback: Playback | None = None
         self._samples = self._records = self._bad = 0
 
     async def open(self) -> None:
+        path = self.settings.path
+        self._folder = await self._worker.run(self._open_folder)
+        if trouble := await self._changes.add(path):
+            log.warning(
+                "%s: cannot watch %s (%s); looking every %g s", self.name, path, trouble, _RESCAN_S
+            )
+
+    def _open_folder(self) -> DropFolder:
         path, storage = self.settings.path, self.surroundings.storage
         try:
             path.mkdir(parents=True, exist_ok=True)
@@ -58,21 +72,19 @@ class FolderSource(Source[FolderSettings]):
             if storage
             else None
         )
-        folder = DropFolder(path, self.settings.settle, ledger, own)
-        if trouble := self._changes.add(path):
-            log.warning(
-                "%s: cannot watch %s (%s); looking every %g s", self.name, path, trouble, _RESCAN_S
-            )
-        self._task = asyncio.create_task(self._watch(folder))
+        return DropFolder(path, self.settings.settle, ledger, own)
 
     async def _watch(self, folder: DropFolder) -> None:
         while True:
             self._changed.clear()
             now_ns = self.surroundings.clock.monotonic_ns()
-            await asyncio.to_thread(folder.scan, now_ns)
-            if drop := await asyncio.to_thread(folder.next_drop, now_ns):
-                await self._play(drop)
-                await asyncio.to_thread(folder.mark_taken, drop)
+            await self._worker.run(folder.scan, now_ns)
+            if drop := await self._worker.run(folder.next_drop, now_ns):
+                try:
+                    await self._play(drop)
+                except Exception as error:  # the same record would fail again, ahead of all others
+                    self._skip(f"{drop.name} cannot be played ({type(error).__name__}: {error})")
+                await self._worker.run(folder.mark_taken, drop)
                 continue
             await asyncio.sleep(_LOOK_S)
             if not folder.unsettled:
@@ -82,13 +94,14 @@ class FolderSource(Source[FolderSettings]):
     async def _play(self, drop: Drop) -> None:
         around, record = self.surroundings, drop.content
         if isinstance(record, str):
-            self._bad += 1
-            log.error("%s: %s. The file is left where it is.", self.name, record)
+            self._skip(record)
             return
         log.info("%s: running %s through the triggers", self.name, drop.name)
         for warning in record.warnings:
             log.warning("%s: %s", self.name, warning)
-        stream = self.settings.stream(self.name, record, drop.name, around.frequency_hz)
+        stream = await self._worker.run(
+            self.settings.stream, self.name, record, drop.name, around.frequency_hz
+        )
         self._playback = Playback(
             record, stream, around.calendar, around.clock, self.settings.speed
         )
@@ -98,9 +111,19 @@ class FolderSource(Source[FolderSettings]):
         self._playback = None
         self._records += 1
 
+    def _skip(self, why: str) -> None:
+        self._bad, self._playback = self._bad + 1, None
+        log.error("%s: %s. The file is left where it is.", self.name, why)
+
     def poll(self) -> list[Block]:
-        if self._task and self._task.done():
-            self._task.result()
+        # Not before now: a source that is opened for a reload may never come into use.
+        if self._task is None and (folder := self._folder):
+            name, alarms = f"folder {self.name}", self.surroundings.alarms
+            self._task = supervised_task(name, lambda: self._watch(folder), alarms)
+        if self._worker.busy_s > _HUNG_S:
+            self._voice.alarm("hung", f"{self.settings.path} does not answer. It is waited for.")
+        else:
+            self._voice.clear("hung")
         blocks = self._playback.poll() if self._playback else []
         self._samples += sum(map(len, blocks))
         return blocks
@@ -108,7 +131,7 @@ class FolderSource(Source[FolderSettings]):
     async def close(self) -> None:
         if self._task:
             self._task.cancel()
-        await self._changes.close()
+        await asyncio.gather(self._changes.close(), self._worker.close())
 
     @property
     def hurried(self) -> bool:

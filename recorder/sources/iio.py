@@ -6,7 +6,7 @@ import os
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -31,6 +31,7 @@ _LARGEST_BUFFER = 2**21
 _WATERMARK_S = 0.005
 #: Stamps this near to one of the host's clocks are taken to be on it.
 _NEAR_NS = 60 * SECOND
+_LOAD_TIMER = "Load the timer with `modprobe iio-trig-hrtimer`, and mount configfs."
 _NODE_REMEDIES = {
     errno.EBUSY: sysfs.BUSY,
     errno.EACCES: sysfs.FORBIDDEN,
@@ -59,6 +60,7 @@ class IioDriver(Driver[IioSettings]):
         self._elements = self._enable(scan, cleanup)
         signals = [element for element in self._elements if element.name != "timestamp"]
         rate_hz = self._set_rate(self._set_trigger(cleanup), buffer, signals, cleanup)
+        self._rate_hz = rate_hz
         if len(signals) < len(self._elements) and (device / "current_timestamp_clock").exists():
             sysfs.change(device / "current_timestamp_clock", "monotonic", cleanup)
         self._layout = ScanLayout([element.type for element in self._elements])
@@ -72,6 +74,24 @@ class IioDriver(Driver[IioSettings]):
         name = sysfs.read(device / "label") or sysfs.read(device / "name") or device.name
         return Setup(rate_hz, inputs, about=f"IIO device {name}")
 
+    def _needs_device_of(self, running: Self) -> bool:
+        self._device = sysfs.find_device(self.settings.sysfs, self.settings.device)
+        return self._device.resolve() == running._device.resolve()
+
+    def _foresee(self, running: Self) -> Setup:
+        settings, (buffer, scan) = self.settings, sysfs.buffer_folders(self._device)
+        if not (node := settings.dev / self._device.name).exists():
+            raise RecorderError(f"there is no {node}. Correct `dev`.")
+        signals = self._choose(sysfs.elements(scan))
+        if self._takes_trigger() and settings.trigger == "hrtimer":
+            if not self._timer_folder().parent.is_dir():
+                raise RecorderError(f"there are no kernel timers. {_LOAD_TIMER}")
+        else:
+            name, triggers = self._find_trigger(settings.trigger)
+            self._rate_files(triggers.get(name), buffer, signals)
+        inputs = [each for element in signals for each in self._inputs(element)]
+        return Setup(settings.rate or running._rate_hz, inputs)
+
     def _open_node(self, cleanup: ExitStack) -> int:
         node = self.settings.dev / self._device.name
         try:
@@ -82,69 +102,102 @@ class IioDriver(Driver[IioSettings]):
         cleanup.callback(os.close, fd)
         return fd
 
-    def _enable(self, scan: Path, cleanup: ExitStack) -> list[Element]:
-        """Put the wanted elements in the scan, with the time stamp, and take all others out."""
-        elements = sysfs.elements(scan)
+    def _choose(self, elements: Sequence[Element]) -> list[Element]:
+        """Return the elements that the channels need, in the scan's order."""
         inputs = [(name, e) for e in elements if e.name != "timestamp" for name in _names(e)]
         if not inputs:
             raise RecorderError(f"{self._device.name} has no inputs. Choose another `device`.")
         wanted = {inputs[n][1] for n in choose_inputs(self.settings, [name for name, _ in inputs])}
-        wanted |= {element for element in elements if element.name == "timestamp"}
+        return [element for element in elements if element in wanted]
+
+    def _enable(self, scan: Path, cleanup: ExitStack) -> list[Element]:
+        """Put the wanted elements in the scan, with the time stamp, and take all others out."""
+        elements = sysfs.elements(scan)
+        wanted = {*self._choose(elements), *(e for e in elements if e.name == "timestamp")}
         # Off before on: a device may refuse a set that it cannot scan, even in passing.
         for element in sorted(elements, key=wanted.__contains__):
             remedy = "The device cannot scan these channels together. List fewer under `channels`."
             sysfs.change(scan / f"in_{element.name}_en", int(element in wanted), cleanup, remedy)
         return [element for element in elements if element in wanted]
 
-    def _set_trigger(self, cleanup: ExitStack) -> Path | None:
-        """Attach what paces the scans, and return its folder."""
-        current, name = self._device / "trigger" / "current_trigger", self.settings.trigger
-        if not current.exists():
-            if name:
-                raise UsageError(f"{self._device.name} takes no trigger. Remove `trigger`.")
-            return None
-        if name == "hrtimer":
-            name = self._make_timer(cleanup)
+    @property
+    def _current_trigger(self) -> Path:
+        return self._device / "trigger" / "current_trigger"
+
+    def _takes_trigger(self) -> bool:
+        takes = self._current_trigger.exists()
+        if self.settings.trigger and not takes:
+            raise UsageError(f"{self._device.name} takes no trigger. Remove `trigger`.")
+        return takes
+
+    def _own_trigger(self) -> str:
+        number = self._device.name.removeprefix("iio:device")
+        return f"{sysfs.read(self._device / 'name')}-dev{number}"
+
+    def _find_trigger(self, name: str | None) -> tuple[str, dict[str, Path]]:
+        """Return the name of the trigger to use, if any, and the folders of all triggers."""
         triggers = {n[-1]: f for f, n in sysfs.named(self.settings.sysfs, "trigger*").items()}
         if name and name not in triggers:
             offered = ", ".join([*triggers, "hrtimer"])
             raise RecorderError(f'there is no IIO trigger "{name}". Use one of: {offered}.')
-        number = self._device.name.removeprefix("iio:device")
-        own = f"{sysfs.read(self._device / 'name')}-dev{number}"
-        name = name or sysfs.read(current) or (own if own in triggers else "")
-        sysfs.change(current, name, cleanup, "The device does not take this `trigger`.")
+        own = self._own_trigger()
+        name = name or sysfs.read(self._current_trigger) or (own if own in triggers else "")
+        return name, triggers
+
+    def _set_trigger(self, cleanup: ExitStack) -> Path | None:
+        """Attach what paces the scans, and return its folder."""
+        if not self._takes_trigger():
+            return None
+        asked = self.settings.trigger
+        name, triggers = self._find_trigger(
+            self._make_timer(cleanup) if asked == "hrtimer" else asked
+        )
+        remedy = "The device does not take this `trigger`."
+        if (own := self._own_trigger()) in triggers and own != name:
+            remedy += f' Many drivers take only their own. Remove `trigger` to use "{own}".'
+        sysfs.change(self._current_trigger, name, cleanup, remedy)
         return triggers.get(name)
 
-    def _make_timer(self, cleanup: ExitStack) -> str:
+    def _timer_folder(self) -> Path:
         if self.settings.rate is None:
             raise UsageError("`trigger: hrtimer` needs a `rate`. Add one.")
         name = f"recorder-{self._device.name.removeprefix('iio:')}"
-        folder = self.settings.configfs / "iio" / "triggers" / "hrtimer" / name
+        return self.settings.configfs / "iio" / "triggers" / "hrtimer" / name
+
+    def _make_timer(self, cleanup: ExitStack) -> str:
+        folder = self._timer_folder()
         try:
             folder.mkdir(exist_ok=True)
         except OSError as error:
-            remedy = "Load the timer with `modprobe iio-trig-hrtimer`, and mount configfs."
+            remedy = _LOAD_TIMER
             if not isinstance(error, FileNotFoundError):
                 remedy = "Make the timer as root, as docs/adc.md shows, and name it in `trigger`."
             raise RecorderError(f"cannot make {folder}: {error.strerror}. {remedy}") from None
         cleanup.callback(_remove, folder)
-        return name
+        return folder.name
 
-    def _set_rate(
-        self, trigger: Path | None, buffer: Path, signals: Sequence[Element], cleanup: ExitStack
-    ) -> float:
-        """Return the rate that the device says it has, which may be rounded from the one asked."""
-        name, asked_hz = "sampling_frequency", self.settings.rate
+    def _rate_files(
+        self, trigger: Path | None, buffer: Path, signals: Sequence[Element]
+    ) -> list[Path]:
+        """Return the attributes that hold the rate. Without any, `rate` must be given."""
+        name = "sampling_frequency"
         holders: list[list[Path | None]] = [
             [trigger / name] if trigger else [],
             [sysfs.attribute(self._device, element, name) for element in signals],
             [buffer / name],
         ]
         found = ([path for path in paths if path and path.exists()] for paths in holders)
-        paths = next(filter(None, found), None)
-        if paths is None:
-            if asked_hz is None:
-                raise UsageError(f"{self._device.name} does not state its rate. Give `rate`.")
+        paths: list[Path] = next(filter(None, found), [])
+        if not paths and self.settings.rate is None:
+            raise UsageError(f"{self._device.name} does not state its rate. Give `rate`.")
+        return paths
+
+    def _set_rate(
+        self, trigger: Path | None, buffer: Path, signals: Sequence[Element], cleanup: ExitStack
+    ) -> float:
+        """Return the rate that the device says it has, which may be rounded from the one asked."""
+        paths, asked_hz = self._rate_files(trigger, buffer, signals), self.settings.rate
+        if asked_hz and not paths:
             return asked_hz
         for path in paths if asked_hz else ():
             if sysfs.number(path) != asked_hz:

@@ -74,6 +74,11 @@ class RawSettings(DriverSettings):
         return self
 
     @property
+    def local(self) -> Address | None:
+        """Where the recorder listens, if it does."""
+        return self.url if self.url and (self.listen or self.url.scheme == "udp") else None
+
+    @property
     def stored_as(self) -> ScanType:
         bits = int(self.format.lstrip("uintfloa"))
         kind = {"i": "s", "u": "u", "f": "f"}[self.format[0]]
@@ -101,10 +106,20 @@ class RawDriver(Driver[RawSettings]):
         self._expected: int | None = None
         self._heard_ns = self._stragglers = self._per_datagram = 0
         self._warned = False
+        return self._setup(start_ns)
+
+    def _needs_device_of(self, running: Self) -> bool:
+        # A sender may drop its old connection for a new one. A file or FIFO can be opened twice.
+        return self.settings.url is not None and self.settings.url == running.settings.url
+
+    def _foresee(self, running: Self) -> Setup:
+        return self._setup(self.settings.start)
+
+    def _setup(self, start_ns: int | None) -> Setup:
+        settings = self.settings
         inputs = [Input(str(n), settings.stored_as.limits) for n in range(len(settings.channels))]
-        about = (
-            f"{settings.format} samples from {settings.path.name if settings.path else self._where}"
-        )
+        where = settings.path.name if settings.path else settings.url
+        about = f"{settings.format} samples from {where}"
         return Setup(settings.rate, inputs, about=about, start_ns=start_ns)
 
     def read(self) -> Iterator[Reading]:

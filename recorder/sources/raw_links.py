@@ -7,6 +7,7 @@ import socket
 import stat
 import sys
 from abc import ABC, abstractmethod
+from concurrent.futures import Future, wait
 from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any
@@ -15,10 +16,13 @@ from urllib.parse import urlsplit
 from recorder.errors import RecorderError
 from recorder.sources.address import Address
 from recorder.sources.driver import NotYet
+from recorder.worker import Worker
 
 _CONNECT_S = 3
 #: Asked of the kernel, so that the sender is not held up while the recorder is.
 _PIPE_BYTES, _SOCKET_BYTES = 2**20, 8 * 2**20
+#: A file is read ahead by this much. Each piece is waited for once, for a moment.
+_PIECE_BYTES, _PIECE_WAIT_S = 2**20, 0.02
 _LARGEST_DATAGRAM = 65535
 _MOST_DATAGRAMS = 4096
 _SO_RXQ_OVFL = 40
@@ -61,25 +65,66 @@ class ByteStream(ABC):
 def open_stream(where: Path | Address | None, listen: bool, cleanup: ExitStack) -> ByteStream:
     assert where is not None
     if isinstance(where, Path):
-        return _File(where, cleanup)
+        return _open_path(where, cleanup)
     return _Server(where, cleanup) if listen else _Client(where, cleanup)
 
 
+def _open_path(path: Path, cleanup: ExitStack) -> ByteStream:
+    try:
+        fd = os.open(path, os.O_RDONLY | os.O_NONBLOCK | os.O_NOCTTY)
+    except OSError as error:
+        remedy = _PATH_REMEDIES.get(error.errno or 0, "Correct `path`.")
+        raise RecorderError(f"{path}: {error.strerror}. {remedy}") from None
+    # All that touches the file system is done on this thread, since a share may hang.
+    worker = Worker(f"read {path.name}")
+    cleanup.callback(worker.stop)
+    cleanup.callback(lambda: worker.submit(os.close, fd).result())
+    mode = os.fstat(fd).st_mode
+    if stat.S_ISDIR(mode):
+        raise RecorderError(f"{path} is a folder. Give a file or a FIFO.")
+    if stat.S_ISREG(mode):
+        return _File(path, fd, worker)
+    return _Pipe(path, fd, worker, stat.S_ISFIFO(mode))
+
+
 class _File(ByteStream):
-    def __init__(self, path: Path, cleanup: ExitStack) -> None:
-        try:
-            self._fd = os.open(path, os.O_RDONLY | os.O_NONBLOCK | os.O_NOCTTY)
-        except OSError as error:
-            remedy = _PATH_REMEDIES.get(error.errno or 0, "Correct `path`.")
-            raise RecorderError(f"{path}: {error.strerror}. {remedy}") from None
-        cleanup.callback(os.close, self._fd)
-        mode = os.fstat(self._fd).st_mode
-        if stat.S_ISDIR(mode):
-            raise RecorderError(f"{path} is a folder. Give a file or a FIFO.")
-        self._path, self._fifo, self._heard = path, stat.S_ISFIFO(mode), False
-        self.finite = stat.S_ISREG(mode)
+    finite = True
+
+    def __init__(self, path: Path, fd: int, worker: Worker) -> None:
+        self._path, self._fd, self._worker = path, fd, worker
+        self._piece = memoryview(b"")
+        self._read_ahead()
+
+    def _read_ahead(self) -> None:
+        self._next = self._worker.submit(os.read, self._fd, _PIECE_BYTES)
+        self._wait_s = _PIECE_WAIT_S
+
+    def read(self, size: int) -> bytes | None:
+        if not self._piece:
+            if not wait([self._next], self._wait_s).done:
+                self._wait_s = 0
+                return None
+            try:
+                self._piece = memoryview(self._next.result())
+            except OSError as error:
+                raise RecorderError(f"{self._path}: {error.strerror}.") from None
+            self._read_ahead()
+        data, self._piece = self._piece[:size], self._piece[size:]
+        return bytes(data)
+
+
+class _Pipe(ByteStream):
+    """A FIFO, or a device such as a serial port."""
+
+    def __init__(self, path: Path, fd: int, worker: Worker, fifo: bool) -> None:
+        self._path, self._fd, self._worker, self._fifo = path, fd, worker, fifo
+        self._heard = False
+        self._in_place: Future[bool] | None = None
         with suppress(OSError):
             fcntl.fcntl(self._fd, fcntl.F_SETPIPE_SZ, _PIPE_BYTES)
+
+    def _is_in_place(self) -> bool:
+        return self._path.exists() and os.path.samestat(self._path.stat(), os.fstat(self._fd))
 
     def read(self, size: int) -> bytes | None:
         try:
@@ -88,12 +133,16 @@ class _File(ByteStream):
             return None
         except OSError as error:
             raise RecorderError(f"{self._path}: {error.strerror}.") from None
-        if data or self._heard or self.finite:
-            self._heard = True
+        if data or self._heard:
+            self._heard, self._in_place = True, None
             return data
         # A FIFO with no writer yet reads as ended. A sender may also put a new one in its place.
-        if not (self._path.exists() and os.path.samestat(self._path.stat(), os.fstat(self._fd))):
-            raise RecorderError(f"{self._path} was removed.")
+        if self._in_place is None:
+            self._in_place = self._worker.submit(self._is_in_place)
+        elif self._in_place.done():
+            if not self._in_place.result():
+                raise RecorderError(f"{self._path} was removed.")
+            self._in_place = None
         return None
 
     def await_next_sender(self) -> None:

@@ -62,6 +62,10 @@ class ReplaySource(Source[ReplaySettings]):
         return self._playback.done
 
     @property
+    def finite(self) -> bool:
+        return not self.settings.loop
+
+    @property
     def hurried(self) -> bool:
         return self._playback.behind
 

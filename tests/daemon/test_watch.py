@@ -14,7 +14,7 @@ def test_writes_to_a_log_beside_the_watched_file_cause_no_work(tmp_path, monkeyp
     async def save_after_logging(log):
         saved = asyncio.Event()
         watcher = watch.Watch(saved.set)
-        assert watcher.add(tmp_path, only=config.name) is None
+        assert await watcher.add(tmp_path, only=config.name) is None
         log.write(b"a line\n")
         config.write_text("station: Yard")
         await asyncio.wait_for(saved.wait(), 30)

@@ -206,6 +206,9 @@ class AlsaRig(Rig):
     def getformats(self):
         return {self.format_name: 2}
 
+    def getchannels(self):
+        return [2]
+
     def set_tstamp_mode(self, _):
         pass
 

@@ -111,3 +111,13 @@ def test_a_missing_extra_says_how_to_install_it(board, monkeypatch):
     monkeypatch.setitem(sys.modules, "daqhats", None)
     with pytest.raises(RecorderError, match=r'pip install daqhats.*"\.\[daqhats\]".*C library'):
         rig.bench().record(1)
+
+
+@pytest.mark.parametrize(
+    ("model", "keys", "earlier_ms"),
+    [(172, {}, 39 / 3.2), (172, {"delay": "5 ms"}, 5), (118, {}, 0)],
+)
+def test_the_delay_of_the_boards_filter_is_taken_off_the_times(board, model, keys, earlier_ms):
+    rig = board(model, rate=3200, **keys)
+    [record] = rig.bench().record(1)
+    assert rig.converter.trigger_error_ns(record, -round(earlier_ms * 10**6)) < 10**6

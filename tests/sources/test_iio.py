@@ -175,6 +175,7 @@ def test_what_is_absent_is_named_and_nothing_is_left_changed(rig, keys, message)
         ("in_voltage0_en", errno.EACCES, "Permission denied. .*udev rule"),
         ("in_voltage1_en", errno.EINVAL, "cannot scan these channels together"),
         ("sampling_frequency", errno.EINVAL, "The device offers: 100 200"),
+        ("current_trigger", errno.EINVAL, "does not take this `trigger`"),
         ("buffer/enable", errno.EINVAL, "may need a `trigger`"),
     ],
 )
@@ -185,3 +186,12 @@ def test_what_the_kernel_refuses_comes_with_the_remedy(rig, monkeypatch, name, n
     with pytest.raises(RecorderError, match=message):
         bench.record(1)
     assert_put_back(rig)
+
+
+def test_a_driver_that_takes_only_its_own_trigger_names_that_one(rig, monkeypatch):
+    rig.put({"../trigger1/name": "pace"})
+    rig.source["trigger"] = "pace"
+    bench = rig.bench()
+    refuse(monkeypatch, "current_trigger", errno.EINVAL)
+    with pytest.raises(RecorderError, match='Remove `trigger` to use "ad7606-dev3"'):
+        bench.record(1)

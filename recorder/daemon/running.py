@@ -1,0 +1,161 @@
+"""The open sources. One that fails is an alarm and is opened anew, while the others go on."""
+
+import asyncio
+import logging
+from collections.abc import Iterable
+from typing import Any
+
+from recorder.alarms import Alarms
+from recorder.engine.block import Block
+from recorder.errors import RecorderError
+from recorder.sources import make_source
+from recorder.sources.base import Source
+from recorder.tasks import supervised_task
+
+log = logging.getLogger(__name__)
+
+#: A device or file system that takes longer than this to open is taken to hang.
+OPEN_S = 5.0
+
+
+class ClosedSource(Source[Any]):
+    """Keeps the place of a source that is not open. Closing it closes that source, once."""
+
+    def __init__(self, source: Source[Any], state: str) -> None:
+        super().__init__(source.name, source.settings, source.surroundings)
+        self._source: Source[Any] | None = source
+        self._state = state
+
+    def poll(self) -> list[Block]:
+        return []
+
+    async def close(self) -> None:
+        if source := self._source:
+            self._source = None
+            await close_all([source])
+
+    @property
+    def exhausted(self) -> bool:
+        return self._state == "ended" or self.surroundings.network.exhausted
+
+    def status(self) -> dict[str, Any]:
+        return {"state": self._state, "frames": 0, "lost": 0}
+
+
+async def open_all(sources: Iterable[Source[Any]]) -> list[Source[Any]]:
+    """Open sources side by side. Raise the first one's error, or else return those that hang."""
+    tasks = {source: asyncio.create_task(source.open()) for source in sources}
+    if not tasks:
+        return []
+    try:
+        _, hanging = await asyncio.wait(tasks.values(), timeout=OPEN_S)
+    finally:
+        for task in tasks.values():
+            task.cancel()
+        results = await asyncio.gather(*tasks.values(), return_exceptions=True)
+    for result in results:
+        if isinstance(result, Exception):
+            raise result
+    return [source for source, task in tasks.items() if task in hanging]
+
+
+async def close_all(sources: Iterable[Source[Any]]) -> None:
+    results = await asyncio.gather(*(each.close() for each in sources), return_exceptions=True)
+    for result in results:
+        if isinstance(result, Exception):
+            log.error("a source failed to close", exc_info=result)
+
+
+def hangs(source: Source[Any]) -> RecorderError:
+    return RecorderError(f"{source.name}: its device or file system does not answer.")
+
+
+class RunningSources:
+    def __init__(self, alarms: Alarms) -> None:
+        self.by_name: dict[str, Source[Any]] = {}
+        #: The names of those that have ever failed.
+        self.failed: set[str] = set()
+        self._alarms = alarms
+        self._supervisors: dict[str, tuple[asyncio.Task[None], asyncio.Queue[Exception]]] = {}
+
+    def poll(self, source: Source[Any]) -> list[Block]:
+        try:
+            return source.poll()
+        except Exception as error:
+            self._fail(source, error)
+            return self.drain(source)
+
+    def drain(self, source: Source[Any]) -> list[Block]:
+        try:
+            return source.drain()
+        except Exception:
+            self.failed.add(source.name)
+            log.exception("%s: its last samples are lost", source.name)
+            return []
+
+    def status(self, name: str) -> dict[str, Any]:
+        try:
+            return self.by_name[name].status()
+        except Exception as error:
+            self._fail(self.by_name[name], error)
+            return self.by_name[name].status()
+
+    def withdraw(self, name: str) -> Source[Any]:
+        """Stop polling and restarting a source, and return what the caller must close."""
+        if name in self._supervisors:
+            self._supervisors.pop(name)[0].cancel()
+        self._alarms.clear(f"task.source {name}")
+        self._alarms.clear_all(f"{name}.")
+        closed = self.by_name[name] = ClosedSource(self.by_name[name], "waiting")
+        return closed
+
+    async def reopen(self, source: Source[Any]) -> None:
+        """Close a source, and open it anew in the background until that works."""
+        closed = self.by_name[source.name] = ClosedSource(source, "retrying")
+        await closed.close()
+        self._supervise(source.name)
+
+    async def close(self) -> None:
+        tasks = [task for task, _ in self._supervisors.values()]
+        for task in tasks:
+            task.cancel()
+        await asyncio.gather(close_all(self.by_name.values()), *tasks, return_exceptions=True)
+
+    def _fail(self, source: Source[Any], error: Exception) -> None:
+        name = source.name
+        self.failed.add(name)
+        self.by_name[name] = ClosedSource(source, "ended" if source.finite else "retrying")
+        if source.finite:  # from its start again, it would make the same records again
+            log.error("source %s failed", name, exc_info=error)
+            self._alarms.set(f"{name}.failed", f"{name} failed, and its input ends here ({error}).")
+        else:
+            self._supervise(name).put_nowait(error)
+
+    def _supervise(self, name: str) -> asyncio.Queue[Exception]:
+        """Return the queue for a source's failures. A task answers each with a restart."""
+        if name in self._supervisors:
+            return self._supervisors[name][1]
+        failures: asyncio.Queue[Exception] = asyncio.Queue()
+
+        async def work() -> None:
+            if failures.empty():
+                self.by_name[name] = await _open_anew(self.by_name[name])
+                self._alarms.clear(f"{name}.open")
+            error = await failures.get()
+            await self.by_name[name].close()
+            self._alarms.clear_all(f"{name}.")
+            raise error
+
+        self._supervisors[name] = supervised_task(f"source {name}", work, self._alarms), failures
+        return failures
+
+
+async def _open_anew(closed: Source[Any]) -> Source[Any]:
+    source = make_source(closed.name, closed.settings, closed.surroundings)
+    try:
+        source.surroundings.network.open()
+        await source.open()
+    except BaseException:
+        await close_all([source])
+        raise
+    return source
