@@ -67,6 +67,7 @@ class Relay:
 
     reference: str = REFERENCE
     appid: int = 1
+    address: int = 2
     conf_rev: int = 1
     st_num: int = 0
     first_sq_num: int = 0
@@ -98,7 +99,8 @@ class Relay:
         body = b"".join(tlv(0x80 + n, each) for n, each in enumerate(fields))
         pdu = tlv(0x61, body + tlv(0xAB, b"".join(map(data, values))))
         head = struct.pack(">5H", 0x88B8, self.appid, 8 + len(pdu), self.reserved, 0)
-        return bytes.fromhex("010ccd010001 020000000002") + self.tags + head + pdu + self.trailer
+        link = bytes.fromhex("010ccd010001 0200000000") + bytes([self.address])
+        return link + self.tags + head + pdu + self.trailer
 
     def hold(self, start, end, *values):
         """Send a new state at `start` seconds after T0, and repeat it ever slower until `end`."""

@@ -73,6 +73,8 @@ class Message:
     conf_rev: int
     nds_com: bool
     values: tuple[Value, ...]
+    #: The source address as a number; 0 where the link is not Ethernet.
+    sender: int = 0
 
 
 class GooseDecoder:
@@ -85,15 +87,15 @@ class GooseDecoder:
     def decode(self, frames: Frames) -> list[Message]:
         frames = frames[np.flatnonzero(frames.ethertype == ETHERTYPE)]
         messages = []
-        places = frames.start.tolist(), frames.end.tolist(), frames.arrival_ns.tolist()
-        for start, end, arrival_ns in zip(*places, strict=True):
+        places = frames.start, frames.end, frames.arrival_ns, frames.sender
+        for start, end, arrival_ns, sender in zip(*(each.tolist() for each in places), strict=True):
             try:
-                messages.append(self.parse(frames.buffer[start:end].tobytes(), arrival_ns))
+                messages.append(self.parse(frames.buffer[start:end].tobytes(), arrival_ns, sender))
             except MalformedError:
                 self.malformed += 1
         return messages
 
-    def parse(self, payload: bytes, arrival_ns: int) -> Message:
+    def parse(self, payload: bytes, arrival_ns: int, sender: int = 0) -> Message:
         """Parse what follows the EtherType."""
         length = int.from_bytes(payload[2:4])
         if not 10 <= length <= len(payload):
@@ -121,6 +123,7 @@ class GooseDecoder:
             _counter(fields.get(_CONF_REV, b"\0")),
             any(fields.get(_NDS_COM, b"")),
             self._values[data],
+            sender,
         )
 
 

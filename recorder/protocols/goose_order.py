@@ -2,6 +2,16 @@
 
 A state is sent many times, and on redundant LANs each copy comes twice, one LAN lagging the other.
 An old copy that passed for news would make two false edges.
+
+| stNum               | and                                                | The message is |
+|---------------------|----------------------------------------------------|----------------|
+| is the same         | sqNum has gone on                                  | REPEAT         |
+| is the same         | sqNum has not, within a second                     | COPY           |
+| is the same         | sqNum has gone back later, with a new stamp        | RESTART        |
+| has gone on         | by up to 10,000                                    | CHANGE         |
+| has gone back       | the state is known, and the publisher is alive     | COPY           |
+| has gone back       | the state is new, and was overtaken a moment ago   | LATE           |
+| is any other        |                                                    | RESTART        |
 """
 
 from collections import Counter, deque
@@ -15,7 +25,9 @@ _CYCLE = 2**32 - 1
 #: A step further than this is no loss, but another count.
 _FARTHEST_STEP = 10_000
 #: No LAN lags this much, and no device restarts this fast.
-_LAG_NS = SECOND
+LONGEST_LAN_LAG_NS = SECOND
+#: A new state that is stamped this long before the last comes from a clock that was reset.
+_RESET_CLOCK_NS = 10 * SECOND
 _MOST_REMEMBERED = 1000
 
 
@@ -79,8 +91,13 @@ class Order:
             self.counts["lost"] += self.skipped + (message.sq_num > 1)
             return News.CHANGE
         known = (message.st_num, message.t) in self._known
-        recent = message.arrival_ns - self._since_ns < _LAG_NS
-        if recent and -_FARTHEST_STEP <= step < 0 and message.t <= last.t:
+        recent = message.arrival_ns - self._since_ns < LONGEST_LAN_LAG_NS
+        rebooted = (
+            not known
+            and message.sq_num <= 1
+            and last.t.unix_ns - message.t.unix_ns > _RESET_CLOCK_NS
+        )
+        if recent and not rebooted and -_FARTHEST_STEP <= step < 0 and message.t <= last.t:
             return News.COPY if known else News.LATE
         if (
             known
@@ -89,12 +106,14 @@ class Order:
         ):
             return News.COPY
         self._known.clear()
+        # A restart begins at stNum 1, so the states from there on have been missed.
+        self.skipped = message.st_num - 1 if 1 < message.st_num <= _FARTHEST_STEP else 0
         return News.RESTART
 
     def _same_state(self, last: Message, message: Message) -> News:
         step = steps(last.sq_num, message.sq_num)
         if step <= 0:
-            recent = message.arrival_ns - last.arrival_ns < _LAG_NS
+            recent = message.arrival_ns - last.arrival_ns < LONGEST_LAN_LAG_NS
             if recent and message.t <= last.t:
                 return News.COPY
             if message.t != last.t and step < 0:

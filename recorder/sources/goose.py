@@ -7,9 +7,11 @@ from typing import Any
 
 from recorder.engine.block import Block
 from recorder.protocols.goose import Message
+from recorder.protocols.goose_order import LONGEST_LAN_LAG_NS
 from recorder.protocols.goose_points import numbered
 from recorder.sources.base import Surroundings
 from recorder.sources.goose_dataset import GooseDataset
+from recorder.sources.goose_publishers import Publisher, Publishers
 from recorder.sources.goose_receiver import Receiver
 from recorder.sources.goose_settings import GooseSettings
 from recorder.sources.tapped import TappedSource
@@ -22,8 +24,8 @@ _UNHEARD_NS = 10 * SECOND
 _MOST_LISTED = 20
 #: No device restarts this often in this time: two are taking turns.
 _RESTARTS, _RESTARTS_NS = 4, 20 * SECOND
-
-Publisher = tuple[int, bool]  # the APPID, and whether it is simulated
+#: How long an alarm about something that has happened stands.
+_ALARM_LASTS_NS = 600 * SECOND
 
 
 class GooseSource(TappedSource[GooseSettings]):
@@ -34,36 +36,50 @@ class GooseSource(TappedSource[GooseSettings]):
         self._receiver = Receiver(
             self._dataset, settings.time == "stamp", surroundings.calendar, self._network.stamping
         )
-        self._followed: Publisher | None = None
-        #: The publishers that are heard but not recorded, and until when each counts as alive.
-        self._rivals: dict[Publisher, int] = {}
+        #: The real publishers, and the simulated ones.
+        self._publishers = {False: Publishers(), True: Publishers()}
+        #: Whether simulated messages are being recorded, and until when the others count as alive.
+        self._simulated: bool | None = None
+        self._others_alive_ns = 0
+        #: The publisher of each kind that was recorded last.
+        self._recorded: dict[bool, Publisher] = {}
+        #: The missed states that have been reported, and when there were last no others.
+        self._missed_states = self._complete_ns = 0
+        self._missed_ns = self._replaced_ns = -_ALARM_LASTS_NS
         self._restarts_ns: deque[int] = deque(maxlen=_RESTARTS)
         self._arrived_ns, self._listed_ns = 0, self._network.elapsed_ns
 
     def poll(self) -> list[Block]:
         receiver, settings = self._receiver, self.settings
-        messages = [m for tap in self._taps for m in tap.goose.get(settings.gocb_ref, ())]
+        heard = [(m, tap.name) for tap in self._taps for m in tap.goose.get(settings.gocb_ref, ())]
         if len(self._taps) > 1:
-            messages.sort(key=lambda message: message.arrival_ns)
-        for message in messages:
+            heard.sort(key=lambda each: each[0].arrival_ns)
+        for message, interface in heard:
             self._arrived_ns = message.arrival_ns
-            wanted = settings.appid in (None, message.appid)
-            if wanted and message.simulated >= settings.simulated and self._admits(message):
-                self._feed(message)
+            if settings.appid in (None, message.appid) and message.simulated >= settings.simulated:
+                publishers = self._publishers[message.simulated]
+                if publishers.admits(message, interface):
+                    self._offer(message)
+                else:
+                    receiver.counts["ignored"] += 1
+                    self._take_over(message.arrival_ns)
+        self._take_over(self._present_ns())
         if receiver.state is None:
             if self._network.elapsed_ns - self._listed_ns >= _UNHEARD_NS:
                 self._warn_unheard()
             return []
         receiver.advance(self._present_ns())
-        self._look_after(self._present_ns())
-        return self._told(receiver.blocks())
+        self._check_health(self._present_ns())
+        return self._logged(receiver.blocks())
 
     def drain(self) -> list[Block]:
         if self._receiver.state is None:
             self._warn_unheard()
         else:
+            self._take_over(self._present_ns(), final=True)
             self._receiver.finish(self._present_ns())
-        return self._told(self._receiver.blocks())
+            self._report_losses(self._present_ns(), final=True)
+        return self._logged(self._receiver.blocks())
 
     def status(self) -> dict[str, Any]:
         state, counts = self._receiver.state, self._receiver.counts + self._receiver.order.counts
@@ -76,30 +92,45 @@ class GooseSource(TappedSource[GooseSettings]):
         read_ns = [tap.present_ns for tap in self._taps if tap.present_ns is not None]
         return max(min(read_ns, default=0), self._arrived_ns)
 
-    def _admits(self, message: Message) -> bool:
-        """Keep to one publisher while it lives, but never let a test set hide the real one."""
-        receiver, publisher = self._receiver, (message.appid, message.simulated)
-        if self._followed in (None, publisher):
-            self._followed = publisher
+    def _take_over(self, now_ns: int, final: bool = False) -> None:
+        for publishers in self._publishers.values():
+            for message in publishers.take_over(now_ns, final) or ():
+                self._receiver.counts["ignored"] -= 1
+                self._offer(message)
+
+    def _offer(self, message: Message) -> None:
+        """Take a message of the followed real or simulated publisher."""
+        if not self._is_recorded_kind(message):
+            self._receiver.counts["ignored"] += 1
+            return
+        new = self._publishers[message.simulated].choice.followed
+        assert new is not None
+        old = self._recorded.get(message.simulated, new)
+        self._recorded[message.simulated] = new
+        if new != old:
+            self._replaced_ns = self._network.elapsed_ns
+            note = f"the messages now come from {new.beside(old)}, not from {old.beside(new)}"
+            self._receiver.replace_publisher(note)
+        self._feed(message)
+
+    def _is_recorded_kind(self, message: Message) -> bool:
+        """Keep to the real or the simulated while they live, but let no test set hide a relay."""
+        receiver, last = self._receiver, self._receiver.order.last
+        if last is None or self._simulated == message.simulated:
+            self._simulated = message.simulated
             return True
-        assert self._followed is not None
-        appid, simulated = self._followed
-        known = self._rivals.get(publisher, 0) >= message.arrival_ns
+        known = self._others_alive_ns >= message.arrival_ns
         # An edition 1 device marks its own messages when it is put in test mode.
-        switched = appid == message.appid and not known and receiver.order.continues(message)
-        outranks = simulated and not message.simulated
-        if switched or outranks or message.arrival_ns > receiver.deadline_ns:
+        same_device = (last.appid, last.sender) == (message.appid, message.sender)
+        switched = same_device and not known and receiver.order.continues(message)
+        if switched or self._simulated or message.arrival_ns > receiver.deadline_ns:
             if not switched:
-                self._rivals[self._followed] = receiver.deadline_ns
+                self._others_alive_ns = receiver.deadline_ns
                 receiver.change_over()
-            self._followed = publisher
-            self._rivals.pop(publisher, None)
+            self._simulated = message.simulated
             return True
-        receiver.counts["ignored"] += 1
-        if publisher not in self._rivals and len(self._rivals) >= _MOST_LISTED:
-            return False
-        self._rivals[publisher] = message.arrival_ns + max(message.time_to_live_ns, SECOND)
-        if message.simulated and not simulated and not known:
+        self._others_alive_ns = message.arrival_ns + max(message.time_to_live_ns, SECOND)
+        if not known:
             note = "simulated messages come beside the real ones, which alone are recorded"
             receiver.note(message.arrival_ns, note)
         return False
@@ -124,24 +155,40 @@ class GooseSource(TappedSource[GooseSettings]):
         self._report("dataset", why and f"has {why}. {outcome}")
         return settings.dataset(self.name, self.surroundings.frequency_hz, points)
 
-    def _look_after(self, present_ns: int) -> None:
+    def _check_health(self, present_ns: int) -> None:
         state, restarts_ns = self._receiver.state, self._restarts_ns
-        assert state is not None and self._followed is not None  # noqa: PT018
+        assert state is not None
         self._report("silent", state.expired and "has stopped: its timeAllowedToLive has run out.")
         self._report("commissioning", state.message.nds_com and "says that it needs commissioning.")
-        self._rivals = {key: until for key, until in self._rivals.items() if until >= present_ns}
-        twins = [appid for appid, simulated in self._rivals if simulated == self._followed[1]]
-        why = None
-        if twins:
+        self._report_losses(present_ns)
+        choice, why = self._publishers[state.message.simulated].choice, None
+        if (ours := choice.followed) and (twins := choice.twins(present_ns)):
+            same_appid = ours.appid == twins[0].appid
             why = (
-                f"has two publishers. APPID {self._followed[0]:#06x} is recorded and "
-                f"{twins[0]:#06x} is not; choose with `appid`."
+                f"has two publishers. {ours.beside(twins[0])} is recorded and "
+                f"{twins[0].beside(ours)} is not; "
+                + ("give each a name of its own." if same_appid else "choose with `appid`.")
             )
         elif len(restarts_ns) == _RESTARTS and present_ns - restarts_ns[0] < _RESTARTS_NS:
             why = "keeps restarting, as if it had two publishers. Give each a name of its own."
         self._report("twins", why)
 
-    def _told(self, blocks: list[Block]) -> list[Block]:
+    def _report_losses(self, present_ns: int, final: bool = False) -> None:
+        """A pulse that was missed leaves no record to hold a note, so it needs an alarm."""
+        receiver, now_ns = self._receiver, self._network.elapsed_ns
+        # A slower LAN may yet bring the state.
+        if receiver.missed_states <= self._missed_states:
+            self._complete_ns = present_ns
+        if final or present_ns - self._complete_ns >= LONGEST_LAN_LAG_NS:
+            if receiver.missed_states > self._missed_states:
+                self._missed_ns = now_ns
+            self._missed_states = receiver.missed_states
+        missed = "has lost a state on the way (stNum skips), so a change may be missing."
+        self._report("lost", now_ns - self._missed_ns < _ALARM_LASTS_NS and missed)
+        replaced = "has been taken over by another publisher, which is recorded now."
+        self._report("replaced", now_ns - self._replaced_ns < _ALARM_LASTS_NS and replaced)
+
+    def _logged(self, blocks: list[Block]) -> list[Block]:
         for note in (note for block in blocks for note in block.notes):
             self._voice.log(logging.WARNING, note)
         return blocks

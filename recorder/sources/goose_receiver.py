@@ -15,7 +15,7 @@ from recorder.timing.clock import CAPTURING_HOST
 from recorder.timing.stamps import Stamping
 from recorder.timing.zones import Calendar
 
-#: A clock that goes back further than this begins a new stream. Less is waited out.
+#: Arrival times that go back further than this, as in a capture, begin a new stream.
 _SET_BACK_NS = 2 * SECOND
 _LONGEST_LAG_NS = HEARTBEAT_NS + HOST_DOUBT_NS
 
@@ -35,17 +35,30 @@ class Receiver:
         #: The newest state, and the arrival time at which its timeAllowedToLive runs out.
         self.state: State | None = None
         self.deadline_ns = 0
+        #: How many states stNum has skipped that have not come since.
+        self.missed_states = 0
         #: Why the last event was not timed by its own stamp, if it was not.
         self.doubt: str | None = None
         self._make_dataset, self._use_stamps = make_dataset, use_stamps
         self._calendar, self._host = calendar, host
         self._timeline = Timeline(calendar.iso)
         self._blocks: list[Block] = []
+        self._arrival_ns = self._stepped_ns = 0
+        #: The last message of a publisher that has been replaced, and the note for the next.
+        self._replaced: tuple[Message, str] | None = None
 
     def change_over(self) -> None:
         """Say that the next message is another publisher's, with counters of its own."""
         self.counts.update(self.order.counts)
         self.order = Order()
+
+    def replace_publisher(self, note: str) -> None:
+        """End the stream, because the next message is another device's."""
+        if self.state:
+            self._replaced = self.order.last or self.state.message, note
+        self._end_timeline()
+        self.state = None
+        self.change_over()
 
     def feed(self, message: Message) -> None:
         self.advance(message.arrival_ns)
@@ -71,10 +84,13 @@ class Receiver:
         """Say that all that arrived up to a time has been fed, but for the last moment's."""
         stamping = self._host(arrival_ns)
         present_ns, newest_ns = arrival_ns + stamping.stepped_ns, self._timeline.newest_ns
-        if self.state and newest_ns is not None and present_ns < newest_ns - _SET_BACK_NS:
-            self._timeline.finish(newest_ns)
-            self._blocks += self._timeline.blocks()
-            self._timeline = Timeline(self._calendar.iso)
+        set_back = newest_ns is not None and present_ns < newest_ns - _SET_BACK_NS
+        if arrival_ns >= self._arrival_ns:
+            # To wait for the clock to catch up would squeeze all changes into one instant.
+            set_back |= stamping.stepped_ns < self._stepped_ns - HEARTBEAT_NS
+            self._arrival_ns, self._stepped_ns = arrival_ns, stamping.stepped_ns
+        if self.state and set_back:
+            self._end_timeline()
             state = replace(self.state, dataset=self._make_dataset(self.state.message))
             self._add(self._restated(state, arrival_ns, notes=("the host's clock was set back",)))
             self.deadline_ns = min(self.deadline_ns, arrival_ns + state.message.time_to_live_ns)
@@ -93,6 +109,11 @@ class Receiver:
         blocks, self._blocks = self._blocks, []
         return blocks + self._timeline.blocks()
 
+    def _end_timeline(self) -> None:
+        self._timeline.finish(self._timeline.newest_ns or 0)
+        self._blocks += self._timeline.blocks()
+        self._timeline = Timeline(self._calendar.iso)
+
     def _is_overdue(self, arrival_ns: int) -> bool:
         promised = self.order.last is not None and self.order.last.time_to_live_ns > 0
         return promised and arrival_ns > self.deadline_ns
@@ -100,11 +121,13 @@ class Receiver:
     def _expire(self, arrival_ns: int) -> None:
         if self.state and not self.state.expired and self._is_overdue(arrival_ns):
             self.counts["expiries"] += 1
-            self._add(self._restated(replace(self.state, expired=True), self.deadline_ns))
+            quality = by_arrival(self.deadline_ns, self._host(self.deadline_ns).state).quality
+            expired = replace(self.state, expired=True, quality=quality)
+            self._add(self._restated(expired, self.deadline_ns))
 
     def _restated(self, state: State, arrival_ns: int, notes: tuple[str, ...] = ()) -> State:
         time_ns = arrival_ns + self._host(arrival_ns).stepped_ns
-        return replace(state, time_ns=time_ns, notes=notes, stamped=False)
+        return replace(state, time_ns=time_ns, notes=notes, stamped=False, earlier_by_ns=0)
 
     def _add(self, state: State) -> None:
         self.state = state
@@ -121,13 +144,28 @@ class Receiver:
             if moment.doubt and not self.doubt:
                 notes.append(f"changes are timed by arrival, since {moment.doubt}")
             self.doubt = moment.doubt
-            if self.order.skipped:
-                notes.append(f"stNum skips {self.order.skipped}, so a change may be missing")
         elif news is News.RESTART:
             self.counts["restarts"] += 1
             notes.append(f"the publisher has restarted, at stNum {message.st_num}")
         elif news is News.REPEAT and state and _same(state.message, message):
             moment = moment._replace(quality=state.quality)
+        elif self._replaced:
+            (before, note), self._replaced = self._replaced, None
+            notes.append(note)
+        if self.order.skipped:
+            self.missed_states += self.order.skipped
+            notes.append(f"stNum skips {self.order.skipped}, so a change may be missing")
+        earlier_by_ns = 0
+        if (
+            before
+            and before.values != message.values
+            and (self.order.skipped or news is not News.CHANGE)
+        ):
+            earlier_by_ns = max(moment.time_ns - stamping.stepped_ns - before.arrival_ns, 0)
+            if news is not News.REPEAT or (state and state.expired):
+                notes.append(
+                    f"the change shown here may be up to {earlier_by_ns / SECOND:.3f} s older"
+                )
         self._expire(min(moment.time_ns - stamping.stepped_ns, message.arrival_ns))
         if state and _make_up(state.message) == _make_up(message):
             dataset = state.dataset
@@ -135,9 +173,8 @@ class Receiver:
             dataset = self._make_dataset(message)
             notes += ["the dataset or its confRev has changed"] if state else []
         stamped = moment.time_ns != message.arrival_ns + stamping.stepped_ns
-        self._add(
-            State(moment.time_ns, message, dataset, moment.quality, tuple(notes), stamped=stamped)
-        )
+        state = State(moment.time_ns, message, dataset, moment.quality, tuple(notes))
+        self._add(replace(state, stamped=stamped, earlier_by_ns=earlier_by_ns))
 
     def _take_late(self, message: Message) -> None:
         assert self.state is not None
@@ -145,6 +182,7 @@ class Receiver:
         fits = _make_up(self.state.message) == _make_up(message)
         if fits and self._timeline.insert(State(moment.time_ns, message, dataset, moment.quality)):
             self.counts["changes"] += 1
+            self.missed_states = max(self.missed_states - 1, 0)
         else:
             self.counts["late"] += 1
 

@@ -37,6 +37,8 @@ class State:
     expired: bool = False
     #: True if the time is the event's own, and so worth a note where it cannot be kept.
     stamped: bool = False
+    #: How much earlier the values may have changed, where messages were missed.
+    earlier_by_ns: int = 0
 
 
 class Timeline:
@@ -111,7 +113,9 @@ class Timeline:
             time_ns += by_ns
         row = state.dataset.row(state.message)
         row = row.expired() if state.expired else row
-        self._append(state, time_ns, row)
+        self._append(
+            replace(state, quality=state.quality.widened(state.earlier_by_ns)), time_ns, row
+        )
         self._shown = replace(state, notes=()), row
 
     def _beat(self, until_ns: int) -> None:

@@ -15,6 +15,8 @@ _TRANSFER_NS = 10 * MILLISECOND
 #: A device stamps a contact's first movement, and sends it once the contact has settled.
 _SETTLING_NS = 500 * MILLISECOND
 _COARSEST_NS = 10 * MILLISECOND
+#: Stamps are rounded to this.
+_RESOLUTION_NS = 1000
 
 
 class Moment(NamedTuple):
@@ -49,4 +51,10 @@ def event_time(
     error_ns = stamp.error_ns
     if error_ns is None and arrival.quality.error_ns is not None:
         error_ns = arrival.quality.error_ns + abs(ahead_ns)
-    return Moment(time_ns, within(error_ns, "GOOSE times are the publisher's own stamps"))
+    basis = "GOOSE times are the publisher's own stamps"
+    # A clock that has stepped by a fraction of a second still says that it is synchronised.
+    allowed_ns = 2 * _TRANSFER_NS + (host.error_ns or 0)
+    if error_ns is not None and not -(allowed_ns + late_ns) <= ahead_ns <= allowed_ns:
+        error_ns = max(error_ns, abs(ahead_ns) + allowed_ns)
+        basis += ", which arrival times do not bear out"
+    return Moment(time_ns, within(error_ns and max(error_ns, _RESOLUTION_NS), basis))

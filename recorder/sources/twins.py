@@ -77,13 +77,17 @@ class SenderChoice(Generic[K, T]):
             del self._others[next(iter(self._others))]
         return False
 
-    def successor(self, now_ns: int) -> K | None:
-        """Return the sender to follow instead, if the followed one is overdue."""
+    def forget(self, sender: K) -> None:
+        """Say that another sender has turned out to be the followed one, by a second path."""
+        self._others.pop(sender, None)
+
+    def successor(self, now_ns: int, final: bool) -> K | None:
+        """Return whom to follow if the followed one is overdue. If `final`, no more will come."""
         for sender, other in self._others.items():
             if (since_ns := other.alone_since_ns) is not None and (
                 other.last_ns - since_ns >= TWIN_WAIT_NS
                 if other.is_twin
-                else now_ns - since_ns >= _REPLACEMENT_WAIT_NS
+                else final or now_ns - since_ns >= _REPLACEMENT_WAIT_NS
             ):
                 return sender
         return None
@@ -97,9 +101,9 @@ class SenderChoice(Generic[K, T]):
         return waiting
 
     def twins(self, now_ns: int) -> list[K]:
-        """Return the twins that have been heard lately."""
+        """Return the twins that have been heard more than once, and lately."""
         return [
             sender
             for sender, other in self._others.items()
-            if other.is_twin and now_ns - other.last_ns < TWIN_WAIT_NS
+            if other.is_twin and max(other.first_ns, now_ns - TWIN_WAIT_NS) < other.last_ns
         ]

@@ -200,6 +200,63 @@ def test_two_publishers_of_one_name_are_not_mixed(tmp_path):
     assert record(tmp_path, *relays, appid=2).status["alarms"] == []
 
 
+def without(relay, start, end):
+    return [packet for packet in relay.packets if not gw.at(start) < packet[0] < gw.at(end)]
+
+
+def changes(opened):
+    """Return the seconds from the trigger at which D1 changes, in a record of GOOSE alone."""
+    times = np.array(opened.file.time)[1:][np.diff(opened.status("relay.D1"))]
+    return (times - opened.file.trigger_time).round(3).tolist()
+
+
+@pytest.mark.parametrize("gap_s", [0.15, 6])
+@pytest.mark.parametrize(("start", "st_num"), [(0, 0), (0.1, 0), (0.1, 7)])
+def test_twin_with_the_same_appid_never_fills_a_gap(tmp_path, gap_s, start, st_num):
+    ours = Relay().hold(0, 9, False).hold(9, 9.1, True).hold(9.1, 10, False)
+    twin = Relay(address=3, st_num=st_num, delay_ns=3 * MS).hold(start, 0.3, False)
+    twin.hold(0.3, 2.1, True).hold(2.1, 4, False).hold(4, 10, True)
+    outcome = record(tmp_path, without(ours, 2, 2 + gap_s), twin, triggers=ANY_EDGE, sampled=False)
+    assert [changes(each) for each in outcome.records] == [[0, 0.1]]
+    [alarm] = outcome.status["alarms"]
+    assert "02:00:00:00:00:02 is recorded and 02:00:00:00:00:03 is not" in alarm
+
+
+def test_replaced_relay_is_followed_from_its_first_message(tmp_path):
+    new = Relay(address=3).hold(2.1, 2.4, False).hold(2.4, 2.5, True).hold(2.5, 5, False)
+    outcome = record(tmp_path, Relay(st_num=9).hold(0, 2, False), new, sampled=False)
+    [opened] = [each for each in outcome.records if each.status("relay.D1").any()]
+    assert changes(opened) == [0, 0.1]
+    assert opened.message["trigger"][17:23] == "22.400"
+    assert ["taken over" in alarm for alarm in outcome.status["alarms"]] == [True]
+
+
+def test_relay_with_an_address_for_each_lan_is_one_publisher(tmp_path):
+    ports = [Relay(address=2), Relay(address=3, delay_ns=3 * MS)]
+    for port in ports:
+        port.hold(0, 1, False, 1).hold(1, 2, False, 2).hold(2, 2.1, True, 2).hold(2.1, 4, False, 2)
+    outcome = record(tmp_path, without(ports[0], 1.9, 9), ports[1])
+    assert [edges(each, "D1") for each in outcome.records] == [[8000, 8400]]
+    assert outcome.status["alarms"] == []
+
+
+@pytest.mark.parametrize("restarts", [False, True])
+def test_pulse_that_is_lost_whole_raises_an_alarm(tmp_path, restarts):
+    relay = Relay(st_num=50).hold(0, 1.9, False)
+    relay.st_num *= not restarts
+    relay.hold(1.9, 2, False).hold(2, 2.1, True).hold(2.1, 4, False)
+    outcome = record(tmp_path, without(relay, 1.9, 2.1), sampled=False)
+    assert ["stNum skips" in alarm for alarm in outcome.status["alarms"]] == [True]
+
+
+def test_trip_is_seen_when_a_restart_resets_the_clock_just_after_a_change(tmp_path):
+    relay = Relay(st_num=500).hold(0, 1.5, False, 1).hold(1.5, 1.9, False, 2)
+    relay.st_num, relay.clock_error_ns = 0, -gw.at(0)
+    relay.hold(1.9, 2, False, 2).hold(2, 2.1, True, 2).hold(2.1, 4, False, 2)
+    [opened] = record(tmp_path, relay).records
+    assert edges(opened, "D1") == [8008, 8408]  # by arrival
+
+
 def test_listed_channels_name_and_scale_the_values(tmp_path):
     relay = Relay().hold(0, 2, False, GOOD, 120).hold(2, 4, False, GOOD, 700)
     channels = ["TRIP", "TRIP", {"name": "I", "unit": "A", "scale": 0.5}]

@@ -1,6 +1,7 @@
 """The blocks of a GOOSE publisher as they come live, with a host clock that the test controls."""
 
 import numpy as np
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -83,6 +84,38 @@ def test_host_clock_that_is_set_back_begins_a_new_stream_at_the_true_time():
     later = [block for block in blocks if block.stream is not blocks[0].stream]
     assert changes(later) == [-58_000]
     assert not any(block.status[:, -1].any() for block in blocks)
+
+
+def test_pulse_keeps_its_length_after_a_small_step_back_of_the_hosts_clock():
+    def host(arrival_ns):
+        return Stamping(LOCKED, -700 * MS if arrival_ns > START_NS + 1000 * MS else 0)
+
+    relay = Relay(clock_error_ns=-700 * MS).hold(0, 1.1, False).hold(1.1, 1.3, True)
+    blocks, _ = receive(relay.hold(1.3, 3, False).packets, 3000, host=host)
+    assert changes([block for block in blocks if block.stream is blocks[-1].stream]) == [400, 600]
+
+
+def assert_rise_is_within_its_code(blocks, true_ms):
+    block = next(block for block in blocks if block.status[:, 0].any())
+    off_ns = abs(block.time(int(block.status[:, 0].argmax())) - START_NS - true_ms * MS)
+    assert block.quality.code == 0xF or off_ns <= 10 ** (block.quality.code - 1)
+
+
+@pytest.mark.parametrize("step_ms", [-37_000, -300, -60, 60, 1000])
+def test_publishers_clock_that_steps_is_not_taken_at_its_word(step_ms):
+    relay = Relay(time_quality=20).hold(0, 1, False)
+    relay.clock_error_ns = step_ms * MS
+    assert_rise_is_within_its_code(receive(relay.hold(1, 2, True).packets, 2000)[0], 1000)
+
+
+@pytest.mark.parametrize("st_num", [0, 5, 6], ids=["restart", "next state", "skipped state"])
+@pytest.mark.parametrize("time_quality", [20, 0x20])
+def test_change_during_a_gap_claims_no_better_time_than_is_known(st_num, time_quality):
+    relay = Relay(st_num=4, time_quality=time_quality).hold(0, 1, False, 1)
+    relay.st_num = st_num
+    relay.hold(3 if st_num == 6 else 1.2, 5, True, 2)
+    heard = [packet for packet in relay.packets if not gw.at(1) < packet[0] < gw.at(3)]
+    assert_rise_is_within_its_code(receive(heard, 5000)[0], 1200)
 
 
 @given(

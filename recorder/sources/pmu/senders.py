@@ -11,7 +11,6 @@ from recorder.protocols.c37118.configuration import LARGEST_CONFIGURATION
 from recorder.protocols.c37118.frames import HEAD_BYTES, Kind, Run
 from recorder.sources.pmu.link import Mailbox
 from recorder.sources.twins import SenderChoice
-from recorder.timing import SECOND
 
 _MOST_SENDERS = 8
 _MOST_PORTS = 1000
@@ -64,7 +63,7 @@ class Senders:
                 self._deliver(deliveries, before, [run], now_ns)
         before = choice.followed
         if before and self.heard_ns != now_ns:
-            successor = choice.successor(now_ns + SECOND * (timeout_ns is None))
+            successor = choice.successor(now_ns, final=timeout_ns is None)
             overdue = timeout_ns is None or now_ns - self.heard_ns > timeout_ns
             if successor and (overdue or successor.host == before.host):
                 self._deliver(deliveries, before, choice.take_over(successor), now_ns)
