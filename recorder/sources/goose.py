@@ -46,6 +46,7 @@ class GooseSource(TappedSource[GooseSettings]):
         #: The missed states that have been reported, and when there were last no others.
         self._missed_states = self._complete_ns = 0
         self._missed_ns = self._replaced_ns = -_ALARM_LASTS_NS
+        self._last_note = ""
         self._restarts_ns: deque[int] = deque(maxlen=_RESTARTS)
         self._arrived_ns, self._listed_ns = 0, self._network.elapsed_ns
 
@@ -190,7 +191,9 @@ class GooseSource(TappedSource[GooseSettings]):
 
     def _logged(self, blocks: list[Block]) -> list[Block]:
         for note in (note for block in blocks for note in block.notes):
-            self._voice.log(logging.WARNING, note)
+            if note != self._last_note:
+                self._voice.log(logging.WARNING, note)
+            self._last_note = note
         return blocks
 
     def _report(self, kind: str, message: str | bool | None) -> None:

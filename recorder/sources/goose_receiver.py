@@ -37,7 +37,7 @@ class Receiver:
         self.deadline_ns = 0
         #: How many states stNum has skipped that have not come since.
         self.missed_states = 0
-        #: Why the last event was not timed by its own stamp, if it was not.
+        #: What was wrong with the stamp of the last change, if anything.
         self.doubt: str | None = None
         self._make_dataset, self._use_stamps = make_dataset, use_stamps
         self._calendar, self._host = calendar, host
@@ -141,8 +141,9 @@ class Receiver:
             # If its first frame was lost, a change may be as old as the last message heard.
             late_ns = max(message.arrival_ns - before.arrival_ns, 0) if message.sq_num else 0
             moment = self._moment(message, late_ns)
-            if moment.doubt and not self.doubt:
-                notes.append(f"changes are timed by arrival, since {moment.doubt}")
+            # Any record may be the first that someone reads, so every edge has the note.
+            if moment.doubt and (not self.doubt or _contacts(before) != _contacts(message)):
+                notes.append(moment.doubt)
             self.doubt = moment.doubt
         elif news is News.RESTART:
             self.counts["restarts"] += 1
@@ -197,6 +198,10 @@ class Receiver:
 def _same(one: Message, other: Message) -> bool:
     flags = (one.simulated, one.conf_rev) == (other.simulated, other.conf_rev)
     return flags and one.values == other.values
+
+
+def _contacts(message: Message) -> list[float]:
+    return [each.value for each in message.values if each.kind in ("boolean", "position")]
 
 
 def _make_up(message: Message) -> object:

@@ -17,12 +17,13 @@ _SETTLING_NS = 500 * MILLISECOND
 _COARSEST_NS = 10 * MILLISECOND
 #: Stamps are rounded to this.
 _RESOLUTION_NS = 1000
+_BY_ARRIVAL = "changes are timed by arrival, since"
 
 
 class Moment(NamedTuple):
     time_ns: int
     quality: TimeQuality
-    #: Why the message's own stamp was passed over, if it was.
+    #: What is wrong with the message's own stamp, if anything, in words for the record.
     doubt: str | None = None
 
 
@@ -39,15 +40,15 @@ def event_time(
 ) -> Moment:
     stamp, arrival = message.t, by_arrival(arrival_ns, host, late_ns)
     if not stamp.synchronised:
-        return arrival._replace(doubt="its clock is not synchronised")
+        return arrival._replace(doubt=f"{_BY_ARRIVAL} its clock is not synchronised")
     whole_second = stamp.error_ns is None and stamp.unix_ns % SECOND == 0
     time_ns = scale.from_unix(stamp.unix_ns)
     ahead_ns = time_ns - arrival_ns
     if (stamp.error_ns or 0) > _COARSEST_NS or (whole_second and ahead_ns < -_TRANSFER_NS):
-        return arrival._replace(doubt="its stamp is too coarse")
+        return arrival._replace(doubt=f"{_BY_ARRIVAL} its stamp is too coarse")
     doubt_ns = HOST_DOUBT_NS if host.error_ns is None else min(host.error_ns, HOST_DOUBT_NS)
     if not -(_SETTLING_NS + late_ns) <= ahead_ns <= doubt_ns + _TRANSFER_NS:
-        return arrival._replace(doubt=f"its stamp is {ahead_ns / SECOND:+.3f} s off")
+        return arrival._replace(doubt=f"{_BY_ARRIVAL} its stamp is {ahead_ns / SECOND:+.3f} s off")
     error_ns = stamp.error_ns
     if error_ns is None and arrival.quality.error_ns is not None:
         error_ns = arrival.quality.error_ns + abs(ahead_ns)
@@ -55,6 +56,6 @@ def event_time(
     # A clock that has stepped by a fraction of a second still says that it is synchronised.
     allowed_ns = 2 * _TRANSFER_NS + (host.error_ns or 0)
     if error_ns is not None and not -(allowed_ns + late_ns) <= ahead_ns <= allowed_ns:
-        error_ns = max(error_ns, abs(ahead_ns) + allowed_ns)
-        basis += ", which arrival times do not bear out"
+        quality = within(max(error_ns, abs(ahead_ns) + allowed_ns), basis)
+        return Moment(time_ns, quality, f"its stamp is {ahead_ns / SECOND:+.3f} s from its arrival")
     return Moment(time_ns, within(error_ns and max(error_ns, _RESOLUTION_NS), basis))

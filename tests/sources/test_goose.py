@@ -93,6 +93,12 @@ def test_own_stamp_is_used_where_it_can_be_believed(tmp_path, relay, keys, sampl
     assert ("timed by arrival" in opened.file.inf) == (sample == 8049 and not keys)
 
 
+def test_every_record_says_that_its_edges_are_timed_by_arrival(tmp_path):
+    relay = Relay(time_quality=0x20).hold(0, 1, False).hold(1, 1.1, True).hold(1.1, 3, False)
+    records = record(tmp_path, relay.hold(3, 4, True)).records
+    assert ["timed by arrival" in each.file.inf for each in records] == [True, True]
+
+
 def test_change_whose_first_frames_were_lost_keeps_its_time(tmp_path):
     packets = tripping(end=3).packets
     outcome = record(tmp_path, [p for p in packets if not gw.at(2.01) < p[0] < gw.at(2.06)])

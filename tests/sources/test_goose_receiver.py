@@ -61,7 +61,12 @@ def test_change_that_comes_too_late_keeps_its_stamp_in_a_note_and_the_next_is_aw
     blocks, _ = receive(relay.hold(2.01, 3, False).packets, 3000)
     assert changes(blocks) == [1100.001, 2010]
     notes = [note for block in blocks for note in block.notes]
-    assert notes == ["the change shown here is stamped 2023-11-14T22:13:21.010000+00:00"]
+    late = "its stamp is -0.250 s from its arrival"
+    assert notes == [
+        late,
+        "the change shown here is stamped 2023-11-14T22:13:21.010000+00:00",
+        late,
+    ]
 
 
 def test_stamp_from_the_future_is_not_believed_by_a_host_that_knows_the_time():
