@@ -174,7 +174,8 @@ class AdcSource(Source[DriverSettings]):
     def drain(self) -> list[Block]:
         if (signal := self._signal) is None:
             return []
-        runs = self._flush_stamped(signal) + signal.timeline.flush()
+        held = signal.gaps.flush(signal.timeline.rate_hz)
+        runs = signal.timeline.feed(held, self._polled_ns) + signal.timeline.flush()
         return self._blocks(signal, runs)
 
     def _connect(self) -> _Device:
@@ -307,14 +308,12 @@ class AdcSource(Source[DriverSettings]):
     def _note_silence(self, signal: _Signal) -> list[Run]:
         silence_ns, runs = self._polled_ns - self._heard_ns, []
         if silence_ns > _SILENT_NS and self._state == "receiving":
-            self._state, runs = "silent", self._flush_stamped(signal)
+            held = signal.gaps.release_held(signal.timeline.rate_hz)
+            self._state, runs = "silent", signal.timeline.feed(held, self._polled_ns)
             signal.timeline.fell_silent()
         if silence_ns > _UNHEARD_NS:
             self._alarm("silent", f"no samples come from {signal.channels.stream.about}.")
         return runs
-
-    def _flush_stamped(self, signal: _Signal) -> list[Run]:
-        return signal.timeline.feed(signal.gaps.flush(signal.timeline.rate_hz), self._polled_ns)
 
     def _blocks(self, signal: _Signal, runs: list[Run]) -> list[Block]:
         blocks, stream = [], signal.channels.stream

@@ -45,9 +45,13 @@ class StampedGaps:
         self._to_timer_ns = taken_ns - int(stamps_ns[-1])
         return found + self._release(len(self._raw) - (1 << self._doublings), rate_hz)
 
+    def release_held(self, rate_hz: float) -> list[Reading]:
+        """Let go of all that is held. The next stamp will show how long a pause has lasted."""
+        return self._release(len(self._raw), rate_hz)
+
     def flush(self, rate_hz: float) -> list[Reading]:
         """Let go of all that is held. The next stamp is not compared with these."""
-        found = self._release(len(self._raw), rate_hz)
+        found = self.release_held(rate_hz)
         self._stamps_ns = self._stamps_ns[:0]
         return found
 

@@ -109,6 +109,8 @@ class _Break:
 
     delay_ns: int = 0
     sightings: list[Sighting] = field(default_factory=list)
+    #: The time between the polls around the newest sighting, if that has no stamp.
+    unwatched_ns: int = 0
 
 
 class HostTimeline:
@@ -159,6 +161,8 @@ class HostTimeline:
             self._stamped, self._bunch = False, gcd(self._bunch, unsighted)
             bunch_ns = min(self._span_ns(self._bunch), now_ns - self._polled_ns)
             self._see(now_ns, max(bunch_ns, self._span_ns(1)))
+            if self._break:
+                self._break.unwatched_ns = now_ns - self._polled_ns
         return runs + self.flush() if self._is_clear() else runs
 
     def _span_ns(self, samples: int) -> int:
@@ -193,6 +197,9 @@ class HostTimeline:
             # They filled the device's buffer, so they began when it was last emptied.
             since_ns = self._now_ns - self._polled_ns
             sightings = [Sighting(self._held[0][0], self._polled_ns, self._now_ns, since_ns)]
+        elif len(sightings) == 1 and found.unwatched_ns > sightings[0].grain_ns:
+            # The device may have stopped at any time since the poll before.
+            sightings = [replace(sightings[0], grain_ns=found.unwatched_ns)]
         lag_ns, lost = min(self._lags_ns(sightings)), 0
         lag_ns = lag_ns if lag_ns > found.delay_ns else 0
         if self._anchored:

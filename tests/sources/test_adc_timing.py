@@ -153,3 +153,11 @@ def test_stamps_place_every_sample_however_they_are_cut(losses, cuts, hiccup):
     expected = np.full(numbers[-1] + 1, -1)
     expected[numbers] = numbers
     assert np.array_equal(laid_out, expected)
+
+
+def test_samples_from_a_device_that_stopped_before_the_first_poll_may_be_that_old():
+    feed = Feed()
+    feed.clock.advance(150 * MS)
+    readings = [Reading(np.arange(50)[:, None])]
+    [run] = feed.timeline.feed(readings, feed.clock.monotonic_ns()) + feed.timeline.flush()
+    assert abs(run.grid.time(0) - feed.times_ns[0]) <= run.quality.error_ns

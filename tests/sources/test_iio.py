@@ -195,3 +195,18 @@ def test_a_driver_that_takes_only_its_own_trigger_names_that_one(rig, monkeypatc
     refuse(monkeypatch, "current_trigger", errno.EINVAL)
     with pytest.raises(RecorderError, match='Remove `trigger` to use "ad7606-dev3"'):
         bench.record(1)
+
+
+def test_a_pause_in_the_first_seconds_is_a_gap_of_the_length_that_the_stamps_show(
+    tmp_path, monkeypatch
+):
+    rig = IioRig(Converter(), tmp_path, monkeypatch)
+
+    def resume():
+        rig.plugged = True
+        rig.skip()
+
+    events = [(1, lambda: setattr(rig, "plugged", False)), (2.5, resume)]
+    [record] = rig.bench(events, record={"pre": "2.5 s", "post": "0.2 s"}).record(3.5)
+    rig.converter.check(record, lost=rig.lost)
+    assert rig.converter.trigger_error_ns(record) < MS
