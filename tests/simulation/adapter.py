@@ -8,7 +8,7 @@ import asyncio
 import os
 import socket
 from bisect import bisect_right
-from concurrent.futures import Executor, Future
+from concurrent.futures import Future
 from contextlib import ExitStack
 from dataclasses import dataclass, field
 from random import Random
@@ -24,11 +24,14 @@ from recorder.daemon.reload import Reloader
 from recorder.protocols.ethernet import unwrap
 from recorder.sources.driver import NotYet
 from recorder.timing.clock import ClockState
+from recorder.worker import Worker
 from tests.simulated_clock import SimulatedClock
 from tests.simulation import adc, pmu, site
 from tests.simulation.truth import EPOCH_NS, SECOND, Host, ns
 
 _RELOADS = ("reload source", "reload trigger", "reload other")
+#: More turns of the event loop than a reload takes, once nothing holds it up.
+_TURNS = 50
 
 
 @dataclass
@@ -107,7 +110,7 @@ class _Socket:
         return lambda *_: None
 
 
-class _AtOnce(Executor):
+class _AtOnce(Worker):
     """Opens a converter without a thread, which simulated time would outrun."""
 
     def submit(self, work, *arguments):
@@ -133,7 +136,7 @@ class _Daemon(service.Daemon):
     def __init__(self, scenario, path, clock, until_ns, conduct):
         self.scenario, self.path, self.clock, self.conduct = scenario, path, clock, conduct
         self.until_ns, self.jitter = until_ns, Random(scenario.seed)
-        self.raised = {}
+        self.raised, self.reload = {}, None
         super().__init__(self.configured(), None, clock)
         self.store.writer.examine = None
 
@@ -147,8 +150,7 @@ class _Daemon(service.Daemon):
         if scenario.limits.max_count:
             self.wait_for_storage()
         self.note_alarms()
-        if any(self.configured_ns < ns(m.at_s) <= now_ns for m in scenario.having(*_RELOADS)):
-            await self._change(self.configured(), Reloader(self.path, load, self.alarms))
+        await self.follow_reloads()
         pause_s = 0.005 if self.pipeline.hurried else service._pause_s(self.pipeline)
         next_ns = now_ns + ns(pause_s + self.jitter.uniform(0, 0.002))
         for busy in sorted(scenario.having("busy"), key=lambda m: m.at_s):
@@ -156,7 +158,20 @@ class _Daemon(service.Daemon):
         self.clock.go_to(min(next_ns, self.until_ns))
         if next_ns >= self.until_ns:
             self.stop()
+            if self.reload:
+                self.reload.cancel()
         await asyncio.sleep(0)
+
+    async def follow_reloads(self):
+        """Give a reload, which may be waiting for a record to end, its turns of the event loop."""
+        saved_ns = [ns(mishap.at_s) for mishap in self.scenario.having(*_RELOADS)]
+        if not self.reload and any(self.configured_ns < t <= self.clock.true_ns for t in saved_ns):
+            reloader = Reloader(self.path, load, self.alarms)
+            self.reload = asyncio.create_task(self._change(self.configured(), reloader))
+        for _ in range(_TURNS if self.reload else 0):
+            await asyncio.sleep(0)
+        if self.reload and self.reload.done():
+            self.reload = self.reload.result()
 
     def wait_for_storage(self):
         """Let the storage's threads catch up, so that their alarms come at the right time."""
@@ -197,7 +212,8 @@ def _stand_ins(scenario, publishers, clock):
         patch("recorder.sources.pmu.listen.socket", sockets),
         patch.dict(sources._TYPES, drivers),
         patch.object(sources, "_source_class", lambda kind: drivers.get(kind) or built_in(kind)),
-        patch("recorder.sources.adc.ThreadPoolExecutor", lambda *_: _AtOnce()),
+        patch("recorder.sources.adc.Worker", _AtOnce),
+        patch("recorder.daemon.pipeline._LOOK_S", 0),
         patch("recorder.alarms.time", timer),
         patch("os.fsync", lambda _: None),
         patch.object(service, "ControlServer", _NoControl),
