@@ -1,4 +1,8 @@
-"""pcap and pcapng captures. The frames are the same however the bytes are cut into pieces."""
+"""pcap and pcapng captures. The frames are the same however the bytes are cut into pieces.
+
+A crash can leave zeros, 0xFF or old data in a file. Where a record's header cannot be right, the
+parser skips to the next place that holds a likely header with a time that fits, and notes the span.
+"""
 
 import struct
 from collections.abc import Iterator
@@ -18,8 +22,14 @@ from recorder.protocols.packed import (
     search,
 )
 
-#: No packet or block is longer. Wireshark's own limit for a packet is 256 KiB.
+#: No block is longer. Wireshark's own limit for a packet is 256 KiB.
 LARGEST_RECORD = 16 * 2**20
+_LARGEST_PACKET = 2**18
+#: After damage, a packet is believed if it is stamped within these limits of the last good one.
+_EARLIER_NS, _LATER_NS = 2 * 10**9, 86400 * 10**9
+_MOST_DAMAGE, _SKIPPED_AT_ONCE = 1000, 2**16
+#: Enough bytes to judge the header of a packet in either format.
+_HEADER_BYTES = 28
 
 _SECTION, _INTERFACE, _OLD_PACKET, _SIMPLE_PACKET, _PACKET = 0x0A0D0D0A, 1, 2, 3, 6
 #: The first four bytes of a classic file: its byte order, and nanoseconds in a unit of its stamps.
@@ -29,6 +39,7 @@ _CLASSIC = {
     b"\x4d\x3c\xb2\xa1": ("<", 1),
     b"\xa1\xb2\x3c\x4d": (">", 1),
 }
+_BYTE_ORDERS = {b"\x4d\x3c\x2b\x1a": "<", b"\x1a\x2b\x3c\x4d": ">"}
 
 
 class CaptureError(Exception):
@@ -56,6 +67,12 @@ class CaptureParser:
     def __init__(self) -> None:
         self.link_types: set[int] = set()
         self.unstamped = 0  # packets that were skipped because their block holds no time
+        #: The places in the file of the bytes that were skipped.
+        self.damage: list[range] = []
+        #: True while the last of them has not ended.
+        self.skipping = False
+        self._last_ns: int | None = None
+        self._largest_packet = _LARGEST_PACKET
         self._rest: Bytes = np.empty(0, np.uint8)
         self._room = self._rest
         self._consumed = 0
@@ -85,15 +102,23 @@ class CaptureParser:
         return self.filled(len(data))
 
     def filled(self, size: int) -> Iterator[Frames]:
-        """Yield the frames that so many new bytes complete, then raise if the rest is damaged."""
+        """Yield the frames that so many new bytes complete."""
         self._rest = self._room[: len(self._rest) + size]
         if not self._order and not self._read_file_header():
             return
-        while True:
+        while not self.skipping or self._skip():
             frames = self._records()
+            damaged, sound_bytes = self._at_damage(), self._consumed
+            if damaged and self._classic_unit_ns and _last_is_overwritten(frames):
+                sound_bytes -= int(frames.end[-1] - frames.end[-2])
+                frames = frames[:-1]
             if len(frames):
+                last_ns = np.sort(frames.arrival_ns[-3:])  # one wild stamp must not count
+                self._last_ns = int(last_ns[len(last_ns) // 2])
                 yield frames
-            if not self._step_over_other():
+            if damaged:
+                self._begin_skipping(sound_bytes)
+            elif not self._step_over_other():
                 return
 
     def _records(self) -> Frames:
@@ -128,7 +153,8 @@ class CaptureParser:
             return False
         if (magic := self._word(0)) in _CLASSIC:
             self._order, self._classic_unit_ns = _CLASSIC[magic]
-            [link_type] = struct.unpack_from(self._order + "I", self._rest.data, 20)
+            snap_length, link_type = struct.unpack_from(self._order + "II", self._rest.data, 16)
+            self._largest_packet = min(max(snap_length, _LARGEST_PACKET), LARGEST_RECORD)
             self._add(_Interface(link_type & 0xFFFF))
             self._drop(24)
         elif magic == _SECTION.to_bytes(4):
@@ -147,9 +173,9 @@ class CaptureParser:
         def step(position: int) -> int | None:
             if position + 16 > len(buffer):
                 return None
-            [size] = struct.unpack_from(self._order + "I", self._rest.data, position + 8)
-            after: int = position + 16 + size
-            return after if after <= len(buffer) and size <= LARGEST_RECORD else None
+            size = self._classic_size(position)
+            after = position + 16 + (size or 0)
+            return after if size is not None and after <= len(buffer) else None
 
         # Records close in time share the two high bytes of their second.
         high = buffer[2 if self._order == "<" else 0 :]
@@ -164,12 +190,19 @@ class CaptureParser:
         size = head[:, 2].astype(np.int64)
         after = likely + size + 16
         whole = (after <= len(buffer)) & (size <= 65535) & (size >= 14)
+        whole &= head[:, 1] <= 10**9 // self._classic_unit_ns
         starts, stop = follow_chain(0, likely[whole], after[whole], step)
         if not np.array_equal(starts, likely[: len(starts)]):
             head = gather(buffer, starts, 16).view(word)
         second, fraction, size = head[: len(starts)].T[:3].astype(np.int64, "C")
         arrival = second * 10**9 + fraction * self._classic_unit_ns
         return unwrap(buffer, starts + 16, size, arrival, self._interfaces[0].link_type), stop
+
+    def _classic_size(self, position: int) -> int | None:
+        """Return the size of the packet that a record's header states, or None if it is damaged."""
+        second, fraction, size = struct.unpack_from(self._order + "3I", self._rest.data, position)
+        sound = size <= self._largest_packet and fraction * self._classic_unit_ns <= 10**9
+        return int(size) if sound and (second or size) else None
 
     def _packets(self, buffer: Bytes) -> tuple[Frames, int]:
         """Take the pcapng blocks up to one that changes how to read on."""
@@ -216,26 +249,90 @@ class CaptureParser:
             and self._word(end - 4) == self._word(position + 4)
         )
 
-    def _step_over_other(self) -> bool:
-        """Deal with what stopped the walk. Return False if it is just the end of the bytes."""
+    def _block_header(self) -> tuple[int, int]:
+        """Return the type and length of the next block. A section states its own byte order."""
+        if self._word(0) == _SECTION.to_bytes(4):
+            order = _BYTE_ORDERS.get(self._word(8))
+            return _SECTION, struct.unpack_from(order + "I", self._rest.data, 4)[0] if order else 0
+        return struct.unpack_from(self._order + "II", self._rest.data)
+
+    def _at_damage(self) -> bool:
+        """Say whether the walk stopped at something that no further bytes can make a record."""
         if len(self._rest) < 12:
             return False
         if self._classic_unit_ns:
-            if struct.unpack_from(self._order + "I", self._rest.data, 8)[0] > LARGEST_RECORD:
-                raise self._damaged()
+            return self._classic_size(0) is None
+        kind, size = self._block_header()
+        if size % 4 or not 20 <= size <= (
+            4 * _LARGEST_PACKET if kind == _PACKET else LARGEST_RECORD
+        ):
+            return not (12 <= size < 20 and size > len(self._rest))
+        return size <= len(self._rest) and not self._is_whole(0, size)
+
+    def _step_over_other(self) -> bool:
+        """Read a section's or an interface's block. Return False at the end of the bytes."""
+        if self._classic_unit_ns or len(self._rest) < 12:
             return False
-        if self._word(0) == _SECTION.to_bytes(4):
-            self._order = "<" if self._word(8) == b"\x4d\x3c\x2b\x1a" else ">"
-            self._interfaces = []
-        kind, size = struct.unpack_from(self._order + "II", self._rest.data)
-        if len(self._rest) < size <= LARGEST_RECORD:
+        kind, size = self._block_header()
+        if size > len(self._rest):
             return False
-        if not self._is_whole(0, size) or size < 20:
-            raise self._damaged()
-        if kind == _INTERFACE:
+        if kind == _SECTION:
+            self._order, self._interfaces = _BYTE_ORDERS[self._word(8)], []
+        elif kind == _INTERFACE:
             self._add(self._describe(self._rest[8 : size - 4].tobytes()))
         self._drop(size)
         return True
+
+    def _begin_skipping(self, start: int) -> None:
+        if len(self.damage) >= _MOST_DAMAGE:
+            raise self._damaged()
+        self.damage.append(range(start, self._consumed))
+        self.skipping = True
+        self._drop(1)
+
+    def _skip(self) -> bool:
+        """Drop bytes up to the next likely record. Return False if there is none so far."""
+        while self.skipping and len(self._rest) >= _HEADER_BYTES:
+            piece = self._rest[: _SKIPPED_AT_ONCE + _HEADER_BYTES]
+            # A number at every byte, since damage keeps to no alignment.
+            words = np.ndarray((len(piece) - 3,), self._order + "u4", piece, strides=(1,))
+            count = len(piece) - _HEADER_BYTES + 1
+            find = self._likely_classic if self._classic_unit_ns else self._likely_blocks
+            found = find(words, count)
+            self.skipping = len(found) == 0
+            self._drop(count if self.skipping else int(found.min()))
+        self.damage[-1] = range(self.damage[-1].start, self._consumed)
+        return not self.skipping
+
+    def _likely_classic(self, words: NDArray[np.uint32], count: int) -> Ints:
+        at = (words[8 : count + 8] - 14 <= self._largest_packet - 14).nonzero()[0]
+        second, fraction, size, original = (words[at + n].astype(np.int64) for n in (0, 4, 8, 12))
+        fraction *= self._classic_unit_ns
+        sound = (fraction < 10**9) & (size <= original) & (original <= self._largest_packet)
+        # Damage that ends inside a stamp shows when the next record is stamped earlier.
+        after = at + 16 + size
+        back_s = (second - words[np.minimum(after, len(words) - 1)]) * (after < len(words))
+        sound &= (back_s <= 0) | (back_s > _LATER_NS // 10**9)
+        if self._last_ns is None:  # with no time to go by, ask for a packet that was kept whole
+            sound &= size == original
+        return at[sound & self._fits_in_time(second * 10**9 + fraction)]
+
+    def _likely_blocks(self, words: NDArray[np.uint32], count: int) -> Ints:
+        sections = (words[:count] == _SECTION).nonzero()[0]
+        found = [sections[np.isin(words[sections + 8], (0x1A2B3C4D, 0x4D3C2B1A))]]
+        at = (words[:count] == _PACKET).nonzero()[0]
+        size, number, high, low, kept = (words[at + n].astype(np.int64) for n in range(4, 24, 4))
+        sound = (size % 4 == 0) & (kept + 32 <= size) & (size <= 4 * _LARGEST_PACKET)
+        for n, interface in enumerate(self._interfaces):
+            timely = self._fits_in_time(interface.unix_ns(high << 32 | low))
+            found.append(at[sound & (number == n) & timely])
+        return np.concatenate(found)
+
+    def _fits_in_time(self, unix_ns: Ints) -> NDArray[np.bool_]:
+        if self._last_ns is None:
+            return np.ones(len(unix_ns), bool)
+        since_ns = unix_ns - self._last_ns
+        return (since_ns >= -_EARLIER_NS) & (since_ns <= _LATER_NS)
 
     def _describe(self, body: bytes) -> _Interface:
         [link_type] = struct.unpack_from(self._order + "H", body)
@@ -251,6 +348,27 @@ class CaptureParser:
         if ticks_per_second >= 2**63 or abs(offset_s) >= 2**32:
             raise self._damaged()
         return _Interface(link_type, ticks_per_second, offset_s)
+
+
+def _last_is_overwritten(frames: Frames) -> bool:
+    """Say whether the damage after the last frame began inside it.
+
+    A classic record has no trailer to tell, and a frame may rightly end in zeros. So it is compared
+    with the frames before it of its length: it is taken as overwritten if it ends in more fill than
+    any of them, or differs in last bytes on which they all agree.
+    """
+    frames = frames[-10_000:]
+    lengths = frames.end - frames.start
+    if len(frames) == 0 or np.count_nonzero(alike := lengths == lengths[-1]) < 2:
+        return False
+    size = min(int(lengths[-1]), 256)
+    tails = gather(frames.buffer, frames.end[alike] - size, size)[:, ::-1]
+    for fill in (0, 0xFF):
+        filled = np.logical_and.accumulate(tails == fill, axis=1).sum(axis=1)
+        if filled[-1] > filled[:-1].max():
+            return True
+    agreed = (tails[:-1, :4] == tails[0, :4]).all(axis=0)
+    return len(tails) > 8 and bool((tails[-1, :4] != tails[0, :4])[agreed].any())
 
 
 #: The start of a classic capture of Ethernet frames with nanosecond stamps.

@@ -5,9 +5,10 @@ import logging
 import os
 import zlib
 from collections.abc import Iterator
-from io import BufferedIOBase
+from io import BufferedIOBase, BufferedReader, RawIOBase
 from itertools import pairwise
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -21,10 +22,13 @@ log = logging.getLogger(__name__)
 _LEAST_BYTES, _MOST_BYTES = 4 * 2**20, 32 * 2**20
 _BATCH_NS = 250 * MILLISECOND
 _GZIP_DAMAGE = (EOFError, zlib.error, gzip.BadGzipFile)
+#: A whole gzip file ends in fewer zeros than this.
+_GZIP_ZEROS = 16
+_MOST_WARNINGS = 5
 
 
 class CaptureFile:
-    """Yields frames up to the end, or up to any damage, which gets a warning."""
+    """Yields the frames that can be read. Any damage gets a warning."""
 
     def __init__(self, path: Path) -> None:
         self.path = path
@@ -43,8 +47,8 @@ class CaptureFile:
         parser = CaptureParser()
         reader: BufferedIOBase = self._file
         if self._file.peek(2)[:2] == b"\x1f\x8b":
-            reader = gzip.GzipFile(fileobj=self._file)
-        size = _LEAST_BYTES
+            reader = gzip.GzipFile(fileobj=self._without_zeros())
+        size, told = _LEAST_BYTES, 0
         try:
             ended: Exception | None = None
             while not ended:
@@ -53,14 +57,17 @@ class CaptureFile:
                     break
                 for frames in parser.filled(count):
                     size = _one_batch(count, frames)
+                    told = self._warn_of_damage(parser, told)
                     yield from _batches(frames)
             if ended:
                 raise ended
-            trouble = "cut off in the middle of a packet" if parser.leftover else None
+            trouble = _trouble_at_end(parser)
         except (CaptureError, *_GZIP_DAMAGE) as error:
             trouble = str(error)
         if not parser.recognised:
             raise RecorderError(f"{self.path}: not a capture. Save it as pcap or pcapng.")
+        if (told := self._warn_of_damage(parser, told)) > _MOST_WARNINGS:
+            self._warn(f"damaged in {told - _MOST_WARNINGS} more places, which were skipped")
         if trouble:
             self._warn(f"{trouble}; all before that point was read")
         if unknown := parser.link_types - LINK_TYPES.keys():
@@ -68,11 +75,54 @@ class CaptureFile:
         if parser.unstamped:
             self._warn(f"{parser.unstamped} packets without a time stamp were skipped")
 
+    def _without_zeros(self) -> BufferedIOBase:
+        """Leave out zeros at the end, which gzip would read one at a time or take for data."""
+        end = self._size
+        while end:
+            start = max(end - _LEAST_BYTES, 0)
+            kept = os.pread(self._file.fileno(), end - start, start).rstrip(b"\0")
+            end = start + len(kept)
+            if kept:
+                break
+        if self._size - end < _GZIP_ZEROS:
+            return self._file
+        self._warn(f"damaged from byte {end}: the last {self._size - end} bytes are zeros")
+        return BufferedReader(_Beginning(self._file, end))
+
+    def _warn_of_damage(self, parser: CaptureParser, told: int) -> int:
+        """Warn of the spans that have ended since `told` of them had, and return their number."""
+        ended = len(parser.damage) - parser.skipping
+        for span in parser.damage[told : min(ended, _MOST_WARNINGS)]:
+            self._warn(f"damaged at byte {span.start}; {len(span)} bytes were skipped")
+        return ended
+
     def _warn(self, message: str) -> None:
         log.warning("%s: %s", self.path, message)
 
     def close(self) -> None:
         self._file.close()
+
+
+class _Beginning(RawIOBase):
+    """The first `size` bytes of a file."""
+
+    def __init__(self, file: BufferedIOBase, size: int) -> None:
+        self._file, self._left = file, size
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        count = self._file.readinto(memoryview(buffer)[: self._left])
+        self._left -= count
+        return count
+
+
+def _trouble_at_end(parser: CaptureParser) -> str | None:
+    if parser.skipping:
+        size = len(parser.damage[-1]) + parser.leftover
+        return f"damaged from byte {parser.damage[-1].start}: the last {size} bytes hold no packet"
+    return "cut off in the middle of a packet" if parser.leftover else None
 
 
 def _fill(reader: BufferedIOBase, room: memoryview) -> tuple[int, Exception | None]:

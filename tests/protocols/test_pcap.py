@@ -1,3 +1,4 @@
+import random
 import struct
 import subprocess
 from unittest.mock import patch
@@ -65,6 +66,45 @@ def test_damage_is_a_capture_error_at_worst(form, damage):
     except CaptureError:
         assert damage
     assert len(found) == 10 or damage
+
+
+FILLS = {
+    "zeros": bytes,
+    "ones": lambda size: b"\xff" * size,
+    "noise": lambda size: random.Random(size).randbytes(size),
+    "text": lambda size: (b"old data\n" * size)[:size],
+}
+SENT = wire.Unit().send(wire.three_phase(0.05))
+PAYLOADS = [(time_ns, frame[14:]) for time_ns, frame in SENT]
+
+
+@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize("fill", FILLS)
+@pytest.mark.parametrize("piece", [1000, 10**6])
+def test_damage_between_packets_or_after_them_is_skipped_and_costs_none(form, fill, piece):
+    whole, at = FORMS[form](SENT), len(FORMS[form](SENT[:100]))
+    data = whole[:at] + FILLS[fill](70_001) + whole[at:] + FILLS[fill](3000)
+    parser = CaptureParser()
+    pieces = (data[start : start + piece] for start in range(0, len(data), piece))
+    assert listed(frames for each in pieces for frames in parser.feed(each)) == PAYLOADS
+    assert (parser.damage[0], len(parser.damage)) == (range(at, at + 70_001), 2)
+    assert (parser.damage[1].start, parser.skipping) == (len(whole) + 70_001, True)
+
+
+@pytest.mark.parametrize("form", ["pcap", "pcapng"])
+@pytest.mark.parametrize("fill", FILLS)
+def test_packet_that_is_partly_overwritten_gives_no_false_sample(form, fill):
+    whole = FORMS[form](SENT)
+    for at in range(len(FORMS[form](SENT[:100])), len(FORMS[form](SENT[:101]))):
+        data = whole[:at] + FILLS[fill](1000) + whole[at + 1000 :]
+        batches = CaptureParser().feed(data)
+        found = listed(frames[(frames.ethertype == 0x88BA).nonzero()[0]] for frames in batches)
+        assert set(PAYLOADS[:100] + PAYLOADS[110:]) <= set(found) <= set(PAYLOADS), at
+
+
+def test_packets_of_an_older_capture_in_the_damage_are_not_taken():
+    old = wire.pcap(wire.Unit().send(wire.three_phase(0.01), second=wire.T0 - 600))[30:]
+    assert listed(CaptureParser().feed(wire.pcap(SENT) + bytes(100) + old)) == PAYLOADS
 
 
 @pytest.mark.parametrize(
