@@ -5,7 +5,8 @@ A fault that all streams see is recorded every 20 seconds, and its samples compa
 
 `capture`: from a file, on one core. The peer is a `struct` loop that only unpacks the frames.
 `live`: over a veth pair in a new network namespace, with MQTT on; needs root. The peers are
-`tcpdump -w`, which only copies frames to a file, and a plain `recv` loop.
+`tcpdump -w`, which only copies frames to a file, and a plain `recv` loop. With `--noise`, frames
+that no source wants share the wire; use it with `--alone`.
 """
 
 import argparse
@@ -25,7 +26,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from bus_load import Bus
+from bus_load import Bus, send_noise
 
 import recorder
 from recorder.control import ask
@@ -114,6 +115,8 @@ def live(bus: Bus, folder: Path, options: argparse.Namespace) -> Figures:
         start("broker", "running", "mosquitto")
         start("heard", "", "mosquitto_sub", "-h", "127.0.0.1", "-t", "+/+/+/record", "-F", "%U %p")
         sender = start("sender", "ready", sys.executable, __file__, "send", *sys.argv[2:])
+        if options.noise:
+            start("noise", "ready", sys.executable, __file__, "noise", *sys.argv[2:])
         began_s = time.monotonic()
         receivers = {
             "recorder": start("recorder", "recording from", *RECORDER, folder / "site.yaml")
@@ -139,6 +142,7 @@ def live(bus: Bus, folder: Path, options: argparse.Namespace) -> Figures:
         before_s = {name: cpu_s(process) for name, process in receivers.items()}
         sender.communicate(f"{first}\n")
         frames, took_s = map(float, (folder / "sender.log").read_text().split()[-2:])
+        streamed = sum(int((s.frames[:, 13] == 0xBA).sum()) for s in bus.seconds(options.seconds))
         used_s = {name: cpu_s(process) - before_s[name] for name, process in receivers.items()}
         time.sleep(1.5)
         status, figures = ask(folder / "records/control.sock", "status"), {}
@@ -153,14 +157,14 @@ def live(bus: Bus, folder: Path, options: argparse.Namespace) -> Figures:
                 .split()
             )
             got = (
-                status["interfaces"]["bus1"]["frames"]
+                sum(source["frames"] for source in status["sources"].values())
                 if name == "recorder"
                 else said[said.index("captured") - 1]
             )
             figures[name] = {
                 "% of a core": 100 * used_s[name] / (took_s - first),
                 "CPU ns/frame": used_s[name] / frames * 1e9,
-                "frames lost": int(frames) - int(got),
+                "frames lost": int(streamed if name == "recorder" else frames) - int(got),
                 "peak MB": peak,
             }
     return {
@@ -170,6 +174,7 @@ def live(bus: Bus, folder: Path, options: argparse.Namespace) -> Figures:
         **bus.check_records(folder / "records", first, options.seconds),
         "dropped by the kernel": status["interfaces"]["bus1"]["dropped"],
         "alarms": [alarm for alarm in status["alarms"] if "bus1" in alarm or "disk" in alarm],
+        "noise MB/s": (folder / "noise.log").read_text().split()[-1] if options.noise else 0,
         "ms from post to MQTT": latencies_ms(folder / "heard.log"),
         "receivers": figures,
     }
@@ -219,7 +224,7 @@ def main() -> None:
     parser.add_argument(
         "mode",
         metavar="capture|live",
-        choices=["capture", "live", "inside", "send", "receive", "unpack"],
+        choices=["capture", "live", "inside", "send", "noise", "receive", "unpack"],
     )
     parser.add_argument("--streams", type=int, default=32)
     parser.add_argument("--seconds", type=int, default=30)
@@ -231,6 +236,8 @@ def main() -> None:
     parser.add_argument("--post", type=int, default=2, help="seconds; from a capture only")
     parser.add_argument("--alone", action="store_true", help="live on one core, without the peers")
     parser.add_argument("--crowd", type=int, default=0, help="busy loops that share that core")
+    parser.add_argument("--noise", type=float, default=0, help="MB/s of unrelated frames; live")
+    parser.add_argument("--noise-kind", choices=["ipv4", "sv"], default="ipv4")
     parser.add_argument("--file", type=Path, help=argparse.SUPPRESS)
     options = parser.parse_args()
     bus = Bus(options.streams, options.untidy, options.every)
@@ -241,6 +248,8 @@ def main() -> None:
             )
         case "send":
             print(bus.send("bus0", options.seconds), time.time())
+        case "noise":
+            send_noise("bus0", options.noise, options.noise_kind)
         case "receive":
             receive()
         case "unpack":

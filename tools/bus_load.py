@@ -190,6 +190,30 @@ class Bus:
         return {"faults": faults, "events": len(events), "missing samples": missing}
 
 
+def send_noise(interface: str, mb_per_s: float, kind: str) -> None:
+    """Send full IPv4 frames, or a stream that no source wants, for ever. Print the MB/s reached."""
+    if kind == "sv":
+        second = next(iter(Bus(1, False, 0).seconds(1)))
+        frame = second.frames[0, : second.lengths[0]].tobytes()
+        frame = frame.replace(b"MU0000", b"OTHERS")
+    else:
+        frame = bytes.fromhex("020000000009 020000000008 0800 45").ljust(1514, b"\0")
+    frames = np.tile(np.frombuffer(frame, np.uint8), (128, 1))
+    messages, _vectors = _messages(Second(frames, np.full(128, len(frame)), np.zeros(128, int)))
+    sendmmsg, start = ctypes.CDLL(None).sendmmsg, ctypes.c_void_p(messages.ctypes.data)
+    with socket.socket(socket.AF_PACKET, socket.SOCK_RAW, 0) as sender:
+        sender.bind((interface, 0))
+        print("ready", flush=True)
+        began_s, sent_mb, told_s = time.monotonic(), 0.0, 0
+        while True:
+            sent_mb += max(sendmmsg(sender.fileno(), start, len(messages), 0), 0) * len(frame) / 1e6
+            elapsed_s = time.monotonic() - began_s
+            if int(elapsed_s) > told_s:
+                told_s = int(elapsed_s)
+                print(round(sent_mb / elapsed_s), flush=True)
+            time.sleep(max(sent_mb / mb_per_s - elapsed_s, 0))
+
+
 def _messages(second: Second) -> tuple[NDArray[np.uintp], NDArray[np.uintp]]:
     """Return an array of `struct mmsghdr`, eight words each, and the vectors that it points to."""
     vectors = np.empty((len(second.frames), 2), np.uintp)

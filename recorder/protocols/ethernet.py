@@ -23,11 +23,11 @@ IPV4, IPV6 = 0x0800, 0x86DD
 _TYPE_OF_VERSION = np.zeros(16, ">u2")
 _TYPE_OF_VERSION[[4, 6]] = IPV4, IPV6
 
-# What each tag adds between its own EtherType and the payload: 802.1Q, 802.1ad, HSR, HSR version 0.
+#: What each tag adds between its own EtherType and the payload: 802.1Q, 802.1ad, HSR and HSR v0.
+TAG_BYTES = {0x8100: 4, 0x88A8: 4, 0x892F: 6, 0x88FB: 6}
+MOST_TAGS = 4
 _TAG_BYTES = np.zeros(65536, np.uint8)
-_TAG_BYTES[[0x8100, 0x88A8]] = 4
-_TAG_BYTES[[0x892F, 0x88FB]] = 6
-_MOST_TAGS = 4
+_TAG_BYTES[list(TAG_BYTES)] = list(TAG_BYTES.values())
 
 
 @dataclass(frozen=True)
@@ -90,7 +90,7 @@ def unwrap(
             chosen = link_type == kind
             ethertype[chosen] = _ethertype(buffer, start[chosen], type_at, header)
             payload[chosen] = start[chosen] + header
-    for _ in range(_MOST_TAGS):
+    for _ in range(MOST_TAGS):
         tag = _TAG_BYTES.take(ethertype)
         if not np.count_nonzero(tag):
             break

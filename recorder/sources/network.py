@@ -11,8 +11,9 @@ import numpy as np
 from recorder.alarms import Alarms
 from recorder.protocols import goose, sv
 from recorder.protocols.ethernet import Frames
+from recorder.protocols.socket_filter import Selection
 from recorder.protocols.sv_batch import SvDecoder
-from recorder.protocols.sv_samples import Samples
+from recorder.protocols.sv_samples import ARRIVAL, Samples
 from recorder.sources.capture_file import CaptureFile
 from recorder.sources.packet_ring import PacketRing
 from recorder.timing import SECOND
@@ -38,6 +39,10 @@ class Tap:
         self.goose_heard: dict[tuple[str, int, bool], None] = {}
         #: The arrival time up to which frames have been read, give or take the kernel's batching.
         self.present_ns: int | None = None
+        #: How many sources ask for each stream, by its EtherType and its svID or gocbRef.
+        self.wanted: Counter[tuple[int, str]] = Counter()
+        #: The svIDs of which the kernel passed only a sample, and the arrival time when that ended.
+        self.sampled_until_ns: dict[str, int] = {}
         self._decoder, self._goose_decoder = SvDecoder(), goose.GooseDecoder()
         self._frames = self._foreign = 0
 
@@ -55,6 +60,11 @@ class Tap:
                 if len(self.goose_heard) < _MOST_HEARD:
                     self.goose_heard[message.gocb_ref, message.appid, message.simulated] = None
         for header, samples in self._decoder.decode(self.frames).items():
+            if (until_ns := self.sampled_until_ns.get(header.sv_id)) is not None:
+                if samples.meta[0, ARRIVAL] < until_ns:
+                    samples = samples[samples.meta[:, ARRIVAL] >= until_ns]
+                if not samples:
+                    continue
             self.sampled_values.setdefault(header.sv_id, {})[header] = samples
             if len(self.heard) < _MOST_HEARD:
                 self.heard[header] = None
@@ -85,7 +95,7 @@ class Network(ABC):
         """Say that a source has no more use for an interface."""
 
     def close_unused(self) -> None:  # noqa: B027
-        """Close the interfaces that no source has a tap on."""
+        """Stop taking the interfaces and streams that no source asks for."""
 
     @abstractmethod
     def host(self) -> ClockState:
@@ -116,6 +126,9 @@ class LiveNetwork(Network):
         self._users: Counter[str] = Counter()
         self._rings: dict[str, PacketRing] = {}
         self._queues: dict[str, Queue] = {}
+        #: What the sources of each interface need, and what its filter passes at present.
+        self._needed: dict[str, Selection] = {}
+        self._selected: dict[str, Selection] = {}
         self._stamps = LiveStamps(clock)
         self._started_ns = clock.monotonic_ns()
         self._checked_ns = -SECOND
@@ -133,9 +146,15 @@ class LiveNetwork(Network):
 
     def open(self) -> None:
         for interface, users in self._users.items():
-            if users and interface not in self._rings:
+            if interface in self._rings:
+                # Streams are dropped only by `close_unused`: a reload may yet be taken back.
+                self._needed[interface] |= self._need(interface)
+                self._select(interface)
+            elif users:
                 self._queues[interface] = self._stamps.queue()
-                self._rings[interface] = PacketRing(interface, users)
+                self._needed[interface] = self._need(interface)
+                self._selected[interface] = self._widened(interface)
+                self._rings[interface] = PacketRing(interface, users, self._selected[interface])
         self._stamps.look()
 
     def untap(self, tap: Tap) -> None:
@@ -145,6 +164,42 @@ class LiveNetwork(Network):
         for interface in [name for name in self._rings if not self._users[name]]:
             self._rings.pop(interface).close()
             self._alarms.clear(f"link.{interface}")
+        for interface in self._rings:
+            self._needed[interface] = self._need(interface)
+            self._select(interface)
+
+    def _need(self, interface: str) -> Selection:
+        """Return the streams that are asked for, or all if some user of the tap names none."""
+        wanted = +self._taps[interface].wanted
+        if wanted.total() < self._users[interface]:
+            return Selection()
+        return Selection(
+            sv_ids=frozenset(name for kind, name in wanted if kind == sv.ETHERTYPE),
+            gocb_refs=frozenset(name for kind, name in wanted if kind == goose.ETHERTYPE),
+        )
+
+    def _widened(self, interface: str) -> Selection:
+        """Add other streams to those needed while one is not yet heard, for its alarm to list."""
+        tap, new = self._taps[interface], self._needed[interface]
+        if new.sv_ids and new.sv_ids - {header.sv_id for header in tap.heard}:
+            new = replace(new, sampling=True)
+        if new.gocb_refs and new.gocb_refs - {reference for reference, _, _ in tap.goose_heard}:
+            new = replace(new, gocb_refs=None)
+        return new
+
+    def _select(self, interface: str) -> None:
+        tap, before, new = (
+            self._taps[interface],
+            self._selected[interface],
+            self._widened(interface),
+        )
+        if new == before:
+            return
+        self._rings[interface].select(new)
+        self._selected[interface] = new
+        if before.sampling and new.sv_ids and (added := new.sv_ids.difference(before.sv_ids or ())):
+            self._stamps.look()
+            tap.sampled_until_ns |= dict.fromkeys(added, self._stamps.now_ns)
 
     def poll(self) -> None:
         batches = {interface: ring.read() for interface, ring in self._rings.items()}
@@ -160,13 +215,14 @@ class LiveNetwork(Network):
         if self.elapsed_ns - self._checked_ns >= SECOND:
             self._checked_ns = self.elapsed_ns
             for ring in self._rings.values():
-                self._look_after(ring)
+                self._check(ring)
+                self._select(ring.interface)
 
-    def _look_after(self, ring: PacketRing) -> None:
+    def _check(self, ring: PacketRing) -> None:
         name, dropped = ring.interface, ring.dropped
         if trouble := ring.look_after():
             self._alarms.set(f"link.{name}", f"{name}: {trouble}.")
-        elif self._taps[name].frames:
+        else:
             self._alarms.clear(f"link.{name}")
         if ring.dropped > dropped:
             self._dropped_at_ns[name] = self.elapsed_ns

@@ -1,6 +1,8 @@
 """One network interface, read through the kernel's TPACKET_V3 ring."""
 
-import errno
+import ctypes
+import fcntl
+import logging
 import mmap
 import socket
 import struct
@@ -8,12 +10,17 @@ import threading
 from contextlib import suppress
 
 from recorder.errors import RecorderError, UsageError
-from recorder.protocols import tpacket
+from recorder.protocols import socket_filter, tpacket
 from recorder.protocols.ethernet import Frames
+from recorder.protocols.socket_filter import Selection
+
+log = logging.getLogger(__name__)
 
 _SOL_PACKET = 263
 _ADD_MEMBERSHIP, _RX_RING, _STATISTICS, _VERSION, _IGNORE_OUTGOING = 1, 5, 6, 10, 23
 _TPACKET_V3, _PROMISCUOUS, _ETH_P_ALL, _ARPHRD_LOOPBACK = 2, 1, 3, 772
+_ATTACH_FILTER, _DETACH_FILTER, _MOST_INSTRUCTIONS = 26, 27, 4096
+_SIOCGIFFLAGS, _IFF_UP = 0x8913, 1
 
 _BLOCK_BYTES = 2**17
 _FRAME_BYTES = 2**11  # the kernel checks this, but version 3 packs frames of any size
@@ -28,7 +35,7 @@ _READS_PER_RING, _LEAST_READ_BYTES = 5, 8 * 2**20
 class PacketRing:
     """Listens only. `dropped` counts the frames for which the ring had no room."""
 
-    def __init__(self, interface: str, streams: int) -> None:
+    def __init__(self, interface: str, streams: int, selection: Selection) -> None:
         self.interface = interface
         self.dropped = 0
         self.backlog = False
@@ -52,12 +59,30 @@ class PacketRing:
                 "Run as root, or grant CAP_NET_RAW (the systemd unit does)."
             ) from None
         try:
+            self.select(selection)
             self._map = self._set_up()
         except OSError as error:
             self._socket.close()
             raise RecorderError(f"{interface}: cannot capture: {error.strerror}.") from None
         self._bytes = memoryview(self._map)
         self._words = self._bytes.cast("I")
+
+    def select(self, selection: Selection) -> None:
+        """Have the kernel pass only these streams. It swaps filters between two frames."""
+        refusal = None
+        for program in socket_filter.programs(selection):
+            if (count := len(program) // socket_filter.INSTRUCTION.size) <= _MOST_INSTRUCTIONS:
+                held = ctypes.create_string_buffer(program)
+                request = struct.pack("HP", count, ctypes.addressof(held))
+                try:
+                    self._socket.setsockopt(socket.SOL_SOCKET, _ATTACH_FILTER, request)
+                    return
+                except OSError as error:  # a filter has to fit in net.core.optmem_max
+                    refusal = error
+        # The old filter must not stay, or it would keep a new stream out.
+        log.warning("%s: cannot filter frames in the kernel: %s", self.interface, refusal)
+        with suppress(FileNotFoundError):
+            self._socket.setsockopt(socket.SOL_SOCKET, _DETACH_FILTER, 0)
 
     def _set_up(self) -> mmap.mmap:
         size = self._blocks * _BLOCK_BYTES
@@ -111,13 +136,15 @@ class PacketRing:
         ]
         try:
             index = socket.if_nametoindex(self.interface)
+            asked = struct.pack("40s", self.interface.encode())
+            [flags] = struct.unpack_from("16xH", fcntl.ioctl(self._socket, _SIOCGIFFLAGS, asked))
         except OSError:
             return "the interface is gone"
         if index != self._index:
             with suppress(OSError):
                 self._index = index
                 self._bind()
-        if self._socket.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR) == errno.ENETDOWN:
+        if not flags & _IFF_UP:
             return f"the interface is down. Bring it up with `ip link set {self.interface} up`"
         return None
 

@@ -6,8 +6,12 @@ from pydantic import Field
 
 from recorder.config.fields import ExistingFile, OneOrMore, Text, WholeNumber
 from recorder.config.sources import SourceSettings
+from recorder.protocols import goose, sv
 from recorder.sources.base import Source, Surroundings
 from recorder.sources.voice import Voice
+
+#: For each type of source, the EtherType of its frames and the key that names its stream.
+_STREAMS = {"sv": (sv.ETHERTYPE, "sv_id"), "goose": (goose.ETHERTYPE, "gocb_ref")}
 
 
 class TappedSettings(SourceSettings):
@@ -35,9 +39,16 @@ class TappedSource(Source[S]):
         super().__init__(name, settings, surroundings)
         self._network, self._voice = surroundings.network, Voice(name, surroundings)
         self._taps = list(dict.fromkeys(map(self._network.tap, dict.fromkeys(settings.interface))))
+        ethertype, key = _STREAMS[settings.type]
+        self._wanted: tuple[int, str] = (ethertype, getattr(settings, key))
+        self._held = list(self._taps)
+        for tap in self._held:
+            tap.wanted[self._wanted] += 1
 
     async def close(self) -> None:
-        for tap in self._taps:
+        while self._held:  # so a second call takes nothing from another source of the stream
+            tap = self._held.pop()
+            tap.wanted[self._wanted] -= 1
             self._network.untap(tap)
 
     @property

@@ -107,6 +107,9 @@ class SimulatedRing:
         self._on_read(self._kernel.elapsed_ns, self._next == len(self._times_ns))
         return self._frames[start : self._next]
 
+    def select(self, selection):
+        pass
+
     def look_after(self):
         return None
 

@@ -1,6 +1,5 @@
 """The PTP monitor, on data sets written by hand and on a real ptp4l."""
 
-import ctypes
 import socket
 import subprocess
 import time
@@ -15,13 +14,13 @@ from recorder.timing.linuxptp import PtpMonitor
 from recorder.timing.monitor import NoAnswer, NotRunning
 from recorder.timing.ptp_management import DataSets, Port
 from recorder.timing.scale import Leap, TimeScale
-from tests import needs
+from tests import namespaces, needs
 from tests.services import wait_for
 from tests.timing import daemons
 from tests.timing.host import HOUR, MS, US
 from tests.wire import SECOND, T0
 
-folder = daemons.folder
+folder, inside = daemons.folder, namespaces.inside
 
 MASTER, UNCALIBRATED, SLAVE = 6, 8, 9
 LEAP_61, LEAP_59, OFFSET_VALID, PTP_TIME, TRACEABLE = 1, 2, 4, 8, 16
@@ -180,15 +179,11 @@ def test_socket_of_something_else_is_no_answer(reply, folder):
 
 @pytest.mark.parametrize(("delay", "read_only"), [("-E", False), ("-P", True)])
 def test_real_ptp4l_from_listening_to_following_to_stopped(
-    delay, read_only, start, namespace, folder, monkeypatch
+    delay, read_only, start, namespace, inside, folder, monkeypatch
 ):
-    def enter():
-        with Path("/run/netns", namespace[-1]).open() as handle:
-            assert ctypes.CDLL(None).setns(handle.fileno(), 0) == 0
-
     def ask(domain=7):
         monitor = PtpMonitor(scale(expires_s=0), path, domain)
-        return inside.submit(monitor.ask, time.time_ns()).result()
+        return inside(monitor.ask, time.time_ns())
 
     def pmc(name, request):
         options = ["-u", "-b", "0", "-d", "7", "-i", folder / "pmc", "-s", folder / name]
@@ -202,33 +197,32 @@ def test_real_ptp4l_from_listening_to_following_to_stopped(
         pmc("master", f"SET GRANDMASTER_SETTINGS_NP {settings} timeSource 0x20")
 
     options = [delay, "--domainNumber=7"]
-    with ThreadPoolExecutor(1, initializer=enter) as inside:
-        slave = daemons.ptp4l(start, namespace, folder / "slave", "a1", "-s", *options)
-        path = folder / ("slavero" if read_only and (folder / "slavero").exists() else "slave")
-        if read_only and path.name == "slave":
-            # linuxptp 3 has no read-only socket, so go without what that one refuses.
-            asked = [each for each in ptp_management._ASKED if each != PORT_PROPERTIES_NP]
-            monkeypatch.setattr(ptp_management, "_ASKED", asked)
-        assert ask().detail == "ptp4l follows no master"
-        master = daemons.ptp4l(start, namespace, folder / "master", "a0", *options)
-        assert wait_for(lambda: "class 248" in (r := ask()).detail and r).error_ns is None
+    slave = daemons.ptp4l(start, namespace, folder / "slave", "a1", "-s", *options)
+    path = folder / ("slavero" if read_only and (folder / "slavero").exists() else "slave")
+    if read_only and path.name == "slave":
+        # linuxptp 3 has no read-only socket, so go without what that one refuses.
+        asked = [each for each in ptp_management._ASKED if each != PORT_PROPERTIES_NP]
+        monkeypatch.setattr(ptp_management, "_ASKED", asked)
+    assert ask().detail == "ptp4l follows no master"
+    master = daemons.ptp4l(start, namespace, folder / "master", "a0", *options)
+    assert wait_for(lambda: "class 248" in (r := ask()).detail and r).error_ns is None
 
-        # Both read the machine's one clock, so the slave's is off by whatever offset is claimed.
-        claim(6, 0, leap61=0)
-        reading = wait_for(lambda: (r := ask()).error_ns and r.error_ns < 100 * MS and r)
-        assert reading.error_ns > MS
-        assert (reading.detail, reading.leap) == ("following a grandmaster of class 6 on a1", 0)
-        claim(7, 37, leap61=1)  # ptp4l 3 takes up a new offset only when the class changes too
-        reading = wait_for(lambda: (r := ask()).error_ns and r.error_ns > SECOND and r)
-        witness = pmc("slave", "GET TIME_STATUS_NP").split("master_offset")[1].split()[0]
-        assert reading.error_ns == pytest.approx(int(witness), abs=100 * MS)
-        assert (round(reading.error_ns / SECOND), reading.leap) == (37, 1)
+    # Both read the machine's one clock, so the slave's is off by whatever offset is claimed.
+    claim(6, 0, leap61=0)
+    reading = wait_for(lambda: (r := ask()).error_ns and r.error_ns < 100 * MS and r)
+    assert reading.error_ns > MS
+    assert (reading.detail, reading.leap) == ("following a grandmaster of class 6 on a1", 0)
+    claim(7, 37, leap61=1)  # ptp4l 3 takes up a new offset only when the class changes too
+    reading = wait_for(lambda: (r := ask()).error_ns and r.error_ns > SECOND and r)
+    witness = pmc("slave", "GET TIME_STATUS_NP").split("master_offset")[1].split()[0]
+    assert reading.error_ns == pytest.approx(int(witness), abs=100 * MS)
+    assert (round(reading.error_ns / SECOND), reading.leap) == (37, 1)
 
-        master.stop()
-        wait_for(lambda: ask().detail == "ptp4l follows no master")
-        monkeypatch.setattr(ptp_management, "_TIMEOUT_S", 0.2)
-        with pytest.raises(NoAnswer, match=r"Set `clock\.ptp_domain`"):
-            ask(domain=0)
-        slave.stop()
-        with pytest.raises(NotRunning, match="no ptp4l at"):
-            ask()
+    master.stop()
+    wait_for(lambda: ask().detail == "ptp4l follows no master")
+    monkeypatch.setattr(ptp_management, "_TIMEOUT_S", 0.2)
+    with pytest.raises(NoAnswer, match=r"Set `clock\.ptp_domain`"):
+        ask(domain=0)
+    slave.stop()
+    with pytest.raises(NotRunning, match="no ptp4l at"):
+        ask()
