@@ -2,6 +2,7 @@
 
 import asyncio
 import os
+import shutil
 import threading
 
 import pytest
@@ -19,9 +20,9 @@ from tests.sources.adc_rigs import CHANNELS
 class Run:
     """The daemon in this process, with the looped signal as `lab` beside other sources."""
 
-    def __init__(self, folder, **others):
+    def __init__(self, folder, records="records", **others):
         self.sources = {"lab": rig.signal(folder) | {"speed": 4}} | others
-        self.config = rig.configure(folder, sources=self.sources)
+        self.config = rig.configure(folder, sources=self.sources, storage={"path": str(records)})
         self.daemon, self.records = Daemon(load_settings(self.config)), []
         self.daemon.notifier.listeners.append(
             lambda topic, message: topic == "record" and self.records.append(message)
@@ -160,3 +161,18 @@ def test_a_reload_to_a_folder_that_hangs_is_refused(tmp_path, hang):
         run.alarm("running settings stay. inbox: its device or file system does not answer"),
     )
     assert (list(run.daemon.status()["sources"]), len(run.records) > 2) == (["lab"], True)
+
+
+def test_a_configuration_whose_folder_is_replaced_is_watched_again(tmp_path, monkeypatch):
+    monkeypatch.setattr("recorder.daemon.reload._CHECK_WATCH_S", 0.05)
+    (folder := tmp_path / "etc").mkdir()
+    run = Run(folder, tmp_path / "records")
+    shutil.copytree(folder, tmp_path / "new")
+    edit(tmp_path / "new" / "site.yaml", device="REC2")
+    run.through(
+        lambda: not shutil.rmtree(folder),
+        run.alarm("is no longer watched"),
+        lambda: (tmp_path / "new").rename(folder),
+        lambda: run.daemon.status()["device"] == "REC2",
+    )
+    assert not run.alarm("is no longer watched")()
