@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections import Counter
+from concurrent.futures import Future, wait
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -20,9 +21,11 @@ from recorder.timing import SECOND
 from recorder.timing.clock import CAPTURING_HOST, Clock, ClockState
 from recorder.timing.scale import TimeScale
 from recorder.timing.stamps import CaptureStamps, LiveStamps, Queue, Stamping
+from recorder.worker import Worker
 
 _MOST_HEARD = 1000
 _ALARM_LASTS_NS = 60 * SECOND
+_PIPE_WAIT_S = 0.05
 
 
 class Tap:
@@ -245,6 +248,9 @@ class CaptureNetwork(Network):
         self.hurried = True
         self.file = CaptureFile(path)
         self._batches = iter(self.file)
+        #: A pipe may stay silent for ever, so a thread reads it.
+        self._worker = None if path.is_file() else Worker("capture")
+        self._reading: Future[Frames | None] | None = None
         self._tap = Tap(str(path))
         self._stamps = CaptureStamps(scale)
         self._stamp_ns: int | None = None
@@ -262,7 +268,15 @@ class CaptureNetwork(Network):
         """The file is open already."""
 
     def poll(self) -> None:
-        self._tap.load(next(self._batches, None), self._stamps)
+        if self._worker:
+            self._reading = self._reading or self._worker.submit(next, self._batches, None)
+            if not wait([self._reading], _PIPE_WAIT_S).done:
+                self._tap.load(None, self._stamps)
+                return
+            batch, self._reading = self._reading.result(), None
+        else:
+            batch = next(self._batches, None)
+        self._tap.load(batch, self._stamps)
         if (frames := self._tap.frames) is None:
             self.exhausted, self.hurried = True, False
             return
@@ -272,7 +286,11 @@ class CaptureNetwork(Network):
         self._stamp_ns = stamp_ns
 
     def close(self) -> None:
-        self.file.close()
+        if self._worker:
+            self._worker.submit(self.file.close)
+            self._worker.stop()
+        else:
+            self.file.close()
 
     def status(self) -> dict[str, dict[str, Any]]:
         return {self._tap.name: self._tap.status()}

@@ -1,13 +1,15 @@
-"""Captures as a crash leaves them, through each command that reads one."""
+"""Captures that are damaged or that stall, through each command that reads one."""
 
 import gzip
 import json
+import os
 
 import numpy as np
 import pytest
 
 from recorder.sources.capture_file import CaptureFile
-from tests import site, wire
+from tests import rig, site, wire
+from tests.services import wait_for
 
 FAULT = wire.three_phase(2, faults=[(1.2, 1.28, 3000)])
 PACKETS = wire.Unit().send(FAULT)
@@ -50,3 +52,17 @@ def test_zeros_after_a_gzipped_capture_are_not_taken_for_data(share, tmp_path, c
     assert stamps == [time_ns for time_ns, _ in PACKETS[: len(stamps)]]
     assert len(stamps) == pytest.approx(share * len(PACKETS), abs=0 if share == 1 else 200)
     assert "bytes are zeros" in caplog.text
+
+
+def test_pipe_that_falls_silent_holds_up_neither_status_nor_a_stop(tmp_path, start):
+    os.mkfifo(pipe := tmp_path / "pipe")
+    config = site.write_config(tmp_path)
+    daemon = start(*site.RECORDER, "run", config, "--pcap", pipe)
+    with pipe.open("wb") as writer:
+        writer.write(wire.pcap(PACKETS))
+        writer.flush()
+        daemon.expect("INFO trigger {")
+        wait_for(lambda: rig.status(config)["sources"]["bay1"]["frames"] == len(PACKETS))
+        assert daemon.stop() == 0
+    [record] = map(site.Opened, (tmp_path / "records").rglob("*.cff"))
+    assert np.array_equal(record.counts, FAULT[-len(record.counts) :])
