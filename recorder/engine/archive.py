@@ -6,7 +6,6 @@ from recorder.engine.block import Block, Stream
 from recorder.engine.orders import Begin, FileOrder, Layout
 from recorder.engine.part import Part
 from recorder.engine.ring import Ring
-from recorder.engine.track import FOREVER
 from recorder.engine.trend import Trend
 from recorder.timing import MILLISECOND, SECOND
 from recorder.timing.scale import TimeScale
@@ -111,7 +110,7 @@ class Archiver:
             start_ns,
             self._cut_ns - start_ns,
         )
-        self._part = Part(layout, [self._ring], FOREVER)
+        self._part = Part(layout, [self._ring])
         self._orders.append(Begin(layout))
 
     def _read(self, until_ns: int) -> None:

@@ -112,6 +112,11 @@ class Block:
     def grid(self) -> Grid | None:
         return self.timing if isinstance(self.timing, Grid) else None
 
+    @property
+    def known_ns(self) -> int:
+        """The time up to which no sample is still to come."""
+        return self.grid.time(self.stop) - 1 if self.grid else self.time(-1)
+
     def time(self, row: int) -> int:
         """Return the time of a row; -1 is the last."""
         if isinstance(self.timing, Grid):

@@ -12,7 +12,9 @@ from recorder.engine.ring import Ring
 from recorder.engine.states import OWN_GRID, States
 from recorder.engine.track import Span, Track
 from recorder.engine.triggers import Recording
-from recorder.timing import SECOND
+from recorder.timing import MILLISECOND, SECOND
+
+_ONE_FAULT_NS = 50 * MILLISECOND
 
 
 @dataclass(frozen=True)
@@ -61,6 +63,9 @@ class Capture:
         self._windows = windows
         self._triggers = tuple(triggers)
         self._wanted_ns = time_ns + windows.post_ns
+        self._whole_ns = time_ns  # the last firing whose whole `post` is within the limit
+        self._one_fault_ns = max(windows.post_ns // 10, _ONE_FAULT_NS)
+        self.notes: list[str] = []
         self._sustaining: dict[tuple[str, str], int] = {}  # with the `post` of each
         self._causes: dict[tuple[str, str], Cause] = {}
         self._parts: list[Part] = []
@@ -85,7 +90,9 @@ class Capture:
         if own.sources is not None and not (wanted.sources and wanted.sources <= own.sources):
             return False
         if (own.pre_ns, own.post_ns, own.max_ns) == (wanted.pre_ns, wanted.post_ns, wanted.max_ns):
-            return True
+            fits = time_ns + own.post_ns <= self.limit_ns or not self._extends(time_ns)
+            # The phases of one fault pick up one after the other, and need no record each.
+            return fits or time_ns - self._whole_ns <= self._one_fault_ns
         start_ns = time_ns - wanted.pre_ns
         end_ns = start_ns + wanted.max_ns if sustain else time_ns + wanted.post_ns
         reach_ns = self.limit_ns if self._extends(time_ns) else self.end_ns
@@ -94,10 +101,20 @@ class Capture:
     def _extends(self, time_ns: int) -> bool:
         return self._windows.retrigger or time_ns == self.trigger_ns
 
+    def holds(self, source: str, first_ns: int, last_ns: int) -> bool:
+        """Say whether a stretch of a source's time lies within this event."""
+        within = self.start_ns <= first_ns and last_ns <= self.end_ns
+        return within and self._windows.records(source)
+
+    def add_cause(self, cause: Cause) -> None:
+        self._causes.setdefault((cause.trigger, cause.channel), cause)
+
     def fired(self, cause: Cause, post_ns: int, sustain: bool) -> None:
         key = (cause.trigger, cause.channel)
-        self._causes.setdefault(key, cause)
+        self.add_cause(cause)
         if self._extends(cause.time_ns):
+            if cause.time_ns + post_ns <= self.limit_ns:
+                self._whole_ns = max(self._whole_ns, cause.time_ns)
             self._wanted_ns = max(self._wanted_ns, cause.time_ns + post_ns)
             if sustain:
                 self._sustaining[key] = post_ns
@@ -140,10 +157,13 @@ class Capture:
         sampled = (ring for ring in waiting if not ring.stream.events)
         files = [f for f in group_by_axis(sampled, self.trigger_ns) if self._heard(f, until_ns)]
         states = [ring for ring in waiting if ring.stream.events and self._heard([ring], until_ns)]
+        firsts = {ring.stream.source: ring for ring in reversed(states)}
+        later = [[ring] for ring in states if ring is not firsts[ring.stream.source]]
+        states = [ring for ring in states if [ring] not in later]
         host = next((f for f in files if f[0].stream.waveform and f[0].newest.grid), None)
         if host and states:
             host[:] = [ring for ring in waiting if ring in host or ring in states]
-        return [*files, states] if states and not host else files
+        return ([*files, states] if states and not host else files) + later
 
     def _first(self, grid: Grid, oldest: int) -> int:
         # A file may not start after its trigger, so a latecomer begins with missing samples.
@@ -183,21 +203,25 @@ class Capture:
             self.limit_ns - start_ns,
             self._triggers,
         )
-        return Part(layout, members, self.trigger_ns)
+        return Part(layout, members)
 
     def finish(self, sources: Sequence[str], reason: str) -> list[FileOrder]:
         """End the files. `reason` is what a file that has not reached the end says for itself."""
         recorded = {ring.stream.source for ring in self._taken}
+        parts, self._parts, self._taken = self._parts, [], set()
         notes = [
             f"{source}: no samples in this event"
             for source in sources
             if source not in recorded and self._windows.records(source)
         ]
+        notes, limited = self.notes + notes, None
         if self._sustaining or self._wanted_ns > self.limit_ns:
             notes.append(f"the record is limited to {self._windows.max_ns / SECOND:g} s by `max`")
+        if self._sustaining or self._wanted_ns > self.limit_ns + self._one_fault_ns:
+            limited = "it reached `max`"
         return [
-            part.end(self.causes, notes, None if part.reaches(self.end_ns) else reason)
-            for part in self._parts
+            part.end(self.causes, notes, limited if part.reaches(self.end_ns) else reason)
+            for part in parts
         ]
 
 

@@ -12,6 +12,8 @@ from dataclasses import dataclass
 
 from recorder.alarms import Alarms
 from recorder.engine.angles import LONGEST_LAG_NS, Reference
+from recorder.engine.at_start import TrueAtStart
+from recorder.engine.blindness import BlindAlarms
 from recorder.engine.block import Block
 from recorder.engine.capture import Capture, Windows
 from recorder.engine.events import Events
@@ -52,6 +54,7 @@ class Engine:
     ) -> None:
         self._to_unix, self._alarms = to_unix, alarms
         self._events = Events(name_event, alarms)
+        self._at_start, self._blind = TrueAtStart(), BlindAlarms(alarms)
         self._references: dict[str, Reference] = {}
         self._periodic: list[Periodic] = []
         self._logic = Logic()
@@ -62,6 +65,7 @@ class Engine:
         self._grown: set[Track] = set()  # since the last tick
         self._waiting: list[_Waiting] = []
         self._started_ns: int | None = None
+        self._keeps_start = False
         self._now_ns = 0
 
     def _settle(
@@ -162,7 +166,7 @@ class Engine:
         if (track := next(near, None)) is None:
             raise ValueError("its time is too far from that of the newest samples")
         cause = Cause(kind, origin, kind, 1, 0, "", time_ns)
-        return self._events.command(track, cause, event_id, self._now_ns)
+        return self._events.command(track, cause, event_id)
 
     def standing(self) -> dict[str, list[str]]:
         """Return, for each trigger, the channels on which it has been true from the start."""
@@ -173,13 +177,26 @@ class Engine:
             for t in self._triggers
         }
 
+    def blind(self) -> dict[str, list[str]]:
+        """Return, for each trigger, the channels on which it cannot see, silent ones included."""
+        pairs = {pair for known in self._blind.blind.values() for pair in known}
+        for track in self._current.values():
+            if not track.ended and track.silence_ns(self._now_ns) >= track.patience_ns:
+                pairs.update(track.watching)
+        found: dict[str, list[str]] = {trigger.name: [] for trigger in self._triggers}
+        for name, channel in sorted(pairs):
+            found.get(name, []).append(channel)
+        return found
+
     def feed(self, block: Block) -> None:
         track = self._current.get(block.stream.source)
         if track is None or track.stream is not block.stream:
             track = self._adopt(block)
         self._grown.add(track)
         busy = bool(self._events.open or self._waiting) or self._logic.busy
-        self._queue(track, track.feed(block, busy))
+        self._queue(track, track.feed(block, busy or self._keeps_start))
+        if track.blind:
+            self._blind.add(track.stream.source, track.blind, self._now_ns)
         for timer in self._periodic:
             self._queue(track, [told for each in timer.feed(track) for told in track.note(each)])
         if self._references:
@@ -216,7 +233,11 @@ class Engine:
                     change.binding.channel,
                     f"{change.value:.6g} {change.binding.unit}".strip(),
                 )
-            elif change.kind == "fired" or change.trigger.sustain:
+                self._at_start.add(track, change, self._events.windows)
+                self._keeps_start = True
+            elif change.kind == "dropped" and (fault := self._at_start.dropped(change)):
+                self._waiting.append(_Waiting(fault[0], track, fault[1]))
+            elif change.kind != "dropped" or change.trigger.sustain:
                 turn_ns = max(change.time_ns, change.known_ns - LONGEST_DOUBT_NS)
                 self._waiting.append(_Waiting(turn_ns, track, change))
 
@@ -242,6 +263,8 @@ class Engine:
 
     def tick(self, now_ns: int) -> list[Order]:
         self._now_ns = now_ns
+        self._events.gate.tick(now_ns)
+        self._blind.tick(now_ns)
         if self._started_ns is None and self._tracks:
             self._started_ns = now_ns
         for track in self._tracks:
@@ -265,9 +288,8 @@ class Engine:
                 orders += capture.finish(
                     self._sources, "the input ended" if ended else "the stream fell silent"
                 )
-                self._events.open.remove(capture)
+                self._events.close(capture)
         self._forget(lagging)
-        self._events.gate.tick(now_ns)
         return orders
 
     def finish(self, reason: str) -> list[Order]:
@@ -283,10 +305,12 @@ class Engine:
 
     def _adopt(self, first: Block) -> Track:
         source = first.stream.source
-        if source in self._current:
-            self._current[source].ended = True
-            self._logic.release(self._current[source])
         track = Track(first, self._triggers, self._references, self._derived)
+        if earlier := self._current.get(source):
+            if not earlier.ended:
+                track.resume(earlier)
+            earlier.ended = True
+            self._logic.release(earlier)
         self._current[source] = track
         insort(self._tracks, track, key=self._rank)
         self._events.gate.forget(source)
@@ -330,10 +354,12 @@ class Engine:
         queue, self._waiting = self._waiting, []
         queue.sort(key=self._turn)
         for waiting in queue:
-            if is_due(waiting):
-                self._events.apply(waiting.track, waiting.change, self._now_ns)
-            else:
+            if not is_due(waiting):
                 self._waiting.append(waiting)
+            elif waiting.change.kind == "standing":
+                self._events.record_start(waiting.track, waiting.change, waiting.turn_ns)
+            else:
+                self._events.apply(waiting.track, waiting.change)
         return list(self._events.announce())
 
     def _readable_ns(self, capture: Capture, combined: list[int]) -> int:
@@ -357,6 +383,10 @@ class Engine:
 
     def _forget(self, lagging: list[int]) -> None:
         wanted = [(capture.read_ns, capture.limit_ns) for capture in self._events.open]
+        starts = set(self._at_start.kept_ns(self._now_ns))
+        self._keeps_start = bool(starts)
+        starts.update(w.change.time_ns for w in self._waiting if w.change.kind == "standing")
+        wanted += [(start_ns - self._pre_ns, start_ns + _ANOTHER_TIME_NS) for start_ns in starts]
         wanted += [(w.change.time_ns - self._pre_ns, w.turn_ns) for w in self._waiting[:1]]
         if not wanted and len(self._tracks) > len(self._current):
             self._tracks = [t for t in self._tracks if self._current.get(t.stream.source) is t]

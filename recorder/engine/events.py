@@ -5,16 +5,17 @@ from collections.abc import Callable, Sequence
 
 from recorder.alarms import Alarms
 from recorder.engine.capture import Capture, Windows
-from recorder.engine.chatter import ChatterGate
+from recorder.engine.chatter import RISE_NS, ChatterGate, Key
 from recorder.engine.latch import Change
 from recorder.engine.orders import Cause, Triggered
 from recorder.engine.track import FOREVER, Track
 
 _REMEMBERED_COMMANDS = 1000
+_REMEMBERED_EVENTS = 4
 
 
 class Events:
-    """Give it changes in order of time. `now_ns` is the timer that the rate limit runs on."""
+    """Give it changes in order of time."""
 
     def __init__(self, name_event: Callable[[int], str], alarms: Alarms) -> None:
         self.open: list[Capture] = []
@@ -23,46 +24,77 @@ class Events:
         self.trigger_names: Sequence[str] = ()
         self._name_event = name_event
         self._last_fired_ns: dict[str, int] = {}
+        #: The last pickup of each trigger and channel, if it was turned away as chatter.
+        self._refused: dict[Key, Change] = {}
+        self._closed: deque[Capture] = deque(maxlen=_REMEMBERED_EVENTS)
         self._unannounced: list[Capture] = []
         self._commanded: deque[Triggered] = deque(maxlen=_REMEMBERED_COMMANDS)
 
-    def apply(self, track: Track, change: Change, now_ns: int) -> None:
-        trigger, binding, time_ns = change.trigger, change.binding, change.time_ns
+    def apply(self, track: Track, change: Change) -> None:
+        trigger, key = change.trigger, (change.trigger.name, change.binding.channel)
+        windows = self.windows.of(trigger.recording)
         if change.kind == "dropped":
             for each in self.open:
-                each.dropped(trigger.name, binding.channel, time_ns)
-            return
-        windows, capture = self.windows.of(trigger.recording), None
-        if not trigger.every_ns:
-            if 0 < time_ns - self._last_fired_ns.get(trigger.name, -FOREVER) < windows.holdoff_ns:
-                return
-            self._last_fired_ns[trigger.name] = time_ns
-            if not self._admits((trigger.name, binding.channel), time_ns, now_ns, windows):
-                return
-            earlier = (c for c in self.open if c.trigger_ns <= time_ns)
-            capture = next(
-                (c for c in earlier if c.serves(time_ns, windows, trigger.sustain)), None
+                each.dropped(*key, change.time_ns)
+        elif change.kind == "deepened":
+            if self._admits(key, change, windows) and (pickup := self._refused.pop(key, None)):
+                rising = change.time_ns - pickup.known_ns <= RISE_NS
+                self._fire(track, pickup if rising else change, windows)
+        elif trigger.every_ns:
+            self._begin(track, change.time_ns, windows).fired(
+                _cause(change), windows.post_ns, False
             )
+        else:
+            self._refused.pop(key, None)
+            since_ns = change.time_ns - self._last_fired_ns.get(trigger.name, -FOREVER)
+            if 0 < since_ns < windows.holdoff_ns:
+                return
+            self._last_fired_ns[trigger.name] = change.time_ns
+            if self._admits(key, change, windows):
+                self._fire(track, change, windows)
+            else:
+                self._refused[key] = change
+
+    def _admits(self, key: Key, change: Change, windows: Windows) -> bool:
+        limits = (windows.rate_limit, windows.post_ns)
+        return self.gate.admits(key, change.time_ns, *limits, change.decisive, change.depth)
+
+    def _fire(self, track: Track, change: Change, windows: Windows) -> None:
+        time_ns, sustain = change.time_ns, change.trigger.sustain
+        # An event that has stopped waiting for a late stream lacks the samples that fired.
+        timely = (c for c in self.open if c.trigger_ns <= time_ns and c.read_ns <= change.known_ns)
+        capture = next((c for c in timely if c.serves(time_ns, windows, sustain)), None)
         capture = capture or self._begin(track, time_ns, windows)
-        cause = Cause(
-            trigger.name,
-            binding.channel,
-            trigger.condition,
-            change.value,
-            binding.threshold,
-            binding.unit,
-            time_ns,
-        )
-        capture.fired(cause, windows.post_ns, trigger.sustain)
+        capture.fired(_cause(change), windows.post_ns, sustain)
+
+    def record_start(self, track: Track, change: Change, turn_ns: int) -> None:
+        """Record a `standing` condition that turned out to be a fault, unless an event holds it."""
+        key = (change.trigger.name, change.binding.channel)
+        windows, source = self.windows.of(change.trigger.recording), track.stream.source
+        events = (*self.open, *self._closed)
+        holding = [c for c in events if c.holds(source, change.time_ns, change.known_ns)]
+        if not holding and self._admits(key, change, windows):
+            holding = [self._begin(track, change.time_ns, windows)]
+        for capture in [each for each in holding if each.end_ns >= turn_ns][:1]:
+            capture.add_cause(_cause(change))
+            capture.notes.append(
+                f"trigger {key[0]} was on for {key[1]} from the start of its stream, "
+                "so the event began earlier than is recorded"
+            )
+
+    def close(self, capture: Capture) -> None:
+        self.open.remove(capture)
+        self._closed.append(capture)
 
     def commanded(self, event_id: str | None) -> Triggered | None:
         """Return the answer to a command that has come before."""
         return next((each for each in self._commanded if each.event_id == event_id), None)
 
-    def command(self, track: Track, cause: Cause, event_id: str | None, now_ns: int) -> Triggered:
+    def command(self, track: Track, cause: Cause, event_id: str | None) -> Triggered:
         """Trigger from outside. ValueError says why not."""
         kind, time_ns, windows = cause.condition, cause.time_ns, self.windows
-        if kind != "manual" and not self._admits((kind, "MQTT"), time_ns, now_ns, windows):
+        limits = (windows.rate_limit, windows.post_ns)
+        if kind != "manual" and not self.gate.admits((kind, "MQTT"), time_ns, *limits):
             raise ValueError("too many have come")
         # Where both recorders saw the fault, one record of it is enough.
         capture = next((c for c in self.open if c.serves(time_ns, windows)), None)
@@ -81,9 +113,6 @@ class Events:
             for c in begun
         ]
 
-    def _admits(self, key: tuple[str, str], time_ns: int, now_ns: int, windows: Windows) -> bool:
-        return self.gate.admits(key, time_ns, now_ns, windows.rate_limit, windows.post_ns)
-
     def _begin(
         self, origin: Track, time_ns: int, windows: Windows, event_id: str | None = None
     ) -> Capture:
@@ -92,3 +121,16 @@ class Events:
         self.open.append(capture)
         self._unannounced.append(capture)
         return capture
+
+
+def _cause(change: Change) -> Cause:
+    trigger, binding = change.trigger, change.binding
+    return Cause(
+        trigger.name,
+        binding.channel,
+        trigger.condition,
+        change.value,
+        binding.threshold,
+        binding.unit,
+        change.time_ns,
+    )

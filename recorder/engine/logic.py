@@ -85,6 +85,8 @@ class Logic:
     def hear(self, track: Track, change: Change) -> None:
         """Take a change of one of `inputs`."""
         trigger, kind = change.trigger, change.kind
+        if kind == "deepened":
+            return
         heard = _Input(
             trigger.name, track, change.binding.channel, kind != "dropped", kind == "standing"
         )
@@ -147,7 +149,8 @@ class Logic:
 
     def _step(self, time_ns: int, track: Track, quiet: bool) -> Iterator[Told]:
         def change(kind: Literal["fired", "standing", "dropped"], since_ns: int) -> Change:
-            return Change(kind, gate.trigger, gate.binding, since_ns, time_ns, kind != "dropped")
+            value, decisive = kind != "dropped", kind == "fired" or not quiet
+            return Change(kind, gate.trigger, gate.binding, since_ns, time_ns, value, decisive)
 
         for name, gate in self._gates.items():
             terms = (self._is_on(each) != negated for each, negated in gate.trigger.inputs)

@@ -88,7 +88,7 @@ class End:
     layout: Layout
     rows: int
     trigger_row: int
-    #: The worst from the first sample to the trigger. Later changes are among the notes.
+    #: The worst of any row. Its changes are among the notes.
     quality: TimeQuality
     causes: tuple[Cause, ...] = ()
     notes: tuple[Note, ...] = ()

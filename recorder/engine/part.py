@@ -11,7 +11,7 @@ from recorder.engine.derived import Derived
 from recorder.engine.orders import Cause, End, Layout, Note, Rows
 from recorder.engine.ring import Ring
 from recorder.engine.states import States
-from recorder.engine.track import FOREVER, Span
+from recorder.engine.track import Span
 from recorder.timing.quality import CLOCK_FAULT, TimeQuality, describe
 
 _MOST_NOTES = 50
@@ -19,12 +19,16 @@ _NO_SAMPLES = TimeQuality(CLOCK_FAULT, "there are no samples")
 
 
 def group_by_axis(rings: Iterable[Ring], time_ns: int) -> list[list[Ring]]:
-    """Sort streams into those that can share a file: same rate, clock and kind of number."""
+    """Sort streams into those that can share a file: same rate, clock and kind of number.
+
+    A stream that has replaced another of its source has the same channel names, so it stays apart.
+    """
     groups: list[tuple[Grid | None, list[Ring]]] = []
     for ring in rings:
         grid = ring.grid_at(time_ns)
         for axis, members in groups:
             alike = members[0].stream.data_type == ring.stream.data_type
+            alike &= all(each.stream.source != ring.stream.source for each in members)
             if alike and axis and grid and axis.offset_to(grid) is not None:
                 members.append(ring)
                 break
@@ -34,18 +38,13 @@ def group_by_axis(rings: Iterable[Ring], time_ns: int) -> list[list[Ring]]:
 
 
 class Part:
-    """Reads the file that `layout` describes. Quality counts up to `judged_until_ns`."""
+    """Reads the file that `layout` describes. Its time quality is the worst of any row."""
 
-    def __init__(
-        self, layout: Layout, members: Sequence[Ring | States | Derived], judged_until_ns: int
-    ) -> None:
+    def __init__(self, layout: Layout, members: Sequence[Ring | States | Derived]) -> None:
         self.layout = layout
         self._members = members
         self._rings = [member for member in members if isinstance(member, Ring)]
         self.rows = 0
-        self._judged_rows = (
-            self.row_at(judged_until_ns + 1) if judged_until_ns < FOREVER else FOREVER
-        )
         self._trigger_row = self.row_at(layout.trigger_ns)
         self._quality: TimeQuality | None = None
         self._codes: dict[int, int] = {}
@@ -100,8 +99,7 @@ class Part:
         if self.layout.grid:
             off_ns = abs(block.time(0) - self.layout.grid.time(self.layout.first_indices[0] + row))
             quality = quality.widened(off_ns if off_ns > 1 else 0)
-        judged = row < self._judged_rows or member not in self._codes
-        if judged and (self._quality is None or quality.code > self._quality.code):
+        if self._quality is None or quality.code > self._quality.code:
             self._quality = quality
         texts = list(block.notes)
         if self._codes.get(member, quality.code) != quality.code:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from recorder.engine.angles import Difference, Reference
+from recorder.engine.blindness import BlindTime
 from recorder.engine.block import Block
 from recorder.engine.derived import Derived
 from recorder.engine.latch import Change, Latch, Reading
@@ -43,6 +44,7 @@ class Span:
 @dataclass(frozen=True)
 class _Watch:
     latch: Latch
+    blind_time: BlindTime
     meter: Meter | None  # None for status channels and angles
     rows: list[int] | slice
     slope: Slope | None = None
@@ -73,6 +75,8 @@ class Track:
         self.spans: list[Span] = []
         #: The (trigger, channel) pairs that have been true from the start.
         self.standing: set[tuple[str, str]] = set()
+        #: The pairs that were blind in the newest block.
+        self.blind: list[tuple[str, str]] = []
         self._heard_ns: int | None = None
         self._open: dict[tuple[str, Binding], Span] = {}
         self._watches: list[_Watch] = []
@@ -122,6 +126,13 @@ class Track:
         self.decides = bool(self._watches)
         self._screens = {m: s for m in self._meters.plain() if (s := self._screen(m))}
 
+    def resume(self, earlier: "Track") -> None:
+        """Follow on from the source's last stream, so that a change between the two fires."""
+        latches = {(each.latch.trigger, each.latch.sign): each.latch for each in earlier._watches}
+        for watch in self._watches:
+            if old := latches.get((watch.latch.trigger, watch.latch.sign)):
+                watch.latch.resume(old)
+
     def _screen(self, meter: Meter) -> Screen | None:
         if self.derived and self.derived.uses(meter):
             return None
@@ -137,6 +148,11 @@ class Track:
         """The (trigger, channel) pairs that are on."""
         return [(name, binding.channel) for name, binding in self._open]
 
+    @property
+    def watching(self) -> list[tuple[str, str]]:
+        """Every (trigger, channel) pair."""
+        return [(w.latch.trigger.name, b.channel) for w in self._watches for b in w.latch.bindings]
+
     def readings(self) -> list[Reading]:
         self._catch_up()
         # An edge either way has two latches, which read the same.
@@ -148,18 +164,17 @@ class Track:
         if trigger.condition == "edge":
             signs = [_SIGNS[trigger.direction]] if trigger.direction != "both" else [1, -1]
             guarded = self._guarded(columns)
-            return [
-                _Watch(Latch(trigger, bindings, s), None, columns, guarded=guarded) for s in signs
-            ]
+            latches = [Latch(trigger, bindings, each, self.stream.frequency_hz) for each in signs]
+            return [_Watch(e, BlindTime(e), None, columns, guarded=guarded) for e in latches]
         measure, slope, sign = bindings[0].measure, None, _SIGNS.get(trigger.condition, 0)
         if trigger.condition == "rate_above":
             angular, sign = [binding.is_angle for binding in bindings], _SIGNS[trigger.direction]
             slope = Slope(angular, window_ns(trigger, measure, self.stream), first)
-        latch = Latch(trigger, bindings, sign)
+        latch = Latch(trigger, bindings, sign, self.stream.frequency_hz)
         if trigger.reference:
             difference = Difference(self._references[trigger.name], self.stream, columns)
-            return [_Watch(latch, None, columns, slope, difference)]
-        return [_Watch(latch, *self._meters.place(bindings), slope)]
+            return [_Watch(latch, BlindTime(latch), None, columns, slope, difference)]
+        return [_Watch(latch, BlindTime(latch), *self._meters.place(bindings), slope)]
 
     def _guarded(self, columns: list[int]) -> tuple[list[int], list[int]] | None:
         """A concentrator fills in zeros for a PMU that it lacks, which must not pass for edges."""
@@ -170,8 +185,12 @@ class Track:
 
     def feed(self, block: Block, busy: bool) -> list[Change]:
         """Take the next block. `busy` says that an event is under way."""
+        gap_ns, self.blind = 0, []
         if block is not self.ring.newest:
             block = self._steadied(block, busy)
+            if block.grid and block.index > self.ring.newest.stop:
+                gap_ns = block.time(0) - block.grid.time(self.ring.newest.stop)
+                gap_ns *= gap_ns < self.patience_ns  # longer is silence, which its source reports
             self.ring.append(block)
         self._heard_ns, self._fed = None, True
         self.ended = block.last
@@ -179,19 +198,24 @@ class Track:
         measured = self._meters.read(block, spared)
         if self.derived:
             self.derived.feed(block, measured)
-        changes = []
+        changes, damaged = [], gap_ns or block.unusable is not None or block.muted is not None
         for watch in self._watches:
+            values = None
             if watch.difference:
                 watch.difference.feed(block)
             elif watch.meter:
                 if watch.meter in measured:
-                    changes += self._scan(watch, block, measured[watch.meter][watch.rows])
+                    values = measured[watch.meter][watch.rows]
             else:
                 values = block.status.T[watch.rows].astype(np.float64)
                 if watch.guarded:
                     rows, guards = watch.guarded
                     values[rows] = np.where(block.status.T[guards], np.nan, values[rows])
+            if values is not None:
                 changes += self._scan(watch, block, values)
+            if damaged:
+                name = watch.latch.trigger.name
+                self.blind += [(name, c) for c in watch.blind_time.find(block, values, gap_ns)]
         return changes
 
     @property
@@ -239,6 +263,8 @@ class Track:
                 return []
             self.spans.append(Span(trigger.name, change.time_ns, change.time_ns + 1))
             return [change, replace(change, kind="dropped")]
+        if change.kind == "deepened":
+            return [change]
         if change.kind == "dropped":
             self._open.pop(key).off_ns = change.time_ns
             self.standing.discard((trigger.name, change.binding.channel))
@@ -269,8 +295,7 @@ class Track:
     @property
     def known_ns(self) -> int:
         """The time up to which no sample is still to come."""
-        newest = self.ring.newest
-        return newest.grid.time(newest.stop) - 1 if newest.grid else newest.time(-1)
+        return self.ring.newest.known_ns
 
     @property
     def compared_ns(self) -> int:

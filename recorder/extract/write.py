@@ -11,7 +11,6 @@ from recorder.engine.block import Block
 from recorder.engine.orders import Layout
 from recorder.engine.part import Part
 from recorder.engine.ring import Ring
-from recorder.engine.track import FOREVER
 from recorder.errors import RecorderError, UsageError
 from recorder.extract.streams import CaptureStreams, Hints, StreamKey
 from recorder.extract.survey import Stretch, Survey
@@ -85,7 +84,7 @@ class _Plan:
             start_ns,
             grid.time(first + self._rows) - start_ns,
         )
-        self._part = Part(self.layout, list(self._rings.values()), FOREVER)
+        self._part = Part(self.layout, list(self._rings.values()))
         self._file: CffFile | None = None
         self._stirred = False
 

@@ -101,7 +101,7 @@ def export(
         start_ns,
         longest_ns,
     )
-    part, file = Part(layout, [ring], FOREVER), CffFile(out, site, layout)
+    part, file = Part(layout, [ring]), CffFile(out, site, layout)
     absent_s = (longest_ns - sum(piece.duration_ns for piece in pieces)) / SECOND
     if absent_s * first.config.rates[0].hz * file.data.dtype.itemsize > MOST_PADDING:
         raise RecorderError(

@@ -1,4 +1,4 @@
-"""Chatter, commands, new settings, and streams of states."""
+"""Commands, new settings, and streams of states."""
 
 from dataclasses import replace
 
@@ -9,7 +9,6 @@ from recorder.alarms import Alarms
 from recorder.comtrade.model import AnalogChannel, DataType, StatusChannel
 from recorder.engine.block import Block, Stream
 from recorder.engine.capture import Windows
-from recorder.engine.chatter import ChatterGate
 from recorder.engine.engine import Engine
 from recorder.engine.orders import End
 from recorder.timing.quality import TimeQuality
@@ -18,34 +17,6 @@ from tests.engine.bench import MISSING, RATE, blocks, level, run, sine, triggers
 from tests.engine.test_windows import ABOVE, SECOND, pulses
 
 MS = SECOND // 1000
-
-
-def test_chattering_channel_is_held_back_with_an_alarm_and_a_real_fault_is_not():
-    chatter = pulses(12, *np.arange(1, 11, 0.5))
-    result = run(
-        blocks(chatter, pulses(12, 9.25)), {"pre": "0.1", "post": "0.1", "rate_limit": "3"}, t=ABOVE
-    )
-    assert [(f.window[1] / RATE, f.end.causes[0].channel) for f in result.files] == [
-        (1, "bay.I1"),
-        (1.5, "bay.I1"),
-        (2, "bay.I1"),
-        (9.25, "bay.I2"),
-    ]
-    assert "trigger t is chattering on bay.I1" in result.alarms.standing()[0]
-
-
-def test_held_back_channel_gets_one_record_an_hour_and_is_trusted_again_after_quiet():
-    alarms = Alarms()
-    gate = ChatterGate(alarms)
-
-    def admitted(seconds):
-        return [s for s in seconds if gate.admits(("t", "c"), s * SECOND, s * SECOND, 30, SECOND)]
-
-    first, later = admitted(range(0, 3600, 5)), admitted(range(3600, 6 * 3600, 5))
-    assert (len(first), len(later)) == (pytest.approx(31, abs=1), 5)
-    gate.tick((6 * 3600 + 600) * SECOND)
-    assert alarms.standing() == []
-    assert admitted([6 * 3600 + 600, 6 * 3600 + 605]) == [6 * 3600 + 600, 6 * 3600 + 605]
 
 
 def drive(engine, stream):

@@ -137,10 +137,10 @@ def test_a_fault_or_a_dead_line_is_not_a_frequency_event():
 
 
 @pytest.mark.parametrize(
-    ("edge", "expected"), [("rising", [5]), ("falling", [1, 9]), ("both", [1, 5, 9])]
+    ("edge", "expected"), [("rising", [7]), ("falling", [3, 11]), ("both", [3, 7, 11])]
 )
 def test_edges_of_a_status_channel(edge, expected):
-    stream = blocks(level(12), contact=level(12, (1, 0), (5, 1), (9, 0), start=1))
+    stream = blocks(level(15), contact=level(15, (3, 0), (7, 1), (11, 0), start=1))
     assert pickups(run(stream, t={"edge": edge})) == [second * RATE for second in expected]
 
 

@@ -27,8 +27,10 @@ def windows(result):
         ([2], {"pre": "0", "post": "0"}, [(2, 2, 2)]),
         ([2, 3.5], {}, [(1, 2, 5.5)]),
         ([2, 3.5], {"retrigger": "false"}, [(1, 2, 4)]),
-        ([2, 3.5], {"max": "4 s"}, [(1, 2, 5)]),
-        ([2, 3.5, 5.25], {"max": "4 s"}, [(1, 2, 5), (4.25, 5.25, 7.25)]),
+        ([2, 3.5], {"max": "4 s"}, [(1, 2, 4), (2.5, 3.5, 5.5)]),
+        ([2, 3, 5.25], {"max": "4 s"}, [(1, 2, 5), (4.25, 5.25, 7.25)]),
+        ([2, 3.9, 4.2, 5.98], {"max": "5 s"}, [(1, 2, 5.9), (3.2, 4.2, 7.98)]),
+        ([2, 2.1], {"max": "3 s"}, [(1, 2, 4)]),
         ([2, 4.00025], {}, [(1, 2, 4), (3.00025, 4.00025, 6.00025)]),
         ([2, 3, 5, 7.5], {"holdoff": "5 s"}, [(1, 2, 4), (6.5, 7.5, 9.5)]),
     ],
@@ -51,6 +53,7 @@ def test_window_of_each_record(starts, record, expected):
 def test_only_sustain_lets_a_standing_condition_lengthen_the_record(sustain, record, last):
     result = run(blocks(level(10, (2, 600), (6, 0))), record, t=ABOVE | {"sustain": sustain})
     assert windows(result) == [(1, 2, last)]
+    assert result.files[0].end.cut_short == ("it reached `max`" if record else None)
     assert result.files[0].state("t").tolist() == list(
         range(2 * RATE, min(6 * RATE, last * RATE + 1))
     )
@@ -94,6 +97,20 @@ def test_record_ends_by_the_timer_when_its_only_stream_falls_silent():
     assert file.ended_at_ns < 5.8 * SECOND
 
 
+def test_fault_on_a_stream_too_late_for_an_open_record_gets_its_own():
+    streams = blocks(pulses(9, 2)) + blocks(pulses(9, 2.2), source="late")
+    result = run(
+        streams, arrival=lambda b: b.time(-1) + (b.stream.source == "late") * 2 * SECOND, t=ABOVE
+    )
+    late = [file.rows["analog"][:, -1] for file in result.files if file.window[1] == 2.2 * RATE]
+    assert [np.count_nonzero(counts == 600_000) for counts in late] == [200]
+
+
+def test_stream_and_the_one_that_replaces_it_never_share_a_file():
+    result = run(blocks(pulses(6, 2))[:25] + blocks(pulses(6, 2))[25:], t=ABOVE)
+    assert [len(file.end.layout.streams) for file in result.files] == [1, 1]
+
+
 def test_other_rates_go_to_sibling_files():
     one, other = run(
         blocks(pulses(5, 2.001)) + blocks(sine(5, rate=4800), source="fast", rate=4800), t=ABOVE
@@ -112,14 +129,14 @@ def test_stream_that_first_appears_during_a_record_gets_a_sibling():
     assert late.data.missing_samples == RATE
 
 
-def test_quality_is_the_worst_up_to_the_trigger_and_later_changes_are_noted():
+def test_quality_is_the_worst_of_the_whole_record_and_its_changes_are_noted():
     errors = {5: 10**9, 15: 10**6, 30: 10**8}
     stream = [
         replace(block, quality=within(errors[n], "drift")) if n in errors else block
         for n, block in enumerate(blocks(pulses(5, 2)))
     ]
     [file] = run(stream, t=ABOVE).files
-    assert file.end.quality.code == 7
+    assert file.end.quality.code == 9
     assert (8000, "bay: time quality became 9: time within 100 ms") in [
         (n.row, n.text) for n in file.end.notes
     ]
@@ -140,7 +157,7 @@ def test_clock_that_is_set_before_or_during_a_record_does_not_bend_it(step_s, st
     assert np.array_equal(file.rows["stamp"], np.arange(12001) * 250)
     before_trigger = step_block == 25
     assert file.end.layout.trigger_ns == round((3 + step_s * before_trigger) * SECOND)
-    assert file.end.quality.code == (0 if not before_trigger else 0xA if abs(step_s) < 1 else 0xF)
+    assert file.end.quality.code == (0xA if abs(step_s) < 1 else 0xF)
 
 
 @given(
