@@ -69,7 +69,7 @@ class Capture:
         self._sustaining: dict[tuple[str, str], int] = {}  # with the `post` of each
         self._causes: dict[tuple[str, str], Cause] = {}
         self._parts: list[Part] = []
-        self._taken: set[Ring] = set()
+        self._taken: dict[Ring, Track] = {}
 
     @property
     def end_ns(self) -> int:
@@ -132,16 +132,19 @@ class Capture:
             return []
         # A silent stream keeps its channels in the file, since it may return; an ended one cannot.
         waiting = {
-            t.ring: t.derived
+            t.ring: t
             for t in tracks
             if t.ring not in self._taken
             and self._windows.records(t.stream.source)
             and (not t.ended or self._heard([t.ring], self.end_ns))
+            and (t is self.origin or not _was_set_back(t))
         }
         orders: list[FileOrder] = []
         for rings in self._new_files(list(waiting), until_ns):
-            self._parts.append(self._begin(rings, {r: d for r in rings if (d := waiting[r])}))
-            self._taken.update(rings)
+            self._parts.append(
+                self._begin(rings, {r: d for r in rings if (d := waiting[r].derived)})
+            )
+            self._taken.update({ring: waiting[ring] for ring in rings})
             orders.append(Begin(self._parts[-1].layout))
         spans = _merged([*combined, *(span for track in tracks for span in track.spans)])
         for part in self._parts:
@@ -208,7 +211,8 @@ class Capture:
     def finish(self, sources: Sequence[str], reason: str) -> list[FileOrder]:
         """End the files. `reason` is what a file that has not reached the end says for itself."""
         recorded = {ring.stream.source for ring in self._taken}
-        parts, self._parts, self._taken = self._parts, [], set()
+        replaced = {t.stream for t in self._taken.values() if t.replaced_at_ns is not None}
+        parts, self._parts, self._taken = self._parts, [], {}
         notes = [
             f"{source}: no samples in this event"
             for source in sources
@@ -219,10 +223,16 @@ class Capture:
             notes.append(f"the record is limited to {self._windows.max_ns / SECOND:g} s by `max`")
         if self._sustaining or self._wanted_ns > self.limit_ns + self._one_fault_ns:
             limited = "it reached `max`"
-        return [
-            part.end(self.causes, notes, limited if part.reaches(self.end_ns) else reason)
-            for part in parts
-        ]
+        ends: list[FileOrder] = []
+        for part in parts:
+            why = reason if replaced.isdisjoint(part.layout.streams) else "the stream changed"
+            ends.append(part.end(self.causes, notes, limited if part.reaches(self.end_ns) else why))
+        return ends
+
+
+def _was_set_back(track: Track) -> bool:
+    """Say whether a stream's times were taken again by its successor, for other samples."""
+    return track.replaced_at_ns is not None and track.known_ns - track.replaced_at_ns > 2 * SECOND
 
 
 def _merged(spans: Iterable[Span]) -> list[Span]:

@@ -24,12 +24,14 @@ from recorder.engine.periodic import Periodic
 from recorder.engine.track import FOREVER, LONGEST_DOUBT_NS, PATIENCE_NS, Track
 from recorder.engine.triggers import Trigger, sources_of, why_no_reference
 from recorder.engine.unbound import report_unbound
-from recorder.timing import SECOND
+from recorder.timing import MILLISECOND, SECOND
 
 log = logging.getLogger(__name__)
 
 #: A stream this far behind an event lives in another time, as a replay does, and is not waited for.
 _ANOTHER_TIME_NS = 10 * SECOND
+#: A source that has just been opened may hold its first samples this long, to learn their rate.
+_FIRST_BLOCK_NS = 3500 * MILLISECOND
 
 
 @dataclass(frozen=True)
@@ -66,6 +68,7 @@ class Engine:
         self._waiting: list[_Waiting] = []
         self._started_ns: int | None = None
         self._keeps_start = False
+        self._expected_until_ns = 0
         self._now_ns = 0
 
     def _settle(
@@ -108,8 +111,10 @@ class Engine:
     ) -> None:
         """Take on new settings. Rings, open records and unchanged triggers carry on as they are."""
         for source in ended:
-            if track := self._current.pop(source, None):
+            # One that is opened again is silent until its new stream takes over.
+            if source not in sources and (track := self._current.pop(source, None)):
                 track.ended = True
+        self._expected_until_ns = self._now_ns + _FIRST_BLOCK_NS
         self._tell(self._logic.flush())
         self._settle(sources, triggers, windows, derived)
         self._tracks.sort(key=self._rank)
@@ -117,7 +122,8 @@ class Engine:
         self._alarms.clear_all("derived.")
         for track in self._current.values():
             track.watch(triggers, self._references, derived)
-            self._check(track)
+            if track.stream.source not in ended:
+                self._check(track)
         self._logic.configure(triggers, list(self._current.values()))
 
     def _rank(self, track: Track) -> int:
@@ -261,12 +267,17 @@ class Engine:
         early = self._started_ns is not None and self._now_ns - self._started_ns < PATIENCE_NS
         return early and len(self._current) < len(self._sources)
 
+    @property
+    def _expecting(self) -> bool:
+        """True while a source that has not been heard may yet bring samples from its start."""
+        return self._now_ns < self._expected_until_ns and len(self._current) < len(self._sources)
+
     def tick(self, now_ns: int) -> list[Order]:
         self._now_ns = now_ns
         self._events.gate.tick(now_ns)
         self._blind.tick(now_ns)
         if self._started_ns is None and self._tracks:
-            self._started_ns = now_ns
+            self._started_ns, self._expected_until_ns = now_ns, now_ns + _FIRST_BLOCK_NS
         for track in self._tracks:
             track.tick(now_ns)
         combined = self._combine(self._starting)
@@ -283,7 +294,7 @@ class Engine:
         for capture in list(self._events.open):
             until_ns = self._readable_ns(capture, combined)
             orders += capture.advance(self._tracks, until_ns, self._logic.spans)
-            if until_ns >= capture.end_ns:
+            if until_ns >= capture.end_ns and not self._expecting:
                 ended = all(track.ended for track in self._tracks)
                 orders += capture.finish(
                     self._sources, "the input ended" if ended else "the stream fell silent"
@@ -309,6 +320,7 @@ class Engine:
         if earlier := self._current.get(source):
             if not earlier.ended:
                 track.resume(earlier)
+                earlier.replaced_at_ns = first.time(0)
             earlier.ended = True
             self._logic.release(earlier)
         self._current[source] = track
@@ -389,7 +401,7 @@ class Engine:
         wanted += [(start_ns - self._pre_ns, start_ns + _ANOTHER_TIME_NS) for start_ns in starts]
         wanted += [(w.change.time_ns - self._pre_ns, w.turn_ns) for w in self._waiting[:1]]
         if not wanted and len(self._tracks) > len(self._current):
-            self._tracks = [t for t in self._tracks if self._current.get(t.stream.source) is t]
+            self._tracks = [track for track in self._tracks if self._is_needed(track)]
         grown, self._grown = self._grown, set()
         # A stream that lags may yet fire a trigger, for which the others must reach back further.
         for track in grown:
@@ -397,9 +409,17 @@ class Engine:
             oldest = bisect_left(lagging, newest_ns - LONGEST_LAG_NS)
             lag_ns = max(newest_ns - lagging[oldest], 0) if oldest < len(lagging) else 0
             depth_ns = self._depths_ns.get(track.stream.source, self._pre_ns)
+            depth_ns += _FIRST_BLOCK_NS * self._expecting
             track.trim(depth_ns + lag_ns + track.patience_ns - PATIENCE_NS, wanted)
         if self._logic.spans and grown:
             self._logic.trim(min(track.ring.oldest.time(0) for track in self._tracks or grown))
+
+    def _is_needed(self, track: Track) -> bool:
+        """A replaced stream stays while it has the samples from before a fault in the new one."""
+        source = track.stream.source
+        if track.replaced_at_ns is None or source not in self._current:
+            return self._current.get(source) is track
+        return track.silence_ns(self._now_ns) < self._depths_ns[source] + _FIRST_BLOCK_NS
 
 
 def _any_between(ordered: list[int], low: int, high: int) -> bool:

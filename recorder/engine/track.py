@@ -72,6 +72,8 @@ class Track:
             self.patience_ns += 2 * (first.grid.time(1) - first.grid.time(0))
         self.ring = Ring(first)
         self.ended = False
+        #: The time of the first sample of the stream that took over from this one, if one did.
+        self.replaced_at_ns: int | None = None
         self.spans: list[Span] = []
         #: The (trigger, channel) pairs that have been true from the start.
         self.standing: set[tuple[str, str]] = set()
@@ -190,7 +192,6 @@ class Track:
             block = self._steadied(block, busy)
             if block.grid and block.index > self.ring.newest.stop:
                 gap_ns = block.time(0) - block.grid.time(self.ring.newest.stop)
-                gap_ns *= gap_ns < self.patience_ns  # longer is silence, which its source reports
             self.ring.append(block)
         self._heard_ns, self._fed = None, True
         self.ended = block.last

@@ -112,6 +112,13 @@ def test_a_stall_that_the_buffer_absorbs_loses_nothing(rig):
     assert rig.converter.trigger_error_ns(record) < MS
 
 
+LOST_AND_BLIND = [
+    "adc: samples were lost. They are marked as missing.",
+    "adc: trigger fault is blind on adc.IA at times or throughout, because samples are missing, "
+    "invalid or marked as a test. A fault could be missed.",
+]
+
+
 @pytest.mark.parametrize("kind", [kind for kind in RIGS if kind != "raw"])
 def test_an_overrun_is_missing_samples_of_the_right_length(kind, tmp_path, monkeypatch):
     rig = RIGS[kind](Converter(fault_s=10.5), tmp_path, monkeypatch)
@@ -123,7 +130,7 @@ def test_an_overrun_is_missing_samples_of_the_right_length(kind, tmp_path, monke
     rig.converter.check(record, rig.offset, lost, within=0 if kind == "iio" else 2)
     assert record.message["missing_samples"] == bench.source["lost"]
     assert rig.converter.trigger_error_ns(record) < MS
-    assert bench.alarms_seen == {"adc: samples were lost. They are marked as missing."}
+    assert bench.alarms_seen == set(LOST_AND_BLIND)
 
 
 def test_a_device_that_vanishes_is_taken_up_again_after_a_gap_of_the_right_length(rig):
@@ -135,7 +142,7 @@ def test_a_device_that_vanishes_is_taken_up_again_after_a_gap_of_the_right_lengt
     rig.converter.check(record, rig.offset, lost, within=2)
     assert rig.converter.trigger_error_ns(record) < MS
     assert bench.states[-1] == "receiving"
-    assert bench.status()["alarms"] == ["adc: samples were lost. They are marked as missing."]
+    assert bench.status()["alarms"] == LOST_AND_BLIND
 
 
 def test_after_a_day_at_50_ppm_a_trigger_is_within_1_ms(tmp_path, monkeypatch):

@@ -108,6 +108,12 @@ def test_states_join_the_waveforms_file_each_change_on_the_next_sample():
     assert (8000, "breaker.trip became 0 at +0.999920 s from the trigger") in notes
 
 
+def test_trip_after_the_waveforms_have_stopped_is_in_the_record():
+    [file] = run(states(9, (3, True, 0), (3.1, False, 0)) + blocks(pulses(2.5, 2)), t=ABOVE).files
+    assert bit(file, 0) == list(range(3 * RATE, 3 * RATE + 400))
+    assert (file.window[2], file.data.missing_samples) == (4 * RATE, 6001)
+
+
 def test_states_with_no_waveform_make_a_record_of_their_own():
     [file] = run(states(6, (2.0005, True, 7)) + states(6, source="other"), trip=TRIP).files
     assert (float(file.end.layout.grid.rate_hz), file.window) == (1000, (1001, 2001, 4000))

@@ -59,3 +59,22 @@ def test_next_input_after_one_that_ended_for_good_starts_afresh():
     wave = level(9, (3, 600))
     *first, last = blocks(wave)[:30]
     assert run([*first, replace(last, last=True), *blocks(wave)[30:]], t=ABOVE).files == []
+
+
+def test_fault_soon_after_a_stream_is_replaced_has_its_pre_trigger_samples():
+    wave = pulses(9, 3.5)
+    old, new = run(blocks(wave)[:30] + blocks(wave)[30:], t=ABOVE).files
+    assert (old.window[0], old.window[2] + 1, new.window[0]) == (2.5 * RATE, 3 * RATE, 3 * RATE)
+    assert (old.end.cut_short, new.end.cut_short) == ("the stream changed", None)
+
+
+def test_record_waits_for_a_source_that_is_slow_to_bring_its_first_samples():
+    def arrival(block):
+        return max(block.time(-1), 3 * SECOND * (block.stream.source == "slow"))
+
+    streams = blocks(pulses(6, 0.5)) + blocks(level(6), source="slow", cuts=[3 * RATE])
+    files = run(streams, {"post": "0.5 s"}, arrival, t=ABOVE).files
+    assert [(file.end.layout.streams[0].source, file.end.rows) for file in files] == [
+        ("bay", RATE + 1),
+        ("slow", RATE + 1),
+    ]
