@@ -75,6 +75,7 @@ def _split(unit: str) -> tuple[str, int]:
     """Return a unit's base and its power of ten. Only the prefix's case matters: mV is not MV."""
     name, slash, per = unit.replace(" ", "").partition("/")
     name = re.sub(r"(?i)(?<=[av])(rms|peak)$", "", name)
+    name = re.sub("(?i:ohms)$|[\u03a9\u2126]$", "ohm", name)
     for base in _BASES:
         prefix = name[: len(name) - len(base)]
         if name.lower().endswith(base) and prefix in _PREFIXES:

@@ -5,8 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from recorder.analysis.fitting import sines
-from recorder.analysis.waves import HOPS, Floats, Wave
+from recorder.analysis.waves import HOPS, Wave
+from recorder.dsp.arrays import Floats
+from recorder.dsp.phasor import SineFit, fit_sine
 
 # A change is abrupt if it is this many times what changed from cycle to cycle before it.
 _ABRUPT = 3.0
@@ -76,8 +77,7 @@ def step(wave: Wave, phase: int, began: float, settled_at: float, hz: float) -> 
     after = _model(wave, phase, stop, stop + period, hz)
     if before is None or after is None or not len(times):
         return max(settled_at - 0.75 * period, began)
-    basis = sines(times, hz)
-    gain = (values - basis @ after) ** 2 - (values - basis @ before) ** 2
+    gain = (values - after.at(times, hz)) ** 2 - (values - before.at(times, hz)) ** 2
     split = int(np.concatenate([[0], np.cumsum(gain)]).argmax())
     return float(times[min(split, len(times) - 1)])
 
@@ -88,8 +88,6 @@ def _present(wave: Wave, phase: int, start: float, stop: float) -> tuple[Floats,
     return wave.times[rows][present], wave.values[phase, rows][present]
 
 
-def _model(wave: Wave, phase: int, start: float, stop: float, hz: float) -> Floats | None:
+def _model(wave: Wave, phase: int, start: float, stop: float, hz: float) -> SineFit | None:
     times, values = _present(wave, phase, start, stop)
-    if len(times) < 3:
-        return None
-    return np.asarray(np.linalg.lstsq(sines(times, hz), values, rcond=None)[0], np.float64)
+    return fit_sine(values, times, hz) if len(times) >= 3 else None

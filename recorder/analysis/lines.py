@@ -9,7 +9,7 @@ import numpy as np
 
 from recorder.analysis.circuits import Choice
 from recorder.analysis.selection import Change, FaultType
-from recorder.analysis.waves import between
+from recorder.dsp.circuit import line_to_line
 from recorder.units import parse_quantity
 
 _LENGTH_UNITS = {"km": "km", "m": "m", "mi": "mi", "mile": "mi", "miles": "mi", "ft": "ft"}
@@ -96,9 +96,9 @@ def _local_share(line: Line, share: float, currents: Change, voltages: Change) -
     The rest is current that the load gives up. The load's impedance shows before the fault, and
     the source's in what the fault changes.
     """
-    added, before = between(currents.added), between(voltages.before)
-    source = -np.vdot(added, between(voltages.added)) / np.vdot(added, added)
-    admittance = np.vdot(before, between(currents.before)) / np.vdot(before, before)
+    added, before = line_to_line(currents.added), line_to_line(voltages.before)
+    source = -np.vdot(added, line_to_line(voltages.added)) / np.vdot(added, added)
+    admittance = np.vdot(before, line_to_line(currents.before)) / np.vdot(before, before)
     return complex((1 - share * line.z1 * admittance) / (1 + source * admittance))
 
 

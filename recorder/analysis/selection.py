@@ -9,7 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from recorder.analysis.waves import Floats, Phasors, between
+from recorder.dsp.arrays import Floats, Phasors
+from recorder.dsp.circuit import line_to_line
 
 _ONE_PHASE, _TWO_PHASES, _THREE_PHASES = 0.24, 0.3, 0.8
 # The residual, as a share of the largest change, from which earth is involved.
@@ -37,7 +38,7 @@ class Change:
 
     @property
     def pairs(self) -> Floats:
-        return np.abs(between(self.added))
+        return np.abs(line_to_line(self.added))
 
     @property
     def residual(self) -> float:
@@ -65,7 +66,7 @@ class Change:
     @property
     def sag(self) -> float:
         """The largest share of its voltage that a phase or a pair of phases lost."""
-        before, during = (np.abs([each, between(each)]) for each in (self.before, self.during))
+        before, during = (np.abs([each, line_to_line(each)]) for each in (self.before, self.during))
         return float(1 - (during / np.maximum(before, 1e-30)).min())
 
 

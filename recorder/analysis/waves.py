@@ -10,9 +10,10 @@ from numpy.typing import NDArray
 
 from recorder.analysis.circuits import Phases
 from recorder.comtrade.record import Record
-
-Floats = NDArray[np.float64]
-Phasors = NDArray[np.complex128]
+from recorder.dsp.arrays import Floats, Phasors, nominal_kernel
+from recorder.dsp.circuit import line_to_line
+from recorder.dsp.frequency import turns_between
+from recorder.dsp.phasor import fit_windows
 
 #: One-cycle windows start this many times in a cycle.
 HOPS = 4
@@ -20,11 +21,6 @@ _POINTS = 16
 _SHORTEST_CYCLES = 2.5
 _FLOOR_COUNTS = 3
 _LARGEST = 1e15
-
-
-def between(phasors: Phasors) -> Phasors:
-    """Return AB, BC and CA from A, B and C."""
-    return phasors - np.roll(phasors, -1, axis=0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +48,7 @@ class Wave:
     @cached_property
     def levels(self) -> Floats:
         """The three phases and the three pairs, all of the same size while they are balanced."""
-        return np.vstack([self.rms, np.abs(between(self.phasors)) / 3**0.5])
+        return np.vstack([self.rms, np.abs(line_to_line(self.phasors)) / 3**0.5])
 
     @cached_property
     def clean(self) -> NDArray[np.bool_]:
@@ -82,7 +78,7 @@ class Wave:
         both = clean[:, lag:] & clean[:, :-lag]
         if not both.any():
             return None
-        turns = np.angle((phasors[:, lag:] * phasors[:, :-lag].conj())[both]) / (2 * np.pi)
+        turns = turns_between(phasors[:, :-lag][both], phasors[:, lag:][both])
         return self.hz * (1 + float(np.median(turns)) * HOPS / lag)
 
 
@@ -130,17 +126,16 @@ def _wave(phases: Phases, times: Floats, values: Floats, hz: float, floor: float
     hops = int((times[-1] - times[0]) * hz * HOPS)
     edges = times[0] + np.arange(hops * _POINTS // HOPS + 1) / (hz * _POINTS)
     points = np.array([_points(times, row, edges, hz) for row in values])
-    turning = np.exp(-2j * np.pi * np.arange(_POINTS) / _POINTS)
 
-    def cycle_means(terms: NDArray[Any]) -> NDArray[Any]:
-        parts = terms.reshape(3, hops, -1) @ np.full(_POINTS // HOPS, 1 / _POINTS)
+    def cycle_sums(terms: NDArray[Any]) -> NDArray[Any]:
+        parts = terms.reshape(-1, hops, _POINTS // HOPS) @ np.ones(_POINTS // HOPS)
         return np.asarray(sum(parts[:, n : hops - HOPS + 1 + n] for n in range(HOPS)))
 
-    phasors = 2**0.5 * cycle_means(points * np.resize(turning, points.shape[1]))
-    means = cycle_means(points)
-    rest = cycle_means(points**2) - means**2 - np.abs(phasors) ** 2
-    ends = edges[_POINTS :: _POINTS // HOPS]
-    return Wave(phases, times, values, hz, ends, phasors, means, np.sqrt(rest.clip(0)), floor)
+    kernel = np.resize(nominal_kernel(_POINTS, _POINTS), points.shape[1])
+    fit = fit_windows(points, kernel, cycle_sums)
+    gaps, ends = 0 * cycle_sums(points), edges[_POINTS :: _POINTS // HOPS]  # NaN across a gap
+    phasors, means, rest = fit.phasor + gaps, fit.offset + gaps, np.sqrt(fit.residual) + gaps
+    return Wave(phases, times, values, hz, ends, phasors, means, rest, floor)
 
 
 def _points(times: Floats, values: Floats, edges: Floats, hz: float) -> Floats:

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from recorder.comtrade.interpolate import Floats
 from recorder.comtrade.record import Record
+from recorder.dsp.phasor import fit_sine
 
 LINE_FREQUENCIES_HZ = (50.0, 60.0, 16.7)
 #: The sample rates that belong to one line frequency. 4800 and 14400 are used with both.
@@ -11,16 +11,6 @@ FREQUENCY_OF_RATE: dict[float, float] = {4000: 50.0, 12800: 50.0, 5760: 60.0, 15
 
 _OPENING_NS = 100_000_000
 _CLEAN = 0.9
-
-
-def fit_sine(seconds: Floats, values: Floats, hz: float) -> tuple[Floats, Floats]:
-    """Return each column's amplitude at `hz`, and the share of its variance that this explains."""
-    angle = 2 * np.pi * hz * seconds
-    basis = np.column_stack([np.cos(angle), np.sin(angle), np.ones(len(angle))])
-    weights = np.linalg.lstsq(basis, values, rcond=None)[0]
-    variance, left = values.var(axis=0), (values - basis @ weights).var(axis=0)
-    share = np.divide(variance - left, variance, out=np.zeros_like(left), where=variance > 0)
-    return np.hypot(weights[0], weights[1]), share
 
 
 def opening_waves(record: Record) -> tuple[float, dict[int, float]] | None:
@@ -36,9 +26,9 @@ def opening_waves(record: Record) -> tuple[float, dict[int, float]] | None:
     if not record.config.analog or seconds[-1] < 0.04 or samples < 240 * seconds[-1]:
         return None
     counts = np.where(record.missing[rows], 0, record.raw[rows]).astype(np.float64)
-    fits = {hz: fit_sine(seconds, np.clip(counts, -1e100, 1e100), hz) for hz in (50.0, 60.0)}
-    clean = {hz: np.flatnonzero(share > _CLEAN).tolist() for hz, (_, share) in fits.items()}
+    fits = {hz: fit_sine(np.clip(counts.T, -1e100, 1e100), seconds, hz) for hz in (50.0, 60.0)}
+    clean = {hz: np.flatnonzero(fit.explained > _CLEAN).tolist() for hz, fit in fits.items()}
     other, hz = sorted(clean, key=lambda hz: len(clean[hz]))
     if len(clean[hz]) <= 2 * len(clean[other]):
         return None
-    return hz, {n: float(fits[hz][0][n]) for n in clean[hz]}
+    return hz, {n: 2**0.5 * float(abs(fits[hz].phasor[n])) for n in clean[hz]}

@@ -1,5 +1,6 @@
 """The keys that choose a measure, and one entry of `derived:`."""
 
+from collections.abc import Callable
 from decimal import Decimal
 from difflib import get_close_matches
 from typing import Annotated, Self
@@ -16,12 +17,10 @@ from recorder.config.fields import (
     WholeNumber,
     Word,
 )
-from recorder.engine.cycles import KINDS, RELATIVE_HARMONIC
-from recorder.engine.measures import MEASURES
-from recorder.engine.triggers import NO_THRESHOLD, Trigger
+from recorder.engine.measures.measure import Measure
+from recorder.engine.measures.table import MEASURES, RMS
+from recorder.engine.triggers import ANGLE, NO_THRESHOLD, Trigger
 from recorder.units import Quantity
-
-_MEASURES = tuple(name for name in (*MEASURES, *KINDS) if name != RELATIVE_HARMONIC)
 
 
 class MeasureSettings(Section):
@@ -33,29 +32,36 @@ class MeasureSettings(Section):
     window: Held | None = None
     least_magnitude: Measured = NO_THRESHOLD
 
-    def _check_measure(self, *more: str) -> None:
-        known, least = (*_MEASURES, *more), self.least_magnitude
+    @property
+    def _entry(self) -> Measure:
+        return MEASURES.get(self.measure or "", RMS)
+
+    def _check_measure(self, known: list[str]) -> None:
+        least = self.least_magnitude
         if not self.channels:
             raise KeyProblem("channels", "is required. Add it.")
         if self.measure is not None and self.measure not in known:
             close = get_close_matches(self.measure, known, n=1)
             guess = f'Did you mean "{close[0]}"? ' if close else ""
             raise KeyProblem("measure", f"unknown measure. {guess}Use one of {', '.join(known)}.")
-        if self.measure == "harmonic" and self.order is None:
+        if "order" in self._entry.keys and self.order is None:
             raise KeyProblem("measure", "needs to know which harmonic. Add `order`, such as 5.")
-        if self.measure != "harmonic" and self.order is not None:
-            raise KeyProblem("order", "goes only with `measure: harmonic`. Remove it.")
+        if "order" not in self._entry.keys and self.order is not None:
+            raise _only_with("order", lambda measure: "order" in measure.keys)
         if self.window == 0:
             raise KeyProblem("window", "must be above 0.")
         if least.value < 0 or (least.to("V") is None and least.to("A") is None):
             raise KeyProblem("least_magnitude", "must be 0 or more, in V or A.")
 
-    def _is_ratio(self, relative: bool) -> bool:
-        return self.measure in ("thd", "unbalance") or (self.measure == "harmonic" and relative)
-
-    def _refuse_least(self, why: str) -> None:
-        if "least_magnitude" in self.model_fields_set:
+    def _check_least(self, relative: bool, why: str) -> None:
+        measure = (relative and self._entry.relative) or self._entry
+        if "least_magnitude" in self.model_fields_set - {*measure.keys}:
             raise KeyProblem("least_magnitude", f"has no effect {why}. Remove it.")
+
+
+def _only_with(key: str, takes_it: Callable[[Measure], object]) -> KeyProblem:
+    names = " or ".join(f"`measure: {name}`" for name, each in MEASURES.items() if takes_it(each))
+    return KeyProblem(key, f"goes only with {names}. Remove it.")
 
 
 class DerivedSettings(MeasureSettings):
@@ -63,14 +69,13 @@ class DerivedSettings(MeasureSettings):
     rate: bool = False
 
     @model_validator(mode="after")
-    def _makes_sense(self) -> Self:
-        self._check_measure()
-        if self.relative and self.measure != "harmonic":
-            raise KeyProblem("relative", "goes only with `measure: harmonic`. Remove it.")
+    def _check_keys(self) -> Self:
+        self._check_measure([name for name in MEASURES if name != ANGLE])
+        if self.relative and not self._entry.relative:
+            raise _only_with("relative", lambda measure: measure.relative)
         if self.window and not self.rate:
             raise KeyProblem("window", "has no effect without `rate: true`. Remove it.")
-        if not self._is_ratio(self.relative):
-            self._refuse_least("on a measure that is no ratio to the fundamental")
+        self._check_least(self.relative, "on a measure that is no ratio to the fundamental")
         return self
 
     def channel(self, name: str) -> Trigger:

@@ -21,7 +21,7 @@ from recorder.config.fields import (
     Word,
 )
 from recorder.config.sources import parse_ratio
-from recorder.engine.cycles import KINDS
+from recorder.engine.measures.table import MEASURES
 from recorder.engine.thresholds import Terms
 from recorder.engine.triggers import (
     ANGLE,
@@ -114,7 +114,7 @@ class TriggerSettings(MeasureSettings):
         return self.above or self.below or self.rate_above or NO_THRESHOLD
 
     @model_validator(mode="after")
-    def _makes_sense(self) -> Self:
+    def _check_condition(self) -> Self:
         if not self._conditions:
             raise ValueError(
                 "has no condition. Add one of above, below, rate_above or edge; "
@@ -127,7 +127,7 @@ class TriggerSettings(MeasureSettings):
             typed = "for" if key == "hold" else key
             raise KeyProblem(typed, f"has no effect with `{condition}`. Remove it.")
         if "channels" in _KEYS[condition]:
-            self._check_measure(ANGLE)
+            self._check_measure(list(MEASURES))
         if self.rate_above is not None and self.rate_above.value <= 0:
             raise KeyProblem("rate_above", "must be above 0. For a fall, add `direction: falling`.")
         if self.every is not None and self.every < SECOND:
@@ -139,25 +139,27 @@ class TriggerSettings(MeasureSettings):
         return self
 
     @model_validator(mode="after")
-    def _states_its_terms(self) -> Self:
-        kind, per_cent = KINDS.get(self.measure or ""), self._threshold.unit.startswith("%")
-        if self.nominal and (not per_cent or (kind and kind.unit == "%")):
+    def _check_threshold(self) -> Self:
+        measure, per_cent = self._entry, self._threshold.unit.startswith("%")
+        if self.nominal and (not per_cent or measure.unit == "%"):
             raise KeyProblem("nominal", "goes only with a threshold in % of it. Remove it.")
         if self.nominal and (self.nominal.value <= 0 or self.nominal.unit == "%"):
             raise KeyProblem("nominal", "must be a level above 0, such as 63.5 kV.")
-        if self.values and (self.reference or self.measure in ("frequency", ANGLE)):
+        if self.values and (self.reference or measure.unit == "Hz" or measure.name == ANGLE):
             raise KeyProblem("values", "has no effect on a frequency or an angle. Remove it.")
+        if self.values and measure.takes == "circuit" and not measure.exponents:
+            raise KeyProblem("values", f"has no effect on {measure.name}. Remove it.")
         if self.ratio and not self.values:
             raise KeyProblem("ratio", "has no effect without `values`. Add `values: secondary`.")
-        if self.ratio and kind and kind.takes == "circuit":
-            raise KeyProblem("ratio", "cannot serve a power, which has two. Give it per channel.")
+        if self.ratio and measure.takes == "circuit":
+            raise KeyProblem("ratio", "cannot serve a circuit, which has two. Give it per channel.")
         return self
 
     @model_validator(mode="after")
-    def _compares_angles(self) -> Self:
+    def _check_reference(self) -> Self:
         if self.reference is None:
-            if not self._is_ratio(self._threshold.unit.startswith("%") and not self.nominal):
-                self._refuse_least("without `reference` or a ratio to the fundamental")
+            relative = self._threshold.unit.startswith("%") and not self.nominal
+            self._check_least(relative, "without `reference` or a ratio to the fundamental")
             return self
         if self.edge or self.measure not in (None, ANGLE):
             raise KeyProblem("reference", "goes only with the angle of phasors. Remove it.")

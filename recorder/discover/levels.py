@@ -8,16 +8,18 @@ from numpy.typing import NDArray
 from recorder.comtrade.cycles import LINE_FREQUENCIES_HZ
 from recorder.comtrade.dat.binary import MISSING
 from recorder.discover.findings import Level
+from recorder.dsp.arrays import Floats
+from recorder.dsp.frequency import window_frequency
+from recorder.dsp.phasor import fit_sine
+from recorder.dsp.rms import window_rms
 from recorder.engine.block import Block
-
-Values = NDArray[np.float64]
 
 #: Whole cycles at both 50 and 60 Hz; and at a railway's 16.7 Hz.
 _WINDOW_S, _SLOW_WINDOW_S = 0.1, 0.3
 _KEPT_S = 3
 _MOST_KEPT = 2**19  # values of one stream
 #: A channel is energised if the fundamental has this share of its power.
-_LEAST_FUNDAMENTAL = 0.5
+_LEAST_SHARE = 0.5
 
 
 class Sampler:
@@ -38,7 +40,7 @@ class Sampler:
                 self.blocks.append(block.cut(block.index, block.index + room))
                 self._rows += len(self.blocks[-1])
 
-    def values(self) -> Values:
+    def values(self) -> Floats:
         """Return a row for each sample, with NaN where there is no value."""
         stream = self.blocks[0].stream
         raw = np.vstack([block.raw for block in self.blocks])
@@ -62,7 +64,7 @@ class Sampler:
         return [Level(c, rms, hertz is not None) for c, (rms, hertz) in pairs], frequency_hz
 
 
-def _calm(windows: Values, currents: NDArray[np.bool_], rate_hz: float) -> Values:
+def _calm(windows: Floats, currents: NDArray[np.bool_], rate_hz: float) -> Floats:
     """Return a window with neither a fault nor the dead line after it: a capture may have both."""
     holes = np.isnan(windows).mean(axis=(1, 2))
     windows = windows[holes <= np.median(holes)]
@@ -73,24 +75,19 @@ def _calm(windows: Values, currents: NDArray[np.bool_], rate_hz: float) -> Value
     lead = int((squares.max(axis=0) * (currents if currents.any() else 1)).argmax())
     live = [n for n, window in enumerate(windows) if _measure(window[:, lead], rate_hz)[1]]
     ranked = sorted(live or range(len(windows)), key=stress.__getitem__)
-    calm: Values = windows[ranked[(len(ranked) - 1) // 8]]
+    calm: Floats = windows[ranked[(len(ranked) - 1) // 8]]
     return calm
 
 
-def _measure(wave: Values, rate_hz: float) -> tuple[float | None, float | None]:
+def _measure(wave: Floats, rate_hz: float) -> tuple[float | None, float | None]:
     """Return the RMS, and the frequency if it is a line's."""
     if np.isnan(wave).mean() >= 0.5:
         return None, None
-    rms, wave = float(np.nanmean(wave**2) ** 0.5), np.nan_to_num(wave - np.nanmean(wave))
-    taper, size = np.hanning(len(wave) + 2)[1:-1], max(round(2 * rate_hz), len(wave))
-    spectrum = np.abs(np.fft.rfft(wave * taper, size))
-    peak = int(spectrum[1:-1].argmax()) + 1
-    before, top, after = spectrum[peak - 1 : peak + 2].tolist()
-    if 2 * (top / taper.sum()) ** 2 <= _LEAST_FUNDAMENTAL * np.mean(wave**2):
-        return rms, None
-    between = (after - before) / (2 * (2 * top - before - after) or 1)
-    hertz = (peak + between) * rate_hz / size
-    return rms, hertz if 10 <= hertz <= 1000 else None
+    seconds = np.arange(len(wave)) / rate_hz
+    hertz = window_frequency(wave, seconds)
+    if 10 <= hertz <= 1000 and (fit := fit_sine(wave, seconds, hertz)).explained > _LEAST_SHARE:
+        return float(fit.mean_square**0.5), hertz
+    return float(window_rms(wave[~np.isnan(wave)])), None
 
 
 def nominal(measured_hz: float | None) -> float | None:

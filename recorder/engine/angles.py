@@ -10,8 +10,9 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from numpy.typing import NDArray
 
+from recorder.dsp.phasor import wrapped
 from recorder.engine.block import Block, Stream
-from recorder.engine.measures import Values, wrapped
+from recorder.engine.measures import Values
 from recorder.engine.phasors import station_of, status_columns
 from recorder.engine.triggers import Trigger, least_magnitude, phasors_named
 from recorder.timing import SECOND

@@ -11,24 +11,20 @@ from numpy.typing import NDArray
 from recorder.comtrade.dat.binary import COUNT_DTYPE, MISSING
 from recorder.comtrade.model import AnalogChannel, DataType
 from recorder.engine.block import Block, Stream
-from recorder.engine.cycles import Tracked
 from recorder.engine.measures import Values
-from recorder.engine.meter import Meter, Slope
-from recorder.engine.meters import Meters, Place
+from recorder.engine.measures.measure import FullScale
+from recorder.engine.measures.meter import Meter, Slope
+from recorder.engine.measures.meters import Meters, Place
 from recorder.engine.ring import Ring
+from recorder.engine.thresholds import in_primary
 from recorder.engine.triggers import Binding, Trigger, window_ns
 from recorder.timing import SECOND
 
 Bound = Sequence[tuple[Trigger, list[Binding]]]
 
-#: One count of a frequency and of a ratio, in 16 bits and in 32.
-_COUNTS = {"Hz": (1e-3, 1e-6), "%": (1e-2, 1e-4)}
-#: With this count 32 bits hold 214 GW, so a coarser one is never needed.
-_COARSEST_WATTS = 100.0
-
 
 class Derived:
-    """Reads as a ring would. Undefined values are marked as missing, but count as no gap."""
+    """The derived channels of a stream, read like a `Ring`. An undefined value is not a gap."""
 
     def __init__(self, ring: Ring, bound: Bound) -> None:
         self.bound, self._ring, stream = bound, ring, ring.stream
@@ -123,11 +119,9 @@ def _scaled(each: Trigger, binding: Binding, stream: Stream) -> AnalogChannel:
     def peak(of: AnalogChannel) -> float:
         return max(abs(of.a * count + of.b) for count in (max(of.min, -top), min(of.max, top)))
 
-    if measure.unit in _COUNTS:
-        a = _COUNTS[measure.unit][wide]
-    elif measure.unit and isinstance(measure, Tracked):
-        a = measure.factor * peak(inputs[0]) * peak(inputs[-1]) * len(inputs) / 2 / top
-        a = min(a, _COARSEST_WATTS) if wide else a
+    if measure.count:
+        volts, amps = (peak(c) * in_primary(c) for c in (inputs[0], inputs[-1]))
+        a = measure.count(FullScale(wide, top, volts, amps or 1.0, len(inputs) // 2))
     else:
         a = max(max(abs(c.a), peak(c) / top) for c in inputs)
     if each.condition == "rate_above":

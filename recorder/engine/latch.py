@@ -19,8 +19,8 @@ from typing import Literal
 
 import numpy as np
 
+from recorder.dsp.ranges import NOTHING, Range
 from recorder.engine.block import Block
-from recorder.engine.bounds import NOTHING, Range
 from recorder.engine.measures import Values
 from recorder.engine.triggers import Binding, Trigger
 

@@ -40,14 +40,19 @@ class Terms:
             raise Unfit(f"is measured in {base} here, so its nominal cannot be {self.nominal}.")
         return nominal * per_cent / 100
 
-    def factor(self, channels: Sequence[AnalogChannel], are_primary: bool) -> float:
-        """Return what takes a level to the side of a measure that is these channels' product."""
+    def factor(
+        self, channels: Sequence[AnalogChannel], are_primary: bool, exponents: Sequence[int] = (1,)
+    ) -> float:
+        """Return what takes a typed level to the side that a measure is on.
+
+        The measure's unit is the product of these channels' units, each to its exponent.
+        """
         if self.side is None or (self.side == "primary") == are_primary:
             return 1.0
         if self.ratio is None and any(c.primary == c.secondary for c in channels):
             remedy = "Add `ratio`, such as 1200/5" if len(channels) == 1 else "Use primary values"
             raise Unfit(f"has no transformer ratio, so {self.side} values cannot apply. {remedy}.")
-        ratio = self.ratio or prod(map(_ratio, channels))
+        ratio = self.ratio or prod(map(pow, map(_ratio, channels), exponents))
         return ratio if are_primary else 1 / ratio
 
 

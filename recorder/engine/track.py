@@ -11,11 +11,11 @@ from recorder.engine.block import Block
 from recorder.engine.derived import Derived
 from recorder.engine.latch import Change, Latch, Reading
 from recorder.engine.measures import Values
-from recorder.engine.meter import Meter, Slope
-from recorder.engine.meters import Meters
+from recorder.engine.measures.meter import Meter, Slope
+from recorder.engine.measures.meters import Meters
+from recorder.engine.measures.screen import Client, Screen, screen_for
 from recorder.engine.phasors import station_of, status_columns
 from recorder.engine.ring import Ring
-from recorder.engine.screen import Client, Screen, screen_for
 from recorder.engine.triggers import Binding, Trigger, bind, window_ns
 from recorder.timing import MILLISECOND, SECOND
 

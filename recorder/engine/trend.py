@@ -10,8 +10,9 @@ from numpy.typing import NDArray
 from recorder.comtrade.dat.binary import MISSING
 from recorder.comtrade.model import AnalogChannel, DataType
 from recorder.engine.block import Block, Grid
-from recorder.engine.measures import MEASURES, Values
-from recorder.engine.meter import Meter
+from recorder.engine.measures import Values
+from recorder.engine.measures.meter import Meter
+from recorder.engine.measures.table import FREQUENCY, RMS
 from recorder.timing import SECOND
 from recorder.timing.quality import TimeQuality
 from recorder.timing.scale import TimeScale
@@ -56,8 +57,8 @@ class Trend:
         columns = range(len(stream.analog))
         reference = (volts or columns)[:1]
         self._meters = [
-            Meter(MEASURES[name], stream, chosen, first)
-            for name, chosen in (("rms", columns), ("frequency", reference))
+            Meter(measure, stream, chosen, first)
+            for measure, chosen in ((RMS, columns), (FREQUENCY, reference))
             if chosen
         ]
         analog = [

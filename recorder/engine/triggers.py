@@ -1,7 +1,7 @@
-"""What a trigger asks for, and which channels of a stream that comes to."""
+"""A trigger's settings, and their binding to the channels of a stream."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from decimal import Decimal
 from difflib import get_close_matches
 from fnmatch import fnmatchcase
@@ -9,10 +9,10 @@ from typing import Literal
 
 from recorder.comtrade.model import AnalogChannel, StatusChannel
 from recorder.engine.block import Stream
-from recorder.engine.cycles import KINDS, RELATIVE_HARMONIC, Tracked
-from recorder.engine.measures import MEASURES, VALUE, Measure
+from recorder.engine.measures.measure import Measure, Settings
+from recorder.engine.measures.sets import Columns, circuits, three_phase_sets
+from recorder.engine.measures.table import MEASURES, VALUE
 from recorder.engine.phasors import component, frequency_column, short_names
-from recorder.engine.sets import Columns, circuits, three_phase_sets
 from recorder.engine.thresholds import Terms, Unfit, in_primary
 from recorder.timing import MILLISECOND, SECOND
 from recorder.units import Quantity
@@ -85,7 +85,7 @@ class Binding:
 
     inputs: Columns
     channel: str
-    measure: Measure | Tracked
+    measure: Measure
     unit: str
     threshold: float
     hysteresis: float
@@ -103,11 +103,10 @@ def bind(trigger: Trigger, stream: Stream) -> list[Binding]:
     return [binding for binding in tried if isinstance(binding, Binding)]
 
 
-def window_ns(trigger: Trigger, measure: Measure | Tracked, stream: Stream) -> int:
+def window_ns(trigger: Trigger, measure: Measure, stream: Stream) -> int:
     """Return the window of a rate of change."""
     default_ns = round(SECOND / stream.frequency_hz) if stream.waveform else _SLOW_WINDOW_NS
-    own_ns = measure.window_ns if isinstance(measure, Measure) else None
-    return trigger.window_ns or own_ns or default_ns
+    return trigger.window_ns or measure.window_ns or default_ns
 
 
 def sources_of(pattern: str, sources: Sequence[str]) -> list[str]:
@@ -116,7 +115,7 @@ def sources_of(pattern: str, sources: Sequence[str]) -> list[str]:
 
 
 def why_unbound(trigger: Trigger, pattern: str, streams: Sequence[Stream]) -> str | None:
-    """Explain why a pattern comes to no channel of these streams, or return None if it does."""
+    """Explain why a pattern binds to no channel of these streams, or return None if it does."""
     named = {stream: set(_named(trigger, pattern, stream)) for stream in streams}
     if not any(named.values()):
         return _no_match(pattern, streams, trigger.condition == "edge")
@@ -127,7 +126,7 @@ def why_unbound(trigger: Trigger, pattern: str, streams: Sequence[Stream]) -> st
         if columns.intersection(each)
     ]
     if not tried:
-        return f'"{pattern}" is part of no {_WANTED[_takes(trigger)]}.'
+        return f'"{pattern}" is part of no {_WANTED[_entry(trigger).takes]}.'
     return None if any(isinstance(each, Binding) for each in tried) else str(tried[0])
 
 
@@ -137,7 +136,7 @@ def phasors_named(pattern: str, stream: Stream) -> list[int]:
 
 
 def why_no_reference(pattern: str, stream: Stream) -> str | None:
-    """Explain why a pattern does not come to exactly one phasor, or return None if it does."""
+    """Explain why a pattern does not match exactly one phasor, or return None if it does."""
     found = [_names(stream, status=False)[column] for column in phasors_named(pattern, stream)]
     if len(found) > 1:
         return f'"{pattern}" matches {_listed(found)}. Name one of them.'
@@ -194,11 +193,11 @@ def _named(trigger: Trigger, pattern: str, stream: Stream) -> list[int]:
     columns = _matching(pattern, stream, trigger.condition == "edge")
     if stream.waveform or trigger.condition == "edge":
         return columns
-    meant = {_part_meant(trigger, stream, column) for column in columns}
+    meant = {_phasor_part(trigger, stream, column) for column in columns}
     return sorted(column for column in meant if column is not None)
 
 
-def _part_meant(trigger: Trigger, stream: Stream, column: int) -> int | None:
+def _phasor_part(trigger: Trigger, stream: Stream, column: int) -> int | None:
     """A phasor's name stands for its magnitude, unless the trigger asks for something else."""
     part = component(stream, column)
     if part in ("r", "i"):
@@ -206,30 +205,30 @@ def _part_meant(trigger: Trigger, stream: Stream, column: int) -> int | None:
     if not part:
         return column
     magnitude = column - (part == "a")
-    if trigger.measure == "frequency":
+    wanted = _entry(trigger).of_phasor if trigger.measure else "any"
+    if wanted == "frequency":
         return frequency_column(stream, column)
     limit = trigger.threshold
     in_degrees = limit.unit and (limit.to("deg") is not None or limit.to("deg/s") is not None)
-    wants_angle = trigger.measure == ANGLE or (in_degrees and trigger.measure != "rms")
-    return magnitude + bool(wants_angle)
+    return magnitude + bool(wanted == "angle" or (in_degrees and wanted != "magnitude"))
 
 
-def _takes(trigger: Trigger) -> str:
-    return KINDS[trigger.measure].takes if trigger.measure in KINDS else "channel"
+def _entry(trigger: Trigger) -> Measure:
+    return MEASURES[trigger.measure or "rms"]
 
 
 def _subjects(trigger: Trigger, stream: Stream) -> list[Columns]:
     """Return each channel, set or circuit that the trigger names."""
     named = list(dict.fromkeys(c for p in trigger.channels for c in _named(trigger, p, stream)))
-    if not named or not stream.waveform or _takes(trigger) == "channel":
+    if not named or not stream.waveform or _entry(trigger).takes == "channel":
         return [(column,) for column in sorted(named)]
-    return (three_phase_sets if _takes(trigger) == "set" else circuits)(stream, named)
+    return (three_phase_sets if _entry(trigger).takes == "set" else circuits)(stream, named)
 
 
 def _try(trigger: Trigger, stream: Stream, inputs: Columns) -> Binding | str:
     """Return the binding, or why there can be none."""
     channels = _channels(stream, trigger.condition == "edge")
-    shown = inputs[len(inputs) // 2 :] if _takes(trigger) == "circuit" else inputs
+    shown = inputs[len(inputs) // 2 :] if _entry(trigger).takes == "circuit" else inputs
     name = f"{stream.source}.{'+'.join(channels[column].name for column in shown)}"
     if trigger.condition == "edge":
         return whole_binding(name, inputs)
@@ -239,31 +238,25 @@ def _try(trigger: Trigger, stream: Stream, inputs: Columns) -> Binding | str:
         return f'"{name}" {why}'
 
 
-def _measure(trigger: Trigger, stream: Stream, inputs: Columns) -> Measure | Tracked:
-    name, first = trigger.measure or "rms", stream.analog[inputs[0]]
-    if name == ANGLE:
-        if component(stream, inputs[0]) != "a":
-            raise Unfit("is not a phasor, so it has no angle. Name a phasor of a PMU.")
-        return VALUE
+def _measure(trigger: Trigger, stream: Stream, inputs: Columns) -> Measure:
+    """Return the trigger's measure, with its settings for these channels."""
+    measure, first, last = _entry(trigger), stream.analog[inputs[0]], stream.analog[inputs[-1]]
+    if measure.of_phasor == "angle" and component(stream, inputs[0]) != "a":
+        raise Unfit("is not a phasor, so it has no angle. Name a phasor of a PMU.")
     if not stream.waveform:
         # The channel is a measure already: a magnitude is its own RMS, and a frequency its own.
-        if name == "fundamental" or (
-            name in MEASURES and MEASURES[name].unit in (None, first.unit)
-        ):
+        if measure.of_phasor and measure.unit in (None, first.unit):
             return VALUE
-        raise Unfit(f"is not a waveform, so it has no {name}. Remove `measure`.")
-    if name in MEASURES:
-        return MEASURES[name]
-    if name == "harmonic" and trigger.threshold.unit[:1] == "%" and not trigger.terms.nominal:
-        name = RELATIVE_HARMONIC
-    if KINDS[name].takes == "circuit":
-        return Tracked(name, factor=in_primary(first) * in_primary(stream.analog[inputs[-1]]))
-    if KINDS[name].unit != "%":
-        return Tracked(name, trigger.order)
-    least = least_magnitude(trigger, stream, inputs[0])
-    return Tracked(
-        name, trigger.order, least and least * trigger.terms.factor([first], first.is_primary)
+        raise Unfit(f"is not a waveform, so it has no {measure.name}. Remove `measure`.")
+    if trigger.threshold.unit[:1] == "%" and not trigger.terms.nominal:
+        measure = measure.relative or measure
+    least = least_magnitude(trigger, stream, inputs[-1]) if "least_magnitude" in measure.keys else 0
+    settings = Settings(
+        trigger.order,
+        least and least * trigger.terms.factor([last], last.is_primary),
+        (in_primary(first), in_primary(last)) if measure.takes == "circuit" else (1.0, 1.0),
     )
+    return measure if settings == measure.settings else replace(measure, settings=settings)
 
 
 def _bind_analog(trigger: Trigger, stream: Stream, inputs: Columns, name: str) -> Binding:
@@ -279,8 +272,8 @@ def _bind_analog(trigger: Trigger, stream: Stream, inputs: Columns, name: str) -
     else:
         hysteresis = terms.level(trigger.hysteresis, unit, stream.frequency_hz)
     factor = 1.0
-    if _takes(trigger) == "circuit":
-        factor = terms.factor([first, last], are_primary=True)
+    if measure.exponents:
+        factor = terms.factor([first, last], True, measure.exponents)
     elif measure.unit is None and not is_angle and first.unit not in ("Hz", "Hz/s"):
         factor = terms.factor([first], first.is_primary)
     return Binding(inputs, name, measure, unit, threshold * factor, hysteresis * factor, is_angle)

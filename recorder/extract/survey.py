@@ -5,7 +5,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from recorder.comtrade.cycles import FREQUENCY_OF_RATE, LINE_FREQUENCIES_HZ, fit_sine
+from recorder.comtrade.cycles import FREQUENCY_OF_RATE, LINE_FREQUENCIES_HZ
+from recorder.dsp.phasor import fit_sine
 from recorder.engine.archive import LONGEST_GAP_NS
 from recorder.engine.block import Block, Grid
 from recorder.extract.streams import StreamKey
@@ -88,7 +89,8 @@ def _line_frequency(block: Block, rate_hz: float) -> float | None:
         rows = rows[~block.unusable[rows].all(axis=1)]
     if len(rows) < rate_hz / 50:
         return None
-    seconds, samples = rows / rate_hz, block.raw[rows].astype(np.float64)
-    explained = {hz: fit_sine(seconds, samples, hz)[1].max(initial=0) for hz in LINE_FREQUENCIES_HZ}
+    seconds, samples = rows / rate_hz, block.raw[rows].T.astype(np.float64)
+    fits = {hz: fit_sine(samples, seconds, hz) for hz in LINE_FREQUENCIES_HZ}
+    explained = {hz: fit.explained.max(initial=0) for hz, fit in fits.items()}
     best = max(explained, key=explained.__getitem__)
     return best if explained[best] > 0.75 else None

@@ -8,10 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from recorder.analysis.decimate import Floats
-from recorder.analysis.fitting import sines
 from recorder.comtrade import AnalogChannel, Config, Rate, Record
 from recorder.comtrade.dat.binary import MISSING
+from recorder.dsp.arrays import Floats
+from recorder.dsp.frequency import window_frequency
+from recorder.dsp.phasor import fit_sine, wrapped
 from recorder.engine.block import Block
 from recorder.timing.quality import describe
 from recorder.web.exchange import finite
@@ -50,7 +51,7 @@ def signals(blocks: Sequence[Block]) -> dict[str, Any]:
             angles = _angles_sent(sizes, panels)
             reference = _reference(sizes, angles, panels)
         if reference is not None:
-            angles = (angles - angles[reference] + 180) % 360 - 180
+            angles = wrapped(angles - angles[reference])
     # A phasor's other parts would only repeat what its magnitude's row tells.
     told = [c for c in panels.columns if panels.roles[c[0]].part in (None, "magnitude")]
     described = replace(panels, columns=told).as_json()
@@ -92,35 +93,22 @@ def _samples(blocks: Sequence[Block], panels: Panels) -> tuple[Floats, Floats]:
 def _measure(
     times: Floats, values: Floats, panels: Panels, nominal_hz: float
 ) -> tuple[Floats, Floats, int | None, float | None]:
-    """Return RMS values, angles, the channel that angles are best told from, and its frequency."""
-    sizes, angles = _fit(times, values, nominal_hz)
-    if (reference := _reference(sizes, angles, panels)) is None:
-        return sizes, angles, None, None
-    hz, half = nominal_hz, len(times) // 2
-    halves = slice(half), slice(half, None)
-    apart_s = times[half:].mean() - times[:half].mean()
-    for _ in range(3):
-        early, late = (_fit(times[h], values[h, reference, None], hz)[1][0] for h in halves)
-        hz += ((late - early + 180) % 360 - 180) / 360 / apart_s
-        if not abs(hz / nominal_hz - 1) < 0.2:
-            return sizes, angles, reference, None
-    return *_fit(times, values, hz), reference, hz
+    """Return RMS values, angles, the reference channel for angles, and its frequency."""
+    skews_s = np.array([channel.skew_us for channel in panels.channels]) / 1e6
 
+    def fitted(hz: float) -> tuple[Floats, Floats]:
+        fit = fit_sine(values.T, times, hz, skew_s=skews_s)
+        known = fit.is_determined & (np.isfinite(values).sum(axis=0) >= _LEAST_PER_CYCLE * _CYCLES)
+        sizes = np.where(known, np.sqrt(fit.mean_square), np.nan)
+        is_sine = np.abs(fit.phasor) > _LEAST_PURITY * sizes
+        return sizes, np.where(is_sine, np.angle(fit.phasor, deg=True), np.nan)
 
-def _fit(times: Floats, values: Floats, hz: float) -> tuple[Floats, Floats]:
-    """The fundamental is fitted apart, so the RMS value needs no whole number of cycles."""
-    basis = sines(times, hz)
-    sizes, angles = np.full((2, values.shape[1]), np.nan)
-    for n, column in enumerate(values.T):
-        present = ~np.isnan(column)
-        if 2 * present.sum() > len(times):
-            weights = np.linalg.lstsq(basis[present], column[present], rcond=None)[0]
-            phasor = complex(*weights[:2]) / 2**0.5
-            rest = column[present] - basis[present, :2] @ weights[:2]
-            sizes[n] = np.sqrt(abs(phasor) ** 2 + np.mean(rest**2))
-            if abs(phasor) > _LEAST_PURITY * sizes[n]:
-                angles[n] = np.angle(phasor, deg=True)
-    return sizes, angles
+    sizes, angles = fitted(nominal_hz)
+    if (reference := _reference(sizes, angles, panels)) is not None:
+        hz = window_frequency(values[:, reference], times)
+        if abs(hz / nominal_hz - 1) < 0.2:
+            return *fitted(hz), reference, hz
+    return sizes, angles, reference, None
 
 
 def _angles_sent(values: Floats, panels: Panels) -> Floats:

@@ -12,6 +12,7 @@ from recorder.analysis.page import lay_out, trigger_s
 from recorder.analysis.report import Summary
 from recorder.comtrade import Rate, Record
 from recorder.comtrade.cfg.stamps import iso
+from recorder.dsp.rms import window_rms
 from recorder.timing.quality import describe
 from recorder.web.exchange import finite, listed
 from recorder.web.panels import arrange
@@ -94,7 +95,7 @@ class Viewed:
         for n in analog:
             values, rms = self._values(part, n), None
             if whole and self._panels.roles[n].part is None:
-                rms = np.average(values[1:] ** 2, weights=weights) ** 0.5
+                rms = float(window_rms(values[1:], weights))
             found.append({"number": n + 1, "value": finite(values[-1]), "rms": finite(rms)})
         config = self.record.config
         return {

@@ -44,6 +44,20 @@ def test_rms_counts_harmonics_and_holds_off_nominal_and_across_a_gap(hz):
     assert volts == pytest.approx(110_000 * 2**0.5 * np.sin(2 * np.pi * hz * times), abs=100)
 
 
+def test_angles_allow_for_a_channel_that_is_sampled_late():
+    seconds = np.arange(481) / 4000
+    raw = np.cos(2 * np.pi * 50 * np.column_stack([seconds, seconds + 500e-6]))
+    channels = [AnalogChannel("VA", "V"), AnalogChannel("IA", "A", skew_us=500)]
+    assert measures([block(channels, raw)])[1][2][1] == pytest.approx(0, abs=0.001)
+
+
+def test_a_stream_with_only_every_third_sample_is_still_measured():
+    raw = 100 * 2**0.5 * np.cos(2 * np.pi * 49 * np.arange(481)[:, None] / 4000)
+    lost = np.arange(481)[:, None] % 3 > 0
+    found, values = measures([replace(block([AnalogChannel("VA", "V")], raw), unusable=lost)])
+    assert (found["frequency"], values[1][0]) == pytest.approx((49, 100), abs=0.001)
+
+
 def test_unusable_samples_give_no_value_and_a_steady_one_no_angle():
     steady = block([AnalogChannel("IA", "A"), AnalogChannel("Battery", "V")], [[1e9, 220]] * 481)
     found, values = measures([replace(steady, unusable=np.tile([True, False], (481, 1)))])

@@ -5,14 +5,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from recorder.comtrade.cycles import fit_sine
 from recorder.comtrade.dat.timebase import rate_times
 from recorder.comtrade.errors import ComtradeError, listed
 from recorder.comtrade.inf import without_stale
-from recorder.comtrade.interpolate import Floats, bridged, interpolate
 from recorder.comtrade.limits import check_values
 from recorder.comtrade.model import Config, Rate, StatusChannel
 from recorder.comtrade.record import Record
+from recorder.dsp.arrays import Floats
+from recorder.dsp.phasor import fit_sine
+from recorder.dsp.resample import bridged, interpolate
+from recorder.dsp.rms import window_rms
 
 MARKER = "SYNTHETIC"
 
@@ -89,7 +91,8 @@ def _period(times: Floats, values: Floats, config: Config) -> tuple[float, list[
     """Return the shift that best lays the second cycle on the first, and what is doubtful."""
     nominal = 1 / config.frequency_hz
     first, second = times < nominal, (times >= nominal) & (times < 2 * nominal)
-    amplitude, share = fit_sine(times[first], values[first], config.frequency_hz)
+    fit = fit_sine(values[first].T, times[first], config.frequency_hz)
+    size, share = np.maximum(np.abs(fit.phasor), 1e-30), fit.explained
     if not (share > _WAVEFORM_SHARE).any():
         return nominal, ["no channel starts with a line-frequency waveform; copied all the same"]
     # Half a cycle is enough to compare, and leaves more room before the fault.
@@ -98,7 +101,7 @@ def _period(times: Floats, values: Floats, config: Config) -> tuple[float, list[
 
     def differences(period: float) -> Floats:
         change = interpolate(times, values, times[rows] + period) - values[rows]
-        return np.asarray(np.sqrt(2 * np.mean(change**2, axis=0)) / np.maximum(amplitude, 1e-30))
+        return window_rms(change.T) / size
 
     def mismatch(period: float) -> float:
         return float(np.median(differences(period)[share >= share.max() - _NEARLY_AS_CLEAN]))
@@ -109,7 +112,7 @@ def _period(times: Floats, values: Floats, config: Config) -> tuple[float, list[
     if abs(best / nominal - 1) <= _SEARCH and mismatch(best) < _ALIKE:
         # Where the nominal period does as well, the copies can be exact.
         period = nominal if mismatch(nominal) <= 1.2 * mismatch(best) + 1e-6 else float(best)
-        clean = fit_sine(times[second], values[second], 1 / period)[1] > _CLEAN_SHARE
+        clean = fit_sine(values[second].T, times[second], 1 / period).explained > _CLEAN_SHARE
         moving = [
             config.analog[n].name for n in np.flatnonzero(clean & (differences(period) > 0.2))
         ]

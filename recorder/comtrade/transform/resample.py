@@ -13,14 +13,12 @@ from recorder.comtrade.container.output import Progress, unwatched
 from recorder.comtrade.dat.timebase import rate_times
 from recorder.comtrade.errors import ComtradeError, listed
 from recorder.comtrade.inf import without_stale
-from recorder.comtrade.interpolate import Floats, bridged, interpolate, predict
 from recorder.comtrade.limits import check_values
 from recorder.comtrade.model import Rate
 from recorder.comtrade.record import Record
+from recorder.dsp.arrays import Floats
+from recorder.dsp.resample import bridged, change_rate, interpolate
 
-# The filter reaches about this many samples of the lower rate to each side.
-_FILTER_REACH = 100
-_MOST_PREDICTED = 20_000
 _CHANNELS_AT_ONCE = 16
 # A step this many times longer than both its neighbours is a hole in the record, not a rate.
 _HOLE = 4
@@ -47,7 +45,11 @@ def resample(record: Record, rate_hz: float, progress: Progress = unwatched) -> 
     raw = np.empty((len(times_ns), len(config.analog)))
     for start in range(0, raw.shape[1], _CHANNELS_AT_ONCE):
         columns = slice(start, start + _CHANNELS_AT_ONCE)
-        raw[:, columns] = _resample_counts(record, columns, rate_hz, len(raw))
+        try:
+            raw[:, columns] = _resample_counts(record, columns, rate_hz, len(raw))
+        except ImportError:
+            remedy = 'install it with: pip install "comtrade-recorder[resample]"'
+            raise ComtradeError(f"resampling needs soxr; {remedy}") from None
         progress(min(1, columns.stop / raw.shape[1]))
     status, edges, crowded = _resample_status(record, times_ns)
 
@@ -78,7 +80,7 @@ def _resample_counts(record: Record, columns: slice, rate_hz: float, count: int)
     values = bridged(seconds, record.raw[:, columns], record.missing[:, columns])
     rates = {rate.hz for rate in record.config.rates}
     if len(rates) == 1 and 0 not in rates:
-        return _filtered(values, rates.pop(), rate_hz, count)
+        return change_rate(values, rates.pop(), rate_hz, count)
     # Uneven samples first go onto an even grid that is fine enough to lose none of them.
     distinct = np.diff(record.times_ns, append=record.times_ns[-1] + 1) > 0
     seconds, values = seconds[distinct], values[distinct]
@@ -87,34 +89,7 @@ def _resample_counts(record: Record, columns: slice, rate_hz: float, count: int)
     grid_hz = factor * rate_hz
     grid = np.arange(max((count - 1) * factor, int(seconds[-1] * grid_hz)) + 1) / grid_hz
     even = interpolate(seconds, values, grid)
-    return even[:count] if factor == 1 else _filtered(even, grid_hz, rate_hz, count)
-
-
-def _filtered(values: Floats, from_hz: float, to_hz: float, count: int) -> Floats:
-    try:
-        import soxr
-    except ImportError:
-        cause = 'resampling needs soxr; install it with: pip install "comtrade-recorder[resample]"'
-        raise ComtradeError(cause) from None
-
-    # The filter would take what lies beyond the ends for zero, and ring far into the record.
-    # B.2 supplies artificial data there instead: here, the waveforms' own continuation.
-    mean = values.mean(axis=0)
-    values = values - mean
-    ratio = to_hz / from_hz
-    reach = min(math.ceil(_FILTER_REACH / min(1, ratio)), _MOST_PREDICTED)
-    fit = max(128, reach // 2)
-    fade = np.minimum(1, np.linspace(2, 0, reach))[:, None]
-    before = (predict(values[:fit][::-1], reach) * fade)[::-1]
-    after = predict(values[-fit:], reach) * fade
-    # The first recorded sample must fall on an output sample, so the lead-in must span whole ones.
-    leads = np.arange(reach, reach + max(1 << 16, min(int(2 / ratio), 4 * len(values))))
-    misses = np.abs(leads * ratio - np.rint(leads * ratio))
-    lead = int(leads[np.argmin(np.maximum(misses, 1e-6))])
-    padded = np.pad(np.vstack([before, values, after]), ((lead - reach, 2), (0, 0)))
-    skip = round(lead * ratio)
-    filtered = soxr.resample(padded, from_hz, to_hz, quality="VHQ")
-    return np.asarray(filtered[skip : skip + count] + mean, np.float64)
+    return even[:count] if factor == 1 else change_rate(even, grid_hz, rate_hz, count)
 
 
 def _resample_missing(record: Record, times_ns: NDArray[np.int64]) -> NDArray[np.bool_]:

@@ -6,8 +6,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
+from recorder.dsp.phasor import wrapped
 from recorder.engine.block import Block, Stream
-from recorder.engine.measures import VALUE, Measure, Values, wrapped
+from recorder.engine.measures import Values
+from recorder.engine.measures.measure import Inputs, Measure
 from recorder.timing import SECOND
 
 #: Uneven samples are measured on a steady grid this fine, on which no step is over two cycles.
@@ -55,7 +57,9 @@ class Meter:
         self.per_cycle = float(_POINTS_PER_CYCLE)
         if first.grid:
             self.per_cycle = float(first.grid.rate_hz) / stream.frequency_hz
-        self._history = History(len(columns), measure.history(self.per_cycle))
+        #: The number of earlier samples that a value depends on.
+        self.depth = measure.history(self.per_cycle) if measure.history else 0
+        self._history = History(len(columns), self.depth)
         # For uneven samples: the last one's time, its place on the grid, its values and its result.
         self._last_ns, self._place, self._points = first.time(0), 0.0, 0
         self._last = np.full((len(columns), 1), np.nan)
@@ -73,13 +77,14 @@ class Meter:
             # A converter's true rate is learnt as it runs, and differs from the first block's.
             drift = float(block.grid.rate_hz) / self._nominal_hz / self.per_cycle
             return self._compute(block.index, samples) * drift
-        if block.grid or self.measure is VALUE:
+        if block.grid or not self.depth:
             return self._compute(block.index, samples)
         return self._read_uneven(block.times(), samples)
 
     def _compute(self, index: int, samples: Values) -> Values:
         joined = self._history.extend(index, samples)
-        return self.measure.compute(joined, self.per_cycle, self._nominal_hz)
+        inputs = Inputs(joined, self.per_cycle, self._nominal_hz, self.measure.settings)
+        return self.measure.compute(inputs)[:, -samples.shape[1] :]
 
     def _read_uneven(self, times_ns: NDArray[np.int64], samples: Values) -> Values:
         points_per_ns = self._nominal_hz * _POINTS_PER_CYCLE / SECOND
@@ -91,7 +96,7 @@ class Meter:
         if len(points):
             after = places.searchsorted(points)
             even = known[:, after]
-            if self.measure.smooth:
+            if self.measure.unit == "Hz":  # held values would make the angle jump
                 width = places[after] - places[after - 1]
                 even = even + (known[:, after - 1] - even) * (places[after] - points) / width
                 even[:, width > _POINTS_PER_CYCLE / 4] = np.nan

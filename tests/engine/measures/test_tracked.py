@@ -1,6 +1,7 @@
 """The measures that follow the frequency, their thresholds, and derived channels."""
 
 from dataclasses import replace
+from itertools import count
 
 import numpy as np
 import pytest
@@ -9,10 +10,10 @@ from hypothesis import strategies as st
 
 from recorder.alarms import Alarms
 from recorder.comtrade.model import DataType
-from recorder.engine import cycles
 from recorder.engine.capture import Windows
 from recorder.engine.engine import Engine
-from recorder.engine.meter import Meter
+from recorder.engine.measures.measure import Measure
+from recorder.engine.measures.table import MEASURES
 from recorder.engine.triggers import bind, why_unbound
 from tests.engine.bench import (
     RATE,
@@ -233,19 +234,21 @@ def test_threshold_in_primary_secondary_or_per_cent(channel, keys, expected):
 
 
 def test_a_measure_that_several_triggers_use_is_computed_once(monkeypatch):
-    calls = []
-    for owner, name in ((cycles.Tracked, "compute"), (Meter, "_compute")):
-        real = getattr(owner, name)
-        monkeypatch.setattr(owner, name, lambda *a, real=real: calls.append(real) or real(*a))
-    thd, frequency = {"measure": "thd"}, {"measure": "frequency"}
-    run(
-        blocks(sine(0.1)),
-        derived={"thd": thd, "f": frequency},
-        a=thd | {"above": "5"},
-        b=thd | {"rate_above": "8"},
-        c=frequency | {"below": "49"},
+    """The measure here gives the number of times that it has been computed."""
+    calls = count(1)
+    probe = Measure("calls", "channel", lambda x: np.full(x.samples.shape, float(next(calls))))
+    monkeypatch.setitem(MEASURES, "calls", probe)
+    keys = {"measure": "calls"}
+    stream = blocks(sine(1), contact=level(1, (0.75, 1)))
+    result = run(
+        stream,
+        derived={"calls": keys},
+        a=keys | {"above": "50"},
+        b=keys | {"below": "0"},
+        trip={"edge": "rising"},
     )
-    assert len(calls) == len(set(calls)) == 2
+    assert [r.value for r in result.engine.readings() if r.trigger != "trip"] == [len(stream)] * 2
+    assert np.unique(result.files[0].values("bay.calls")) == pytest.approx(range(1, 11))
 
 
 def test_new_settings_keep_the_past_of_unchanged_derived_channels():

@@ -5,19 +5,41 @@ from collections.abc import Container, Iterable, Sequence
 import numpy as np
 
 from recorder.comtrade.phases import measured
+from recorder.dsp.frequency import LOWEST_FREQUENCY
+from recorder.dsp.tracking import DEEPEST_TURNS, TrackedWave
 from recorder.engine.block import Block, Stream
-from recorder.engine.cycles import DEEPEST_TURNS, Tracked, Wave
-from recorder.engine.measures import FREQUENCY, LOWEST_FREQUENCY, Measure, Values
-from recorder.engine.meter import History, Meter
+from recorder.engine.measures import Values
+from recorder.engine.measures.measure import Inputs, Measure
+from recorder.engine.measures.meter import History, Meter
+from recorder.engine.measures.sets import Columns
+from recorder.engine.measures.table import FREQUENCY
 from recorder.engine.triggers import Binding
 
-_Request = tuple[Measure | Tracked, tuple[int, ...]]
+_Request = tuple[Measure, Columns]
 #: The meter that has some bindings' values, and their rows in its table.
 Place = tuple[Meter, list[int] | slice]
 
 
+def _calls(requests: Sequence[_Request]) -> list[tuple[Measure, list[Columns]]]:
+    """Return each call of a measure's function, with the rows of the waves that it is given.
+
+    Channels that make up a set of another measure share its wave, which is computed once.
+    """
+    calls: list[tuple[Measure, list[Columns]]] = []
+    sets = {rows[at : at + 3] for _, rows in requests if len(rows) > 2 for at in (0, len(rows) - 3)}
+    for measure, rows in requests:
+        half = len(rows) // 2
+        calls.append(
+            (measure, [rows[:half], rows[half:]] if measure.takes == "circuit" else [rows])
+        )
+        last = tuple(row for m, waves in calls[-3:] if m == measure for row in waves[0])
+        if last in sets and calls[-3:] == [(measure, [(row,)]) for row in last]:
+            calls[-3:] = [(measure, [last])]
+    return calls
+
+
 class _TrackingMeter(Meter):
-    """Gives a row for each request: a measure that follows the frequency, or that itself.
+    """Computes the measures that follow the frequency, and the frequency. A row for each request.
 
     A channel follows its own frequency; without one, that of the stream's first voltage; without
     that, the last that it had.
@@ -28,35 +50,39 @@ class _TrackingMeter(Meter):
         lead = kinds.index("V") if "V" in kinds else 0
         columns = list(dict.fromkeys([lead, *(c for _, inputs in requests for c in inputs)]))
         super().__init__(FREQUENCY, stream, columns, first, len(requests))
-        self._requests = [(m, [columns.index(c) for c in inputs]) for m, inputs in requests]
-        self._followed = {r for m, rows in self._requests if isinstance(m, Tracked) for r in rows}
+        self._calls = _calls([(m, tuple(map(columns.index, inputs))) for m, inputs in requests])
+        self._tracked = {rows for m, waves in self._calls if not m.history for rows in waves}
         self._rate_hz = self.per_cycle * self._nominal_hz
-        self._skews = [stream.analog[c].skew_us * 1e-6 * self._rate_hz for c in columns]
-        self._depth = int(DEEPEST_TURNS * (self.per_cycle / LOWEST_FREQUENCY + 3))
-        self._samples = History(len(columns), self._depth)
-        self._hertz = History(len(columns), self._depth)
+        self._skews = np.array([[stream.analog[c].skew_us * 1e-6 * self._rate_hz] for c in columns])
+        self._reach = int(DEEPEST_TURNS * (self.per_cycle / LOWEST_FREQUENCY + 3))
+        self._samples = History(len(columns), self._reach)
+        self._hertz = History(len(columns), self._reach)
         self._held = np.full((len(columns), 1), np.nan)
         self._seen = np.zeros((len(columns), 1), np.int64)
         self._next: int | None = None
 
     def _compute(self, index: int, samples: Values) -> Values:
         count, own = samples.shape[1], super()._compute(index, samples)
-        if skipped := 0 if self._next is None else min(index - self._next, self._depth):
+        if skipped := 0 if self._next is None else min(index - self._next, self._reach):
             self._hertz.extend(index - skipped, self._held.repeat(skipped, axis=1))
         self._next = index + count
         hertz = self._hertz.extend(index, self._follow(own, samples))
         unknown = np.isnan(hertz)
         steps = np.where(unknown, self._nominal_hz, hertz) / self._rate_hz
         joined = np.where(unknown, np.nan, self._samples.extend(index, samples))
-        waves = {row: Wave(joined[row], steps[row], self._skews[row]) for row in self._followed}
-        return np.array(
-            [
-                measure.compute([waves[row] for row in rows])[-count:]
-                if isinstance(measure, Tracked)
-                else own[rows[0]]
-                for measure, rows in self._requests
-            ]
-        )
+        waves = {
+            rows: TrackedWave(*(each.take(rows, axis=0) for each in (joined, steps, self._skews)))
+            for rows in self._tracked
+        }
+        results = []
+        for measure, parts in self._calls:
+            if measure is FREQUENCY:
+                results.append(own[list(parts[0])])
+                continue
+            given = [waves[rows] for rows in parts]
+            x = Inputs(given[0].samples, self.per_cycle, self._nominal_hz, measure.settings, given)
+            results.append(measure.compute(x)[..., -count:])
+        return np.vstack(results)
 
     def _follow(self, own: Values, samples: Values) -> Values:
         """Return the frequency to follow: NaN until there has been time to measure one."""
@@ -65,7 +91,7 @@ class _TrackingMeter(Meter):
             latest = np.maximum.accumulate(np.where(unknown, 0, np.arange(hertz.shape[1])), axis=1)
             hertz = np.take_along_axis(hertz, latest, axis=1)
             seen = self._seen + np.cumsum(np.cumsum(~np.isnan(samples), axis=1) + self._seen > 0, 1)
-            waited = seen > 2 * FREQUENCY.history(self.per_cycle)
+            waited = seen > 2 * self.depth
             hertz[:, 1:][np.isnan(hertz[:, 1:]) & waited] = self._nominal_hz
             self._seen = seen[:, -1:]
         self._held = hertz[:, -1:]
@@ -73,14 +99,15 @@ class _TrackingMeter(Meter):
 
 
 class Meters:
+    """The meters for a stream's bindings. Equal measures of the same channels share a row."""
+
     def __init__(self, bindings: Iterable[Binding], stream: Stream, first: Block) -> None:
         requests = list(dict.fromkeys((b.measure, b.inputs) for b in bindings))
-        tracking = any(isinstance(measure, Tracked) for measure, _ in requests)
+        tracking = any(not measure.history for measure, _ in requests)
         shares: dict[Measure | None, list[_Request]] = {}
         for measure, inputs in requests:
-            joins = isinstance(measure, Tracked) or (tracking and measure is FREQUENCY)
-            key = measure if isinstance(measure, Measure) and not joins else None
-            shares.setdefault(key, []).append((measure, inputs))
+            joins = not measure.history or (tracking and measure is FREQUENCY)
+            shares.setdefault(None if joins else measure, []).append((measure, inputs))
         self._meters = {
             Meter(plain, stream, [inputs[0] for _, inputs in share], first)
             if plain

@@ -1,7 +1,8 @@
-"""Spares a meter the blocks in which none of its triggers can pick up or drop out.
+"""Lets a meter skip the blocks in which none of its triggers can pick up or drop out.
 
-Nearly all blocks are such. A screen decides nothing itself: a block that it cannot vouch for is
-measured at every sample, after the meter has read what it missed, so the outcome is the same.
+Nearly all blocks are such. A screen computes cheap limits of the measure, and compares them with
+the thresholds. If they come close, the meter first reads the samples that it skipped and then the
+whole block, so a trigger fires at the same sample as it would without a screen.
 """
 
 from collections.abc import Sequence
@@ -11,11 +12,10 @@ from math import inf
 
 import numpy as np
 
+from recorder.dsp.arrays import cycle_length
 from recorder.engine.block import Block
-from recorder.engine.bounds import RANGES
 from recorder.engine.latch import Latch
-from recorder.engine.measures import FREQUENCY, cycle_length
-from recorder.engine.meter import History, Meter, Slope
+from recorder.engine.measures.meter import History, Meter, Slope
 from recorder.engine.ring import Ring
 
 #: A ring always holds what a meter has missed, if it looks back no further than this.
@@ -33,11 +33,12 @@ class Client:
 
 
 class Screen:
-    """Ask it about every block, once that is in the ring. Make one with `screen_for`."""
+    """Call `clears` for every block, once that is in the ring. Make one with `screen_for`."""
 
     def __init__(self, meter: Meter, clients: Sequence[Client], ring: Ring, reach: int) -> None:
         self._meter, self._clients, self._ring, self._reach = meter, clients, ring, reach
-        self._ranges, self._length = RANGES[meter.measure], cycle_length(meter.per_cycle)
+        assert meter.measure.screen
+        self._ranges, self._length = meter.measure.screen, cycle_length(meter.per_cycle)
         channels = [ring.stream.analog[column] for column in meter.columns]
         self._columns = meter.selection
         self._scales = [abs(channel.a) for channel in channels]
@@ -49,8 +50,8 @@ class Screen:
         self._counts = History(len(channels), depth, np.float32 if single else np.float64)
         self._next: int | None = None
         self._whole_from = 0  # no sample since this one has been missing
-        self._unread: int | None = None  # the first sample that the meter has been spared
-        self._room: list[tuple[float, float, float]] | None = None
+        self._unread: int | None = None  # the first sample that the meter has skipped
+        self._limits: list[tuple[float, float, float]] | None = None
         self._rate_hz: Fraction | None = None
 
     def clears(self, block: Block) -> bool:
@@ -59,7 +60,7 @@ class Screen:
             self._unread = block.index if self._unread is None else self._unread
             return True
         self.catch_up(block.index)
-        self._room = None  # the latches may change
+        self._limits = None  # the latches may change
         return False
 
     def catch_up(self, stop: int) -> None:
@@ -90,17 +91,17 @@ class Screen:
         ranges = self._ranges(
             table[:, -width:], self._length, self._next - width < self._whole_from
         )
-        if self._room is None or grid.rate_hz is not self._rate_hz:
-            self._room, self._rate_hz = self._find_room(float(grid.rate_hz)), grid.rate_hz
-        for (low, high), (floor, ceiling, widest) in zip(ranges, self._room, strict=True):
+        if self._limits is None or grid.rate_hz is not self._rate_hz:
+            self._limits, self._rate_hz = self._find_limits(float(grid.rate_hz)), grid.rate_hz
+        for (low, high), (floor, ceiling, widest) in zip(ranges, self._limits, strict=True):
             if not ((floor < low and high < ceiling and high - low < widest) or low > high):
                 return False
         return True
 
-    def _find_room(self, rate_hz: float) -> list[tuple[float, float, float]]:
-        """Return for each row the limits of a range in which all latches rest, and of its width."""
+    def _find_limits(self, rate_hz: float) -> list[tuple[float, float, float]]:
+        """Return for each row the floor, ceiling and widest range that change no trigger."""
         scales, count = self._scales, len(self._scales)
-        if self._meter.measure is FREQUENCY:
+        if self._meter.measure.unit == "Hz":  # its limits are shares of nominal
             scales = [rate_hz / self._length] * count
         floors, ceilings, widths = [-inf] * count, [inf] * count, [inf] * count
         for client in self._clients:
@@ -119,14 +120,14 @@ class Screen:
 def screen_for(meter: Meter, clients: Sequence[Client], ring: Ring) -> Screen | None:
     """Return a screen for a meter that only these latches use, if its measure has limits."""
     grid, length = ring.newest.grid, cycle_length(meter.per_cycle)
-    if grid is None or meter.measure not in RANGES or length < _SHORTEST_CYCLE:
+    if grid is None or not meter.measure.screen or length < _SHORTEST_CYCLE:
         return None
-    if meter.measure is FREQUENCY and meter.per_cycle != length:
+    if meter.measure.unit == "Hz" and meter.per_cycle != length:
         return None
     if not all(ring.stream.analog[column].a for column in meter.columns):
         return None
     lag = max((client.slope.lag for client in clients if client.slope), default=0)
-    reach = meter.measure.history(meter.per_cycle) + lag + 1
+    reach = meter.depth + lag + 1
     return (
         Screen(meter, clients, ring, reach)
         if reach < _LONGEST_REACH_S * float(grid.rate_hz)

@@ -8,9 +8,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from recorder.engine.bounds import RANGES
-from recorder.engine.measures import MEASURES
-from recorder.engine.meter import Meter
+from recorder.engine.measures.measure import Inputs, Settings
+from recorder.engine.measures.meter import Meter
+from recorder.engine.measures.table import MEASURES
 from recorder.engine.track import Track
 from tests.engine.bench import blocks, relabelled, triggers
 
@@ -41,11 +41,22 @@ def test_every_value_lies_in_the_range(name, length, dtype):
     rng, measure, narrow = np.random.default_rng(length), MEASURES[name], 0
     for _ in range(100):
         table = np.rint([1000 * disturbed(rng, 9 * length, length) for _ in range(3)])
-        ranges = RANGES[measure](table.astype(dtype), length, np.isnan(table).any())
-        for values, (low, high) in zip(measure.compute(table, length, 1), ranges, strict=True):
+        ranges = measure.screen(table.astype(dtype), length, np.isnan(table).any())
+        computed = measure.compute(Inputs(table, length, 1, Settings()))
+        for values, (low, high) in zip(computed, ranges, strict=True):
             assert not ((values < low) | (values > high)).any()
             narrow += 0 < high - low < 0.1 * high
     assert narrow > 10
+
+
+@pytest.mark.parametrize("per_cycle", [20, 66.67, 80, 81.4])
+def test_rms_of_a_wave_with_many_samples_lost_lies_in_the_range(per_cycle):
+    rng, rms, length = np.random.default_rng(0), MEASURES["rms"], round(per_cycle)
+    table = np.array([disturbed(rng, 4 * length, per_cycle) for _ in range(500)])
+    table[rng.random(table.shape) < rng.choice([0.02, 0.1, 0.7], (500, 1))] = np.nan
+    low, high = np.array(rms.screen(table, length, True)).T[..., None]
+    values = rms.compute(Inputs(table, per_cycle, 1, Settings()))
+    assert not ((values < low) | (values > high)).any()
 
 
 def story(stream, sections, look_at):

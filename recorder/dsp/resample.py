@@ -1,12 +1,12 @@
-"""Values between samples, and beyond their ends."""
+"""Values between samples, beyond their ends, and at another rate. Each sample is a row."""
+
+import math
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
-from recorder.comtrade.dat.table import row_blocks
-
-Floats = NDArray[np.float64]
+from recorder.dsp.arrays import Floats
 
 # Six points keep a sine of 12 samples a cycle within 0.01 %; a straight line is off by 3 %.
 _POINTS = 6
@@ -15,14 +15,50 @@ _OFFSETS = (-2, -1, -3, 0, -4)
 # Through points spaced more unevenly than this, a polynomial swings wildly.
 _MOST_UNEVEN = 2.01
 _PREDICTOR_ORDER = 32
+_VALUES_AT_ONCE = 1 << 16
+# The filter reaches about this many samples of the lower rate to each side.
+_FILTER_REACH = 100
+_MOST_PREDICTED = 20_000
+
+
+def change_rate(values: Floats, from_hz: float, to_hz: float, count: int) -> Floats:
+    """Return `count` even samples from the same first instant (C37.111-2013, Annex B).
+
+    The anti-aliasing filter is soxr's, which is optional: ImportError is raised without it.
+    """
+    import soxr
+
+    # The filter would take what lies beyond the ends for zero, and ring far into the record.
+    # B.2 supplies artificial data there instead: here, the waveforms' own continuation.
+    mean = values.mean(axis=0)
+    values = values - mean
+    ratio = to_hz / from_hz
+    reach = min(math.ceil(_FILTER_REACH / min(1, ratio)), _MOST_PREDICTED)
+    fit = max(128, reach // 2)
+    fade = np.minimum(1, np.linspace(2, 0, reach))[:, None]
+    before = (predict(values[:fit][::-1], reach) * fade)[::-1]
+    after = predict(values[-fit:], reach) * fade
+    # The first recorded sample must fall on an output sample, so the lead-in must span whole ones.
+    leads = np.arange(reach, reach + max(1 << 16, min(int(2 / ratio), 4 * len(values))))
+    misses = np.abs(leads * ratio - np.rint(leads * ratio))
+    lead = int(leads[np.argmin(np.maximum(misses, 1e-6))])
+    padded = np.pad(np.vstack([before, values, after]), ((lead - reach, 2), (0, 0)))
+    skip = round(lead * ratio)
+    filtered = soxr.resample(padded, from_hz, to_hz, quality="VHQ")
+    return np.asarray(filtered[skip : skip + count] + mean, np.float64)
 
 
 def interpolate(times: Floats, values: Floats, wanted: Floats) -> Floats:
-    """Return the rows of `values` at the times `wanted`. `times` are two or more, rising."""
+    """Return the rows of `values` at the times `wanted`. `times` are two or more, rising.
+
+    Each is on Lagrange's polynomial through the six nearest: sum(x[k] * prod((t - t[m]) /
+    (t[k] - t[m]))), over m other than k.
+    """
     first = _polynomial_starts(times)
     result = np.empty((len(wanted), values.shape[1]))
-    for rows in row_blocks(len(wanted), values.shape[1] + _POINTS):
-        at, block = wanted[rows], result[rows]
+    step = _VALUES_AT_ONCE // (values.shape[1] + _POINTS) + 1
+    for start in range(0, len(wanted), step):
+        at, block = wanted[start : start + step], result[start : start + step]
         interval = np.clip(np.searchsorted(times, at, "right") - 1, 0, len(times) - 2)
         curved = first[interval] >= 0
         block[curved] = _lagrange(times, values, at[curved], first[interval][curved], _POINTS)

@@ -1,11 +1,10 @@
-"""Limits that a measure cannot have left, at a small part of the cost of computing it.
+"""Limits of the sliding RMS and frequency, at a small part of the cost of computing them.
 
 Each function takes a (channels, samples) table of whole cycles, in which NaN stands for a missing
 sample. For each channel it returns a range that holds every defined value of every window in the
 table. The range is narrow where one cycle is much like the next, and is never wrong elsewhere.
 """
 
-from collections.abc import Callable
 from functools import lru_cache
 from itertools import starmap
 from math import asin, hypot, inf, pi, sqrt
@@ -14,7 +13,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from recorder.engine.measures import FREQUENCY, MEASURES, Measure, bridged
+from recorder.dsp.frequency import bridge_holes
 
 Table = NDArray[np.floating[Any]]
 Range = tuple[float, float]
@@ -32,16 +31,21 @@ def rms_range(samples: Table, length: int, has_holes: bool) -> list[Range]:
         absent = np.isnan(squares)
         squares[absent] = 0
     least = _window_sums(np.minimum, squares, length)
-    most = _window_sums(np.maximum, squares, length)
+    most = energy = _window_sums(np.maximum, squares, length)
     if has_holes:
         # A window with holes is folded in half, which leaves out the middle one of an odd number,
         # and puts no more than the peak in the place of each hole.
         lost = np.bincount(absent.ravel().nonzero()[0] // samples.shape[1], minlength=len(samples))
         peak = np.maximum.reduce(squares, axis=1)
         least, most = least - length % 2 * peak, (most + lost * peak) * (length / (length & ~1))
-        # Where a sample and the one half a cycle on are both lost, the RMS is that of a fit.
+        # Where a sample and the one half a cycle on are both lost, the RMS is that of a fit. Each
+        # sample carries at most 3 / length of a fitted wave's energy. A window spans two cycles.
         apart = length - length // 2
-        most[(absent[:, apart:] & absent[:, :-apart]).any(axis=1) & (lost < absent.shape[1])] = inf
+        if (fitted := (absent[:, apart:] & absent[:, :-apart]).any(axis=1) & (peak > 0)).any():
+            each = absent.reshape(len(samples), -1, length).sum(axis=2)
+            left = 1 - 3 * ((each[:, 1:] + each[:, :-1]).max(axis=1) + 1) / length
+            most[fitted] = np.maximum(most, energy / left.clip(1e-9))[fitted]
+            least[fitted] *= 1 - 2 / length
         least[lost == samples.shape[1]] = inf
     return [
         (sqrt(max(low - _ROUNDING * high, 0) / length), sqrt(high * (1 + _ROUNDING) / length))
@@ -57,7 +61,7 @@ def frequency_range(samples: Table, length: int, has_holes: bool) -> list[Range]
     """
     broken = np.zeros(len(samples), bool)
     if has_holes:
-        samples, holes = bridged(samples, np.isnan(samples), length)
+        samples, holes = bridge_holes(samples, np.isnan(samples), length)
         holes.any(axis=1, out=broken)
     moves = _window_sums(np.maximum, np.abs(samples[:, length:] - samples[:, :-length]), length)
     parts = samples.reshape(len(samples), -1, length) @ _turn(length, samples.dtype)
@@ -97,9 +101,3 @@ def _ones(length: int, dtype: np.dtype[Any]) -> Table:
 def _turn(length: int, dtype: np.dtype[Any]) -> Table:
     angles = 2 * pi / length * np.arange(length)
     return np.column_stack([np.cos(angles), np.sin(angles)]).astype(dtype)
-
-
-RANGES: dict[Measure, Callable[[Table, int, bool], list[Range]]] = {
-    MEASURES["rms"]: rms_range,
-    FREQUENCY: frequency_range,
-}
