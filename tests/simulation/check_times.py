@@ -19,7 +19,7 @@ def check_times(outcome):
         if outcome.kind(stream.source) == "goose":
             # Only a change has a time, and it shows from the next row of the file.
             judged[:1], judged[1:] = False, np.diff(serials) != 0
-            judged &= not _disowned(stream)
+            judged &= ~_doubted(stream)
             allowed_ns += round(stream.period_ns)
         out_ns = stream.times_ns - unit.taken_ns[serials]
         is_true = abs(out_ns) - unit.unseen_ns[serials] <= allowed_ns
@@ -35,6 +35,9 @@ def check_times(outcome):
             )
 
 
-def _disowned(stream):
-    """States borrow the file's time axis, so a note is their only way to admit a doubt."""
-    return any("arrival" in note or "late" in note for note in stream.notes)
+def _doubted(stream):
+    """Return the rows on which a note admits a doubt. States only borrow the file's tmq_code."""
+    if any("arrival" in text for _, text in stream.notes):
+        return np.ones(len(stream.rows), bool)
+    late = [row for row, text in stream.notes if "the change shown here is stamped" in text]
+    return np.isin(stream.rows, late)

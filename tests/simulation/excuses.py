@@ -14,8 +14,10 @@ from tests.simulation.truth import during, ns
 _ALARM_WITHIN_NS = ns(3)
 #: A publisher that is silent for this long may be given up for another.
 _GONE_NS = ns(0.5)
+#: A waveform shows a fault if a cycle and a half of it has no gap over an eighth of a cycle.
+_LEAST_STRETCH_NS, _WIDEST_GAP_NS = ns(0.03), ns(0.0026)
 _LOSS = r"silent|stream|device|lost|loss|blind|gap"
-_TWINS = r"senders|twins"
+_TWINS = r"senders|twins|replace"
 
 
 def heard(outcome, unit, runs_ns=None):
@@ -54,17 +56,13 @@ def _units(outcome, source):
 
 
 def _is_visible(outcome, fault):
-    """Say whether enough of a fault arrived: a frame or state, or a quarter of two cycles."""
+    """Say whether enough of a fault arrived: a frame, a state, or a stretch of its waveform."""
     for unit in _units(outcome, fault.source):
         times_ns = unit.taken_ns[during(unit.taken_ns, fault) & heard(outcome, unit)]
-        if outcome.kind(fault.source) in ("pmu", "goose"):
-            if len(times_ns):
-                return True
-        elif len(times_ns):
-            close = times_ns.searchsorted(times_ns + ns(0.04)) - np.arange(len(times_ns))
-            enough = 0.3 * ns(0.04) / (unit.taken_ns[1] - unit.taken_ns[0])
-            if close.max() >= enough and np.ptp(times_ns) >= ns(0.03):
-                return True
+        stretches = np.split(times_ns, np.flatnonzero(np.diff(times_ns) > _WIDEST_GAP_NS) + 1)
+        least_ns = 0 if outcome.kind(fault.source) in ("pmu", "goose") else _LEAST_STRETCH_NS
+        if any(len(each) and np.ptp(each) >= least_ns for each in stretches):
+            return True
     return False
 
 

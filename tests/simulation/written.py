@@ -24,7 +24,8 @@ class Stream:
     #: The tmq_code of each row: the file's, or after the trigger a worse one that a note gives.
     codes: np.ndarray
     period_ns: float
-    notes: list[str]
+    #: The file's notes on this source, each with its row.
+    notes: list[tuple[int, str]]
 
 
 def read_streams(scenario, folder):
@@ -72,5 +73,5 @@ def _stream(name, record, source, column):
         publishers,
         codes[rows],
         1e9 / config.rates[0].hz,
-        [text for _, text in notes if text.startswith(source.name)],
+        [(int(sample) - 1, text) for sample, text in notes if text.startswith(source.name)],
     )
