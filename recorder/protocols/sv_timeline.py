@@ -20,7 +20,6 @@ from recorder.protocols.sv_lag import Lag, LagTracker
 from recorder.protocols.sv_rate import Counting
 from recorder.protocols.sv_reorder import Reorderer
 from recorder.protocols.sv_samples import ARRIVAL, CONF_REV, COUNT, SYNCH, Samples
-from recorder.protocols.sv_senders import Senders
 from recorder.protocols.sv_steering import Steering
 from recorder.timing import MILLISECOND, SECOND
 from recorder.timing.clock import ClockState
@@ -67,7 +66,6 @@ class Timeline:
         self._window = max(min(self._rate // 5, self._modulus // 4), 1)
         self._silence_ns = min(_SILENCE_NS, self._modulus * SECOND // self._rate // 2)
         self.order = Reorderer(self._window)
-        self.senders = Senders()
         self._copies = CopyFilter(self._modulus, self._window)
         self._lags = LagTracker()
         self._pending: Samples | None = None
@@ -84,8 +82,7 @@ class Timeline:
             beyond = samples.meta[:, COUNT] >= self._modulus
             self._discard(samples[beyond])
             samples = samples[~beyond]
-        for sieve in (self.senders.feed, self._copies.feed):
-            samples = sieve(samples) if samples else samples
+        samples = self._copies.feed(samples) if samples else samples
         self.order.duplicates += self._copies.dropped
         self._copies.dropped = 0
         self._add(samples)

@@ -2,6 +2,7 @@
 
 import logging
 from collections import Counter
+from dataclasses import replace
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
@@ -16,7 +17,7 @@ from recorder.protocols.scl import STANDARD_SCALES, SvBlock, SvChannel
 from recorder.protocols.sv import StreamHeader
 from recorder.protocols.sv_rate import declared_rate
 from recorder.protocols.sv_samples import ARRIVAL, CONF_REV, Samples
-from recorder.protocols.sv_senders import Senders, address
+from recorder.protocols.sv_senders import Publisher, PublisherSelector, Selected
 from recorder.sources.base import Surroundings
 from recorder.sources.sv_dataset import Dataset, le_channels, unknown_channels
 from recorder.sources.sv_receiver import Receiver
@@ -24,8 +25,7 @@ from recorder.sources.tapped import TappedSettings, TappedSource
 from recorder.timing import MILLISECOND, SECOND
 
 _SILENT_NS = 500 * MILLISECOND
-_CHANGE_OVER_NS = 200 * MILLISECOND
-_ALARM_LASTS_NS = 600 * SECOND
+_TWIN_ALARM_NS, _LOSS_ALARM_NS = 600 * SECOND, 60 * SECOND
 _UNHEARD_NS = 2 * SECOND
 _MOST_LISTED = 20
 
@@ -100,39 +100,43 @@ class SvSource(TappedSource[SvSettings]):
 
     def __init__(self, name: str, settings: SvSettings, surroundings: Surroundings) -> None:
         super().__init__(name, settings, surroundings)
-        self._header: StreamHeader | None = None
+        self._selector = PublisherSelector()
+        self._publisher: Publisher | None = None
         self._receiver: Receiver | None = None
         self._bare_bytes: int | None = None  # the size of a stream that its settings do not fit
         self._earlier: Counter[str] = Counter()  # the counts of receivers that were replaced
-        self._rivals: dict[StreamHeader, Samples] = {}
+        self._change_note: str | None = None  # for the first block of another publisher
         self._state = "waiting"
-        self._heard_ns = self._listed_ns = self._rival_ns = 0
+        self._heard_ns = self._any_heard_ns = self._listed_ns = self._heavy_loss_ns = 0
         self._announced: Stream | None = None
 
     def poll(self) -> list[Block]:
-        now_ns, offers = self._network.elapsed_ns, self._offers()
+        now_ns, batches = self._network.elapsed_ns, self._batches()
         blocks = []
-        if self._header in offers:
-            blocks += self._feed(offers.pop(self._header))
-        for header, samples in offers.items():
-            blocks += self._consider(header, samples)
+        if batches:
+            self._any_heard_ns = now_ns
+            blocks = self._receive(self._selector.feed(batches))
+            self._warn_of_twins()
+        elif now_ns - self._any_heard_ns > _SILENT_NS:
+            blocks = self._receive(self._selector.flush())
         if self._receiver is None:
             if now_ns - self._listed_ns >= _UNHEARD_NS:
                 self._warn_unheard()
         elif self._state == "receiving" and now_ns - self._heard_ns > _SILENT_NS:
             self._state = "silent"
-            blocks += self._receiver.flush(final=False)
+            blocks += self._noted(self._receiver.flush(final=False))
             self._voice.alarm("silent", f'stream "{self.settings.sv_id}" has stopped.')
-        return self._told(blocks)
+        return self._logged(blocks)
 
     def drain(self) -> list[Block]:
         if self._receiver is None:
             self._warn_unheard()
             return []
-        blocks = self._receiver.flush(final=True)
+        blocks = self._receive(self._selector.flush())
+        blocks += self._noted(self._receiver.flush(final=True))
         if self._receiver.undecided:
             self._warn_no_rate()
-        return self._told(blocks)
+        return self._logged(blocks)
 
     def status(self) -> dict[str, Any]:
         timeline = self._receiver and self._receiver.timeline
@@ -157,20 +161,28 @@ class SvSource(TappedSource[SvSettings]):
             "late": order.late if order else 0,
         }
 
-    def _offers(self) -> dict[StreamHeader, Samples]:
+    def _batches(self) -> dict[StreamHeader, Samples]:
         """Return the last batch of each stream that the settings name, from all its LANs."""
-        offers: dict[StreamHeader, Samples] = {}
+        batches: dict[StreamHeader, Samples] = {}
         for tap in self._taps:
             for header, samples in tap.sampled_values.get(self.settings.sv_id, {}).items():
                 if header.simulated != self.settings.simulated or header.data_bytes < 4:
                     continue
                 if self.settings.appid not in (None, header.appid):
                     continue
-                if header in offers:
-                    samples = Samples.join([offers[header], samples])
+                if header in batches:
+                    samples = Samples.join([batches[header], samples])
                     samples = samples[samples.meta[:, ARRIVAL].argsort(kind="stable")]
-                offers[header] = samples
-        return offers
+                batches[header] = samples
+        return batches
+
+    def _receive(self, selected: Selected) -> list[Block]:
+        blocks = []
+        for publisher, samples in selected:
+            if publisher != self._publisher:
+                blocks += self._change_to(publisher, int(samples.meta[0, CONF_REV]))
+            blocks += self._feed(samples)
+        return blocks
 
     def _feed(self, samples: Samples) -> list[Block]:
         assert self._receiver is not None
@@ -179,64 +191,79 @@ class SvSource(TappedSource[SvSettings]):
         if self._state != "receiving":
             self._voice.clear("silent")
         self._state, self._heard_ns = "receiving", self._network.elapsed_ns
-        blocks = self._receiver.feed(samples)
+        blocks = self._noted(self._receiver.feed(samples))
         if self._receiver.unplaced and not self._receiver.timeline:
             self._warn_no_rate()
-        if self._receiver.timeline:
-            self._warn_of_rival(self._receiver.timeline.senders)
         return blocks
 
-    def _warn_of_rival(self, senders: Senders) -> None:
-        if senders.rival is not None:
-            self._voice.alarm(
-                "senders",
-                f'two units send "{self.settings.sv_id}" with one APPID. '
-                f"{address(senders.chosen or 0)} is recorded and {address(senders.rival)} is not. "
-                "Give each an svID of its own.",
-            )
-            senders.rival, self._rival_ns = None, self._heard_ns
-        elif self._heard_ns - self._rival_ns > _ALARM_LASTS_NS:
-            self._voice.clear("senders")
+    def _noted(self, blocks: list[Block]) -> list[Block]:
+        """Put the note of a change of publisher on the first block after it."""
+        if blocks and self._change_note:
+            blocks[0] = replace(blocks[0], notes=(self._change_note, *blocks[0].notes))
+            self._change_note = None
+        return blocks
 
-    def _consider(self, header: StreamHeader, samples: Samples) -> list[Block]:
-        """Change over to a stream of the same svID but another make-up, if ours has given way."""
+    def _warn_of_twins(self) -> None:
+        recorded, twins = self._selector.recorded, self._selector.twins(_TWIN_ALARM_NS)
+        if recorded is None or not twins:
+            self._voice.clear("twins")
+            return
+        appid, sv_id = recorded.header.appid, self.settings.sv_id
+        if appids := sorted({twin.header.appid for twin in twins} - {appid}):
+            others = " or ".join(f"{each:#06x}" for each in appids)
+            message = (
+                f'two streams have svID "{sv_id}". APPID {appid:#06x} from {recorded.address} '
+                f"is recorded and {others} is not; choose with `appid`."
+            )
+        else:
+            others = " or ".join(sorted({twin.address for twin in twins}))
+            message = (
+                f'two units send "{sv_id}" with one APPID. {recorded.address} is recorded '
+                f"and {others} is not. Give each an svID of its own."
+            )
+        self._voice.alarm("twins", message)
+
+    def _warn_of_loss(self) -> None:
+        if self._receiver and self._receiver.loss.take_heavy():
+            self._heavy_loss_ns = self._network.elapsed_ns
+            self._voice.alarm(
+                "loss",
+                f'heavy loss: over a fifth of the samples of "{self.settings.sv_id}" are missing. '
+                "The rest are recorded, but a trigger may miss a fault. Check the network.",
+            )
+        elif self._network.elapsed_ns - self._heavy_loss_ns > _LOSS_ALARM_NS:
+            self._voice.clear("loss")
+
+    def _change_to(self, publisher: Publisher, conf_rev: int) -> list[Block]:
+        """Begin a new stream, and return the last blocks of the one before."""
         blocks = []
-        if self._header and self._receiver:
-            samples = Samples.join([self._rivals.pop(header, samples[:0]), samples])
-            since = samples[samples.meta[:, ARRIVAL] >= self._receiver.last_arrival_ns]
-            if header.appid != self._header.appid and len(since) < len(samples):
-                self._voice.alarm(
-                    "twins",
-                    f'two streams have svID "{header.sv_id}". APPID {self._header.appid:#06x} '
-                    f"is recorded and {header.appid:#06x} is not; choose with `appid`.",
-                )
-            samples = since
-            if not samples or np.ptp(samples.meta[:, ARRIVAL]) < _CHANGE_OVER_NS:
-                if samples and len(self._rivals) < _MOST_LISTED:
-                    self._rivals[header] = samples
-                return []
-            blocks = self._receiver.flush(final=True)
+        if self._publisher and self._receiver:
+            blocks = self._noted(self._receiver.flush(final=True))
             self._earlier.update(self._counts())
-            self._voice.log(logging.WARNING, "the stream's APPID, dataset or rate changed")
+            self._change_note = (
+                "the stream's APPID, dataset or rate changed"
+                if publisher.sender == self._publisher.sender
+                else f"the stream now comes from {publisher.address}, not {self._publisher.address}"
+            )
         settings, frequency_hz = self.settings, self.surroundings.frequency_hz
-        self._header = header
-        self._judge(int(samples.meta[0, CONF_REV]))
+        self._publisher = publisher
+        self._check_dataset(conf_rev)
         self._receiver = Receiver(
             self._dataset,
-            int(settings.rate) if settings.rate else declared_rate(header, frequency_hz),
+            int(settings.rate) if settings.rate else declared_rate(publisher.header, frequency_hz),
             self.surroundings.calendar.scale,
             self._network.stamping,
-            lambda conf_rev: self._dataset() if self._judge(conf_rev) else None,
+            lambda conf_rev: self._dataset() if self._check_dataset(conf_rev) else None,
         )
-        return blocks + self._feed(samples)
+        return blocks
 
     def _dataset(self) -> Dataset:
         return self.settings.dataset(self.name, self.surroundings.frequency_hz, self._bare_bytes)
 
-    def _judge(self, conf_rev: int) -> bool:
+    def _check_dataset(self, conf_rev: int) -> bool:
         """Decide whether the settings describe the stream. Return whether that has changed."""
-        assert self._header is not None
-        settings, size, before = self.settings, self._header.data_bytes, self._bare_bytes
+        assert self._publisher is not None
+        settings, size, before = self.settings, self._publisher.header.data_bytes, self._bare_bytes
         why = settings.why_unfit(size, conf_rev)
         self._bare_bytes = size if why else None
         if why is None:
@@ -249,7 +276,7 @@ class SvSource(TappedSource[SvSettings]):
             )
         return self._bare_bytes != before
 
-    def _told(self, blocks: list[Block]) -> list[Block]:
+    def _logged(self, blocks: list[Block]) -> list[Block]:
         for block in blocks:
             if block.stream is not self._announced and block.grid:
                 self._announced, rate_hz = block.stream, block.grid.rate_hz
@@ -265,6 +292,7 @@ class SvSource(TappedSource[SvSettings]):
                     )
             for note in block.notes:
                 self._voice.log(logging.WARNING, note)
+        self._warn_of_loss()
         return blocks
 
     def _warn_no_rate(self) -> None:

@@ -20,6 +20,33 @@ _AWAY_NS = 2 * SECOND
 _MOST_ON_TRIAL = 4 * FULL_COUNTER
 
 
+class LossCounter:
+    """Counts missing samples. The loss is heavy if they are over a fifth of two seconds.
+
+    One outage counts as a quarter of a second at most, since it is reported as a silence.
+    """
+
+    def __init__(self) -> None:
+        self.missing = 0
+        self._heavy = False
+        self._period_size = self._period_missing = 0
+
+    def add(self, gap: int, size: int, present: int, rate_hz: int) -> None:
+        """Count a block of `size` rows, of which some are `present`, and the gap before it."""
+        self.missing += gap + size - present
+        size += min(gap, rate_hz // 4)
+        self._period_size += size
+        self._period_missing += size - present
+        self._heavy |= 5 * self._period_missing > max(self._period_size, 2 * rate_hz)
+        if self._period_size >= 2 * rate_hz:
+            self._period_size = self._period_missing = 0
+
+    def take_heavy(self) -> bool:
+        """Say whether the loss has been heavy since the last call."""
+        heavy, self._heavy = self._heavy, False
+        return heavy
+
+
 class Receiver:
     """Holds samples back while their rate is on trial, then passes them through the timeline.
 
@@ -34,7 +61,8 @@ class Receiver:
         host: Callable[[int], Stamping],
         relabel: Callable[[int], Dataset | None] = lambda _: None,
     ) -> None:
-        self.frames = self.missing_samples = self.unplaced = 0
+        self.frames = self.unplaced = 0
+        self.loss = LossCounter()
         self.samples_per_frame = 1
         self.timeline: Timeline | None = None
         self._make_dataset, self._dataset = make_dataset, make_dataset()
@@ -69,8 +97,8 @@ class Receiver:
         return blocks + self._blocks(self.timeline.flush() if self.timeline else [])
 
     @property
-    def last_arrival_ns(self) -> int:
-        return int(self._last[ARRIVAL])
+    def missing_samples(self) -> int:
+        return self.loss.missing
 
     @property
     def undecided(self) -> int:
@@ -116,9 +144,8 @@ class Receiver:
             if (conf_rev := int(run.samples.meta[0, CONF_REV])) != self._conf_rev:
                 self._conf_rev, self._dataset = conf_rev, self._relabel(conf_rev) or self._dataset
             block = self._dataset.block(run, self._rate_hz)
-            self.missing_samples += (
-                block.stop - (self._next_index or block.index) - len(run.indices)
-            )
+            gap = block.index - (self._next_index or block.index)
+            self.loss.add(gap, len(block), len(run.indices), self._rate_hz.numerator)
             self._next_index = block.stop
             blocks.append(block)
         return blocks

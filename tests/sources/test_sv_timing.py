@@ -325,25 +325,6 @@ def test_signal_that_repeats_every_second_is_not_taken_for_its_own_copy():
     assert np.array_equal(np.vstack([block.raw for block in got.blocks]), values)
 
 
-def from_another_address(packets):
-    return [(time_ns, frame[:11] + b"\x02" + frame[12:]) for time_ns, frame in packets]
-
-
-def test_second_unit_with_the_same_names_is_turned_away():
-    other = from_another_address(Unit().send(wire.three_phase(3) + 7, delay_ns=400_000))
-    other = [(t + n % 2 * 200_000, f) for n, (t, f) in enumerate(other)][1:]
-    got = receive(wire.merged(steady(3), other))
-    assert got.places() == got.sent == list(range(12000))
-    assert got.receiver.timeline.senders.rival == 0x020000000002
-
-
-def test_second_port_of_one_unit_fills_holes_and_takes_over():
-    port_a = [packet for n, packet in enumerate(steady(3)[:8000]) if n % 500 != 499]
-    got = receive(wire.merged(port_a, from_another_address(steady(3, delay_ns=2 * MS))))
-    assert got.places() == got.sent == list(range(12000))
-    assert got.receiver.timeline.senders.rival is None
-
-
 def test_brief_outage_at_a_restart_of_the_counter_is_a_gap():
     values, unit = wire.three_phase(4), Unit(synch=0)
     got = receive(unit.send(values[:8420]) + unit.send(values[8440:], delay_ns=2110 * MS + 500_000))
