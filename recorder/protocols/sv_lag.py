@@ -16,7 +16,8 @@ _PERIODS_KEPT = 100
 # A crystal is off by far less than this; a publisher that loses more is not keeping time.
 _SLOW = 0.005
 # Two crystals, each off by its limit, and the noise of the least lag on a busy host.
-_CRYSTALS, _NOISE_NS = 200e-6, 250_000
+CRYSTAL_ERROR, _NOISE_NS = 200e-6, 250_000
+_BEHIND_NS = 20 * MILLISECOND
 
 
 class Lag(NamedTuple):
@@ -34,8 +35,11 @@ class Lag(NamedTuple):
 class LagTracker:
     """`expected_ns` stands for the lag until one has been observed."""
 
+    history_ns = _PERIODS_KEPT * _PERIOD_NS
+
     def __init__(self, expected_ns: int = 0) -> None:
-        self.keeps_time = True
+        #: Whether the publisher is no slower than real time, and whether it is no faster either.
+        self.keeps_time = self.on_pace = True
         self._expected_ns = expected_ns
         self._least: list[int] = []
         self._period: int | None = None
@@ -54,6 +58,7 @@ class LagTracker:
         self._period = last
         growth_ns, over_ns = self._growth()
         self.keeps_time = growth_ns <= _SLOW * over_ns + 2 * MILLISECOND
+        self.on_pace = abs(growth_ns) <= _SLOW * over_ns + 2 * MILLISECOND
         lag += bias_ns
         total = np.add.reduce(lag if low >= 0 else np.abs(lag), dtype=np.float64)
         return Lag(
@@ -68,11 +73,27 @@ class LagTracker:
         return min(self._least[-periods:]) if self._least else self._expected_ns
 
     @property
+    def least_ns(self) -> int:
+        """The least lag of the last ten seconds."""
+        return self.recent(_PERIODS_KEPT)
+
+    @property
+    def is_behind(self) -> bool:
+        """True if the publisher is slow, or has lately fallen behind and not caught up."""
+        return not self.keeps_time or self.recent(2) - self.least_ns > _BEHIND_NS
+
+    @property
+    def slowness(self) -> float:
+        """How many seconds the publisher has lately taken for a second of samples; at least 1."""
+        last = self._least[-11:]
+        return 1 + max(last[-1] - last[0], 0) / ((len(last) - 1) * _PERIOD_NS) if last[1:] else 1
+
+    @property
     def steady(self) -> bool:
         """True if the lag has for ten seconds changed no faster than clocks drift apart."""
         growth_ns, over_ns = self._growth()
-        full = len(self._least) == _PERIODS_KEPT
-        return full and abs(growth_ns) <= _CRYSTALS * over_ns + _NOISE_NS
+        full = len(self._least) == _PERIODS_KEPT and not self.is_behind
+        return full and abs(growth_ns) <= CRYSTAL_ERROR * over_ns + _NOISE_NS
 
     def _growth(self) -> tuple[int, int]:
         """Return by how much the lag has grown, and in what time."""

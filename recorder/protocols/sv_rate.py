@@ -42,13 +42,38 @@ def declared_rate(header: StreamHeader, frequency_hz: float | None) -> int | Non
     return round(header.smp_rate * frequency_hz) if frequency_hz else None
 
 
+def _highest_count(counts: Ints) -> int:
+    """Return the highest smpCnt that has others close below it, and so is not a corrupt one."""
+    seen = np.unique(counts)
+    spacing = np.diff(seen)
+    trusted = seen[1:][spacing <= 8 * np.median(spacing)] if len(spacing) else seen
+    return int(trusted[-1])
+
+
+def _modulus_by_pace(meta: Ints, wraps: Ints, pace: float, top: int) -> int:
+    """Return where smpCnt wraps, if the frames just there were lost.
+
+    modulus = count before - count after + pace * time between them. Jitter blurs that, so a rate
+    with a whole number of samples a cycle is taken if one is near.
+    """
+    before, after = meta[wraps], meta[wraps + 1]
+    between = (after[:, ARRIVAL] - before[:, ARRIVAL]) * pace / SECOND
+    found = max(float(np.median(before[:, COUNT] - after[:, COUNT] + between)), top)
+    whole_cycles = sorted(
+        (max(round(found / hertz), -(-top // hertz)) * hertz for hertz in (50, 60)),
+        key=lambda rate: abs(rate - found),
+    )
+    likely = (*STANDARD_RATES, FULL_COUNTER, *whole_cycles)
+    return next((r for r in likely if r >= top and abs(r - found) <= 2 + pace / 400), round(found))
+
+
 def find_counting(meta: Ints, expected_hz: int | None, final: bool) -> Counting | None:
     """Judge the first samples of a stream. None means too few; `final` means that no more come."""
     counts = meta[:, COUNT]
     steps, waits = np.diff(counts), np.diff(meta[:, ARRIVAL])
-    trusted = np.isin(counts - 1, counts)  # not a lone corrupt count
-    top = int(counts[trusted].max() if trusted.any() else counts.max()) + 1
-    wraps = int(np.count_nonzero((counts[:-1] >= 0.75 * top) & (counts[1:] < 0.25 * top)))
+    top = _highest_count(counts) + 1
+    falls = np.flatnonzero((counts[:-1] >= 0.75 * top) & (counts[1:] < 0.25 * top))
+    wraps = len(falls)
     # Between two LANs, one of them late, the counter also falls; but its top keeps rising then.
     if top < _LOWEST_RATE or (not final and counts[-_RISING:].max() >= top - 1):
         wraps = 0
@@ -68,6 +93,15 @@ def find_counting(meta: Ints, expected_hz: int | None, final: bool) -> Counting 
         seen = (counts[:-1] == top - 1) & (counts[1:] == 0)
         if not np.any(seen & (waits < (paced - top) * SECOND // paced // 2)):
             return Counting(paced, paced)
+    # One sample before a wrap and the next after it: no frame was lost there.
+    whole = (
+        (counts[falls] == top - 1) & (counts[falls + 1] == 0) & (waits[falls] * pace < 1.5 * SECOND)
+    )
+    sparse = np.count_nonzero(following & (steps > 1)) * 200 > len(steps)
+    if wraps and pace and sparse and not whole.any() and top not in (expected_hz, *STANDARD_RATES):
+        top = _modulus_by_pace(meta, falls, pace, top)
+    if wraps and not paced and (sparse or whole.any()) and abs(pace / top - 1) < _PACE_TOLERANCE:
+        return Counting(top, top)
     if wraps and top > FULL_COUNTER - _NEIGHBOURS and (rate_hz := expected_hz or paced):
         return Counting(rate_hz, FULL_COUNTER)
     if wraps and (top in (expected_hz, *STANDARD_RATES) or (wraps > 2 and top < FULL_COUNTER)):

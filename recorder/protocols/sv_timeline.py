@@ -1,20 +1,37 @@
-"""Gives each sample of a stream its place in time.
+"""Gives each sample of a stream its index, which only ever goes up and skips what was lost.
 
-smpCnt sets the spacing. Arrival only picks the second: at the start, and again after a silence or
-a jump of the counter. It is never judged by one frame, since frames come late in bursts: those
-after a break are held until their lag has stopped falling.
+smpCnt sets the spacing. Arrival times are used only at the start and at a break, and never those
+of one frame, since frames come late in bursts. The lag is how far arrival trails the index.
 
-A sample's index only ever goes up. What time it stands for is the steering's business: when the
-counter or a clock is set, that changes `shift`, and no sample is dropped.
+| State      | Event                                         | Action                 | Next       |
+|------------|-----------------------------------------------|------------------------|------------|
+| starting   | the lag has stopped falling for 0.1 s         | take the host's second | running    |
+| running    | smpCnt is within 0.2 s of the newest          | reorder, and pass on   | running    |
+| running    | one of the causes in `_Cause`                 | hold the samples       | at a break |
+| at a break | the samples are stale or corrupt              | drop them              | running    |
+| at a break | the lag has settled; smpCnt and arrival agree | skip what was lost     | running    |
+| at a break | the lag has settled; they disagree            | step the times         | running    |
+
+`sv_breaks` tells the last two apart. What time an index stands for is decided in `sv_steering`:
+when the counter or a clock is set, that changes `shift`, and no sample is dropped.
 """
 
 from collections.abc import Callable
+from enum import Enum, auto
 from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from recorder.protocols.packed import Ints, first_true, highest, lowest
+from recorder.protocols.sv_breaks import (
+    JITTER_NS,
+    PATH_CHANGE_NS,
+    Break,
+    Doubt,
+    Doubts,
+    periods_across,
+)
 from recorder.protocols.sv_copies import CopyFilter
 from recorder.protocols.sv_lag import Lag, LagTracker
 from recorder.protocols.sv_rate import Counting
@@ -29,13 +46,22 @@ from recorder.timing.stamps import Stamping
 _SILENCE_NS = 250 * MILLISECOND
 _SETTLING_NS = 100 * MILLISECOND
 _LONGEST_CATCH_UP_NS = 15 * SECOND
-_CAUGHT_UP_NS = 20 * MILLISECOND
-#: Arrival times show an outage at a restart of the counter only if it is longer than this.
-_JITTER_NS = MILLISECOND
-#: A slow publisher that pauses for longer than this has been stopped.
-_LONGEST_PAUSE_NS = 10 * SECOND
 #: This many samples in a row make a sequence; fewer are strays.
-_COHERENT = 8
+_SHORTEST_SEQUENCE = 8
+
+
+class _Cause(Enum):
+    """Why a sample cannot be numbered from the one before it."""
+
+    START = auto()
+    #: No frame came for 0.25 s.
+    SILENCE = auto()
+    #: smpCnt is further from the newest than the reorder window.
+    JUMP = auto()
+    #: smpCnt skips ahead, and the frame came too soon for a loss or has another smpSynch.
+    SKIP = auto()
+    #: smpCnt comes again, with other data or another smpSynch.
+    REPEAT = auto()
 
 
 class Run(NamedTuple):
@@ -51,6 +77,7 @@ class Run(NamedTuple):
     dated: bool
     #: What was known of the host's clock when the samples arrived.
     host: ClockState
+    doubt: Doubt | None
     notes: tuple[str, ...]
 
 
@@ -67,13 +94,13 @@ class Timeline:
         self._silence_ns = min(_SILENCE_NS, self._modulus * SECOND // self._rate // 2)
         self.order = Reorderer(self._window)
         self._copies = CopyFilter(self._modulus, self._window)
-        self._lags = LagTracker()
+        self._lags, self._doubts = LagTracker(), Doubts()
         self._pending: Samples | None = None
-        self._anchored = False
-        self._contradicts = False  # whether the break is a count that came again with other data
-        self._top = self._top_count = 0  # the highest index so far, and its smpCnt
+        self._break: _Cause | None = _Cause.START  # None while running
+        self._newest = self._newest_count = self._newest_synch = 0  # by index
+        self._synch_since = 0  # an index from which smpSynch has not changed
         self._arrival_ns = 0
-        self._placed_ns = 0  # the latest arrival that a run was placed by
+        self._stamped_ns = 0  # the latest arrival at which the host's clock was looked up
         self._conf_rev: int | None = None
         self._notes: list[tuple[int, str]] = []
 
@@ -86,85 +113,107 @@ class Timeline:
         self.order.duplicates += self._copies.dropped
         self._copies.dropped = 0
         self._add(samples)
-        return self._work(final=False)
-
-    def _add(self, samples: Samples) -> None:
-        self._pending = samples if self._pending is None else Samples.join([self._pending, samples])
+        return self._advance(final=False)
 
     def flush(self) -> list[Run]:
         """Decide on all that is held, because the stream has stopped."""
         if held := self._copies.flush():
             self._add(held)
-        return self._work(final=True) + self._release_held()
+        return self._advance(final=True) + self._release_held()
 
-    def _work(self, final: bool) -> list[Run]:
+    def _add(self, samples: Samples) -> None:
+        self._pending = samples if self._pending is None else Samples.join([self._pending, samples])
+
+    def _advance(self, final: bool) -> list[Run]:
         runs: list[Run] = []
-        pending, vouched = self._pending, False
+        pending = self._pending
         while pending:
-            taken = self._take_regular(pending, vouched, runs) if self._anchored else 0
-            vouched = False
-            if taken == 0:
-                ahead = self._look_ahead(pending, final)
-                if ahead is None:
-                    break
-                if taken := self._strays(ahead):
-                    self._discard(pending[:taken])
-                else:
-                    runs += self._release_held()
-                    self._anchor(ahead)
-                    vouched = True
+            if self._break is None:
+                taken = self._take_running(pending, runs, first_is_placed=False)
+            elif (ahead := self._until_settled(pending, final)) is None:
+                break
+            elif taken := self._count_strays(ahead):
+                self._discard(pending[:taken])
+                self._break = self._break if self._break is _Cause.START else None
+            else:
+                runs += self._release_held()
+                self._place_first(ahead)
+                taken = self._take_running(pending, runs, first_is_placed=True)
             pending = pending[taken:] if taken < len(pending) else None
         self._pending = pending or None
         return runs
 
-    def _wrapped(self, steps: Ints) -> Ints:
-        return (steps + self._modulus // 2) % self._modulus - self._modulus // 2
+    # Running
 
-    def _take_regular(self, samples: Samples, vouched: bool, runs: list[Run]) -> int:
-        """Take samples up to the first silence, jump or contradiction. Return how many."""
-        counts, arrival = samples.meta[:, COUNT], samples.meta[:, ARRIVAL]
-        self._contradicts = False
-        if not vouched and arrival[0] - self._arrival_ns > self._silence_ns:
+    def _take_running(self, samples: Samples, runs: list[Run], first_is_placed: bool) -> int:
+        """Take samples up to what may be a break, and return how many. If none, it is one."""
+        meta = samples.meta
+        counts, arrival = meta[:, COUNT], meta[:, ARRIVAL]
+        if not first_is_placed and arrival[0] - self._arrival_ns > self._silence_ns:
+            self._break = _Cause.SILENCE
             return 0
-        index, behind, taken = self._number(counts)
-        taken = min(taken, first_true(arrival[1:] - arrival[:-1] > self._silence_ns) + 1)
+        index, odd, gains = self._number(counts)
+        taken, behind = first_true(arrival[1:] - arrival[:-1] > self._silence_ns) + 1, odd
+        if len(odd):
+            row, cause = self._first_break(meta, index, odd, gains)
+            if row == 0:
+                self._break = cause
+                return 0
+            taken, behind = min(taken, row), odd[gains <= 0]
         if taken < len(samples):
             index, samples, behind = index[:taken], samples[:taken], behind[behind < taken]
-        if taken:
-            taken, ready = self.order.add(index, samples, behind)
-            self._contradicts = taken == 0
-        if taken:
-            top = int(index[:taken].argmax())
-            if index[top] > self._top:
-                self._top, self._top_count = int(index[top]), int(counts[top])
-            self._arrival_ns = int(arrival[taken - 1])
-            runs += self._runs(*ready)
+        taken, ready = self.order.add(index, samples, behind)
+        if taken == 0:
+            self._break = _Cause.REPEAT
+            return 0
+        row = int(index[:taken].argmax())
+        if index[row] > self._newest:
+            self._newest, self._newest_count = int(index[row]), int(counts[row])
+            if (synch := int(meta[row, SYNCH])) != self._newest_synch:
+                self._newest_synch, self._synch_since = synch, self._newest
+        self._arrival_ns = int(arrival[taken - 1])
+        runs += self._runs(*ready)
         return taken
 
-    def _number(self, counts: Ints) -> tuple[Ints, Ints, int]:
-        """Return the indices, the rows not beyond all before them, and the first that jumps."""
+    def _number(self, counts: Ints) -> tuple[Ints, Ints, Ints]:
+        """Return the indices, the rows that are not one beyond all before, and their gains."""
         steps = np.empty_like(counts)
-        steps[0] = counts[0] - self._top_count
+        steps[0] = counts[0] - self._newest_count
         np.subtract(counts[1:], counts[:-1], out=steps[1:])
         # Nearly every step is 1, so only the others are looked at.
         odd = (steps != 1).nonzero()[0]
+        if len(odd):
+            steps[odd] = gains = self._wrapped(steps[odd])
+            odd, gains = odd[gains != 1], gains[gains != 1]
         if len(odd) == 0:
-            first = self._top + 1
-            return np.arange(first, first + len(counts), dtype=np.int64), odd, len(counts)
-        steps[odd] = gains = self._wrapped(steps[odd])
-        steps[0] += self._top
+            first = self._newest + 1
+            return np.arange(first, first + len(counts), dtype=np.int64), odd, odd
+        steps[0] += self._newest
         index = steps.cumsum()
         if lowest(gains) < 0:
-            tops = np.maximum.accumulate(np.concatenate([[self._top], index[:-1]]))
+            tops = np.maximum.accumulate(np.concatenate([[self._newest], index[:-1]]))
             odd = (index - tops != 1).nonzero()[0]
             gains = index[odd] - tops[odd]
-        jump = first_true(np.abs(gains) > self._window)
-        return index, odd[gains <= 0], int(odd[jump]) if jump < len(odd) else len(counts)
+        return index, odd, gains
 
-    def _relative(self, counts: Ints) -> Ints:
-        return self._wrapped(np.diff(counts, prepend=counts[0])).cumsum()
+    def _first_break(self, meta: Ints, index: Ints, odd: Ints, gains: Ints) -> tuple[int, _Cause]:
+        """Return the first of the odd rows that is more than a loss, a copy or a late frame."""
+        index, jumps, skips = index[odd], np.abs(gains) > self._window, gains > 1
+        other_synch = meta[odd, SYNCH] != self._newest_synch
+        found = jumps | other_synch & (skips | (index >= self._synch_since))
+        if self._lags.on_pace:
+            since_ns = (index - self._newest) * SECOND // self._rate
+            lag_ns = meta[odd, ARRIVAL] - since_ns - self._time_ns(self._newest)
+            found |= skips & (lag_ns < self._lags.least_ns - JITTER_NS)
+        if (at := first_true(found)) == len(odd):
+            return len(meta), _Cause.JUMP
+        return int(odd[at]), _Cause.JUMP if jumps[at] else _Cause.SKIP if skips[
+            at
+        ] else _Cause.REPEAT
 
-    def _look_ahead(self, pending: Samples, final: bool) -> Ints | None:
+    # At a break
+
+    def _until_settled(self, pending: Samples, final: bool) -> Ints | None:
         """Return the samples from a break until their lag settles; None if it has not yet."""
         meta = pending.meta[: 60 * self._rate]
         since = meta[:, ARRIVAL] - meta[0, ARRIVAL]
@@ -173,35 +222,48 @@ class Timeline:
         falling = np.diff(least // (2 * MILLISECOND), prepend=1) < 0
         # A pause within a burst is no sign that the burst is over.
         flowing = np.diff(since, prepend=0).clip(max=_SETTLING_NS // 4).cumsum()
-        calm = flowing - np.maximum.accumulate(np.where(falling, flowing, 0))
-        settled = (calm[1:] >= _SETTLING_NS) | (since[1:] > _LONGEST_CATCH_UP_NS)
-        step = (int(meta[0, COUNT]) - self._top_count) % self._modulus
-        if self._anchored and 0 < step <= self._window:
+        level = flowing - np.maximum.accumulate(np.where(falling, flowing, 0))
+        settled = (level[1:] >= _SETTLING_NS) | (since[1:] > _LONGEST_CATCH_UP_NS)
+        step = (int(meta[0, COUNT]) - self._newest_count) % self._modulus
+        if self._break is not _Cause.START and 0 < step <= self._window:
             late_ns = self._elapsed_ns(int(meta[0, ARRIVAL])) - self._time_ns(step)
-            settled |= (late_ns + least[:-1] <= _CAUGHT_UP_NS) & (since[1:] >= _SETTLING_NS)
+            settled |= (late_ns + least[:-1] <= PATH_CHANGE_NS) & (since[1:] >= _SETTLING_NS)
         if settled.any():
             return meta[: int(settled.argmax()) + 1]
         return meta if final or len(meta) < len(pending) else None
 
-    def _strays(self, ahead: Ints) -> int:
+    def _count_strays(self, ahead: Ints) -> int:
         """Count the samples at a break that are stale or corrupt, and not the stream moving on."""
-        if self._anchored and self._ends_a_gap(ahead):
-            return 0
         counts = ahead[:, COUNT]
-        beyond = self._wrapped(counts - self._top_count)
-        onward = (beyond > 0) & (beyond <= self._window)
-        if self._anchored and onward.any():
-            back = int(onward.argmax())
-            if back and abs(beyond[back] - beyond[back - 1]) > _COHERENT:
-                return back
-            # After a loss of nearly a whole wrap, new samples look like repeats of the last few.
-            soon = self._elapsed_ns(self._due_ns(ahead)) < self._time_ns(self._modulus // 2)
-            set_back = back > 1 and (self._wrapped(np.diff(counts)) == 1).all()
-            if back <= _COHERENT and soon and not (set_back and self._contradicts):
-                return back
+        if self._break is not _Cause.START:
+            if self._ends_a_gap(ahead):
+                return 0
+            if (strays := self._strays_before_resuming(ahead)) is not None:
+                return strays
         jumps = np.flatnonzero(np.abs(self._wrapped(np.diff(counts))) > self._window) + 1
         starts = np.append(0, jumps)
-        return int(starts[np.append(np.diff(starts) >= _COHERENT, True).argmax()])
+        return int(starts[np.append(np.diff(starts) >= _SHORTEST_SEQUENCE, True).argmax()])
+
+    def _strays_before_resuming(self, ahead: Ints) -> int | None:
+        """Count the samples up to where smpCnt goes on from before the break, if it does."""
+        counts = ahead[:, COUNT]
+        beyond = self._wrapped(counts - self._newest_count)
+        onward = (beyond > 0) & (beyond <= self._window)
+        if self._break is _Cause.SKIP:
+            onward &= beyond < beyond[0] - _SHORTEST_SEQUENCE
+            onward[_SHORTEST_SEQUENCE:] = False
+        if not onward.any():
+            return None
+        row = int(onward.argmax())
+        if row and abs(beyond[row] - beyond[row - 1]) > _SHORTEST_SEQUENCE:
+            return row
+        # After a loss of nearly a whole wrap, new samples look like repeats of the last few.
+        soon = self._elapsed_ns(self._due_ns(ahead)) < self._time_ns(self._modulus // 2)
+        set_back = self._break is _Cause.REPEAT and (
+            ahead[0, SYNCH] != self._newest_synch
+            or (row > 1 and (self._wrapped(np.diff(counts)) == 1).all())
+        )
+        return row if row <= _SHORTEST_SEQUENCE and soon and not set_back else None
 
     def _ends_a_gap(self, ahead: Ints) -> bool:
         """Say whether the first samples came just when their counts were due, after a loss.
@@ -212,59 +274,90 @@ class Timeline:
         lead = ahead[: first_true(self._wrapped(np.diff(ahead[:, COUNT])) != 1) + 1]
         elapsed_ns = self._elapsed_ns(self._due_ns(lead))
         elapsed = elapsed_ns * self._rate // SECOND
-        off = self._wrapped(lead[:1, COUNT] - self._top_count - elapsed)[0]
-        tolerance_ns = _CAUGHT_UP_NS if len(lead) >= _COHERENT else 2 * _JITTER_NS
+        off = self._wrapped(lead[:1, COUNT] - self._newest_count - elapsed)[0]
+        tolerance_ns = PATH_CHANGE_NS if len(lead) >= _SHORTEST_SEQUENCE else 2 * JITTER_NS
         on_time = abs(self._time_ns(int(off))) <= tolerance_ns
         return on_time and elapsed + int(off) > self._window and self._lags.keeps_time
 
     def _discard(self, samples: Samples) -> None:
         self.order.late += samples.frames
 
-    def _anchor(self, ahead: Ints) -> None:
+    def _place_first(self, ahead: Ints) -> None:
         """Give the first sample after a break its index, so that the rest follow from it."""
-        relative = self._relative(ahead[:, COUNT])
-        jumps = np.flatnonzero(np.abs(np.diff(relative)) > self._window)
-        if len(jumps):
-            ahead, relative = ahead[: jumps[0] + 1], relative[: jumps[0] + 1]
-        count = int(ahead[0, COUNT])
-        due_ns, steering = self._due_ns(ahead), self._steering
-        if not self._anchored:
-            index = steering.fresh_number(ahead[0], due_ns, self._stamping(ahead[0]))
+        steps = self._wrapped(np.diff(ahead[:, COUNT]))
+        lag_steps_ns = np.diff(ahead[:, ARRIVAL]) - steps * SECOND // self._rate
+        # What follows a further jump, or a further step forward, says nothing of this break.
+        stepped = (
+            (steps > 1)
+            & (np.diff(ahead[:, ARRIVAL]) < JITTER_NS)
+            & (lag_steps_ns < -PATH_CHANGE_NS)
+        )
+        ahead = ahead[: first_true((np.abs(steps) > self._window) | stepped) + 1]
+        count, synch, due_ns = int(ahead[0, COUNT]), int(ahead[0, SYNCH]), self._due_ns(ahead)
+        if self._break is _Cause.START:
+            index = self._steering.fresh_number(ahead[0], due_ns, self._stamping(ahead[0]))
             self._lags = LagTracker(due_ns - self._time_ns(index))
-        elif (step := self._step_across(count, due_ns, int(ahead[0, SYNCH]))) is not None:
-            index = self._top + step
-            if step > self._window:
-                self._notes.append((index, f"taken up again after {(step - 1) / self._rate:.3f} s"))
         else:
-            # Only the silence counts towards the gap, and not a step of the clock during it.
-            host = self._stamping(ahead[0])
-            stepped = (host.stepped_ns - steering.stepped_ns) * self._rate // SECOND
-            number = steering.fresh_number(ahead[0], due_ns, host)
-            silent = ahead[0, ARRIVAL] - self._arrival_ns > self._silence_ns
-            # Samples that overtook the first must not land on indices already used.
-            index = self._top + 1 - int(relative.min())
-            if silent:
-                index = max(index, number + steering.shift - stepped)
-            elif (elapsed_ns := self._elapsed_ns(due_ns)) > _JITTER_NS and self._lags.keeps_time:
-                index = max(index, self._top + round(elapsed_ns * self._rate / SECOND))
-            moved_s = (steering.shift - (index - number)) / self._rate
-            steering.shift, self._lags = index - number, LagTracker(due_ns - self._time_ns(index))
-            moved = f"; times moved by {moved_s:+.6f} s" if moved_s else ""
-            self._notes.append((index, f"counter restarted, and was anchored afresh{moved}"))
-        self._anchored = True
-        self._top, self._top_count = index - 1, (count - 1) % self._modulus
+            at = Break(
+                (count - self._newest_count - 1) % self._modulus + 1,
+                self._elapsed_ns(due_ns),
+                due_ns - self._time_ns(self._newest) - self._lags.least_ns,
+                due_ns - self._arrival_ns,
+                self._newest_synch,
+                synch,
+            )
+            periods = periods_across(at, self.counting, self._lags)
+            index = self._step(at, ahead, due_ns) if periods is None else self._skip(at, periods)
+        self._break = None
+        self._newest, self._newest_count = index - 1, (count - 1) % self._modulus
+        self._newest_synch, self._synch_since = synch, index
 
-    def _step_across(self, count: int, due_ns: int, synch: int) -> int | None:
-        """Return how many periods a break spans, if the counter kept running through it."""
-        step = (count - self._top_count - 1) % self._modulus + 1
-        elapsed_ns = self._elapsed_ns(due_ns)
-        if not self._lags.keeps_time:
-            possible = step <= max(self._window, elapsed_ns * self._rate // SECOND)
-            return step if possible and elapsed_ns < _LONGEST_PAUSE_NS else None
-        wraps = round((elapsed_ns * self._rate / SECOND - step) / self._modulus)
-        step += wraps * self._modulus
-        tolerance_ns = (100 if synch else 20) * MILLISECOND
-        return step if step > 0 and abs(elapsed_ns - self._time_ns(step)) <= tolerance_ns else None
+    def _skip(self, at: Break, periods: int) -> int:
+        """Return the index after a break through which the counter kept running."""
+        index = self._newest + periods
+        if periods > self._window:
+            self._notes.append((index, f"taken up again after {(periods - 1) / self._rate:.3f} s"))
+        guessed = periods - at.counts
+        spare_ns = at.longest_ns - self._time_ns(periods)
+        if spare_ns > self._time_ns(self._modulus) - PATH_CHANGE_NS:  # another wrap would fit
+            guessed = max(guessed, self._modulus)
+        self._doubts.add_gap(self._time_ns(index), self._time_ns(guessed), self._lags)
+        return index
+
+    def _step(self, at: Break, ahead: Ints, due_ns: int) -> int:
+        """Return the index after a break at which the counter was set, and move the times."""
+        steering, lags, host = self._steering, self._lags, self._stamping(ahead[0])
+        offset_before_ns = abs(lags.recent(10) + steering.bias_ns())
+        host_step = (host.stepped_ns - steering.stepped_ns) * self._rate // SECOND
+        number = steering.fresh_number(ahead[0], due_ns, host)
+        relative = self._relative(ahead[:, COUNT])
+        # Samples that overtook the first must not land on indices already used.
+        index = self._newest + 1 - int(relative.min())
+        silent = ahead[0, ARRIVAL] - self._arrival_ns > self._silence_ns
+        if silent and (lags.is_behind or not steering.counted(ahead[0])):
+            # Only the silence counts towards the gap, and not a step of the host during it.
+            index = max(index, number + steering.shift - host_step)
+        elif lags.keeps_time and (at.elapsed_ns > JITTER_NS or relative[-1] > 1.2 * len(ahead)):
+            index = max(index, self._newest + round(at.elapsed_ns * self._rate / SECOND))
+        moved_s = (steering.shift - (index - number)) / self._rate
+        if silent or lags.is_behind:
+            behind_ns = offset_before_ns if lags.is_behind else 0
+            self._doubts.add_gap(self._time_ns(index), max(at.elapsed_ns, 0) + behind_ns, lags)
+            self._lags = LagTracker(due_ns - self._time_ns(index))
+        if not silent:
+            self._doubts.add_step(at, offset_before_ns)
+        steering.shift = index - number
+        half = self._modulus // 2
+        jump = (at.counts - (index - self._newest) + half) % self._modulus - half
+        self._notes.append((index, _step_note(at, jump, moved_s)))
+        return index
+
+    def _wrapped(self, steps: Ints) -> Ints:
+        return (steps + self._modulus // 2) % self._modulus - self._modulus // 2
+
+    def _relative(self, counts: Ints) -> Ints:
+        """Return how many periods each sample is after the first."""
+        return self._wrapped(np.diff(counts, prepend=counts[0])).cumsum()
 
     def _due_ns(self, ahead: Ints) -> int:
         """Return when the first of these samples would have arrived, had nothing delayed it."""
@@ -273,15 +366,17 @@ class Timeline:
 
     def _elapsed_ns(self, due_ns: int) -> int:
         """Return how long after the newest sample one that was due at this time was taken."""
-        return due_ns - self._time_ns(self._top) - self._lags.recent(3)
+        return due_ns - self._time_ns(self._newest) - self._lags.recent(3)
 
     def _time_ns(self, number: int) -> int:
         return number * SECOND // self._rate
 
     def _stamping(self, row: Ints) -> Stamping:
         """Return the host's clock at a sample. One that was overtaken does not undo a step."""
-        self._placed_ns = max(self._placed_ns, int(row[ARRIVAL]))
-        return self._host(self._placed_ns)
+        self._stamped_ns = max(self._stamped_ns, int(row[ARRIVAL]))
+        return self._host(self._stamped_ns)
+
+    # Passing samples on
 
     def _release_held(self) -> list[Run]:
         held = self.order.flush()
@@ -322,6 +417,23 @@ class Timeline:
         times_ns += self._time_ns(first)
         lag = self._lags.observe(times_ns, meta[:, ARRIVAL], steering.bias_ns())
         counted = steering.counted(meta[0])
+        doubt = self._doubts.at(self._time_ns(first), lag.settled_ns, self._lags)
         return Run(
-            index, samples, steering.shift, lag, counted, steering.dated, host.state, tuple(notes)
+            index,
+            samples,
+            steering.shift,
+            lag,
+            counted,
+            steering.dated,
+            host.state,
+            doubt,
+            tuple(notes),
         )
+
+
+def _step_note(at: Break, jump: int, moved_s: float) -> str:
+    cause = "counter restarted, or its clock was stepped"
+    if at.synch != at.synch_before:
+        cause = f"the clock was stepped as smpSynch went from {at.synch_before} to {at.synch}"
+    moved = f"; times moved by {moved_s:+.6f} s" if moved_s else ""
+    return f"{cause}: smpCnt jumped by {jump:+d}{moved}"

@@ -5,7 +5,6 @@ from collections import Counter
 from dataclasses import replace
 from typing import Annotated, Any, Literal, Self
 
-import numpy as np
 from pydantic import AfterValidator, Field, model_validator
 
 from recorder.comtrade.model import DataType
@@ -192,7 +191,7 @@ class SvSource(TappedSource[SvSettings]):
             self._voice.clear("silent")
         self._state, self._heard_ns = "receiving", self._network.elapsed_ns
         blocks = self._noted(self._receiver.feed(samples))
-        if self._receiver.unplaced and not self._receiver.timeline:
+        if self._receiver.lacks_rate:
             self._warn_no_rate()
         return blocks
 

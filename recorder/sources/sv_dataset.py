@@ -132,22 +132,26 @@ def time_quality(run: Run) -> TimeQuality:
         locked = "the merging unit is synchronised to a global clock"
         if run.dated:
             return TimeQuality(LOCKED, f"{locked}, and its refrTm gives the second")
-        if host is CAPTURING_HOST and lag.keeps_time and lag.mean_ns <= 5 * MILLISECOND:
+        in_step = lag.keeps_time and run.doubt is None
+        if host is CAPTURING_HOST and in_step and lag.mean_ns <= 5 * MILLISECOND:
             return TimeQuality(
                 LOCKED, f"{locked}; the second is assumed from the capturing host's clock"
             )
         error_ns = host.error_ns
         sure = error_ns is not None and error_ns <= 250 * MILLISECOND
-        if sure and lag.keeps_time and lag.settled_ns <= (error_ns or 0) + 20 * MILLISECOND:
+        if sure and in_step and lag.settled_ns <= (error_ns or 0) + 20 * MILLISECOND:
             return TimeQuality(LOCKED, f"{locked}, and the host's clock confirms the second")
         basis = "times follow smpCnt, but the second is in doubt"
     else:
         basis = "times follow smpCnt, and the merging unit has only a local clock"
     if not lag.keeps_time:
         basis += "; the publisher runs slower than real time"
+    if run.doubt:
+        basis += f"; {run.doubt.reason}"
     if host.error_ns is None:
         return within(None, f"{basis}; the error of the host's clock is unknown")
+    bound_ns = host.error_ns + (run.doubt.error_ns if run.doubt else 0)
     if run.counted:
-        return within(host.error_ns + lag.offset_ns, basis)
+        return within(bound_ns + lag.offset_ns, basis)
     # Arrival cannot show the unit's own delay, and few units send a sample within 100 us.
-    return within(max(host.error_ns + lag.worst_ns, MILLISECOND), basis)
+    return within(max(bound_ns + lag.worst_ns, MILLISECOND), basis)

@@ -17,6 +17,7 @@ from recorder.timing.stamps import Stamping
 
 #: A merging unit that was away this long may have been set up anew, so its rate is checked again.
 _AWAY_NS = 2 * SECOND
+_RATE_SHOWS_NS = 4 * SECOND
 _MOST_ON_TRIAL = 4 * FULL_COUNTER
 
 
@@ -104,6 +105,12 @@ class Receiver:
     def undecided(self) -> int:
         """How many samples wait for their rate to show."""
         return len(self._on_trial or ())
+
+    @property
+    def lacks_rate(self) -> bool:
+        """True if a new stream has failed to show its rate for several seconds."""
+        waited_ns = self._last[ARRIVAL] - self._on_trial.meta[0, ARRIVAL] if self._on_trial else 0
+        return not self.timeline and bool(self.unplaced or waited_ns > _RATE_SHOWS_NS)
 
     def _keeps_standard_pace(self) -> bool:
         found = self._on_trial and find_counting(self._on_trial.meta, None, final=True)
