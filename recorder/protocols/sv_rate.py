@@ -67,6 +67,16 @@ def _modulus_by_pace(meta: Ints, wraps: Ints, pace: float, top: int) -> int:
     return next((r for r in likely if r >= top and abs(r - found) <= 2 + pace / 400), round(found))
 
 
+def _unusual_rate(meta: Ints, wraps: Ints, pace: float, top: int) -> int | None:
+    """Return the modulus of a stream that keeps no standard pace, if its wraps show it."""
+    counts, waits = meta[:, COUNT], np.diff(meta[:, ARRIVAL])[wraps]
+    unbroken = (counts[wraps] == top - 1) & (counts[wraps + 1] == 0) & (waits * pace < 1.5 * SECOND)
+    modulus = top if unbroken.any() else _modulus_by_pace(meta, wraps, pace, top)
+    agrees = abs(pace / modulus - 1) < _PACE_TOLERANCE
+    # A slow publisher's pace tells nothing, but a standard modulus speaks for itself.
+    return modulus if agrees or modulus in STANDARD_RATES else None
+
+
 def find_counting(meta: Ints, expected_hz: int | None, final: bool) -> Counting | None:
     """Judge the first samples of a stream. None means too few; `final` means that no more come."""
     counts = meta[:, COUNT]
@@ -93,15 +103,8 @@ def find_counting(meta: Ints, expected_hz: int | None, final: bool) -> Counting 
         seen = (counts[:-1] == top - 1) & (counts[1:] == 0)
         if not np.any(seen & (waits < (paced - top) * SECOND // paced // 2)):
             return Counting(paced, paced)
-    # One sample before a wrap and the next after it: no frame was lost there.
-    whole = (
-        (counts[falls] == top - 1) & (counts[falls + 1] == 0) & (waits[falls] * pace < 1.5 * SECOND)
-    )
-    sparse = np.count_nonzero(following & (steps > 1)) * 200 > len(steps)
-    if wraps and pace and sparse and not whole.any() and top not in (expected_hz, *STANDARD_RATES):
-        top = _modulus_by_pace(meta, falls, pace, top)
-    if wraps and not paced and (sparse or whole.any()) and abs(pace / top - 1) < _PACE_TOLERANCE:
-        return Counting(top, top)
+    if wraps and pace and not paced and (own := _unusual_rate(meta, falls, pace, top)):
+        return Counting(own, own)
     if wraps and top > FULL_COUNTER - _NEIGHBOURS and (rate_hz := expected_hz or paced):
         return Counting(rate_hz, FULL_COUNTER)
     if wraps and (top in (expected_hz, *STANDARD_RATES) or (wraps > 2 and top < FULL_COUNTER)):

@@ -54,6 +54,11 @@ class Reorderer:
             index, samples = index[rows], samples[rows]
         return taken, self._release(index, samples, self._next)
 
+    def has_copy(self, index: Ints, data: Bytes) -> bool:
+        """Say whether any of these samples has come before, ahead of the first that conflicts."""
+        repeats, conflict = self._repeats(index, data, np.arange(len(index)))
+        return bool(repeats[:conflict].any())
+
     def _repeats(self, index: Ints, data: Bytes, behind: Ints) -> tuple[NDArray[np.bool_], int]:
         """Mark which of the rows behind came before. Find the first whose data then differed."""
         numbers, theirs = index[behind], data[behind]

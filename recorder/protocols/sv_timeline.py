@@ -60,7 +60,7 @@ class _Cause(Enum):
     JUMP = auto()
     #: smpCnt skips ahead, and the frame came too soon for a loss or has another smpSynch.
     SKIP = auto()
-    #: smpCnt comes again, with other data or another smpSynch.
+    #: smpCnt goes back, and what comes is neither a copy nor a late frame.
     REPEAT = auto()
 
 
@@ -156,10 +156,13 @@ class Timeline:
         taken, behind = first_true(arrival[1:] - arrival[:-1] > self._silence_ns) + 1, odd
         if len(odd):
             row, cause = self._first_break(meta, index, odd, gains)
+            behind = odd[gains <= 0]
+            if (set_back := self._first_set_back(samples, index, behind)) < row:
+                row, cause = set_back, _Cause.REPEAT
             if row == 0:
                 self._break = cause
                 return 0
-            taken, behind = min(taken, row), odd[gains <= 0]
+            taken = min(taken, row)
         if taken < len(samples):
             index, samples, behind = index[:taken], samples[:taken], behind[behind < taken]
         taken, ready = self.order.add(index, samples, behind)
@@ -210,6 +213,24 @@ class Timeline:
         return int(odd[at]), _Cause.JUMP if jumps[at] else _Cause.SKIP if skips[
             at
         ] else _Cause.REPEAT
+
+    def _first_set_back(self, samples: Samples, index: Ints, behind: Ints) -> int:
+        """Return where the counter was set back into a gap, so that no count comes twice.
+
+        Late frames come in a burst, or among new ones. These come alone, at the stream's pace.
+        """
+        span = _SHORTEST_SEQUENCE - 1
+        if not np.count_nonzero(behind[span:] - behind[:-span] == span):
+            return len(samples)
+        edges = np.flatnonzero(np.diff(behind) != 1)
+        first, last = behind[np.append(0, edges + 1)], behind[np.append(edges, -1)]
+        took_ns = samples.meta[last, ARRIVAL] - samples.meta[first, ARRIVAL]
+        counted_ns = (index[last] - index[first]) * SECOND // self._rate
+        paced = (last - first >= span) & (took_ns >= np.maximum(counted_ns // 2, JITTER_NS))
+        for start, stop in zip(first[paced].tolist(), (last[paced] + 1).tolist(), strict=True):
+            if start or not self.order.has_copy(index[:stop], samples.data[:stop]):
+                return int(start)
+        return len(samples)
 
     # At a break
 

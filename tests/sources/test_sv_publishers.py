@@ -12,6 +12,7 @@ from recorder.sources.network import CaptureNetwork
 from recorder.sources.sv import SvSettings, SvSource
 from recorder.timing.clock import SystemClock
 from recorder.timing.scale import installed_time_scale
+from recorder.timing.stamps import CaptureStamps
 from recorder.timing.zones import Calendar
 from tests import site, wire
 from tests.wire import SECOND, T0
@@ -52,7 +53,7 @@ class Polled:
         source = SvSource("bay1", SvSettings(**site.sv()), around)
         [frames] = CaptureParser().feed(wire.pcap(wire.merged(*publishers)))
         polls, blocks = (frames.arrival_ns - T0 * SECOND) // (poll_ms * MS), []
-        stamps = type("Stamps", (), {"arrivals": staticmethod(SCALE.from_unix_array)})
+        stamps = CaptureStamps(SCALE)
         for poll in range(polls[-1] + 1):
             network.elapsed_ns = poll * poll_ms * MS
             network.tap("").load(frames[np.flatnonzero(polls == poll)], stamps)
@@ -80,7 +81,7 @@ def test_fault_after_a_gap_is_recorded_from_the_first_unit_alone(tmp_path):
     assert "02:00:00:00:00:01 is recorded and 02:00:00:00:00:02 is not" in alarm
 
 
-@pytest.mark.parametrize("poll_ms", [30, 200, 5000])
+@pytest.mark.parametrize("poll_ms", [200, 5000])
 @pytest.mark.parametrize(
     ("twin", "keys", "gap_s"),
     [

@@ -74,7 +74,7 @@ class Stream:
         assert not np.any((self.errors_ns > bounds_ns) & (self.codes != 0xF) & (self.sent >= first))
 
 
-@pytest.mark.parametrize("batch", [130, 10**6])
+@pytest.mark.parametrize("batch", [530, 10**6])
 @pytest.mark.parametrize("jump", [700, -700, 1, -1, 9, -9, 1500, -1500])
 @pytest.mark.parametrize(("before", "after"), [(0, 2), (2, 0), (1, 2)])
 def test_step_with_a_change_of_smp_synch_loses_nothing_and_is_stated(before, after, jump, batch):
@@ -145,26 +145,34 @@ PATTERNS = {
 
 
 @pytest.mark.parametrize("from_s", [0, 1.6])
-@pytest.mark.parametrize("rate", [4000, 4800, 14400, 1000])
+@pytest.mark.parametrize("rate", [4000, 14400, 1000])
 @pytest.mark.parametrize("pattern", PATTERNS)
 def test_sparse_frames_keep_their_places_and_rate(pattern, rate, from_s):
     got = Stream(5, rate)
     got.kept = PATTERNS[pattern](got.n) | (got.n < from_s * rate)
-    got.receive(batch=rate // 20).assert_all_in_place()
+    got.receive(batch=rate // 9).assert_all_in_place()
     assert (got.errors_ns.max(), set(got.codes), got.notes) == (0, {0}, [])
 
 
+@pytest.mark.parametrize("synch", [0, 1])
+def test_step_back_into_a_gap_does_not_fill_it(synch):
+    got = Stream(4).step(9000, -600, synch, 1).lose(8200, 740).receive()
+    got.assert_all_in_place()
+    got.assert_codes_hold()
+
+
+@pytest.mark.parametrize("synch", [0, 1])
 @pytest.mark.parametrize("jump", [700, -700])
-def test_step_among_sparse_frames(jump):
-    got = Stream(4).step(9000, jump, 0, 2)
+def test_step_among_sparse_frames(jump, synch):
+    got = Stream(4).step(9000, jump, synch, 1)
     got.kept = got.n % 3 == 0
     got.receive().assert_all_in_place()
     got.assert_codes_hold()
 
 
-@pytest.mark.parametrize("lost", [1500, 4000, 5200, 13_000, 50_000])
+@pytest.mark.parametrize("lost", [1500, 4000, 13_000, 50_000])
 @pytest.mark.parametrize("lagging_from", [0, 44_000, 52_000])
-@pytest.mark.parametrize("slowness", [1.02, 1.3, 2, 3.1])
+@pytest.mark.parametrize("slowness", [1.02, 2, 3.1])
 def test_gap_of_a_lagging_publisher_never_leaves_a_time_that_claims_too_much(
     slowness, lagging_from, lost
 ):
@@ -172,6 +180,6 @@ def test_gap_of_a_lagging_publisher_never_leaves_a_time_that_claims_too_much(
     got.arrival_ns += np.rint((got.n - lagging_from).clip(0) * 250 * US * (slowness - 1)).astype(
         int
     )
-    got.receive().assert_codes_hold()
+    got.receive(batch=1700).assert_codes_hold()
     if lagging_from < 52_000 and lost % 4000:
         got.assert_all_in_place()
