@@ -67,6 +67,14 @@ def _modulus_by_pace(meta: Ints, wraps: Ints, pace: float, top: int) -> int:
     return next((r for r in likely if r >= top and abs(r - found) <= 2 + pace / 400), round(found))
 
 
+def _is_even(steps: Ints, waits: Ints) -> bool:
+    """Say whether each quarter of the frames has the pace of all, so that no delay distorts it."""
+    quarters = np.arange(4) * len(steps) // 4
+    counted, waited = np.add.reduceat(steps, quarters), np.add.reduceat(waits, quarters)
+    expected = waited * (steps.sum() / waits.sum())
+    return bool((np.abs(counted - expected) <= _PACE_TOLERANCE * expected).all())
+
+
 def _unusual_rate(meta: Ints, wraps: Ints, pace: float, top: int) -> int | None:
     """Return the modulus of a stream that keeps no standard pace, if its wraps show it."""
     counts, waits = meta[:, COUNT], np.diff(meta[:, ARRIVAL])[wraps]
@@ -103,7 +111,8 @@ def find_counting(meta: Ints, expected_hz: int | None, final: bool) -> Counting 
         seen = (counts[:-1] == top - 1) & (counts[1:] == 0)
         if not np.any(seen & (waits < (paced - top) * SECOND // paced // 2)):
             return Counting(paced, paced)
-    if wraps and pace and not paced and (own := _unusual_rate(meta, falls, pace, top)):
+    even = wraps and pace and not paced and _is_even(steps[following], waits[following])
+    if even and (own := _unusual_rate(meta, falls, pace, top)):
         return Counting(own, own)
     if wraps and top > FULL_COUNTER - _NEIGHBOURS and (rate_hz := expected_hz or paced):
         return Counting(rate_hz, FULL_COUNTER)

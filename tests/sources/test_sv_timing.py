@@ -266,6 +266,7 @@ def test_random_counts_neither_crash_nor_go_back_in_index():
     repeats=st.dictionaries(st.integers(0, 15999), st.integers(0, 400), max_size=8),
     batch=st.integers(37, 3000),
 )
+@example(losses=[(3429, 700)], delays={3365: 101, 3632: 190}, repeats={}, batch=135)
 def test_samples_and_times_do_not_depend_on_batches(losses, delays, repeats, batch):
     gone = {n for start, count in losses for n in range(start, start + count)}
     packets = [(n, packet) for n, packet in enumerate(steady(4)) if n not in gone]
