@@ -67,10 +67,10 @@ class Part:
         members = list(zip(self._members, self.layout.first_indices, strict=True))
         stops = [m.newest.stop - first for m, first in members if isinstance(m, Ring)]
         held = max(stops or (m.stop - first for m, first in members if isinstance(m, States)))
-        for member, first in members:
+        for each, first in members:
             # A trip is worth rows of missing samples, when the waveforms have stopped before it.
-            if isinstance(member, States) and member.changes_from(first + held):
-                held = max(held, member.stop - first)
+            if isinstance(each, States) and each.changes_from(first + held):
+                held = max(held, each.stop - first)
         start, stop = self.rows, min(self.row_at(until_ns + 1), held)
         if stop <= start:
             return []
