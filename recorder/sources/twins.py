@@ -46,6 +46,10 @@ class SenderChoice(Generic[K, T]):
         self._others: dict[K, _Other[T]] = {}
         self._former: list[K] = []  # the first has the best claim
 
+    @property
+    def has_others(self) -> bool:
+        return bool(self._others)
+
     def follow(self, sender: K) -> None:
         """Follow a sender from now on, and leave the present one no claim."""
         self.followed = sender

@@ -177,6 +177,14 @@ def test_old_frames_that_follow_new_ones_in_a_burst_are_no_step(old):
     assert counts["late"] == 250
 
 
+@pytest.mark.parametrize("seed", range(20))
+def test_heavy_loss_is_no_step(seed):
+    chance = random.Random(seed)
+    sent = [n for n in range(600) if n in (0, 599) or chance.random() > 0.3]
+    found = polled(Pmu(rate=120, stations=SMALL), sent, lambda _: 0, seed)
+    assert found == (True, {"lost": 600 - len(sent)}, [])
+
+
 def test_stamps_off_the_rate_keep_every_frame_and_own_up_to_the_error():
     chance, pmu = random.Random(1), Pmu(rate=30, stations=SMALL)
     stamps = np.cumsum([chance.uniform(0.0334, 0.036) for _ in range(300)]).round(6)

@@ -82,7 +82,11 @@ class Latency:
             return sooner_ns - jump_ns < min(-jump_ns // 2, _REROUTE_NS + jitter_ns)
         if sooner_ns > _REROUTE_NS + jitter_ns + jump_ns // _DRIFT:
             return True
-        nothing_lost = jump_ns - self._step_ns(lag) <= jitter_ns
+        # A frame that just catches a batch comes a period sooner than one that just misses it.
+        whole_frames = (jump_ns + self._period_ns // 20) % self._period_ns < self._period_ns // 10
+        if whole_frames and 4 * sooner_ns < 5 * self._period_ns:
+            return False
+        nothing_lost = jump_ns - self._step_ns(lag) <= jitter_ns + self._period_ns
         return nothing_lost and jump_ns > jitter_ns and 2 * sooner_ns > jump_ns
 
     def lost_in_step(self, jump_ns: int, lag: Lag) -> int:
@@ -93,7 +97,7 @@ class Latency:
         whole_ns = round(step_ns / SECOND) * SECOND
         if whole_ns and abs(step_ns - whole_ns) <= jitter_ns:
             step_ns = whole_ns  # as between UTC, GPS time and TAI, which is the usual step
-        elif jump_ns - step_ns <= jitter_ns:
+        elif jump_ns - step_ns <= jitter_ns + self._period_ns:
             return 0
         return max(round((jump_ns - step_ns) / self._period_ns), 0)
 

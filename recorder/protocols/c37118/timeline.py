@@ -38,6 +38,8 @@ _REMEMBERED_S = 30
 _MOST_CONFIRMING = 240
 _LONGEST_STRIDE = 1024
 _FRAMES_TO_SHOW_STEP = 4
+#: Eight bytes that tell a frame from its neighbours.
+_STAMP_AND_CHECKSUM = (8, 9, 10, 11, 12, 13, -2, -1)
 
 
 @dataclass(frozen=True)
@@ -165,8 +167,14 @@ class Timeline:
         return self._finished()
 
     def _end_batch(self, first: int) -> None:
-        if self._next > first:
-            self._latency.observe(self._arrival_ns, self._last_ns)
+        """Note the lag of the batch's newest frame, which may still be held behind a gap."""
+        newest_ns = self._last_ns if self._next > first else None
+        for each in self._held:
+            in_batch = each.time_ns + each.lag_ns == self._arrival_ns
+            if in_batch and each.age == 0 and self._follows_gap(each, self._nearby_ns):
+                newest_ns = max(newest_ns or self._last_ns, each.time_ns)
+        if self._anchor and newest_ns is not None:
+            self._latency.observe(self._arrival_ns, newest_ns)
 
     def _expected_ns(self) -> int | None:
         """Return when the next frame is due, going by one that is in doubt if it has just come."""
@@ -307,7 +315,9 @@ class Timeline:
             periods = np.rint(self._stamps.intervals(self._unread) / self._period_ns)
             before_jump = np.logical_and.accumulate(np.abs(periods) <= self._gap_frames)
             surely = int(np.count_nonzero((periods == 1) & before_jump))
-            likely = int(np.count_nonzero(periods))
+            marks = self._unread.take(_STAMP_AND_CHECKSUM, axis=1).view(np.uint64)
+            likely = len(np.unique(marks)) - 1
+            surely = min(surely, likely)
         own_ns = min(each.lag_ns for each in group)
         return Lag(*(min(own_ns, newest.lag_ns - n * self._period_ns) for n in (surely, likely)))
 

@@ -25,11 +25,8 @@ class Sender(NamedTuple):
         return f"{self.host} port {self.port}" if self.host == other.host else self.host
 
 
-class Delivery(NamedTuple):
-    """Frames to decode. `replaces` is the PMU that sent those before, if it was another."""
-
-    runs: list[Run]
-    replaces: Sender | None = None
+#: Frames to decode, and the PMU that sent those before them, if that was another.
+Delivery = tuple[list[Run], Sender | None]
 
 
 class Senders:
@@ -45,10 +42,17 @@ class Senders:
         self._configurations: dict[Sender, list[Run]] = {}
         self._configured_by: Sender | None = None
         self._frames_from: Counter[Sender] = Counter()
+        self._lasting: Sender | None = None  # the followed one, once its port has sent two frames
 
     def select(self, mail: Mailbox, now_ns: int, timeout_ns: int | None) -> list[Delivery]:
         """Return the frames of the followed PMU. With no timeout, no more mail will come."""
-        choice, deliveries = self.choice, [Delivery([])]
+        choice = self.choice
+        if len(mail) == 1 and not choice.has_others:
+            [(host, run)] = mail
+            if run.kind == Kind.DATA and (host, run.port) == self._lasting == choice.followed:
+                self.heard_ns = now_ns
+                return [([run], None)]
+        deliveries: list[Delivery] = [([], None)]
         if choice.followed is None:
             wanted = (Sender(h, r.port) for h, r in mail if r.kind == Kind.DATA)
             choice.followed = next((s for s in wanted if s.host == self._configured_host), None)
@@ -58,7 +62,7 @@ class Senders:
                 self._remember(sender, run)
                 if before is None or self._configuration_sender(before) == sender:
                     self._configured_by = sender
-                    deliveries[-1].runs.append(run)
+                    deliveries[-1][0].append(run)
             elif run.kind == Kind.DATA and self._admits(sender, run, now_ns):
                 self._deliver(deliveries, before, [run], now_ns)
         before = choice.followed
@@ -67,6 +71,7 @@ class Senders:
             overdue = timeout_ns is None or now_ns - self.heard_ns > timeout_ns
             if successor and (overdue or successor.host == before.host):
                 self._deliver(deliveries, before, choice.take_over(successor), now_ns)
+        self._lasting = before if before and self._frames_from[before] > 1 else None
         return deliveries
 
     def _admits(self, sender: Sender, run: Run, now_ns: int) -> bool:
@@ -91,13 +96,13 @@ class Senders:
         if followed != before:
             assert followed is not None
             if before and (before.host != followed.host or self.choice.changed_to_twin):
-                deliveries.append(Delivery([], before))
+                deliveries.append(([], before))
                 self._configured_by = None
             source = self._configuration_sender(followed)
             if source and source != self._configured_by:
                 self._configured_by = source
-                deliveries[-1].runs.extend(self._configurations[source])
-        deliveries[-1].runs.extend(runs)
+                deliveries[-1][0].extend(self._configurations[source])
+        deliveries[-1][0].extend(runs)
 
     def _configuration_sender(self, followed: Sender) -> Sender | None:
         """Return whose configuration describes a PMU's data: best its own, and never a twin's."""

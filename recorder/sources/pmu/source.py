@@ -255,7 +255,7 @@ class PmuSource(Source[PmuSettings]):
 
     def _raise_count_alarms(self, now_ns: int) -> None:
         choice = self.senders.choice
-        if choice.followed and (twins := choice.twins(now_ns)):
+        if choice.has_others and choice.followed and (twins := choice.twins(now_ns)):
             self._has_twin = True
             self._voice.alarm(
                 "twins",
@@ -267,7 +267,7 @@ class PmuSource(Source[PmuSettings]):
             self._has_twin = False
             self._voice.clear("twins")
         for kind, message in _COUNT_ALARMS.items():
-            if count := self._receiver.counts[kind]:
+            if count := self._receiver.counts.get(kind):
                 known, rose_ns = self._alarmed_counts.get(kind, (0, 0))
                 if count > known:
                     self._alarmed_counts[kind] = (count, now_ns)
