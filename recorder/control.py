@@ -1,12 +1,19 @@
 """The local socket through which `recorder status` and `recorder trigger` reach the daemon.
 
 A request is a line, and the answer a line of JSON. Only the daemon's user and group may connect.
+The socket is a file, as a rule in the storage folder. Since that can be taken away, the daemon also
+listens on a name in Linux's abstract namespace. Such a name has no owner or mode, so each end
+checks who the other is.
 """
 
 import asyncio
+import errno
+import hashlib
 import json
 import os
+import pwd
 import socket
+import struct
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -14,9 +21,12 @@ from typing import Any
 
 from recorder.alarms import Alarms
 from recorder.errors import RecorderError
+from recorder.mounts import Mount
+from recorder.tasks import supervised_task
 
 _TIMEOUT_S = 10.0
-_RETRY_S = 2.0
+_LOOK_S = 0.5
+_FIRST_ORDINARY_UID = 1000
 
 
 def socket_path(storage: Path, configured: Path | None) -> Path:
@@ -33,35 +43,109 @@ def _address(path: Path) -> Iterator[str]:
         os.close(folder)
 
 
+def _abstract_name(purpose: str, path: Path) -> str:
+    root = Path("/").stat()  # containers may share the host's network, and use the same path
+    place = os.fsencode(f"{root.st_dev}:{root.st_ino}:{os.path.realpath(path)}")
+    return f"\0comtrade-recorder/{purpose}/{hashlib.sha256(place).hexdigest()}"
+
+
+def _peer(connection: socket.socket) -> tuple[int, int]:
+    """Return the user and the group of the process at the other end."""
+    credentials = connection.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, 12)
+    _, uid, gid = struct.unpack("iII", credentials)
+    return uid, gid
+
+
+def _connect_by_name(connection: socket.socket, name: str) -> None:
+    """Any user can take a name, so only this one or a system account is believed."""
+    connection.connect(name)
+    uid, _ = _peer(connection)
+    if uid != os.geteuid() and uid >= _FIRST_ORDINARY_UID:
+        raise ConnectionRefusedError
+
+
+def _may_ask(uid: int, gid: int) -> bool:
+    if uid in (0, os.geteuid()) or gid == os.getegid():
+        return True
+    try:
+        return os.getegid() in os.getgrouplist(pwd.getpwuid(uid).pw_name, gid)
+    except KeyError:
+        return False
+
+
+def claim_name(purpose: str, path: Path) -> socket.socket | None:
+    """Listen on the abstract name for a path, or raise OSError if another recorder does.
+
+    Return None if anyone else has the name, which must not keep a recorder from starting.
+    """
+    name, listener = _abstract_name(purpose, path), socket.socket(socket.AF_UNIX)
+    try:
+        listener.bind(name)
+        listener.listen(socket.SOMAXCONN)
+    except OSError:
+        listener.close()
+    else:
+        return listener
+    with socket.socket(socket.AF_UNIX) as connection:
+        connection.setblocking(False)
+        try:
+            _connect_by_name(connection, name)
+        except OSError:
+            return None
+    raise OSError(errno.EADDRINUSE, os.strerror(errno.EADDRINUSE))
+
+
 class ControlServer:
     """`answer` raises ValueError, with the reason, for a request that it cannot meet."""
 
     def __init__(self, path: Path, answer: Callable[[str], dict[str, Any]], alarms: Alarms) -> None:
         self._path, self._answer, self._alarms = path, answer, alarms
-        self._server: asyncio.Server | None = None
-        self._retrying: asyncio.Task[None] | None = None
+        self._mount = Mount(path.parent)
+        self._on_file: asyncio.Server | None = None
+        self._on_name: asyncio.Server | None = None
+        self._file: os.stat_result | None = None
+        self._watching: asyncio.Task[None] | None = None
 
     async def open(self) -> None:
-        if not await self._listen():
-            self._retrying = asyncio.create_task(self._keep_trying())
+        with suppress(OSError):
+            if listener := claim_name("control", self._path):
+                self._on_name = await asyncio.start_unix_server(
+                    self._serve_if_permitted, sock=listener, limit=256
+                )
+        await self._listen_on_file()
+        self._watching = supervised_task("control", self._watch, self._alarms)
 
-    async def _keep_trying(self) -> None:
-        while not await self._listen():
-            await asyncio.sleep(_RETRY_S)
+    async def _watch(self) -> None:
+        while True:
+            await asyncio.sleep(_LOOK_S)
+            if not await asyncio.to_thread(self._file_is_there):
+                await self._listen_on_file()
 
-    async def _listen(self) -> bool:
+    def _file_is_there(self) -> bool:
+        try:
+            return self._file is not None and os.path.samestat(self._file, self._path.stat())
+        except OSError:
+            return False
+
+    async def _listen_on_file(self) -> None:
+        if self._on_file:  # it would keep a disk that was taken away from being mounted again
+            self._on_file.close()
+        self._on_file = self._file = None
+        if not self._mount.present():
+            return
         try:
             listener = await asyncio.to_thread(self._bind)
         except OSError as error:
+            if self._on_name and self._watching and isinstance(error, FileNotFoundError):
+                return  # the folder is away, and the name serves meanwhile
             self._alarms.set(
                 "control",
                 f"{self._path}: no socket for `recorder status` and `recorder trigger`: "
                 f"{error.strerror or error}. `storage.socket` can put it elsewhere.",
             )
-            return False
-        self._server = await asyncio.start_unix_server(self._serve, sock=listener, limit=256)
+            return
+        self._on_file = await asyncio.start_unix_server(self._serve, sock=listener, limit=256)
         self._alarms.clear("control")
-        return True
 
     def _bind(self) -> socket.socket:
         listener = socket.socket(socket.AF_UNIX)
@@ -72,10 +156,19 @@ class ControlServer:
             with _address(self._path) as address:
                 listener.bind(address)
             self._path.chmod(0o660)
+            self._file = self._path.stat()
         except OSError:
             listener.close()
             raise
         return listener
+
+    async def _serve_if_permitted(
+        self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter
+    ) -> None:
+        if _may_ask(*_peer(writer.get_extra_info("socket"))):
+            await self._serve(reader, writer)
+        else:
+            writer.close()
 
     async def _serve(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         with suppress(OSError, TimeoutError):
@@ -89,19 +182,30 @@ class ControlServer:
         writer.close()
 
     async def close(self) -> None:
-        if self._retrying:
-            self._retrying.cancel()
-        if self._server:
-            self._server.close()
+        if self._watching:
+            self._watching.cancel()
+        if self._file_is_there():
             with suppress(OSError):
                 self._path.unlink()
+        for server in filter(None, (self._on_file, self._on_name)):
+            server.close()
+
+
+def _connect(connection: socket.socket, path: Path) -> None:
+    try:
+        with _address(path) as address:
+            connection.connect(address)
+    except (PermissionError, TimeoutError):
+        raise
+    except OSError:
+        _connect_by_name(connection, _abstract_name("control", path))
 
 
 def ask(path: Path, request: str) -> dict[str, Any]:
     try:
-        with socket.socket(socket.AF_UNIX) as connection, _address(path) as address:
+        with socket.socket(socket.AF_UNIX) as connection:
             connection.settimeout(_TIMEOUT_S)
-            connection.connect(address)
+            _connect(connection, path)
             connection.sendall(f"{request}\n".encode())
             with connection.makefile("rb") as stream:
                 answer: dict[str, Any] = json.loads(stream.readline())

@@ -1,6 +1,7 @@
 """`recorder status`, `trigger`, `list` and `export`: a recorder's state, and what it has stored."""
 
 import json
+from collections.abc import Iterable
 from datetime import UTC
 from enum import StrEnum
 from pathlib import Path
@@ -50,6 +51,15 @@ def _printable(text: str) -> str:
     return "".join(c if c.isprintable() else " " for c in text)
 
 
+def _print_array(items: Iterable[object]) -> None:
+    """Print what `json.dumps(list(items), indent=2)` gives, one item at a time."""
+    before = "["
+    for item in items:
+        print(before + json.dumps([item], indent=2)[1:-2], end="")
+        before = ","
+    print("[]" if before == "[" else "\n]")
+
+
 def status(config: ConfigPath, as_json: AsJson = False) -> None:
     """Show the state of the running recorder."""
     state = _ask(config, "status")
@@ -67,7 +77,8 @@ def status(config: ConfigPath, as_json: AsJson = False) -> None:
     for name, trigger in state["triggers"].items():
         stuck = ", ".join(trigger["true_from_start"])
         lines.append(f"trigger {name}: {f'true from the start on {stuck}' if stuck else 'set'}")
-    lines += [f"{key}: {pairs(state[key]) or 'none'}" for key in ("clock", "storage", "delivery")]
+    sections = (key for key in ("clock", "storage", "delivery", "log") if key in state)
+    lines += [f"{key}: {pairs(state[key]) or 'none'}" for key in sections]
     lines += [f"ALARM {alarm}" for alarm in state["alarms"]] or ["No alarms."]
     print("\n".join(map(_printable, lines)))
 
@@ -89,7 +100,8 @@ def list_records(
     as_json: AsJson = False,
 ) -> None:
     """List the stored records, oldest first. The recorder need not be running."""
-    from recorder.storage.catalogue import Catalogue, Query
+    from recorder.storage.catalogue import Query
+    from recorder.storage.listing import stored_messages
 
     place = _place(config)
     start_s, end_s = (
@@ -97,11 +109,10 @@ def list_records(
     )
     if place.storage.path.exists():
         next(place.storage.path.iterdir(), None)  # an unreadable folder must not pass for empty
-    found = Catalogue.snapshot(place.storage.path).find(
-        Query(start_s or None, end_s or None, kind, trigger)
-    )
+    query = Query(start_s or None, end_s or None, kind, trigger)
+    found = stored_messages(place.storage.path, query)
     if as_json:
-        print(json.dumps(found, indent=2))
+        _print_array(found)
         return
     print(f"{'No.':>5}  {'Trigger time':32}  {'Seconds':>9}  {'Cause':24}  File")
     for m in found:

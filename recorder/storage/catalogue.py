@@ -1,53 +1,30 @@
 """The index of the stored records, and the outbox of what is yet to be announced and uploaded.
 
-The files are the truth: all of it can be made again from them. Any thread may use it.
+The files are the truth: all of it can be made again from them. Any thread may use it. Every row
+that is read is checked. A method that meets damage raises `sqlite3.Error` and sets `damage`, upon
+which the keeper opens the catalogue anew. No method but `check` and the first `usage` reads it all.
 """
 
+import heapq
 import json
-import logging
 import sqlite3
 import threading
-from collections.abc import Callable, Iterable, Sequence
-from contextlib import closing, suppress
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from datetime import datetime
+from itertools import islice
 from pathlib import Path
-from typing import Any
+from typing import TypeVar
 
-from recorder.errors import RecorderError
-from recorder.storage.stored import finished, open_stored
+from recorder.storage import catalogue_file
+from recorder.storage.catalogue_file import READ_ERRORS, Row, is_damage, is_full, write_rows
+from recorder.storage.catalogue_file import Message as Message
+from recorder.storage.names import FOLDERS
 
-log = logging.getLogger(__name__)
+T = TypeVar("T")
 
-VERSION = 1
-FILE_NAME = "catalogue.db"
-
-Message = dict[str, Any]
-
-# A row outlives its file until it has been announced: `present` is 0 then.
-_SCHEMA = f"""
-CREATE TABLE IF NOT EXISTS records (
-    seq INTEGER PRIMARY KEY AUTOINCREMENT,
-    file TEXT NOT NULL,
-    id TEXT NOT NULL,
-    kind TEXT NOT NULL,
-    start REAL NOT NULL,
-    end REAL NOT NULL,
-    stored REAL NOT NULL,
-    bytes INTEGER NOT NULL,
-    message TEXT NOT NULL,
-    announced INTEGER NOT NULL,
-    uploaded INTEGER NOT NULL DEFAULT 0,
-    present INTEGER NOT NULL DEFAULT 1
-);
-CREATE UNIQUE INDEX IF NOT EXISTS by_file ON records (file) WHERE present;
-CREATE INDEX IF NOT EXISTS by_id ON records (id);
-CREATE INDEX IF NOT EXISTS by_start ON records (start);
-CREATE INDEX IF NOT EXISTS by_age ON records (kind, stored) WHERE present;
-CREATE INDEX IF NOT EXISTS to_delete ON records (kind, uploaded DESC, seq) WHERE present;
-CREATE INDEX IF NOT EXISTS to_announce ON records (seq) WHERE NOT announced;
-PRAGMA user_version = {VERSION};
-"""
+_OF_FILE = "INDEXED BY by_file WHERE present AND file = ?"
+_OF_RECORD = "INDEXED BY by_id WHERE present AND kind = ? AND id = ?"
+_BY_AGE = "INDEXED BY by_age WHERE present AND kind = ?"
 
 
 @dataclass(frozen=True)
@@ -61,6 +38,17 @@ class Query:
     #: Only so many, the newest.
     limit: int | None = None
 
+    def matches(self, row: Row) -> bool:
+        return (
+            (self.start is None or row.end >= self.start)
+            and (self.end is None or row.start <= self.end)
+            and self.kind in (None, row.kind)
+            and (
+                self.trigger is None
+                or any(c["trigger"] == self.trigger for c in json.loads(row.message)["causes"])
+            )
+        )
+
 
 @dataclass(frozen=True)
 class Usage:
@@ -68,217 +56,217 @@ class Usage:
     #: Sibling files count as one.
     count: int = 0
 
+    def plus(self, size: int, count: int) -> "Usage":
+        return Usage(self.bytes + size, self.count + count)
+
 
 class Catalogue:
-    def __init__(self, root: Path, connection: sqlite3.Connection) -> None:
+    """`guard` raises OSError if the storage folder is no longer the one that this was opened in."""
+
+    def __init__(
+        self, root: Path, connection: sqlite3.Connection, guard: Callable[[], None]
+    ) -> None:
         self.root = root
-        self._connection = connection
+        #: What was found wrong with it, if anything.
+        self.damage: str | None = None
+        self._connection, self._guard = connection, guard
         self._lock = threading.Lock()
+        self._usage: dict[str, Usage] = {}
 
     @classmethod
-    def open(cls, root: Path) -> "Catalogue":
-        """Open the daemon's catalogue, or an empty one in place of one that is damaged."""
-        try:
-            return cls(root, _connect(root / FILE_NAME))
-        except sqlite3.OperationalError:
-            raise  # the disk's trouble, not the file's
-        except sqlite3.DatabaseError as error:
-            log.warning(
-                "%s is damaged (%s), and is made anew from the files", root / FILE_NAME, error
-            )
-            discard(root)
-            return cls(root, _connect(root / FILE_NAME))
-
-    @classmethod
-    def snapshot(cls, root: Path) -> "Catalogue":
-        """Return a copy in memory that agrees with the files. Nothing on the disk is touched."""
-        copy = sqlite3.connect(":memory:", check_same_thread=False)
-        try:
-            uri = f"{(root / FILE_NAME).absolute().as_uri()}?mode=ro"
-            with closing(sqlite3.connect(uri, uri=True)) as original:
-                _check(original, root / FILE_NAME)
-                original.backup(copy)
-            copy.executescript(_SCHEMA)
-        except sqlite3.Error:
-            copy.close()
-            copy = _connect(Path(":memory:"))
-        catalogue = cls(root, copy)
-        catalogue.reconcile(announced=True)
-        return catalogue
+    def open(
+        cls, root: Path, damage: str | None = None, guard: Callable[[], None] = lambda: None
+    ) -> "Catalogue":
+        """Open the daemon's catalogue. It may lack rows until it is reconciled with the files."""
+        return cls(root, catalogue_file.open_sound(root, damage), guard)
 
     def close(self) -> None:
         with self._lock:
             self._connection.close()
 
-    def _run(self, sql: str, *values: object) -> list[Any]:
-        return self._transact(lambda: self._connection.execute(sql, values).fetchall())
-
-    def _run_many(self, sql: str, rows: Iterable[Sequence[object]]) -> None:
-        if listed := list(rows):
-            self._transact(lambda: self._connection.executemany(sql, listed).fetchall())
-
-    def _transact(self, work: Callable[[], list[Any]]) -> list[Any]:
+    def _transact(self, work: Callable[[], T]) -> T:
         with self._lock:
             try:
-                with self._connection:
-                    return work()
-            except sqlite3.OperationalError as error:
-                if not is_full(error):
-                    raise
-            # Making room must not itself take room. A power cut now may cost a rebuild.
-            self._connection.execute("PRAGMA journal_mode = MEMORY")
+                self._guard()
+            except OSError as error:
+                raise sqlite3.OperationalError(error.strerror) from error
             try:
-                with self._connection:
-                    return work()
-            finally:
-                self._connection.execute("PRAGMA journal_mode = DELETE")
+                return self._commit(work)
+            except READ_ERRORS as error:
+                if not is_damage(error):
+                    raise
+                self.damage = str(error)
+                raise catalogue_file.DamageError(self.damage) from error
 
-    def reconcile(self, announced: bool) -> int:
-        """Make the index agree with the folder, and return how many records it lacked."""
-        known = {name for (name,) in self._run("SELECT file FROM records WHERE present")}
-        there = set(finished(self.root))
-        self.forget(known - there)
-        found = []
-        for name in there - known:
-            with suppress(OSError, KeyError, ValueError, IndexError):  # then it is not ours
-                if stored := open_stored(self.root, name):
-                    found.append((stored.path.stat().st_mtime, name, stored.message()))
-        self.add([(stored_s, message) for stored_s, _, message in sorted(found)], announced)
-        return len(found)
+    def _commit(self, work: Callable[[], T]) -> T:
+        try:
+            with self._connection:
+                return work()
+        except sqlite3.OperationalError as error:
+            if not is_full(error):
+                raise
+        # Making room must not itself take room. A power cut now may cost a rebuild.
+        self._connection.execute("PRAGMA journal_mode = MEMORY")
+        try:
+            with self._connection:
+                return work()
+        finally:
+            self._connection.execute("PRAGMA journal_mode = DELETE")
 
-    def add(self, records: Sequence[tuple[float, Message]], announced: bool) -> None:
-        """Take each message with the time at which its file was stored."""
-        rows = []
-        for stored_s, m in records:
-            start_s = datetime.fromisoformat(m["start"]).timestamp()
-            times = (start_s, start_s + m["duration"], stored_s)
-            rows.append(
-                (m["file"], m["id"], m["kind"], *times, m["bytes"], json.dumps(m), announced)
-            )
-        self._run_many(
-            "INSERT OR IGNORE INTO records (file, id, kind, start, end, stored, bytes, message, "
-            "announced) VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)",
-            rows,
-        )
+    def _select(self, clauses: str, *values: object) -> Iterator[Row]:
+        return map(Row.read, self._connection.execute(f"SELECT * FROM records {clauses}", values))
 
-    def forget(self, files: Iterable[str]) -> None:
-        self._run_many("UPDATE records SET present = 0 WHERE file = ? AND present", zip(files))
-        self._run("DELETE FROM records WHERE announced AND NOT present")
+    def _rows(self, clauses: str, *values: object) -> list[Row]:
+        return self._transact(lambda: list(self._select(clauses, *values)))
+
+    def _store(self, row: Row) -> None:
+        if row.announced and not row.present:
+            self._connection.execute("DELETE FROM records WHERE seq = ?", (row.seq,))
+        else:
+            write_rows(self._connection, [row])
+
+    def _update(self, clauses: str, keys: Iterable[object], change: Callable[[Row], Row]) -> None:
+        def work() -> None:
+            for row in [row for key in listed for row in self._select(clauses, key)]:
+                self._store(change(row))
+
+        listed = list(keys)
+        self._transact(work)
+
+    def _has_record(self, row: Row) -> bool:
+        return bool(list(self._select(f"{_OF_RECORD} LIMIT 1", row.kind, row.id)))
+
+    def _count(self, changes: Iterable[tuple[str, int, int]]) -> None:
+        for kind, size, count in changes:
+            if kind in self._usage:
+                self._usage[kind] = self._usage[kind].plus(size, count)
+
+    def check(self) -> None:
+        self._transact(lambda: catalogue_file.check(self._connection))
+
+    def add(self, rows: Sequence[Row]) -> None:
+        """Add those of the rows whose files it does not have."""
+
+        def work() -> Iterator[tuple[str, int, int]]:
+            for row in rows:
+                if not list(self._select(_OF_FILE, row.file)):
+                    yield row.kind, row.bytes, int(not self._has_record(row))
+                    self._store(row)
+
+        self._count(self._transact(lambda: list(work())))
+
+    def forget(self, files: Sequence[str]) -> None:
+        def work() -> Iterator[tuple[str, int, int]]:
+            for file in files:
+                for row in list(self._select(_OF_FILE, file)):
+                    self._store(row._replace(present=0))
+                    yield row.kind, -row.bytes, -int(not self._has_record(row))
+
+        self._count(self._transact(lambda: list(work())))
 
     def set_summary(self, file: str, summary: Message) -> None:
-        change = "message = json_set(message, '$.summary', json(?))"
-        self._run(
-            f"UPDATE records SET {change} WHERE file = ? AND present", json.dumps(summary), file
-        )
+        def change(row: Row) -> Row:
+            return row._replace(message=json.dumps(json.loads(row.message) | {"summary": summary}))
+
+        self._update(_OF_FILE, [file], change)
+
+    def rows_after(self, number: int, count: int) -> list[Row]:
+        return self._rows("WHERE seq > ? ORDER BY seq LIMIT ?", number, count)
+
+    def lacking(self, files: Sequence[str]) -> list[str]:
+        """Return those of the files that it has no row for."""
+        execute, sql = self._connection.execute, f"SELECT 1 FROM records {_OF_FILE}"
+        return self._transact(lambda: [f for f in files if not execute(sql, (f,)).fetchall()])
 
     def find(self, query: Query) -> list[Message]:
         """Return the messages that match, in order of time."""
-        caused = (
-            "EXISTS (SELECT 1 FROM json_each(message, '$.causes') "
-            "WHERE json_extract(value, '$.trigger') = ?)"
-        )
         tests = {
             "end >= ?": query.start,
             "start <= ?": query.end,
-            "kind = ?": query.kind,
-            caused: query.trigger,
+            "instr(message, ?)": query.trigger and json.dumps(query.trigger),
         }
         given = {test: value for test, value in tests.items() if value is not None}
-        rows = self._run(
-            f"SELECT message FROM records WHERE {' AND '.join(['present', *given])} "
-            "ORDER BY start DESC, seq DESC LIMIT ?",
-            *given.values(),
-            query.limit or -1,
-        )
-        return [json.loads(message) for (message,) in reversed(rows)]
+        where = " AND ".join(["present", "kind = ?", *given])
+        clauses = f"INDEXED BY by_start WHERE {where} ORDER BY start DESC, seq DESC"
+
+        def work() -> list[Row]:
+            kinds = [query.kind] if query.kind else list(FOLDERS)
+            each = [self._select(clauses, kind, *given.values()) for kind in kinds]
+            rows = heapq.merge(*each, key=lambda row: (row.start, row.seq), reverse=True)
+            return list(islice(filter(query.matches, rows), query.limit or None))
+
+        return [json.loads(row.message) for row in reversed(self._transact(work))]
 
     def get(self, file: str) -> Message | None:
-        rows = self._run("SELECT message FROM records WHERE file = ? AND present", file)
-        return json.loads(rows[0][0]) if rows else None
+        file.encode()  # a name that is not UTF-8 is the caller's error, not damage
+        rows = self._rows(_OF_FILE, file)
+        return json.loads(rows[0].message) if rows else None
 
     def usage(self, kind: str) -> Usage:
-        totals = "total(bytes), count(DISTINCT id)"
-        [(size, count)] = self._run(
-            f"SELECT {totals} FROM records WHERE kind = ? AND present", kind
+        if kind not in self._usage:
+            sql = f"SELECT total(bytes), count(DISTINCT id) FROM records {_BY_AGE}"
+            [(size, count)] = self._transact(
+                lambda: self._connection.execute(sql, (kind,)).fetchall()
+            )
+            self._usage[kind] = Usage(int(size), count)
+        return self._usage[kind]
+
+    def last_delete_order(self) -> float:
+        clauses = "INDEXED BY to_delete WHERE present AND kind = ? AND uploaded = ?"
+        lasts = (
+            self._rows(f"{clauses} ORDER BY delete_order DESC LIMIT 1", kind, uploaded)
+            for kind in FOLDERS
+            for uploaded in (0, 1)
         )
-        return Usage(int(size), count)
+        return max((row.delete_order for rows in lasts for row in rows), default=0.0)
 
     def first_to_go(
-        self, kind: str, stored_before_s: float | None, even_newest: bool
-    ) -> list[tuple[str, int]]:
-        """Return the files and sizes of the oldest record: one that is uploaded, if any is.
+        self, kind: str, stored_before_s: float | None, even_newest: bool, most: int
+    ) -> list[list[Row]]:
+        """Return the files of up to `most` records, the oldest first, but uploaded before not.
 
         The newest of its kind is offered only for its age, or if asked for.
         """
-        among = "FROM records WHERE kind = ? AND present"
-        if stored_before_s is None:
-            newest = self._run(f"SELECT id {among} ORDER BY stored DESC, seq DESC LIMIT 1", kind)
-            newest = [("",)] if even_newest else newest
-            order = "AND id != ? ORDER BY uploaded DESC, seq LIMIT 1"
-            ids = self._run(f"SELECT id {among} {order}", kind, *newest[0]) if newest else []
-        else:
-            # A file from before the clock was first set has no age that can be told.
-            aged = "AND stored BETWEEN 1.6e9 AND ? ORDER BY stored LIMIT 1"
-            ids = self._run(f"SELECT id {among} {aged}", kind, stored_before_s)
-        return self._run(f"SELECT file, bytes {among} AND id = ?", kind, *ids[0]) if ids else []
+
+        def work() -> list[list[Row]]:
+            if stored_before_s is None:
+                last = f"{_BY_AGE} ORDER BY stored DESC, seq DESC LIMIT 1"
+                newest = [] if even_newest else list(self._select(last, kind))
+                rows = self._select(
+                    "INDEXED BY to_delete WHERE present AND kind = ? AND id != ? "
+                    "ORDER BY uploaded DESC, delete_order, seq LIMIT ?",
+                    kind,
+                    newest[0].id if newest else "",
+                    most,
+                )
+            else:
+                # A file from before the clock was first set has no age that can be told.
+                aged = f"{_BY_AGE} AND stored BETWEEN 1.6e9 AND ? ORDER BY stored LIMIT ?"
+                rows = self._select(aged, kind, stored_before_s, most)
+            ids = dict.fromkeys(row.id for row in rows)
+            records = [list(self._select(_OF_RECORD, kind, each)) for each in ids]
+            if not all(records):
+                raise catalogue_file.DamageError("its indexes disagree")
+            return records
+
+        return self._transact(work)
 
     def unannounced(self, after: int) -> list[tuple[int, Message]]:
         """Return the next few messages that the broker has not taken, each with its number."""
-        rows = self._run(
-            "SELECT seq, message FROM records WHERE NOT announced AND seq > ? "
-            "ORDER BY seq LIMIT 200",
-            after,
-        )
-        return [(seq, json.loads(message)) for seq, message in rows]
-
-    def mark_announced(self, through: int) -> None:
-        self._run("UPDATE records SET announced = 1 WHERE NOT announced AND seq <= ?", through)
+        waiting = "INDEXED BY to_announce WHERE NOT announced AND seq > ?"
+        return _numbered(self._rows(f"{waiting} ORDER BY seq LIMIT 200", after))
 
     def set_announced(self, numbers: Iterable[int]) -> None:
-        self._run_many("UPDATE records SET announced = 1 WHERE seq = ?", zip(numbers))
+        self._update("WHERE seq = ?", numbers, lambda row: row._replace(announced=1))
 
     def to_upload(self, kind: str, after: int) -> list[tuple[int, Message]]:
         """Return the next few messages whose files are not uploaded, each with its number."""
-        waiting = "kind = ? AND present AND uploaded = 0 AND seq > ? ORDER BY seq LIMIT 20"
-        rows = self._run(f"SELECT seq, message FROM records WHERE {waiting}", kind, after)
-        return [(seq, json.loads(message)) for seq, message in rows]
-
-    def not_uploaded(self, kinds: Sequence[str]) -> list[Message]:
-        """Return the next few records to upload: of the first kind that has any, oldest first."""
-        waiting = "WHERE kind = ? AND present AND uploaded = 0 ORDER BY seq LIMIT 20"
-        batches = (self._run(f"SELECT message FROM records {waiting}", kind) for kind in kinds)
-        return [json.loads(message) for (message,) in next(filter(None, batches), [])]
+        waiting = "INDEXED BY to_upload WHERE present AND NOT uploaded AND kind = ? AND seq > ?"
+        return _numbered(self._rows(f"{waiting} ORDER BY seq LIMIT 20", kind, after))
 
     def mark_uploaded(self, file: str) -> None:
-        self._run("UPDATE records SET uploaded = 1 WHERE file = ? AND present", file)
+        self._update(_OF_FILE, [file], lambda row: row._replace(uploaded=1))
 
 
-def is_full(error: Exception) -> bool:
-    return getattr(error, "sqlite_errorcode", None) == sqlite3.SQLITE_FULL
-
-
-def discard(root: Path) -> None:
-    for suffix in ("", "-journal"):
-        (root / f"{FILE_NAME}{suffix}").unlink(missing_ok=True)
-
-
-def _connect(path: Path) -> sqlite3.Connection:
-    connection = sqlite3.connect(path, check_same_thread=False)
-    try:
-        if _check(connection, path) != VERSION:
-            connection.executescript(f"BEGIN; {_SCHEMA} COMMIT;")
-    except BaseException:
-        connection.close()
-        raise
-    return connection
-
-
-def _check(connection: sqlite3.Connection, path: Path) -> int:
-    """Return the version of a catalogue that is sound."""
-    [(version,)] = connection.execute("PRAGMA user_version").fetchall()
-    if version > VERSION:
-        raise RecorderError(f"{path}: a later release made it. Delete it to have it made anew.")
-    [(verdict,)] = connection.execute("PRAGMA quick_check(1)").fetchall()
-    if verdict != "ok":
-        raise sqlite3.DatabaseError(verdict)
-    return int(version)
+def _numbered(rows: Iterable[Row]) -> list[tuple[int, Message]]:
+    return [(row.seq or 0, json.loads(row.message)) for row in rows]

@@ -2,12 +2,14 @@
 
 The data is written once, behind room for the head. The head then takes that room, padded with the
 blank lines that the standard allows between sections. Any step that fails may be tried again.
+The latest samples stay in memory too, so that a disk that lost them can be given them again.
 """
 
 import hashlib
 import os
 import shutil
-from collections.abc import Iterator
+from collections import deque
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -18,7 +20,7 @@ from numpy.typing import NDArray
 from recorder.comtrade.cfg.write import format_cfg
 from recorder.comtrade.container.cff import END_OF_FILE, format_head
 from recorder.comtrade.model import Config
-from recorder.engine.orders import End, Layout, Rows
+from recorder.engine.orders import End, Layout, Note, Rows
 from recorder.storage import journal
 from recorder.storage.account import Account, Findings
 from recorder.storage.durable import sync
@@ -30,6 +32,11 @@ from recorder.timing.quality import CLOCK_FAULT, TimeQuality
 _SPARE_BYTES = {"event": 7000, "archive": 2000}
 _SPARE_BYTES_PER_STREAM = 500
 _DIGEST_STEP_BYTES = 2**20
+#: An event's last samples stay in memory up to this size, and the archive's until they are flushed.
+_KEPT_BYTES = 4 * 2**20
+_KEPT_ORDERS = {"event": 1000, "archive": 8}
+#: A file that has lost more than this is not filled up with missing samples, but given up.
+_MOST_PADDING = 64 * 2**20
 
 
 class CffFile:
@@ -70,24 +77,68 @@ class CffFile:
         self._unwritten: NDArray[np.void] | None = None
         self._message: dict[str, Any] | None = None
         self._digest, self._digested = hashlib.sha256(), 0
+        #: The latest orders, each with the number of rows that the file had before it.
+        self._kept: deque[tuple[int, Rows]] = deque(maxlen=_KEPT_ORDERS[layout.kind])
+        self._rows_before = 0
+        self._losses: tuple[Note, ...] = ()
 
     @property
     def taken(self) -> int:
         return max(self.size, self.reserved)
 
     def begin(self) -> None:
-        self.path.parent.mkdir(parents=True, exist_ok=True)
         if self._filing:
             line = journal.opening_line(self._site, self._filing, self.layout, self.head_bytes)
             journal_path(self.path).write_text(line, "utf-8")
             self.unsynced |= {journal_path(self.path), *list(self.path.parents)[:3]}
+        else:
+            self.path.parent.mkdir(parents=True, exist_ok=True)
         # Written, not skipped, so that a disk that fills up meanwhile still has room for the head.
-        self._unfinished.write_bytes(bytes(self.head_bytes))
+        self._unfinished.touch()
+        _write_at(self._unfinished, 0, bytes(self.head_bytes))
         self._begun = True
 
     def write(self, order: Rows) -> None:
         if not self._begun:
             self.begin()
+        self._write(order)
+        kept, most_rows = self._kept, _KEPT_BYTES // self.data.dtype.itemsize
+        kept.append((self._rows_before, order))
+        while len(kept) > 1 and self.data.rows - kept[0][0] > most_rows:
+            kept.popleft()
+
+    def flushed(self) -> None:
+        self.unsynced.clear()
+        while self.layout.kind == "archive" and len(self._kept) > 1:
+            self._kept.popleft()
+
+    def restore(self, on_disk: Iterable[NDArray[np.void]]) -> int:
+        """Make good what the disk may have lost, and return how many rows are beyond that.
+
+        `on_disk` yields the rows that the file still has. It must be sealed again afterwards.
+        Raise ValueError if too much is gone.
+        """
+        self._noted = self._order = self._unwritten = self._message = None
+        self._digest, self._digested = hashlib.sha256(), 0
+        self._sealed, self.reserved = self._unfinished, 0
+        self.begin()
+        first_kept = self._kept[0][0] if self._kept else 0
+        self.data = data = RowAssembler(self.layout)
+        for rows in on_disk:
+            if data.rows == first_kept:
+                break
+            data.recount(rows[: first_kept - data.rows])
+        self.size = self.head_bytes + data.rows * data.dtype.itemsize
+        if lost := first_kept - data.rows:
+            if lost * data.dtype.itemsize > _MOST_PADDING:
+                raise ValueError("the disk no longer has its file")
+            self._losses += (Note(data.rows, f"the disk lost {lost} samples"),)
+        for n, (_, order) in enumerate(list(self._kept)):
+            self._kept[n] = (data.rows, order)
+            self._write(order)
+        return lost
+
+    def _write(self, order: Rows) -> None:
         so_far = order.so_far
         gist = (so_far.quality.code, so_far.trigger_row, len(so_far.causes), len(so_far.notes))
         if self._filing and gist != self._noted:
@@ -97,6 +148,7 @@ class CffFile:
             self.unsynced.add(journal_path(self.path))
         if order is not self._order:
             self._order, self._pieces = order, self.data.assemble(order)
+            self._rows_before = self.data.rows
         while self._unwritten is not None or self._next_piece():
             assert self._unwritten is not None
             _write_at(self._unfinished, self.size, self._unwritten.view("u1").data)
@@ -141,6 +193,7 @@ class CffFile:
     def _make_whole(self, end: End, findings: Findings | None) -> dict[str, Any]:
         if self.data.rows < end.rows and self.layout.grid and not end.cut_short:
             end = replace(end, cut_short="the disk could not take the rest")
+        end = replace(end, notes=(*end.notes, *self._losses))
         account = Account(self._site, self._filing, end, self.data, findings)
         head = self._head(account, self.head_bytes)
         os.truncate(self._unfinished, self.size)  # which also frees what was set aside

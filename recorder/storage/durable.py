@@ -71,7 +71,6 @@ def _libc() -> ctypes.CDLL:
 
 def replace_text(path: Path, text: str) -> None:
     """Change a small file so that a power cut leaves either the old text or the new."""
-    path.parent.mkdir(parents=True, exist_ok=True)
     draft = path.with_name(f"{path.name}.new")
     draft.write_text(text, "utf-8")
     sync([draft])

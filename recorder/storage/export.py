@@ -23,8 +23,9 @@ from recorder.engine.track import FOREVER
 from recorder.errors import RecorderError, UsageError
 from recorder.storage import recovery
 from recorder.storage.account import Account
-from recorder.storage.catalogue import Catalogue, Query
+from recorder.storage.catalogue import Query
 from recorder.storage.cff_file import CffFile
+from recorder.storage.listing import stored_messages
 from recorder.storage.names import Site, unfinished_path
 from recorder.storage.stored import open_stored
 from recorder.timing import SECOND
@@ -130,40 +131,36 @@ def _pieces(root: Path, site: Site, span_ns: tuple[int, int]) -> list[_Piece]:
         )
         return _Piece(source, path, offset, config, start_ns, round(duration_s * SECOND), simulated)
 
-    pieces = []
+    pieces = {}
     for path in recovery.unfinished(root):
         with suppress(OSError, ValueError):  # finished meanwhile, or not yet begun
             file, noted = recovery.open_unfinished(path, scale)
             if file.layout.kind == "archive" and file.data.rows and not path.exists():
                 account = Account(noted.site, noted.filing, noted.so_far, file.data)
                 stream, duration_s = file.layout.streams[0], account.message()["duration"]
-                pieces.append(
-                    piece(
-                        stream.source,
-                        path,
-                        file.head_bytes,
-                        account.config(),
-                        duration_s,
-                        stream.simulated,
-                    )
+                pieces[path] = piece(
+                    stream.source,
+                    path,
+                    file.head_bytes,
+                    account.config(),
+                    duration_s,
+                    stream.simulated,
                 )
     start_s, end_s = (scale.to_unix(time_ns) / SECOND for time_ns in span_ns)
-    for message in Catalogue.snapshot(root).find(Query(start_s - 1, end_s + 1, "archive")):
+    for message in stored_messages(root, Query(start_s - 1, end_s + 1, "archive")):
         if stored := open_stored(root, message["file"]):
-            pieces = [each for each in pieces if each.path != stored.path]
-            pieces.append(
-                piece(
-                    message["sources"][0],
-                    stored.path,
-                    stored.data_offset,
-                    stored.config,
-                    message["duration"],
-                    message["simulated"],
-                )
+            pieces.pop(stored.path, None)
+            pieces[stored.path] = piece(
+                message["sources"][0],
+                stored.path,
+                stored.data_offset,
+                stored.config,
+                message["duration"],
+                message["simulated"],
             )
     within = (
         p
-        for p in pieces
+        for p in pieces.values()
         if p.start_ns < span_ns[1] and p.start_ns + p.duration_ns + 1000 >= span_ns[0]
     )
     return sorted(within, key=lambda each: each.start_ns)

@@ -1,10 +1,12 @@
 """What must be known to finish a file whose writer has died: lines of JSON beside the data.
 
 The first line describes the file. A later one is added whenever its causes, notes or time quality
-change. A line that a power cut tore does not parse, and the one before it holds.
+change. Each is written twice, and ends with a tab and its CRC-32, so damage to one loses nothing.
+If a power cut tore both, the line before them holds. Version 1 had neither copies nor checksums.
 """
 
 import json
+import zlib
 from dataclasses import asdict, dataclass, replace
 from datetime import timedelta, timezone
 from fractions import Fraction
@@ -18,7 +20,7 @@ from recorder.timing.quality import CLOCK_FAULT, TimeQuality
 from recorder.timing.scale import TimeScale
 from recorder.timing.zones import Calendar
 
-VERSION = 1
+VERSION = 2
 
 
 @dataclass(frozen=True)
@@ -31,7 +33,7 @@ class Journal:
 
 def opening_line(site: Site, filing: Filing, layout: Layout, head_bytes: int) -> str:
     grid, start_ns = layout.grid, layout.start_ns
-    return json.dumps(
+    return _checked(
         {
             "version": VERSION,
             "head_bytes": head_bytes,
@@ -64,29 +66,41 @@ def opening_line(site: Site, filing: Filing, layout: Layout, head_bytes: int) ->
                 for stream in layout.streams
             ],
         },
-        default=float,
+        float,
     )
 
 
 def progress_line(so_far: End) -> str:
     quality, start_ns = so_far.quality, so_far.layout.start_ns
-    return "\n" + json.dumps(
+    return _checked(
         {
             "trigger_row": so_far.trigger_row,
             "quality": [quality.code, quality.basis, quality.leapsec],
             "causes": [asdict(replace(c, time_ns=c.time_ns - start_ns)) for c in so_far.causes],
             "notes": [[note.row, note.text] for note in so_far.notes],
         },
-        default=int,
+        int,
     )
+
+
+def _checked(entry: dict[str, Any], number: type) -> str:
+    text = json.dumps(entry, default=number)
+    return f"\n{text}\t{zlib.crc32(text.encode()):08x}\n" * 2
+
+
+def _sound_lines(text: str) -> list[str]:
+    if text.startswith('{"version": 1,'):
+        return text.split("\n")
+    pairs = (line.partition("\t") for line in text.split("\n"))
+    return [line for line, _, crc in pairs if crc == f"{zlib.crc32(line.encode()):08x}"]
 
 
 def parse(text: str, scale: TimeScale) -> Journal:
     """Raise ValueError if not even the first line is whole, or it is of a later version."""
-    first, *later = text.split("\n")
+    first, *later = _sound_lines(text) or ["{}"]
     try:
         journal = _opening(json.loads(first), scale)
-    except (KeyError, TypeError) as error:
+    except (KeyError, TypeError, ArithmeticError) as error:
         raise ValueError("its journal is damaged") from error
     for line in reversed(later):
         try:
@@ -97,7 +111,7 @@ def parse(text: str, scale: TimeScale) -> Journal:
 
 
 def _opening(line: dict[str, Any], scale: TimeScale) -> Journal:
-    if line["version"] != VERSION:
+    if line["version"] > VERSION:
         raise ValueError("a later release began it")
     start_ns = line["start_tai_ns"]
     if scale.to_unix(start_ns) != line["start_unix_ns"]:  # the writer knew of another leap second

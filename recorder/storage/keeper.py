@@ -1,24 +1,31 @@
-"""The thread that keeps the catalogue up to date and the folder within its limits."""
+"""The thread that keeps the catalogue up to date and the folder within its limits.
 
-import logging
+Work that grows with the catalogue is done in slices, and new records are announced between them.
+"""
+
 import sqlite3
 import threading
 import time
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
+from functools import partial
 
 from recorder.alarms import Alarms
 from recorder.config.storage import StorageSettings
 from recorder.errors import RecorderError
-from recorder.storage.catalogue import FILE_NAME, Catalogue, Message, discard, is_full
+from recorder.storage.catalogue import Catalogue, Message
+from recorder.storage.catalogue_file import FILE_NAME, Row, is_full
+from recorder.storage.folder import Folder, FolderGoneError
+from recorder.storage.reconcile import reconcile
 from recorder.storage.retention import Retention, Room
-
-log = logging.getLogger(__name__)
+from recorder.tasks import supervised_thread
 
 _SWEEP_S = 1.0
+_SLICE_S = 0.1
 #: Files that users remove by hand are noticed this often, or at once while the storage is full.
 _RECONCILE_S, _RECONCILE_WHEN_FULL_S = 3600.0, 5.0
+_CHECK_S = 3600.0
 
 
 class Keeper:
@@ -27,6 +34,7 @@ class Keeper:
     def __init__(
         self,
         settings: StorageSettings,
+        folder: Folder,
         alarms: Alarms,
         announce: Callable[[str, Message], None],
         open_bytes: Callable[[], dict[str, int]],
@@ -34,18 +42,21 @@ class Keeper:
         self.settings = settings
         #: Whether new records wait in the outbox for a broker.
         self.has_broker = False
-        #: None until it is open and agrees with the files.
+        #: None until it is open.
         self.catalogue: Catalogue | None = None
         self.room = Room()
         #: Set once `room` is known, or cannot be.
         self.surveyed = threading.Event()
-        self._alarms, self._announce, self._open_bytes = alarms, announce, open_bytes
+        self._folder, self._alarms = folder, alarms
+        self._announce, self._open_bytes = announce, open_bytes
         self._news: deque[tuple[str, Message, float]] = deque()
-        self._wake = threading.Event()
-        self._closing = False
-        self._reconciled_s = 0.0
-        self._retention: Retention | None = None
-        self._thread = threading.Thread(target=self._work, name="keeper", daemon=True)
+        self._wake, self._closing = threading.Event(), threading.Event()
+        self._finish_by_s = self._reconciled_s = self._checked_s = 0.0
+        self._epoch = 0
+        self._damage: str | None = None
+        self._reconciling: Iterator[None] | None = None
+        self._event_added = False
+        self._thread = supervised_thread("keeper", self._work, alarms, self._closing)
 
     def start(self) -> None:
         if self._thread.ident is None:
@@ -61,20 +72,24 @@ class Keeper:
         self._wake.set()
 
     def close(self, timeout_s: float) -> None:
-        self._closing = True
+        self._finish_by_s = time.monotonic() + timeout_s / 2
+        self._closing.set()
         self._wake.set()
         if self._thread.is_alive():
             self._thread.join(timeout_s)
 
     def _work(self) -> None:
+        self._let_go()  # after a failure of this thread, nothing that it held is trusted
         while True:
-            last_round = self._closing
+            last_round = self._closing.is_set()
             self._wake.clear()
             try:
-                self._round()
+                more_to_do = self._round()
                 self._alarms.clear("storage.catalogue")
             except (OSError, sqlite3.Error, RecorderError) as error:
-                self._failed(error)
+                more_to_do = self._failed(error)
+            if more_to_do and (not last_round or time.monotonic() < self._finish_by_s):
+                continue
             if not self._news or self.catalogue is None:
                 self.surveyed.set()
             if last_round:
@@ -83,39 +98,89 @@ class Keeper:
                 return
             self._wake.wait(_SWEEP_S)
 
-    def _round(self) -> None:
-        root = self.settings.path
-        if self.catalogue and not (root / FILE_NAME).exists():
-            self._let_go()
-        pause_s = _RECONCILE_WHEN_FULL_S if self.room.full else _RECONCILE_S
-        catalogue = self.catalogue or Catalogue.open(root)
-        if self._retention is None or time.monotonic() - self._reconciled_s > pause_s:
-            if found := catalogue.reconcile(announced=not self.has_broker):
-                log.info("%d records were added to the catalogue from their files", found)
-            self._reconciled_s, self._retention = time.monotonic(), Retention(catalogue)
-            self.catalogue = catalogue
-            self._announce("catalogue", {})
-        added: set[str] = set()
+    def _round(self) -> bool:
+        """Do a slice of the work, and say whether there is more."""
+        catalogue = self._open()
         try:
-            added = self._take_news(catalogue)
-        finally:  # a catalogue that has no room needs the sweep most of all
-            self.room = self._retention.sweep(self.settings, time.time(), self._open_bytes(), added)
-            self._warn(self.room)
+            # First, so that the few files that a crash left unlisted keep their turn in the outbox.
+            reconciled = self._reconcile_further(catalogue)
+            self._take_news(catalogue)
+        except sqlite3.Error as error:
+            if is_full(error):  # a catalogue that has no room needs the sweep most of all
+                self._sweep(catalogue)
+            raise
+        return not (reconciled and self._sweep(catalogue))
 
-    def _take_news(self, catalogue: Catalogue) -> set[str]:
+    def _open(self) -> Catalogue:
+        epoch, root = self._folder.take(), self._folder.path
+        if self.catalogue and (
+            self.catalogue.damage or epoch != self._epoch or not (root / FILE_NAME).exists()
+        ):
+            self._let_go()
+        if self.catalogue is None:
+            damage = self._damage if epoch == self._epoch else None
+            self.catalogue = Catalogue.open(root, damage, partial(self._folder.verify, epoch))
+            self._epoch, self._damage, self._checked_s = epoch, None, time.monotonic()
+            self._reconciling = reconcile(self.catalogue, announced=not self.has_broker)
+            self._announce("catalogue", {})
+        elif time.monotonic() - self._checked_s > _CHECK_S:
+            self._checked_s = time.monotonic()
+            self.catalogue.check()
+        return self.catalogue
+
+    def _reconcile_further(self, catalogue: Catalogue) -> bool:
+        """Say whether the catalogue agrees with the files now."""
+        steps, self._reconciling = self._reconciling, None
+        if steps is None:
+            pause_s = _RECONCILE_WHEN_FULL_S if self.room.full else _RECONCILE_S
+            if time.monotonic() - self._reconciled_s < pause_s:
+                return True
+            steps = reconcile(catalogue, announced=not self.has_broker)
+        self._reconciled_s, until_s = -_RECONCILE_S, time.monotonic() + _SLICE_S
+        for _ in steps:  # if this fails, the next round begins it again
+            if time.monotonic() > until_s:
+                self._reconciling = steps
+                self._announce("catalogue", {})
+                return False
+        self._reconciled_s = time.monotonic()
+        self._announce("catalogue", {})
+        return True
+
+    def _take_news(self, catalogue: Catalogue) -> None:
         news = list(self._news.copy())
-        records = [(when_s, message) for topic, message, when_s in news if topic == "record"]
-        if records:
-            catalogue.add(records, announced=not self.has_broker)
+        rows = [
+            Row.of(m, at_s, not self.has_broker) for topic, m, at_s in news if topic == "record"
+        ]
+        if rows:
+            last_s = catalogue.last_delete_order()
+            catalogue.add([row._replace(delete_order=max(row.stored, last_s)) for row in rows])
+            self._event_added |= any(row.kind == "event" for row in rows)
         for topic, message, _ in news:
             if topic == "summary":
                 catalogue.set_summary(message["file"], message["summary"])
             self._news.popleft()
             self._announce(topic, message)
-        return {message["kind"] for _, message in records}
 
-    def _failed(self, error: Exception) -> None:
-        root = self.settings.path
+    def _sweep(self, catalogue: Catalogue) -> bool:
+        """Say whether all that must be deleted has been."""
+        retention = Retention(catalogue, _SLICE_S)
+        room = retention.sweep(self.settings, time.time(), self._open_bytes(), self._event_added)
+        if room:
+            self.room, self._event_added = room, False
+            self._warn(room)
+        return room is not None
+
+    def _failed(self, error: Exception) -> bool:
+        """Deal with an error, and say whether to try again at once."""
+        root = self._folder.path
+        if isinstance(error, FolderGoneError):  # the writer raises the alarm
+            self._let_go()
+            self.room = Room(free_bytes=0)
+            return False
+        if self.catalogue and self.catalogue.damage:
+            self._let_go()
+            self._announce("catalogue", {})
+            return time.monotonic() - self._checked_s > _SWEEP_S or self._closing.is_set()
         cause = getattr(error, "strerror", None) or error
         self._alarms.set("storage.catalogue", f"{root}: the catalogue cannot be kept: {cause}.")
         if is_full(error) and self.settings.when_full == "overwrite":
@@ -124,18 +189,14 @@ class Keeper:
                 if message.get("kind") == "archive":
                     with suppress(OSError):
                         (root / message["file"]).unlink()
-        damaged = type(error) is sqlite3.DatabaseError
-        if damaged or "readonly" in str(error):  # a connection stays read-only after a remount
+        if "readonly" in str(error):  # a connection stays read-only after a remount
             self._let_go()
-        if damaged:
-            try:
-                discard(root)
-            except OSError:
-                return
+        return False
 
     def _let_go(self) -> None:
-        catalogue, self.catalogue, self._retention = self.catalogue, None, None
+        catalogue, self.catalogue, self._reconciling = self.catalogue, None, None
         if catalogue:
+            self._damage = catalogue.damage
             catalogue.close()
 
     def _warn(self, room: Room) -> None:

@@ -34,29 +34,29 @@ def open_unfinished(path: Path, scale: TimeScale) -> tuple[CffFile, journal.Jour
     """Return a file as far as its rows are sound. Its writer may still be alive."""
     noted = journal.parse(journal_path(path).read_text("utf-8", "replace"), scale)
     file = CffFile(path, noted.site, noted.so_far.layout, noted.filing, noted.head_bytes)
-    for rows in _sound_rows(file):
+    for rows in sound_rows(file):
         file.data.recount(rows)
     file.size += file.data.rows * file.data.dtype.itemsize
     return file, noted
 
 
 def recover(path: Path, scale: TimeScale, reason: str = POWER_CUT) -> dict[str, Any] | None:
-    """Finish one file and return its message; None if nothing was left to finish."""
+    """Finish one file and return its message; None if nothing was left to finish.
+
+    Raise ValueError, and leave the samples as they are, if the journal is of no use.
+    """
     if path.exists() or not unfinished_path(path).exists():
         remove_leftovers(path)
         return None
     try:
         file, noted = open_unfinished(path, scale)
-    except ValueError as error:
+    except ValueError:
         # The journal reaches the disk with the first rows, so a torn one means that none did.
         with unfinished_path(path).open("rb") as data:
             blank = not data.read(_READ_BYTES).strip(b"\0")
-        if blank:
-            remove_leftovers(path)
-        else:
-            log.warning(
-                "%s cannot be finished (%s), and is left as it is", unfinished_path(path), error
-            )
+        if not blank:
+            raise
+        remove_leftovers(path)
         return None
     if file.data.rows == 0:
         remove_leftovers(path)
@@ -67,7 +67,7 @@ def recover(path: Path, scale: TimeScale, reason: str = POWER_CUT) -> dict[str, 
     return file.finish(replace(noted.so_far, rows=file.data.rows, cut_short=reason))
 
 
-def _sound_rows(file: CffFile) -> Iterator[np.ndarray]:
+def sound_rows(file: CffFile) -> Iterator[np.ndarray]:
     """Yield rows up to the first that a page which never reached the disk may have touched."""
     width = file.data.dtype.itemsize
     step, start = max(_READ_BYTES // width, 2), 0

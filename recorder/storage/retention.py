@@ -4,17 +4,24 @@ Only catalogued files are candidates, and only while they are as the recorder wr
 """
 
 import logging
+import math
 import shutil
+import time
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import partial
 
-from recorder.config.storage import StorageSettings
+from recorder.config.storage import Limits, StorageSettings
 from recorder.storage.catalogue import Catalogue, Usage
+from recorder.storage.catalogue_file import Row
 from recorder.timing import SECOND
 
 log = logging.getLogger(__name__)
 
 _LARGEST_DEFAULT_FLOOR = 500 * 10**6
+#: The catalogue is committed once for up to this many deletions.
+_LARGEST_BATCH = 256
 
 
 @dataclass(frozen=True)
@@ -39,40 +46,53 @@ def floor_bytes(settings: StorageSettings, disk_bytes: int) -> int:
 
 
 class Retention:
-    def __init__(self, catalogue: Catalogue) -> None:
+    """One sweep. It stops after `time_limit_s` of deleting, and the next goes on from there."""
+
+    def __init__(self, catalogue: Catalogue, time_limit_s: float = math.inf) -> None:
         self._catalogue = catalogue
-        self._usage: dict[str, Usage] = {}
+        self._usage = {kind: catalogue.usage(kind) for kind in ("event", "archive")}
+        self._until_s = time.monotonic() + time_limit_s
+        self._stopped = False
 
     def sweep(
-        self, settings: StorageSettings, now_s: float, open_bytes: dict[str, int], added: set[str]
-    ) -> Room:
-        """`open_bytes` is what unfinished files take, by kind; `added` the kinds just stored."""
+        self,
+        settings: StorageSettings,
+        now_s: float,
+        open_bytes: dict[str, int],
+        event_added: bool = False,
+    ) -> Room | None:
+        """Return None if time ran out. `open_bytes` is what unfinished files take, by kind."""
         limits = {"event": settings.events, "archive": settings.archive}
-        overwrite = settings.when_full == "overwrite"
-        for kind in added | (limits.keys() - self._usage.keys()):
-            self._usage[kind] = self._catalogue.usage(kind)
-        shares = {}
-        for kind, own in limits.items():
-            while own.max_age and self._delete(kind, now_s - own.max_age / SECOND):
-                pass
-            while True:
-                usage = self._usage[kind]
-                pairs = ((usage.bytes, own.max_size), (usage.count, own.max_count))
-                shares[kind] = max((used / most for used, most in pairs if most), default=0)
-                if not (overwrite and shares[kind] > 1 and self._delete(kind)):
-                    break
-        # The archive gives way to events even where nothing else may be overwritten.
-        held = sum(open_bytes.values())
-        while (overwrite or "event" in added) and self._excess(settings, held) > 0:
-            if not self._delete("archive", even_newest=True):
-                break
-        # No event goes for the room that archive files in progress take, since they can go later;
-        # nor for a floor beyond the events' reach, where another program is at fault.
-        while overwrite:
+        overwrite, held = settings.when_full == "overwrite", sum(open_bytes.values())
+
+        def past_own_limits(kind: str) -> bool:
+            return self._share(kind, limits[kind]) > 1
+
+        def events_must_go() -> bool:
+            # No event goes for the room that archive files in progress take, since they can go
+            # later; nor for a floor beyond the events' reach, where another program is at fault.
             excess = self._excess(settings, held) - open_bytes.get("archive", 0)
-            if not (0 < excess < self._usage["event"].bytes and self._delete("event")):
-                break
-        return self._room(settings, held, shares)
+            return 0 < excess < self._usage["event"].bytes
+
+        for kind, own in limits.items():
+            if own.max_age:
+                self._delete_while(lambda: True, kind, now_s - own.max_age / SECOND)
+            if overwrite:
+                self._delete_while(partial(past_own_limits, kind), kind)
+        # The archive gives way to events even where nothing else may be overwritten.
+        if overwrite or event_added:
+            self._delete_while(
+                lambda: self._excess(settings, held) > 0, "archive", even_newest=True
+            )
+        if overwrite:
+            self._delete_while(events_must_go, "event")
+        shares = {kind: self._share(kind, own) for kind, own in limits.items()}
+        return None if self._stopped else self._room(settings, held, shares)
+
+    def _share(self, kind: str, limits: Limits) -> float:
+        usage = self._usage[kind]
+        pairs = ((usage.bytes, limits.max_size), (usage.count, limits.max_count))
+        return max((used / most for used, most in pairs if most), default=0)
 
     def _room(self, settings: StorageSettings, open_bytes: int, shares: dict[str, float]) -> Room:
         excess = self._excess(settings, open_bytes)
@@ -97,20 +117,39 @@ class Retention:
             excess = max(excess, held - settings.max_size)
         return excess
 
-    def _delete(
-        self, kind: str, stored_before_s: float | None = None, even_newest: bool = False
-    ) -> bool:
-        files = self._catalogue.first_to_go(kind, stored_before_s, even_newest)
-        for name, size in files:
-            path = self._catalogue.root / name
+    def _delete_while(
+        self,
+        needed: Callable[[], bool],
+        kind: str,
+        stored_before_s: float | None = None,
+        even_newest: bool = False,
+    ) -> None:
+        batch = 2  # as a rule, one record goes for each that comes
+        while not self._stopped and needed():
+            records = self._catalogue.first_to_go(kind, stored_before_s, even_newest, batch)
+            if not records:
+                return
+            deleted: list[str] = []
+            try:
+                for rows in records:
+                    if deleted and not needed():
+                        break
+                    self._delete(rows)
+                    deleted += (row.file for row in rows)
+            finally:
+                self._catalogue.forget(deleted)
+            self._stopped = batch == _LARGEST_BATCH and time.monotonic() > self._until_s
+            batch = _LARGEST_BATCH
+
+    def _delete(self, rows: list[Row]) -> None:
+        kind = rows[0].kind
+        for row in rows:
+            path = self._catalogue.root / row.file
             with suppress(FileNotFoundError):
-                if path.lstat().st_size == size:
+                if path.lstat().st_size == row.bytes:
                     path.unlink()
-                    log.log(logging.INFO if kind == "event" else logging.DEBUG, "deleted %s", name)
+                    level = logging.INFO if kind == "event" else logging.DEBUG
+                    log.log(level, "deleted %s", row.file)
             with suppress(OSError):
                 path.parent.rmdir()
-        if files:
-            self._catalogue.forget(name for name, _ in files)
-            usage = self._usage[kind]
-            self._usage[kind] = Usage(usage.bytes - sum(size for _, size in files), usage.count - 1)
-        return bool(files)
+        self._usage[kind] = self._usage[kind].plus(-sum(row.bytes for row in rows), -1)

@@ -1,9 +1,6 @@
 """The storage folder as the daemon sees it: orders go in, and never wait for the disk."""
 
-import errno
-import fcntl
 import logging
-import os
 import time
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -11,8 +8,8 @@ from typing import Any
 from recorder.alarms import Alarms
 from recorder.config.storage import StorageSettings
 from recorder.engine.orders import Begin, End, FileOrder, Layout, Rows
-from recorder.errors import RecorderError
 from recorder.storage.catalogue import Message
+from recorder.storage.folder import Folder
 from recorder.storage.keeper import Keeper
 from recorder.storage.names import FOLDERS, Site
 from recorder.storage.writer import Writer
@@ -40,32 +37,16 @@ class Store:
         announce: Callable[[str, Message], None],
     ) -> None:
         self.root = settings.path
-        self.keeper = Keeper(settings, alarms, announce, lambda: self.writer.open_bytes())
-        self.writer: Writer = Writer(site, self.keeper, alarms)
+        self._folder = folder = Folder(settings.path, alarms)
+        self.keeper = Keeper(settings, folder, alarms, announce, lambda: self.writer.open_bytes())
+        self.writer: Writer = Writer(site, folder, self.keeper, alarms)
         self.dropped_rows = self._dropped_files = 0
         self._alarms = alarms
         self._accepted: dict[str, set[Layout]] = {kind: set() for kind in FOLDERS}
-        self._lock: int | None = None
 
     def claim(self) -> None:
-        """Take the folder. If it is only full or read-only, the writer waits for that to pass."""
-        try:
-            self.root.mkdir(parents=True, exist_ok=True)
-            self._lock = os.open(self.root, os.O_RDONLY)
-            fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            read_only = os.statvfs(self.root).f_flag & os.ST_RDONLY
-            if not read_only and not os.access(self.root, os.W_OK | os.X_OK):
-                raise OSError(errno.EACCES, os.strerror(errno.EACCES))
-        except OSError as error:
-            self.release()
-            cause = (
-                "another recorder is using it"
-                if isinstance(error, BlockingIOError)
-                else error.strerror
-            )
-            raise RecorderError(
-                f"{self.root}: cannot store records: {cause}. Change `storage.path`."
-            ) from None
+        """Take the folder. If it is only full, read-only or not mounted, the writer waits."""
+        self._folder.claim()
 
     def start(self) -> None:
         self.writer.thread.start()
@@ -134,6 +115,7 @@ class Store:
 
     def close(self) -> None:
         """Wait until all that was submitted is on disk, unless the disk gets nowhere."""
+        self._folder.stop_waiting()
         self.writer.close()
         began_s = time.monotonic()
         while self.writer.thread.is_alive():
@@ -149,9 +131,7 @@ class Store:
         """Let go of the folder, once nobody needs the catalogue."""
         if self.keeper.catalogue and not self.writer.thread.is_alive():
             self.keeper.catalogue.close()
-        if self._lock is not None:
-            os.close(self._lock)
-            self._lock = None
+        self._folder.release()
 
     def status(self) -> dict[str, Any]:
         room = self.keeper.room

@@ -2,7 +2,9 @@
 
 import hashlib
 import json
+import os
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -10,6 +12,7 @@ from typing import Any
 from recorder.comtrade import ComtradeError, Config
 from recorder.comtrade.cfg.stamps import iso
 from recorder.comtrade.head import read_head
+from recorder.storage.catalogue_file import Row
 from recorder.storage.names import FOLDERS
 
 
@@ -65,11 +68,30 @@ class Stored:
         }
 
 
-def finished(root: Path) -> Iterator[str]:
+def finished(root: Path, kind: str | None = None) -> Iterator[str]:
     """Yield the name, from the storage folder, of everything that might be a record."""
-    for folder in FOLDERS.values():
-        for path in (root / folder).glob("*/*.cff"):
-            yield f"{folder}/{path.parent.name}/{path.name}"
+    for folder in [FOLDERS[kind]] if kind else FOLDERS.values():
+        for day in _names_in(root / folder):
+            for name in _names_in(root / folder / day):
+                if name.endswith(".cff"):
+                    yield f"{folder}/{day}/{name}"
+
+
+def _names_in(folder: Path) -> Iterator[str]:
+    """Names that are not UTF-8 are left out, since the recorder gives none."""
+    passed_over = (FileNotFoundError, NotADirectoryError, PermissionError)
+    with suppress(*passed_over), os.scandir(folder) as entries:
+        for entry in entries:
+            if entry.name.encode(errors="replace").decode() == entry.name:
+                yield entry.name
+
+
+def row_from_file(root: Path, name: str, announced: bool = True) -> Row | None:
+    """Make a file's row of the catalogue, or return None if it is not the recorder's."""
+    with suppress(OSError, KeyError, ValueError, IndexError, OverflowError):
+        if stored := open_stored(root, name):
+            return Row.of(stored.message(), stored.path.stat().st_mtime, announced)
+    return None
 
 
 def open_stored(root: Path, name: str) -> Stored | None:

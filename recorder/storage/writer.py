@@ -1,4 +1,8 @@
-"""The thread that carries out the engine's orders. While the disk fails, it tries again."""
+"""The thread that carries out the engine's orders. While the disk fails, it tries again.
+
+After an I/O error, or when the folder has been away, the files in progress are not trusted: each is
+read back, and what it lacks is written again from memory.
+"""
 
 import errno
 import logging
@@ -8,7 +12,7 @@ import time
 from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 from recorder.alarms import Alarms
 from recorder.engine.orders import Begin, End, FileOrder, Layout, Rows
@@ -18,9 +22,11 @@ from recorder.storage.catalogue import Message
 from recorder.storage.cff_file import CffFile
 from recorder.storage.durable import sync
 from recorder.storage.fault_numbers import FaultNumbers
+from recorder.storage.folder import Folder
 from recorder.storage.keeper import Keeper
-from recorder.storage.names import FOLDERS, Filing, Site, record_path
+from recorder.storage.names import FOLDERS, Filing, Site, record_path, unfinished_path
 from recorder.storage.reserve import Reserver, give_back
+from recorder.tasks import supervised_thread
 from recorder.timing import SECOND
 
 log = logging.getLogger(__name__)
@@ -37,6 +43,9 @@ _FEW_FILES = 12
 #: If deleting has made no room in this many tries, the archive files in progress are given up.
 _TRIES_FOR_ROOM = 12
 _WORTH_DELETING = 2**20
+#: With these errors the disk refuses new data, but has lost none.
+_HARMLESS = {errno.ENOSPC, errno.EDQUOT, errno.EROFS, errno.EACCES, errno.EPERM, errno.ENOENT}
+_LOSS_ALARM_S = 600.0
 
 
 class Examiner(Protocol):
@@ -49,26 +58,35 @@ class Examiner(Protocol):
         """Wait for what is late."""
 
 
+class _Sealed(NamedTuple):
+    message: Message
+    end: End
+    findings: Findings | None = None
+
+
 class Writer:
     """Orders are added by the event loop's thread, and all else happens on this one."""
 
-    def __init__(self, site: Site, keeper: Keeper, alarms: Alarms) -> None:
+    def __init__(self, site: Site, folder: Folder, keeper: Keeper, alarms: Alarms) -> None:
         self.site = site
         self.examine: Examiner | None = None
-        self.numbers = FaultNumbers(keeper.settings.path)
+        self.numbers = FaultNumbers(folder)
         self.records = self.failed = self.refused = 0
         self.queued_bytes = self.done_bytes = 0  # each is added to by one thread only
         self.failing = False
         self.progress_s = time.monotonic()
-        self.thread = threading.Thread(target=self._work, name="writer", daemon=True)
+        # It is started again even during a stop, since orders may be waiting.
+        self.thread = supervised_thread("writer", self._work, alarms, threading.Event())
+        self._folder, self._epoch = folder, 0
         self._root, self._keeper, self._alarms = keeper.settings.path, keeper, alarms
         self._orders: deque[tuple[FileOrder, int]] = deque()
         self._reserver = Reserver()
         self._wake = threading.Event()
-        self._closing = self._recovered = False
+        self._closing = False
+        self._to_restore: set[CffFile] = set()
         self._files: dict[Layout, CffFile] = {}
         self._ended: deque[tuple[End, int]] = deque()
-        self._sealed: dict[CffFile, Message] = {}
+        self._sealed: dict[CffFile, _Sealed] = {}
         self._late: deque[tuple[CffFile, Findings]] = deque()
         self._synced_s = {"event": 0.0, "archive": 0.0}
         self._respite_until_s = 0.0
@@ -103,12 +121,14 @@ class Writer:
             except OSError as error:
                 tries += 1
                 self._trouble(error, tries)
-                time.sleep(_RETRY_S)
-                continue
-            if tries:
-                log.info("%s: writing again", self._root)
-                self._alarms.clear("storage.write")
-            tries, self.failing = 0, False
+                if not last_round or self._orders or self._ended or self._files or self._sealed:
+                    time.sleep(_RETRY_S)
+                    continue
+            else:
+                if tries or self.failing:
+                    log.info("%s: writing again", self._root)
+                    self._alarms.clear("storage.write")
+                tries, self.failing = 0, False
             if self._orders or self._ended:
                 continue
             if last_round:
@@ -119,13 +139,22 @@ class Writer:
             self._wake.wait(0.1 if self._files else 1.0)
 
     def _round(self) -> None:
-        if not self._recovered:
-            self._recover()
+        try:
+            if (epoch := self._folder.take()) != self._epoch:
+                self._to_restore = {*self._files.values(), *self._sealed}
+                self._recover()
+                self._epoch = epoch
+        finally:
+            self._keeper.start()
+        while self._to_restore:
+            self._restore(file := next(iter(self._to_restore)))
+            self._to_restore.discard(file)
         try:
             self._seal_ended(_SEALING_S)
             self._take_orders()
-        except OSError:
-            self._reveal()
+        except OSError as error:
+            if error.errno in _HARMLESS:
+                self._reveal()
             raise
         if any(file.layout.kind == "event" for file in self._sealed):
             self._reveal()
@@ -144,7 +173,7 @@ class Writer:
             if isinstance(order, End) and order.layout.kind == "archive":
                 self._ended.append((order, size))
             else:
-                with self._minding(order):
+                with self._minding(order.layout):
                     self._carry_out(order)
                 self.done_bytes += size
             self._orders.popleft()
@@ -153,26 +182,27 @@ class Writer:
         began_s = time.monotonic()
         while self._ended and time.monotonic() - began_s < for_s:
             end, size = self._ended[0]
-            with self._minding(end):
+            with self._minding(end.layout):
                 self._carry_out(end)
             if end.layout not in self._files:
                 self._ended.popleft()
                 self.done_bytes += size
 
     @contextmanager
-    def _minding(self, order: FileOrder) -> Iterator[None]:
+    def _minding(self, layout: Layout) -> Iterator[None]:
         """Let through only the disk's trouble. One file's must not end all recording."""
+        self._folder.verify(self._epoch)
         try:
             yield
-        except FileNotFoundError as error:
-            if isinstance(order, Begin):
-                raise
-            self._give_up(order.layout, error)
+        except FileNotFoundError:
+            if layout in self._files:
+                self._to_restore.add(self._files[layout])
+            raise
         except OSError:
             raise
         except Exception as error:
             log.exception("a fault in the recorder itself")
-            self._give_up(order.layout, error)
+            self._give_up(layout, error)
         self.progress_s = time.monotonic()
 
     def _flush_due(self) -> None:
@@ -192,15 +222,44 @@ class Writer:
         return [file for file in self._files.values() if file.layout.kind == "archive"]
 
     def _recover(self) -> None:
-        try:
-            for path in recovery.unfinished(self._root):
-                if message := recovery.recover(path, self.site.calendar.scale):
+        """Finish what an earlier run left in the folder."""
+        in_progress = {file.path for file in self._to_restore}
+        for path in recovery.unfinished(self._root):
+            try:
+                if path not in in_progress and (
+                    message := recovery.recover(path, self.site.calendar.scale)
+                ):
                     self._keeper.tell("record", message)
-                self.progress_s = time.monotonic()
-            self.numbers.load()
-            self._recovered = True
-        finally:
-            self._keeper.start()
+            except OSError:
+                raise
+            except Exception as error:  # a damaged journal must not end all recording
+                self._alarms.set(
+                    f"storage.unfinished.{path.name}",
+                    f"{unfinished_path(path)} cannot be finished ({error}), and is left as it is.",
+                    for_s=_LOSS_ALARM_S,
+                )
+            self.progress_s = time.monotonic()
+        self.numbers.load()
+
+    def _restore(self, file: CffFile) -> None:
+        sealed = self._sealed.get(file)
+        if file.path.exists() if sealed else self._files.get(file.layout) is not file:
+            return
+        self._folder.make(file.path.parent)
+        try:
+            lost = file.restore(recovery.sound_rows(file))
+        except ValueError as error:
+            self._sealed.pop(file, None)
+            self._give_up(file.layout, error)
+            return
+        if lost:
+            self._alarms.set(
+                "storage.samples",
+                f"{self._root}: the disk lost {lost} samples of record {file.layout.event_id}.",
+                for_s=_LOSS_ALARM_S,
+            )
+        if sealed:
+            self._sealed[file] = sealed._replace(message=file.seal(sealed.end, sealed.findings))
 
     def _carry_out(self, order: FileOrder) -> None:
         layout = order.layout
@@ -215,12 +274,12 @@ class Writer:
             self.failed += 1
         elif layout.kind == "archive":
             if message := file.seal_further(order):
-                self._sealed[self._files.pop(layout)] = message
+                self._sealed[self._files.pop(layout)] = _Sealed(message, order)
         else:
             findings = None
             if self.examine:
                 findings = self.examine(file, order, lambda late: self._late.append((file, late)))
-            self._sealed[file] = file.seal(order, findings)
+            self._sealed[file] = _Sealed(file.seal(order, findings), order, findings)
             del self._files[layout]
 
     def _begin(self, layout: Layout) -> None:
@@ -235,6 +294,7 @@ class Writer:
             number = self.numbers.of(layout.event_id) if layout.kind == "event" else None
             filing = Filing(path.relative_to(self._root).as_posix(), number)
             self._files[layout] = CffFile(path, self.site, layout, filing)
+        self._folder.make(self._files[layout].path.parent)
         self._files[layout].begin()
 
     def _survey(self, kind: str) -> None:
@@ -249,16 +309,18 @@ class Writer:
     def _reveal(self) -> None:
         """Name and announce the sealed files, all with the same two flushes."""
         if self._sealed:
+            self._folder.verify(self._epoch)
             _flush(list(self._sealed))
             for file in list(self._sealed):
                 try:
                     file.reveal()
-                except FileNotFoundError as error:
-                    del self._sealed[file]
-                    self._give_up(file.layout, error)
+                except FileNotFoundError:
+                    self._to_restore.add(file)
+                    raise
             sync({file.path.parent for file in self._sealed})
+            self._folder.verify(self._epoch)
         for file in list(self._sealed):
-            self._keeper.tell("record", self._sealed.pop(file))
+            self._keeper.tell("record", self._sealed.pop(file).message)
             self.records += 1
             self._alarms.clear("storage.lost")
             file.tidy()
@@ -285,6 +347,8 @@ class Writer:
         self._keeper.hurry()
         held = "Records are held in memory until that is mended"
         self._alarms.set("storage.write", f"{self._root}: cannot write: {error.strerror}. {held}.")
+        if error.errno not in _HARMLESS:
+            self._to_restore = {*self._files.values(), *self._sealed}
         if error.errno != errno.ENOSPC:
             return
         give_back(self._archive_files())
@@ -294,7 +358,7 @@ class Writer:
         for file in self._archive_files():
             if file.size > _WORTH_DELETING:
                 del self._files[file.layout]
-                with suppress(OSError):
+                with suppress(OSError, ValueError):
                     scale = self.site.calendar.scale
                     if message := recovery.recover(file.path, scale, "the disk was full"):
                         self._keeper.tell("record", message)
@@ -303,4 +367,4 @@ class Writer:
 def _flush(files: list[CffFile]) -> None:
     sync({path for file in files for path in file.unsynced})
     for file in files:
-        file.unsynced.clear()
+        file.flushed()

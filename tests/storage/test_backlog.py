@@ -44,15 +44,17 @@ class Folder:
     """A store whose writer starts only when told, so that all that is submitted first waits."""
 
     def __init__(self, root, **settings):
-        self.root, self.messages = root, {}
+        self.root, self.messages, self.alarms = root, {}, Alarms()
+        self.on_record = lambda: None
         site = Site("S", "D", "", Calendar(TimeScale([], 0), UTC))
         settings = StorageSettings.model_construct(path=root, **settings)
-        self.store = store.Store(settings, site, Alarms(), self._hear)
+        self.store = store.Store(settings, site, self.alarms, self._hear)
         self.store.claim()
 
     def _hear(self, topic, message):
         if topic == "record":
             self.messages[message["id"]] = message
+            self.on_record()
 
     def finish(self):
         if not self.store.alive:

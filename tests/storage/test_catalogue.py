@@ -11,6 +11,7 @@ import pytest
 
 from recorder.config.storage import StorageSettings
 from recorder.storage.catalogue import Catalogue
+from recorder.storage.reconcile import reconcile
 from recorder.storage.retention import Retention
 from tests import rig, site, wire
 
@@ -62,7 +63,7 @@ def test_catalogue_is_rebuilt_from_the_files(tmp_path, damage):
     site.record(tmp_path, bus(1), record=SHORT)
     with closing(sqlite3.connect(path)) as database:
         assert database.execute("SELECT count(*) FROM records").fetchall() == [(6,)]
-        assert database.execute("PRAGMA user_version").fetchall() == [(1,)]
+        assert database.execute("PRAGMA user_version").fetchall() == [(2,)]
 
 
 def test_fault_numbers_never_repeat_and_no_file_is_overwritten(tmp_path):
@@ -100,7 +101,7 @@ def test_archive_file_in_progress_costs_no_event(tmp_path):
     site.record(tmp_path, bus(), record=SHORT)
     storage = StorageSettings.model_validate({"max_size": "1 MB"}, context={"folder": tmp_path})
     with closing(Catalogue.open(storage.path)) as catalogue:
-        assert Retention(catalogue).sweep(storage, 0, {"archive": 5 * 10**6}, set()).short
+        assert Retention(catalogue).sweep(storage, 0, {"archive": 5 * 10**6}).short
     assert len(on_disk(tmp_path)) == 5
 
 
@@ -118,9 +119,9 @@ def test_stop_keeps_the_old_records_and_raises_an_alarm(tmp_path):
 def sweep(folder, prepare=lambda catalogue: None, days_later=0, **settings):
     storage = StorageSettings.model_validate(settings, context={"folder": folder})
     with closing(Catalogue.open(storage.path)) as catalogue:
-        catalogue.reconcile(announced=True)
+        list(reconcile(catalogue, announced=True))
         prepare(catalogue)
-        return Retention(catalogue).sweep(storage, time.time() + days_later * 86400, {}, set())
+        return Retention(catalogue).sweep(storage, time.time() + days_later * 86400, {})
 
 
 def test_age_is_counted_from_when_a_file_was_stored_and_for_each_kind(tmp_path):
