@@ -1,7 +1,6 @@
 """Runs seeds of the simulation, and tells of each that fails."""
 
 import argparse
-import logging
 import sys
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
@@ -24,7 +23,7 @@ def main():
         given.keep.mkdir()
         simulate(draw(given.seed), given.keep)
     seeds, failed = range(given.seed, given.seed + given.runs), 0
-    with ProcessPoolExecutor(given.processes, initializer=logging.disable) as pool:
+    with ProcessPoolExecutor(given.processes) as pool:
         for text in filter(None, pool.map(partial(failure, reduce=given.reduce), seeds)):
             print(text, end="\n\n", flush=True)
             failed += 1

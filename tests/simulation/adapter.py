@@ -5,6 +5,7 @@ pause between polls. The control socket and the fault summary are left out.
 """
 
 import asyncio
+import logging
 import os
 import socket
 from bisect import bisect_right
@@ -132,6 +133,19 @@ class _NoControl:
     close = open
 
 
+class _Log(logging.Handler):
+    """Takes the log's warning of a trigger that is true from the start as an alarm."""
+
+    def __init__(self, clock, conduct):
+        super().__init__(logging.WARNING)
+        self._clock, self._conduct = clock, conduct
+
+    def emit(self, record):
+        if "true from the start" in (text := record.getMessage()):
+            now_ns = self._clock.true_ns
+            self._conduct.alarms.append(Alarm("true at start", text, now_ns, now_ns))
+
+
 class _Daemon(service.Daemon):
     def __init__(self, scenario, path, clock, until_ns, conduct):
         self.scenario, self.path, self.clock, self.conduct = scenario, path, clock, conduct
@@ -224,7 +238,10 @@ def record(scenario, publishers, folder):
     """Run the recorder through a scenario. Its files are then under `folder`."""
     clock, conduct, end_ns = _Clock(Host(scenario)), Conduct(), ns(scenario.length_s)
     stops = sorted((ns(m.at_s), ns(m.end_s)) for m in scenario.having("recorder restart"))
+    log = logging.getLogger("recorder")
     with ExitStack() as stack:
+        handlers = [*log.handlers, _Log(clock, conduct)]
+        stack.enter_context(patch.multiple(log, handlers=handlers, propagate=False))
         for stand_in in _stand_ins(scenario, publishers, clock):
             stack.enter_context(stand_in)
         for stop_ns, start_ns in [*stops, (end_ns, end_ns)]:

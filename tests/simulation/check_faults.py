@@ -71,7 +71,12 @@ def _lacks(outcome, fault, origin):
 def _follows_another(outcome, fault):
     """With `retrigger: false`, a fault within another's record does not lengthen it."""
     reach_s = outcome.scenario.limits.post + 0.02
-    return any(0 < fault.at_s - f.at_s <= f.for_s + reach_s for f in outcome.scenario.faults)
+    doubt_s = sum(_doubt_ns(outcome, source) for source in outcome.publishers) / 1e9
+    return any(
+        -doubt_s < fault.at_s - f.at_s <= f.for_s + reach_s + doubt_s
+        for f in outcome.scenario.faults
+        if f is not fault
+    )
 
 
 def _doubt_ns(outcome, source):

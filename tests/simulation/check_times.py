@@ -39,5 +39,5 @@ def _doubted(stream):
     """Return the rows on which a note admits a doubt. States only borrow the file's tmq_code."""
     if any("arrival" in text for _, text in stream.notes):
         return np.ones(len(stream.rows), bool)
-    late = [row for row, text in stream.notes if "the change shown here is stamped" in text]
+    late = [row for row, text in stream.notes if "the change shown here" in text]
     return np.isin(stream.rows, late)

@@ -16,6 +16,7 @@ _ALARM_WITHIN_NS = ns(3)
 _GONE_NS = ns(0.5)
 #: A waveform shows a fault if a cycle and a half of it has no gap over an eighth of a cycle.
 _LEAST_STRETCH_NS, _WIDEST_GAP_NS = ns(0.03), ns(0.0026)
+_DROPOUT_S = 0.04
 _LOSS = r"silent|stream|device|lost|loss|blind|gap"
 _TWINS = r"senders|twins|replace"
 
@@ -34,7 +35,14 @@ def excuse(outcome, fault, source=None, unit=None, lacking=None):
         times_ns = unit.taken_ns[lacking]
         return _other_publisher(outcome, source, times_ns[0], times_ns[-1])
     span_ns = ns(fault.at_s), ns(fault.at_s + fault.for_s)
-    for reason in (_not_running, _not_delivered, _holdoff, _rate_limit, _storage):
+    for reason in (
+        _not_running,
+        _not_delivered,
+        _like_a_stuck_input,
+        _holdoff,
+        _rate_limit,
+        _storage,
+    ):
         if reason(outcome, fault, *span_ns):
             return reason.__name__
     return _other_publisher(outcome, fault.source, *span_ns)
@@ -78,6 +86,12 @@ def _not_running(outcome, fault, from_ns, until_ns):
 def _not_delivered(outcome, fault, from_ns, until_ns):
     visible = _is_visible(outcome, fault)
     return not visible and _alarmed(outcome, _LOSS, fault.source, from_ns, until_ns)
+
+
+def _like_a_stuck_input(outcome, fault, from_ns, until_ns):
+    """A fault that is on at a trigger's first look, and outlasts `post`, gets only a warning."""
+    outlasts = fault.for_s + _DROPOUT_S > outcome.scenario.limits.post
+    return outlasts and _alarmed(outcome, "true at start", fault.source, from_ns, until_ns)
 
 
 def _earlier(outcome, fault):
