@@ -185,6 +185,13 @@ def test_heavy_loss_is_no_step(seed):
     assert found == (True, {"lost": 600 - len(sent)}, [])
 
 
+def test_a_step_of_one_second_is_no_lost_frame_at_one_frame_a_second():
+    pmu = Pmu(rate=1, stations=SMALL)
+    frames = [pmu.data(n, shift=n >= 20) for n in range(30)]
+    rows, counts, steps = place(pmu, frames, range(30), arrivals=range(30))
+    assert (places(rows), counts, steps) == (dict(enumerate(frames)), {}, [20])
+
+
 def test_stamps_off_the_rate_keep_every_frame_and_own_up_to_the_error():
     chance, pmu = random.Random(1), Pmu(rate=30, stations=SMALL)
     stamps = np.cumsum([chance.uniform(0.0334, 0.036) for _ in range(300)]).round(6)

@@ -84,7 +84,7 @@ class Latency:
             return True
         # A frame that just catches a batch comes a period sooner than one that just misses it.
         whole_frames = (jump_ns + self._period_ns // 20) % self._period_ns < self._period_ns // 10
-        if whole_frames and 4 * sooner_ns < 5 * self._period_ns:
+        if whole_frames and self._period_ns < SECOND and 4 * sooner_ns < 5 * self._period_ns:
             return False
         nothing_lost = jump_ns - self._step_ns(lag) <= jitter_ns + self._period_ns
         return nothing_lost and jump_ns > jitter_ns and 2 * sooner_ns > jump_ns

@@ -44,8 +44,11 @@ class Senders:
         self._frames_from: Counter[Sender] = Counter()
         self._lasting: Sender | None = None  # the followed one, once its port has sent two frames
 
-    def select(self, mail: Mailbox, now_ns: int, timeout_ns: int | None) -> list[Delivery]:
-        """Return the frames of the followed PMU. With no timeout, no more mail will come."""
+    def select(self, mail: Mailbox, now_ns: int, overdue_ns: int | None) -> list[Delivery]:
+        """Return the frames of the followed PMU.
+
+        Another may replace it after a silence of `overdue_ns`; None says that no more will come.
+        """
         choice = self.choice
         if len(mail) == 1 and not choice.has_others:
             [(host, run)] = mail
@@ -67,9 +70,9 @@ class Senders:
                 self._deliver(deliveries, before, [run], now_ns)
         before = choice.followed
         if before and self.heard_ns != now_ns:
-            successor = choice.successor(now_ns, final=timeout_ns is None)
-            overdue = timeout_ns is None or now_ns - self.heard_ns > timeout_ns
-            if successor and (overdue or successor.host == before.host):
+            successor = choice.successor(now_ns, final=overdue_ns is None)
+            overdue = overdue_ns is None or now_ns - self.heard_ns > overdue_ns
+            if successor and overdue:
                 self._deliver(deliveries, before, choice.take_over(successor), now_ns)
         self._lasting = before if before and self._frames_from[before] > 1 else None
         return deliveries

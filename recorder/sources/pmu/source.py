@@ -71,7 +71,7 @@ class PmuSource(Source[PmuSettings]):
             self._network.elapsed_ns, settings.peer.host if settings.peer else None
         )
         self._unplaced_since_ns: int | None = None  # when data first came since the last block
-        self._timeout_ns = settings.timeout
+        self._timeout_ns = self._overdue_ns = settings.timeout
         self._has_twin = False
         self._announced: Stream | None = None
         self._voice = Voice(name, surroundings)
@@ -111,7 +111,7 @@ class PmuSource(Source[PmuSettings]):
             for port in self._ports:  # unlike TCP, they lose what is not read in time
                 port.read(now_ns)
             return []
-        blocks = self._receive(now_ns, self._timeout_ns)
+        blocks = self._receive(now_ns, self._overdue_ns)
         self._dialogue.send_due_command(self._receiver, now_ns)
         self._check_health(now_ns)
         if not (self._network.capture or self._dialogue.waits_for_answer):
@@ -154,7 +154,7 @@ class PmuSource(Source[PmuSettings]):
         """Live, a valid leap table outranks one PMU. A capture may be of a simulated leap."""
         self.surroundings.calendar.scale.announce(leap, overrule=bool(self._network.capture))
 
-    def _receive(self, now_ns: int, timeout_ns: int | None) -> list[Block]:
+    def _receive(self, now_ns: int, overdue_ns: int | None) -> list[Block]:
         for link in self._links:
             link.read(now_ns)
         if self.mailbox and not self._network.capture:
@@ -164,7 +164,7 @@ class PmuSource(Source[PmuSettings]):
                 run.arrival_ns = arrival_ns
         self._dialogue.check_connection(self._receiver, now_ns)
         blocks = []
-        for runs, replaced in self.senders.select(self.mailbox, now_ns, timeout_ns):
+        for runs, replaced in self.senders.select(self.mailbox, now_ns, overdue_ns):
             if replaced:
                 blocks += self._change_sender(replaced, now_ns)
             if self._unplaced_since_ns is None and runs and runs[-1].kind == Kind.DATA:
@@ -186,6 +186,7 @@ class PmuSource(Source[PmuSettings]):
             rate_hz = configuration.rate_hz
             periods_ns = 3 * SECOND * rate_hz.denominator // rate_hz.numerator
             self._timeout_ns = max(self.settings.timeout, periods_ns)
+            self._overdue_ns = max(SECOND, periods_ns)
         # However slow its data, a PMU answers at once.
         asking = dialogue.began_ns is not None and not dialogue.data_requested
         timeout_ns = self.settings.timeout if asking else self._timeout_ns
