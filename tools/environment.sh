@@ -1,5 +1,7 @@
-# Sourced by the scripts beside it. `environment FOLDER EXTRAS` makes a virtual environment in the
-# checkout, installs the project into it unless that is up to date, and puts it on the PATH.
+# Sourced by the scripts beside it. `environment FOLDER EXTRAS` makes a virtual environment,
+# installs the project into it unless that is up to date, and puts it on the PATH. A relative FOLDER
+# is in the checkout. PYTHON names the interpreter, and with LOWEST=1 each dependency is installed
+# at the lowest version that pyproject.toml allows.
 
 root=$(cd "$(dirname "$0")/.." && pwd)
 
@@ -14,17 +16,30 @@ find_python() {
     return 1
 }
 
+lowest_versions() {
+    grep -oE '"[A-Za-z0-9_.-]+>=[0-9.]+' "$root/pyproject.toml" | sed 's/"//; s/>=/==/'
+}
+
 environment() {
-    venv=$root/$1
-    wanted="$root $2 $(cksum <"$root/pyproject.toml")"
+    case $1 in
+    /*) venv=$1 ;;
+    *) venv=$root/$1 ;;
+    esac
+    wanted="$root $2 $(cksum <"$root/pyproject.toml")${PYTHON:+ $PYTHON}${LOWEST:+ lowest}"
     if [ "$(cat "$venv/installed" 2>/dev/null)" != "$wanted" ]; then
+        if [ ! -e "$venv/pyvenv.cfg" ] && [ -n "$(ls -A "$venv" 2>/dev/null)" ]; then
+            echo "$venv holds files and is not a virtual environment. Name another folder." >&2
+            return 1
+        fi
         python=$(find_python)
         echo "Setting up $venv (once)" >&2
         if ! "$python" -m venv --clear "$venv"; then
             echo "On Debian and Raspberry Pi OS: sudo apt install python3-venv" >&2
             return 1
         fi
-        "$venv/bin/python" -m pip install --quiet --disable-pip-version-check -e "$root$2" >&2
+        if [ -n "${LOWEST:-}" ]; then lowest_versions; fi >"$venv/constraints.txt"
+        "$venv/bin/python" -m pip install --quiet --disable-pip-version-check \
+            -c "$venv/constraints.txt" -e "$root$2" >&2
         echo "$wanted" >"$venv/installed"
     fi
     PATH=$venv/bin:$PATH
