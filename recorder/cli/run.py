@@ -92,7 +92,7 @@ def check(config: ConfigPath) -> None:
 
     settings = load_settings(config)
     if settings.mqtt:
-        from recorder.publish.mqtt import tls_context
+        from recorder.publish.tls import tls_context
 
         tls_context(settings.mqtt)
     if settings.upload:

@@ -26,10 +26,7 @@ from recorder.publish.mqtt_connection import (
     NoConnectionError,
 )
 from recorder.publish.mqtt_queue import MOST_QUEUED, TopicQueue
-from recorder.publish.tls import tls_context
 from recorder.tasks import supervised_task
-
-__all__ = ["MqttPublisher", "Outbox", "tls_context", "topic_root"]
 
 log = logging.getLogger(__name__)
 
@@ -187,9 +184,10 @@ class MqttPublisher:
         while not connection.ended.done():
             self._work.clear()
             for queue in queues:
-                # Before a new message the refused ones get a try, so that they keep their place.
-                early, queue.has_news = queue.has_news, False
-                if queue.refusals.due_in_s(early) <= 0:
+                if queue.has_news:
+                    queue.has_news = False
+                    queue.refusals.try_oldest()
+                if queue.refusals.due_in_s() <= 0:
                     queue.refusals.begin_round()
                     self._records_wait |= queue is self._queues["record"]
             if (
@@ -269,8 +267,13 @@ class MqttPublisher:
                 self._records_wait = True
             else:
                 queue.refusals.end_round()
+        if queue.has_news and queue.refusals:  # it came during the read, and the oldest goes first
+            self._records_wait = True
+            return True
         try:
             for number, message in rows:
+                if number <= queue.refusals.after:
+                    continue
                 await self._send_urgent(connection)
                 payload = json.dumps(message).encode()
                 send = partial(connection.publish, queue.topic, payload)

@@ -23,6 +23,7 @@ class Refusals:
         #: The number of the last item that was offered in this round.
         self.after = 0
         self._alarms, self._key, self._longest_pause_s = alarms, key, longest_pause_s
+        self._resume_after = 0
         self._this_round: dict[int, str] = {}
         self._last_round: dict[int, str] = {}
         self._pause_s, self._spent_s, self._ended_s = _FIRST_PAUSE_S, 0.0, inf
@@ -34,12 +35,14 @@ class Refusals:
         return bool(self._this_round or self._last_round)
 
     def taken(self, number: int) -> None:
-        self.after = number
+        if number <= self._resume_after:
+            self.begin_round()
+        self.after, self._resume_after = number, 0
         self._last_round.pop(number, None)
 
     def refused(self, number: int, alarm: str, spent_s: float) -> None:
         """Pass over an item. The alarm has the words of the oldest, so it is not logged anew."""
-        self.after = number
+        self.after, self._resume_after = max(number, self._resume_after), 0
         self._spent_s += min(spent_s, _MOST_SPENT_S)
         self._this_round[number] = alarm
         self._alarms.set(self._key, next(iter(self._this_round.values())))
@@ -53,12 +56,21 @@ class Refusals:
         elif self._ended_s == inf:
             self._ended_s = time.monotonic()
 
-    def due_in_s(self, early: bool = False) -> float:
-        """Return the time to the next round. With `early`, as soon as its cost allows."""
-        pause_s = max(0 if early else self._pause_s, self._spent_s / _SHARE_OF_TIME)
+    def try_oldest(self) -> None:
+        """Offer the oldest refused item next, and the others too if it is taken.
+
+        Called before a new item, this keeps the order when a rule has just been lifted.
+        """
+        if self._this_round and not self._resume_after:
+            self.after, self._resume_after = 0, self.after
+
+    def due_in_s(self) -> float:
+        """Return the time to the next round."""
+        pause_s = max(self._pause_s, self._spent_s / _SHARE_OF_TIME)
         return self._ended_s + pause_s - time.monotonic()
 
     def begin_round(self) -> None:
         self._last_round |= self._this_round
-        self._this_round, self.after, self._spent_s, self._ended_s = {}, 0, 0.0, inf
+        self._this_round, self._spent_s, self._ended_s = {}, 0.0, inf
+        self.after = self._resume_after = 0
         self._pause_s = min(2 * self._pause_s, self._longest_pause_s)

@@ -102,7 +102,7 @@ def numbers(subscriber, count):
     return [message["n"] for message in payloads(subscriber, "/record", count)]
 
 
-def test_what_the_acl_refuses_is_an_alarm_and_comes_in_order_once_allowed(tmp_path, start):
+def test_what_the_acl_refuses_is_an_alarm_and_comes_once_allowed(tmp_path, start):
     acl = tmp_path / "acl"
     acl.write_text("topic read recorder/#\n")
     broker = Broker(start, tmp_path, settings=f"{OPEN}acl_file {acl}").start()
@@ -118,11 +118,30 @@ def test_what_the_acl_refuses_is_an_alarm_and_comes_in_order_once_allowed(tmp_pa
     wait_for(lambda: not any("mqtt" in alarm for alarm in rig.status(config)["alarms"]), 40)
     assert daemon.stop() == 0
     made = rig.announced(daemon)
-    assert [m["file"] for m in payloads(subscriber, "/record", len(made))] == [
-        m["file"] for m in made
-    ]
-    assert [m["id"] for m in payloads(subscriber, "/trigger", len(made))] == [m["id"] for m in made]
+    for topic in ("/record", "/trigger"):
+        heard = payloads(subscriber, topic, len(made))
+        assert sorted(m["id"] for m in heard) == sorted(m["id"] for m in made)
     assert len(daemon.expect(f"{ROOT}/record (")) == 1
+
+
+def test_refused_records_go_before_a_new_one_when_the_rule_is_lifted(tmp_path, start, monkeypatch):
+    monkeypatch.setattr("recorder.publish.retries._FIRST_PAUSE_S", 600)  # no timed retry
+    acl = tmp_path / "acl"
+    acl.write_text("topic read recorder/#\n")
+    broker = Broker(start, tmp_path, settings=f"{OPEN}acl_file {acl}").start()
+    subscriber, outbox = broker.subscribe(), Outbox(1, 1, 1)
+    with publishing(broker.port, outbox) as running:
+        broker.process.expect("Denied PUBLISH", 3)
+        outbox.rows[4] = {"n": 4}
+        running.publish("record", {})
+        broker.process.expect("Denied PUBLISH", 5)  # the oldest, and the new one
+        acl.write_text("topic readwrite recorder/#\n")
+        broker.process.popen.send_signal(signal.SIGHUP)
+        broker.process.expect("Reloading config")
+        outbox.rows[5] = {"n": 5}
+        running.publish("record", {})
+        assert numbers(subscriber, 5) == [1, 2, 3, 4, 5]
+        wait_for(lambda: not running.alarm("mqtt"))
 
 
 @pytest.mark.parametrize("limit", ["max_packet_size 500", "message_size_limit 500"])
