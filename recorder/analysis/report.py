@@ -3,6 +3,7 @@
 from dataclasses import asdict, dataclass
 from typing import Any
 
+from recorder.analysis.location.result import Location
 from recorder.analysis.verdict import Verdict
 from recorder.comtrade.cfg.write import one_line
 
@@ -32,14 +33,6 @@ class Sag:
     unit: str
     remaining_percent: float
     time: float
-
-
-@dataclass(frozen=True)
-class Location:
-    line: str
-    distance: float
-    unit: str
-    percent: float
 
 
 @dataclass(frozen=True)
@@ -115,8 +108,7 @@ class Summary:
             size = _size(sag.rms, sag.unit)
             lines.append(f"Deepest sag: {sag.channel} to {sag.remaining_percent:.0f} % ({size})")
         if place := self.location:
-            distance = f"{_digits(place.distance)} {place.unit}"
-            lines.append(f"Distance: {distance}, {place.percent:.1f} % of {place.line}")
+            lines.append(f"Distance: {place.text()}")
         lines += [_later(fault, self.inception or 0) for fault in self.later_faults[:5]]
         lines += [f"Note: {note}." for note in self.notes]
         lines += self._changes(most_changes)

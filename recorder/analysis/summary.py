@@ -11,8 +11,9 @@ import numpy.ma
 from recorder.analysis import calm
 from recorder.analysis.circuits import Choice, Circuits, Phases
 from recorder.analysis.events import Event, Seen, measure, pickups
-from recorder.analysis.faults import Fault, classify, locate
+from recorder.analysis.faults import Fault, classify
 from recorder.analysis.lines import Line
+from recorder.analysis.location.one_end import locate
 from recorder.analysis.report import LaterFault, Magnitudes, Sag, StatusChange, Summary
 from recorder.analysis.verdict import Judgement, judge
 from recorder.analysis.waves import Wave, read_waves

@@ -1,0 +1,1 @@
+"""Where on a line a fault lies, from one end or from both."""
