@@ -1,0 +1,122 @@
+#!/usr/bin/env python3
+"""Score the fault analysis against records whose faults are known.
+
+    python tools/score_faults.py FOLDER/TRUTH.tsv [PART_OF_A_NAME ...] [--channels]
+
+The table has a row for each record, with the columns `file` (relative to the table), `kind` (`line`
+for a field record of a line), `fault_id`, `type` (`none` for no fault, `?` for any phase),
+`distance_km`, `length_km`, `z1_ohm`, `z0_ohm`, `series_compensated`, `currents`, `voltages`, `end`
+and `doubtful`. The analysis is told a line's length and impedances and nothing else, unless
+`--channels` also names the channels. Errors and uncertainties are in percent of the line.
+"""
+
+import argparse
+import csv
+from dataclasses import dataclass
+from fnmatch import fnmatchcase
+from pathlib import Path
+from statistics import median
+
+from recorder.analysis.lines import Line, parse_impedance
+from recorder.analysis.location.result import Location
+from recorder.analysis.summary import summarize
+from recorder.comtrade import read
+
+Row = dict[str, str]
+
+
+@dataclass(frozen=True)
+class Score:
+    row: Row
+    place: Location | None
+
+    @property
+    def error(self) -> float:
+        assert self.place
+        return self.place.percent - 100 * float(self.row["distance_km"]) / float(
+            self.row["length_km"]
+        )
+
+    @property
+    def uncertainty(self) -> float:
+        return 100 * getattr(self.place, "uncertainty", 0) / float(self.row["length_km"])
+
+    def __str__(self) -> str:
+        if self.place is None:
+            return "no distance"
+        if not self.row["distance_km"]:
+            return f"{self.place.percent:.1f} %, but the fault is not on the line"
+        held = "" if abs(self.error) <= self.uncertainty else " MISSED"
+        return (
+            f"{self.place.percent:5.1f} %, error {self.error:+5.1f} ±{self.uncertainty:.1f}{held}"
+        )
+
+
+def line_of(row: Row) -> Line | None:
+    if not row["length_km"]:
+        return None
+    length = float(row["length_km"])
+    z1, z0 = (parse_impedance(row[key], length, "km") for key in ("z1_ohm", "z0_ohm"))
+    return Line("the line", length, "km", z1, z0)
+
+
+def channels_of(row: Row, key: str) -> list[int] | None:
+    return [int(number) - 1 for number in row[key].split(",")] if row[key] else None
+
+
+def print_distances(title: str, scores: list[Score]) -> None:
+    known = [score for score in scores if score.row["distance_km"]]
+    plain = [score for score in known if score.row["series_compensated"] != "yes"]
+    groups = {
+        "all": known,
+        "without series capacitors": plain,
+        "and with a truth beyond doubt": [s for s in plain if "distance" not in s.row["doubtful"]],
+    }
+    for name, group in groups.items():
+        if found := [score for score in group if score.place]:
+            errors = [abs(score.error) for score in found]
+            held = sum(abs(score.error) <= score.uncertainty for score in found)
+            print(
+                f"{title}, {name}: {len(found)} of {len(group)} located; error: median "
+                f"{median(errors):.1f}, worst {max(errors):.1f}; uncertainty: median "
+                f"{median(score.uncertainty for score in found):.1f}, holds {held}"
+            )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
+    parser.add_argument("truth", type=Path)
+    parser.add_argument("names", nargs="*", help="score only files with one of these in the name")
+    parser.add_argument("--channels", action="store_true", help="name the channels too")
+    options = parser.parse_args()
+    with options.truth.open(encoding="utf-8", newline="") as table:
+        rows = list(csv.DictReader(table, delimiter="\t"))
+    rows = [row for row in rows if any(name in row["file"] for name in options.names or [""])]
+
+    right: dict[str, list[bool]] = {}
+    one_end = []
+    for row in rows:
+        record, line = read(options.truth.parent / row["file"]), line_of(row)
+        currents, voltages = (
+            channels_of(row, key) if options.channels else None for key in ("currents", "voltages")
+        )
+        summary = summarize(
+            record, currents=currents, voltages=voltages, lines=[line] if line else []
+        )
+        found = summary.fault or summary.verdict
+        right.setdefault(row["kind"], []).append(is_right := fnmatchcase(found, row["type"]))
+        score = Score(row, summary.location)
+        if row["kind"] == "line":
+            one_end.append(score)
+        verdict = found if is_right else f"{found}, NOT {row['type']}"
+        remark = summary.reason or "; ".join(summary.notes)
+        print(f"{Path(row['file']).name:28} {verdict:6} {score if line else ''}  {remark}")
+
+    print()
+    for kind, marks in right.items():
+        print(f"Type, {kind} records: {sum(marks)} of {len(marks)} right")
+    print_distances("One end", one_end)
+
+
+if __name__ == "__main__":
+    main()
