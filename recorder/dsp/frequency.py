@@ -52,9 +52,14 @@ def _window(per_cycle: float) -> int:
     return 3 * cycle_length(per_cycle) + int(max(per_cycle, 2) / LOWEST_FREQUENCY)
 
 
+def _longest_hole(length: int) -> int:
+    return max(length // LEAST_PER_CYCLE - 1, 0)
+
+
 def frequency_history(per_cycle: float) -> int:
     """Return the number of earlier samples that `sliding_frequency` needs for a value."""
-    return _window(per_cycle) - 1 + 3 * (cycle_length(per_cycle) // LEAST_PER_CYCLE)
+    # A hole may be held across, another lie at the window's start, and a third be read to judge it.
+    return _window(per_cycle) + 3 * _longest_hole(cycle_length(per_cycle))
 
 
 def sliding_frequency(samples: Floats, per_cycle: float) -> Floats:
@@ -68,7 +73,7 @@ def sliding_frequency(samples: Floats, per_cycle: float) -> Floats:
     if not absent.any():
         return _frequency_ratio(samples, count, per_cycle)
     # A hole is bridged only once it has ended. Until then the value before it is held.
-    bridge = length // LEAST_PER_CYCLE
+    bridge = _longest_hole(length)
     samples, holes = bridge_holes(samples, absent, length)
     ratio = _frequency_ratio(samples, count + bridge, per_cycle)
     ratio[sliding_sum(holes, _window(per_cycle))[:, -count - bridge :] > 0] = np.nan
@@ -132,32 +137,39 @@ def bridge_holes(
     A twentieth of a cycle is always bridged. So is up to a fifth where the samples around it lie
     on one sine, and up to an eighth where holes come regularly, so that their errors cancel.
     """
-    width, flat, holes = samples.shape[1], np.where(absent, 0, samples).ravel(), absent.flatten()
-    kept, step = np.flatnonzero(~holes), 2 * np.pi / length
-    ends = np.flatnonzero(np.diff(kept) > 1)
-    prior, before, after = kept[(ends - 1).clip(0)], kept[ends], kept[ends + 1]
-
-    def sine(at: NDArray[Any], first: NDArray[Any], last: NDArray[Any]) -> NDArray[Any]:
-        early, late = (at - first) * step, (last - at) * step
-        joined = flat[first] * np.sin(late) + flat[last] * np.sin(early)
-        return np.asarray(joined / np.sin(early + late))
-
-    span, lead = after - before, before - prior
-    short = span <= length // 20 + 1
-    if not short.all():
-        near = (np.maximum(span, lead) <= length // LEAST_PER_CYCLE) & (
-            prior // width == after // width
-        )
-        peak = np.hypot(flat[before], sine(before + length / 4, before, after))
-        # The area between wave and bridge, from how far `before` is off the sine of its neighbours.
-        area = np.abs(flat[before] - sine(before, prior, after)) * span**2 / (6 * lead.clip(1))
-        # Evenly spaced this far apart, the 5th and 7th harmonics would pass for the fundamental.
-        near &= (span != lead) | (span <= length // 8)
-        short |= near & (lead > 0) & (area < _MOST_BRIDGE_ERROR * length * peak)
-        short[1:] |= (span[1:] == span[:-1]) & (np.diff(before) <= length // 8)
-    short &= before // width == after // width
-    sizes = span[short] - 1
-    before, after = before[short].repeat(sizes), after[short].repeat(sizes)
-    lost = before + 1 + np.arange(len(before)) - (sizes.cumsum() - sizes).repeat(sizes)
-    flat[lost], holes[lost] = sine(lost, before, after), False
+    width, flat, holes = samples.shape[1], samples.flatten(), absent.flatten()
+    lost = holes.nonzero()[0]
+    flat[lost] = 0
+    begins = np.ones(len(lost) + 1, bool)
+    begins[1:-1] = (lost[1:] - lost[:-1] > 1) | (lost[1:] % width == 0)
+    edges = begins.nonzero()[0]
+    before, sizes = lost[edges[:-1]] - 1, edges[1:] - edges[:-1]
+    after = before + sizes + 1
+    short = inside = before // width == after // width
+    if (long := sizes > length // 20).any():
+        short = inside & (~long | _can_bridge(flat, before, after.clip(0, flat.size - 1), length))
+    lost, sizes = lost[short.repeat(sizes)], sizes * short
+    flat[lost] = _sine(flat, lost, before.repeat(sizes), after.repeat(sizes), length)
+    holes[lost] = False
     return flat.reshape(samples.shape), holes.reshape(samples.shape)
+
+
+def _sine(x: Floats, at: NDArray[Any], a: NDArray[Any], b: NDArray[Any], length: int) -> Floats:
+    """Return (x[a] sin w(b - at) + x[b] sin w(at - a)) / sin w(b - a): the sine through both."""
+    early, late = (at - a) * (2 * np.pi / length), (b - at) * (2 * np.pi / length)
+    return np.asarray((x[a] * np.sin(late) + x[b] * np.sin(early)) / np.sin(early + late))
+
+
+def _can_bridge(x: Floats, before: NDArray[Any], after: NDArray[Any], length: int) -> NDArray[Any]:
+    """Say of each hole, given the samples on either side, whether a bridge would do no harm."""
+    prior = np.where(np.roll(after, 1) == before, np.roll(before, 1), before - 1)
+    span, lead, longest = after - before, before - prior, _longest_hole(length) + 1
+    with np.errstate(all="ignore"):
+        peak = np.hypot(x[before], _sine(x, before + length / 4, before, after, length))
+        # The area between wave and bridge, from how far `before` is off the sine of its neighbours.
+        area = np.abs(x[before] - _sine(x, before, prior, after, length)) * span**2 / (6 * lead)
+    clean = (area < _MOST_BRIDGE_ERROR * length * peak) & (np.maximum(span, lead) <= longest)
+    # Evenly spaced this far apart, the 5th and 7th harmonics would pass for the fundamental.
+    clean &= (span != lead) | (span <= length // 8)
+    clean[1:] |= (span[1:] == span[:-1]) & (np.diff(before) <= length // 8)
+    return np.asarray(clean)

@@ -8,6 +8,7 @@ table. The range is narrow where one cycle is much like the next, and is never w
 from functools import lru_cache
 from itertools import starmap
 from math import asin, hypot, inf, pi, sqrt
+from operator import add
 from typing import Any
 
 import numpy as np
@@ -28,28 +29,27 @@ def rms_range(samples: Table, length: int, has_holes: bool) -> list[Range]:
     """Return the range of the RMS over `length` samples, in the samples' unit."""
     squares = samples * samples
     if has_holes:
-        absent = np.isnan(squares)
-        squares[absent] = 0
-    least = _window_sums(np.minimum, squares, length)
-    most = energy = _window_sums(np.maximum, squares, length)
+        squares[absent := np.isnan(squares)] = 0
+    least = _window_sums(np.minimum, squares, length).tolist()
+    most = _window_sums(np.maximum, squares, length).tolist()
     if has_holes:
-        # A window with holes is folded in half, which leaves out the middle one of an odd number,
-        # and puts no more than the peak in the place of each hole.
-        lost = np.bincount(absent.ravel().nonzero()[0] // samples.shape[1], minlength=len(samples))
-        peak = np.maximum.reduce(squares, axis=1)
-        least, most = least - length % 2 * peak, (most + lost * peak) * (length / (length & ~1))
-        # Where a sample and the one half a cycle on are both lost, the RMS is that of a fit. Each
-        # sample carries at most 3 / length of a fitted wave's energy. A window spans two cycles.
-        apart = length - length // 2
-        if (fitted := (absent[:, apart:] & absent[:, :-apart]).any(axis=1) & (peak > 0)).any():
-            each = absent.reshape(len(samples), -1, length).sum(axis=2)
-            left = 1 - 3 * ((each[:, 1:] + each[:, :-1]).max(axis=1) + 1) / length
-            most[fitted] = np.maximum(most, energy / left.clip(1e-9))[fitted]
-            least[fitted] *= 1 - 2 / length
-        least[lost == samples.shape[1]] = inf
+        cycles = (absent.reshape(len(samples), -1, length) @ _ones(length, squares.dtype)).tolist()
+        # Where a sample and the one half a cycle on are both lost, the RMS is that of a fit.
+        apart, peaks = length - length // 2, np.maximum.reduce(squares, axis=1).tolist()
+        fitted = np.logical_or.reduce(absent[:, apart:] & absent[:, :-apart], axis=1).tolist()
+        for row, (peak, each) in enumerate(zip(peaks, cycles, strict=True)):
+            lost, energy = max(map(add, each, each[1:])), most[row]  # a window spans two cycles
+            # A window with holes is folded in half, which leaves out the middle one of an odd
+            # number, and puts no more than the peak in the place of each hole.
+            most[row] = (energy + lost * peak) * (length / (length & ~1))
+            least[row] = inf if min(each) == length else least[row] - length % 2 * peak
+            if fitted[row]:
+                # No sample carries more than 3 / length of a fitted wave's energy.
+                most[row] = max(most[row], energy / max(1 - 3 * (lost + 1) / length, 1e-9))
+                least[row] *= 1 - 2 / length
     return [
         (sqrt(max(low - _ROUNDING * high, 0) / length), sqrt(high * (1 + _ROUNDING) / length))
-        for low, high in zip(least.tolist(), most.tolist(), strict=True)
+        for low, high in zip(least, most, strict=True)
     ]
 
 
