@@ -9,7 +9,7 @@ from recorder.cli import formats
 from recorder.cli.convert_inputs import Input, Item, with_date_order
 from recorder.comtrade import ComtradeError, Record
 from recorder.comtrade.container import zipped
-from recorder.comtrade.container.output import occupied, save, unwatched
+from recorder.comtrade.container.output import no_progress, occupied, save
 from recorder.comtrade.container.parts import whole_file
 from recorder.comtrade.errors import listed
 from recorder.comtrade.reader import failures_of
@@ -98,7 +98,7 @@ class Job:
             return
         progress = self.stage("Converting")
         for done, item in enumerate(items, 1):
-            yield item, lambda name: unwatched
+            yield item, lambda name: no_progress
             progress(done / len(items))
 
     def _store(self, targets: list[Path]) -> list[Path]:

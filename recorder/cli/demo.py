@@ -101,9 +101,9 @@ def _serve(config: Path, port: int | None) -> None:
     from recorder.alarms import Alarms
     from recorder.config.web import PORT, Address
     from recorder.daemon import Daemon
-    from recorder.web.listener import insist_on_extra, listen
+    from recorder.web.listener import listen, require_extra
 
-    insist_on_extra()
+    require_extra()
     address = Address(port=port or PORT)
     # Tried first, since a demo that is running already would take on the file written below.
     listen(address, "Choose another with --port.").close()

@@ -76,7 +76,7 @@ def _warn(warnings: list[str]) -> None:
 
 
 def _look(origin: str, scl: Path | None, ieds: list[str], duration: str | None) -> "Findings":
-    from recorder.discover import described, heard
+    from recorder.discover import live, scl_file
 
     kind, path = _kind_of(origin), Path(origin)
     for option, given, kinds in (
@@ -87,15 +87,15 @@ def _look(origin: str, scl: Path | None, ieds: list[str], duration: str | None) 
         if given and kind not in kinds:
             raise UsageError(f"{option} goes with {' or '.join(kinds)}, not {kind}. Remove it.")
     if kind == "an SCL file":
-        return described.from_scl(path, _read(path), ieds)
+        return scl_file.from_scl(path, _read(path), ieds)
     labels = (scl, _read(scl)) if scl else None
     if kind == "a capture":
         with _sources_silenced(), progress_bars() as stage:
-            return heard.from_capture(path, labels, stage("Reading"))
+            return live.from_capture(path, labels, stage("Reading"))
     listen_ns = duration_ns("--duration", duration or _LISTEN)
     log.info("listening on %s for %s", origin, duration or _LISTEN)
     with _sources_silenced():
-        return heard.from_interface(origin, listen_ns, labels)
+        return live.from_interface(origin, listen_ns, labels)
 
 
 def _kind_of(origin: str) -> str:

@@ -102,7 +102,7 @@ def check(config: ConfigPath) -> None:
     if settings.web:
         from recorder.web import listener
 
-        listener.insist_on_extra()
+        listener.require_extra()
         listener.tls_context(settings.web)
     streams = known_streams(settings)
     unknown = [name for name in settings.sources if name not in streams]

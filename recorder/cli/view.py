@@ -36,14 +36,14 @@ def view(
 ) -> None:
     """Show a COMTRADE record in the web browser, until Ctrl+C. Needs no running recorder."""
     from recorder.config.web import Address
-    from recorder.web.listener import insist_on_extra, listen
+    from recorder.web.listener import listen, require_extra
 
-    insist_on_extra()
+    require_extra()
     from recorder.web.server import serve_one
-    from recorder.web.viewer import Viewed
+    from recorder.web.viewer import RecordView
 
     record, summary = summarized(file, currents, voltages, lines_from(length, z1, z0, radial))
-    viewed = Viewed(record, summary)
+    viewed = RecordView(record, summary)
     with listen(Address(port=port or 0), "Choose another with --port.") as listener:
         url = f"http://127.0.0.1:{listener.getsockname()[1]}/"
 

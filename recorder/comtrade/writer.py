@@ -14,7 +14,7 @@ from recorder.comtrade.cfg import stamps
 from recorder.comtrade.cfg.layout import generation
 from recorder.comtrade.cfg.write import format_cfg, one_line
 from recorder.comtrade.container import cff
-from recorder.comtrade.container.output import Progress, save, section_path, unwatched
+from recorder.comtrade.container.output import Progress, no_progress, save, section_path
 from recorder.comtrade.dat.ascii_read import OLD_MARKERS
 from recorder.comtrade.dat.ascii_write import format_rows
 from recorder.comtrade.dat.binary import MISSING, pack_status, row_dtype
@@ -97,7 +97,7 @@ def conform(record: Record, path: Path) -> Record:
     return replace(record, config=config, warnings=(*record.warnings, *notes))
 
 
-def write_conformed(record: Record, path: Path, progress: Progress = unwatched) -> list[Path]:
+def write_conformed(record: Record, path: Path, progress: Progress = no_progress) -> list[Path]:
     """Write what `conform` returned."""
     config = record.config
     cfg = format_cfg(config).encode()

@@ -24,8 +24,8 @@ from recorder.tasks import supervised_task
 from recorder.timing import SECOND
 from recorder.timing.zones import typed_time
 from recorder.web import link
-from recorder.web.link import Refusal
-from recorder.web.listener import insist_on_extra, listen, tls_context
+from recorder.web.link import RequestError
+from recorder.web.listener import listen, require_extra, tls_context
 
 if TYPE_CHECKING:
     from recorder.daemon.service import Daemon
@@ -42,7 +42,7 @@ class Web:
     """Neither `open` nor `close` waits for long, so both may be called while recording."""
 
     def __init__(self, settings: WebSettings, daemon: "Daemon") -> None:
-        insist_on_extra()
+        require_extra()
         tls_context(settings)
         self.settings, self._daemon = settings, daemon
         self._listener: socket.socket | None = None
@@ -128,7 +128,7 @@ class Web:
                 try:
                     return daemon.obey("manual", Command("web page"))
                 except ValueError as error:
-                    raise Refusal(409, f"The recorder refused: {error}.") from None
+                    raise RequestError(409, f"The recorder refused: {error}.") from None
         return await asyncio.to_thread(self._look_up, question, *arguments)
 
     def _blocks(self, source: str) -> list[Block]:
@@ -138,16 +138,18 @@ class Web:
 
     def _look_up(self, question: str, *arguments: Any) -> object:
         if (catalogue := self._daemon.store.keeper.catalogue) is None:
-            raise Refusal(503, "The catalogue is not open yet. Try again, and see the alarms.")
+            raise RequestError(503, "The catalogue is not open yet. Try again, and see the alarms.")
         try:
             if question == "record":
                 return catalogue.get(*arguments)
             start, end, *rest = arguments
             return catalogue.find(Query(self._unix_s(start), self._unix_s(end), *rest))
         except UnicodeError:
-            raise Refusal(400, "The query is not UTF-8. Percent-encode it.") from None
+            raise RequestError(400, "The query is not UTF-8. Percent-encode it.") from None
         except sqlite3.Error as error:
-            raise Refusal(503, f"The catalogue cannot be read ({error}). See the alarms.") from None
+            raise RequestError(
+                503, f"The catalogue cannot be read ({error}). See the alarms."
+            ) from None
 
     def _unix_s(self, text: str | None) -> float | None:
         """Read a time. One without an offset is taken as the files are stamped."""
@@ -158,7 +160,7 @@ class Web:
             zone = settings.timezone if settings.timestamps == "local" else UTC
             return typed_time(text, zone).timestamp()
         except ValueError as error:
-            raise Refusal(400, f"The query: {error}") from None
+            raise RequestError(400, f"The query: {error}") from None
 
 
 async def _copy_log(source: socket.socket) -> None:

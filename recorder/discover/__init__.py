@@ -1,1 +1,6 @@
-"""Finds the streams on a bus, in a capture or in an SCL file, and writes a configuration."""
+"""`recorder discover`: finds streams, and writes a configuration for them.
+
+`live` listens to a network or a capture, with `pmus` and `levels`; `scl_file` reads an SCL file.
+Both give `Findings`. From those `triggers` proposes thresholds, `configuration` writes the YAML,
+and `report` the table or JSON.
+"""

@@ -54,7 +54,9 @@ class Sampler:
         rate_hz, channels = float(first.grid.rate_hz), first.stream.analog
         length = min(round(window_s * rate_hz), len(values))
         windows = values[: len(values) // length * length].reshape(-1, length, len(channels))
-        window = _calm(windows, np.array([channel.unit != "V" for channel in channels]), rate_hz)
+        window = _normal_window(
+            windows, np.array([channel.unit != "V" for channel in channels]), rate_hz
+        )
         measured = [_measure(wave, rate_hz) for wave in window.T]
         frequencies_hz = [hertz for _, hertz in measured if hertz]
         frequency_hz = float(np.median(frequencies_hz)) if frequencies_hz else None
@@ -64,7 +66,7 @@ class Sampler:
         return [Level(c, rms, hertz is not None) for c, (rms, hertz) in pairs], frequency_hz
 
 
-def _calm(windows: Floats, currents: NDArray[np.bool_], rate_hz: float) -> Floats:
+def _normal_window(windows: Floats, currents: NDArray[np.bool_], rate_hz: float) -> Floats:
     """Return a window with neither a fault nor the dead line after it: a capture may have both."""
     holes = np.isnan(windows).mean(axis=(1, 2))
     windows = windows[holes <= np.median(holes)]
@@ -75,8 +77,8 @@ def _calm(windows: Floats, currents: NDArray[np.bool_], rate_hz: float) -> Float
     lead = int((squares.max(axis=0) * (currents if currents.any() else 1)).argmax())
     live = [n for n, window in enumerate(windows) if _measure(window[:, lead], rate_hz)[1]]
     ranked = sorted(live or range(len(windows)), key=stress.__getitem__)
-    calm: Floats = windows[ranked[(len(ranked) - 1) // 8]]
-    return calm
+    normal: Floats = windows[ranked[(len(ranked) - 1) // 8]]
+    return normal
 
 
 def _measure(wave: Floats, rate_hz: float) -> tuple[float | None, float | None]:

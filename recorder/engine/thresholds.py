@@ -10,13 +10,13 @@ from recorder.comtrade.phases import measured
 from recorder.units import Quantity
 
 
-class Unfit(ValueError):
+class NotApplicable(ValueError):
     """Why a setting cannot apply to a channel, in words that follow the channel's name."""
 
 
 @dataclass(frozen=True)
 class Terms:
-    """What a trigger's levels are stated in."""
+    """The keys `nominal`, `values` and `ratio`, which say how a trigger's levels are stated."""
 
     nominal: Quantity | None = None
     #: None for the side that the channel's own values are on.
@@ -30,14 +30,20 @@ class Terms:
             return level
         base, per = (unit[:-2], "/s") if unit.endswith("/s") else (unit, "")
         if (per_cent := typed.to(f"%{per}")) is None:
-            raise Unfit(f"is measured in {unit} here, so {typed} cannot apply. Give it in {unit}.")
+            raise NotApplicable(
+                f"is measured in {unit} here, so {typed} cannot apply. Give it in {unit}."
+            )
         if self.nominal is None:
             if base != "Hz":
-                raise Unfit(f"needs `nominal` to say what {typed} is of. Add it, in {base}.")
+                raise NotApplicable(
+                    f"needs `nominal` to say what {typed} is of. Add it, in {base}."
+                )
             return nominal_hz * per_cent / 100
         nominal = self.nominal.to(base) or (self.nominal.to("VA") if base in ("W", "var") else None)
         if nominal is None:
-            raise Unfit(f"is measured in {base} here, so its nominal cannot be {self.nominal}.")
+            raise NotApplicable(
+                f"is measured in {base} here, so its nominal cannot be {self.nominal}."
+            )
         return nominal * per_cent / 100
 
     def factor(
@@ -51,7 +57,9 @@ class Terms:
             return 1.0
         if self.ratio is None and any(c.primary == c.secondary for c in channels):
             remedy = "Add `ratio`, such as 1200/5" if len(channels) == 1 else "Use primary values"
-            raise Unfit(f"has no transformer ratio, so {self.side} values cannot apply. {remedy}.")
+            raise NotApplicable(
+                f"has no transformer ratio, so {self.side} values cannot apply. {remedy}."
+            )
         ratio = self.ratio or prod(map(pow, map(_ratio, channels), exponents))
         return ratio if are_primary else 1 / ratio
 

@@ -13,7 +13,7 @@ from recorder.engine.measures.measure import Measure, Settings
 from recorder.engine.measures.sets import Columns, circuits, three_phase_sets
 from recorder.engine.measures.table import MEASURES, VALUE
 from recorder.engine.phasors import component, frequency_column, short_names
-from recorder.engine.thresholds import Terms, Unfit, in_primary
+from recorder.engine.thresholds import NotApplicable, Terms, in_primary
 from recorder.timing import MILLISECOND, SECOND
 from recorder.units import Quantity
 
@@ -234,7 +234,7 @@ def _try(trigger: Trigger, stream: Stream, inputs: Columns) -> Binding | str:
         return whole_binding(name, inputs)
     try:
         return _bind_analog(trigger, stream, inputs, name)
-    except Unfit as why:
+    except NotApplicable as why:
         return f'"{name}" {why}'
 
 
@@ -242,12 +242,12 @@ def _measure(trigger: Trigger, stream: Stream, inputs: Columns) -> Measure:
     """Return the trigger's measure, with its settings for these channels."""
     measure, first, last = _entry(trigger), stream.analog[inputs[0]], stream.analog[inputs[-1]]
     if measure.of_phasor == "angle" and component(stream, inputs[0]) != "a":
-        raise Unfit("is not a phasor, so it has no angle. Name a phasor of a PMU.")
+        raise NotApplicable("is not a phasor, so it has no angle. Name a phasor of a PMU.")
     if not stream.waveform:
         # The channel is a measure already: a magnitude is its own RMS, and a frequency its own.
         if measure.of_phasor and measure.unit in (None, first.unit):
             return VALUE
-        raise Unfit(f"is not a waveform, so it has no {measure.name}. Remove `measure`.")
+        raise NotApplicable(f"is not a waveform, so it has no {measure.name}. Remove `measure`.")
     if trigger.threshold.unit[:1] == "%" and not trigger.terms.nominal:
         measure = measure.relative or measure
     least = least_magnitude(trigger, stream, inputs[-1]) if "least_magnitude" in measure.keys else 0

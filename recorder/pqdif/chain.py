@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator
 from itertools import pairwise
 from typing import NamedTuple
 
-from recorder.comtrade.container.output import Progress, unwatched
+from recorder.comtrade.container.output import Progress, no_progress
 from recorder.comtrade.container.parts import Part
 from recorder.comtrade.errors import ComtradeError, Log
 from recorder.pqdif import limits
@@ -31,7 +31,7 @@ class _Header(NamedTuple):
 
 
 def read_chain(
-    file: Part, log: Log, progress: Progress = unwatched
+    file: Part, log: Log, progress: Progress = no_progress
 ) -> Iterator[tuple[bytes, Collection | None]]:
     """Yield the type and body of each whole record. A body that does not inflate is None."""
     parser, compressed = Parser(), False

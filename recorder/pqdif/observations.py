@@ -6,7 +6,7 @@ from pathlib import Path
 from uuid import UUID
 
 from recorder.comtrade.cfg.stamps import iso
-from recorder.comtrade.container.output import Progress, unwatched
+from recorder.comtrade.container.output import Progress, no_progress
 from recorder.comtrade.container.parts import whole_file
 from recorder.comtrade.errors import ComtradeError, Log
 from recorder.comtrade.reader import failures_of
@@ -63,7 +63,7 @@ class _Settings:
     channels: dict[int | None, Setting] = field(default_factory=dict)
 
 
-def read_file(path: Path, progress: Progress = unwatched) -> File:
+def read_file(path: Path, progress: Progress = no_progress) -> File:
     """Return all that is whole in a file. An observation takes the latest source and settings."""
     log, container = Log(path), Collection([])
     source, definitions, settings = Source(), list[_Definition](), _Settings()

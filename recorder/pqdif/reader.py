@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from recorder.comtrade.cfg.stamps import iso
-from recorder.comtrade.container.output import Progress, file_stem, unwatched
+from recorder.comtrade.container.output import Progress, file_stem, no_progress
 from recorder.comtrade.errors import quoted
 from recorder.comtrade.reader import failures_of
 from recorder.comtrade.record import Record
@@ -52,7 +52,7 @@ class Opened:
     """A file that has been checked and planned, and whose records are built one at a time."""
 
     def __init__(
-        self, path: Path, frequency_hz: float | None = None, progress: Progress = unwatched
+        self, path: Path, frequency_hz: float | None = None, progress: Progress = no_progress
     ) -> None:
         self.path, self.file = path, read_file(path, progress)
         self.warnings = list(self.file.warnings)

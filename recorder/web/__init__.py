@@ -1,1 +1,8 @@
-"""The page and its HTTP API. `listener` and `link` are all that the daemon's own process loads."""
+"""The web page and its HTTP API.
+
+The server runs in a process of its own (`process`, `server`), so that it cannot slow recording.
+The daemon loads only `listener`, which opens the port, and `link`, over which the server asks it
+questions. Every request passes `guard`. `station` has the routes about the running recorder, with
+`signals` and `metrics`. `records` has those about one record, which `store` opens, `viewer` reduces
+to traces and `downloads` converts. The page itself is in `static/`.
+"""

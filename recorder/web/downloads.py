@@ -16,8 +16,8 @@ from aiohttp import web
 from recorder.comtrade.container.output import file_stem
 from recorder.comtrade.container.zipped import write_zip
 from recorder.comtrade.transform.conversion import Changes, convert
-from recorder.web.link import Refusal
-from recorder.web.shelf import Shelf
+from recorder.web.link import RequestError
+from recorder.web.store import RecordStore
 
 _TYPES = {"cff": "application/octet-stream", "zip": "application/zip", "csv": "text/csv"}
 _MOST_AT_ONCE = 4
@@ -26,8 +26,8 @@ _STALLED_S = 30
 
 
 class Downloads:
-    def __init__(self, shelf: Shelf) -> None:
-        self._shelf = shelf
+    def __init__(self, store: RecordStore) -> None:
+        self._store = store
         self._converter = ThreadPoolExecutor(1, "converter")
         self._room = asyncio.Semaphore(_MOST_AT_ONCE)
         self._folder: str | None = None
@@ -40,10 +40,12 @@ class Downloads:
     async def send(self, request: web.Request) -> web.StreamResponse:
         kind = request.query.get("format", "cff").lower()
         if kind not in _TYPES:
-            raise Refusal(400, f"`format` must be one of {', '.join(_TYPES)}.")
-        path, _ = await self._shelf.find(request.query.get("file", ""))
+            raise RequestError(400, f"`format` must be one of {', '.join(_TYPES)}.")
+        path, _ = await self._store.find(request.query.get("file", ""))
         if self._room.locked():
-            raise Refusal(503, f"{_MOST_AT_ONCE} downloads are under way. Try again in a moment.")
+            raise RequestError(
+                503, f"{_MOST_AT_ONCE} downloads are under way. Try again in a moment."
+            )
         async with self._room:
             name = f"{file_stem(path.stem)}.{kind}"
             with await self._file(path, name) as file:
@@ -52,7 +54,7 @@ class Downloads:
     async def _file(self, path: Path, name: str) -> BinaryIO:
         if name.endswith(".cff") and path.suffix.lower() == ".cff" and path.is_file():
             return path.open("rb")
-        self._shelf.insist_on_room(path)
+        self._store.check_size(path)
         loop = asyncio.get_running_loop()
         return await loop.run_in_executor(self._converter, self._converted, path, name)
 

@@ -8,7 +8,7 @@ import numpy as np
 from aiohttp import web
 from numpy.typing import ArrayLike
 
-from recorder.web.link import Refusal
+from recorder.web.link import RequestError
 
 
 def number(request: web.Request, name: str, default: float | None = None) -> float:
@@ -17,7 +17,7 @@ def number(request: web.Request, name: str, default: float | None = None) -> flo
     except ValueError:
         value = math.nan
     if not abs(value) < 1e12:
-        raise Refusal(400, f"`{name}` must be a number of seconds, such as 1.5.")
+        raise RequestError(400, f"`{name}` must be a number of seconds, such as 1.5.")
     return value
 
 
@@ -31,13 +31,15 @@ def positions(request: web.Request, name: str, total: int, most: int) -> list[in
         return list(range(min(total, most)))
     parts = [part for part in request.query[name].split(",") if part]
     if len(parts) > most:
-        raise Refusal(400, f"`{name}` lists too many channels. Ask for up to {most} at a time.")
+        raise RequestError(
+            400, f"`{name}` lists too many channels. Ask for up to {most} at a time."
+        )
     return [_whole(part, name, total) - 1 for part in parts]
 
 
 def _whole(text: str, name: str, most: int) -> int:
     if not (text.isdecimal() and len(text) < 10 and 1 <= int(text) <= most):
-        raise Refusal(400, f"`{name}` takes whole numbers from 1 to {most}.")
+        raise RequestError(400, f"`{name}` takes whole numbers from 1 to {most}.")
     return int(text)
 
 

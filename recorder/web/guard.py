@@ -9,7 +9,7 @@ from aiohttp import web
 from aiohttp.typedefs import Handler, Middleware
 
 from recorder.comtrade import ComtradeError
-from recorder.web.link import Refusal
+from recorder.web.link import RequestError
 
 _HEADERS = {
     "Content-Security-Policy": (
@@ -31,7 +31,7 @@ def guard(token: str | None) -> Middleware:
         try:
             _admit(request, token)
             return await handler(request)
-        except Refusal as refusal:
+        except RequestError as refusal:
             status, message = refusal.status, refusal.message
         except web.HTTPException as error:
             status = error.status
@@ -58,18 +58,20 @@ def _admit(request: web.Request, token: str | None) -> None:
     host = headers.get("Host", "localhost").lower()
     # Another site can point its own name at this address, and the browser then trusts it.
     if token is None and not _is_loopback(host):
-        raise Refusal(403, "Open this page as localhost or 127.0.0.1, or set `web.token`.")
+        raise RequestError(403, "Open this page as localhost or 127.0.0.1, or set `web.token`.")
     if request.match_info.route.name in ("page", "static"):
         return  # the same for everyone, and a link from elsewhere may lead to it
     origin = headers.get("Origin", f"//{host}").lower()
     fetched_from = headers.get("Sec-Fetch-Site", "none")
     if origin.partition("//")[2] != host or fetched_from not in ("same-origin", "none"):
-        raise Refusal(403, "Requests from other sites are refused.")
+        raise RequestError(403, "Requests from other sites are refused.")
     if token and request.match_info.route.name != "health":
         scheme, _, given = headers.get("Authorization", "").partition(" ")
         matches = hmac.compare_digest(given.strip().encode(errors="replace"), token.encode())
         if scheme.lower() != "bearer" or not matches:
-            raise Refusal(401, "This needs the token, in the header `Authorization: Bearer TOKEN`.")
+            raise RequestError(
+                401, "This needs the token, in the header `Authorization: Bearer TOKEN`."
+            )
 
 
 def _is_loopback(host: str) -> bool:

@@ -25,7 +25,7 @@ _MOST_WAITING = 64
 
 
 @dataclass
-class Refusal(Exception):
+class RequestError(Exception):
     """A request that cannot be met: its HTTP status, and the cause and the remedy."""
 
     status: int
@@ -33,7 +33,7 @@ class Refusal(Exception):
 
 
 async def answer(end: socket.socket, reply: Callable[..., Awaitable[object]]) -> None:
-    """Pass each question to `reply`, which may raise `Refusal`, until the other side has gone."""
+    """Pass each question to `reply`, which may raise `RequestError`, until the link closes."""
     reader, writer = await asyncio.open_connection(sock=end)
     with closing(writer), suppress(OSError):
         while line := await reader.readline():
@@ -41,7 +41,7 @@ async def answer(end: socket.socket, reply: Callable[..., Awaitable[object]]) ->
             outcome: tuple[tuple[int, str] | None, object]
             try:
                 outcome = None, await reply(*json.loads(line))
-            except Refusal as refusal:
+            except RequestError as refusal:
                 outcome = (refusal.status, refusal.message), None
             except Exception:  # nothing that the page asks may end the recording
                 log.exception("web: a request failed")
@@ -54,30 +54,30 @@ async def answer(end: socket.socket, reply: Callable[..., Awaitable[object]]) ->
 
 
 class Link:
-    """The asking side."""
+    """The server's end of the link."""
 
     def __init__(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         self._reader, self._writer = reader, writer
-        self._turn = asyncio.Lock()
+        self._reading = asyncio.Lock()
         self._asked: set[asyncio.Task[Any]] = set()
 
     async def ask(self, *question: object) -> Any:
         if len(self._asked) >= _MOST_WAITING:
-            raise Refusal(503, "Too many requests are waiting. Try again in a moment.")
+            raise RequestError(503, "Too many requests are waiting. Try again in a moment.")
         deadline_s = time.monotonic() + _PATIENCE_S
         # An exchange outlives whoever asked, or the next would be given its answer.
         self._asked.add(task := asyncio.create_task(self._exchange(question, deadline_s)))
         task.add_done_callback(self._asked.discard)
         await asyncio.wait([task], timeout=_PATIENCE_S)
         if not task.done() or task.result() is None:
-            raise Refusal(503, "The recorder does not answer. See its log.")
+            raise RequestError(503, "The recorder does not answer. See its log.")
         refusal, value = task.result()
         if refusal:
-            raise Refusal(*refusal)
+            raise RequestError(*refusal)
         return value
 
     async def _exchange(self, question: object, deadline_s: float) -> Any:
-        async with self._turn:
+        async with self._reading:
             if time.monotonic() > deadline_s:
                 return None
             try:

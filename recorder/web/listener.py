@@ -17,7 +17,7 @@ _REASONS = {
 }
 
 
-def insist_on_extra() -> None:
+def require_extra() -> None:
     if not all(map(find_spec, ("aiohttp", "prometheus_client", "uplot"))):
         raise RecorderError(
             'The web page needs an extra. Run: pip install "comtrade-recorder[web]"'

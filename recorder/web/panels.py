@@ -1,4 +1,4 @@
-"""Every analog channel in a panel with its kin: each three-phase set, then the rest by unit."""
+"""Every analog channel in a panel of the plot: each three-phase set, then the rest by unit."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

@@ -18,8 +18,8 @@ from recorder.web.exchange import response
 from recorder.web.guard import add_headers, guard
 from recorder.web.listener import BACKLOG, uplot_folder
 from recorder.web.records import Records
-from recorder.web.shelf import OneRecord, Shelf
-from recorder.web.viewer import Viewed
+from recorder.web.store import OneRecord, RecordStore
+from recorder.web.viewer import RecordView
 
 API_VERSION = 1
 MOST_CONNECTIONS = 256
@@ -39,12 +39,12 @@ log.addFilter(lambda entry: not isinstance((entry.exc_info or [0, 0])[1], HttpPr
 @asynccontextmanager
 async def serving(
     listener: socket.socket,
-    shelf: Shelf,
+    store: RecordStore,
     daemon_routes: Iterable[web.RouteDef] = (),
     token: str | None = None,
     tls: ssl.SSLContext | None = None,
 ) -> AsyncIterator[None]:
-    downloads = Downloads(shelf)
+    downloads = Downloads(store)
     about = {"api": API_VERSION, "version": __version__, "daemon": bool(daemon_routes)}
 
     async def tell_about(request: web.Request) -> web.Response:
@@ -52,7 +52,7 @@ async def serving(
 
     app = web.Application(middlewares=[guard(token)], client_max_size=4096)
     app.on_response_prepare.append(add_headers)
-    app.add_routes([*_page_routes(bool(token)), *Records(shelf).routes(), *daemon_routes])
+    app.add_routes([*_page_routes(bool(token)), *Records(store).routes(), *daemon_routes])
     app.router.add_get("/api", tell_about)
     app.router.add_get("/api/record/download", downloads.send, allow_head=False)
     runner = web.AppRunner(
@@ -66,7 +66,7 @@ async def serving(
     await runner.setup()
 
     def admit() -> asyncio.Protocol:
-        """The oldest connections make way, so that clients who only wait cannot shut others out."""
+        """Close the oldest connections at the limit, so that idle clients cannot block others."""
         assert runner.server is not None
         for connection in runner.server.connections[: 1 - MOST_CONNECTIONS]:
             if connection.transport:
@@ -85,7 +85,7 @@ async def serving(
 
 
 def _page_routes(locked: bool) -> list[web.RouteDef]:
-    """Serve from a table made at the start, so that no request's path ever meets the disk."""
+    """Serve from a table made at the start, so that no request's path is used as a file's."""
     own = (Path(__file__).parent / "static").iterdir()
     paths = [*own, uplot_folder() / "uPlot.iife.js", uplot_folder() / "uPlot.min.css"]
     files = {path.name: path.read_bytes() for path in paths if path.suffix in _TYPES}
@@ -103,7 +103,7 @@ def _page_routes(locked: bool) -> list[web.RouteDef]:
 
 
 def serve_one(
-    listener: socket.socket, path: Path, viewed: Viewed, ready: Callable[[], None]
+    listener: socket.socket, path: Path, view: RecordView, ready: Callable[[], None]
 ) -> None:
     """Show one record until the process is told to end."""
 
@@ -111,7 +111,7 @@ def serve_one(
         stopped = asyncio.Event()
         with suppress(NotImplementedError):
             asyncio.get_running_loop().add_signal_handler(signal.SIGTERM, stopped.set)
-        async with serving(listener, OneRecord(path, viewed)):
+        async with serving(listener, OneRecord(path, view)):
             ready()
             await stopped.wait()
 

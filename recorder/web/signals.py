@@ -1,4 +1,4 @@
-"""What a source's newest blocks show: RMS values, phasors, and a waveform that stands still."""
+"""A source's newest blocks as RMS values, phasors, and a waveform aligned to a zero crossing."""
 
 from collections.abc import Sequence
 from dataclasses import replace

@@ -9,7 +9,7 @@ from aiohttp import web
 from prometheus_client.exposition import choose_encoder
 
 from recorder.web.exchange import count, encoded, finite, response
-from recorder.web.link import Link, Refusal
+from recorder.web.link import Link, RequestError
 from recorder.web.metrics import registry
 from recorder.web.signals import signals
 
@@ -73,7 +73,7 @@ class Station:
         sources = (await self._state())[0]["sources"]
         source = request.query.get("source", next(iter(sources), ""))
         if source not in sources:
-            raise Refusal(404, "There is no such source. /api/status lists them.")
+            raise RequestError(404, "There is no such source. /api/status lists them.")
 
         async def make() -> bytes:
             blocks = await self._engine.ask("blocks", source)
@@ -83,17 +83,17 @@ class Station:
 
     async def _trigger(self, request: web.Request) -> web.Response:
         if time.monotonic() - self._triggered_s < _TRIGGER_EVERY_S:
-            raise Refusal(429, "The last trigger was under a second ago. Try again.")
+            raise RequestError(429, "The last trigger was under a second ago. Try again.")
         self._triggered_s = time.monotonic()
         return response(await self._engine.ask("trigger"))
 
     async def _records(self, request: web.Request) -> web.Response:
         filters = {key: request.query.get(key) or None for key in ("from", "to", "kind", "trigger")}
         if filters["kind"] not in (None, *_KINDS):
-            raise Refusal(400, f"`kind` must be {' or '.join(_KINDS)}.")
+            raise RequestError(400, f"`kind` must be {' or '.join(_KINDS)}.")
         for key, text in filters.items():
             if text and len(text) > _LONGEST_FILTER:
-                raise Refusal(400, f"`{key}` takes up to {_LONGEST_FILTER} characters.")
+                raise RequestError(400, f"`{key}` takes up to {_LONGEST_FILTER} characters.")
         limit = count(request, "limit", 100, _MOST_RECORDS)
         found = await self._catalogue.ask("records", *filters.values(), limit + 1)
         return response({"records": found[::-1][:limit], "more": len(found) > limit})

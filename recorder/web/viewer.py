@@ -23,7 +23,7 @@ _LONGEST_TEXT = 20_000
 _LEAST_PER_CYCLE = 4
 
 
-class Viewed:
+class RecordView:
     def __init__(self, record: Record, summary: Summary) -> None:
         self.record, self._summary = record, summary
         self._times = record.times_ns / 1e9

@@ -13,7 +13,7 @@ import pytest
 from recorder.analysis.summary import summarize
 from recorder.comtrade import read
 from recorder.web.exchange import encoded
-from recorder.web.viewer import Viewed
+from recorder.web.viewer import RecordView
 from tests import needs, site
 from tests.web.served import AMPS, FORMULA, MARKUP, RATE
 
@@ -115,7 +115,7 @@ def test_real_faults_can_be_shown_with_their_peaks():
     folder = needs.data("comtrade")
     for line in (folder / "FAULTS.tsv").read_text().splitlines()[1:]:
         record = read(folder / line.split("\t")[0])
-        viewed = Viewed(record, summarize(record))
+        viewed = RecordView(record, summarize(record))
         panels = viewed.description()["panels"]
         numbers = sorted(channel["number"] for panel in panels for channel in panel["channels"])
         assert numbers == list(range(1, len(record.config.analog) + 1))

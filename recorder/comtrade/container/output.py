@@ -13,7 +13,7 @@ from recorder.comtrade.errors import ComtradeError
 Progress = Callable[[float], None]
 
 
-def unwatched(done: float) -> None:
+def no_progress(done: float) -> None:
     """The `Progress` of a job that nobody watches."""
 
 

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from recorder.comtrade.container.output import Progress, unwatched
+from recorder.comtrade.container.output import Progress, no_progress
 from recorder.comtrade.container.parts import whole_file
 from recorder.comtrade.csv import cells as csv_cells
 from recorder.comtrade.csv.table import Rows, Shape, find_shape, rows
@@ -53,7 +53,7 @@ class _Column:
     unit: str
 
 
-def read_csv(path: Path, progress: Progress = unwatched) -> Record:
+def read_csv(path: Path, progress: Progress = no_progress) -> Record:
     """Read a table. The counts are the values themselves, and the line frequency is unknown."""
     with failures_of(path):
         file, log = whole_file(path), Log(path)

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from recorder.comtrade.cfg.write import one_line
-from recorder.comtrade.container.output import Progress, save, unwatched
+from recorder.comtrade.container.output import Progress, no_progress, save
 from recorder.comtrade.dat.table import row_blocks
 from recorder.comtrade.record import Record
 
@@ -18,7 +18,7 @@ FORMULA = re.compile(r"'*[=+\-@＝＋－＠]")
 STATUS_UNIT = "status"
 
 
-def write_csv(record: Record, path: Path, progress: Progress = unwatched) -> list[Path]:
+def write_csv(record: Record, path: Path, progress: Progress = no_progress) -> list[Path]:
     return save(path, {path: _lines(record, progress)})
 
 

@@ -14,8 +14,8 @@ from numpy.typing import NDArray
 
 from recorder.comtrade.cfg.read import real
 from recorder.comtrade.container.parts import Part
-from recorder.comtrade.dat.ahead import worked_ahead
 from recorder.comtrade.dat.binary import MISSING_STAMP
+from recorder.comtrade.dat.parallel import map_in_order
 from recorder.comtrade.dat.table import Table
 from recorder.comtrade.errors import ComtradeError, Log, listed, quoted
 from recorder.comtrade.limits import MAX_TEXT_BYTES, check_values
@@ -43,7 +43,7 @@ def read_ascii(part: Part, config: Config, log: Log) -> Table:
         log.fail(part.first_line, "the CFG says ASCII, but the data is binary")
     part, terminated = _trimmed(part)
     tables, rows = [parse_plain([], [], analog, status, log)], 0
-    blocks = worked_ahead(lambda found: parse_integers(found[1], analog, status), line_blocks(part))
+    blocks = map_in_order(lambda found: parse_integers(found[1], analog, status), line_blocks(part))
     for (line, block, last), table in blocks:
         if (
             last

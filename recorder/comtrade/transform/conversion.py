@@ -6,7 +6,7 @@ from pathlib import Path
 
 from recorder.comtrade.cfg.layout import generation
 from recorder.comtrade.conformity.validator import validate
-from recorder.comtrade.container.output import Progress, unwatched
+from recorder.comtrade.container.output import Progress, no_progress
 from recorder.comtrade.container.parts import Parts, find
 from recorder.comtrade.csv.read import read_csv
 from recorder.comtrade.csv.write import write_csv
@@ -48,20 +48,20 @@ class Loaded:
     from_csv: bool = False
 
 
-def unstaged(name: str) -> Progress:
+def no_stages(name: str) -> Progress:
     """The `Stage` of a job that nobody watches."""
-    return unwatched
+    return no_progress
 
 
 def convert(
-    source: Path, target: Path, changes: Changes, stage: Stage = unstaged
+    source: Path, target: Path, changes: Changes, stage: Stage = no_stages
 ) -> tuple[list[Path], list[str]]:
     """Return the files written, and the warnings. `stage` is told as each step starts."""
     with failures_of(source):
         return store(load(source, stage), target, changes, stage)
 
 
-def load(source: Path, stage: Stage = unstaged) -> Loaded:
+def load(source: Path, stage: Stage = no_stages) -> Loaded:
     with failures_of(source):
         reading = stage("Reading")
         if source.suffix.lower() == ".csv":
@@ -73,7 +73,7 @@ def load_parts(parts: Parts) -> Loaded:
     return Loaded(read_parts(parts), parts)
 
 
-def changed(loaded: Loaded, changes: Changes, stage: Stage = unstaged) -> Record:
+def changed(loaded: Loaded, changes: Changes, stage: Stage = no_stages) -> Record:
     """Return the record with all the changes that do not depend on the format to write."""
     record = loaded.record
     if loaded.from_csv and changes.frequency_hz is None:
@@ -87,7 +87,7 @@ def changed(loaded: Loaded, changes: Changes, stage: Stage = unstaged) -> Record
 
 
 def store(
-    loaded: Loaded, target: Path, changes: Changes, stage: Stage = unstaged
+    loaded: Loaded, target: Path, changes: Changes, stage: Stage = no_stages
 ) -> tuple[list[Path], list[str]]:
     """Write a `.cff`, `.cfg`, `.csv` or `.xml`. Return the files written, and the warnings."""
     kind = target.suffix.lower()

@@ -8,7 +8,7 @@ from pathlib import Path
 from recorder.comtrade.cfg.layout import lay_out
 from recorder.comtrade.cfg.read import parse_cfg
 from recorder.comtrade.container import cff
-from recorder.comtrade.container.output import Progress, save, section_path, unwatched
+from recorder.comtrade.container.output import Progress, no_progress, save, section_path
 from recorder.comtrade.container.parts import Part, Parts
 from recorder.comtrade.errors import ComtradeError, Log
 from recorder.comtrade.model import DataType
@@ -22,7 +22,7 @@ _BLOCK_BYTES = 1 << 20
 
 
 def repack(
-    parts: Parts, path: Path, progress: Progress = unwatched
+    parts: Parts, path: Path, progress: Progress = no_progress
 ) -> tuple[list[Path], list[str]]:
     """Write the sections as the `.cff` or `.cfg` that `path` names. Return files and warnings."""
     cfg = parts.sections["CFG"]

@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from recorder.comtrade.container.output import Progress, unwatched
+from recorder.comtrade.container.output import Progress, no_progress
 from recorder.comtrade.dat.timebase import rate_times
 from recorder.comtrade.errors import ComtradeError, listed
 from recorder.comtrade.inf import without_stale
@@ -25,7 +25,7 @@ _HOLE = 4
 _MOST_EDGES_LISTED = 1000
 
 
-def resample(record: Record, rate_hz: float, progress: Progress = unwatched) -> Record:
+def resample(record: Record, rate_hz: float, progress: Progress = no_progress) -> Record:
     """Return the record at one steady rate, from the same first instant.
 
     The counts come back as reals under the same `a` and `b`; `recode` fits them to a data type.

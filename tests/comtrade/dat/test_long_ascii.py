@@ -8,7 +8,7 @@ import pytest
 
 from recorder import comtrade
 from recorder.comtrade import ComtradeError
-from recorder.comtrade.dat import ahead, ascii_read
+from recorder.comtrade.dat import ascii_read, parallel
 from tests.comtrade.samples import CFG, files, swap
 
 ROWS = 3000
@@ -25,7 +25,7 @@ def long_record(folder, **changed):
 @pytest.fixture(params=[1, 4])
 def cores(request, monkeypatch):
     monkeypatch.setattr(ascii_read, "_BLOCK_BYTES", 1000)
-    monkeypatch.setattr(ahead, "_cores", lambda: request.param)
+    monkeypatch.setattr(parallel, "_cores", lambda: request.param)
 
 
 def test_rows_keep_their_order_around_an_untidy_block(tmp_path, cores):
@@ -45,9 +45,9 @@ def test_a_program_that_is_ending_can_still_read(tmp_path):
     program = f"""
 import atexit
 from recorder.comtrade import read
-from recorder.comtrade.dat import ahead
+from recorder.comtrade.dat import parallel
 from recorder.comtrade.dat import ascii_read
-ascii_read._BLOCK_BYTES, ahead._cores = 1000, lambda: 4
+ascii_read._BLOCK_BYTES, parallel._cores = 1000, lambda: 4
 atexit.register(lambda: print(read({str(long_record(tmp_path))!r}).raw.sum()))
 """
     result = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)

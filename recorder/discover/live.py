@@ -41,14 +41,14 @@ def from_interface(interface: str, duration_ns: int, labels: Labels | None) -> F
     """Listen for so long, or until Ctrl-C. Nothing is sent."""
     clock = SystemClock(installed_time_scale())
     network = LiveNetwork(clock, Alarms())
-    census = _Census(network, interface, clock, labels)
+    finder = _StreamFinder(network, interface, clock, labels)
     try:
         network.open()
         with suppress(KeyboardInterrupt):
             while network.elapsed_ns < duration_ns:
                 time.sleep(0 if network.hurried else _POLL_S)
-                census.step()
-        findings = census.findings(interface)
+                finder.step()
+        findings = finder.findings(interface)
         if dropped := network.status()[interface]["dropped"]:
             findings.warnings.append(f"this host dropped {dropped} frames, which count as lost.")
     finally:
@@ -60,17 +60,17 @@ def from_interface(interface: str, duration_ns: int, labels: Labels | None) -> F
 def from_capture(path: Path, labels: Labels | None, progress: Callable[[float], None]) -> Findings:
     clock = SystemClock(installed_time_scale())
     network = CaptureNetwork(path, clock.scale)
-    census = _Census(network, "", clock, labels)
+    finder = _StreamFinder(network, "", clock, labels)
     try:
         while not network.exhausted:
-            census.step()
+            finder.step()
             progress(network.file.progress)
-        return census.findings(str(path))
+        return finder.findings(str(path))
     finally:
         network.close()
 
 
-class _Census:
+class _StreamFinder:
     def __init__(
         self, network: Network, interface: str, clock: SystemClock, labels: Labels | None
     ) -> None:

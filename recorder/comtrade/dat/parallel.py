@@ -16,7 +16,7 @@ _MOST_THREADS = 4
 _FIRST_ALONE = 2
 
 
-def worked_ahead(
+def map_in_order(
     work: Callable[[Item], Result], items: Iterator[Item]
 ) -> Iterator[tuple[Item, Result]]:
     """Yield each item with its result, in order, holding only a few of them at a time."""
