@@ -21,6 +21,8 @@ SHORTEST_NS = 25 * MILLISECOND
 _BRIDGED_NS = 10 * MILLISECOND
 #: A channel counts as blind for this long afterwards, so that the alarm does not come and go.
 _HELD_NS = 5 * SECOND
+#: Silence is measured only at polls, so it may seem shorter by this much.
+_POLL_NS = 500 * MILLISECOND
 _MOST_NAMED = 8
 
 
@@ -72,6 +74,15 @@ def _may_be_blind(block: Block, values: Values | None) -> bool:
         return True
     lost_rows = np.count_nonzero(block.unusable.any(axis=1))
     return bool(lost_rows >= min(float(block.grid.rate_hz) * _BRIDGED_NS / SECOND, len(block)))
+
+
+def is_blind_between(last: Block, first: Block, silence_ns: int) -> bool:
+    """Say whether a fault could hide between a stream's last block and its successor's first.
+
+    A gap in the times that is much longer than the source was silent is a step of its clock.
+    """
+    gap_ns = first.time(0) - last.known_ns
+    return first.grid is not None and SHORTEST_NS <= gap_ns <= silence_ns + _POLL_NS
 
 
 class BlindAlarms:

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 from recorder.alarms import Alarms
 from recorder.engine.angles import LONGEST_LAG_NS, Reference
 from recorder.engine.at_start import TrueAtStart
-from recorder.engine.blindness import BlindAlarms
+from recorder.engine.blindness import BlindAlarms, is_blind_between
 from recorder.engine.block import Block
 from recorder.engine.capture import Capture, Windows
 from recorder.engine.events import Events
@@ -321,6 +321,8 @@ class Engine:
             if not earlier.ended:
                 track.resume(earlier)
                 earlier.replaced_at_ns = first.time(0)
+                if is_blind_between(earlier.ring.newest, first, earlier.silence_ns(self._now_ns)):
+                    self._blind.add(source, track.watching, self._now_ns)
             earlier.ended = True
             self._logic.release(earlier)
         self._current[source] = track

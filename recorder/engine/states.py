@@ -47,11 +47,12 @@ class States:
         return self._grid.index_at(self.ring.newest.time(-1) + 1)
 
     def changes_from(self, index: int) -> bool:
-        """Say whether any state changes at or after a sample of the axis."""
+        """Say whether any state or number changes at or after a sample of the axis."""
         ring = self.ring
         first = max(ring.index_at(self._grid.time(index - 1) + 1) - 1, ring.oldest.index)
-        status = np.concatenate([block.status for block in ring.read(first, ring.newest.stop)])
-        return bool((status != status[0]).any())
+        blocks = ring.read(first, ring.newest.stop)
+        states = np.vstack([np.hstack([block.status, block.raw]) for block in blocks])
+        return bool((states != states[0]).any())
 
     def read(self, start: int, stop: int) -> list[Block]:
         ring, times_ns = self.ring, self._grid.times(start - 1, stop - start + 1)

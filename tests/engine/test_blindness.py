@@ -49,3 +49,14 @@ def test_stray_losses_and_a_dead_line_are_not_blindness():
     wave[::97] = dead[::997] = np.nan
     result = run(blocks(wave, dead), t=OVER, low={"measure": "frequency", "below": "49"})
     assert result.alarms.standing() == []
+
+
+@pytest.mark.parametrize(
+    ("resumes_s", "stepped_s", "blind"), [(1.2, 0, ["bay.I1"]), (1, 0, []), (38, 37, [])]
+)
+def test_gap_before_a_new_stream_is_blindness_but_a_clock_step_is_not(resumes_s, stepped_s, blind):
+    def arrival(block):
+        return block.time(-1) - stepped_s * 10**9 * (block.index >= RATE)
+
+    old, new = blocks(sine(1)), blocks(sine(resumes_s + 1))[round(10 * resumes_s) :]
+    assert run(old + new, arrival=arrival, t=OVER).engine.blind() == {"t": blind}

@@ -114,6 +114,11 @@ def test_trip_after_the_waveforms_have_stopped_is_in_the_record():
     assert (file.window[2], file.data.missing_samples) == (4 * RATE, 6001)
 
 
+def test_number_that_changes_after_the_waveforms_have_stopped_is_in_the_record():
+    [file] = run(states(9, (3, False, 7)) + blocks(pulses(2.5, 2)), t=ABOVE).files
+    assert file.values(file.end.layout.streams[0].analog[0].name)[-1] == pytest.approx(7)
+
+
 def test_states_with_no_waveform_make_a_record_of_their_own():
     [file] = run(states(6, (2.0005, True, 7)) + states(6, source="other"), trip=TRIP).files
     assert (float(file.end.layout.grid.rate_hz), file.window) == (1000, (1001, 2001, 4000))
