@@ -57,7 +57,8 @@ def _lacks(outcome, fault, origin):
     for source, units in outcome.publishers.items():
         for unit in (unit for unit in units if not unit.is_twin):
             margin_ns = _EDGE_NS
-            if unit is not origin or outcome.kind(source) == "goose":
+            reopened = outcome.scenario.having("reload source", source=source)
+            if unit is not origin or reopened or outcome.kind(source) == "goose":
                 margin_ns += sum(_doubt_ns(outcome, each) for each in {source, fault.source})
             owed = (unit.taken_ns >= start_ns + margin_ns) & (unit.taken_ns <= end_ns - margin_ns)
             owed &= heard(outcome, unit, [run_ns]) & ~_written(outcome, source, unit)

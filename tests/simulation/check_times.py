@@ -14,7 +14,7 @@ def check_times(outcome):
     for stream in outcome.streams:
         if (unit := outcome.publisher_of(stream)) is None:
             continue
-        serials, allowed_ns = stream.serials, _BOUNDS_NS[stream.codes] + _ROUNDING_NS
+        serials, allowed_ns = stream.serials, _BOUNDS_NS[stream.tmq_code] + _ROUNDING_NS
         judged = np.ones(len(serials), bool)
         if outcome.kind(stream.source) == "goose":
             # Only a change has a time, and it shows from the next row of the file.
@@ -31,7 +31,7 @@ def check_times(outcome):
                 "time",
                 f"sample {stream.rows[n] + 1} of {stream.source} in {stream.file}, taken at "
                 f"{unit.taken_ns[serials[n]] / 1e9:.4f} s, is {out_ns[n] / 1e9:+.6f} s out under "
-                f"tmq_code {stream.codes[n]:X}; {len(wrong)} are out",
+                f"tmq_code {stream.tmq_code:X}; {len(wrong)} are out",
             )
 
 

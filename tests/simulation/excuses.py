@@ -74,13 +74,14 @@ def _is_visible(outcome, fault):
     return False
 
 
-def _not_running(outcome, fault, from_ns, until_ns):
-    """Nobody can raise an alarm for what came, or should have come, while it was stopped."""
-    delay_ns = ns(next(s.delay_s for s in outcome.scenario.sources if s.name == fault.source))
-    return not _is_visible(outcome, fault) and not any(
-        start_ns <= from_ns and until_ns + delay_ns + ns(1) <= stop_ns
-        for start_ns, stop_ns in outcome.conduct.runs_ns
-    )
+def _not_running(outcome, fault, _from_ns, until_ns):
+    """No alarm is due before a source is first heard, or just as the recorder stops."""
+    units = _units(outcome, fault.source)
+    for run_ns in outcome.conduct.runs_ns:
+        earlier = (heard(outcome, u, [run_ns]) & (u.taken_ns < ns(fault.at_s)) for u in units)
+        if any(each.any() for each in earlier) and until_ns + _ALARM_WITHIN_NS // 2 <= run_ns[1]:
+            return False
+    return not _is_visible(outcome, fault)
 
 
 def _not_delivered(outcome, fault, from_ns, until_ns):

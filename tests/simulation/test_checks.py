@@ -20,7 +20,7 @@ SOURCES = (
     Source("adc4", "adc", 1000, "stamps"),
 )
 NAMES = [source.name for source in SOURCES]
-ROW_ARRAYS = ("rows", "times_ns", "values", "serials", "publishers", "codes")
+ROW_ARRAYS = ("rows", "times_ns", "values", "serials", "publishers")
 
 
 @pytest.fixture(scope="module")
@@ -128,7 +128,7 @@ def test_a_time_beyond_its_code_is_caught_and_one_within_it_is_not(outcome, name
     stream = stream_of(outcome, name)
     stream.times_ns += ns(out_s)
     assert found(outcome) == {"time"}
-    stream.codes[:] = 0xA
+    stream.tmq_code = 0xA
     assert found(outcome) == set()
 
 

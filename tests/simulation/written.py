@@ -21,8 +21,7 @@ class Stream:
     values: np.ndarray
     serials: np.ndarray
     publishers: np.ndarray
-    #: The tmq_code of each row: the file's, or after the trigger a worse one that a note gives.
-    codes: np.ndarray
+    tmq_code: int
     period_ns: float
     #: The file's notes on this source, each with its row.
     notes: list[tuple[int, str]]
@@ -56,12 +55,6 @@ def _stream(name, record, source, column):
         values = counts[:, column - (4 if source.kind == "pmu" else 1)]
     serials, publishers = np.rint(counts[:, column : column + 2]).astype(int).T
     notes = re.findall(r"^Note_\d+=(\d+),(.*?)\r?$", record.inf, re.M)
-    codes = np.full(len(record), config.tmq_code)
-    trigger = int(re.search(r"Trigger_Sample=(\d+)", record.inf)[1])
-    for sample, text in notes:
-        changed = re.match(r"(\w+): time quality became (\w)", text)
-        if changed and (changed[1] == source.name or source.kind == "goose"):
-            codes[max(int(sample) - 1, trigger) :] = max(int(changed[2], 16), config.tmq_code)
     return Stream(
         name,
         int(re.search(r"Fault_Number=(\d+)", record.inf)[1]),
@@ -71,7 +64,7 @@ def _stream(name, record, source, column):
         values,
         serials,
         publishers,
-        codes[rows],
+        config.tmq_code,
         1e9 / config.rates[0].hz,
         [(int(sample) - 1, text) for sample, text in notes if text.startswith(source.name)],
     )
