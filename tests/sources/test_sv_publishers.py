@@ -172,3 +172,16 @@ def test_simulated_frames_are_neither_a_twin_nor_a_replacement(tmp_path):
 def test_heavy_loss_is_an_alarm(tmp_path, step):
     got = Polled(tmp_path, sends(1, (0, 2)), sends(1, (2, 4))[::step])
     assert ["heavy loss" in alarm for alarm in got.alarms] == [True]
+
+
+@pytest.mark.parametrize("fault_s", [2.3, 3.6])
+def test_fault_of_a_replacement_is_in_a_file_of_its_own(tmp_path, fault_s):
+    second = sends(2, (2.05, 7), faults=((fault_s, fault_s + 0.08, 3000),))
+    outcome = site.record(tmp_path, sends(1, (0, 2)) + second)
+    units = [
+        set(r.counts[:, 7::8].ravel()[~np.isnan(r.counts[:, 7::8].ravel())])
+        for r in outcome.records
+    ]
+    assert units.count({2}) == 1
+    assert all(len(each) == 1 for each in units)
+    assert {record.trigger // 80 for record in outcome.records} == {round(fault_s * 50)}
