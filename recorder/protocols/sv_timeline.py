@@ -8,6 +8,7 @@ of one frame, since frames come late in bursts. The lag is how far arrival trail
 | starting   | the lag has stopped falling for 0.1 s         | take the host's second | running    |
 | running    | smpCnt is within 0.2 s of the newest          | reorder, and pass on   | running    |
 | running    | one of the causes in `_Cause`                 | hold the samples       | at a break |
+| at a break | the frames were only out of order             | reorder, and pass on   | running    |
 | at a break | the samples are stale or corrupt              | drop them              | running    |
 | at a break | the lag has settled; smpCnt and arrival agree | skip what was lost     | running    |
 | at a break | the lag has settled; they disagree            | step the times         | running    |
@@ -60,7 +61,9 @@ class _Cause(Enum):
     JUMP = auto()
     #: smpCnt skips ahead, and the frame came too soon for a loss or has another smpSynch.
     SKIP = auto()
-    #: smpCnt goes back, and what comes is neither a copy nor a late frame.
+    #: smpCnt goes back, and the frames do not look like copies or late ones.
+    SET_BACK = auto()
+    #: smpCnt comes again with other data.
     REPEAT = auto()
 
 
@@ -132,6 +135,9 @@ class Timeline:
                 taken = self._take_running(pending, runs, first_is_placed=False)
             elif (ahead := self._until_settled(pending, final)) is None:
                 break
+            elif self._is_reordering(ahead):
+                self._break = None
+                taken = self._take_running(pending, runs, first_is_placed=True)
             elif taken := self._count_strays(ahead):
                 self._discard(pending[:taken])
                 self._break = self._break if self._break is _Cause.START else None
@@ -155,10 +161,10 @@ class Timeline:
         index, odd, gains = self._number(counts)
         taken, behind = first_true(arrival[1:] - arrival[:-1] > self._silence_ns) + 1, odd
         if len(odd):
-            row, cause = self._first_break(meta, index, odd, gains)
-            behind = odd[gains <= 0]
-            if (set_back := self._first_set_back(samples, index, behind)) < row:
-                row, cause = set_back, _Cause.REPEAT
+            behind, unplaced = odd[gains <= 0], odd.searchsorted(int(first_is_placed))
+            row, cause = self._first_break(meta, index, odd[unplaced:], gains[unplaced:])
+            if (set_back := self._first_set_back(samples, index, behind, first_is_placed)) < row:
+                row, cause = set_back, _Cause.SET_BACK
             if row == 0:
                 self._break = cause
                 return 0
@@ -210,25 +216,27 @@ class Timeline:
             found |= skips & (lag_ns < self._lags.least_ns - JITTER_NS)
         if (at := first_true(found)) == len(odd):
             return len(meta), _Cause.JUMP
-        return int(odd[at]), _Cause.JUMP if jumps[at] else _Cause.SKIP if skips[
-            at
-        ] else _Cause.REPEAT
+        within_window = _Cause.SKIP if skips[at] else _Cause.SET_BACK
+        return int(odd[at]), _Cause.JUMP if jumps[at] else within_window
 
-    def _first_set_back(self, samples: Samples, index: Ints, behind: Ints) -> int:
-        """Return where the counter was set back into a gap, so that no count comes twice.
+    def _first_set_back(self, samples: Samples, index: Ints, behind: Ints, placed: bool) -> int:
+        """Return where the counter may have been set back into a gap, so that no count repeats.
 
-        Late frames come in a burst, or among new ones. These come alone, at the stream's pace.
+        Late frames come in a burst, or among new ones. These come alone, at the stream's pace. Of
+        those at the end of a batch it is too soon to tell. `placed` exempts the first.
         """
-        span = _SHORTEST_SEQUENCE - 1
-        if not np.count_nonzero(behind[span:] - behind[:-span] == span):
+        if len(behind) == 0:
             return len(samples)
-        edges = np.flatnonzero(np.diff(behind) != 1)
+        edges = (behind[1:] - behind[:-1] != 1).nonzero()[0]
         first, last = behind[np.append(0, edges + 1)], behind[np.append(edges, -1)]
-        took_ns = samples.meta[last, ARRIVAL] - samples.meta[first, ARRIVAL]
-        counted_ns = (index[last] - index[first]) * SECOND // self._rate
-        paced = (last - first >= span) & (took_ns >= np.maximum(counted_ns // 2, JITTER_NS))
-        for start, stop in zip(first[paced].tolist(), (last[paced] + 1).tolist(), strict=True):
-            if start or not self.order.has_copy(index[:stop], samples.data[:stop]):
+        suspect = last - first >= _SHORTEST_SEQUENCE - 1
+        if np.count_nonzero(suspect):
+            took_ns = samples.meta[last, ARRIVAL] - samples.meta[first, ARRIVAL]
+            counted_ns = (index[last] - index[first]) * SECOND // self._rate
+            suspect &= (counted_ns >= JITTER_NS) & (np.abs(took_ns - counted_ns) <= counted_ns // 2)
+        suspect[-1] |= last[-1] == len(samples) - 1 and index[first[-1]] not in index[: first[-1]]
+        for start, stop in zip(first[suspect].tolist(), (last[suspect] + 1).tolist(), strict=True):
+            if start or not (placed or self.order.has_copy(index[:stop], samples.data[:stop])):
                 return int(start)
         return len(samples)
 
@@ -252,6 +260,22 @@ class Timeline:
         if settled.any():
             return meta[: int(settled.argmax()) + 1]
         return meta if final or len(meta) < len(pending) else None
+
+    def _is_reordering(self, ahead: Ints) -> bool:
+        """Say whether what looked like a step of the counter was frames overtaking one another."""
+        if self._break not in (_Cause.SKIP, _Cause.SET_BACK):
+            return False
+        ahead = self._until_jump(ahead)
+        beyond = self._wrapped(ahead[:, COUNT] - self._newest_count)
+        counted_ns, elapsed_ns = (
+            self._time_ns(int(beyond[0])),
+            self._elapsed_ns(self._due_ns(ahead)),
+        )
+        if self._break is _Cause.SKIP:
+            filled = ((beyond > 0) & (beyond < beyond[0])).any()
+            return bool(filled) and counted_ns - elapsed_ns < PATH_CHANGE_NS
+        brief = ahead[-1, ARRIVAL] - ahead[0, ARRIVAL] < _SETTLING_NS // 2
+        return bool(brief) or 2 * elapsed_ns < counted_ns + self._time_ns(1)
 
     def _count_strays(self, ahead: Ints) -> int:
         """Count the samples at a break that are stale or corrupt, and not the stream moving on."""
@@ -280,7 +304,7 @@ class Timeline:
             return row
         # After a loss of nearly a whole wrap, new samples look like repeats of the last few.
         soon = self._elapsed_ns(self._due_ns(ahead)) < self._time_ns(self._modulus // 2)
-        set_back = self._break is _Cause.REPEAT and (
+        set_back = self._break in (_Cause.SET_BACK, _Cause.REPEAT) and (
             ahead[0, SYNCH] != self._newest_synch
             or (row > 1 and (self._wrapped(np.diff(counts)) == 1).all())
         )
@@ -305,15 +329,7 @@ class Timeline:
 
     def _place_first(self, ahead: Ints) -> None:
         """Give the first sample after a break its index, so that the rest follow from it."""
-        steps = self._wrapped(np.diff(ahead[:, COUNT]))
-        lag_steps_ns = np.diff(ahead[:, ARRIVAL]) - steps * SECOND // self._rate
-        # What follows a further jump, or a further step forward, says nothing of this break.
-        stepped = (
-            (steps > 1)
-            & (np.diff(ahead[:, ARRIVAL]) < JITTER_NS)
-            & (lag_steps_ns < -PATH_CHANGE_NS)
-        )
-        ahead = ahead[: first_true((np.abs(steps) > self._window) | stepped) + 1]
+        ahead = self._until_jump(ahead)
         count, synch, due_ns = int(ahead[0, COUNT]), int(ahead[0, SYNCH]), self._due_ns(ahead)
         if self._break is _Cause.START:
             index = self._steering.fresh_number(ahead[0], due_ns, self._stamping(ahead[0]))
@@ -372,6 +388,11 @@ class Timeline:
         jump = (at.counts - (index - self._newest) + half) % self._modulus - half
         self._notes.append((index, _step_note(at, jump, moved_s)))
         return index
+
+    def _until_jump(self, ahead: Ints) -> Ints:
+        """Leave out what follows a further jump, since that says nothing of this break."""
+        jumps = np.abs(self._wrapped(np.diff(ahead[:, COUNT]))) > self._window
+        return ahead[: first_true(jumps) + 1]
 
     def _wrapped(self, steps: Ints) -> Ints:
         return (steps + self._modulus // 2) % self._modulus - self._modulus // 2

@@ -39,7 +39,7 @@ class Stream:
         self.kept[at : at + count] = False
         return self
 
-    def receive(self, batch=800, second_lan_ns=None):
+    def receive(self, batch=800, second_lan_ns=None, rate=None):
         rows = np.flatnonzero(self.kept)
         arrival_ns = self.arrival_ns[rows]
         if second_lan_ns:
@@ -50,7 +50,7 @@ class Stream:
         meta[:, COUNT], meta[:, SYNCH] = self.counts[rows] % self.rate, self.synch[rows]
         samples = Samples(meta, rows.astype(">i4").view(np.uint8).reshape(-1, 4))
         dataset = SETTINGS.dataset("bay1", 50)
-        receiver = Receiver(lambda: dataset, None, table(), lambda _: Stamping(HOST))
+        receiver = Receiver(lambda: dataset, rate, table(), lambda _: Stamping(HOST))
         starts = range(0, len(rows), batch)
         blocks = [block for at in starts for block in receiver.feed(samples[at : at + batch])]
         blocks += receiver.flush(final=True)
@@ -130,6 +130,17 @@ def test_real_loss_is_not_taken_for_a_step(how, lost):
     assert not any("jumped" in note for note in got.notes)
 
 
+@pytest.mark.parametrize("batch", [100, 10**6])
+@pytest.mark.parametrize(("rate", "jitter_ms"), [(800, 80), (4000, 3), (4000, 80)])
+def test_frames_that_overtake_one_another_are_no_step(rate, jitter_ms, batch):
+    got = Stream(4, rate)
+    got.arrival_ns += np.random.default_rng(2).integers(0, jitter_ms * MS, len(got.n))
+    got.receive(batch, rate=rate)
+    assert np.array_equal(got.places, got.sent)
+    assert set(got.sent) >= set(got.n[rate // 10 :])
+    assert got.notes == []
+
+
 def test_corrupt_count_a_little_ahead_costs_one_sample():
     got = Stream(4)
     got.counts[9000] += 300
@@ -154,9 +165,9 @@ def test_sparse_frames_keep_their_places_and_rate(pattern, rate, from_s):
     assert (got.errors_ns.max(), set(got.codes), got.notes) == (0, {0}, [])
 
 
-@pytest.mark.parametrize("synch", [0, 1])
-def test_step_back_into_a_gap_does_not_fill_it(synch):
-    got = Stream(4).step(9000, -600, synch, 1).lose(8200, 740).receive()
+@pytest.mark.parametrize(("synch", "batch"), [(0, 800), (1, 800), (1, 8263)])
+def test_step_back_into_a_gap_does_not_fill_it(synch, batch):
+    got = Stream(4).step(9000, -600, synch, 1).lose(8200, 740).receive(batch)
     got.assert_all_in_place()
     got.assert_codes_hold()
 
