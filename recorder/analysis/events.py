@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import chain
+from typing import Literal
 
 import numpy as np
 
@@ -17,9 +18,12 @@ RISE, SAG = 1.25, 0.1
 # Each cycle is compared with the one that ended this many windows earlier.
 _LAG = 6
 
+#: How a fault began. Only before an abrupt one are the phasors measured; else they are estimated.
+Onset = Literal["abrupt", "gradual", "before the record"]
+
 
 @dataclass(frozen=True)
-class Seen:
+class Measurement:
     """What one set of channels shows of an event."""
 
     wave: Wave
@@ -53,10 +57,11 @@ class Event:
     inception: float
     hz: float
     window: tuple[float, float]
-    currents: Seen | None
-    voltages: Seen | None
+    currents: Measurement | None
+    voltages: Measurement | None
     supplied: bool
     ends: Mapping[int, float]
+    onset: Onset = "abrupt"
 
     @property
     def end(self) -> float | None:
@@ -79,13 +84,13 @@ class Event:
     def sag(self) -> float | None:
         return self.voltages.change.sag if self.voltages and self.supplied else None
 
-    def seen_by(self, wave: Wave | None) -> Seen | None:
+    def measure_set(self, wave: Wave | None) -> Measurement | None:
         """Measure another set of channels over the same intervals."""
         if wave is None:
             return None
         before = fit(wave, self.inception - 2.1 / self.hz, self.inception - 0.1 / self.hz, self.hz)
         during = fit(wave, *self.window, self.hz, decaying=True)
-        return Seen(wave, before, during) if before and during else None
+        return Measurement(wave, before, during) if before and during else None
 
 
 def pickups(waves: Sequence[Wave]) -> list[int]:
@@ -123,7 +128,9 @@ def measure(waves: Sequence[Wave], pickup: int, partners: Mapping[Phases, Phases
 
     def over(start: float, stop: float, ends: Mapping[int, float]) -> Event:
         event = Event(began, hz, (start, stop), None, None, supplied, ends)
-        return replace(event, currents=event.seen_by(current), voltages=event.seen_by(voltage))
+        return replace(
+            event, currents=event.measure_set(current), voltages=event.measure_set(voltage)
+        )
 
     ends = clearance(over(began + 0.1 / hz, began + 1.1 / hz, {}))
     # Up to two cycles, as late as the first pole allows: transients have died down by then.
@@ -202,10 +209,15 @@ def clearance(event: Event) -> dict[int, float]:
     back = {p: wave.rms[p] > before[p] - 0.25 * abs(before[p] - rms[p]) for p in affected}
     options = [_steps(event, wave, back)]
     # A voltage measured on the line's side of the breaker does not come back.
-    for seen, share in ((currents, 0.15), (voltages, 0.4)):
-        if seen and (seen.during.rms > 3 * np.maximum(seen.during.rest, seen.wave.floor)).all():
-            off = {p: seen.wave.rms[p] < share * seen.during.rms[p] for p in affected}
-            options.append(_steps(event, seen.wave, off))
+    for measured, share in ((currents, 0.15), (voltages, 0.4)):
+        if (
+            measured
+            and (
+                measured.during.rms > 3 * np.maximum(measured.during.rest, measured.wave.floor)
+            ).all()
+        ):
+            off = {p: measured.wave.rms[p] < share * measured.during.rms[p] for p in affected}
+            options.append(_steps(event, measured.wave, off))
     return min(filter(None, options), key=lambda ends: max(ends.values()), default={})
 
 

@@ -12,11 +12,20 @@ from recorder.analysis.waves import Wave
 
 @dataclass(frozen=True)
 class Fault:
+    """`type` and `event.window` are those of the first stage. `end` is the end of the current."""
+
     event: Event
     waves: Sequence[Wave]
     type: FaultType | None
     evolved: FaultType | None
     end: float | None
+    evolved_at: float | None = None
+
+    @property
+    def first_stage_end(self) -> float:
+        """When the fault spreads, the first pole clears or the samples run out."""
+        ends = [*self.event.ends.values(), self.evolved_at]
+        return min((end for end in ends if end is not None), default=self.last_seen)
 
     @property
     def name(self) -> str | None:
@@ -29,7 +38,9 @@ class Fault:
     @property
     def last_seen(self) -> float:
         """When the samples that follow the fault's first cycles run out."""
-        wave = next(seen.wave for seen in (self.event.currents, self.event.voltages) if seen)
+        wave = next(
+            measured.wave for measured in (self.event.currents, self.event.voltages) if measured
+        )
         absent = np.isnan(wave.rms).any(axis=0) & (wave.ends > self.event.window[1])
         return float(wave.ends[absent.argmax() - 1] if absent[1:].any() else wave.times[-1])
 
@@ -64,5 +75,5 @@ def _spread(event: Event, first: FaultType) -> Event | None:
         return None
     start = float(wave.ends[span][joined.argmax()])
     later = replace(event, window=(start, start + 1 / event.hz))
-    voltages = later.seen_by(event.voltages.wave) if event.voltages else None
-    return replace(later, currents=later.seen_by(wave), voltages=voltages)
+    voltages = later.measure_set(event.voltages.wave) if event.voltages else None
+    return replace(later, currents=later.measure_set(wave), voltages=voltages)

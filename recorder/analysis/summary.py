@@ -8,14 +8,14 @@ import numpy as np
 # numpy imports this at the first median, which would take much of the daemon's first deadline.
 import numpy.ma
 
-from recorder.analysis import calm
+from recorder.analysis import no_fault
 from recorder.analysis.circuits import Choice, Circuits, Phases
-from recorder.analysis.events import Event, Seen, measure, pickups
+from recorder.analysis.events import Event, Measurement, measure, pickups
 from recorder.analysis.faults import Fault, classify
 from recorder.analysis.lines import Line
 from recorder.analysis.location.one_end import locate
 from recorder.analysis.report import LaterFault, Magnitudes, Sag, StatusChange, Summary
-from recorder.analysis.verdict import Judgement, judge
+from recorder.analysis.verdict import Finding, judge
 from recorder.analysis.waves import Wave, read_waves
 from recorder.comtrade.cfg.stamps import iso
 from recorder.comtrade.phases import Quantity
@@ -83,17 +83,17 @@ def _analyse(record: Record, circuits: Circuits, sets: list[Phases], lines: _Lin
         return Summary("unclear", reason=reason)
     live = [ours for waves in stretches if (ours := [wave for wave in waves if wave.live])]
     if not live:
-        judgement = calm.without_waveforms([wave for waves in stretches for wave in waves])
-        return Summary(judgement.verdict, reason=judgement.what)
+        finding = no_fault.without_waveforms([wave for waves in stretches for wave in waves])
+        return Summary(finding.verdict, reason=finding.what)
     partners = {currents: voltages for _, currents, voltages in lines if currents and voltages}
     faults, others = _search(live, partners)
     if faults:
         return _describe(record, faults, lines)
-    judgements = [*others, calm.without_events(live[0])]
-    judgement = next((each for each in judgements if each.verdict == "unclear"), judgements[0])
+    findings = [*others, no_fault.without_events(live[0])]
+    finding = next((each for each in findings if each.verdict == "unclear"), findings[0])
     gaps = len(stretches) > 1 or any(np.isnan(wave.rms).any() for wave in live[0])
     notes = ("parts of the record have no waveform samples, and were not searched",) * gaps
-    return Summary(judgement.verdict, reason=judgement.what, sag=_deepest_of(live[0]), notes=notes)
+    return Summary(finding.verdict, reason=finding.what, sag=_deepest_of(live[0]), notes=notes)
 
 
 def _at_true_frequency(record: Record, sets: Sequence[Phases]) -> list[list[Wave]]:
@@ -111,9 +111,9 @@ def _at_true_frequency(record: Record, sets: Sequence[Phases]) -> list[list[Wave
 
 def _search(
     stretches: Sequence[Sequence[Wave]], partners: Mapping[Phases, Phases]
-) -> tuple[list[Fault], list[Judgement]]:
+) -> tuple[list[Fault], list[Finding]]:
     faults: list[Fault] = []
-    others: list[Judgement] = []
+    others: list[Finding] = []
     budget = _MOST_EVENTS
     for waves in stretches:
         busy_until = -np.inf
@@ -122,18 +122,16 @@ def _search(
                 continue
             if (budget := budget - 1) < 0 or len(faults) == _MOST_FAULTS:
                 reason = f"the search ended at {time:.3f} s, after {_MOST_EVENTS} disturbances"
-                return faults, [Judgement("unclear", reason)]
+                return faults, [Finding("unclear", reason)]
             busy_until = time + 0.6 / waves[0].hz
             if (event := measure(waves, pickup, partners)) is None:
                 continue
-            judgement = judge(event)
-            if judgement.verdict == "fault":
+            finding = judge(event)
+            if finding.verdict == "fault":
                 faults.append(fault := classify(event, waves))
                 busy_until = (fault.end or np.inf) + 2.5 / event.hz
-            elif judgement.what:
-                others.append(
-                    replace(judgement, what=f"at {event.inception:.3f} s {judgement.what}")
-                )
+            elif finding.what:
+                others.append(replace(finding, what=f"at {event.inception:.3f} s {finding.what}"))
     return faults, others
 
 
@@ -176,18 +174,18 @@ def _describe(record: Record, faults: Sequence[Fault], lines: _LineSets) -> Summ
     )
 
 
-def _magnitudes(seen: Seen | None, event: Event, until: float) -> Magnitudes | None:
-    if seen is None:
+def _magnitudes(measured: Measurement | None, event: Event, until: float) -> Magnitudes | None:
+    if measured is None:
         return None
-    phases = seen.wave.phases
-    samples = np.abs(seen.wave.values[:, seen.wave.rows(event.inception, until)])
+    phases = measured.wave.phases
+    samples = np.abs(measured.wave.values[:, measured.wave.rows(event.inception, until)])
     return Magnitudes(
         tuple(channel.name for channel in phases.channels),
         tuple(column + 1 for column in phases.columns),
         phases.unit,
-        tuple(seen.before.rms.tolist()),
-        tuple(seen.during.rms.tolist()),
-        float(abs(seen.during.phasors.sum())),
+        tuple(measured.before.rms.tolist()),
+        tuple(measured.during.rms.tolist()),
+        float(abs(measured.during.phasors.sum())),
         float(np.nanmax(samples, initial=0)),
     )
 

@@ -5,7 +5,7 @@ from typing import Literal
 
 import numpy as np
 
-from recorder.analysis.events import SAG, Event, Seen
+from recorder.analysis.events import SAG, Event, Measurement
 
 Verdict = Literal["fault", "none", "unclear"]
 
@@ -19,34 +19,34 @@ _SHORTEST_DEAD_TIME_S = 0.25
 
 
 @dataclass(frozen=True)
-class Judgement:
+class Finding:
     """`what` completes "At 1.2 s ...", where the event is no clear fault yet worth a word."""
 
     verdict: Verdict
     what: str = ""
 
 
-_FAULT = Judgement("fault")
+_FAULT = Finding("fault")
 
 
-def judge(event: Event) -> Judgement:
-    wave = next((seen.wave for seen in (event.currents, event.voltages) if seen), None)
+def judge(event: Event) -> Finding:
+    wave = next((measured.wave for measured in (event.currents, event.voltages) if measured), None)
     if wave is None or (wave.times[-1] - event.inception) * event.hz < 1:
-        return Judgement("unclear", "the signals change, but too few samples follow without a gap")
+        return Finding("unclear", "the signals change, but too few samples follow without a gap")
     if event.end is not None and (event.end - event.inception) * event.hz < _SHORTEST_CYCLES:
         if event.currents and event.rose and event.currents.change.ratio > 2:
-            return Judgement("unclear", "a current flows for less than a cycle")
-        return Judgement("none", "there is a transient of less than a cycle")
+            return Finding("unclear", "a current flows for less than a cycle")
+        return Finding("none", "there is a transient of less than a cycle")
     rising = event.currents if event.rose else None
     sagging = event.voltages if (event.sag or 0) > SAG else None
-    if (seen := sagging or rising) is None:
-        return Judgement("none")
-    if seen.change.balanced and _swings(event, seen):
-        return Judgement("none", "all three phases swing or drift")
-    return _with_rise(event, rising) if rising else _without_rise(event, seen)
+    if (measured := sagging or rising) is None:
+        return Finding("none")
+    if measured.change.balanced and _swings(event, measured):
+        return Finding("none", "all three phases swing or drift")
+    return _with_rise(event, rising) if rising else _without_rise(event, measured)
 
 
-def _with_rise(event: Event, currents: Seen) -> Judgement:
+def _with_rise(event: Event, currents: Measurement) -> Finding:
     change, during, sag = currents.change, currents.during, event.sag
     if sag is not None and sag > _HEAVY_SAG:
         return _FAULT
@@ -55,8 +55,8 @@ def _with_rise(event: Event, currents: Seen) -> Judgement:
     top = during.rms.argmax()
     if during.second[top] > _INRUSH * during.rms[top] and not (cleared and (sag or 0) > SAG / 2):
         if cleared:
-            return Judgement("unclear", "the current is that of inrush or of a saturated CT")
-        return Judgement("none", "the current has the second harmonic of transformer inrush")
+            return Finding("unclear", "the current is that of inrush or of a saturated CT")
+        return Finding("none", "the current has the second harmonic of transformer inrush")
     tripped = cleared and currents.was_live and _switched_off(event, currents)
     if change.balanced:
         return _balanced(event, currents, cleared, tripped)
@@ -65,73 +65,73 @@ def _with_rise(event: Event, currents: Seen) -> Judgement:
         return _FAULT
     if large and (change.ratio > 4 or _lags(event)):
         return _FAULT
-    return Judgement("unclear", "the current rises unevenly, by a fault or by a single-phase load")
+    return Finding("unclear", "the current rises unevenly, by a fault or by a single-phase load")
 
 
-def _balanced(event: Event, currents: Seen, cleared: bool, tripped: bool) -> Judgement:
+def _balanced(event: Event, currents: Measurement, cleared: bool, tripped: bool) -> Finding:
     ratio, sag = currents.change.ratio, event.sag
     like_load = sag is not None and sag < 0.02 and not (currents.was_live and _lags(event))
     if sag is not None and sag < -0.01:
-        return Judgement("none", "the current and the voltage both rise, as after switching")
+        return Finding("none", "the current and the voltage both rise, as after switching")
     if cleared and ratio > 2 and (tripped or not like_load or (ratio > 5 and currents.was_live)):
         return _FAULT
     # A motor on a feeder of its own starts from nothing, and beside other load adds less than this.
     if ratio > 5 and currents.was_live and event.end is None and not like_load:
         return _FAULT
     if not currents.was_live and (like_load or _energised(event)):
-        return Judgement("none", "the circuit is switched on")
+        return Finding("none", "the circuit is switched on")
     if ratio < 2 or (like_load and ratio < 5):
-        return Judgement("none", "the load rises")
-    return Judgement("unclear", "all three currents rise, by a fault, a motor's start or a load")
+        return Finding("none", "the load rises")
+    return Finding("unclear", "all three currents rise, by a fault, a motor's start or a load")
 
 
-def _without_rise(event: Event, voltages: Seen) -> Judgement:
+def _without_rise(event: Event, voltages: Measurement) -> Finding:
     left = voltages.during.rms / voltages.before.rms
     lowest, currents = int(left.argmin()), event.currents
     loaded = currents is not None and currents.was_live
     if currents and loaded and currents.during.rms[lowest] < 0.1 * currents.before.rms[lowest]:
-        return Judgement("none", "the circuit is switched off")
+        return Finding("none", "the circuit is switched off")
     brief = event.end is not None and event.end - event.inception < _SHORTEST_DEAD_TIME_S
     if left.max() < 0.1 and not brief:
-        return Judgement("unclear", "all voltages vanish, and no current rises")
+        return Finding("unclear", "all voltages vanish, and no current rises")
     if voltages.change.common and left[lowest] > 0.4:
         cause = "by an earth fault in an unearthed network or by ferroresonance"
-        return Judgement("unclear", f"the neutral is displaced, {cause}")
+        return Finding("unclear", f"the neutral is displaced, {cause}")
     if event.end is None:
         sound = np.abs(left[left > 0.1] - 1).max() < 0.02
         if left[lowest] < 0.1 and sound:
-            return Judgement(
-                "unclear", "a voltage vanishes and stays away, as when a VT fuse blows"
-            )
+            return Finding("unclear", "a voltage vanishes and stays away, as when a VT fuse blows")
         if voltages.change.balanced and not (
             left.max() < 1 - _HEAVY_SAG and _holds(event, voltages)
         ):
-            return Judgement("unclear", "all voltages fall and stay low, and no current rises")
+            return Finding("unclear", "all voltages fall and stay low, and no current rises")
     elif voltages.change.balanced and not _holds(event, voltages):
-        return Judgement("unclear", "the voltages swing or decay, and no current rises")
+        return Finding("unclear", "the voltages swing or decay, and no current rises")
     return _FAULT
 
 
-def _swings(event: Event, seen: Seen) -> bool:
+def _swings(event: Event, measured: Measurement) -> bool:
     """A fault makes most of its change within a cycle, from a state that was steady."""
-    wave = seen.wave
+    wave = measured.wave
     times = [event.inception + cycles / event.hz for cycles in (-2, 0, 1.25)] + [event.window[1]]
     earlier, before, first, last = (wave.rms[:, wave.window(time)].mean() for time in times)
     jump = abs(first - before)
     return bool(jump < 0.6 * abs(last - before) or jump < 2 * abs(before - earlier))
 
 
-def _after(event: Event, seen: Seen, cycles: float) -> np.ndarray:
-    return np.asarray(seen.wave.rms[:, seen.wave.window((event.end or 0) + cycles / event.hz)])
+def _after(event: Event, measured: Measurement, cycles: float) -> np.ndarray:
+    return np.asarray(
+        measured.wave.rms[:, measured.wave.window((event.end or 0) + cycles / event.hz)]
+    )
 
 
-def _falls_at_once(event: Event, currents: Seen) -> bool:
+def _falls_at_once(event: Event, currents: Measurement) -> bool:
     """A breaker or a fuse ends a current within a cycle. Inrush and a motor's current fade."""
     fall = _after(event, currents, -0.5).max() - _after(event, currents, 1.5).max()
     return bool(fall > 0.35 * (currents.during.rms.max() - currents.before.rms.max()))
 
 
-def _switched_off(event: Event, currents: Seen) -> bool:
+def _switched_off(event: Event, currents: Measurement) -> bool:
     top = currents.during.rms.argmax()
     return bool(_after(event, currents, 2)[top] < 0.2 * currents.before.rms[top])
 
@@ -152,7 +152,7 @@ def _energised(event: Event) -> bool:
     return bool(wave.healthy[wave.window(event.window[1])]) and event.end is None
 
 
-def _holds(event: Event, voltages: Seen) -> bool:
+def _holds(event: Event, voltages: Measurement) -> bool:
     """Whether the voltages are sine waves of a steady size, as a fault leaves them."""
     wave, (start, stop) = voltages.wave, event.window
     first, last = (wave.rms[:, wave.window(time)] for time in (start + 1.25 / event.hz, stop))

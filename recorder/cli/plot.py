@@ -55,8 +55,8 @@ def plot(
         raise RecorderError(
             'plots need matplotlib; install it with: pip install "comtrade-recorder[plot]"'
         )
-    from recorder.analysis.figure import render
-    from recorder.analysis.page import lay_out
+    from recorder.analysis.plots.figure import render
+    from recorder.analysis.plots.page import lay_out
     from recorder.comtrade import ComtradeError
     from recorder.comtrade.container.output import save
 

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from recorder.analysis.colours import colours
+from recorder.analysis.plots.colours import colours
 from recorder.comtrade import AnalogChannel
 from recorder.comtrade.phases import NOUNS, Role, groups, roles
 

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from recorder.analysis import decimate
-from recorder.analysis.decimate import Floats
-from recorder.analysis.page import lay_out, trigger_s
+from recorder.analysis.plots import decimate
+from recorder.analysis.plots.decimate import Floats
+from recorder.analysis.plots.page import lay_out, trigger_s
 from recorder.analysis.report import Summary
 from recorder.comtrade import Rate, Record
 from recorder.comtrade.cfg.stamps import iso

@@ -5,7 +5,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from recorder.analysis import decimate
+from recorder.analysis.plots import decimate
 
 
 @given(st.integers(0, 2**32), st.integers(2, 400), st.integers(1, 60))
@@ -38,7 +38,8 @@ def test_a_pulse_of_one_sample_keeps_its_bar_and_chatter_becomes_one():
 
 def test_only_the_figure_needs_matplotlib():
     modules = ", ".join(
-        f"recorder.analysis.{m}" for m in ("summary", "page", "decimate", "colours")
+        f"recorder.analysis.{m}"
+        for m in ("summary", "plots.page", "plots.decimate", "plots.colours")
     )
     code = f"import sys, {modules}; print('matplotlib' in sys.modules)"
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "False\n"

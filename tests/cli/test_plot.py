@@ -6,7 +6,7 @@ import pytest
 from PIL import Image, ImageColor
 
 from recorder import comtrade
-from recorder.analysis.colours import PHASE_COLOURS
+from recorder.analysis.plots.colours import PHASE_COLOURS
 from recorder.comtrade import AnalogChannel
 from tests.analysis.network import channels, fault_waves, record
 from tests.comtrade.command import run

@@ -21,8 +21,8 @@ def locate(
     found: list[tuple[float, Location]] = []
     notes = []
     for line, of_currents, of_voltages in lines if fault.type else ():
-        currents = event.seen_by(waves.get(of_currents)) if of_currents else event.currents
-        voltages = event.seen_by(waves.get(of_voltages)) if of_voltages else event.voltages
+        currents = event.measure_set(waves.get(of_currents)) if of_currents else event.currents
+        voltages = event.measure_set(waves.get(of_voltages)) if of_voltages else event.voltages
         share = None
         if not (currents and voltages and fault.type):
             why = "it takes both currents and voltages"

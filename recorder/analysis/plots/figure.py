@@ -15,9 +15,9 @@ from matplotlib.figure import Figure
 from matplotlib.textpath import text_to_path
 from PIL import Image
 
-from recorder.analysis import decimate
-from recorder.analysis.colours import colours
-from recorder.analysis.page import Page, Panel, trigger_s
+from recorder.analysis.plots import decimate
+from recorder.analysis.plots.colours import colours
+from recorder.analysis.plots.page import Page, Panel, trigger_s
 from recorder.analysis.report import Summary
 from recorder.comtrade.cfg.stamps import iso
 from recorder.comtrade.cfg.write import one_line

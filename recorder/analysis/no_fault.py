@@ -5,44 +5,44 @@ from collections.abc import Sequence
 import numpy as np
 
 from recorder.analysis.events import SAG
-from recorder.analysis.verdict import Judgement
+from recorder.analysis.verdict import Finding
 from recorder.analysis.waves import HOPS, Wave
 from recorder.comtrade.phases import NOUNS
 
 
-def without_waveforms(waves: Sequence[Wave]) -> Judgement:
+def without_waveforms(waves: Sequence[Wave]) -> Finding:
     """Judge channels that never carry a sine wave."""
     rows = [row[~np.isnan(row)] for wave in waves for row in wave.values]
     rows = [row for row in rows if len(row) > 1]
     if not rows:
-        return Judgement("unclear", "the samples of the three-phase channels are missing")
+        return Finding("unclear", "the samples of the three-phase channels are missing")
     # Noise moves from one sample to the next by about as much as it moves at all.
     if all(row.std() <= 3 * np.diff(row).std() for row in rows):
         nouns = " and ".join(sorted({f"{NOUNS[wave.phases.quantity]}s" for wave in waves}))
-        return Judgement("none", f"the three-phase {nouns} carry only noise")
-    return Judgement("unclear", "the three-phase channels hold no power-frequency waveform")
+        return Finding("none", f"the three-phase {nouns} carry only noise")
+    return Finding("unclear", "the three-phase channels hold no power-frequency waveform")
 
 
-def without_events(waves: Sequence[Wave]) -> Judgement:
+def without_events(waves: Sequence[Wave]) -> Finding:
     """Judge live channels in which no current rises and no voltage sags abruptly."""
     currents = [wave for wave in waves if wave.phases.quantity == "I"]
     main = max(currents, key=lambda wave: np.nanmax(wave.rms), default=None)
     voltages = [wave for wave in waves if wave.phases.quantity == "V"]
     if _starts_uneven(main, voltages):
-        return Judgement("unclear", "the phases are unbalanced from the first cycle on")
+        return Finding("unclear", "the phases are unbalanced from the first cycle on")
     if any(_off_frequency(wave) for wave in currents):
-        return Judgement("unclear", "the largest currents are not of the power frequency")
+        return Finding("unclear", "the largest currents are not of the power frequency")
     if any(_hidden_by_gap(wave) for wave in waves):
-        return Judgement("unclear", "the signals change where samples are missing")
+        return Finding("unclear", "the signals change where samples are missing")
     if main is not None:
         top = main.rms.max(axis=0)
         if (off := top[2 * HOPS :] < 0.1 * top[: -2 * HOPS]).any() and main.clean[:, 0].any():
             time = main.ends[2 * HOPS + off.argmax()] - 1 / main.hz
-            return Judgement("none", f"the current is switched off at {time:.2f} s, without a rise")
+            return Finding("none", f"the current is switched off at {time:.2f} s, without a rise")
     for wave in voltages:
         if wave.healthy[0] and np.nanmin(wave.rms.T / wave.rms[:, 0]) < 1 - SAG:
-            return Judgement("none", "the voltage changes, but only gradually")
-    return Judgement("none", "no current rises and no voltage sags abruptly")
+            return Finding("none", "the voltage changes, but only gradually")
+    return Finding("none", "no current rises and no voltage sags abruptly")
 
 
 def _starts_uneven(current: Wave | None, voltages: Sequence[Wave]) -> bool:
