@@ -17,6 +17,7 @@ from recorder.timing.zones import Calendar
 
 #: Arrival times that go back further than this, as in a capture, begin a new stream.
 _SET_BACK_NS = 2 * SECOND
+_NOTE_EVERY_NS = 2 * HEARTBEAT_NS
 _LONGEST_LAG_NS = HEARTBEAT_NS + HOST_DOUBT_NS
 
 
@@ -37,13 +38,14 @@ class Receiver:
         self.deadline_ns = 0
         #: How many states stNum has skipped that have not come since.
         self.missed_states = 0
-        #: What was wrong with the stamp of the last change, if anything.
-        self.doubt: str | None = None
+        self._doubt_noted_ns = -_NOTE_EVERY_NS
         self._make_dataset, self._use_stamps = make_dataset, use_stamps
         self._calendar, self._host = calendar, host
         self._timeline = Timeline(calendar.iso)
         self._blocks: list[Block] = []
         self._arrival_ns = self._stepped_ns = 0
+        #: The arrival times before and after the last silence that outlasted timeAllowedToLive.
+        self._silence_ns = (0, 0)
         #: The last message of a publisher that has been replaced, and the note for the next.
         self._replaced: tuple[Message, str] | None = None
 
@@ -62,6 +64,8 @@ class Receiver:
 
     def feed(self, message: Message) -> None:
         self.advance(message.arrival_ns)
+        if (last := self.order.last) and self._is_overdue(message.arrival_ns):
+            self._silence_ns = last.arrival_ns, message.arrival_ns
         before, news = self.order.last, self.order.judge(message)
         deadline_ns = message.arrival_ns + message.time_to_live_ns
         if news is News.LATE:
@@ -140,11 +144,15 @@ class Receiver:
             self.counts["changes"] += 1
             # If its first frame was lost, a change may be as old as the last message heard.
             late_ns = max(message.arrival_ns - before.arrival_ns, 0) if message.sq_num else 0
+            if message.arrival_ns - self._silence_ns[1] < HEARTBEAT_NS:
+                # It may be one of a burst that the network has held up through the silence.
+                late_ns = max(late_ns, message.arrival_ns - self._silence_ns[0])
             moment = self._moment(message, late_ns)
-            # Any record may be the first that someone reads, so every edge has the note.
-            if moment.doubt and (not self.doubt or _contacts(before) != _contacts(message)):
+            # Every record needs the note, but numbers may change too often for each to have it.
+            is_due = abs(message.arrival_ns - self._doubt_noted_ns) >= _NOTE_EVERY_NS
+            if moment.doubt and (is_due or _contacts(before) != _contacts(message)):
                 notes.append(moment.doubt)
-            self.doubt = moment.doubt
+                self._doubt_noted_ns = message.arrival_ns
         elif news is News.RESTART:
             self.counts["restarts"] += 1
             notes.append(f"the publisher has restarted, at stNum {message.st_num}")

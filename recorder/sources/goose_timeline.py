@@ -23,6 +23,8 @@ HEARTBEAT_NS = 100 * MILLISECOND
 _MOST_BEATS = 600
 #: A file's stamps count microseconds, and must go up.
 _APART_NS = 1000
+#: A last change is held this long, so that a file has a sample in which to show it.
+_LAST_HOLD_NS = 2 * MILLISECOND
 
 
 @dataclass(frozen=True)
@@ -77,7 +79,8 @@ class Timeline:
 
     def finish(self, present_ns: int) -> None:
         """Make all the rows, and a last one that says how long the last state has held."""
-        self.advance(max([present_ns, *(state.time_ns for state in self._waiting)]))
+        present_ns = max([present_ns, *(state.time_ns + _LAST_HOLD_NS for state in self._waiting)])
+        self.advance(present_ns)
         if self._shown and self.newest_ns is not None and present_ns >= self.newest_ns + _APART_NS:
             self._append(replace(self._shown[0], notes=()), present_ns, self._shown[1])
 

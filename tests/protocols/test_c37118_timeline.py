@@ -192,6 +192,12 @@ def test_a_step_of_one_second_is_no_lost_frame_at_one_frame_a_second():
     assert (places(rows), counts, steps) == (dict(enumerate(frames)), {}, [20])
 
 
+@pytest.mark.parametrize(("step", "at"), [(-0.4, 2), (-0.18, 22)])
+def test_a_step_back_as_the_stream_begins_costs_no_frame(step, at):
+    found = polled(Pmu(stations=SMALL), range(100), lambda n: step * (n >= at), 0)
+    assert found == (True, {}, [at])
+
+
 def test_stamps_off_the_rate_keep_every_frame_and_own_up_to_the_error():
     chance, pmu = random.Random(1), Pmu(rate=30, stations=SMALL)
     stamps = np.cumsum([chance.uniform(0.0334, 0.036) for _ in range(300)]).round(6)

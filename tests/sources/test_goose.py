@@ -99,6 +99,12 @@ def test_every_record_says_that_its_edges_are_timed_by_arrival(tmp_path):
     assert ["timed by arrival" in each.file.inf for each in records] == [True, True]
 
 
+def test_trip_in_the_very_last_frame_is_in_the_record(tmp_path):
+    relay = Relay(time_quality=0x20).hold(0, 2.0105, False).hold(2.0105, 2.011, True)
+    [opened] = record(tmp_path, relay, sampled=False).records
+    assert opened.status("relay.D1")[-1]
+
+
 def test_change_whose_first_frames_were_lost_keeps_its_time(tmp_path):
     packets = tripping(end=3).packets
     outcome = record(tmp_path, [p for p in packets if not gw.at(2.01) < p[0] < gw.at(2.06)])

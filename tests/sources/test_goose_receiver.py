@@ -123,6 +123,17 @@ def test_change_during_a_gap_claims_no_better_time_than_is_known(st_num, time_qu
     assert_rise_is_within_its_code(receive(heard, 5000)[0], 1200)
 
 
+@pytest.mark.parametrize("time_quality", [20, 0x20])
+def test_change_that_the_network_holds_up_claims_no_better_time_than_is_known(time_quality):
+    relay = Relay(time_quality=time_quality, longest_ms=100).hold(0, 1.2, False).hold(1.2, 4, True)
+    released_ns = gw.at(3)
+    held = [
+        (max(t, released_ns + n) if t > gw.at(1) else t, f)
+        for n, (t, f) in enumerate(relay.packets)
+    ]
+    assert_rise_is_within_its_code(receive(held, 4000)[0], 1200)
+
+
 @given(
     lengths_ms=st.lists(st.integers(1, 700), min_size=2, max_size=8),
     lag_ms=st.integers(0, 80),

@@ -253,7 +253,8 @@ class Timeline:
             self._drop(same)
         self._held.append(new)
         run = self._newest_run()
-        if self._latency.in_real_time and len(run) >= self._step_frames and self._is_step(run):
+        judged = self._latency.in_real_time or run[0].slot is new.slot is _Slot.HAS_OTHER
+        if judged and len(run) >= self._step_frames and self._is_step(run):
             self._step_to(run[0], run)
         else:
             group = [each for each in self._neighbours(new) if each.age == 0]
@@ -328,6 +329,9 @@ class Timeline:
     def _jump_to(self, first: _Held, group: list[_Held]) -> None:
         """Continue the stream from the earliest of a group of held frames, unless they are old."""
         if self._anchor is None:
+            went_back = group[0].time_ns - first.time_ns > self._gap_frames * self._period_ns
+            if went_back and self._is_next(group[0], group[1]):
+                first = group[0]  # the clock stepped among the very first frames
             self._latency = Latency(self._period_ns, first.lag_ns)
             self._set_anchor(first.time_ns, self._next)
             self._place_held(first, self._next)
