@@ -106,6 +106,7 @@ class Receiver:
         self._timeline.advance(present_ns - lag_ns)
 
     def finish(self, arrival_ns: int) -> None:
+        self.advance(arrival_ns)
         self._expire(arrival_ns)
         self._timeline.finish(arrival_ns + self._host(arrival_ns).stepped_ns)
 
@@ -130,10 +131,15 @@ class Receiver:
             self._add(self._restated(expired, self.deadline_ns))
 
     def _restated(self, state: State, arrival_ns: int, notes: tuple[str, ...] = ()) -> State:
-        time_ns = arrival_ns + self._host(arrival_ns).stepped_ns
+        time_ns = arrival_ns + min(self._host(arrival_ns).stepped_ns, self._stepped_ns)
         return replace(state, time_ns=time_ns, notes=notes, stamped=False, earlier_by_ns=0)
 
     def _add(self, state: State) -> None:
+        ahead_ns = state.time_ns - self._arrival_ns - self._stepped_ns
+        if ahead_ns > _LONGEST_LAG_NS:
+            # It was timed before the host's clock was set back, and would hold up all later ones.
+            quality = state.quality.widened(ahead_ns)
+            state = replace(state, time_ns=state.time_ns - ahead_ns, quality=quality)
         self.state = state
         self._timeline.add(state)
 

@@ -100,6 +100,19 @@ def test_pulse_keeps_its_length_after_a_small_step_back_of_the_hosts_clock():
     assert changes([block for block in blocks if block.stream is blocks[-1].stream]) == [400, 600]
 
 
+def test_expiry_just_before_the_hosts_clock_is_set_back_holds_up_no_later_trip():
+    def host(arrival_ns):
+        return Stamping(LOCKED, -37_000 * MS if arrival_ns > START_NS + 1060 * MS else 0)
+
+    relay = Relay(longest_ms=100, clock_error_ns=-37_000 * MS).hold(0, 1, False)
+    relay.hold(2, 3, False).hold(3, 3.08, True).hold(3.08, 4, False)
+    blocks, _ = receive(
+        [p for p in relay.packets if not gw.at(0.9) < p[0] < gw.at(2)], 4000, host=host
+    )
+    later = [block for block in blocks if block.stream is blocks[-1].stream]
+    assert changes(later) == [-34_000, -33_920]
+
+
 def assert_rise_is_within_its_code(blocks, true_ms):
     block = next(block for block in blocks if block.status[:, 0].any())
     off_ns = abs(block.time(int(block.status[:, 0].argmax())) - START_NS - true_ms * MS)
