@@ -51,8 +51,7 @@ def test_a_sag_beside_a_clock_step_has_its_whole_window(tmp_path, step, at, tran
     [opened] = outcome.records
     assert numbers(opened) == WINDOW
     assert f"the PMU's clock stepped by {step:+.10g} s" in opened.file.inf
-    if at <= SAG[0]:
-        assert opened.tmq_code == "F" or 10 ** (int(opened.tmq_code, 16) - 10) >= abs(step)
+    assert opened.tmq_code == "F" or 10 ** (int(opened.tmq_code, 16) - 10) >= abs(step)
     status = outcome.status["sources"]["pmu1"]
     assert (status["lost"], status["clock_steps"]) == (0, 1)
     assert any("clock has stepped" in alarm for alarm in outcome.status["alarms"])
