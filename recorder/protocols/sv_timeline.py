@@ -9,6 +9,7 @@ of one frame, since frames come late in bursts. The lag is how far arrival trail
 | running    | smpCnt is within 0.2 s of the newest          | reorder, and pass on   | running    |
 | running    | one of the causes in `_Cause`                 | hold the samples       | at a break |
 | at a break | the frames were only out of order             | reorder, and pass on   | running    |
+| at a break | count after count comes with two values       | drop the second        | running    |
 | at a break | the samples are stale or corrupt              | drop them              | running    |
 | at a break | the lag has settled; smpCnt and arrival agree | skip what was lost     | running    |
 | at a break | the lag has settled; they disagree            | step the times         | running    |
@@ -96,6 +97,8 @@ class Timeline:
         self._window = max(min(self._rate // 5, self._modulus // 4), 1)
         self._silence_ns = min(_SILENCE_NS, self._modulus * SECOND // self._rate // 2)
         self.order = Reorderer(self._window)
+        #: How many samples were dropped because two units send from one address.
+        self.conflicts = 0
         self._copies = CopyFilter(self._modulus, self._window)
         self._lags, self._doubts = LagTracker(), Doubts()
         self._pending: Samples | None = None
@@ -138,6 +141,10 @@ class Timeline:
             elif self._is_reordering(ahead):
                 self._break = None
                 taken = self._take_running(pending, runs, first_is_placed=True)
+            elif len(rows := self._rows_of_second_unit(pending[: len(ahead)])):
+                self.conflicts += len(rows)
+                pending = pending[np.delete(np.arange(len(pending)), rows)]
+                self._break, taken = None, 0
             elif taken := self._count_strays(ahead):
                 self._discard(pending[:taken])
                 self._break = self._break if self._break is _Cause.START else None
@@ -276,6 +283,17 @@ class Timeline:
             return bool(filled) and counted_ns - elapsed_ns < PATH_CHANGE_NS
         brief = ahead[-1, ARRIVAL] - ahead[0, ARRIVAL] < _SETTLING_NS // 2
         return bool(brief) or 2 * elapsed_ns < counted_ns + self._time_ns(1)
+
+    def _rows_of_second_unit(self, ahead: Samples) -> Ints:
+        """Return the rows that repeat a count with other data, if they come again and again."""
+        if self._break is not _Cause.REPEAT:
+            return np.zeros(0, np.int64)
+        beyond = self._wrapped(ahead.meta[:, COUNT] - self._newest_count)
+        _, first, original = np.unique(beyond, return_index=True, return_inverse=True)
+        differs = (ahead.data != ahead.data[first[original]]).any(axis=1) & (beyond > 0)
+        # A counter that is set back once more would give a single run of them.
+        runs = np.count_nonzero(differs[1:] & ~differs[:-1])
+        return np.flatnonzero((differs | (beyond <= 0)) & (runs > 2))
 
     def _count_strays(self, ahead: Ints) -> int:
         """Count the samples at a break that are stale or corrupt, and not the stream moving on."""

@@ -106,7 +106,8 @@ class SvSource(TappedSource[SvSettings]):
         self._earlier: Counter[str] = Counter()  # the counts of receivers that were replaced
         self._change_note: str | None = None  # for the first block of another publisher
         self._state = "waiting"
-        self._heard_ns = self._any_heard_ns = self._listed_ns = self._heavy_loss_ns = 0
+        self._heard_ns = self._any_heard_ns = self._listed_ns = 0
+        self._heavy_loss_ns = self._conflict_ns = 0
         self._announced: Stream | None = None
 
     def poll(self) -> list[Block]:
@@ -193,6 +194,15 @@ class SvSource(TappedSource[SvSettings]):
         blocks = self._noted(self._receiver.feed(samples))
         if self._receiver.lacks_rate:
             self._warn_no_rate()
+        if (timeline := self._receiver.timeline) and timeline.conflicts:
+            timeline.conflicts, self._conflict_ns = 0, self._heard_ns
+            self._voice.alarm(
+                "address",
+                f'two units send "{self.settings.sv_id}" from one address, so records may mix '
+                "their samples or miss a fault. Give each an svID of its own.",
+            )
+        elif self._heard_ns - self._conflict_ns > _TWIN_ALARM_NS:
+            self._voice.clear("address")
         return blocks
 
     def _noted(self, blocks: list[Block]) -> list[Block]:

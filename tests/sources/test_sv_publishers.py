@@ -185,3 +185,9 @@ def test_fault_of_a_replacement_is_in_a_file_of_its_own(tmp_path, fault_s):
     assert units.count({2}) == 1
     assert all(len(each) == 1 for each in units)
     assert {record.trigger // 80 for record in outcome.records} == {round(fault_s * 50)}
+
+
+def test_two_units_with_one_address_are_an_alarm(tmp_path):
+    got = Polled(tmp_path, sends(1, (0, 3)), sends(2, (1, 2), address=1, late_ms=0.1))
+    assert got.streams == [({1}, numbers((0, 3)))]
+    assert ["from one address" in alarm for alarm in got.alarms] == [True]
