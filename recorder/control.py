@@ -27,6 +27,7 @@ from recorder.tasks import supervised_task
 _TIMEOUT_S = 10.0
 _LOOK_S = 0.5
 _FIRST_ORDINARY_UID = 1000
+_NOT_PERMITTED = "not permitted. Run this as the recorder's user, or as one in its group"
 
 
 def socket_path(storage: Path, configured: Path | None) -> Path:
@@ -110,7 +111,7 @@ class ControlServer:
         with suppress(OSError):
             if listener := claim_name("control", self._path):
                 self._on_name = await asyncio.start_unix_server(
-                    self._serve_if_permitted, sock=listener, limit=256
+                    self._serve_by_name, sock=listener, limit=256
                 )
         await self._listen_on_file()
         self._watching = supervised_task("control", self._watch, self._alarms)
@@ -162,19 +163,19 @@ class ControlServer:
             raise
         return listener
 
-    async def _serve_if_permitted(
+    async def _serve_by_name(
         self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter
     ) -> None:
-        if _may_ask(*_peer(writer.get_extra_info("socket"))):
-            await self._serve(reader, writer)
-        else:
-            writer.close()
+        await self._serve(reader, writer, _may_ask(*_peer(writer.get_extra_info("socket"))))
 
-    async def _serve(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+    async def _serve(
+        self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter, permitted: bool = True
+    ) -> None:
         with suppress(OSError, TimeoutError):
             async with asyncio.timeout(_TIMEOUT_S):
                 try:
-                    answer = self._answer((await reader.readline()).decode().strip())
+                    request = (await reader.readline()).decode().strip()
+                    answer = self._answer(request) if permitted else {"error": _NOT_PERMITTED}
                 except ValueError as error:
                     answer = {"error": str(error)}
                 writer.write(json.dumps(answer).encode() + b"\n")
@@ -210,8 +211,7 @@ def ask(path: Path, request: str) -> dict[str, Any]:
             with connection.makefile("rb") as stream:
                 answer: dict[str, Any] = json.loads(stream.readline())
     except PermissionError:
-        message = "not permitted. Run this as the recorder's user, or as one in its group"
-        raise RecorderError(f"{path}: {message}.") from None
+        raise RecorderError(f"{path}: {_NOT_PERMITTED}.") from None
     except (FileNotFoundError, ConnectionRefusedError):
         message = "no recorder is running with this storage. Start one with `recorder run`"
         raise RecorderError(f"{path.parent}: {message}.") from None

@@ -75,8 +75,11 @@ def status(config: ConfigPath, as_json: AsJson = False) -> None:
     for section, word in (("sources", "source"), ("interfaces", "interface")):
         lines += [f"{word} {name}: {pairs(values)}" for name, values in state[section].items()]
     for name, trigger in state["triggers"].items():
-        stuck = ", ".join(trigger["true_from_start"])
-        lines.append(f"trigger {name}: {f'true from the start on {stuck}' if stuck else 'set'}")
+        states = (("true from the start", "true_from_start"), ("blind", "blind"))
+        found = [
+            f"{words} on {', '.join(trigger[key])}" for words, key in states if trigger.get(key)
+        ]
+        lines.append(f"trigger {name}: {'; '.join(found) or 'set'}")
     sections = (key for key in ("clock", "storage", "delivery", "log") if key in state)
     lines += [f"{key}: {pairs(state[key]) or 'none'}" for key in sections]
     lines += [f"ALARM {alarm}" for alarm in state["alarms"]] or ["No alarms."]
@@ -100,6 +103,7 @@ def list_records(
     as_json: AsJson = False,
 ) -> None:
     """List the stored records, oldest first. The recorder need not be running."""
+    from recorder.mounts import Mount
     from recorder.storage.catalogue import Query
     from recorder.storage.listing import stored_messages
 
@@ -107,6 +111,8 @@ def list_records(
     start_s, end_s = (
         text and _unix_ns(o, text, place) / 1e9 for o, text in (("--from", start), ("--to", end))
     )
+    if not (mount := Mount(place.storage.path)).present():
+        raise RecorderError(f"{place.storage.path}: nothing is mounted at {mount.point}. Mount it.")
     if place.storage.path.exists():
         next(place.storage.path.iterdir(), None)  # an unreadable folder must not pass for empty
     query = Query(start_s or None, end_s or None, kind, trigger)

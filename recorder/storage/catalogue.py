@@ -69,6 +69,8 @@ class Catalogue:
         self.root = root
         #: What was found wrong with it, if anything.
         self.damage: str | None = None
+        #: True while the disk has no room for it.
+        self.in_memory = catalogue_file.is_in_memory(connection)
         self._connection, self._guard = connection, guard
         self._lock = threading.Lock()
         self._usage: dict[str, Usage] = {}
@@ -83,6 +85,14 @@ class Catalogue:
     def close(self) -> None:
         with self._lock:
             self._connection.close()
+
+    def save(self) -> None:
+        """Move it from memory to the disk, or raise an error."""
+        with self._lock:
+            self._guard()
+            saved = catalogue_file.save(self._connection, self.root)
+            self._connection.close()
+            self._connection, self.in_memory = saved, False
 
     def _transact(self, work: Callable[[], T]) -> T:
         with self._lock:

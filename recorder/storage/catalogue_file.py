@@ -170,7 +170,11 @@ def connect(path: Path, mode: str = "rwc") -> sqlite3.Connection:
 
 
 def open_sound(root: Path, damage: str | None) -> sqlite3.Connection:
-    """Open the file for writing, after rebuilding it if need be. `damage` is any already known."""
+    """Open the file for writing, after rebuilding it if need be. `damage` is any already known.
+
+    If the disk has no room for a rebuild, the result is in memory, and is to be saved later. Room
+    can be made only with a catalogue to say what may be deleted.
+    """
     path, version = root / FILE_NAME, 0
     if damage is None and path.exists():
         try:
@@ -186,9 +190,25 @@ def open_sound(root: Path, damage: str | None) -> sqlite3.Connection:
     if damage is not None:
         cause = ascii(damage[:200])
         log.warning("%s is damaged (%s). What it lacks is made anew from the files", path, cause)
-    if damage is not None or version != VERSION:
-        _rebuild(path)
-    return connect(path)
+    if damage is None and version == VERSION:
+        return connect(path)
+    try:
+        return _replace(path, _sound_rows(path))
+    except sqlite3.OperationalError as error:
+        if not is_full(error):
+            raise
+    connection = sqlite3.connect(":memory:", check_same_thread=False)
+    _fill(connection, _sound_rows(path))
+    return connection
+
+
+def is_in_memory(connection: sqlite3.Connection) -> bool:
+    return not connection.execute("PRAGMA database_list").fetchall()[0][2]
+
+
+def save(connection: sqlite3.Connection, root: Path) -> sqlite3.Connection:
+    """Write a catalogue that is in memory to its file, and open that."""
+    return _replace(root / FILE_NAME, map(Row.read, connection.execute("SELECT * FROM records")))
 
 
 def version_of(connection: sqlite3.Connection, path: Path) -> int:
@@ -231,28 +251,24 @@ def _expected_schema() -> set[Any]:
         return _schema_of(connection)
 
 
-def _rebuild(path: Path) -> None:
+def _replace(path: Path, rows: Iterable[Row]) -> sqlite3.Connection:
     draft = path.with_name(f"{path.name}.new")
+    draft.unlink(missing_ok=True)
     try:
-        _write_new(draft, _sound_rows(path))
-    except sqlite3.OperationalError as error:
-        if not is_full(error):
-            raise
-        # Nothing can be deleted without a catalogue, so the old one gives its room to the new.
-        rows = list(_sound_rows(path))
-        path.unlink(missing_ok=True)
-        _write_new(draft, rows)
-    path.with_name(f"{path.name}-journal").unlink(missing_ok=True)
-    draft.replace(path)
+        with closing(connect(draft)) as connection:
+            _fill(connection, rows)
+        path.with_name(f"{path.name}-journal").unlink(missing_ok=True)
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
     sync([path.parent])
+    return connect(path)
 
 
-def _write_new(path: Path, rows: Iterable[Row]) -> None:
-    path.unlink(missing_ok=True)
-    with closing(connect(path)) as connection:
-        connection.executescript(f"PRAGMA journal_mode = OFF; BEGIN; {_SCHEMA}")
-        write_rows(connection, rows)
-        connection.commit()
+def _fill(connection: sqlite3.Connection, rows: Iterable[Row]) -> None:
+    connection.executescript(f"PRAGMA journal_mode = MEMORY; BEGIN; {_SCHEMA}")
+    write_rows(connection, rows)
+    connection.commit()
 
 
 def _sound_rows(path: Path) -> Iterator[Row]:

@@ -30,7 +30,12 @@ class FaultNumbers:
         if len(noted) == 2 and noted[0] == noted[1]:
             last = noted[0]
         else:
-            highest = self._highest_in_files()
+            try:
+                highest = self._highest_in_files()
+            except OSError:
+                if not noted:
+                    raise
+                highest = 0
             last = highest if highest in noted else max([highest, *noted])
         self.last = max(self.last or 0, last)
 

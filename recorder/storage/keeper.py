@@ -109,12 +109,18 @@ class Keeper:
             if is_full(error):  # a catalogue that has no room needs the sweep most of all
                 self._sweep(catalogue)
             raise
-        return not (reconciled and self._sweep(catalogue))
+        if not (reconciled and self._sweep(catalogue)):
+            return True
+        if catalogue.in_memory:
+            catalogue.save()
+        return False
 
     def _open(self) -> Catalogue:
         epoch, root = self._folder.take(), self._folder.path
         if self.catalogue and (
-            self.catalogue.damage or epoch != self._epoch or not (root / FILE_NAME).exists()
+            self.catalogue.damage
+            or epoch != self._epoch
+            or not (self.catalogue.in_memory or (root / FILE_NAME).exists())
         ):
             self._let_go()
         if self.catalogue is None:
@@ -137,11 +143,19 @@ class Keeper:
                 return True
             steps = reconcile(catalogue, announced=not self.has_broker)
         self._reconciled_s, until_s = -_RECONCILE_S, time.monotonic() + _SLICE_S
-        for _ in steps:  # if this fails, the next round begins it again
-            if time.monotonic() > until_s:
-                self._reconciling = steps
-                self._announce("catalogue", {})
-                return False
+        try:
+            for _ in steps:  # if the catalogue fails, the next round begins this again
+                if time.monotonic() > until_s:
+                    self._reconciling = steps
+                    self._announce("catalogue", {})
+                    return False
+            self._alarms.clear("storage.read")
+        except OSError as error:  # one bad folder must not hold up the new records
+            self._alarms.set(
+                "storage.read",
+                f"{error.filename or catalogue.root}: cannot be read: {error.strerror}. "
+                "The catalogue may not agree with the files.",
+            )
         self._reconciled_s = time.monotonic()
         self._announce("catalogue", {})
         return True

@@ -49,6 +49,7 @@ class Store:
         self._folder.claim()
 
     def start(self) -> None:
+        self.writer.progress_s = time.monotonic()  # the sources may have taken long to open
         self.writer.thread.start()
 
     @property

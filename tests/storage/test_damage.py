@@ -10,6 +10,7 @@ from contextlib import closing, suppress
 import pytest
 
 from recorder.alarms import Alarms
+from recorder.config.storage import Limits
 from recorder.errors import RecorderError
 from recorder.storage import journal, keeper, recovery
 from recorder.storage.catalogue import Catalogue, Query
@@ -22,6 +23,7 @@ from tests import rig, site, wire
 from tests.released.test_stored_formats import RELEASED
 from tests.services import Broker, payloads, wait_for
 from tests.storage import test_backlog
+from tests.storage.test_disk_trouble import full
 
 
 def flipped(data, bit):
@@ -98,6 +100,34 @@ def test_damaged_row_of_a_released_catalogue_is_made_from_its_file(tmp_path, dam
     assert list(stored_messages(root, Query())) == expected
     with closing(reopened(root)) as catalogue:
         assert catalogue.find(Query()) == expected
+
+
+@pytest.mark.parametrize("missing", [False, True])
+def test_catalogue_that_a_full_disk_has_no_room_to_rebuild_still_makes_room(tmp_path, missing):
+    with rig.mounted(tmp_path / "disk", "-t", "tmpfs", "-o", "size=1m", "tmpfs") as point:
+        root = shutil.copytree(RELEASED / "store", point / "store")
+        for path in [*root.rglob("*.cff.*"), *[root / "catalogue.db"] * missing]:
+            path.unlink()
+        with full(root):
+            folder = test_backlog.Folder(root, events=Limits(max_count="1"))
+            folder.store.keeper.has_broker = True
+            folder.finish()
+        assert len(list(root.glob("events/*/*.cff"))) == 1
+        with closing(sqlite3.connect(root / "catalogue.db")) as database:
+            assert database.execute("PRAGMA user_version").fetchall() == [(2,)]
+        with closing(Catalogue.open(root)) as catalogue:
+            assert len(catalogue.unannounced(0)) == (5 if missing else 3)
+
+
+def test_folder_that_cannot_be_read_is_an_alarm_and_holds_up_no_record(tmp_path):
+    (tmp_path / "archive").mkdir()
+    (tmp_path / "archive" / "loop").symlink_to("loop")
+    folder = test_backlog.Folder(tmp_path)
+    folder.store.submit(test_backlog.orders("fault", 1, "event"))
+    folder.store.start()
+    wait_for(lambda: "fault" in folder.messages)
+    folder.finish()
+    assert "loop: cannot be read" in folder.alarms.standing()[0]
 
 
 def test_catalogue_of_a_later_release_is_left_alone(tmp_path):

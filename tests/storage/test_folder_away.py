@@ -5,13 +5,16 @@ import os
 import shutil
 import struct
 import subprocess
+import sys
+import tempfile
 from contextlib import contextmanager
+from pathlib import Path
 
 import pytest
 
 from recorder import mounts
 from recorder.storage import cff_file
-from tests import rig, site
+from tests import needs, rig, site
 from tests.services import wait_for
 from tests.storage.test_backlog import ROWS, Folder, orders
 
@@ -159,3 +162,23 @@ def test_start_waits_for_a_mount_that_fstab_names(tmp_path, monkeypatch):
     assert list(point.iterdir()) == []
     with rig.mounted(point, *TMPFS):
         assert_whole(folder)
+
+
+def test_other_users_cannot_trigger_while_the_folder_is_away(start):
+    needs.root()
+    as_nobody = (
+        "import os, sys, pathlib; from recorder.control import ask; "
+        "os.setgroups([]); os.setgid(65534); os.setuid(65534); "
+        "ask(pathlib.Path(sys.argv[1]), 'trigger')"
+    )
+    with tempfile.TemporaryDirectory() as name:  # pytest's own folder is closed to other users
+        folder = Path(name)
+        folder.chmod(0o755)
+        config = rig.configure(folder, triggers={})
+        daemon = rig.launch(start, config)
+        (folder / "records").rename(folder / "away")
+        other = start(sys.executable, "-c", as_nobody, folder / "records" / "control.sock")
+        other.expect("The recorder refused: not permitted")
+        assert rig.status(config)["online"]
+        assert daemon.stop() == 0
+        assert rig.announced(daemon) == []
