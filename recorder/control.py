@@ -19,10 +19,10 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from recorder.alarms import Alarms
-from recorder.errors import RecorderError
-from recorder.mounts import Mount
-from recorder.tasks import supervised_task
+from recorder.core.alarms import Alarms
+from recorder.core.errors import RecorderError
+from recorder.core.mounts import Mount
+from recorder.core.tasks import supervised_task
 
 _TIMEOUT_S = 10.0
 _LOOK_S = 0.5

@@ -9,7 +9,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from recorder.extract import extract
+from recorder.offline.extract import extract
 from tests import needs, site, wire
 from tests.pmu_wire import MISSING_FLOAT
 

@@ -20,8 +20,8 @@ from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).parent.parent))
 
-from recorder.storage.catalogue import Catalogue
-from recorder.storage.catalogue_file import Row
+from recorder.storage.catalogue.database import Row
+from recorder.storage.catalogue.index import Catalogue
 from tests import rig, site
 from tests.services import Process
 

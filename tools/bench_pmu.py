@@ -31,8 +31,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from recorder.comtrade import read
-from recorder.protocols import pcap
 from recorder.protocols.c37118.frames import Command, command_frame
+from recorder.protocols.net import pcap
 
 RATE_HZ, PHASORS = 60, 8
 NUMBERS = 2 * PHASORS + 3  # with the frequency, its rate of change, and one analog

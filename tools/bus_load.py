@@ -15,8 +15,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from recorder.comtrade import read
-from recorder.protocols import pcap
-from recorder.protocols.sv_encode import Publisher
+from recorder.protocols.net import pcap
+from recorder.protocols.sv.encode import Publisher
 
 LINE_HZ = 60
 FIRST_FAULT_S = 5

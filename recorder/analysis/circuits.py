@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 from recorder.comtrade.model import AnalogChannel
 from recorder.comtrade.phases import NOUNS, Quantity, groups, roles
-from recorder.errors import UsageError
+from recorder.core.errors import UsageError
 
 #: Phases A, B and C by name, or by position from 0.
 Choice = Sequence[str | int]

@@ -6,7 +6,7 @@ import re
 from dataclasses import dataclass
 
 from recorder.analysis.circuits import Choice
-from recorder.units import parse_quantity
+from recorder.core.units import parse_quantity
 
 _LENGTH_UNITS = {"km": "km", "m": "m", "mi": "mi", "mile": "mi", "miles": "mi", "ft": "ft"}
 _METRES = {"km": 1000.0, "m": 1.0, "mi": 1609.344, "ft": 0.3048}

@@ -20,7 +20,7 @@ from recorder.cli.replay import replay
 from recorder.cli.run import check, run
 from recorder.cli.validate import validate
 from recorder.cli.view import view
-from recorder.errors import RecorderError
+from recorder.core.errors import RecorderError
 
 app = typer.Typer(
     help="An open disturbance recorder for power systems.",

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from recorder.cli.terminal import AsJson, warn
-from recorder.errors import RecorderError, UsageError
+from recorder.core.errors import RecorderError, UsageError
 
 if TYPE_CHECKING:
     from recorder.analysis.lines import Line

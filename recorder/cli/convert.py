@@ -10,8 +10,8 @@ import typer
 
 from recorder.cli import formats
 from recorder.cli.terminal import duration_s, progress_bars, warn
-from recorder.errors import RecorderError, UsageError
-from recorder.units import parse_quantity
+from recorder.core.errors import RecorderError, UsageError
+from recorder.core.units import parse_quantity
 
 if TYPE_CHECKING:
     from recorder.cli.convert_outputs import Job
@@ -178,7 +178,7 @@ def _check_usage(
 def _from_capture(
     capture: Path, changes: "Changes", sv_rate: int | None, force: bool, stage: "Stage", out: Path
 ) -> list[Path]:
-    from recorder.extract import extract
+    from recorder.offline.extract import extract
 
     return extract(
         capture,

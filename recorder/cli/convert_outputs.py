@@ -15,7 +15,7 @@ from recorder.comtrade.errors import listed
 from recorder.comtrade.reader import failures_of
 from recorder.comtrade.transform.conversion import Changes, Stage, changed, store
 from recorder.comtrade.transform.recode import recode
-from recorder.errors import RecorderError, UsageError
+from recorder.core.errors import RecorderError, UsageError
 
 _BLOCK_BYTES = 1 << 20
 

@@ -9,7 +9,7 @@ from typing import Annotated, Any
 import typer
 
 from recorder.cli.run import load_settings, run_daemon
-from recorder.errors import UsageError
+from recorder.core.errors import UsageError
 
 _HEAD = """\
 # Written by `recorder demo`, anew each time. Copy it, change a threshold, and try the copy with
@@ -68,8 +68,8 @@ def demo(
     ] = None,
 ) -> None:
     """Record a fault from a simulated merging unit. Needs no root, hardware or broker."""
-    from recorder import simulation
     from recorder.daemon import Daemon
+    from recorder.offline import simulation
 
     if port and not serve:
         raise UsageError("--port has no effect without --serve. Add that.")
@@ -97,10 +97,10 @@ def demo(
 
 
 def _serve(config: Path, port: int | None) -> None:
-    from recorder import simulation
-    from recorder.alarms import Alarms
     from recorder.config.web import PORT, Address
+    from recorder.core.alarms import Alarms
     from recorder.daemon import Daemon
+    from recorder.offline import simulation
     from recorder.web.listener import listen, require_extra
 
     require_extra()

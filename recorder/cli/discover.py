@@ -12,10 +12,10 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from recorder.cli.terminal import duration_ns, progress_bars
-from recorder.errors import RecorderError, UsageError
+from recorder.core.errors import RecorderError, UsageError
 
 if TYPE_CHECKING:
-    from recorder.discover.findings import Findings
+    from recorder.offline.discover.findings import Findings
     from recorder.protocols.scl import Substation
 
 log = logging.getLogger(__name__)
@@ -47,7 +47,7 @@ def discover(
     ] = False,
 ) -> None:
     """Find the streams, and print a working configuration. An interface is only listened to."""
-    from recorder.discover import configuration, report
+    from recorder.offline.discover import configuration, report
 
     findings = _look(origin, scl, ied or [], duration)
     if not findings.streams:
@@ -66,7 +66,7 @@ def discover(
 
 
 def _warn(warnings: list[str]) -> None:
-    from recorder.discover.configuration import printable
+    from recorder.offline.discover.configuration import printable
 
     if len(warnings) > _MOST_WARNINGS:  # the last are about the whole
         half, left = _MOST_WARNINGS // 2, len(warnings) - _MOST_WARNINGS
@@ -76,7 +76,7 @@ def _warn(warnings: list[str]) -> None:
 
 
 def _look(origin: str, scl: Path | None, ieds: list[str], duration: str | None) -> "Findings":
-    from recorder.discover import live, scl_file
+    from recorder.offline.discover import live, scl_file
 
     kind, path = _kind_of(origin), Path(origin)
     for option, given, kinds in (

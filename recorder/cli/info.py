@@ -11,7 +11,7 @@ import typer
 
 from recorder.cli.formats import is_pqdif
 from recorder.cli.terminal import AsJson, warn
-from recorder.errors import RecorderError
+from recorder.core.errors import RecorderError
 
 if TYPE_CHECKING:
     from recorder.comtrade import Record

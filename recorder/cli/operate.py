@@ -11,7 +11,7 @@ import typer
 
 from recorder.cli.run import ConfigPath
 from recorder.cli.terminal import AsJson
-from recorder.errors import RecorderError, UsageError
+from recorder.core.errors import RecorderError, UsageError
 
 if TYPE_CHECKING:
     from recorder.config.model import Place
@@ -103,9 +103,9 @@ def list_records(
     as_json: AsJson = False,
 ) -> None:
     """List the stored records, oldest first. The recorder need not be running."""
-    from recorder.mounts import Mount
-    from recorder.storage.catalogue import Query
-    from recorder.storage.listing import stored_messages
+    from recorder.core.mounts import Mount
+    from recorder.storage.catalogue.index import Query
+    from recorder.storage.catalogue.listing import stored_messages
 
     place = _place(config)
     start_s, end_s = (
@@ -145,7 +145,7 @@ def export(
 ) -> None:
     """Cut one record out of the archive."""
     from recorder.storage.export import export as cut
-    from recorder.storage.names import FOLDERS, Site
+    from recorder.storage.files.names import FOLDERS, Site
     from recorder.timing.scale import installed_time_scale
     from recorder.timing.zones import Calendar
 

@@ -19,7 +19,7 @@ from recorder.cli.analyze import (
     summarized,
 )
 from recorder.cli.terminal import duration_s, warn
-from recorder.errors import RecorderError, UsageError
+from recorder.core.errors import RecorderError, UsageError
 
 _FORMATS = (".png", ".svg", ".pdf")
 

@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from recorder.errors import UsageError
+from recorder.core.errors import UsageError
 
 log = logging.getLogger(__name__)
 
@@ -54,9 +54,9 @@ def replay(
     loop: Annotated[bool, typer.Option("--loop", help="Repeat until stopped.")] = False,
 ) -> None:
     """Publish a record as IEC 61850-9-2 sampled values."""
-    from recorder.playout.prepare import prepare
-    from recorder.playout.sender import open_interface, send
-    from recorder.protocols.sv_encode import Publisher
+    from recorder.offline.playout.prepare import prepare
+    from recorder.offline.playout.sender import open_interface, send
+    from recorder.protocols.sv.encode import Publisher
 
     if not re.fullmatch(r"(0x)?[0-9a-f]{1,4}", appid, re.IGNORECASE):
         raise UsageError("--appid: give up to four hexadecimal digits, such as 0x4000.")

@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from recorder.cli.terminal import duration_ns
-from recorder.errors import RecorderError
-from recorder.output import queue_output
+from recorder.core.errors import RecorderError
+from recorder.core.log_queue import queue_output
 
 if TYPE_CHECKING:
     from recorder.config.model import Settings
@@ -86,17 +86,17 @@ def run(
 def check(config: ConfigPath) -> None:
     """Check a configuration, and show the channels that each trigger watches. Starts nothing."""
     from recorder.config.load import known_streams
-    from recorder.engine.derived import derived_channels
-    from recorder.engine.logic import expression
-    from recorder.engine.triggers import bind, sources_of
+    from recorder.engine.transforms.derived import derived_channels
+    from recorder.engine.triggers.binding import bind, sources_of
+    from recorder.engine.triggers.combinations import expression
 
     settings = load_settings(config)
     if settings.mqtt:
-        from recorder.publish.tls import tls_context
+        from recorder.outputs.mqtt.tls import tls_context
 
         tls_context(settings.mqtt)
     if settings.upload:
-        from recorder.publish.upload import insist_on_extra
+        from recorder.outputs.upload.uploader import insist_on_extra
 
         insist_on_extra(settings.upload)
     if settings.web:

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from recorder.errors import UsageError
-from recorder.units import parse_duration_ns
+from recorder.core.errors import UsageError
+from recorder.core.units import parse_duration_ns
 
 if TYPE_CHECKING:
     from recorder.comtrade.transform.conversion import Stage

@@ -6,7 +6,7 @@ from typing import Annotated, Any, Self
 from pydantic import BeforeValidator, model_validator
 
 from recorder.config.fields import KeyProblem, Long, OneOrMore, Section, Text
-from recorder.timing import MILLISECOND, SECOND
+from recorder.core import MILLISECOND, SECOND
 
 _EVERY_SOURCE = "*"
 

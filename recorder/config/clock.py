@@ -4,7 +4,6 @@ from typing import Annotated, Any, Literal, Self, get_args
 
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
-from recorder.alarms import Alarms
 from recorder.config.fields import (
     KeyProblem,
     Nanoseconds,
@@ -13,13 +12,14 @@ from recorder.config.fields import (
     WholeNumber,
     Word,
 )
-from recorder.timing import SECOND
+from recorder.core import SECOND
+from recorder.core.alarms import Alarms
+from recorder.core.units import parse_quantity
 from recorder.timing.chrony import ChronyMonitor
 from recorder.timing.clock import Clock, Policy, SystemClock
 from recorder.timing.linuxptp import PtpMonitor
 from recorder.timing.monitor import Monitor
 from recorder.timing.scale import TimeScale, installed_time_scale
-from recorder.units import parse_quantity
 
 MonitorName = Literal["auto", "chrony", "linuxptp", "kernel", "fixed"]
 

@@ -17,10 +17,10 @@ from recorder.config.fields import (
     WholeNumber,
     Word,
 )
+from recorder.core.units import Quantity
 from recorder.engine.measures.measure import Measure
 from recorder.engine.measures.table import MEASURES, RMS
-from recorder.engine.triggers import ANGLE, NO_THRESHOLD, Trigger
-from recorder.units import Quantity
+from recorder.engine.triggers.binding import ANGLE, NO_THRESHOLD, Trigger
 
 
 class MeasureSettings(Section):

@@ -8,7 +8,7 @@ from typing import Any
 import yaml
 
 from recorder.comtrade.text import decode
-from recorder.errors import UsageError
+from recorder.core.errors import UsageError
 
 log = logging.getLogger(__name__)
 

@@ -23,8 +23,8 @@ from pydantic import (
 )
 
 from recorder.comtrade.text import decode
-from recorder.timing import SECOND
-from recorder.units import Quantity, parse_duration_ns, parse_quantity
+from recorder.core import SECOND
+from recorder.core.units import Quantity, parse_duration_ns, parse_quantity
 
 T = TypeVar("T")
 

@@ -9,7 +9,7 @@ from pydantic import AfterValidator, PlainValidator, model_validator
 from recorder.analysis.lines import Line, parse_impedance, parse_length
 from recorder.comtrade.phases import NOUNS, Quantity, groups, roles
 from recorder.config.fields import KeyProblem, OneOrMore, Section, Text
-from recorder.engine.block import Stream
+from recorder.core.block import Stream
 
 
 def _source_or_three(typed: tuple[str, ...]) -> tuple[str, ...]:

@@ -6,7 +6,7 @@ from graphlib import CycleError, TopologicalSorter
 
 from recorder.config.document import Location
 from recorder.config.model import Settings
-from recorder.timing import SECOND
+from recorder.core import SECOND
 
 
 def broken_links(settings: Settings) -> Iterator[tuple[Location, str]]:

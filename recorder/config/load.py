@@ -11,10 +11,10 @@ from recorder.config.fields import KeyProblem
 from recorder.config.links import broken_links
 from recorder.config.model import Place, Settings
 from recorder.config.sources import SourceSettings
-from recorder.engine.block import Stream
-from recorder.engine.triggers import sources_of, why_no_reference, why_unbound
-from recorder.engine.unbound import why_not_derived
-from recorder.errors import UsageError
+from recorder.core.block import Stream
+from recorder.core.errors import UsageError
+from recorder.engine.triggers.binding import sources_of, why_no_reference, why_unbound
+from recorder.engine.triggers.unbound import why_not_derived
 
 #: For each source type, how to get its section. Types that are not used are never imported.
 SourceTypes = Mapping[str, Callable[[], type[SourceSettings]]]

@@ -36,9 +36,9 @@ from recorder.config.storage import StorageSettings
 from recorder.config.triggers import TriggerSettings
 from recorder.config.upload import UploadSettings
 from recorder.config.web import WebSettings
-from recorder.engine.capture import Windows
-from recorder.engine.triggers import Trigger
-from recorder.timing import SECOND
+from recorder.core import SECOND
+from recorder.engine.events.window import Windows
+from recorder.engine.triggers.binding import Trigger
 
 
 class RecordSettings(Section):

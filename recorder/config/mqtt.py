@@ -16,7 +16,7 @@ from recorder.config.fields import (
     Section,
     Text,
 )
-from recorder.timing import SECOND
+from recorder.core import SECOND
 
 
 class MqttSettings(Section):

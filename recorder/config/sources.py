@@ -15,8 +15,8 @@ from recorder.config.fields import (
     Text,
     Word,
 )
-from recorder.engine.block import Stream
-from recorder.units import parse_quantity
+from recorder.core.block import Stream
+from recorder.core.units import parse_quantity
 
 
 class SourceSettings(Section):

@@ -5,8 +5,8 @@ from typing import Annotated, Any, Literal
 from pydantic import BeforeValidator, Field
 
 from recorder.config.fields import Held, Nanoseconds, RelativePath, Section, WholeNumber, Word
-from recorder.timing import MILLISECOND
-from recorder.units import parse_quantity, parse_size
+from recorder.core import MILLISECOND
+from recorder.core.units import parse_quantity, parse_size
 
 
 def _per_cent(typed: Any) -> float:

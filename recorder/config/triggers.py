@@ -21,9 +21,10 @@ from recorder.config.fields import (
     Word,
 )
 from recorder.config.sources import parse_ratio
+from recorder.core import SECOND
+from recorder.core.units import Quantity
 from recorder.engine.measures.table import MEASURES
-from recorder.engine.thresholds import Terms
-from recorder.engine.triggers import (
+from recorder.engine.triggers.binding import (
     ANGLE,
     DEFAULT_HYSTERESIS,
     NO_THRESHOLD,
@@ -32,8 +33,7 @@ from recorder.engine.triggers import (
     Recording,
     Trigger,
 )
-from recorder.timing import SECOND
-from recorder.units import Quantity
+from recorder.engine.triggers.thresholds import Terms
 
 _LEVEL = {"channels", "measure", "order", "least_magnitude", "reference", "hysteresis"}
 _LEVEL |= {"nominal", "values", "ratio", "hold", "sustain"}

@@ -1,11 +1,11 @@
 """Raises an alarm when live sources disagree on the time, since no event can then hold them all."""
 
-from recorder.alarms import Alarms
+from recorder.core import SECOND
+from recorder.core.alarms import Alarms
+from recorder.core.block import Block
 from recorder.daemon.pipeline import Pipeline
-from recorder.engine.angles import LONGEST_LAG_NS
-from recorder.engine.block import Block
 from recorder.engine.track import PATIENCE_NS
-from recorder.timing import SECOND
+from recorder.engine.triggers.angles import LONGEST_LAG_NS
 
 _LOOK_NS = 2 * SECOND
 #: These keep the times of the records that they play.

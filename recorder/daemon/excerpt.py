@@ -8,8 +8,8 @@ import numpy as np
 from recorder.comtrade import Rate, Record
 from recorder.comtrade.dat.binary import MISSING
 from recorder.comtrade.phases import measured
-from recorder.engine.orders import End
-from recorder.storage.cff_file import CffFile
+from recorder.engine.commands import End
+from recorder.storage.files.cff_file import CffFile
 
 #: Analog values in all. Sixteen merging units fit, for three seconds at 4,800 samples a second.
 MOST_VALUES = 2_000_000

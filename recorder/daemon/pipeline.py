@@ -9,19 +9,19 @@ from datetime import timedelta
 from pathlib import Path
 from typing import Any
 
-from recorder.alarms import Alarms
 from recorder.config.model import Settings
+from recorder.core import MILLISECOND, SECOND
+from recorder.core.alarms import Alarms
+from recorder.core.block import Block
 from recorder.daemon.replacement import Replacement
 from recorder.daemon.running import RunningSources, close_all, hangs, open_all
 from recorder.engine.archive import Archiver
-from recorder.engine.block import Block
-from recorder.engine.capture import Windows
+from recorder.engine.commands import EngineOutput
 from recorder.engine.engine import Engine
-from recorder.engine.orders import Order
+from recorder.engine.events.window import Windows
 from recorder.sources import make_source
-from recorder.sources.base import Source, Surroundings
-from recorder.sources.network import CaptureNetwork, LiveNetwork, Network
-from recorder.timing import MILLISECOND, SECOND
+from recorder.sources.base import Source, SourceContext
+from recorder.sources.bus.network import CaptureNetwork, LiveNetwork, Network
 from recorder.timing.clock import Clock
 from recorder.timing.zones import Calendar
 
@@ -59,7 +59,7 @@ class Pipeline:
         self._settings, self._clock, self._alarms = settings, clock, alarms
         self._archivers: dict[str, Archiver] = {}
         self._archived: dict[str, tuple[int, int | None]] = {}
-        self._orders: list[Order] = []
+        self._orders: list[EngineOutput] = []
 
     @property
     def sources(self) -> dict[str, Source[Any]]:
@@ -78,7 +78,7 @@ class Pipeline:
         await self.running.close()
         self.network.close()
 
-    def step(self) -> list[Order]:
+    def step(self) -> list[EngineOutput]:
         """Move whatever has come."""
         self.network.poll()
         # One stage for all sources, then the next: its code stays in the processor's cache.
@@ -92,7 +92,7 @@ class Pipeline:
         for source in self.sources.values():
             self._feed(self.running.drain(source))
 
-    def finish(self, reason: str) -> list[Order]:
+    def finish(self, reason: str) -> list[EngineOutput]:
         return self._orders + [order for each in self._consumers for order in each.finish(reason)]
 
     @property
@@ -100,8 +100,8 @@ class Pipeline:
         return all(source.exhausted for source in self.sources.values())
 
     @property
-    def hurried(self) -> bool:
-        return self.network.hurried or any(source.hurried for source in self._due())
+    def has_backlog(self) -> bool:
+        return self.network.has_backlog or any(source.has_backlog for source in self._due())
 
     def _due(self) -> list[Source[Any]]:
         """Leave out the files and pipes that have run ahead of a slower input of the same time."""
@@ -178,7 +178,7 @@ class Pipeline:
         return self.engine.ends_in_ns is not None or self.engine.under_way(name)
 
     def _make(self, name: str, settings: Settings) -> Source[Any]:
-        around = Surroundings(
+        around = SourceContext(
             settings.frequency,
             calendar_of(settings, self._clock),
             self._clock,

@@ -6,12 +6,12 @@ from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from pathlib import Path
 
-from recorder.alarms import Alarms
 from recorder.config.model import Settings
-from recorder.errors import RecorderError
-from recorder.tasks import supervised_task
-from recorder.watch import Watch
-from recorder.worker import Worker
+from recorder.core.alarms import Alarms
+from recorder.core.errors import RecorderError
+from recorder.core.tasks import supervised_task
+from recorder.core.watch import Watch
+from recorder.core.worker import Worker
 
 log = logging.getLogger(__name__)
 

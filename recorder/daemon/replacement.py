@@ -10,8 +10,8 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from typing import Any
 
+from recorder.core.errors import RecorderError
 from recorder.daemon.running import OPEN_S, close_all, hangs, open_all
-from recorder.errors import RecorderError
 from recorder.sources.base import Source
 
 
@@ -58,6 +58,6 @@ class Replacement:
 
 async def _open(sources: Sequence[Source[Any]]) -> None:
     if sources:
-        sources[0].surroundings.network.open()
+        sources[0].context.network.open()
     if hanging := await open_all(sources):
         raise hangs(hanging[0])

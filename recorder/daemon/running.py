@@ -5,12 +5,12 @@ import logging
 from collections.abc import Iterable
 from typing import Any
 
-from recorder.alarms import Alarms
-from recorder.engine.block import Block
-from recorder.errors import RecorderError
+from recorder.core.alarms import Alarms
+from recorder.core.block import Block
+from recorder.core.errors import RecorderError
+from recorder.core.tasks import supervised_task
 from recorder.sources import make_source
 from recorder.sources.base import Source
-from recorder.tasks import supervised_task
 
 log = logging.getLogger(__name__)
 
@@ -22,7 +22,7 @@ class ClosedSource(Source[Any]):
     """Keeps the place of a source that is not open. Closing it closes that source, once."""
 
     def __init__(self, source: Source[Any], state: str) -> None:
-        super().__init__(source.name, source.settings, source.surroundings)
+        super().__init__(source.name, source.settings, source.context)
         self._source: Source[Any] | None = source
         self._state = state
 
@@ -36,7 +36,7 @@ class ClosedSource(Source[Any]):
 
     @property
     def exhausted(self) -> bool:
-        return self._state == "ended" or self.surroundings.network.exhausted
+        return self._state == "ended" or self.context.network.exhausted
 
     def status(self) -> dict[str, Any]:
         return {"state": self._state, "frames": 0, "lost": 0}
@@ -151,9 +151,9 @@ class RunningSources:
 
 
 async def _open_anew(closed: Source[Any]) -> Source[Any]:
-    source = make_source(closed.name, closed.settings, closed.surroundings)
+    source = make_source(closed.name, closed.settings, closed.context)
     try:
-        source.surroundings.network.open()
+        source.context.network.open()
         await source.open()
     except BaseException:
         await close_all([source])

@@ -8,23 +8,23 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from recorder import __version__
-from recorder.alarms import Alarms
 from recorder.config.model import Settings
 from recorder.config.web import WebSettings
 from recorder.control import ControlServer, socket_path
+from recorder.core import SECOND
+from recorder.core.alarms import Alarms
+from recorder.core.errors import RecorderError
+from recorder.core.log_queue import queued_outputs
 from recorder.daemon.agreement import Agreement
-from recorder.daemon.examiner import Examiner
+from recorder.daemon.analyser import FaultAnalyser
 from recorder.daemon.pipeline import Pipeline, calendar_of
 from recorder.daemon.reload import Reloader
 from recorder.daemon.systemd import Systemd
-from recorder.engine.orders import Order, Triggered
-from recorder.errors import RecorderError
-from recorder.output import queued_outputs
-from recorder.publish.commands import Command
-from recorder.publish.notifier import Notifier
-from recorder.storage.names import Site
+from recorder.engine.commands import EngineOutput, Triggered
+from recorder.outputs.mqtt.commands import Command
+from recorder.outputs.notifier import Notifier
+from recorder.storage.files.names import Site
 from recorder.storage.store import Store
-from recorder.timing import SECOND
 from recorder.timing.clock import Clock
 
 if TYPE_CHECKING:
@@ -48,10 +48,14 @@ class Daemon:
         self._clock = clock or settings.clock.make(self.alarms)
         self._site = self._site_of(settings)
         self.pipeline = Pipeline(settings, capture, self._clock, self.alarms)
-        self.notifier = Notifier(self.alarms, lambda: self.store.keeper.catalogue, self.obey)
+        self.notifier = Notifier(
+            self.alarms, lambda: self.store.catalogue_worker.catalogue, self.apply_command
+        )
         self.store: Store = Store(settings.storage, self._site, self.alarms, self.notifier.stored)
-        self.store.keeper.has_broker = settings.mqtt is not None
-        self.store.writer.examine = self._examiner = Examiner(settings.lines, capture is not None)
+        self.store.catalogue_worker.has_broker = settings.mqtt is not None
+        self.store.writer.examine = self._analyser = FaultAnalyser(
+            settings.lines, capture is not None
+        )
         self._agreement = Agreement(self.alarms)
         self._systemd = Systemd()
         self._reloader: Reloader | None = None
@@ -106,7 +110,7 @@ class Daemon:
                 self.pipeline.drain()
             finally:
                 self._systemd.tell("STOPPING=1")
-                self._examiner.patient = True
+                self._analyser.patient = True
                 try:
                     self._hand_on(self.pipeline.finish(reason))
                 finally:
@@ -134,12 +138,12 @@ class Daemon:
 
     async def _pause(self) -> None:
         pipeline = self.pipeline
-        if not pipeline.hurried:
+        if not pipeline.has_backlog:
             self._set_lossless(False)
             await asyncio.sleep(_pause_s(pipeline))
             return
         # A file can wait for the disk; a wire or a converter cannot.
-        files = (source.hurried or source.exhausted for source in pipeline.sources.values())
+        files = (source.has_backlog or source.exhausted for source in pipeline.sources.values())
         can_wait = pipeline.network.capture or all(files)
         self._set_lossless(bool(can_wait))
         # A message takes several turns of the loop, and must get out when the wire never lets up.
@@ -170,9 +174,12 @@ class Daemon:
         if not await self.pipeline.change(new, reloader.is_newest):
             return
         change_delivery()
-        self.settings, self._examiner.lines = new, new.lines
+        self.settings, self._analyser.lines = new, new.lines
         self._site = self.store.writer.site = self._site_of(new)
-        self.store.keeper.settings, self.store.keeper.has_broker = new.storage, bool(new.mqtt)
+        self.store.catalogue_worker.settings, self.store.catalogue_worker.has_broker = (
+            new.storage,
+            bool(new.mqtt),
+        )
         try:
             await self._serve(new.web)
         except RecorderError as error:
@@ -196,7 +203,7 @@ class Daemon:
         names = (settings.station, settings.device, settings.company)
         return Site(*names, calendar_of(settings, self._clock), settings.storage.eof_marker)
 
-    def _hand_on(self, orders: Iterable[Order]) -> None:
+    def _hand_on(self, orders: Iterable[EngineOutput]) -> None:
         for_files = []
         for order in orders:
             if isinstance(order, Triggered):
@@ -205,7 +212,7 @@ class Daemon:
                 for_files.append(order)
         self.store.submit(for_files)
 
-    def obey(self, kind: str, command: Command) -> dict[str, Any]:
+    def apply_command(self, kind: str, command: Command) -> dict[str, Any]:
         """Trigger on a `manual`, `command` or `group` request. Raise ValueError if it is stale."""
         time_ns = None if command.unix_ns is None else self._clock.scale.from_unix(command.unix_ns)
         event = self.pipeline.engine.command(kind, command.origin, time_ns, command.event_id)
@@ -213,7 +220,7 @@ class Daemon:
 
     def _answer(self, request: str) -> dict[str, Any]:
         if request == "trigger":
-            return self.obey("manual", Command("recorder trigger"))
+            return self.apply_command("manual", Command("recorder trigger"))
         if request == "status":
             return {"online": True} | self.status()
         raise ValueError("this daemon does not know that request")

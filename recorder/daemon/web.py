@@ -17,11 +17,11 @@ from datetime import UTC
 from typing import TYPE_CHECKING, Any
 
 from recorder.config.web import WebSettings
-from recorder.engine.block import Block
-from recorder.publish.commands import Command
-from recorder.storage.catalogue import Query
-from recorder.tasks import supervised_task
-from recorder.timing import SECOND
+from recorder.core import SECOND
+from recorder.core.block import Block
+from recorder.core.tasks import supervised_task
+from recorder.outputs.mqtt.commands import Command
+from recorder.storage.catalogue.index import Query
 from recorder.timing.zones import typed_time
 from recorder.web import link
 from recorder.web.link import RequestError
@@ -126,7 +126,7 @@ class Web:
                 return self._blocks(*arguments)
             case "trigger":
                 try:
-                    return daemon.obey("manual", Command("web page"))
+                    return daemon.apply_command("manual", Command("web page"))
                 except ValueError as error:
                     raise RequestError(409, f"The recorder refused: {error}.") from None
         return await asyncio.to_thread(self._look_up, question, *arguments)
@@ -137,7 +137,7 @@ class Web:
         return latest(_TREND_NS)[source] if blocks and not blocks[-1].stream.waveform else blocks
 
     def _look_up(self, question: str, *arguments: Any) -> object:
-        if (catalogue := self._daemon.store.keeper.catalogue) is None:
+        if (catalogue := self._daemon.store.catalogue_worker.catalogue) is None:
             raise RequestError(503, "The catalogue is not open yet. Try again, and see the alarms.")
         try:
             if question == "record":

@@ -2,12 +2,12 @@
 
 from collections.abc import Callable
 
-from recorder.engine.block import Block, Stream
-from recorder.engine.orders import Begin, FileOrder, Layout
-from recorder.engine.part import Part
+from recorder.core import MILLISECOND, SECOND
+from recorder.core.block import Block, Stream
+from recorder.engine.commands import Begin, Layout, WriteCommand
+from recorder.engine.events.segment import RecordSegment
 from recorder.engine.ring import Ring
-from recorder.engine.trend import Trend
-from recorder.timing import MILLISECOND, SECOND
+from recorder.engine.transforms.trend import Trend
 from recorder.timing.scale import TimeScale
 
 #: A gap up to this long is written as missing samples; a longer outage ends the file.
@@ -30,9 +30,9 @@ class Archiver:
         self._stream: Stream | None = None
         self._trend: Trend | None = None
         self._ring: Ring | None = None
-        self._part: Part | None = None
+        self._part: RecordSegment | None = None
         self._cut_ns = 0
-        self._orders: list[FileOrder] = []
+        self._orders: list[WriteCommand] = []
         self._heard_ns: int | None = None
         self._handed_ns = 0
 
@@ -48,7 +48,7 @@ class Archiver:
         if block.last:
             self._end("the input ended")
 
-    def tick(self, now_ns: int) -> list[FileOrder]:
+    def tick(self, now_ns: int) -> list[WriteCommand]:
         if self._heard_ns is None:
             self._heard_ns = now_ns
         if self._ring and self._part:
@@ -62,7 +62,7 @@ class Archiver:
         orders, self._orders = self._orders, []
         return orders
 
-    def finish(self, reason: str) -> list[FileOrder]:
+    def finish(self, reason: str) -> list[WriteCommand]:
         self._end(reason)
         orders, self._orders = self._orders, []
         return orders
@@ -89,7 +89,7 @@ class Archiver:
             if following < block.stop:
                 self._begin(following, self._cut_ns)
 
-    def _passes_cut(self, part: Part, block: Block) -> bool:
+    def _passes_cut(self, part: RecordSegment, block: Block) -> bool:
         grid = part.layout.grid
         return (grid.time(block.stop) if grid else block.time(-1)) >= self._cut_ns
 
@@ -110,7 +110,7 @@ class Archiver:
             start_ns,
             self._cut_ns - start_ns,
         )
-        self._part = Part(layout, [self._ring])
+        self._part = RecordSegment(layout, [self._ring])
         self._orders.append(Begin(layout))
 
     def _read(self, until_ns: int) -> None:

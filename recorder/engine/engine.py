@@ -10,21 +10,21 @@ from bisect import bisect_left, bisect_right, insort
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-from recorder.alarms import Alarms
-from recorder.engine.angles import LONGEST_LAG_NS, Reference
-from recorder.engine.at_start import TrueAtStart
-from recorder.engine.blindness import BlindAlarms, is_blind_between
-from recorder.engine.block import Block
-from recorder.engine.capture import Capture, Windows
-from recorder.engine.events import Events
-from recorder.engine.latch import Change, Reading
-from recorder.engine.logic import Logic, Told
-from recorder.engine.orders import Cause, Order, Triggered
-from recorder.engine.periodic import Periodic
+from recorder.core import MILLISECOND, SECOND
+from recorder.core.alarms import Alarms
+from recorder.core.block import Block
+from recorder.engine.commands import Cause, EngineOutput, Triggered
+from recorder.engine.events.at_start import TrueAtStart
+from recorder.engine.events.open_events import Events
+from recorder.engine.events.window import EventWindow, Windows
 from recorder.engine.track import FOREVER, LONGEST_DOUBT_NS, PATIENCE_NS, Track
-from recorder.engine.triggers import Trigger, sources_of, why_no_reference
-from recorder.engine.unbound import report_unbound
-from recorder.timing import MILLISECOND, SECOND
+from recorder.engine.triggers.angles import LONGEST_LAG_NS, Reference
+from recorder.engine.triggers.binding import Trigger, sources_of, why_no_reference
+from recorder.engine.triggers.blindness import BlindAlarms, is_blind_between
+from recorder.engine.triggers.combinations import Logic, Told
+from recorder.engine.triggers.detector import Change, Reading
+from recorder.engine.triggers.periodic import Periodic
+from recorder.engine.triggers.unbound import report_unbound
 
 log = logging.getLogger(__name__)
 
@@ -272,7 +272,7 @@ class Engine:
         """True while a source that has not been heard may yet bring samples from its start."""
         return self._now_ns < self._expected_until_ns and len(self._current) < len(self._sources)
 
-    def tick(self, now_ns: int) -> list[Order]:
+    def tick(self, now_ns: int) -> list[EngineOutput]:
         self._now_ns = now_ns
         self._events.gate.tick(now_ns)
         self._blind.tick(now_ns)
@@ -303,7 +303,7 @@ class Engine:
         self._forget(lagging)
         return orders
 
-    def finish(self, reason: str) -> list[Order]:
+    def finish(self, reason: str) -> list[EngineOutput]:
         """Write all that there is. Records that are still open say `reason` for ending early."""
         self._combine(starting=False)
         self._tell(self._logic.flush())
@@ -364,7 +364,7 @@ class Engine:
         rank = self._rank(waiting.track) if trigger.channels else len(self._ranks)
         return waiting.turn_ns, rank, self._places.get(trigger.name, 0)
 
-    def _dispatch(self, is_due: Callable[[_Waiting], bool]) -> list[Order]:
+    def _dispatch(self, is_due: Callable[[_Waiting], bool]) -> list[EngineOutput]:
         queue, self._waiting = self._waiting, []
         queue.sort(key=self._turn)
         for waiting in queue:
@@ -376,7 +376,7 @@ class Engine:
                 self._events.apply(waiting.track, waiting.change)
         return list(self._events.announce())
 
-    def _readable_ns(self, capture: Capture, combined: list[int]) -> int:
+    def _readable_ns(self, capture: EventWindow, combined: list[int]) -> int:
         """Return the time up to which the event's samples and triggers are all in, or overdue."""
         settled_ns = min(
             track.settled_ns()

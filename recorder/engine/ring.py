@@ -7,7 +7,7 @@ sample keeps the time quality that it came with.
 from collections import deque
 from collections.abc import Sequence
 
-from recorder.engine.block import Block, Grid
+from recorder.core.block import Block, Grid
 
 
 class Ring:

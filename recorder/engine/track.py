@@ -5,19 +5,19 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from recorder.engine.angles import Difference, Reference
-from recorder.engine.blindness import BlindTime
-from recorder.engine.block import Block
-from recorder.engine.derived import Derived
-from recorder.engine.latch import Change, Latch, Reading
+from recorder.core import MILLISECOND, SECOND
+from recorder.core.block import Block
 from recorder.engine.measures import Values
 from recorder.engine.measures.meter import Meter, Slope
 from recorder.engine.measures.meters import Meters
 from recorder.engine.measures.screen import Client, Screen, screen_for
-from recorder.engine.phasors import station_of, status_columns
 from recorder.engine.ring import Ring
-from recorder.engine.triggers import Binding, Trigger, bind, window_ns
-from recorder.timing import MILLISECOND, SECOND
+from recorder.engine.transforms.derived import Derived
+from recorder.engine.triggers.angles import Difference, Reference
+from recorder.engine.triggers.binding import Binding, Trigger, bind, window_ns
+from recorder.engine.triggers.blindness import BlindTime
+from recorder.engine.triggers.detector import Change, PickupDetector, Reading
+from recorder.engine.triggers.phasor_names import station_of, status_columns
 
 #: How long a record waits for a stream that is late or silent. Above the second that a new stream
 #: of sampled values takes to show its rate.
@@ -43,7 +43,7 @@ class Span:
 
 @dataclass(frozen=True)
 class _Watch:
-    latch: Latch
+    latch: PickupDetector
     blind_time: BlindTime
     meter: Meter | None  # None for status channels and angles
     rows: list[int] | slice
@@ -166,13 +166,15 @@ class Track:
         if trigger.condition == "edge":
             signs = [_SIGNS[trigger.direction]] if trigger.direction != "both" else [1, -1]
             guarded = self._guarded(columns)
-            latches = [Latch(trigger, bindings, each, self.stream.frequency_hz) for each in signs]
+            latches = [
+                PickupDetector(trigger, bindings, each, self.stream.frequency_hz) for each in signs
+            ]
             return [_Watch(e, BlindTime(e), None, columns, guarded=guarded) for e in latches]
         measure, slope, sign = bindings[0].measure, None, _SIGNS.get(trigger.condition, 0)
         if trigger.condition == "rate_above":
             angular, sign = [binding.is_angle for binding in bindings], _SIGNS[trigger.direction]
             slope = Slope(angular, window_ns(trigger, measure, self.stream), first)
-        latch = Latch(trigger, bindings, sign, self.stream.frequency_hz)
+        latch = PickupDetector(trigger, bindings, sign, self.stream.frequency_hz)
         if trigger.reference:
             difference = Difference(self._references[trigger.name], self.stream, columns)
             return [_Watch(latch, BlindTime(latch), None, columns, slope, difference)]

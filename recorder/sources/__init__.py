@@ -9,24 +9,24 @@ from typing import TYPE_CHECKING, Any
 
 from recorder.config.fields import KeyProblem
 from recorder.config.sources import SourceSettings
-from recorder.sources.base import Source, Surroundings
+from recorder.sources.base import Source, SourceContext
 
 if TYPE_CHECKING:
     from importlib.metadata import EntryPoint
 
-    from recorder.sources.driver import Driver
+    from recorder.sources.adc.driver import Driver
 
 #: Each is a `Source`, or the `Driver` of a converter.
 _TYPES = {
-    "sv": "recorder.sources.sv:SvSource",
-    "goose": "recorder.sources.goose:GooseSource",
+    "sv": "recorder.sources.sv.source:SvSource",
+    "goose": "recorder.sources.goose.source:GooseSource",
     "pmu": "recorder.sources.pmu:PmuSource",
-    "replay": "recorder.sources.replay:ReplaySource",
-    "folder": "recorder.sources.folder:FolderSource",
-    "iio": "recorder.sources.iio:IioDriver",
-    "alsa": "recorder.sources.alsa:AlsaDriver",
-    "daqhats": "recorder.sources.daqhats:DaqhatsDriver",
-    "raw": "recorder.sources.raw:RawDriver",
+    "replay": "recorder.sources.playback.replay:ReplaySource",
+    "folder": "recorder.sources.playback.folder:FolderSource",
+    "iio": "recorder.sources.adc.drivers.iio:IioDriver",
+    "alsa": "recorder.sources.adc.drivers.alsa:AlsaDriver",
+    "daqhats": "recorder.sources.adc.drivers.daqhats:DaqhatsDriver",
+    "raw": "recorder.sources.adc.drivers.raw:RawDriver",
 }
 
 
@@ -37,8 +37,8 @@ def _plugins() -> "dict[str, EntryPoint]":
 
 
 def _load_plugin(entry: "EntryPoint") -> "type[Driver[Any]]":
-    from recorder.sources.adc_settings import DriverSettings
-    from recorder.sources.driver import Driver
+    from recorder.sources.adc.driver import Driver
+    from recorder.sources.adc.settings import DriverSettings
 
     try:
         found = entry.load()
@@ -80,12 +80,12 @@ def source_types() -> Mapping[str, Callable[[], type[SourceSettings]]]:
     return _SourceTypes()
 
 
-def make_source(name: str, settings: SourceSettings, surroundings: Surroundings) -> Source[Any]:
+def make_source(name: str, settings: SourceSettings, context: SourceContext) -> Source[Any]:
     found = _source_class(settings.type)
     if issubclass(found, Source):
-        return found(name, settings, surroundings)
-    from recorder.sources.adc import AdcSource
-    from recorder.sources.adc_settings import DriverSettings
+        return found(name, settings, context)
+    from recorder.sources.adc.settings import DriverSettings
+    from recorder.sources.adc.source import AdcSource
 
     assert isinstance(settings, DriverSettings)
-    return AdcSource(name, settings, surroundings, found)
+    return AdcSource(name, settings, context, found)

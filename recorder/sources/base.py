@@ -7,12 +7,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, ClassVar, Generic, TypeVar
 
-from recorder.alarms import Alarms
 from recorder.config.sources import SourceSettings
-from recorder.engine.block import Block
-from recorder.errors import RecorderError
+from recorder.core.alarms import Alarms
+from recorder.core.block import Block
+from recorder.core.errors import RecorderError
 from recorder.sources.address import Address
-from recorder.sources.network import Network
+from recorder.sources.bus.network import Network
 from recorder.timing.clock import Clock
 from recorder.timing.zones import Calendar
 
@@ -20,7 +20,7 @@ S = TypeVar("S", bound=SourceSettings)
 
 
 @dataclass(frozen=True)
-class Surroundings:
+class SourceContext:
     """What the daemon hands to every source."""
 
     frequency_hz: float
@@ -43,10 +43,10 @@ class Source(ABC, Generic[S]):
     shares_port: ClassVar[bool] = True
     Settings: ClassVar[type[SourceSettings]]
 
-    def __init__(self, name: str, settings: S, surroundings: Surroundings) -> None:
+    def __init__(self, name: str, settings: S, context: SourceContext) -> None:
         self.name = name
         self.settings = settings
-        self.surroundings = surroundings
+        self.context = context
 
     @property
     def local(self) -> Address | None:
@@ -58,7 +58,7 @@ class Source(ABC, Generic[S]):
 
         Raise `RecorderError` if `open` would fail even without them. This disturbs none of them.
         """
-        if (local := self.local) is None or self.surroundings.network.capture:
+        if (local := self.local) is None or self.context.network.capture:
             return []
         holders = [
             each
@@ -114,7 +114,7 @@ class Source(ABC, Generic[S]):
         return False
 
     @property
-    def hurried(self) -> bool:
+    def has_backlog(self) -> bool:
         """True while more is ready at once, as in a file that is read at full speed."""
         return False
 

@@ -4,8 +4,8 @@ These names keep working from release to release. No other module of `recorder.s
 """
 
 from recorder.config.fields import RelativePath
-from recorder.errors import RecorderError
-from recorder.sources.adc_settings import DriverSettings
-from recorder.sources.driver import Driver, Input, Reading, Setup
+from recorder.core.errors import RecorderError
+from recorder.sources.adc.driver import Driver, Input, Reading, Setup
+from recorder.sources.adc.settings import DriverSettings
 
 __all__ = ["Driver", "DriverSettings", "Input", "Reading", "RecorderError", "RelativePath", "Setup"]

@@ -13,7 +13,7 @@ from collections.abc import Hashable
 from dataclasses import dataclass, field
 from typing import Generic, TypeVar
 
-from recorder.timing import MILLISECOND, SECOND
+from recorder.core import MILLISECOND, SECOND
 
 K = TypeVar("K", bound=Hashable)
 T = TypeVar("T")

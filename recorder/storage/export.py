@@ -15,21 +15,21 @@ import numpy as np
 from recorder.comtrade import Config
 from recorder.comtrade.cfg.stamps import offset_minutes
 from recorder.comtrade.dat.binary import MISSING, row_dtype
-from recorder.engine.block import Block, Grid, Stream
-from recorder.engine.orders import Layout
-from recorder.engine.part import Part
+from recorder.core import SECOND
+from recorder.core.block import Block, Grid, Stream
+from recorder.core.errors import RecorderError, UsageError
+from recorder.core.quality import CLOCK_FAULT, TimeQuality
+from recorder.engine.commands import Layout
+from recorder.engine.events.segment import RecordSegment
 from recorder.engine.ring import Ring
 from recorder.engine.track import FOREVER
-from recorder.errors import RecorderError, UsageError
-from recorder.storage import recovery
-from recorder.storage.account import Account
-from recorder.storage.catalogue import Query
-from recorder.storage.cff_file import CffFile
-from recorder.storage.listing import stored_messages
-from recorder.storage.names import Site, unfinished_path
-from recorder.storage.stored import open_stored
-from recorder.timing import SECOND
-from recorder.timing.quality import CLOCK_FAULT, TimeQuality
+from recorder.storage.catalogue.index import Query
+from recorder.storage.catalogue.listing import stored_messages
+from recorder.storage.files import recovery
+from recorder.storage.files.cff_file import CffFile
+from recorder.storage.files.header import RecordHeader
+from recorder.storage.files.names import Site, unfinished_path
+from recorder.storage.files.stored import open_stored
 
 log = logging.getLogger(__name__)
 
@@ -102,7 +102,7 @@ def export(
         start_ns,
         longest_ns,
     )
-    part, file = Part(layout, [ring]), CffFile(out, site, layout)
+    part, file = RecordSegment(layout, [ring]), CffFile(out, site, layout)
     absent_s = (longest_ns - sum(piece.duration_ns for piece in pieces)) / SECOND
     if absent_s * first.config.rates[0].hz * file.data.dtype.itemsize > MOST_PADDING:
         raise RecorderError(
@@ -136,7 +136,7 @@ def _pieces(root: Path, site: Site, span_ns: tuple[int, int]) -> list[_Piece]:
         with suppress(OSError, ValueError):  # finished meanwhile, or not yet begun
             file, noted = recovery.open_unfinished(path, scale)
             if file.layout.kind == "archive" and file.data.rows and not path.exists():
-                account = Account(noted.site, noted.filing, noted.so_far, file.data)
+                account = RecordHeader(noted.site, noted.filing, noted.so_far, file.data)
                 stream, duration_s = file.layout.streams[0], account.message()["duration"]
                 pieces[path] = piece(
                     stream.source,

@@ -5,14 +5,14 @@ import time
 from collections.abc import Callable, Iterable
 from typing import Any
 
-from recorder.alarms import Alarms
 from recorder.config.storage import StorageSettings
-from recorder.engine.orders import Begin, End, FileOrder, Layout, Rows
-from recorder.storage.catalogue import Message
-from recorder.storage.folder import Folder
-from recorder.storage.keeper import Keeper
-from recorder.storage.names import FOLDERS, Site
-from recorder.storage.writer import Writer
+from recorder.core.alarms import Alarms
+from recorder.engine.commands import Begin, End, Layout, Rows, WriteCommand
+from recorder.storage.catalogue.index import Message
+from recorder.storage.catalogue.worker import CatalogueWorker
+from recorder.storage.files.folder import Folder
+from recorder.storage.files.names import FOLDERS, Site
+from recorder.storage.writer.thread import Writer
 
 log = logging.getLogger(__name__)
 
@@ -38,8 +38,10 @@ class Store:
     ) -> None:
         self.root = settings.path
         self._folder = folder = Folder(settings.path, alarms)
-        self.keeper = Keeper(settings, folder, alarms, announce, lambda: self.writer.open_bytes())
-        self.writer: Writer = Writer(site, folder, self.keeper, alarms)
+        self.catalogue_worker = CatalogueWorker(
+            settings, folder, alarms, announce, lambda: self.writer.open_bytes()
+        )
+        self.writer: Writer = Writer(site, folder, self.catalogue_worker, alarms)
         self.dropped_rows = self._dropped_files = 0
         self._alarms = alarms
         self._accepted: dict[str, set[Layout]] = {kind: set() for kind in FOLDERS}
@@ -79,7 +81,7 @@ class Store:
         most = QUEUE_BYTES if kind == "event" else QUEUE_BYTES // 3
         return self._backlog < most + _BYTES_PER_ARCHIVE * len(self._accepted["archive"])
 
-    def submit(self, orders: Iterable[FileOrder]) -> None:
+    def submit(self, orders: Iterable[WriteCommand]) -> None:
         for order in orders:
             layout, size = order.layout, _ORDER_BYTES
             accepted, room = self._accepted[layout.kind], self._has_room(layout.kind)
@@ -126,16 +128,16 @@ class Store:
                 log.error("%s: giving up; the next start finishes what reached the disk", self.root)
                 self._dropped_files += 1
                 break
-        self.keeper.close(_GIVE_UP_S)
+        self.catalogue_worker.close(_GIVE_UP_S)
 
     def release(self) -> None:
         """Let go of the folder, once nobody needs the catalogue."""
-        if self.keeper.catalogue and not self.writer.thread.is_alive():
-            self.keeper.catalogue.close()
+        if self.catalogue_worker.catalogue and not self.writer.thread.is_alive():
+            self.catalogue_worker.catalogue.close()
         self._folder.release()
 
     def status(self) -> dict[str, Any]:
-        room = self.keeper.room
+        room = self.catalogue_worker.room
         return {
             "path": str(self.root),
             "used_percent": round(room.used, 1),

@@ -1,4 +1,1 @@
-"""Time. Inside the recorder it is an integer: TAI nanoseconds since 1970, with no leap seconds."""
-
-MILLISECOND = 1_000_000
-SECOND = 1_000_000_000
+"""The time scale, leap seconds and zones, and how far the host's clock can be trusted."""

@@ -5,7 +5,7 @@ import subprocess
 from decimal import ROUND_UP, Decimal
 from pathlib import Path
 
-from recorder.timing import MILLISECOND, SECOND
+from recorder.core import MILLISECOND, SECOND
 from recorder.timing.monitor import NoAnswer, NotRunning, Reading
 
 #: chronyd makes this folder as it starts, and anyone may see that it is there.

@@ -8,9 +8,9 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Protocol
 
-from recorder.alarms import Alarms
-from recorder.tasks import supervised_thread
-from recorder.timing import SECOND
+from recorder.core import SECOND
+from recorder.core.alarms import Alarms
+from recorder.core.tasks import supervised_thread
 from recorder.timing.continuity import Continuity, Step
 from recorder.timing.holdover import Holdover
 from recorder.timing.kernel import Kernel, kernel_reading

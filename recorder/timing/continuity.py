@@ -5,7 +5,7 @@ Unix time and the monotonic timer are slewed together, so their distance changes
 
 from dataclasses import dataclass
 
-from recorder.timing import SECOND
+from recorder.core import SECOND
 from recorder.timing.kernel import Kernel
 from recorder.timing.scale import Leap, TimeScale
 

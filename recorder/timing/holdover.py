@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from recorder.timing import SECOND
+from recorder.core import SECOND
 from recorder.timing.monitor import NoAnswer, NotRunning, Reading
 
 #: A measurement stands as it is for this long: a few rounds of asking.

@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Mapping
 
-from recorder.timing import MILLISECOND, SECOND
+from recorder.core import MILLISECOND, SECOND
 from recorder.timing.continuity import Step
 from recorder.timing.scale import DAY_S, Leap, TimeScale, day_of, starts_month
 

@@ -4,7 +4,8 @@ import os
 from collections import deque
 from pathlib import Path
 
-from recorder.timing import SECOND, card
+from recorder.core import SECOND
+from recorder.timing import card
 from recorder.timing.monitor import NoAnswer, Reading
 from recorder.timing.ptp_management import DataSets, Port, read_data_sets
 from recorder.timing.scale import TimeScale

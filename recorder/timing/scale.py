@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from recorder.timing import SECOND
+from recorder.core import SECOND
 
 DAY_S = 86400
 

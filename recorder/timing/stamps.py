@@ -13,7 +13,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from recorder.timing import MILLISECOND, SECOND
+from recorder.core import MILLISECOND, SECOND
 from recorder.timing.clock import CAPTURING_HOST, Clock, ClockState
 from recorder.timing.scale import TimeScale
 

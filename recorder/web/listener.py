@@ -7,7 +7,7 @@ from importlib.util import find_spec
 from pathlib import Path
 
 from recorder.config.web import Address, WebSettings
-from recorder.errors import RecorderError, UsageError
+from recorder.core.errors import RecorderError, UsageError
 
 BACKLOG = 512
 _REASONS = {

@@ -12,7 +12,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from recorder.config.web import WebSettings
-from recorder.errors import RecorderError
+from recorder.core.errors import RecorderError
 from recorder.web.link import Link, RequestError
 from recorder.web.listener import tls_context
 

@@ -10,11 +10,11 @@ import numpy as np
 
 from recorder.comtrade import AnalogChannel, Config, Rate, Record
 from recorder.comtrade.dat.binary import MISSING
+from recorder.core.block import Block
+from recorder.core.quality import describe
 from recorder.dsp.arrays import Floats
 from recorder.dsp.frequency import window_frequency
 from recorder.dsp.phasor import fit_sine, wrapped
-from recorder.engine.block import Block
-from recorder.timing.quality import describe
 from recorder.web.exchange import finite
 from recorder.web.panels import Panels, arrange
 from recorder.web.viewer import reduced

@@ -12,8 +12,8 @@ from recorder.analysis.plots.page import lay_out, trigger_s
 from recorder.analysis.report import Summary
 from recorder.comtrade import Rate, Record
 from recorder.comtrade.cfg.stamps import iso
+from recorder.core.quality import describe
 from recorder.dsp.rms import window_rms
-from recorder.timing.quality import describe
 from recorder.web.exchange import finite, listed
 from recorder.web.panels import arrange
 

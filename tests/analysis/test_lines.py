@@ -7,7 +7,7 @@ from recorder.analysis.lines import parse_impedance
 from recorder.analysis.summary import summarize
 from recorder.comtrade import DataType
 from recorder.config.lines import LineSettings
-from recorder.engine.block import Stream
+from recorder.core.block import Stream
 from tests.analysis.network import channels, fault_waves, record
 
 BAY = Stream("bay1", channels(), (), DataType.FLOAT32, 50)

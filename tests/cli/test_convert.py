@@ -10,7 +10,7 @@ import pytest
 from recorder import comtrade
 from recorder.comtrade import Rate
 from recorder.comtrade.container import cff
-from recorder.simulation import write_capture
+from recorder.offline.simulation import write_capture
 from tests.comtrade.command import run
 from tests.comtrade.samples import (
     BINARY,

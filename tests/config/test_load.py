@@ -1,9 +1,9 @@
 import pytest
 
 from recorder.config.load import load
-from recorder.errors import UsageError
+from recorder.core.errors import UsageError
+from recorder.core.units import parse_duration_ns, parse_quantity
 from recorder.sources import source_types
-from recorder.units import parse_duration_ns, parse_quantity
 from tests import needs, site, wire
 
 GOOD = """\

@@ -10,8 +10,8 @@ import pytest
 from recorder import comtrade
 from recorder.cli.run import load_settings
 from recorder.daemon import Daemon
-from recorder.sources.drop_folder import DropFolder
-from recorder.sources.replay import ReplaySource
+from recorder.sources.playback.drop_folder import DropFolder
+from recorder.sources.playback.replay import ReplaySource
 from tests import rig
 from tests.daemon.test_operation import edit
 from tests.sources.adc_rigs import CHANNELS
@@ -69,7 +69,7 @@ def hang(monkeypatch):
     """Make calls wait, as on a share whose server is gone, until the result is set."""
     answers = threading.Event()
     monkeypatch.setattr("recorder.daemon.running.OPEN_S", 1)
-    monkeypatch.setattr("recorder.worker._CLOSE_S", 0.1)
+    monkeypatch.setattr("recorder.core.worker._CLOSE_S", 0.1)
 
     def make(owner, function, when):
         real = getattr(owner, function)
@@ -145,7 +145,7 @@ def test_a_raw_file_that_hangs_holds_up_nothing_and_is_read_later(tmp_path, hang
 
 
 def test_a_folder_that_hangs_is_an_alarm_and_prevents_no_stop(tmp_path, hang, monkeypatch):
-    monkeypatch.setattr("recorder.sources.folder._HUNG_S", 0.1)
+    monkeypatch.setattr("recorder.sources.playback.folder._HUNG_S", 0.1)
     run = Run(tmp_path, inbox={"type": "folder", "path": "inbox"})
     hang(DropFolder, "scan", lambda _: True)
     run.through(run.alarm("inbox does not answer"), lambda: len(run.records) >= 2)

@@ -10,8 +10,8 @@ import sys
 import time
 from contextlib import contextmanager, suppress
 
+from recorder.core.errors import RecorderError
 from recorder.daemon.systemd import Systemd
-from recorder.errors import RecorderError
 from tests import rig, site, wire
 from tests.services import wait_for
 

@@ -126,7 +126,7 @@ def test_summary_goes_into_the_header_the_message_and_the_catalogue(tmp_path):
 
 def test_late_summary_goes_to_the_catalogue_and_its_own_topic(tmp_path, monkeypatch):
     from recorder.analysis import summary
-    from recorder.daemon import examiner
+    from recorder.daemon import analyser as examiner
 
     summarize = summary.summarize
     monkeypatch.setattr(summary, "summarize", lambda *a, **k: time.sleep(0.3) or summarize(*a, **k))

@@ -62,7 +62,7 @@ def reload_during_record(rig, monkeypatch, changes, others=None):
         elif "nominal_rate" in bench.source:  # and not while the source is closed
             pass_time()
 
-    monkeypatch.setattr("recorder.watch._Handler.on_any_event", lambda *_: None)
+    monkeypatch.setattr("recorder.core.watch._Handler.on_any_event", lambda *_: None)
     bench._pass_time = step
     [record] = bench.record(3)
     rig.converter.check(record, rig.offset)

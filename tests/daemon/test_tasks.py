@@ -2,8 +2,8 @@ import asyncio
 import threading
 import time
 
-from recorder.alarms import Alarms
-from recorder.tasks import supervised_task, supervised_thread
+from recorder.core.alarms import Alarms
+from recorder.core.tasks import supervised_task, supervised_thread
 
 
 def failing_once(calls):

@@ -1,6 +1,6 @@
 import asyncio
 
-from recorder import watch
+from recorder.core import watch
 
 
 def test_writes_to_a_log_beside_the_watched_file_cause_no_work(tmp_path, monkeypatch):

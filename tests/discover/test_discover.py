@@ -10,8 +10,8 @@ from typer.testing import CliRunner
 
 from recorder.cli import app
 from recorder.config.load import known_streams, load
-from recorder.discover import configuration
-from recorder.errors import RecorderError
+from recorder.core.errors import RecorderError
+from recorder.offline.discover import configuration
 from recorder.sources import source_types
 from tests import goose_wire as gw
 from tests import needs, pmu_wire, scl_files, site, wire

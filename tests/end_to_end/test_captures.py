@@ -7,8 +7,8 @@ from datetime import UTC, datetime
 import numpy as np
 import pytest
 
-from recorder.errors import RecorderError, UsageError
-from recorder.extract import extract
+from recorder.core.errors import RecorderError, UsageError
+from recorder.offline.extract import extract
 from tests import needs, site, wire
 from tests.wire import Unit
 

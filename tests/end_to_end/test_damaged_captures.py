@@ -7,7 +7,7 @@ import os
 import numpy as np
 import pytest
 
-from recorder.sources.capture_file import CaptureFile
+from recorder.sources.bus.capture_file import CaptureFile
 from tests import rig, site, wire
 from tests.services import wait_for
 

@@ -7,7 +7,7 @@ import pytest
 import yaml
 
 from recorder.config.load import load
-from recorder.errors import UsageError
+from recorder.core.errors import UsageError
 from recorder.sources import source_types
 from tests import needs, site
 from tests.end_to_end.test_captures import FAULT, Unit, tshark_samples

@@ -9,13 +9,13 @@ import time
 import numpy as np
 import pytest
 
-from recorder.alarms import Alarms
 from recorder.config.load import load
+from recorder.core.alarms import Alarms
+from recorder.core.errors import RecorderError, UsageError
 from recorder.daemon import Daemon
-from recorder.errors import RecorderError, UsageError
 from recorder.sources import make_source, source_types
-from recorder.sources.base import Surroundings
-from recorder.sources.network import LiveNetwork
+from recorder.sources.base import SourceContext
+from recorder.sources.bus.network import LiveNetwork
 from recorder.sources.pmu import dial
 from recorder.timing.clock import SystemClock
 from recorder.timing.scale import installed_time_scale
@@ -150,7 +150,7 @@ def test_a_shared_port_stays_open_when_one_of_its_sources_is_removed(tmp_path):
     settings = load(configure(tmp_path, pmu1=here, pmu2=here | {"idcode": 8}), source_types())
     clock, alarms = SystemClock(installed_time_scale()), Alarms()
     network = LiveNetwork(clock, alarms)
-    around = Surroundings(50, Calendar(clock.scale), clock, network, alarms)
+    around = SourceContext(50, Calendar(clock.scale), clock, network, alarms)
     staying, leaving = (make_source(*each, around) for each in settings.sources.items())
     for step in (staying.open, leaving.open, leaving.close):
         asyncio.run(step())

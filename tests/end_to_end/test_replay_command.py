@@ -5,9 +5,9 @@ import pytest
 
 from recorder import comtrade
 from recorder.comtrade import AnalogChannel, Config, Rate, Record
-from recorder.errors import UsageError
-from recorder.playout.mapping import map_channels
-from recorder.playout.prepare import prepare
+from recorder.core.errors import UsageError
+from recorder.offline.playout.mapping import map_channels
+from recorder.offline.playout.prepare import prepare
 from tests import needs, site
 from tests.end_to_end.test_captures import tshark_samples
 

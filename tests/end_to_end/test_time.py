@@ -14,7 +14,8 @@ import pytest
 from recorder import daemon
 from recorder.config import clock as clock_settings
 from recorder.config.load import load
-from recorder.sources import network, source_types
+from recorder.sources import source_types
+from recorder.sources.bus import network
 from recorder.timing.monitor import Reading
 from recorder.timing.scale import Leap
 from tests import site, wire

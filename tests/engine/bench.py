@@ -6,16 +6,16 @@ from itertools import pairwise
 
 import numpy as np
 
-from recorder.alarms import Alarms
 from recorder.comtrade.dat.binary import MISSING as MARKERS
 from recorder.comtrade.model import AnalogChannel, DataType, StatusChannel
 from recorder.config.derived import DerivedSettings
 from recorder.config.model import RecordSettings, TriggerSettings
-from recorder.engine.block import Block, Grid, Stream
+from recorder.core.alarms import Alarms
+from recorder.core.block import Block, Grid, Stream
+from recorder.core.quality import TimeQuality
+from recorder.engine.commands import Begin, End, Rows, Triggered
 from recorder.engine.engine import Engine
-from recorder.engine.orders import Begin, End, Rows, Triggered
-from recorder.storage.rows import RowAssembler
-from recorder.timing.quality import TimeQuality
+from recorder.storage.files.rows import RowAssembler
 
 RATE = 4000
 MISSING = -(2**31)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from recorder.config.load import load
-from recorder.errors import UsageError
+from recorder.core.errors import UsageError
 from recorder.sources import source_types
 from tests import pmu_site, site, wire
 from tests.pmu_site import numbers

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from recorder.alarms import Alarms
-from recorder.engine.chatter import ChatterGate
+from recorder.core.alarms import Alarms
+from recorder.engine.events.chatter import ChatterGate
 from tests.engine.bench import RATE, blocks, run
 from tests.engine.test_windows import ABOVE, SECOND, pulses
 

@@ -5,13 +5,13 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from recorder.alarms import Alarms
 from recorder.comtrade.model import AnalogChannel, DataType, StatusChannel
-from recorder.engine.block import Block, Stream
-from recorder.engine.capture import Windows
+from recorder.core.alarms import Alarms
+from recorder.core.block import Block, Stream
+from recorder.core.quality import TimeQuality
+from recorder.engine.commands import End
 from recorder.engine.engine import Engine
-from recorder.engine.orders import End
-from recorder.timing.quality import TimeQuality
+from recorder.engine.events.window import Windows
 from tests import wire
 from tests.engine.bench import MISSING, RATE, blocks, level, run, sine, triggers
 from tests.engine.test_windows import ABOVE, SECOND, pulses

@@ -3,8 +3,8 @@ from fractions import Fraction
 from hypothesis import example, given
 from hypothesis import strategies as st
 
-from recorder.engine.block import Grid
-from recorder.timing import SECOND
+from recorder.core import SECOND
+from recorder.core.block import Grid
 
 RATES = st.builds(Fraction, st.integers(1, 10**9), st.integers(1, 10**7))
 

@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from recorder.alarms import Alarms
-from recorder.engine.capture import Windows
+from recorder.core.alarms import Alarms
 from recorder.engine.engine import Engine
+from recorder.engine.events.window import Windows
 from tests.engine.bench import MISSING, RATE, blocks, level, run, triggers
 from tests.engine.test_control import drive, states
 from tests.engine.test_windows import ABOVE, SECOND, pulses, windows

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import example, given
 from hypothesis import strategies as st
 
-from recorder.timing.quality import within
+from recorder.core.quality import within
 from tests.engine.bench import MISSING, RATE, blocks, level, run, sine
 
 ABOVE = {"measure": "value", "above": "500"}

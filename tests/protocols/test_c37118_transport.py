@@ -4,9 +4,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from recorder.protocols.ip import IpDecoder, source_of
-from recorder.protocols.pcap import CaptureParser
-from recorder.protocols.tcp import SYN, TcpStream
+from recorder.protocols.net.ip import IpDecoder, source_of
+from recorder.protocols.net.pcap import CaptureParser
+from recorder.protocols.net.tcp import SYN, TcpStream
 from tests import wire
 from tests.pmu_wire import ip, paced, tcp, udp
 

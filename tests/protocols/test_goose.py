@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 from open61850 import data as peer
 from open61850.goose import GoosePDU, encode_goose_frame
 
-from recorder.protocols.goose import GooseDecoder
-from recorder.protocols.pcap import CaptureParser
+from recorder.protocols.goose.message import GooseDecoder
+from recorder.protocols.net.pcap import CaptureParser
 from tests import goose_wire as gw
 from tests import needs, wire
 from tests.goose_wire import Bits, Relay, Unsigned

@@ -8,8 +8,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from recorder.protocols import packed, tpacket
-from recorder.protocols.pcap import CaptureError, CaptureParser
+from recorder.protocols.net import packed, tpacket
+from recorder.protocols.net.pcap import CaptureError, CaptureParser
 from tests import needs, wire
 
 FORMS = {
@@ -50,7 +50,7 @@ def test_frames_are_the_same_however_the_file_is_cut(form, packets, piece):
 @given(packets=packet_lists, piece=st.sampled_from([24, 61, 200]))
 def test_frames_are_the_same_whatever_size_of_piece_is_parsed_at_once(form, packets, piece):
     data = FORMS[form]([(time_ns, LINK + payload) for time_ns, payload in packets])
-    with patch("recorder.protocols.pcap.PIECE_BYTES", piece):
+    with patch("recorder.protocols.net.pcap.PIECE_BYTES", piece):
         assert listed(CaptureParser().feed(data)) == packets
 
 
@@ -123,7 +123,7 @@ def test_link_headers_and_tags_are_stepped_over(link_type, header):
 
 @given(offsets=st.lists(st.integers(0, 245), max_size=20), largest=st.integers(11, 3000))
 def test_rows_are_gathered_past_the_largest_array_of_a_32_bit_machine(offsets, largest):
-    with patch("recorder.protocols.packed._LARGEST_ARRAY", largest):
+    with patch("recorder.protocols.net.packed._LARGEST_ARRAY", largest):
         rows = packed.gather(np.arange(256, dtype=np.uint8), np.array(offsets, np.int64), 11)
     assert rows.tolist() == [list(range(at, at + 11)) for at in offsets]
 
@@ -145,7 +145,7 @@ def test_ring_blocks_give_the_frames_that_their_headers_chain(blocks, piece):
             body += (head.ljust(82, b"\xaa") + frame).ljust(size, b"\xaa")
         return struct.pack("=6I24x", 2, 48, 1, len(packets), 48, 48 + len(body)) + body
 
-    with patch("recorder.protocols.tpacket.PIECE_BYTES", piece):
+    with patch("recorder.protocols.net.tpacket.PIECE_BYTES", piece):
         frames = tpacket.decode_blocks([ring_block(packets) for packets in blocks])
     assert listed([frames]) == [packet for packets in blocks for packet in packets]
     assert np.all(frames.ethertype == 0x88BA)

@@ -1,7 +1,7 @@
 import pytest
 from open61850.scl import load_ieds
 
-from recorder.protocols.goose_points import Point
+from recorder.protocols.goose.points import Point
 from recorder.protocols.scl import Address, SclError, SvChannel, document, parse
 from tests import needs, scl_files
 

@@ -6,10 +6,11 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from recorder.protocols import pcap, sv
-from recorder.protocols.ber import MalformedError
-from recorder.protocols.sv_batch import SvDecoder
-from recorder.protocols.sv_encode import Publisher
+from recorder.protocols.net import pcap
+from recorder.protocols.net.ber import MalformedError
+from recorder.protocols.sv import frame as sv
+from recorder.protocols.sv.batch import SvDecoder
+from recorder.protocols.sv.encode import Publisher
 from tests import needs, wire
 
 units = st.builds(

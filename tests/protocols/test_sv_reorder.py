@@ -2,8 +2,8 @@ import numpy as np
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from recorder.protocols.sv_reorder import Reorderer
-from recorder.protocols.sv_samples import FRAME_START, Samples
+from recorder.protocols.sv.reorder import Reorderer
+from recorder.protocols.sv.samples import FRAME_START, Samples
 
 WINDOW = 12
 

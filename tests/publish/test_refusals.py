@@ -12,9 +12,9 @@ from pathlib import Path
 
 import pytest
 
-from recorder.alarms import Alarms
 from recorder.config.mqtt import MqttSettings
-from recorder.publish.mqtt import MqttPublisher
+from recorder.core.alarms import Alarms
+from recorder.outputs.mqtt.client import MqttPublisher
 from tests import needs, rig
 from tests.services import Broker, payloads, wait_for
 
@@ -125,7 +125,7 @@ def test_what_the_acl_refuses_is_an_alarm_and_comes_once_allowed(tmp_path, start
 
 
 def test_refused_records_go_before_a_new_one_when_the_rule_is_lifted(tmp_path, start, monkeypatch):
-    monkeypatch.setattr("recorder.publish.retries._FIRST_PAUSE_S", 600)  # no timed retry
+    monkeypatch.setattr("recorder.outputs.retries._FIRST_PAUSE_S", 600)  # no timed retry
     acl = tmp_path / "acl"
     acl.write_text("topic read recorder/#\n")
     broker = Broker(start, tmp_path, settings=f"{OPEN}acl_file {acl}").start()

@@ -17,8 +17,8 @@ from urllib.parse import unquote
 import pytest
 
 from recorder.config.upload import UploadSettings
-from recorder.publish.upload_s3 import PART_BYTES, S3Target
-from recorder.storage.catalogue import Catalogue
+from recorder.outputs.upload.s3 import PART_BYTES, S3Target
+from recorder.storage.catalogue.index import Catalogue
 from tests import needs, rig, site, wire
 from tests.services import free_port, wait_for
 

@@ -20,12 +20,12 @@ import numpy as np
 
 from recorder import sources
 from recorder.config.load import load
+from recorder.core.worker import Worker
 from recorder.daemon import service
 from recorder.daemon.reload import Reloader
-from recorder.protocols.ethernet import unwrap
-from recorder.sources.driver import NotYet
+from recorder.protocols.net.ethernet import unwrap
+from recorder.sources.adc.driver import NotYet
 from recorder.timing.clock import ClockState
-from recorder.worker import Worker
 from tests.simulated_clock import SimulatedClock
 from tests.simulation import adc, pmu, site
 from tests.simulation.truth import EPOCH_NS, SECOND, Host, ns
@@ -165,7 +165,7 @@ class _Daemon(service.Daemon):
             self.wait_for_storage()
         self.note_alarms()
         await self.follow_reloads()
-        pause_s = 0.005 if self.pipeline.hurried else service._pause_s(self.pipeline)
+        pause_s = 0.005 if self.pipeline.has_backlog else service._pause_s(self.pipeline)
         next_ns = now_ns + ns(pause_s + self.jitter.uniform(0, 0.002))
         for busy in sorted(scenario.having("busy"), key=lambda m: m.at_s):
             next_ns = ns(busy.end_s) if ns(busy.at_s) <= next_ns < ns(busy.end_s) else next_ns
@@ -192,7 +192,7 @@ class _Daemon(service.Daemon):
         writer = self.store.writer
         while self.store.alive and (writer.queued_bytes > writer.done_bytes or writer._sealed):
             os.sched_yield()
-        self.store.keeper.surveyed.wait(10)
+        self.store.catalogue_worker.surveyed.wait(10)
 
     def note_alarms(self):
         now_ns, before, self.raised = self.clock.true_ns, self.raised, {}
@@ -222,13 +222,13 @@ def _stand_ins(scenario, publishers, clock):
     timer = SimpleNamespace(monotonic=lambda: clock.monotonic_ns() / SECOND)
     built_in = sources._source_class
     return [
-        patch("recorder.sources.network.PacketRing", lambda *_, **__: _Ring(bus, clock)),
+        patch("recorder.sources.bus.network.PacketRing", lambda *_, **__: _Ring(bus, clock)),
         patch("recorder.sources.pmu.listen.socket", sockets),
         patch.dict(sources._TYPES, drivers),
         patch.object(sources, "_source_class", lambda kind: drivers.get(kind) or built_in(kind)),
-        patch("recorder.sources.adc.Worker", _AtOnce),
+        patch("recorder.sources.adc.source.Worker", _AtOnce),
         patch("recorder.daemon.pipeline._LOOK_S", 0),
-        patch("recorder.alarms.time", timer),
+        patch("recorder.core.alarms.time", timer),
         patch("os.fsync", lambda _: None),
         patch.object(service, "ControlServer", _NoControl),
     ]

@@ -5,10 +5,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from recorder.sources.adc_settings import DriverSettings
-from recorder.sources.adc_stamps import StampedGaps
-from recorder.sources.adc_timeline import HostTimeline
-from recorder.sources.driver import Reading, Setup
+from recorder.sources.adc.driver import Reading, Setup
+from recorder.sources.adc.settings import DriverSettings
+from recorder.sources.adc.stamps import StampedGaps
+from recorder.sources.adc.timeline import HostTimeline
 from tests.simulated_clock import SimulatedClock
 from tests.sources.adc_bench import MS, SECOND, ns
 

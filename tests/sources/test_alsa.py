@@ -7,7 +7,7 @@ import sys
 import numpy as np
 import pytest
 
-from recorder.errors import RecorderError
+from recorder.core.errors import RecorderError
 from tests import site
 from tests.sources.adc_bench import Converter, settings, written_rate
 from tests.sources.adc_rigs import CHANNELS, AlsaRig

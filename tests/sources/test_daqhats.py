@@ -5,7 +5,7 @@ import sys
 import numpy as np
 import pytest
 
-from recorder.errors import RecorderError
+from recorder.core.errors import RecorderError
 from tests.sources.adc_bench import Converter, written_rate
 from tests.sources.adc_rigs import HatIDs, HatRig
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from recorder.config.load import load
-from recorder.errors import UsageError
+from recorder.core.errors import UsageError
 from recorder.sources import source_types
 from tests import goose_wire as gw
 from tests import scl_files, site, wire

@@ -5,10 +5,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from recorder.protocols.goose import GooseDecoder
-from recorder.protocols.goose_points import numbered
-from recorder.sources.goose_receiver import Receiver
-from recorder.sources.goose_settings import GooseSettings
+from recorder.protocols.goose.message import GooseDecoder
+from recorder.protocols.goose.points import numbered
+from recorder.sources.goose.receiver import Receiver
+from recorder.sources.goose.settings import GooseSettings
 from recorder.timing.clock import ClockState
 from recorder.timing.scale import installed_time_scale
 from recorder.timing.stamps import Stamping

@@ -6,7 +6,7 @@ import shutil
 
 import pytest
 
-from recorder.errors import RecorderError
+from recorder.core.errors import RecorderError
 from tests.sources.adc_bench import MS, SECOND, Converter, written_rate
 from tests.sources.adc_rigs import IioRig
 

@@ -7,7 +7,7 @@ import tomllib
 import numpy as np
 import pytest
 
-from recorder.errors import RecorderError, UsageError
+from recorder.core.errors import RecorderError, UsageError
 from recorder.sources import plugin
 from tests import needs, site
 from tests.simulated_clock import SimulatedClock

@@ -8,8 +8,8 @@ from datetime import datetime
 import numpy as np
 import pytest
 
-from recorder.errors import RecorderError
-from recorder.extract import extract
+from recorder.core.errors import RecorderError
+from recorder.offline.extract import extract
 from tests import needs, pmu_site, site, wire
 from tests.pmu_site import archive, convert, leapsec, numbers, values
 from tests.pmu_wire import NEW_YEAR_2017, Pmu, Reading, Station, ip, paced, segments, udp

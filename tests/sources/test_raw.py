@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 from recorder.config.load import load
-from recorder.errors import RecorderError, UsageError
+from recorder.core.errors import RecorderError, UsageError
 from recorder.sources import source_types
 from tests import needs, site
 from tests.services import free_port
@@ -267,7 +267,7 @@ def test_a_counter_that_starts_again_makes_no_huge_gap(tmp_path, monkeypatch, co
 
 
 def test_datagrams_that_the_kernel_dropped_are_missing_samples(tmp_path, monkeypatch):
-    monkeypatch.setattr("recorder.sources.raw_links._SOCKET_BYTES", 50_000)
+    monkeypatch.setattr("recorder.sources.adc.drivers.raw_links._SOCKET_BYTES", 50_000)
     rig = UdpRig(Converter(fault_s=6), tmp_path, monkeypatch)
     stall = (3, lambda: rig.converter.clock.advance(2000 * MS))
     [record] = rig.bench([stall], record={"pre": "4 s", "post": "0.2 s"}).record(6.5)

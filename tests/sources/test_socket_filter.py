@@ -5,10 +5,10 @@ import subprocess
 
 import pytest
 
-from recorder.alarms import Alarms
-from recorder.protocols.socket_filter import Selection
-from recorder.sources.network import LiveNetwork
-from recorder.sources.packet_ring import PacketRing
+from recorder.core.alarms import Alarms
+from recorder.protocols.net.socket_filter import Selection
+from recorder.sources.bus.network import LiveNetwork
+from recorder.sources.bus.packet_ring import PacketRing
 from recorder.timing.clock import SystemClock
 from recorder.timing.scale import installed_time_scale
 from tests import goose_wire, namespaces, rig, site, wire

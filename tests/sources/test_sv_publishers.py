@@ -5,11 +5,11 @@ from functools import cache
 import numpy as np
 import pytest
 
-from recorder.alarms import Alarms
-from recorder.protocols.pcap import CaptureParser
-from recorder.sources.base import Surroundings
-from recorder.sources.network import CaptureNetwork
-from recorder.sources.sv import SvSettings, SvSource
+from recorder.core.alarms import Alarms
+from recorder.protocols.net.pcap import CaptureParser
+from recorder.sources.base import SourceContext
+from recorder.sources.bus.network import CaptureNetwork
+from recorder.sources.sv.source import SvSettings, SvSource
 from recorder.timing.clock import SystemClock
 from recorder.timing.scale import installed_time_scale
 from recorder.timing.stamps import CaptureStamps
@@ -49,7 +49,7 @@ class Polled:
     def __init__(self, folder, *publishers, poll_ms=200):
         (folder / "empty.pcap").write_bytes(wire.pcap([]))
         network, alarms = CaptureNetwork(folder / "empty.pcap", SCALE), Alarms()
-        around = Surroundings(50, Calendar(SCALE), SystemClock(SCALE), network, alarms)
+        around = SourceContext(50, Calendar(SCALE), SystemClock(SCALE), network, alarms)
         source = SvSource("bay1", SvSettings(**site.sv()), around)
         [frames] = CaptureParser().feed(wire.pcap(wire.merged(*publishers)))
         polls, blocks = (frames.arrival_ns - T0 * SECOND) // (poll_ms * MS), []

@@ -8,11 +8,11 @@ import pytest
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
-from recorder.protocols.pcap import CaptureParser
-from recorder.protocols.sv_batch import SvDecoder
-from recorder.protocols.sv_samples import ARRIVAL
-from recorder.sources.sv import SvSettings
-from recorder.sources.sv_receiver import Receiver
+from recorder.protocols.net.pcap import CaptureParser
+from recorder.protocols.sv.batch import SvDecoder
+from recorder.protocols.sv.samples import ARRIVAL
+from recorder.sources.sv.receiver import Receiver
+from recorder.sources.sv.source import SvSettings
 from recorder.timing.clock import CAPTURING_HOST, ClockState
 from recorder.timing.scale import installed_time_scale
 from recorder.timing.stamps import Stamping

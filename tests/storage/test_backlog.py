@@ -9,15 +9,17 @@ import numpy as np
 import pytest
 
 from recorder import comtrade
-from recorder.alarms import Alarms
 from recorder.comtrade import AnalogChannel, DataType
 from recorder.config.storage import StorageSettings
-from recorder.engine.block import Block, Grid, Stream
-from recorder.engine.orders import Begin, End, Layout, Rows
-from recorder.storage import cff_file, store, writer
-from recorder.storage.names import Site
-from recorder.timing import SECOND
-from recorder.timing.quality import TimeQuality
+from recorder.core import SECOND
+from recorder.core.alarms import Alarms
+from recorder.core.block import Block, Grid, Stream
+from recorder.core.quality import TimeQuality
+from recorder.engine.commands import Begin, End, Layout, Rows
+from recorder.storage import store
+from recorder.storage.files import cff_file
+from recorder.storage.files.names import Site
+from recorder.storage.writer import thread as writer
 from recorder.timing.scale import TimeScale
 from recorder.timing.zones import Calendar
 from tests.services import wait_for

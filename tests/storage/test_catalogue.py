@@ -10,9 +10,9 @@ from functools import cache
 import pytest
 
 from recorder.config.storage import StorageSettings
-from recorder.storage.catalogue import Catalogue
-from recorder.storage.reconcile import reconcile
-from recorder.storage.retention import Retention
+from recorder.storage.catalogue.index import Catalogue
+from recorder.storage.catalogue.reconcile import reconcile
+from recorder.storage.catalogue.retention import Retention
 from tests import rig, site, wire
 
 SHORT = {"pre": "0.1", "post": "0.1"}

@@ -9,15 +9,16 @@ from contextlib import closing, suppress
 
 import pytest
 
-from recorder.alarms import Alarms
 from recorder.config.storage import Limits
-from recorder.errors import RecorderError
-from recorder.storage import journal, keeper, recovery
-from recorder.storage.catalogue import Catalogue, Query
-from recorder.storage.fault_numbers import FaultNumbers
-from recorder.storage.folder import Folder
-from recorder.storage.listing import stored_messages
-from recorder.storage.reconcile import reconcile
+from recorder.core.alarms import Alarms
+from recorder.core.errors import RecorderError
+from recorder.storage.catalogue import worker as catalogue_worker
+from recorder.storage.catalogue.index import Catalogue, Query
+from recorder.storage.catalogue.listing import stored_messages
+from recorder.storage.catalogue.reconcile import reconcile
+from recorder.storage.files import journal, recovery
+from recorder.storage.files.folder import Folder
+from recorder.storage.writer.fault_numbers import FaultNumbers
 from recorder.timing.scale import installed_time_scale
 from tests import rig, site, wire
 from tests.released.test_stored_formats import RELEASED
@@ -110,7 +111,7 @@ def test_catalogue_that_a_full_disk_has_no_room_to_rebuild_still_makes_room(tmp_
             path.unlink()
         with full(root):
             folder = test_backlog.Folder(root, events=Limits(max_count="1"))
-            folder.store.keeper.has_broker = True
+            folder.store.catalogue_worker.has_broker = True
             folder.finish()
         assert len(list(root.glob("events/*/*.cff"))) == 1
         with closing(sqlite3.connect(root / "catalogue.db")) as database:
@@ -204,7 +205,7 @@ def test_keeper_that_dies_is_started_again_and_announces_what_waited(tmp_path, m
             raise failures.pop()
         return reconcile(*arguments, **options)
 
-    monkeypatch.setattr(keeper, "reconcile", reconcile_or_fail)
+    monkeypatch.setattr(catalogue_worker, "reconcile", reconcile_or_fail)
     folder = test_backlog.Folder(tmp_path)
     folder.store.submit(test_backlog.orders("fault", 1, "event"))
     folder.store.start()

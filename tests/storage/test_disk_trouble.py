@@ -6,7 +6,8 @@ from contextlib import contextmanager, suppress
 
 import pytest
 
-from recorder.storage import cff_file, store
+from recorder.storage import store
+from recorder.storage.files import cff_file
 from tests import needs, rig, site, wire
 from tests.services import wait_for
 

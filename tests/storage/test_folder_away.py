@@ -12,8 +12,8 @@ from pathlib import Path
 
 import pytest
 
-from recorder import mounts
-from recorder.storage import cff_file
+from recorder.core import mounts
+from recorder.storage.files import cff_file
 from tests import needs, rig, site
 from tests.services import wait_for
 from tests.storage.test_backlog import ROWS, Folder, orders

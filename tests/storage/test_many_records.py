@@ -6,8 +6,9 @@ from contextlib import closing
 import pytest
 
 from recorder.config.storage import Limits
-from recorder.storage import keeper, reconcile
-from recorder.storage.catalogue import Catalogue
+from recorder.storage.catalogue import reconcile
+from recorder.storage.catalogue import worker as catalogue_worker
+from recorder.storage.catalogue.index import Catalogue
 from tests.services import wait_for
 from tests.storage.test_backlog import Folder, orders
 
@@ -38,8 +39,8 @@ def test_new_record_is_announced_while_old_ones_are_deleted(tmp_path, monkeypatc
     folder.on_record = lambda: left.append(len(list(tmp_path.rglob("*.cff"))))
     folder.store.submit(orders("new", 1, "event"))
     # The keeper's turn comes only once the record is there, and each of its slices is the least.
-    start, folder.store.keeper.start = folder.store.keeper.start, lambda: None
-    monkeypatch.setattr(keeper, "_SLICE_S", 0)
+    start, folder.store.catalogue_worker.start = folder.store.catalogue_worker.start, lambda: None
+    monkeypatch.setattr(catalogue_worker, "_SLICE_S", 0)
     folder.store.start()
     wait_for(lambda: folder.store.status()["records"])
     start()

@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from recorder import comtrade
-from recorder.storage import recovery
+from recorder.storage.files import recovery
 from recorder.timing.scale import installed_time_scale
 from tests import rig, site
 from tests.services import wait_for

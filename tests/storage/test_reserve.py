@@ -6,7 +6,7 @@ import time
 
 import pytest
 
-from recorder.storage import recovery
+from recorder.storage.files import recovery
 from tests import rig
 from tests.services import wait_for
 from tests.storage.test_disk_trouble import full

@@ -3,8 +3,8 @@
 from bisect import bisect_right
 from dataclasses import replace
 
-from recorder.alarms import Alarms
-from recorder.protocols.pcap import CaptureParser
+from recorder.core.alarms import Alarms
+from recorder.protocols.net.pcap import CaptureParser
 from recorder.timing.clock import Policy, SystemClock
 from recorder.timing.kernel import Discipline
 from recorder.timing.monitor import NoAnswer

@@ -7,7 +7,7 @@ import time
 
 import pytest
 
-from recorder.alarms import Alarms
+from recorder.core.alarms import Alarms
 from recorder.timing.clock import Policy, SystemClock
 from recorder.timing.kernel import Discipline, Kernel
 from recorder.timing.monitor import NoAnswer, NotRunning, Reading

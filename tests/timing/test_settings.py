@@ -3,7 +3,7 @@
 import pytest
 
 from recorder.config.load import load
-from recorder.errors import UsageError
+from recorder.core.errors import UsageError
 from recorder.sources import source_types
 from tests import site
 from tests.timing.host import table

@@ -10,8 +10,8 @@ from types import SimpleNamespace
 import pytest
 
 from recorder.config.load import load
+from recorder.core.errors import RecorderError, UsageError
 from recorder.daemon.web import Web
-from recorder.errors import RecorderError, UsageError
 from recorder.sources import source_types
 from tests import needs, site
 from tests.comtrade.command import run

@@ -6,11 +6,11 @@ from fractions import Fraction
 import numpy as np
 import pytest
 
-from recorder import simulation
 from recorder.analysis.summary import summarize
 from recorder.comtrade import AnalogChannel, DataType, Rate, Record, StatusChannel
-from recorder.engine.block import Block, Grid, Stream
-from recorder.timing.quality import TimeQuality
+from recorder.core.block import Block, Grid, Stream
+from recorder.core.quality import TimeQuality
+from recorder.offline import simulation
 from recorder.web.signals import signals
 from tests.web import served
 

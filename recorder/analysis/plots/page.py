@@ -9,7 +9,7 @@ from recorder.analysis.circuits import positions
 from recorder.analysis.report import Summary
 from recorder.comtrade.phases import PHASES, Role, groups, roles
 from recorder.comtrade.record import Record
-from recorder.errors import UsageError
+from recorder.core.errors import UsageError
 
 _MOST_PANELS, _MOST_TRACES, _MOST_STATUS = 6, 6, 20
 _TITLES = {"I": "Current", "V": "Voltage", "hz": "Frequency", "hz/s": "ROCOF", "deg": "Angle"}

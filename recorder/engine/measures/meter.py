@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
+from recorder.core import SECOND
+from recorder.core.block import Block, Stream
 from recorder.dsp.phasor import wrapped
-from recorder.engine.block import Block, Stream
 from recorder.engine.measures import Values
 from recorder.engine.measures.measure import Inputs, Measure
-from recorder.timing import SECOND
 
 #: Uneven samples are measured on a steady grid this fine, on which no step is over two cycles.
 _POINTS_PER_CYCLE = 256

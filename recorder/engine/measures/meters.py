@@ -5,15 +5,15 @@ from collections.abc import Container, Iterable, Sequence
 import numpy as np
 
 from recorder.comtrade.phases import measured
+from recorder.core.block import Block, Stream
 from recorder.dsp.frequency import LOWEST_FREQUENCY
 from recorder.dsp.tracking import DEEPEST_TURNS, TrackedWave
-from recorder.engine.block import Block, Stream
 from recorder.engine.measures import Values
 from recorder.engine.measures.measure import Inputs, Measure
 from recorder.engine.measures.meter import History, Meter
 from recorder.engine.measures.sets import Columns
 from recorder.engine.measures.table import FREQUENCY
-from recorder.engine.triggers import Binding
+from recorder.engine.triggers.binding import Binding
 
 _Request = tuple[Measure, Columns]
 #: The meter that has some bindings' values, and their rows in its table.

@@ -12,11 +12,11 @@ from math import inf
 
 import numpy as np
 
+from recorder.core.block import Block
 from recorder.dsp.arrays import cycle_length
-from recorder.engine.block import Block
-from recorder.engine.latch import Latch
 from recorder.engine.measures.meter import History, Meter, Slope
 from recorder.engine.ring import Ring
+from recorder.engine.triggers.detector import PickupDetector
 
 #: A ring always holds what a meter has missed, if it looks back no further than this.
 _LONGEST_REACH_S = 1
@@ -27,7 +27,7 @@ _SHORTEST_CYCLE = 8
 class Client:
     """A latch, the rows of the meter that it watches, and the slope between them if any."""
 
-    latch: Latch
+    latch: PickupDetector
     rows: list[int] | slice
     slope: Slope | None
 

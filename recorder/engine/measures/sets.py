@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from recorder.comtrade.phases import groups, measured, roles
-from recorder.engine.block import Stream
+from recorder.core.block import Stream
 
 Columns = tuple[int, ...]
 

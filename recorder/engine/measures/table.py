@@ -4,6 +4,7 @@ from importlib import import_module
 
 import numpy as np
 
+from recorder.core import MILLISECOND
 from recorder.dsp.arrays import Floats, cycle_length
 from recorder.dsp.circuit import complex_power, sequence
 from recorder.dsp.frequency import frequency_history, sliding_frequency
@@ -11,7 +12,6 @@ from recorder.dsp.phasor import LEAST_FUNDAMENTAL
 from recorder.dsp.ranges import frequency_range, rms_range
 from recorder.dsp.rms import sliding_rms
 from recorder.engine.measures.measure import FullScale, Inputs, Measure
-from recorder.timing import MILLISECOND
 
 
 def _unbalance(x: Inputs) -> Floats:

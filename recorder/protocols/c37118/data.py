@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from recorder.comtrade.dat.binary import COUNT_DTYPE, MISSING
 from recorder.protocols.c37118.channels import TIME_QUALITY_AT, Channels, Number
-from recorder.protocols.packed import Bytes
+from recorder.protocols.net.packed import Bytes
 
 #: Bits of STAT.
 INVALID, SYNC_LOST, SORTED_BY_ARRIVAL, CONFIGURATION_CHANGE = 0x8000, 0x2000, 0x1000, 0x0400

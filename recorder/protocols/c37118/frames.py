@@ -12,7 +12,7 @@ from enum import IntEnum
 
 import numpy as np
 
-from recorder.protocols.packed import Bytes
+from recorder.protocols.net.packed import Bytes
 
 #: SYNC, FRAMESIZE, IDCODE, SOC and FRACSEC come before the body, and CHK after it.
 HEAD_BYTES, CHK_BYTES = 14, 2

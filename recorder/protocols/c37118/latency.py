@@ -16,7 +16,7 @@ come sooner than any has for minutes.
 from collections import deque
 from typing import NamedTuple
 
-from recorder.timing import MILLISECOND, SECOND
+from recorder.core import MILLISECOND, SECOND
 
 #: The shortest lag is that of the last one or two spans of this many batches (ten minutes).
 _SPAN_BATCHES = 4000

@@ -7,10 +7,10 @@ from itertools import pairwise
 import numpy as np
 from numpy.typing import NDArray
 
+from recorder.core import SECOND
+from recorder.core.quality import CLOCK_FAULT, LOCKED, TimeQuality
 from recorder.protocols.c37118.data import SORTED_BY_ARRIVAL, SYNC_LOST, UNLOCKED_TIME
-from recorder.protocols.packed import Bytes, Ints
-from recorder.timing import SECOND
-from recorder.timing.quality import CLOCK_FAULT, LOCKED, TimeQuality
+from recorder.protocols.net.packed import Bytes, Ints
 from recorder.timing.scale import Leap, TimeScale
 
 _DAY_S = 86400

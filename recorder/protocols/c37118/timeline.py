@@ -26,10 +26,10 @@ from functools import lru_cache
 
 import numpy as np
 
+from recorder.core import SECOND
 from recorder.protocols.c37118.latency import Lag, Latency
 from recorder.protocols.c37118.stamps import StampReader
-from recorder.protocols.packed import Bytes, Ints
-from recorder.timing import SECOND
+from recorder.protocols.net.packed import Bytes, Ints
 
 #: Stamps within this of each other are of the same stretch of the stream.
 NEARBY_NS = 60 * SECOND

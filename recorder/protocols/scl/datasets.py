@@ -5,8 +5,8 @@ from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
-from recorder.protocols.goose import Kind
-from recorder.protocols.goose_points import Point
+from recorder.protocols.goose.message import Kind
+from recorder.protocols.goose.points import Point
 from recorder.protocols.scl.model import SvBlock, SvChannel
 from recorder.protocols.scl.templates import Attribute, Node, Path, Templates, Undescribed
 

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Literal
 
-from recorder.protocols.goose_points import Point
+from recorder.protocols.goose.points import Point
 
 
 @dataclass(frozen=True)

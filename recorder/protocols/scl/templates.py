@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from xml.etree.ElementTree import Element
 
-from recorder.protocols.goose import DEEPEST_NESTING
+from recorder.protocols.goose.message import DEEPEST_NESTING
 from recorder.protocols.scl.document import SclError
 
 #: A frame has room for fewer than 500 values.

@@ -3,10 +3,10 @@
 from dataclasses import dataclass, field
 
 from recorder.protocols.c37118.frames import Framer, Kind, Run, starts_like_a_frame
-from recorder.protocols.ethernet import Frames
-from recorder.protocols.ip import TCP, Flow, IpDecoder, source_of
-from recorder.protocols.tcp import TcpStream
-from recorder.sources.network import Network
+from recorder.protocols.net.ethernet import Frames
+from recorder.protocols.net.ip import TCP, Flow, IpDecoder, source_of
+from recorder.protocols.net.tcp import TcpStream
+from recorder.sources.bus.network import Network
 from recorder.sources.pmu.link import Exchange, Link
 
 _MOST_FLOWS = 10_000

@@ -6,11 +6,11 @@ import socket
 from abc import abstractmethod
 from typing import Any
 
+from recorder.core import MILLISECOND, SECOND
 from recorder.sources.address import Address
 from recorder.sources.pmu.connection import Connection
 from recorder.sources.pmu.link import Link
 from recorder.sources.pmu.listen import UdpPort
-from recorder.timing import MILLISECOND, SECOND
 
 FIRST_PAUSE_NS = 500 * MILLISECOND
 #: Whatever a PMU measures during the pause is lost, so it stays short.

@@ -14,10 +14,10 @@ From any state, a connection that ends or is given up leads to disconnected.
 
 from collections.abc import Callable
 
+from recorder.core import SECOND
 from recorder.protocols.c37118.frames import Command, command_frame
 from recorder.sources.pmu.link import Link
 from recorder.sources.pmu.receiver import Receiver
-from recorder.timing import SECOND
 
 _ANSWER_NS = SECOND
 _LONGEST_BETWEEN_ASKING_NS = 60 * SECOND

@@ -5,9 +5,9 @@ from collections.abc import Callable, Iterable
 from typing import ClassVar, TypeVar
 from weakref import WeakValueDictionary
 
+from recorder.core import MILLISECOND, SECOND
 from recorder.protocols.c37118.frames import Kind, Run
-from recorder.sources.network import Network
-from recorder.timing import MILLISECOND, SECOND
+from recorder.sources.bus.network import Network
 
 #: Frames for one source, each with the address of its sender.
 Mailbox = list[tuple[str, Run]]

@@ -6,7 +6,7 @@ import struct
 from abc import abstractmethod
 from contextlib import suppress
 
-from recorder.errors import RecorderError
+from recorder.core.errors import RecorderError
 from recorder.protocols.c37118.frames import Framer, Kind
 from recorder.sources.address import Address
 from recorder.sources.pmu.connection import Connection

@@ -19,7 +19,8 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from recorder.engine.block import Block, Grid, Stream
+from recorder.core import MILLISECOND, SECOND
+from recorder.core.block import Block, Grid, Stream
 from recorder.protocols.c37118.channels import Channels
 from recorder.protocols.c37118.configuration import (
     Configuration,
@@ -30,8 +31,7 @@ from recorder.protocols.c37118.data import DataDecoder
 from recorder.protocols.c37118.frames import Kind, Run
 from recorder.protocols.c37118.stamps import QUALITIES, StampReader, quality_runs
 from recorder.protocols.c37118.timeline import NEARBY_NS, Anchor, Placed, Timeline
-from recorder.protocols.packed import Bytes
-from recorder.timing import MILLISECOND, SECOND
+from recorder.protocols.net.packed import Bytes
 from recorder.timing.scale import Leap, TimeScale
 
 #: Data frames wait this long for their configuration, which some PMUs send once a minute.

@@ -8,8 +8,8 @@ from pydantic import Field, PlainValidator, model_validator
 
 from recorder.config.fields import KeyProblem, Long, Text, WholeNumber
 from recorder.config.sources import SourceSettings
+from recorder.core import SECOND
 from recorder.sources.address import Address
-from recorder.timing import SECOND
 
 _USUAL_PORTS = {"tcp": 4712, "udp": 4713}
 _HOST_NAME = re.compile(r"(?:[\w-]{1,63}\.)*[\w-]{1,63}\.?", re.ASCII)

@@ -5,10 +5,11 @@ import resource
 from functools import partial
 from typing import Any
 
-from recorder.engine.block import Block, Stream
-from recorder.errors import RecorderError
+from recorder.core import SECOND
+from recorder.core.block import Block, Stream
+from recorder.core.errors import RecorderError
 from recorder.protocols.c37118.frames import Command, Kind
-from recorder.sources.base import Source, Surroundings
+from recorder.sources.base import Source, SourceContext
 from recorder.sources.pmu.capture import CaptureLink
 from recorder.sources.pmu.dial import TcpDial, UdpDial
 from recorder.sources.pmu.dialogue import Dialogue
@@ -17,8 +18,7 @@ from recorder.sources.pmu.listen import TcpPort, UdpPort
 from recorder.sources.pmu.receiver import LONGEST_WAIT_NS, Receiver
 from recorder.sources.pmu.senders import Sender, Senders
 from recorder.sources.pmu.settings import PmuSettings
-from recorder.sources.voice import Voice
-from recorder.timing import SECOND
+from recorder.sources.source_log import SourceLog
 from recorder.timing.scale import Leap
 
 log = logging.getLogger(__name__)
@@ -44,12 +44,12 @@ _COUNT_ALARMS = {
 class PmuSource(Source[PmuSettings]):
     Settings = PmuSettings
 
-    def __init__(self, name: str, settings: PmuSettings, surroundings: Surroundings) -> None:
-        super().__init__(name, settings, surroundings)
-        self._network = surroundings.network
+    def __init__(self, name: str, settings: PmuSettings, context: SourceContext) -> None:
+        super().__init__(name, settings, context)
+        self._network = context.network
         self._exchange = Exchange.of(self._network)
         self._ordinal = self._exchange.join()
-        scale = surroundings.calendar.scale
+        scale = context.calendar.scale
         self._receiver = Receiver(
             name, settings.idcode, settings.keep_rectangular, scale, self._announce
         )
@@ -63,7 +63,7 @@ class PmuSource(Source[PmuSettings]):
             self._links[0],
             settings.idcode,
             settings.cfg,
-            lambda: scale.to_unix(surroundings.clock.now_ns()) // SECOND,
+            lambda: scale.to_unix(context.clock.now_ns()) // SECOND,
         )
         self._state = "waiting"
         self._due_ns = 0
@@ -74,7 +74,7 @@ class PmuSource(Source[PmuSettings]):
         self._timeout_ns = self._overdue_ns = settings.timeout
         self._has_twin = False
         self._announced: Stream | None = None
-        self._voice = Voice(name, surroundings)
+        self._log = SourceLog(name, context)
         self._alarmed_counts: dict[str, tuple[int, int]] = {}  # each count, and when it last rose
 
     def _make_links(self) -> list[Link]:
@@ -125,7 +125,7 @@ class PmuSource(Source[PmuSettings]):
         blocks = self._receive(now_ns, None) + self._report(self._receiver.drain(now_ns))
         self._raise_count_alarms(now_ns)
         if self._announced is None and self._network.capture:
-            self._voice.alarm("stream", self._why_no_data())
+            self._log.alarm("stream", self._why_no_data())
         return blocks
 
     async def close(self) -> None:
@@ -152,14 +152,14 @@ class PmuSource(Source[PmuSettings]):
 
     def _announce(self, leap: Leap) -> None:
         """Live, a valid leap table outranks one PMU. A capture may be of a simulated leap."""
-        self.surroundings.calendar.scale.announce(leap, overrule=bool(self._network.capture))
+        self.context.calendar.scale.announce(leap, overrule=bool(self._network.capture))
 
     def _receive(self, now_ns: int, overdue_ns: int | None) -> list[Block]:
         for link in self._links:
             link.read(now_ns)
         if self.mailbox and not self._network.capture:
             # Read after the sockets, so that no frame can seem to have come sooner than it did.
-            arrival_ns = self.surroundings.clock.monotonic_ns()
+            arrival_ns = self.context.clock.monotonic_ns()
             for _, run in self.mailbox:
                 run.arrival_ns = arrival_ns
         self._dialogue.check_connection(self._receiver, now_ns)
@@ -199,11 +199,11 @@ class PmuSource(Source[PmuSettings]):
         if stuck or (link.trouble and not self._ports):
             self._state = "silent" if self._announced else "waiting"
         if link.trouble:
-            self._voice.alarm("link", link.trouble)
+            self._log.alarm("link", link.trouble)
         elif stuck:
-            self._voice.alarm("stream", self._why_no_data())
+            self._log.alarm("stream", self._why_no_data())
         if not link.trouble and (stuck or self.senders.heard_ns == now_ns):
-            self._voice.clear("link")
+            self._log.clear("link")
         if silent and dialogue.began_ns is not None:
             dialogue.hang_up(now_ns)
         self._raise_count_alarms(now_ns)
@@ -258,7 +258,7 @@ class PmuSource(Source[PmuSettings]):
         choice = self.senders.choice
         if choice.has_others and choice.followed and (twins := choice.twins(now_ns)):
             self._has_twin = True
-            self._voice.alarm(
+            self._log.alarm(
                 "twins",
                 f"IDCODE {self.settings.idcode} comes from more than one address; only "
                 f"{choice.followed.beside(twins[0])} is recorded. "
@@ -266,15 +266,15 @@ class PmuSource(Source[PmuSettings]):
             )
         elif self._has_twin:
             self._has_twin = False
-            self._voice.clear("twins")
+            self._log.clear("twins")
         for kind, message in _COUNT_ALARMS.items():
             if count := self._receiver.counts.get(kind):
                 known, rose_ns = self._alarmed_counts.get(kind, (0, 0))
                 if count > known:
                     self._alarmed_counts[kind] = (count, now_ns)
-                    self._voice.alarm(kind, message)
+                    self._log.alarm(kind, message)
                 elif now_ns - rose_ns > _ALARM_LASTS_NS:
-                    self._voice.clear(kind)
+                    self._log.clear(kind)
 
     def _report(self, blocks: list[Block]) -> list[Block]:
         if blocks:
@@ -283,15 +283,15 @@ class PmuSource(Source[PmuSettings]):
         linked = self._ports or not (self._links and self._links[0].trouble)
         if blocks and linked and self._state != "receiving":
             if self._state == "silent":
-                self._voice.log(logging.INFO, "the stream is back")
+                self._log.log(logging.INFO, "the stream is back")
             self._state = "receiving"
-            self._voice.clear("stream")
+            self._log.clear("stream")
         for block in blocks:
             for note in block.notes:
-                self._voice.log(logging.INFO, note)
+                self._log.log(logging.INFO, note)
             if block.stream is not self._announced and block.grid:
                 self._announced, rate_hz = block.stream, float(block.grid.rate_hz)
-                self._voice.log(
+                self._log.log(
                     logging.INFO,
                     f"IDCODE {self.settings.idcode} at {rate_hz:g} frames a second, "
                     f"{len(block.stream.analog)} analog channels",

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from recorder.comtrade.model import DataType
-from recorder.engine.triggers import bind
+from recorder.engine.triggers.binding import bind
 from tests.engine.bench import RATE, blocks, relabelled, run, sine, three_phase, triggers
 from tests.engine.measures.test_tracked import BAY, recorded
 

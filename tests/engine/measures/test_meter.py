@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from recorder.engine.block import Grid
+from recorder.core.block import Grid
 from recorder.engine.measures.meter import Meter
 from recorder.engine.measures.table import MEASURES
 from tests.engine.bench import blocks, relabelled

@@ -8,13 +8,13 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from recorder.alarms import Alarms
 from recorder.comtrade.model import DataType
-from recorder.engine.capture import Windows
+from recorder.core.alarms import Alarms
 from recorder.engine.engine import Engine
+from recorder.engine.events.window import Windows
 from recorder.engine.measures.measure import Measure
 from recorder.engine.measures.table import MEASURES
-from recorder.engine.triggers import bind, why_unbound
+from recorder.engine.triggers.binding import bind, why_unbound
 from tests.engine.bench import (
     RATE,
     blocks,

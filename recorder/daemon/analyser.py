@@ -1,0 +1,85 @@
+"""Has each event's file analysed before it is closed, without ever keeping it waiting for long."""
+
+import logging
+import threading
+from collections.abc import Callable, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+
+from recorder.analysis import summary as summaries
+from recorder.analysis.lines import Line
+from recorder.comtrade import Record
+from recorder.config.lines import LineSettings
+from recorder.daemon.excerpt import excerpt
+from recorder.engine.commands import End
+from recorder.storage.files.cff_file import CffFile
+from recorder.storage.files.header import Findings
+
+log = logging.getLogger(__name__)
+
+_DEADLINE_S = 0.1
+#: Where nothing is waiting for the message: at shutdown, and in a capture.
+_PATIENT_S = 10.0
+_MOST_WAITING = 3
+_FAILED = "analysis failed, so this record has no summary"
+_PARTIAL = "\nThis is from part of a large record. `recorder analyze` reads all of it."
+
+
+class FaultAnalyser:
+    def __init__(self, lines: dict[str, LineSettings], patient: bool) -> None:
+        self.lines, self.patient = lines, patient
+        self._pool = ThreadPoolExecutor(1, "analysis")
+        self._room = threading.Semaphore(_MOST_WAITING)
+
+    def __call__(
+        self, file: CffFile, end: End, late: Callable[[Findings], None]
+    ) -> Findings | None:
+        streams = {stream.source: stream for stream in file.layout.streams}
+        if not any(stream.waveform for stream in streams.values()):
+            return None
+        if not self._room.acquire(blocking=False):
+            log.warning(
+                "record %s gets no summary: analysis is not keeping up", end.layout.event_id
+            )
+            return None
+        try:
+            lines = [each.line(name, streams) for name, each in self.lines.items()]
+            named = (
+                name
+                for each in self.lines.values()
+                for name in each.currents + (each.voltages or ())
+            )
+            record = excerpt(file, end, {name.partition(".")[0] for name in named})
+        except Exception:
+            self._room.release()
+            log.exception(_FAILED)
+            return None
+        job = self._pool.submit(
+            self._analyse,
+            record,
+            lines,
+            len(record) < file.data.rows
+            or len(record.config.analog) < file.data.dtype["analog"].shape[0],
+        )
+
+        def pass_on(done: Future[Findings | None]) -> None:
+            if findings := done.result():
+                late(findings)
+
+        try:
+            return job.result(_PATIENT_S if self.patient else _DEADLINE_S)
+        except TimeoutError:
+            job.add_done_callback(pass_on)
+            return None
+
+    def _analyse(self, record: Record, lines: Sequence[Line], partial: bool) -> Findings | None:
+        try:
+            summary = summaries.summarize(record, lines=lines)
+            return Findings(summary.as_json(), summary.text().rstrip() + _PARTIAL * partial)
+        except Exception:  # the record matters more than what can be said of it
+            log.exception(_FAILED)
+            return None
+        finally:
+            self._room.release()
+
+    def close(self) -> None:
+        self._pool.shutdown()

@@ -1,0 +1,139 @@
+"""A stream of states, such as GOOSE, laid on the time axis of a file.
+
+Each change shows from the first sample at or after it. A pulse that falls between two samples shows
+in one, and the exact time of every change goes into the notes. So does a number that does not fit
+the scale which its channel was given when the file began.
+"""
+
+from dataclasses import replace
+from fractions import Fraction
+
+import numpy as np
+from numpy.typing import NDArray
+
+from recorder.comtrade.dat.binary import COUNT_DTYPE, MISSING
+from recorder.comtrade.model import AnalogChannel, DataType
+from recorder.core import SECOND
+from recorder.core.block import Block, Grid
+from recorder.engine.commands import Note
+from recorder.engine.ring import Ring
+
+#: The axis of a file that has no waveforms to lend it one.
+OWN_GRID = Grid(Fraction(1000), clock="states")
+
+_MOST_CHANGES = 200
+_MOST_MISFITS = 50
+
+
+class States:
+    """Reads as a ring on `grid` would. Ask for each stretch once, in order."""
+
+    def __init__(self, ring: Ring, grid: Grid, data_type: DataType, trigger_ns: int) -> None:
+        self.ring = ring
+        #: Each with the index of its sample in place of a row.
+        self.changes: list[Note] = []
+        self._grid, self._trigger_ns = grid, trigger_ns
+        self._shown: NDArray[np.bool_] | None = None
+        self._misfits = 0
+        analog = ring.stream.analog
+        if data_type != DataType.FLOAT32:
+            holding = max(ring.index_at(trigger_ns + 1) - 1, ring.oldest.index)
+            [peaks] = np.abs(_values(ring.read(holding, holding + 1)[0]))
+            analog = tuple(_in_counts(*each, data_type) for each in zip(analog, peaks, strict=True))
+        self.stream = replace(ring.stream, analog=analog, data_type=data_type)
+
+    @property
+    def stop(self) -> int:
+        return self._grid.index_at(self.ring.newest.time(-1) + 1)
+
+    def changes_from(self, index: int) -> bool:
+        """Say whether any state or number changes at or after a sample of the axis."""
+        ring = self.ring
+        first = max(ring.index_at(self._grid.time(index - 1) + 1) - 1, ring.oldest.index)
+        blocks = ring.read(first, ring.newest.stop)
+        states = np.vstack([np.hstack([block.status, block.raw]) for block in blocks])
+        return bool((states != states[0]).any())
+
+    def read(self, start: int, stop: int) -> list[Block]:
+        ring, times_ns = self.ring, self._grid.times(start - 1, stop - start + 1)
+        first = max(ring.index_at(int(times_ns[0]) + 1) - 1, ring.oldest.index)
+        blocks = ring.read(first, max(ring.index_at(int(times_ns[-1]) + 1), first + 1))
+        changed_ns = np.concatenate([block.times() for block in blocks])
+        states = np.vstack([block.status for block in blocks])
+        # Before the stream was heard its first state stands in, so that hearing it is no edge.
+        holding = changed_ns.searchsorted(times_ns[1:], side="right") - 1
+        status = states[holding.clip(0)]
+        numbers = np.vstack([_values(block) for block in blocks])
+        values = numbers[holding.clip(0)]
+        values[holding < 0] = np.nan
+        slots = times_ns.searchsorted(changed_ns) - 1
+        before = states[0] if self._shown is None else self._shown
+        for row, column in np.argwhere(np.diff(states, axis=0, prepend=states[:1])):
+            if 0 <= (slot := int(slots[row])) < len(status):
+                earlier = states[max(holding[slot - 1], 0) if slot else 0, column]
+                if (
+                    status[slot, column]
+                    == earlier
+                    == (status[slot - 1] if slot else before)[column]
+                ):
+                    status[slot, column] = not earlier
+                name = self.stream.status[column].name
+                self._note(start + slot, f"{name} became {states[row, column]:d}", changed_ns[row])
+        for row, column in np.argwhere(self._misfit(numbers)):
+            if 0 <= (slot := int(slots[row])) < len(status) and self._misfits < _MOST_MISFITS:
+                self._misfits += 1
+                name, number = self.stream.analog[column].name, numbers[row, column]
+                what = f"{name} left its channel's scale and became {number:.7g}"
+                self._note(start + slot, what, changed_ns[row])
+        for block in blocks:
+            if times_ns[0] < block.time(0) <= times_ns[-1]:
+                at = self._grid.index_at(block.time(0))
+                self.changes += [Note(at, f"{self.stream.source}: {text}") for text in block.notes]
+        del self.changes[_MOST_CHANGES:]
+        self._shown = status[-1]
+        quality = max((block.quality for block in blocks), key=lambda each: each.code)
+        raw, unusable = self._counts(values)
+        return [Block(self.stream, start, self._grid, raw, status, quality, unusable)]
+
+    def _note(self, index: int, what: str, time_ns: int) -> None:
+        after_s = (int(time_ns) - self._trigger_ns) / SECOND
+        self.changes.append(
+            Note(index, f"{self.stream.source}.{what} at {after_s:+.6f} s from the trigger")
+        )
+
+    def _misfit(self, numbers: NDArray[np.float64]) -> NDArray[np.bool_]:
+        """Mark each new number that is too large for its counts, or too small for 1 %."""
+        analog = self.stream.analog
+        counts, unusable = self._counts(numbers)
+        error = np.abs(counts * np.array([c.a for c in analog]) + [c.b for c in analog] - numbers)
+        new = np.diff(numbers, axis=0, prepend=np.nan) != 0
+        misfit = unusable | (error > 0.01 * np.abs(numbers))
+        return np.asarray(new & misfit & np.isfinite(numbers))
+
+    def _counts(self, values: NDArray[np.float64]) -> tuple[np.ndarray, NDArray[np.bool_]]:
+        data_type, analog = self.stream.data_type, self.stream.analog
+        counts = (values - [c.b for c in analog]) / [c.a for c in analog]
+        if data_type != DataType.FLOAT32:
+            counts = np.rint(counts)
+        unusable = ~(np.abs(counts) < -MISSING[data_type])  # missing is truer than clipped
+        return np.where(unusable, MISSING[data_type], counts).astype(
+            COUNT_DTYPE[data_type]
+        ), unusable
+
+
+def _values(block: Block) -> NDArray[np.float64]:
+    analog = block.stream.analog
+    values: NDArray[np.float64] = block.raw * np.array([c.a for c in analog]) + [
+        c.b for c in analog
+    ]
+    values[block.raw == MISSING[block.stream.data_type]] = np.nan
+    return values
+
+
+def _in_counts(channel: AnalogChannel, peak: float, data_type: DataType) -> AnalogChannel:
+    """Choose a power of ten for one count that leaves room for the number to grow in the record."""
+    top = -MISSING[data_type] - 1
+    # From nothing, a voltage in volts must still fit.
+    room, least = (1000, 1000) if data_type == DataType.BINARY32 else (10, 100)
+    needed = room * float(np.fmax(peak, least)) / top
+    return replace(channel, a=10.0 ** int(np.ceil(np.log10(needed))), b=0, min=-top, max=top)

@@ -1,0 +1,51 @@
+"""What the names of a stream of phasors mean, by the conventions of C37.111-2013, Annex H.
+
+A phasor is two adjacent channels called `STATION:NAME`, whose phases end in `m` and `a`. A
+station's STAT bits are the status channels `STATION_SYNC` and so on.
+"""
+
+from functools import lru_cache
+
+from recorder.core.block import Stream
+
+_UNUSED = "(UNUSED)"
+
+
+def component(stream: Stream, column: int) -> str:
+    """Return `m`, `a`, `r` or `i` for a part of a phasor, and nothing for any other channel."""
+    channel = stream.analog[column]
+    for first in (column - 1, column):
+        pair = stream.analog[max(first, 0) : first + 2]
+        parts = "".join(each.phase[-1:] for each in pair if each.name == channel.name)
+        if parts in ("ma", "ri") and not stream.waveform:
+            return channel.phase[-1]
+    return ""
+
+
+def station_of(name: str) -> str:
+    """Return the station of an analog or digital channel."""
+    return name.partition(":")[0] if ":" in name else ""
+
+
+def frequency_column(stream: Stream, column: int) -> int | None:
+    """Return the channel with the frequency that a channel's station measures."""
+    wanted = f"{station_of(stream.analog[column].name)}:Frequency"
+    return next((n for n, channel in enumerate(stream.analog) if channel.name == wanted), None)
+
+
+def status_columns(stream: Stream, *names: str) -> list[int]:
+    """Return those of the status channels that the stream has."""
+    columns = {} if stream.waveform else _status_columns(stream)
+    return [columns[name] for name in names if name in columns]
+
+
+def short_names(name: str, phase: str) -> set[str]:
+    """Return what else a trigger may call a channel: without its station or its mark as unused."""
+    used = name.removesuffix(_UNUSED)
+    is_stat_bit = ":" not in name and phase.startswith("S")
+    return {used, used.rpartition("_" if is_stat_bit else ":")[2]}
+
+
+@lru_cache(maxsize=1)
+def _status_columns(stream: Stream) -> dict[str, int]:
+    return {channel.name: column for column, channel in enumerate(stream.status)}

@@ -1,0 +1,38 @@
+"""Alarms for triggers and derived channels that name nothing, once their streams are known."""
+
+from collections.abc import Mapping, Sequence
+
+from recorder.core.alarms import Alarms
+from recorder.core.block import Stream
+from recorder.engine.triggers.binding import Trigger, sources_of, why_unbound
+
+
+def why_not_derived(trigger: Trigger, pattern: str, streams: Sequence[Stream]) -> str | None:
+    """Explain why a pattern gives no derived channel, or return None if it gives one."""
+    if waveforms := [stream for stream in streams if stream.waveform]:
+        return why_unbound(trigger, pattern, waveforms)
+    return f'"{pattern}" names no waveform, so nothing can be derived from it. Remove it.'
+
+
+def report_unbound(
+    triggers: Sequence[Trigger],
+    derived: Sequence[Trigger],
+    streams: Mapping[str, Stream | None],
+    changed: str,
+    alarms: Alarms,
+) -> None:
+    """Look again at the patterns that could name the source `changed`."""
+    unheard = [source for source, stream in streams.items() if stream is None]
+    entries = [("triggers", why_unbound, each) for each in triggers]
+    entries += [("derived", why_not_derived, each) for each in derived]
+    for section, why_not, entry in entries:
+        for pattern in entry.channels:
+            if sources_of(pattern, [changed]) and not any(
+                sources_of(pattern, [s]) for s in unheard
+            ):
+                heard = [s for name in sources_of(pattern, list(streams)) if (s := streams[name])]
+                key = f"{section}.{entry.name}.{pattern}"
+                if why := why_not(entry, pattern, heard):
+                    alarms.set(key, f"{section}.{entry.name}.channels: {why}")
+                else:
+                    alarms.clear(key)

@@ -1,5 +1,0 @@
-"""All the streams of a capture as whole records, with no configuration."""
-
-from recorder.extract.write import extract
-
-__all__ = ["extract"]

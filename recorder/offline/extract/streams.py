@@ -1,0 +1,124 @@
+"""Runs a source for every stream that turns up in a capture."""
+
+import re
+from collections import deque
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from recorder.core import MILLISECOND
+from recorder.core.alarms import Alarms
+from recorder.core.block import Block
+from recorder.protocols.c37118.frames import Kind, Run
+from recorder.protocols.sv.frame import StreamHeader
+from recorder.sources.base import Source, SourceContext
+from recorder.sources.bus.network import CaptureNetwork
+from recorder.sources.pmu import PmuSettings, PmuSource
+from recorder.sources.pmu.capture import CaptureLink
+from recorder.sources.pmu.link import Exchange
+from recorder.sources.sv.source import SvSettings, SvSource
+from recorder.timing.clock import SystemClock
+from recorder.timing.zones import Calendar
+
+#: A stream's source, and how many streams that source had before it. The same in every reading.
+StreamKey = tuple[str, int]
+
+_MOST_KEPT = 128
+_CLOCK_STEP_NS = 5 * MILLISECOND
+
+
+@dataclass(frozen=True)
+class Hints:
+    """What the user has said that the capture might not."""
+
+    frequency_hz: float | None
+    sv_rate_hz: int | None
+
+
+def _continues(before: Block, block: Block) -> bool:
+    """Say whether two blocks belong in one file. A PMU's frames keep their stamps over a step."""
+    if before.stream is not block.stream:
+        return False
+    if block.stream.waveform or before.grid is None:
+        return True
+    return abs(block.time(0) - before.grid.time(block.index)) < _CLOCK_STEP_NS
+
+
+class CaptureStreams:
+    """One reading of a capture, from start to end."""
+
+    def __init__(self, capture: Path, hints: Hints, calendar: Calendar) -> None:
+        self.network = CaptureNetwork(capture, calendar.scale)
+        self.sources: dict[object, Source[Any]] = {}
+        self._hints = hints
+        self._exchange = Exchange.of(self.network)
+        self._pmu_link = CaptureLink.of(self._exchange, self.network)
+        #: For each IDCODE, the configuration frames that a source yet to come may need.
+        self._configurations: dict[int, deque[tuple[str, Run]]] = {}
+        self.alarms = Alarms()
+        self._around = SourceContext(
+            hints.frequency_hz or 0,
+            calendar,
+            SystemClock(calendar.scale),
+            self.network,
+            self.alarms,
+        )
+
+    def batches(self, progress: Callable[[float], None]) -> Iterator[list[tuple[StreamKey, Block]]]:
+        """Yield the blocks of each batch."""
+        newest: dict[str, tuple[Block, int]] = {}
+
+        def keyed(block: Block) -> tuple[StreamKey, Block]:
+            before, count = newest.get(block.stream.source, (None, 0))
+            count += before is None or not _continues(before, block)
+            newest[block.stream.source] = block, count
+            return (block.stream.source, count), block
+
+        try:
+            while not self.network.exhausted:
+                self.network.poll()
+                progress(self.network.file.progress)
+                for header in self.network.tap("").heard:
+                    self._meet_sv(header)
+                self._meet_pmus()
+                yield [keyed(block) for source in self.sources.values() for block in source.poll()]
+            yield [keyed(block) for source in self.sources.values() for block in source.drain()]
+        finally:
+            self.network.close()
+
+    def _meet_sv(self, header: StreamHeader) -> None:
+        identity = (header.sv_id, header.appid, header.simulated)
+        if identity not in self.sources and header.data_bytes >= 4:
+            settings = SvSettings.model_construct(
+                type="sv",
+                interface=("",),
+                sv_id=header.sv_id,
+                appid=header.appid,
+                simulated=header.simulated,
+                rate=self._hints.sv_rate_hz,
+            )
+            self.sources[identity] = SvSource(self._name(header.sv_id), settings, self._around)
+
+    def _meet_pmus(self) -> None:
+        """Start a source for each IDCODE and address that sends data."""
+        self._pmu_link.read(self.network.elapsed_ns)
+        latest = self._pmu_link.latest
+        for sender, run in latest:
+            if run.kind == Kind.DATA and (run.idcode, sender) not in self.sources:
+                settings = PmuSettings.model_construct(type="pmu", idcode=run.idcode)
+                source = PmuSource(self._name(f"pmu{run.idcode}"), settings, self._around)
+                source.senders.only = sender
+                source.mailbox += self._configurations.get(run.idcode, ())
+                source.mailbox += [each for each in latest if each[1].idcode == run.idcode]
+                self.sources[run.idcode, sender] = source
+        for sender, run in latest:
+            if run.kind in (Kind.CFG2, Kind.CFG3):
+                kept = self._configurations.setdefault(run.idcode, deque(maxlen=_MOST_KEPT))
+                kept.append((sender, run))
+
+    def _name(self, wanted: str) -> str:
+        base = re.sub(r"[\x00-\x1f]", "_", wanted)[:64] or "stream"
+        taken = {source.name for source in self.sources.values()}
+        names = (base, *(f"{base}_{n}" for n in range(2, len(taken) + 2)))
+        return next(name for name in names if name not in taken)

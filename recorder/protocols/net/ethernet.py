@@ -1,0 +1,110 @@
+"""A batch of link-layer frames, each resolved to its EtherType and payload."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from recorder.protocols.net.packed import Bytes, Ints, read_at
+
+ETHERNET = 1
+#: Capture link types: where the EtherType lies, and where the payload begins.
+#: Those with no EtherType carry IP alone, whose first byte gives its version.
+LINK_TYPES: dict[int, tuple[int | None, int]] = {
+    ETHERNET: (12, 14),
+    113: (14, 16),  # `tcpdump -i any`
+    276: (0, 20),  # its second version
+    **dict.fromkeys((0, 108), (None, 4)),  # loopback on BSD, macOS and Windows
+    **dict.fromkeys((12, 101, 228, 229), (None, 0)),  # raw IP, as on a tunnel
+}
+IPV4, IPV6 = 0x0800, 0x86DD
+
+_TYPE_OF_VERSION = np.zeros(16, ">u2")
+_TYPE_OF_VERSION[[4, 6]] = IPV4, IPV6
+
+#: What each tag adds between its own EtherType and the payload: 802.1Q, 802.1ad, HSR and HSR v0.
+TAG_BYTES = {0x8100: 4, 0x88A8: 4, 0x892F: 6, 0x88FB: 6}
+MOST_TAGS = 4
+_TAG_BYTES = np.zeros(65536, np.uint8)
+_TAG_BYTES[list(TAG_BYTES)] = list(TAG_BYTES.values())
+
+
+@dataclass(frozen=True)
+class Frames:
+    """Frames in order of arrival. Payloads lie in `buffer`, and may end in padding or trailers."""
+
+    buffer: Bytes
+    ethertype: NDArray[np.uint16]
+    start: Ints
+    end: Ints
+    arrival_ns: Ints
+    #: The source address as a number; 0 where the link is not Ethernet.
+    sender: Ints
+    #: The payload's second pair of bytes, in which sampled values and GOOSE state their length.
+    stated: NDArray[np.uint16]
+
+    def __len__(self) -> int:
+        return len(self.start)
+
+    def __getitem__(self, which: slice | Ints) -> "Frames":
+        return Frames(
+            self.buffer,
+            self.ethertype[which],
+            self.start[which],
+            self.end[which],
+            self.arrival_ns[which],
+            self.sender[which],
+            self.stated[which],
+        )
+
+    @staticmethod
+    def join(buffer: Bytes, parts: Sequence[tuple[int, "Frames"]]) -> "Frames":
+        """Join the frames of some pieces of a buffer, each given with the place of its piece."""
+        return Frames(
+            buffer,
+            np.concatenate([part.ethertype for _, part in parts]),
+            np.concatenate([part.start + at for at, part in parts]),
+            np.concatenate([part.end + at for at, part in parts]),
+            np.concatenate([part.arrival_ns for _, part in parts]),
+            np.concatenate([part.sender for _, part in parts]),
+            np.concatenate([part.stated for _, part in parts]),
+        )
+
+
+def unwrap(
+    buffer: Bytes, start: Ints, length: Ints, arrival_ns: Ints, link_type: int | Ints = ETHERNET
+) -> Frames:
+    """Step over link headers and tags. A runt, or a frame of another link type, has EtherType 0."""
+    end = start + length
+    # The source address, and after it what on Ethernet is the EtherType.
+    link = read_at(buffer, start + 6, ">u8").astype(np.uint64)
+    sender = (link >> 16).view(np.int64)
+    if isinstance(link_type, int):
+        type_at, header = LINK_TYPES.get(link_type, (0, 2**31))
+        own = link if link_type == ETHERNET else _ethertype(buffer, start, type_at, header)
+        ethertype, payload = own.astype(np.uint16), start + header
+    else:
+        ethertype, payload = np.zeros(len(start), np.uint16), end + 1
+        for kind, (type_at, header) in LINK_TYPES.items():
+            chosen = link_type == kind
+            ethertype[chosen] = _ethertype(buffer, start[chosen], type_at, header)
+            payload[chosen] = start[chosen] + header
+    for _ in range(MOST_TAGS):
+        tag = _TAG_BYTES.take(ethertype)
+        if not np.count_nonzero(tag):
+            break
+        payload += tag
+        np.copyto(ethertype, read_at(buffer, payload - 2, ">u2"), where=tag > 0)
+    if np.count_nonzero(runts := payload > end):
+        ethertype[runts], payload[runts] = 0, end[runts]
+    sender *= link_type == ETHERNET
+    stated = read_at(buffer, payload + 2, ">u2").astype(np.uint16)
+    return Frames(buffer, ethertype, payload, end, arrival_ns, sender, stated)
+
+
+def _ethertype(buffer: Bytes, start: Ints, type_at: int | None, header: int) -> NDArray[np.uint16]:
+    if type_at is None:
+        types: NDArray[np.uint16] = _TYPE_OF_VERSION[read_at(buffer, start + header, "u1") >> 4]
+        return types
+    return read_at(buffer, start + type_at, ">u2")

@@ -1,0 +1,383 @@
+"""pcap and pcapng captures. The frames are the same however the bytes are cut into pieces.
+
+A crash can leave zeros, 0xFF or old data in a file. Where a record's header cannot be right, the
+parser skips to the next place that holds a likely header with a time that fits, and notes the span.
+"""
+
+import struct
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from recorder.protocols.net.ethernet import ETHERNET, Frames, unwrap
+from recorder.protocols.net.packed import (
+    PIECE_BYTES,
+    Bytes,
+    Ints,
+    follow_chain,
+    gather,
+    read_at,
+    search,
+)
+
+#: No block is longer. Wireshark's own limit for a packet is 256 KiB.
+LARGEST_RECORD = 16 * 2**20
+_LARGEST_PACKET = 2**18
+#: After damage, a packet is believed if it is stamped within these limits of the last good one.
+_EARLIER_NS, _LATER_NS = 2 * 10**9, 86400 * 10**9
+_MOST_DAMAGE, _SKIPPED_AT_ONCE = 1000, 2**16
+#: Enough bytes to judge the header of a packet in either format.
+_HEADER_BYTES = 28
+
+_SECTION, _INTERFACE, _OLD_PACKET, _SIMPLE_PACKET, _PACKET = 0x0A0D0D0A, 1, 2, 3, 6
+#: The first four bytes of a classic file: its byte order, and nanoseconds in a unit of its stamps.
+_CLASSIC = {
+    b"\xd4\xc3\xb2\xa1": ("<", 1000),
+    b"\xa1\xb2\xc3\xd4": (">", 1000),
+    b"\x4d\x3c\xb2\xa1": ("<", 1),
+    b"\xa1\xb2\x3c\x4d": (">", 1),
+}
+_BYTE_ORDERS = {b"\x4d\x3c\x2b\x1a": "<", b"\x1a\x2b\x3c\x4d": ">"}
+
+
+class CaptureError(Exception):
+    """The bytes are not a capture, or nothing can be read past some point in it."""
+
+
+@dataclass(frozen=True)
+class _Interface:
+    link_type: int
+    ticks_per_second: int = 10**6
+    offset_s: int = 0
+
+    def unix_ns(self, ticks: Ints) -> Ints:
+        if 10**9 % self.ticks_per_second == 0:
+            return ticks * (10**9 // self.ticks_per_second) + self.offset_s * 10**9
+        seconds, rest = np.divmod(ticks, self.ticks_per_second)
+        fraction = (rest * (1e9 / self.ticks_per_second)).astype(np.int64)
+        unix_ns: Ints = (seconds + self.offset_s) * 10**9 + fraction
+        return unix_ns
+
+
+class CaptureParser:
+    """Turns the bytes of a capture into frames stamped in Unix nanoseconds."""
+
+    def __init__(self) -> None:
+        self.link_types: set[int] = set()
+        self.unstamped = 0  # packets that were skipped because their block holds no time
+        #: The places in the file of the bytes that were skipped.
+        self.damage: list[range] = []
+        #: True while the last of them has not ended.
+        self.skipping = False
+        self._last_ns: int | None = None
+        self._largest_packet = _LARGEST_PACKET
+        self._rest: Bytes = np.empty(0, np.uint8)
+        self._room = self._rest
+        self._consumed = 0
+        self._order = ""
+        self._classic_unit_ns = 0
+        self._interfaces: list[_Interface] = []
+
+    @property
+    def leftover(self) -> int:
+        """The bytes of a record that is not yet whole."""
+        return len(self._rest)
+
+    @property
+    def recognised(self) -> bool:
+        return bool(self._order)
+
+    def room(self, size: int) -> memoryview:
+        """Return where to put the next bytes, so that a file is read into them with no copy."""
+        kept = len(self._rest)
+        self._room = np.empty(kept + size, np.uint8)
+        self._room[:kept] = self._rest
+        self._rest = self._room[:kept]
+        return self._room[kept:].data
+
+    def feed(self, data: bytes) -> Iterator[Frames]:
+        self.room(len(data))[:] = data
+        return self.filled(len(data))
+
+    def filled(self, size: int) -> Iterator[Frames]:
+        """Yield the frames that so many new bytes complete."""
+        self._rest = self._room[: len(self._rest) + size]
+        if not self._order and not self._read_file_header():
+            return
+        while not self.skipping or self._skip():
+            frames = self._records()
+            damaged, sound_bytes = self._at_damage(), self._consumed
+            if damaged and self._classic_unit_ns and _last_is_overwritten(frames):
+                sound_bytes -= int(frames.end[-1] - frames.end[-2])
+                frames = frames[:-1]
+            if len(frames):
+                last_ns = np.sort(frames.arrival_ns[-3:])  # one wild stamp must not count
+                self._last_ns = int(last_ns[len(last_ns) // 2])
+                yield frames
+            if damaged:
+                self._begin_skipping(sound_bytes)
+            elif not self._step_over_other():
+                return
+
+    def _records(self) -> Frames:
+        """Take the packets up to the end of the bytes, or to a block that changes how to read."""
+        parse = self._classic if self._classic_unit_ns else self._packets
+        whole, parts = self._rest, []
+        while True:
+            size = PIECE_BYTES
+            if len(self._rest) > size:  # a piece holds at least its first record
+                at = 8 if self._classic_unit_ns else 4
+                [first] = struct.unpack_from(self._order + "I", self._rest.data, at)
+                size = max(size, min(first, LARGEST_RECORD) + 16)
+            last = len(self._rest) <= size
+            frames, stop = parse(self._rest[:size])
+            parts.append((len(whole) - len(self._rest), frames))
+            self._drop(stop)
+            if last or stop == 0:
+                return Frames.join(whole, parts)
+
+    def _drop(self, size: int) -> None:
+        self._rest = self._rest[size:]
+        self._consumed += size
+
+    def _word(self, position: int) -> bytes:
+        return self._rest[position : position + 4].tobytes()
+
+    def _damaged(self) -> CaptureError:
+        return CaptureError(f"damaged at byte {self._consumed}")
+
+    def _read_file_header(self) -> bool:
+        if len(self._rest) < 24:
+            return False
+        if (magic := self._word(0)) in _CLASSIC:
+            self._order, self._classic_unit_ns = _CLASSIC[magic]
+            snap_length, link_type = struct.unpack_from(self._order + "II", self._rest.data, 16)
+            self._largest_packet = min(max(snap_length, _LARGEST_PACKET), LARGEST_RECORD)
+            self._add(_Interface(link_type & 0xFFFF))
+            self._drop(24)
+        elif magic == _SECTION.to_bytes(4):
+            self._order = "<"  # until the section's own header says
+        else:
+            raise CaptureError("not a pcap or pcapng capture")
+        return True
+
+    def _add(self, interface: _Interface) -> None:
+        self._interfaces.append(interface)
+        self.link_types.add(interface.link_type)
+
+    def _classic(self, buffer: Bytes) -> tuple[Frames, int]:
+        word = self._order + "u4"
+
+        def step(position: int) -> int | None:
+            if position + 16 > len(buffer):
+                return None
+            size = self._classic_size(position)
+            after = position + 16 + (size or 0)
+            return after if size is not None and after <= len(buffer) else None
+
+        # Records close in time share the two high bytes of their second.
+        high = buffer[2 if self._order == "<" else 0 :]
+
+        def marks(start: int, stop: int) -> NDArray[np.bool_]:
+            same: NDArray[np.bool_] = high[start:stop] == high[0]
+            same &= high[start + 1 : stop + 1] == high[1]
+            return same
+
+        likely = search(len(buffer) - 15, marks)
+        head = gather(buffer, likely, 16).view(word)
+        size = head[:, 2].astype(np.int64)
+        after = likely + size + 16
+        whole = (after <= len(buffer)) & (size <= 65535) & (size >= 14)
+        whole &= head[:, 1] <= 10**9 // self._classic_unit_ns
+        starts, stop = follow_chain(0, likely[whole], after[whole], step)
+        if not np.array_equal(starts, likely[: len(starts)]):
+            head = gather(buffer, starts, 16).view(word)
+        second, fraction, size = head[: len(starts)].T[:3].astype(np.int64, "C")
+        arrival = second * 10**9 + fraction * self._classic_unit_ns
+        return unwrap(buffer, starts + 16, size, arrival, self._interfaces[0].link_type), stop
+
+    def _classic_size(self, position: int) -> int | None:
+        """Return the size of the packet that a record's header states, or None if it is damaged."""
+        second, fraction, size = struct.unpack_from(self._order + "3I", self._rest.data, position)
+        sound = size <= self._largest_packet and fraction * self._classic_unit_ns <= 10**9
+        return int(size) if sound and (second or size) else None
+
+    def _packets(self, buffer: Bytes) -> tuple[Frames, int]:
+        """Take the pcapng blocks up to one that changes how to read on."""
+        word = self._order + "u4"
+
+        def step(position: int) -> int | None:
+            if position + 12 > len(buffer):
+                return None
+            kind, size = struct.unpack_from(self._order + "II", self._rest.data, position)
+            if kind in (_SECTION, _INTERFACE) or position + size > len(buffer):
+                return None
+            return int(position + size) if self._is_whole(position, size) else None
+
+        words = buffer[: len(buffer) // 4 * 4].view(word)
+        packet = np.array(_PACKET, word).view("=u4")  # compared as it lies, whatever its order
+        likely = search(len(words) - 1, lambda a, b: words[a:b].view("=u4") == packet)
+        size = words[likely + 1].astype(np.int64)
+        after = likely * 4 + size
+        whole = (size >= 32) & (size % 4 == 0) & (size <= 65536) & (after <= len(buffer))
+        whole &= read_at(buffer, np.maximum(after - 4, 0), word) == size
+        starts, stop = follow_chain(0, likely[whole] * 4, after[whole], step)
+
+        kinds, size = words[starts // 4], words[starts // 4 + 1]
+        self.unstamped += int(np.count_nonzero(kinds == _SIMPLE_PACKET))
+        starts = starts[((kinds == _PACKET) | (kinds == _OLD_PACKET)) & (size >= 32)]
+        head = gather(buffer, starts, 24).view(word).astype(np.int64)
+        old = head[:, 0] == _OLD_PACKET  # there the interface number has 16 bits
+        number = np.where(old, read_at(buffer, starts + 8, self._order + "u2"), head[:, 2])
+        ticks = head[:, 3] << 32 | head[:, 4]
+        arrival, link_type = np.zeros(len(starts), np.int64), np.full(len(starts), -1, np.int64)
+        for n, interface in enumerate(self._interfaces):
+            chosen = number == n
+            arrival[chosen] = interface.unix_ns(ticks[chosen])
+            link_type[chosen] = interface.link_type
+        length = np.minimum(head[:, 5], head[:, 1] - 32)
+        links = ETHERNET if (link_type == ETHERNET).all() else link_type
+        return unwrap(buffer, starts + 28, length, arrival, links), stop
+
+    def _is_whole(self, position: int, size: int) -> bool:
+        end = position + size
+        return (
+            12 <= size <= LARGEST_RECORD
+            and size % 4 == 0
+            and self._word(end - 4) == self._word(position + 4)
+        )
+
+    def _block_header(self) -> tuple[int, int]:
+        """Return the type and length of the next block. A section states its own byte order."""
+        if self._word(0) == _SECTION.to_bytes(4):
+            order = _BYTE_ORDERS.get(self._word(8))
+            return _SECTION, struct.unpack_from(order + "I", self._rest.data, 4)[0] if order else 0
+        return struct.unpack_from(self._order + "II", self._rest.data)
+
+    def _at_damage(self) -> bool:
+        """Say whether the walk stopped at something that no further bytes can make a record."""
+        if len(self._rest) < 12:
+            return False
+        if self._classic_unit_ns:
+            return self._classic_size(0) is None
+        kind, size = self._block_header()
+        if size % 4 or not 20 <= size <= (
+            4 * _LARGEST_PACKET if kind == _PACKET else LARGEST_RECORD
+        ):
+            return not (12 <= size < 20 and size > len(self._rest))
+        return size <= len(self._rest) and not self._is_whole(0, size)
+
+    def _step_over_other(self) -> bool:
+        """Read a section's or an interface's block. Return False at the end of the bytes."""
+        if self._classic_unit_ns or len(self._rest) < 12:
+            return False
+        kind, size = self._block_header()
+        if size > len(self._rest):
+            return False
+        if kind == _SECTION:
+            self._order, self._interfaces = _BYTE_ORDERS[self._word(8)], []
+        elif kind == _INTERFACE:
+            self._add(self._describe(self._rest[8 : size - 4].tobytes()))
+        self._drop(size)
+        return True
+
+    def _begin_skipping(self, start: int) -> None:
+        if len(self.damage) >= _MOST_DAMAGE:
+            raise self._damaged()
+        self.damage.append(range(start, self._consumed))
+        self.skipping = True
+        self._drop(1)
+
+    def _skip(self) -> bool:
+        """Drop bytes up to the next likely record. Return False if there is none so far."""
+        while self.skipping and len(self._rest) >= _HEADER_BYTES:
+            piece = self._rest[: _SKIPPED_AT_ONCE + _HEADER_BYTES]
+            # A number at every byte, since damage keeps to no alignment.
+            words = np.ndarray((len(piece) - 3,), self._order + "u4", piece, strides=(1,))
+            count = len(piece) - _HEADER_BYTES + 1
+            find = self._likely_classic if self._classic_unit_ns else self._likely_blocks
+            found = find(words, count)
+            self.skipping = len(found) == 0
+            self._drop(count if self.skipping else int(found.min()))
+        self.damage[-1] = range(self.damage[-1].start, self._consumed)
+        return not self.skipping
+
+    def _likely_classic(self, words: NDArray[np.uint32], count: int) -> Ints:
+        at = (words[8 : count + 8] - 14 <= self._largest_packet - 14).nonzero()[0]
+        second, fraction, size, original = (words[at + n].astype(np.int64) for n in (0, 4, 8, 12))
+        fraction *= self._classic_unit_ns
+        sound = (fraction < 10**9) & (size <= original) & (original <= self._largest_packet)
+        # Damage that ends inside a stamp shows when the next record is stamped earlier.
+        after = at + 16 + size
+        back_s = (second - words[np.minimum(after, len(words) - 1)]) * (after < len(words))
+        sound &= (back_s <= 0) | (back_s > _LATER_NS // 10**9)
+        if self._last_ns is None:  # with no time to go by, ask for a packet that was kept whole
+            sound &= size == original
+        return at[sound & self._fits_in_time(second * 10**9 + fraction)]
+
+    def _likely_blocks(self, words: NDArray[np.uint32], count: int) -> Ints:
+        sections = (words[:count] == _SECTION).nonzero()[0]
+        found = [sections[np.isin(words[sections + 8], (0x1A2B3C4D, 0x4D3C2B1A))]]
+        at = (words[:count] == _PACKET).nonzero()[0]
+        size, number, high, low, kept = (words[at + n].astype(np.int64) for n in range(4, 24, 4))
+        sound = (size % 4 == 0) & (kept + 32 <= size) & (size <= 4 * _LARGEST_PACKET)
+        for n, interface in enumerate(self._interfaces):
+            timely = self._fits_in_time(interface.unix_ns(high << 32 | low))
+            found.append(at[sound & (number == n) & timely])
+        return np.concatenate(found)
+
+    def _fits_in_time(self, unix_ns: Ints) -> NDArray[np.bool_]:
+        if self._last_ns is None:
+            return np.ones(len(unix_ns), bool)
+        since_ns = unix_ns - self._last_ns
+        return (since_ns >= -_EARLIER_NS) & (since_ns <= _LATER_NS)
+
+    def _describe(self, body: bytes) -> _Interface:
+        [link_type] = struct.unpack_from(self._order + "H", body)
+        ticks_per_second, offset_s, position = 10**6, 0, 8
+        while position + 4 <= len(body):
+            code, size = struct.unpack_from(self._order + "HH", body, position)
+            value = body[position + 4 : position + 4 + size]
+            if code == 9 and len(value) == 1:  # if_tsresol
+                ticks_per_second = (2 if value[0] & 0x80 else 10) ** (value[0] & 0x7F)
+            elif code == 14 and len(value) == 8:  # if_tsoffset
+                [offset_s] = struct.unpack(self._order + "q", value)
+            position += 4 + (size + 3) // 4 * 4
+        if ticks_per_second >= 2**63 or abs(offset_s) >= 2**32:
+            raise self._damaged()
+        return _Interface(link_type, ticks_per_second, offset_s)
+
+
+def _last_is_overwritten(frames: Frames) -> bool:
+    """Say whether the damage after the last frame began inside it.
+
+    A classic record has no trailer to tell, and a frame may rightly end in zeros. So it is compared
+    with the frames before it of its length: it is taken as overwritten if it ends in more fill than
+    any of them, or differs in last bytes on which they all agree.
+    """
+    frames = frames[-10_000:]
+    lengths = frames.end - frames.start
+    if len(frames) == 0 or np.count_nonzero(alike := lengths == lengths[-1]) < 2:
+        return False
+    size = min(int(lengths[-1]), 256)
+    tails = gather(frames.buffer, frames.end[alike] - size, size)[:, ::-1]
+    for fill in (0, 0xFF):
+        filled = np.logical_and.accumulate(tails == fill, axis=1).sum(axis=1)
+        if filled[-1] > filled[:-1].max():
+            return True
+    agreed = (tails[:-1, :4] == tails[0, :4]).all(axis=0)
+    return len(tails) > 8 and bool((tails[-1, :4] != tails[0, :4])[agreed].any())
+
+
+#: The start of a classic capture of Ethernet frames with nanosecond stamps.
+FILE_HEADER = struct.pack("<IHHiIII", 0xA1B23C4D, 2, 4, 0, 0, 65535, ETHERNET)
+
+
+def encode_records(frames: Bytes, unix_ns: Ints) -> Bytes:
+    """Return equally long frames, one a row, as rows that may follow `FILE_HEADER`."""
+    head = np.empty((len(frames), 4), "<u4")
+    head[:, 0], head[:, 1] = np.divmod(unix_ns, 10**9)
+    head[:, 2:] = frames.shape[1]
+    return np.hstack([head.view(np.uint8), frames])

@@ -1,0 +1,230 @@
+"""Builds the classic BPF program with which the kernel passes only the wanted frames.
+
+The program steps over tags as `ethernet.unwrap` does, drops other EtherTypes, and then follows the
+BER encoding to each svID or gocbRef. A frame laid out in a way that it does not expect is passed,
+for the decoder to judge. The kernel itself drops a frame that ends before a byte that is read.
+
+A program has an accumulator A, an index X and some words of memory, and jumps only forwards, so
+loops are written out. The instructions are those of linux/filter.h.
+"""
+
+import struct
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass
+
+from recorder.protocols.goose import message as goose
+from recorder.protocols.net.ethernet import MOST_TAGS, TAG_BYTES
+from recorder.protocols.sv import frame as sv
+
+#: While a stream is looked for, one in so many frames of the other sampled values is passed.
+SAMPLED_ONE_IN = 64
+INSTRUCTION = struct.Struct("=HBBI")
+
+_LOAD_AT_X = {4: 0x40, 2: 0x48, 1: 0x50}  # A = so many bytes at X + k
+_LOAD_ABSOLUTE, _LOAD_MEMORY, _SET_X, _LOAD_X_MEMORY, _STORE = 0x20, 0x60, 0x01, 0x61, 0x02
+_ADD, _ADD_X, _X_TO_A, _A_TO_X, _RETURN = 0x04, 0x0C, 0x87, 0x07, 0x06
+_JUMP, _IF_EQUAL, _IF_AT_LEAST, _IF_AT_LEAST_X, _IF_ANY_BIT = 0x05, 0x15, 0x35, 0x3D, 0x45
+_RANDOM = 2**32 - 0x1000 + 56  # SKF_AD_OFF + SKF_AD_RANDOM
+_WHOLE_FRAME = 2**32 - 1
+#: The words of memory: the length of the last element entered, and two places in the frame.
+_LENGTH, _PDU_END, _ASDU_END = range(3)
+_GOOSE_PDU, _GOCB_REF = 0x61, 0x80
+_PADDING = b"\0 "  # which the decoders strip from the end of a name
+_LONGEST_NAME = 255
+
+
+@dataclass(frozen=True)
+class Selection:
+    """The svIDs and gocbRefs to pass. None passes every stream of that kind."""
+
+    sv_ids: frozenset[str] | None = None
+    gocb_refs: frozenset[str] | None = None
+    #: Whether a few frames of the other sampled values pass too, to show what is on the wire.
+    sampling: bool = False
+
+    def __or__(self, other: "Selection") -> "Selection":
+        def either(a: frozenset[str] | None, b: frozenset[str] | None) -> frozenset[str] | None:
+            return None if a is None or b is None else a | b
+
+        return Selection(
+            either(self.sv_ids, other.sv_ids),
+            either(self.gocb_refs, other.gocb_refs),
+            self.sampling or other.sampling,
+        )
+
+
+def programs(selection: Selection) -> Iterator[bytes]:
+    """Yield ever shorter programs that pass ever more, since the kernel limits their size."""
+    for asdus in (8, 2, 1):
+        yield _program(selection, asdus)
+    yield _program(Selection(), 0)
+
+
+class _Label:
+    """A place to jump to."""
+
+    at = 0
+
+
+class _Assembler:
+    def __init__(self) -> None:
+        self._lines: list[tuple[int, _Label | None, _Label | None, int | _Label]] = []
+
+    def add(
+        self, code: int, k: int | _Label = 0, yes: _Label | None = None, no: _Label | None = None
+    ) -> None:
+        """Add an instruction. `yes` and `no` reach 255 instructions; None is the next one."""
+        self._lines.append((code, yes, no, k))
+
+    def place(self, label: _Label) -> None:
+        label.at = len(self._lines)
+
+    def advance(self, size: int) -> None:
+        self.add(_X_TO_A)
+        self.add(_ADD, size)
+        self.add(_A_TO_X)
+
+    def pass_unless(self, condition: int, k: int) -> None:
+        self.add(condition, k, yes=(expected := _Label()))
+        self.add(_RETURN, _WHOLE_FRAME)
+        self.place(expected)
+
+    def assemble(self) -> bytes:
+        def number(operand: _Label | int | None, at: int) -> int:
+            return operand.at - at - 1 if isinstance(operand, _Label) else operand or 0
+
+        return b"".join(
+            INSTRUCTION.pack(code, *(number(each, at) for each in operands))
+            for at, (code, *operands) in enumerate(self._lines)
+        )
+
+
+def _program(selection: Selection, asdus: int) -> bytes:
+    """Return a program that reads the svIDs of so many ASDUs, and passes frames with more."""
+    code, is_goose, is_sv, not_sv = _Assembler(), _Label(), _Label(), _Label()
+    for word in (_LENGTH, _PDU_END, _ASDU_END):
+        code.add(_STORE, word)  # the kernel refuses a program that might read one unset
+    _step_over_tags(code)
+    code.add(_IF_EQUAL, sv.ETHERTYPE, no=not_sv)
+    code.add(_JUMP, is_sv)
+    code.place(not_sv)
+    code.add(_IF_EQUAL, goose.ETHERTYPE, yes=is_goose)
+    code.add(_RETURN, 0)
+    code.place(is_goose)
+    if names := _begin(code, selection.gocb_refs, _GOOSE_PDU):
+        _enter(code, _GOCB_REF)
+        _pass_if_named(code, names)
+        code.add(_RETURN, 0)
+    code.place(is_sv)
+    if names := _begin(code, selection.sv_ids, sv.SAV_PDU):
+        _pass_wanted_asdus(code, names, asdus)
+        if selection.sampling:
+            code.add(_LOAD_ABSOLUTE, _RANDOM)
+            code.pass_unless(_IF_ANY_BIT, SAMPLED_ONE_IN - 1)
+        code.add(_RETURN, 0)
+    return code.assemble()
+
+
+def _step_over_tags(code: _Assembler) -> None:
+    """Leave the EtherType in A, and its place in X. The kernel may have taken off a VLAN tag."""
+    untagged = _Label()
+    code.add(_SET_X, 12)
+    code.add(_LOAD_AT_X[2])
+    for _ in range(MOST_TAGS):
+        stepped, sizes = _Label(), {size: _Label() for size in TAG_BYTES.values()}
+        for ethertype, size in TAG_BYTES.items():
+            code.add(_IF_EQUAL, ethertype, yes=sizes[size])
+        code.add(_JUMP, untagged)
+        for size, label in sizes.items():
+            code.place(label)
+            code.advance(size)
+            code.add(_JUMP, stepped)
+        code.place(stepped)
+        code.add(_LOAD_AT_X[2])
+    code.place(untagged)
+
+
+def _begin(code: _Assembler, names: Collection[str] | None, pdu_tag: int) -> list[bytes]:
+    """Enter the PDU and return the names to look for, or else pass or drop the frame at once."""
+    encoded = sorted(name.encode(errors="replace") for name in names or ())
+    # The replacement character stands for bytes that are not UTF-8, and so are not known.
+    if names is None or any("\ufffd".encode() in n or len(n) > _LONGEST_NAME for n in encoded):
+        code.add(_RETURN, _WHOLE_FRAME)
+        return []
+    if encoded:
+        code.advance(10)  # the EtherType, APPID, Length and two reserved words
+        _enter(code, pdu_tag)
+    else:
+        code.add(_RETURN, 0)
+    return encoded
+
+
+def _enter(code: _Assembler, tag: int) -> None:
+    """Move X from an element's tag to its value, and keep its length in memory."""
+    entered = _Label()
+    code.add(_LOAD_AT_X[1])
+    code.pass_unless(_IF_EQUAL, tag)
+    code.add(_LOAD_AT_X[1], 1)
+    for width in (0, 1, 2):  # of the length in its long form
+        other = _Label()
+        if width:
+            code.add(_IF_EQUAL, 0x80 + width, no=other)
+            code.add(_LOAD_AT_X[width], 2)
+        else:
+            code.add(_IF_AT_LEAST, 0x80, yes=other)
+        code.add(_STORE, _LENGTH)
+        code.advance(2 + width)
+        code.add(_JUMP, entered)
+        code.place(other)
+    code.add(_RETURN, _WHOLE_FRAME)
+    code.place(entered)
+
+
+def _keep_end(code: _Assembler, word: int) -> None:
+    code.add(_LOAD_MEMORY, _LENGTH)
+    code.add(_ADD_X)
+    code.add(_STORE, word)
+
+
+def _pass_wanted_asdus(code: _Assembler, names: list[bytes], asdus: int) -> None:
+    """Go through the ASDUs, since those of one frame may belong to different streams."""
+    ended = _Label()
+    _keep_end(code, _PDU_END)
+    _enter(code, sv.NO_ASDU)
+    _keep_end(code, _ASDU_END)
+    code.add(_A_TO_X)
+    _enter(code, sv.SEQUENCE)
+    for _ in range(asdus):
+        _enter(code, sv.ASDU)
+        _keep_end(code, _ASDU_END)
+        _enter(code, sv.SV_ID)
+        _pass_if_named(code, names)
+        code.add(_LOAD_X_MEMORY, _PDU_END)
+        code.add(_LOAD_MEMORY, _ASDU_END)
+        code.add(_IF_AT_LEAST_X, no=(more := _Label()))
+        code.add(_JUMP, ended)
+        code.place(more)
+        code.add(_A_TO_X)
+    code.add(_RETURN, _WHOLE_FRAME)
+    code.place(ended)
+
+
+def _pass_if_named(code: _Assembler, names: list[bytes]) -> None:
+    """Pass the frame if the value at X is one of the names, alone or followed by padding."""
+    for name in names:
+        same, other, at = _Label(), _Label(), 0
+        code.add(_LOAD_MEMORY, _LENGTH)
+        code.add(_IF_AT_LEAST, len(name), no=other)
+        while at < len(name):
+            size = next(size for size in _LOAD_AT_X if at + size <= len(name))
+            code.add(_LOAD_AT_X[size], at)
+            code.add(_IF_EQUAL, int.from_bytes(name[at : at + size]), no=other)
+            at += size
+        code.add(_LOAD_MEMORY, _LENGTH)
+        code.add(_IF_EQUAL, len(name), yes=same)
+        code.add(_LOAD_AT_X[1], at)
+        code.add(_IF_EQUAL, _PADDING[0], yes=same)
+        code.add(_IF_EQUAL, _PADDING[1], no=other)
+        code.place(same)
+        code.add(_RETURN, _WHOLE_FRAME)
+        code.place(other)

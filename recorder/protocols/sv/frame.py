@@ -1,0 +1,85 @@
+"""One IEC 61850-9-2 frame, parsed the plain way. `sv_batch` must always agree with this."""
+
+from dataclasses import dataclass
+
+from recorder.protocols.net.ber import Element, MalformedError, elements
+
+ETHERTYPE = 0x88BA
+SIMULATED = 0x8000  # in Reserved1
+
+SAV_PDU, NO_ASDU, SEQUENCE, ASDU = 0x60, 0x80, 0xA2, 0x30
+SV_ID, DAT_SET, SMP_CNT, CONF_REV, REFR_TM, SMP_SYNCH, SMP_RATE, SEQ_DATA, SMP_MOD = range(
+    0x80, 0x89
+)
+
+#: The widths that each number may have. Some publishers trim or pad them as BER integers.
+_WIDTHS = {
+    SMP_CNT: range(1, 5),
+    CONF_REV: range(1, 5),
+    REFR_TM: range(8, 9),
+    SMP_SYNCH: range(1, 5),
+    SMP_RATE: range(1, 5),
+    SMP_MOD: range(1, 5),
+}
+
+
+@dataclass(frozen=True)
+class StreamHeader:
+    """What stays the same from one sample of a stream to the next."""
+
+    sv_id: str
+    appid: int
+    simulated: bool
+    data_bytes: int
+    smp_rate: int | None = None
+    smp_mod: int = 0
+
+
+#: Where each field of one ASDU lies in the frame, by tag.
+Fields = dict[int, Element]
+
+
+def locate(payload: bytes) -> list[Fields]:
+    """Find the fields of each ASDU in what follows the EtherType."""
+    length = int.from_bytes(payload[2:4])
+    if not 10 <= length <= len(payload):
+        raise MalformedError("the Length field does not fit the frame")
+    pdu = next(elements(payload, 8, length))
+    if pdu.tag != SAV_PDU:
+        raise MalformedError("not a savPdu")
+    asdus = [
+        _fields(payload, asdu)
+        for part in elements(payload, pdu.start, pdu.end)
+        if part.tag == SEQUENCE
+        for asdu in elements(payload, part.start, part.end)
+    ]
+    if not asdus:
+        raise MalformedError("no ASDU")
+    return asdus
+
+
+def _fields(payload: bytes, asdu: Element) -> Fields:
+    fields = {field.tag: field for field in elements(payload, asdu.start, asdu.end)}
+    if asdu.tag != ASDU or not {SV_ID, SMP_CNT, SEQ_DATA} <= fields.keys():
+        raise MalformedError("an ASDU lacks svID, smpCnt or its data")
+    for tag, widths in _WIDTHS.items():
+        if tag in fields and fields[tag].end - fields[tag].start not in widths:
+            raise MalformedError(f"field {tag:#x} has the wrong width")
+    return fields
+
+
+def number(payload: bytes, fields: Fields, tag: int) -> int:
+    """Return an unsigned field, or 0 where it is absent."""
+    return int.from_bytes(payload[fields[tag].start : fields[tag].end]) if tag in fields else 0
+
+
+def header(payload: bytes, fields: Fields) -> StreamHeader:
+    sv_id = payload[fields[SV_ID].start : fields[SV_ID].end]
+    return StreamHeader(
+        sv_id=sv_id.decode("utf-8", "replace").rstrip("\0 "),
+        appid=int.from_bytes(payload[:2]),
+        simulated=bool(int.from_bytes(payload[4:6]) & SIMULATED),
+        data_bytes=fields[SEQ_DATA].end - fields[SEQ_DATA].start,
+        smp_rate=number(payload, fields, SMP_RATE) or None,
+        smp_mod=number(payload, fields, SMP_MOD),
+    )

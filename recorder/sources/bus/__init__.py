@@ -1,0 +1,1 @@
+"""Frames from a process bus, live or from a capture."""

@@ -1,0 +1,156 @@
+"""One network interface, read through the kernel's TPACKET_V3 ring."""
+
+import ctypes
+import fcntl
+import logging
+import mmap
+import socket
+import struct
+import threading
+from contextlib import suppress
+
+from recorder.core.errors import RecorderError, UsageError
+from recorder.protocols.net import socket_filter, tpacket
+from recorder.protocols.net.ethernet import Frames
+from recorder.protocols.net.socket_filter import Selection
+
+log = logging.getLogger(__name__)
+
+_SOL_PACKET = 263
+_ADD_MEMBERSHIP, _RX_RING, _STATISTICS, _VERSION, _IGNORE_OUTGOING = 1, 5, 6, 10, 23
+_TPACKET_V3, _PROMISCUOUS, _ETH_P_ALL, _ARPHRD_LOOPBACK = 2, 1, 3, 772
+_ATTACH_FILTER, _DETACH_FILTER, _MOST_INSTRUCTIONS = 26, 27, 4096
+_SIOCGIFFLAGS, _IFF_UP = 0x8913, 1
+
+_BLOCK_BYTES = 2**17
+_FRAME_BYTES = 2**11  # the kernel checks this, but version 3 packs frames of any size
+#: A block is handed over when full or this old, so the fewest blocks last over three seconds.
+_RETIRE_MS = 25
+_FEWEST_BLOCKS, _MOST_BLOCKS = 128, 2048
+_BLOCKS_PER_STREAM = 12  # a second and a half of 4,800 frames a second
+#: Each read has a fixed cost for every stream, so one may take a good part of the ring.
+_READS_PER_RING, _LEAST_READ_BYTES = 5, 8 * 2**20
+
+
+class PacketRing:
+    """Listens only. `dropped` counts the frames for which the ring had no room."""
+
+    def __init__(self, interface: str, streams: int, selection: Selection) -> None:
+        self.interface = interface
+        self.dropped = 0
+        self.backlog = False
+        self._blocks = min(max(streams * _BLOCKS_PER_STREAM, _FEWEST_BLOCKS), _MOST_BLOCKS)
+        self._next = 0
+        self._barrier = threading.Lock()
+        self._barrier.acquire()
+        try:
+            self._index = socket.if_nametoindex(interface)
+        except (OSError, ValueError):
+            names = ", ".join(name for _, name in socket.if_nameindex())
+            raise UsageError(
+                f"{interface}: no such network interface. There are: {names}."
+            ) from None
+        try:
+            # Protocol 0 until the ring is ready, or frames of other interfaces would get in first.
+            self._socket = socket.socket(socket.AF_PACKET, socket.SOCK_RAW, 0)
+        except PermissionError:
+            raise RecorderError(
+                f"{interface}: not permitted to capture. "
+                "Run as root, or grant CAP_NET_RAW (the systemd unit does)."
+            ) from None
+        try:
+            self.select(selection)
+            self._map = self._set_up()
+        except OSError as error:
+            self._socket.close()
+            raise RecorderError(f"{interface}: cannot capture: {error.strerror}.") from None
+        self._bytes = memoryview(self._map)
+        self._words = self._bytes.cast("I")
+
+    def select(self, selection: Selection) -> None:
+        """Have the kernel pass only these streams. It swaps filters between two frames."""
+        refusal = None
+        for program in socket_filter.programs(selection):
+            if (count := len(program) // socket_filter.INSTRUCTION.size) <= _MOST_INSTRUCTIONS:
+                held = ctypes.create_string_buffer(program)
+                request = struct.pack("HP", count, ctypes.addressof(held))
+                try:
+                    self._socket.setsockopt(socket.SOL_SOCKET, _ATTACH_FILTER, request)
+                    return
+                except OSError as error:  # a filter has to fit in net.core.optmem_max
+                    refusal = error
+        # The old filter must not stay, or it would keep a new stream out.
+        log.warning("%s: cannot filter frames in the kernel: %s", self.interface, refusal)
+        with suppress(FileNotFoundError):
+            self._socket.setsockopt(socket.SOL_SOCKET, _DETACH_FILTER, 0)
+
+    def _set_up(self) -> mmap.mmap:
+        size = self._blocks * _BLOCK_BYTES
+        request = (_BLOCK_BYTES, self._blocks, _FRAME_BYTES, size // _FRAME_BYTES, _RETIRE_MS, 0, 0)
+        self._socket.setsockopt(_SOL_PACKET, _VERSION, _TPACKET_V3)
+        self._socket.setsockopt(_SOL_PACKET, _RX_RING, struct.pack("=7I", *request))
+        self._bind()
+        return mmap.mmap(self._socket.fileno(), size)
+
+    def _bind(self) -> None:
+        # Real cards filter multicast, and a mirror port carries frames addressed to others.
+        membership = struct.pack("=iHH8x", self._index, _PROMISCUOUS, 0)
+        self._socket.setsockopt(_SOL_PACKET, _ADD_MEMBERSHIP, membership)
+        self._socket.bind((self.interface, _ETH_P_ALL))
+        # Elsewhere outgoing frames are wanted: a simulator may publish from this very machine.
+        if self._socket.getsockname()[3] == _ARPHRD_LOOPBACK:
+            self._socket.setsockopt(_SOL_PACKET, _IGNORE_OUTGOING, 1)
+
+    def read(self) -> Frames:
+        """Return the frames in the blocks that the kernel has handed over, and give those back."""
+        starts: list[int] = []
+        total, most = 0, max(self._blocks * _BLOCK_BYTES // _READS_PER_RING, _LEAST_READ_BYTES)
+        while total < most and len(starts) < self._blocks:
+            start = (self._next + len(starts)) % self._blocks * _BLOCK_BYTES
+            if not self._words[(start + tpacket.STATUS_OFFSET) // 4] & tpacket.STATUS_USER:
+                break
+            self._fence()
+            starts.append(start)
+            total += tpacket.BLOCK_HEADER.unpack_from(self._map, start)[3]
+        frames = tpacket.decode_blocks([self._bytes[at : at + _BLOCK_BYTES] for at in starts])
+        self._fence()
+        for start in starts:
+            self._words[(start + tpacket.STATUS_OFFSET) // 4] = 0
+        self._next = (self._next + len(starts)) % self._blocks
+        self.backlog = total >= most
+        return frames
+
+    def _fence(self) -> None:
+        """Keep a block's bytes from being read before its status, or after it is given back.
+
+        ARM may reorder memory accesses, and Python has no barrier. But it moves none across the
+        release of a lock followed by its acquisition.
+        """
+        self._barrier.release()
+        self._barrier.acquire()
+
+    def look_after(self) -> str | None:
+        """Count drops, and follow an adapter that was plugged in again. Return any trouble."""
+        self.dropped += struct.unpack("=3I", self._socket.getsockopt(_SOL_PACKET, _STATISTICS, 12))[
+            1
+        ]
+        try:
+            index = socket.if_nametoindex(self.interface)
+            asked = struct.pack("40s", self.interface.encode())
+            [flags] = struct.unpack_from("16xH", fcntl.ioctl(self._socket, _SIOCGIFFLAGS, asked))
+        except OSError:
+            return "the interface is gone"
+        if index != self._index:
+            with suppress(OSError):
+                self._index = index
+                self._bind()
+        if not flags & _IFF_UP:
+            return f"the interface is down. Bring it up with `ip link set {self.interface} up`"
+        return None
+
+    def close(self) -> None:
+        self._words.release()
+        self._bytes.release()
+        with suppress(BufferError):  # a traceback may still hold a block; it goes with that
+            self._map.close()
+        self._socket.close()

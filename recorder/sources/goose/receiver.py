@@ -1,0 +1,222 @@
+"""One GOOSE publisher on its way from decoded messages to blocks."""
+
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import replace
+
+from recorder.core import SECOND
+from recorder.core.block import Block
+from recorder.protocols.goose.message import Message
+from recorder.protocols.goose.order import News, Order
+from recorder.sources.goose.dataset import GooseDataset
+from recorder.sources.goose.timeline import HEARTBEAT_NS, State, Timeline
+from recorder.sources.goose.timing import HOST_DOUBT_NS, Moment, by_arrival, event_time
+from recorder.timing.clock import CAPTURING_HOST
+from recorder.timing.stamps import Stamping
+from recorder.timing.zones import Calendar
+
+#: Arrival times that go back further than this, as in a capture, begin a new stream.
+_SET_BACK_NS = 2 * SECOND
+_NOTE_EVERY_NS = 2 * HEARTBEAT_NS
+_LONGEST_LAG_NS = HEARTBEAT_NS + HOST_DOUBT_NS
+
+
+class Receiver:
+    """Takes messages in order of arrival. `make_dataset` is asked when their make-up changes."""
+
+    def __init__(
+        self,
+        make_dataset: Callable[[Message], GooseDataset],
+        use_stamps: bool,
+        calendar: Calendar,
+        host: Callable[[int], Stamping],
+    ) -> None:
+        self.order = Order()
+        self.counts: Counter[str] = Counter()
+        #: The newest state, and the arrival time at which its timeAllowedToLive runs out.
+        self.state: State | None = None
+        self.deadline_ns = 0
+        #: How many states stNum has skipped that have not come since.
+        self.missed_states = 0
+        self._doubt_noted_ns = -_NOTE_EVERY_NS
+        self._make_dataset, self._use_stamps = make_dataset, use_stamps
+        self._calendar, self._host = calendar, host
+        self._timeline = Timeline(calendar.iso)
+        self._blocks: list[Block] = []
+        self._arrival_ns = self._stepped_ns = 0
+        #: The arrival times before and after the last silence that outlasted timeAllowedToLive.
+        self._silence_ns = (0, 0)
+        #: The last message of a publisher that has been replaced, and the note for the next.
+        self._replaced: tuple[Message, str] | None = None
+
+    def change_over(self) -> None:
+        """Say that the next message is another publisher's, with counters of its own."""
+        self.counts.update(self.order.counts)
+        self.order = Order()
+
+    def replace_publisher(self, note: str) -> None:
+        """End the stream, because the next message is another device's."""
+        if self.state:
+            self._replaced = self.order.last or self.state.message, note
+        self._end_timeline()
+        self.state = None
+        self.change_over()
+
+    def feed(self, message: Message) -> None:
+        self.advance(message.arrival_ns)
+        if (last := self.order.last) and self._is_overdue(message.arrival_ns):
+            self._silence_ns = last.arrival_ns, message.arrival_ns
+        before, news = self.order.last, self.order.judge(message)
+        deadline_ns = message.arrival_ns + message.time_to_live_ns
+        if news is News.LATE:
+            self._take_late(message)
+        elif news is News.COPY:
+            if before and before.st_num == message.st_num:  # some publishers never raise sqNum
+                self.deadline_ns = max(self.deadline_ns, deadline_ns)
+        else:
+            unchanged = self.state and _same(self.state.message, message) and not self.state.expired
+            if news is not News.REPEAT or not unchanged or self._is_overdue(message.arrival_ns):
+                self._take(message, news, before)
+            self.deadline_ns = deadline_ns
+
+    def note(self, arrival_ns: int, text: str) -> None:
+        """Put a remark into the record."""
+        if self.state:
+            self._add(self._restated(self.state, arrival_ns, notes=(text,)))
+
+    def advance(self, arrival_ns: int) -> None:
+        """Say that all that arrived up to a time has been fed, but for the last moment's."""
+        stamping = self._host(arrival_ns)
+        present_ns, newest_ns = arrival_ns + stamping.stepped_ns, self._timeline.newest_ns
+        set_back = newest_ns is not None and present_ns < newest_ns - _SET_BACK_NS
+        if arrival_ns >= self._arrival_ns:
+            # To wait for the clock to catch up would squeeze all changes into one instant.
+            set_back |= stamping.stepped_ns < self._stepped_ns - HEARTBEAT_NS
+            self._arrival_ns, self._stepped_ns = arrival_ns, stamping.stepped_ns
+        if self.state and set_back:
+            self._end_timeline()
+            state = replace(self.state, dataset=self._make_dataset(self.state.message))
+            self._add(self._restated(state, arrival_ns, notes=("the host's clock was set back",)))
+            self.deadline_ns = min(self.deadline_ns, arrival_ns + state.message.time_to_live_ns)
+        # Stamps lie behind the host's clock by its error, too. A capture is in no hurry.
+        error_ns = HOST_DOUBT_NS if stamping.state is CAPTURING_HOST else stamping.state.error_ns
+        lag_ns = HEARTBEAT_NS + (error_ns or 0) + 2 * self._timeline.missed_by_ns
+        lag_ns = min(lag_ns, _LONGEST_LAG_NS)
+        self._expire(arrival_ns - lag_ns)
+        self._timeline.advance(present_ns - lag_ns)
+
+    def finish(self, arrival_ns: int) -> None:
+        self.advance(arrival_ns)
+        self._expire(arrival_ns)
+        self._timeline.finish(arrival_ns + self._host(arrival_ns).stepped_ns)
+
+    def blocks(self) -> list[Block]:
+        blocks, self._blocks = self._blocks, []
+        return blocks + self._timeline.blocks()
+
+    def _end_timeline(self) -> None:
+        self._timeline.finish(self._timeline.newest_ns or 0)
+        self._blocks += self._timeline.blocks()
+        self._timeline = Timeline(self._calendar.iso)
+
+    def _is_overdue(self, arrival_ns: int) -> bool:
+        promised = self.order.last is not None and self.order.last.time_to_live_ns > 0
+        return promised and arrival_ns > self.deadline_ns
+
+    def _expire(self, arrival_ns: int) -> None:
+        if self.state and not self.state.expired and self._is_overdue(arrival_ns):
+            self.counts["expiries"] += 1
+            quality = by_arrival(self.deadline_ns, self._host(self.deadline_ns).state).quality
+            expired = replace(self.state, expired=True, quality=quality)
+            self._add(self._restated(expired, self.deadline_ns))
+
+    def _restated(self, state: State, arrival_ns: int, notes: tuple[str, ...] = ()) -> State:
+        time_ns = arrival_ns + min(self._host(arrival_ns).stepped_ns, self._stepped_ns)
+        return replace(state, time_ns=time_ns, notes=notes, stamped=False, earlier_by_ns=0)
+
+    def _add(self, state: State) -> None:
+        ahead_ns = state.time_ns - self._arrival_ns - self._stepped_ns
+        if ahead_ns > _LONGEST_LAG_NS:
+            # It was timed before the host's clock was set back, and would hold up all later ones.
+            quality = state.quality.widened(ahead_ns)
+            state = replace(state, time_ns=state.time_ns - ahead_ns, quality=quality)
+        self.state = state
+        self._timeline.add(state)
+
+    def _take(self, message: Message, news: News, before: Message | None) -> None:
+        stamping, state, notes = self._host(message.arrival_ns), self.state, []
+        moment = by_arrival(message.arrival_ns + stamping.stepped_ns, stamping.state)
+        if news is News.CHANGE and before:
+            self.counts["changes"] += 1
+            # If its first frame was lost, a change may be as old as the last message heard.
+            late_ns = max(message.arrival_ns - before.arrival_ns, 0) if message.sq_num else 0
+            if message.arrival_ns - self._silence_ns[1] < HEARTBEAT_NS:
+                # It may be one of a burst that the network has held up through the silence.
+                late_ns = max(late_ns, message.arrival_ns - self._silence_ns[0])
+            moment = self._moment(message, late_ns)
+            # Every record needs the note, but numbers may change too often for each to have it.
+            is_due = abs(message.arrival_ns - self._doubt_noted_ns) >= _NOTE_EVERY_NS
+            if moment.doubt and (is_due or _contacts(before) != _contacts(message)):
+                notes.append(moment.doubt)
+                self._doubt_noted_ns = message.arrival_ns
+        elif news is News.RESTART:
+            self.counts["restarts"] += 1
+            notes.append(f"the publisher has restarted, at stNum {message.st_num}")
+        elif news is News.REPEAT and state and _same(state.message, message):
+            moment = moment._replace(quality=state.quality)
+        elif self._replaced:
+            (before, note), self._replaced = self._replaced, None
+            notes.append(note)
+        if self.order.skipped:
+            self.missed_states += self.order.skipped
+            notes.append(f"stNum skips {self.order.skipped}, so a change may be missing")
+        earlier_by_ns = 0
+        if (
+            before
+            and before.values != message.values
+            and (self.order.skipped or news is not News.CHANGE)
+        ):
+            earlier_by_ns = max(moment.time_ns - stamping.stepped_ns - before.arrival_ns, 0)
+            if news is not News.REPEAT or (state and state.expired):
+                notes.append(
+                    f"the change shown here may be up to {earlier_by_ns / SECOND:.3f} s older"
+                )
+        self._expire(min(moment.time_ns - stamping.stepped_ns, message.arrival_ns))
+        if state and _make_up(state.message) == _make_up(message):
+            dataset = state.dataset
+        else:
+            dataset = self._make_dataset(message)
+            notes += ["the dataset or its confRev has changed"] if state else []
+        stamped = moment.time_ns != message.arrival_ns + stamping.stepped_ns
+        state = State(moment.time_ns, message, dataset, moment.quality, tuple(notes))
+        self._add(replace(state, stamped=stamped, earlier_by_ns=earlier_by_ns))
+
+    def _take_late(self, message: Message) -> None:
+        assert self.state is not None
+        moment, dataset = self._moment(message, 0), self.state.dataset
+        fits = _make_up(self.state.message) == _make_up(message)
+        if fits and self._timeline.insert(State(moment.time_ns, message, dataset, moment.quality)):
+            self.counts["changes"] += 1
+            self.missed_states = max(self.missed_states - 1, 0)
+        else:
+            self.counts["late"] += 1
+
+    def _moment(self, message: Message, late_ns: int) -> Moment:
+        stamping = self._host(message.arrival_ns)
+        arrival_ns = message.arrival_ns + stamping.stepped_ns
+        if not self._use_stamps:
+            return by_arrival(arrival_ns, stamping.state, late_ns)
+        return event_time(message, arrival_ns, late_ns, stamping.state, self._calendar.scale)
+
+
+def _same(one: Message, other: Message) -> bool:
+    flags = (one.simulated, one.conf_rev) == (other.simulated, other.conf_rev)
+    return flags and one.values == other.values
+
+
+def _contacts(message: Message) -> list[float]:
+    return [each.value for each in message.values if each.kind in ("boolean", "position")]
+
+
+def _make_up(message: Message) -> object:
+    return message.conf_rev, [value[:2] for value in message.values]

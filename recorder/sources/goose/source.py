@@ -1,0 +1,217 @@
+"""Source `type: goose`: the states that one IEC 61850 GOOSE control block publishes."""
+
+import logging
+from collections import deque
+from dataclasses import replace
+from typing import Any
+
+from recorder.core import SECOND
+from recorder.core.block import Block
+from recorder.protocols.goose.message import Message
+from recorder.protocols.goose.order import LONGEST_LAN_LAG_NS
+from recorder.protocols.goose.points import numbered
+from recorder.sources.base import SourceContext
+from recorder.sources.bus.source import TappedSource
+from recorder.sources.goose.dataset import GooseDataset
+from recorder.sources.goose.publishers import Publisher, Publishers
+from recorder.sources.goose.receiver import Receiver
+from recorder.sources.goose.settings import GooseSettings
+
+COUNTS = ("frames", "lost", "duplicates", "late", "changes", "restarts", "expiries", "ignored")
+
+#: A quiet publisher repeats itself every second or every few.
+_UNHEARD_NS = 10 * SECOND
+_MOST_LISTED = 20
+#: No device restarts this often in this time: two are taking turns.
+_RESTARTS, _RESTARTS_NS = 4, 20 * SECOND
+#: How long an alarm about something that has happened stands.
+_ALARM_LASTS_NS = 600 * SECOND
+
+
+class GooseSource(TappedSource[GooseSettings]):
+    Settings = GooseSettings
+
+    def __init__(self, name: str, settings: GooseSettings, context: SourceContext) -> None:
+        super().__init__(name, settings, context)
+        self._receiver = Receiver(
+            self._dataset, settings.time == "stamp", context.calendar, self._network.stamping
+        )
+        #: The real publishers, and the simulated ones.
+        self._publishers = {False: Publishers(), True: Publishers()}
+        #: Whether simulated messages are being recorded, and until when the others count as alive.
+        self._simulated: bool | None = None
+        self._others_alive_ns = 0
+        #: The publisher of each kind that was recorded last.
+        self._recorded: dict[bool, Publisher] = {}
+        #: The missed states that have been reported, and when there were last no others.
+        self._missed_states = self._complete_ns = 0
+        self._missed_ns = self._replaced_ns = -_ALARM_LASTS_NS
+        self._last_note = ""
+        self._restarts_ns: deque[int] = deque(maxlen=_RESTARTS)
+        self._arrived_ns, self._listed_ns = 0, self._network.elapsed_ns
+
+    def poll(self) -> list[Block]:
+        receiver, settings = self._receiver, self.settings
+        heard = [(m, tap.name) for tap in self._taps for m in tap.goose.get(settings.gocb_ref, ())]
+        if len(self._taps) > 1:
+            heard.sort(key=lambda each: each[0].arrival_ns)
+        for message, interface in heard:
+            self._arrived_ns = message.arrival_ns
+            if settings.appid in (None, message.appid) and message.simulated >= settings.simulated:
+                publishers = self._publishers[message.simulated]
+                if publishers.admits(message, interface):
+                    self._offer(message)
+                else:
+                    receiver.counts["ignored"] += 1
+                    self._take_over(message.arrival_ns)
+        self._take_over(self._present_ns())
+        if receiver.state is None:
+            if self._network.elapsed_ns - self._listed_ns >= _UNHEARD_NS:
+                self._warn_unheard()
+            return []
+        receiver.advance(self._present_ns())
+        self._check_health(self._present_ns())
+        return self._logged(receiver.blocks())
+
+    def drain(self) -> list[Block]:
+        if self._receiver.state is None:
+            self._warn_unheard()
+        else:
+            self._take_over(self._present_ns(), final=True)
+            self._receiver.finish(self._present_ns())
+            self._report_losses(self._present_ns(), final=True)
+        return self._logged(self._receiver.blocks())
+
+    def status(self) -> dict[str, Any]:
+        state, counts = self._receiver.state, self._receiver.counts + self._receiver.order.counts
+        return {
+            "state": "waiting" if state is None else "silent" if state.expired else "receiving",
+            **{key: counts[key] for key in COUNTS},
+        }
+
+    def _present_ns(self) -> int:
+        read_ns = [tap.present_ns for tap in self._taps if tap.present_ns is not None]
+        return max(min(read_ns, default=0), self._arrived_ns)
+
+    def _take_over(self, now_ns: int, final: bool = False) -> None:
+        for publishers in self._publishers.values():
+            for message in publishers.take_over(now_ns, final) or ():
+                self._receiver.counts["ignored"] -= 1
+                self._offer(message)
+
+    def _offer(self, message: Message) -> None:
+        """Take a message of the followed real or simulated publisher."""
+        if not self._is_recorded_kind(message):
+            self._receiver.counts["ignored"] += 1
+            return
+        new = self._publishers[message.simulated].choice.followed
+        assert new is not None
+        old = self._recorded.get(message.simulated, new)
+        self._recorded[message.simulated] = new
+        if new != old:
+            self._replaced_ns = self._network.elapsed_ns
+            note = f"the messages now come from {new.beside(old)}, not from {old.beside(new)}"
+            self._receiver.replace_publisher(note)
+        self._feed(message)
+
+    def _is_recorded_kind(self, message: Message) -> bool:
+        """Keep to the real or the simulated while they live, but let no test set hide a relay."""
+        receiver, last = self._receiver, self._receiver.order.last
+        if last is None or self._simulated == message.simulated:
+            self._simulated = message.simulated
+            return True
+        known = self._others_alive_ns >= message.arrival_ns
+        # An edition 1 device marks its own messages when it is put in test mode.
+        same_device = (last.appid, last.sender) == (message.appid, message.sender)
+        switched = same_device and not known and receiver.order.continues(message)
+        if switched or self._simulated or message.arrival_ns > receiver.deadline_ns:
+            if not switched:
+                self._others_alive_ns = receiver.deadline_ns
+                receiver.change_over()
+            self._simulated = message.simulated
+            return True
+        self._others_alive_ns = message.arrival_ns + max(message.time_to_live_ns, SECOND)
+        if not known:
+            note = "simulated messages come beside the real ones, which alone are recorded"
+            receiver.note(message.arrival_ns, note)
+        return False
+
+    def _feed(self, message: Message) -> None:
+        receiver = self._receiver
+        if receiver.state is None:
+            count = len(message.values)
+            self._log.log(logging.INFO, f'GOOSE "{message.gocb_ref}" with {count} values')
+        restarts = receiver.counts["restarts"]
+        receiver.feed(message)
+        if receiver.counts["restarts"] > restarts:
+            self._restarts_ns.append(message.arrival_ns)
+
+    def _dataset(self, message: Message) -> GooseDataset:
+        settings, points = self.settings, numbered(message.values)
+        why = settings.why_unfit(message)
+        if settings.channels and not why:
+            pairs = zip(settings.points, points, strict=True)
+            points = [replace(listed, kind=sent.kind) for listed, sent in pairs]
+        outcome = f"Its values are recorded as D1, D2 and so on; {settings.remedy}."
+        self._report("dataset", why and f"has {why}. {outcome}")
+        return settings.dataset(self.name, self.context.frequency_hz, points)
+
+    def _check_health(self, present_ns: int) -> None:
+        state, restarts_ns = self._receiver.state, self._restarts_ns
+        assert state is not None
+        self._report("silent", state.expired and "has stopped: its timeAllowedToLive has run out.")
+        self._report("commissioning", state.message.nds_com and "says that it needs commissioning.")
+        self._report_losses(present_ns)
+        choice, why = self._publishers[state.message.simulated].choice, None
+        if (ours := choice.followed) and (twins := choice.twins(present_ns)):
+            same_appid = ours.appid == twins[0].appid
+            why = (
+                f"has two publishers. {ours.beside(twins[0])} is recorded and "
+                f"{twins[0].beside(ours)} is not; "
+                + ("give each a name of its own." if same_appid else "choose with `appid`.")
+            )
+        elif len(restarts_ns) == _RESTARTS and present_ns - restarts_ns[0] < _RESTARTS_NS:
+            why = "keeps restarting, as if it had two publishers. Give each a name of its own."
+        self._report("twins", why)
+
+    def _report_losses(self, present_ns: int, final: bool = False) -> None:
+        """A pulse that was missed leaves no record to hold a note, so it needs an alarm."""
+        receiver, now_ns = self._receiver, self._network.elapsed_ns
+        # A slower LAN may yet bring the state.
+        if receiver.missed_states <= self._missed_states:
+            self._complete_ns = present_ns
+        if final or present_ns - self._complete_ns >= LONGEST_LAN_LAG_NS:
+            if receiver.missed_states > self._missed_states:
+                self._missed_ns = now_ns
+            self._missed_states = receiver.missed_states
+        missed = "has lost a state on the way (stNum skips), so a change may be missing."
+        self._report("lost", now_ns - self._missed_ns < _ALARM_LASTS_NS and missed)
+        replaced = "has been taken over by another publisher, which is recorded now."
+        self._report("replaced", now_ns - self._replaced_ns < _ALARM_LASTS_NS and replaced)
+
+    def _logged(self, blocks: list[Block]) -> list[Block]:
+        for note in (note for block in blocks for note in block.notes):
+            if note != self._last_note:
+                self._log.log(logging.WARNING, note)
+            self._last_note = note
+        return blocks
+
+    def _report(self, kind: str, message: str | bool | None) -> None:
+        """Raise an alarm about the stream, or clear it if there is no message."""
+        if message:
+            self._log.alarm(kind, f'GOOSE "{self.settings.gocb_ref}" {message}')
+        else:
+            self._log.clear(kind)
+
+    def _warn_unheard(self) -> None:
+        self._listed_ns = self._network.elapsed_ns
+        heard = {
+            f"{reference!r} (APPID {appid:#06x}{', simulated' if simulated else ''})"
+            for tap in self._taps
+            for reference, appid, simulated in tap.goose_heard
+        }
+        listed = ", ".join(sorted(heard)[:_MOST_LISTED])
+        others = f"Heard there: {listed}." if heard else "No GOOSE is heard there at all."
+        how = " as simulated" if self.settings.simulated else ""
+        where = " or ".join(tap.name for tap in self._taps)
+        self._report("silent", f"is not heard{how} on {where}. {others}")

@@ -1,0 +1,157 @@
+"""What the bytes of a sampled-value dataset mean, and how far their times can be trusted."""
+
+from dataclasses import replace
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from recorder.comtrade.dat.binary import COUNT_DTYPE, MISSING
+from recorder.comtrade.model import AnalogChannel, DataType, StatusChannel
+from recorder.core import MILLISECOND
+from recorder.core.block import Block, Grid, Stream
+from recorder.core.quality import LOCKED, TimeQuality, within
+from recorder.protocols.net.packed import Bytes
+from recorder.protocols.scl import STANDARD_SCALES
+from recorder.protocols.sv.samples import SYNCH
+from recorder.protocols.sv.steering import GLOBAL_CLOCK
+from recorder.protocols.sv.timeline import Run
+from recorder.timing.clock import CAPTURING_HOST
+
+_FLAGS = ("questionable", "test", "unsynchronised", "local clock")
+_VALIDITY, _QUESTIONABLE, _TEST = 0x0003, 0x0003, 0x0800
+_OVERFLOW_OR_OUT_OF_RANGE = 0x000C
+#: badReference, failure, oldData and inconsistent: reasons to doubt a value that are not its size.
+_OTHER_DOUBTS = 0x01D0
+_LARGEST_FLOAT = 3.4028235e38
+
+
+def le_channels(circuit: str) -> list[AnalogChannel]:
+    """Return the 4I4U dataset of 9-2LE."""
+    return [
+        AnalogChannel(letter + phase, unit, STANDARD_SCALES[unit], phase=phase, circuit=circuit)
+        for letter, unit in (("I", "A"), ("V", "V"))
+        for phase in "ABCN"
+    ]
+
+
+def unknown_channels(circuit: str, count: int) -> list[AnalogChannel]:
+    """Return bare counts for a dataset that nothing describes: better nameless than misnamed."""
+    return [AnalogChannel(f"CH{n}", "NONE", circuit=circuit) for n in range(1, count + 1)]
+
+
+class Dataset:
+    """A row of 32-bit values, each followed by its quality word unless `with_quality` is false."""
+
+    def __init__(self, stream: Stream, with_quality: bool = True) -> None:
+        """Take a stream that has its analog channels, and add the status channels."""
+        names = [f"{channel.name} invalid" for channel in stream.analog] + list(_FLAGS)
+        status = tuple(StatusChannel(name, circuit=stream.source) for name in names)
+        analog = stream.analog
+        if stream.data_type == DataType.FLOAT32:
+            analog = tuple(replace(c, min=-_LARGEST_FLOAT, max=_LARGEST_FLOAT) for c in analog)
+        self.stream = replace(stream, analog=analog, status=status)
+        self.data_bytes = len(analog) * (8 if with_quality else 4)
+        self._with_quality = with_quality
+        self._dtype = COUNT_DTYPE[stream.data_type]
+        self._sent = self._dtype.newbyteorder(">")
+
+    def block(self, run: Run, rate_hz: Fraction) -> Block:
+        count, synch = len(self.stream.analog), int(run.samples.meta[0, SYNCH])
+        data = run.samples.data[:, : self.data_bytes]
+        words = data.view(self._sent)
+        raw = (words[:, ::2] if self._with_quality else words).astype(self._dtype)
+        missing, unusable = MISSING[self.stream.data_type], None
+        first = int(run.indices[0])
+        size = int(run.indices[-1]) - first + 1
+        if flagged := self._with_quality and _any_flags(data):
+            status = np.zeros((len(raw), len(self.stream.status)), bool)
+            status[:] = self._plain_status(synch, 1)
+            unusable = _flag(data.view(">u2")[:, 3::4].astype(np.uint16), status)
+        else:
+            status = self._plain_status(synch, size)
+        if not _all_present(raw.ravel(), missing):
+            absent = ~np.isfinite(raw) | (raw == missing)
+            raw[absent] = missing
+            unusable = absent if unusable is None else unusable | absent
+        if size > len(raw):
+            # Each hole takes the status before it, so that a lost frame makes no edge.
+            present = np.zeros(size, bool)
+            present[run.indices - first] = True
+            before, holes = present.cumsum() - 1, (~present).nonzero()[0]
+            raw, status = raw.take(before, axis=0), status[before] if flagged else status
+            unusable = np.zeros((size, count), bool) if unusable is None else unusable[before]
+            raw[holes], unusable[holes] = missing, True
+        grid = Grid(rate_hz, 0, run.shift, "counter" if run.counted else "host")
+        return Block(self.stream, first, grid, raw, status, time_quality(run), unusable, run.notes)
+
+    def _plain_status(self, synch: int, rows: int) -> NDArray[np.bool_]:
+        """Return the status of samples with no flag set: one row that stands for all."""
+        clocks = bytes([synch == 0, synch not in (0, GLOBAL_CLOCK)])
+        row = clocks.rjust(len(self.stream.status), b"\0")
+        return np.ndarray((rows, len(row)), bool, row, strides=(0, 1))
+
+
+def _any_flags(data: Bytes) -> bool:
+    """Say whether any quality word sets a status channel."""
+    pair = np.bitwise_or.reduce(data.view(np.uint64), axis=None).tobytes()
+    return bool(int.from_bytes(pair[4:]) & (_VALIDITY | _TEST))
+
+
+def _all_present(values: NDArray[Any], missing: float) -> bool:
+    if not values[values.argmin()] > missing:
+        return False
+    return values.dtype.kind == "i" or bool(values[values.argmax()] < np.inf)
+
+
+def _flag(quality: np.ndarray, status: np.ndarray) -> np.ndarray | None:
+    """Set the status channels from the quality words, and return what measures must leave out."""
+    validity = quality & _VALIDITY
+    invalid = (validity == 1) | (validity == 2)  # publishers differ on which of the two it is
+    count = quality.shape[1]
+    status[:, :count] = invalid
+    status[:, count] = (validity == _QUESTIONABLE).any(axis=1)
+    status[:, count + 1] = (quality & _TEST).any(axis=1)
+    # A value that is invalid only for being too large still counts: the heaviest faults give those.
+    too_large = (quality & _OVERFLOW_OR_OUT_OF_RANGE != 0) & (quality & _OTHER_DOUBTS == 0)
+    unusable: np.ndarray = invalid & ~too_large
+    return unusable if unusable.any() else None
+
+
+def time_quality(run: Run) -> TimeQuality:
+    synch, lag, host = int(run.samples.meta[0, SYNCH]), run.lag, run.host
+    if not run.counted:
+        why = (
+            "smpCnt does not restart each second"
+            if synch
+            else "the merging unit is not synchronised"
+        )
+        basis = f"{why}, so times follow arrival at the host"
+    elif synch == GLOBAL_CLOCK:
+        locked = "the merging unit is synchronised to a global clock"
+        if run.dated:
+            return TimeQuality(LOCKED, f"{locked}, and its refrTm gives the second")
+        in_step = lag.keeps_time and run.doubt is None
+        if host is CAPTURING_HOST and in_step and lag.mean_ns <= 5 * MILLISECOND:
+            return TimeQuality(
+                LOCKED, f"{locked}; the second is assumed from the capturing host's clock"
+            )
+        error_ns = host.error_ns
+        sure = error_ns is not None and error_ns <= 250 * MILLISECOND
+        if sure and in_step and lag.settled_ns <= (error_ns or 0) + 20 * MILLISECOND:
+            return TimeQuality(LOCKED, f"{locked}, and the host's clock confirms the second")
+        basis = "times follow smpCnt, but the second is in doubt"
+    else:
+        basis = "times follow smpCnt, and the merging unit has only a local clock"
+    if not lag.keeps_time:
+        basis += "; the publisher runs slower than real time"
+    if run.doubt:
+        basis += f"; {run.doubt.reason}"
+    if host.error_ns is None:
+        return within(None, f"{basis}; the error of the host's clock is unknown")
+    bound_ns = host.error_ns + (run.doubt.error_ns if run.doubt else 0)
+    if run.counted:
+        return within(bound_ns + lag.offset_ns, basis)
+    # Arrival cannot show the unit's own delay, and few units send a sample within 100 us.
+    return within(max(bound_ns + lag.worst_ns, MILLISECOND), basis)

@@ -1,0 +1,158 @@
+"""One stream of sampled values on its way from decoded frames to blocks."""
+
+from collections.abc import Callable
+from fractions import Fraction
+
+import numpy as np
+
+from recorder.core import SECOND
+from recorder.core.block import Block
+from recorder.protocols.net.packed import first_true
+from recorder.protocols.sv.rate import FULL_COUNTER, STANDARD_RATES, Counting, find_counting
+from recorder.protocols.sv.samples import ARRIVAL, CONF_REV, COUNT, FRAME_START, Samples
+from recorder.protocols.sv.timeline import Run, Timeline
+from recorder.sources.sv.dataset import Dataset
+from recorder.timing.scale import TimeScale
+from recorder.timing.stamps import Stamping
+
+#: A merging unit that was away this long may have been set up anew, so its rate is checked again.
+_AWAY_NS = 2 * SECOND
+_RATE_SHOWS_NS = 4 * SECOND
+_MOST_ON_TRIAL = 4 * FULL_COUNTER
+
+
+class LossCounter:
+    """Counts missing samples. The loss is heavy if they are over a fifth of two seconds.
+
+    One outage counts as a quarter of a second at most, since it is reported as a silence.
+    """
+
+    def __init__(self) -> None:
+        self.missing = 0
+        self._heavy = False
+        self._period_size = self._period_missing = 0
+
+    def add(self, gap: int, size: int, present: int, rate_hz: int) -> None:
+        """Count a block of `size` rows, of which some are `present`, and the gap before it."""
+        self.missing += gap + size - present
+        size += min(gap, rate_hz // 4)
+        self._period_size += size
+        self._period_missing += size - present
+        self._heavy |= 5 * self._period_missing > max(self._period_size, 2 * rate_hz)
+        if self._period_size >= 2 * rate_hz:
+            self._period_size = self._period_missing = 0
+
+    def take_heavy(self) -> bool:
+        """Say whether the loss has been heavy since the last call."""
+        heavy, self._heavy = self._heavy, False
+        return heavy
+
+
+class Receiver:
+    """Holds samples back while their rate is on trial, then passes them through the timeline.
+
+    `relabel` is told each new confRev, and returns the dataset from then on if that is another.
+    """
+
+    def __init__(
+        self,
+        make_dataset: Callable[[], Dataset],
+        expected_hz: int | None,
+        scale: TimeScale,
+        host: Callable[[int], Stamping],
+        relabel: Callable[[int], Dataset | None] = lambda _: None,
+    ) -> None:
+        self.frames = self.unplaced = 0
+        self.loss = LossCounter()
+        self.samples_per_frame = 1
+        self.timeline: Timeline | None = None
+        self._make_dataset, self._dataset = make_dataset, make_dataset()
+        self._relabel = relabel
+        self._conf_rev: int | None = None
+        self._expected_hz = expected_hz
+        self._scale, self._host = scale, host
+        self._rate_hz = Fraction(0)
+        self._on_trial: Samples | None = None
+        self._last = np.zeros(FRAME_START + 1, np.int64)  # the newest sample's meta
+        self._next_index: int | None = None
+
+    def feed(self, samples: Samples) -> list[Block]:
+        frames = samples.frames
+        self.frames += frames
+        self.samples_per_frame = max(len(samples) // max(frames, 1), 1)
+        blocks = []
+        if self.timeline and self._on_trial is None:
+            trusted = self._trusted(samples, self.timeline.counting)
+            if trusted:
+                blocks = self._blocks(self.timeline.feed(samples[:trusted]))
+            self._on_trial = samples[trusted:] or None
+        else:
+            self._on_trial = Samples.join([self._on_trial or samples[:0], samples])
+        self._last = samples.meta[-1]
+        return blocks + self._try_rate(final=False)
+
+    def flush(self, final: bool) -> list[Block]:
+        """Give up waiting for more. Unless `final`, a brief burst must show a standard rate."""
+        known = bool(self.timeline or self._expected_hz)
+        blocks = self._try_rate(final or known or self._keeps_standard_pace())
+        return blocks + self._blocks(self.timeline.flush() if self.timeline else [])
+
+    @property
+    def missing_samples(self) -> int:
+        return self.loss.missing
+
+    @property
+    def undecided(self) -> int:
+        """How many samples wait for their rate to show."""
+        return len(self._on_trial or ())
+
+    @property
+    def lacks_rate(self) -> bool:
+        """True if a new stream has failed to show its rate for several seconds."""
+        waited_ns = self._last[ARRIVAL] - self._on_trial.meta[0, ARRIVAL] if self._on_trial else 0
+        return not self.timeline and bool(self.unplaced or waited_ns > _RATE_SHOWS_NS)
+
+    def _keeps_standard_pace(self) -> bool:
+        found = self._on_trial and find_counting(self._on_trial.meta, None, final=True)
+        return bool(found and found.rate_hz in STANDARD_RATES and found.modulus <= found.rate_hz)
+
+    def _trusted(self, samples: Samples, counting: Counting) -> int:
+        """Count the samples before any sign that the publisher has been set up anew."""
+        meta = samples.meta
+        signs = (meta[:, COUNT] >= counting.modulus) | (meta[:, CONF_REV] != self._last[CONF_REV])
+        if meta[-1, ARRIVAL] - self._last[ARRIVAL] > _AWAY_NS:
+            signs |= np.diff(meta[:, ARRIVAL], prepend=self._last[ARRIVAL]) > _AWAY_NS
+        return first_true(signs)
+
+    def _try_rate(self, final: bool) -> list[Block]:
+        if self._on_trial is None:
+            return []
+        expected_hz = self.timeline.counting.rate_hz if self.timeline else self._expected_hz
+        overdue = len(self._on_trial) > _MOST_ON_TRIAL
+        counting = find_counting(self._on_trial.meta, expected_hz, final or overdue)
+        if counting is None:
+            if overdue:
+                self.unplaced += len(self._on_trial)
+                self._on_trial = None
+            return []
+        blocks = []
+        if self.timeline is None or self.timeline.counting != counting:
+            if self.timeline:
+                blocks = self._blocks(self.timeline.flush())
+                self._dataset = self._make_dataset()
+            self.timeline = Timeline(counting, self._scale, self._host)
+            self._rate_hz, self._next_index = Fraction(counting.rate_hz), None
+        samples, self._on_trial = self._on_trial, None
+        return blocks + self._blocks(self.timeline.feed(samples))
+
+    def _blocks(self, runs: list[Run]) -> list[Block]:
+        blocks = []
+        for run in runs:
+            if (conf_rev := int(run.samples.meta[0, CONF_REV])) != self._conf_rev:
+                self._conf_rev, self._dataset = conf_rev, self._relabel(conf_rev) or self._dataset
+            block = self._dataset.block(run, self._rate_hz)
+            gap = block.index - (self._next_index or block.index)
+            self.loss.add(gap, len(block), len(run.indices), self._rate_hz.numerator)
+            self._next_index = block.stop
+            blocks.append(block)
+        return blocks

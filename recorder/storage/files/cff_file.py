@@ -1,0 +1,257 @@
+"""One CFF, streamed to disk. It gets its name only when it is whole, and never changes after.
+
+The data is written once, behind room for the head. The head then takes that room, padded with the
+blank lines that the standard allows between sections. Any step that fails may be tried again.
+The latest samples stay in memory too, so that a disk that lost them can be given them again.
+"""
+
+import hashlib
+import os
+import shutil
+from collections import deque
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from recorder.comtrade.cfg.write import format_cfg
+from recorder.comtrade.container.cff import END_OF_FILE, format_head
+from recorder.comtrade.model import Config
+from recorder.core import SECOND
+from recorder.core.quality import CLOCK_FAULT, TimeQuality
+from recorder.engine.commands import End, Layout, Note, Rows
+from recorder.storage.files import journal
+from recorder.storage.files.durable import sync
+from recorder.storage.files.header import Findings, RecordHeader
+from recorder.storage.files.names import Filing, Site, journal_path, unfinished_path
+from recorder.storage.files.rows import RowAssembler
+
+_SPARE_BYTES = {"event": 7000, "archive": 2000}
+_SPARE_BYTES_PER_STREAM = 500
+_DIGEST_STEP_BYTES = 2**20
+#: An event's last samples stay in memory up to this size, and the archive's until they are flushed.
+_KEPT_BYTES = 4 * 2**20
+_KEPT_ORDERS = {"event": 1000, "archive": 8}
+#: A file that has lost more than this is not filled up with missing samples, but given up.
+_MOST_PADDING = 64 * 2**20
+
+
+class CffFile:
+    """`begin`, `write` any number of times, `seal`, and then `reveal` once that is on the disk."""
+
+    def __init__(
+        self,
+        path: Path,
+        site: Site,
+        layout: Layout,
+        filing: Filing | None = None,
+        head_bytes: int = 0,
+    ) -> None:
+        """Only a file that has a `filing` in the storage folder keeps a journal."""
+        self.path = path
+        self.layout = layout
+        self.data = RowAssembler(layout)
+        #: The files and folders that have changed since they were last flushed.
+        self.unsynced: set[Path] = set()
+        self._site, self._filing = site, filing
+        self._unfinished = self._sealed = unfinished_path(path)
+        if not head_bytes:
+            blank = RecordHeader(
+                site, filing, End(layout, 0, 0, TimeQuality(CLOCK_FAULT, "")), self.data
+            )
+            head_bytes = len(self._head(blank, 0)) + _SPARE_BYTES[layout.kind]
+            head_bytes += _SPARE_BYTES_PER_STREAM * len(layout.streams)
+        self.head_bytes = self.size = head_bytes
+        #: How far disk space has been set aside for it.
+        self.reserved = 0
+        rows = int(layout.longest_ns * layout.grid.rate_hz / SECOND) + 1 if layout.grid else 0
+        #: Its size if it runs its full length, as far as that can be known.
+        self.final_size = head_bytes + rows * self.data.dtype.itemsize
+        self._begun = False
+        self._noted: object = None
+        self._order: Rows | None = None
+        self._pieces: Iterator[NDArray[np.void]] = iter(())
+        self._unwritten: NDArray[np.void] | None = None
+        self._message: dict[str, Any] | None = None
+        self._digest, self._digested = hashlib.sha256(), 0
+        #: The latest orders, each with the number of rows that the file had before it.
+        self._kept: deque[tuple[int, Rows]] = deque(maxlen=_KEPT_ORDERS[layout.kind])
+        self._rows_before = 0
+        self._losses: tuple[Note, ...] = ()
+
+    @property
+    def taken(self) -> int:
+        return max(self.size, self.reserved)
+
+    def begin(self) -> None:
+        if self._filing:
+            line = journal.opening_line(self._site, self._filing, self.layout, self.head_bytes)
+            journal_path(self.path).write_text(line, "utf-8")
+            self.unsynced |= {journal_path(self.path), *list(self.path.parents)[:3]}
+        else:
+            self.path.parent.mkdir(parents=True, exist_ok=True)
+        # Written, not skipped, so that a disk that fills up meanwhile still has room for the head.
+        self._unfinished.touch()
+        _write_at(self._unfinished, 0, bytes(self.head_bytes))
+        self._begun = True
+
+    def write(self, order: Rows) -> None:
+        if not self._begun:
+            self.begin()
+        self._write(order)
+        kept, most_rows = self._kept, _KEPT_BYTES // self.data.dtype.itemsize
+        kept.append((self._rows_before, order))
+        while len(kept) > 1 and self.data.rows - kept[0][0] > most_rows:
+            kept.popleft()
+
+    def flushed(self) -> None:
+        self.unsynced.clear()
+        while self.layout.kind == "archive" and len(self._kept) > 1:
+            self._kept.popleft()
+
+    def restore(self, on_disk: Iterable[NDArray[np.void]]) -> int:
+        """Make good what the disk may have lost, and return how many rows are beyond that.
+
+        `on_disk` yields the rows that the file still has. It must be sealed again afterwards.
+        Raise ValueError if too much is gone.
+        """
+        self._noted = self._order = self._unwritten = self._message = None
+        self._digest, self._digested = hashlib.sha256(), 0
+        self._sealed, self.reserved = self._unfinished, 0
+        self.begin()
+        first_kept = self._kept[0][0] if self._kept else 0
+        self.data = data = RowAssembler(self.layout)
+        for rows in on_disk:
+            if data.rows == first_kept:
+                break
+            data.recount(rows[: first_kept - data.rows])
+        self.size = self.head_bytes + data.rows * data.dtype.itemsize
+        if lost := first_kept - data.rows:
+            if lost * data.dtype.itemsize > _MOST_PADDING:
+                raise ValueError("the disk no longer has its file")
+            self._losses += (Note(data.rows, f"the disk lost {lost} samples"),)
+        for n, (_, order) in enumerate(list(self._kept)):
+            self._kept[n] = (data.rows, order)
+            self._write(order)
+        return lost
+
+    def _write(self, order: Rows) -> None:
+        so_far = order.so_far
+        gist = (so_far.quality.code, so_far.trigger_row, len(so_far.causes), len(so_far.notes))
+        if self._filing and gist != self._noted:
+            with journal_path(self.path).open("a", encoding="utf-8") as file:
+                file.write(journal.progress_line(so_far))
+            self._noted = gist
+            self.unsynced.add(journal_path(self.path))
+        if order is not self._order:
+            self._order, self._pieces = order, self.data.assemble(order)
+            self._rows_before = self.data.rows
+        while self._unwritten is not None or self._next_piece():
+            assert self._unwritten is not None
+            _write_at(self._unfinished, self.size, self._unwritten.view("u1").data)
+            self.size, self._unwritten = self.size + self._unwritten.nbytes, None
+            self.unsynced.add(self._unfinished)
+        self._order = None
+
+    def _next_piece(self) -> bool:
+        self._unwritten = next(self._pieces, None)
+        return self._unwritten is not None
+
+    def read(self, start: int, stop: int) -> NDArray[np.void]:
+        """Return rows that were written, or as many of them as are there."""
+        width = self.data.dtype.itemsize
+        with self._unfinished.open("rb") as file:
+            file.seek(self.head_bytes + start * width)
+            data = file.read((stop - start) * width)
+        return np.frombuffer(data, self.data.dtype, len(data) // width)
+
+    def config(self, end: End) -> Config:
+        return RecordHeader(self._site, self._filing, end, self.data).config()
+
+    def seal(self, end: End, findings: Findings | None = None) -> dict[str, Any]:
+        """Make the file whole under its unfinished name, and return its `record` message."""
+        while (message := self.seal_further(end, findings)) is None:
+            pass
+        return message
+
+    def seal_further(self, end: End, findings: Findings | None = None) -> dict[str, Any] | None:
+        """Do a part of `seal` that is short however long the file is. None means not done yet."""
+        if self._message is None:
+            self._message = self._make_whole(end, findings)
+        with self._sealed.open("rb") as file:
+            file.seek(self._digested)
+            piece = file.read(_DIGEST_STEP_BYTES)
+        self._digest.update(piece)
+        self._digested += len(piece)
+        if len(piece) == _DIGEST_STEP_BYTES:
+            return None
+        return self._message | {"bytes": self._digested, "sha256": self._digest.hexdigest()}
+
+    def _make_whole(self, end: End, findings: Findings | None) -> dict[str, Any]:
+        if self.data.rows < end.rows and self.layout.grid and not end.cut_short:
+            end = replace(end, cut_short="the disk could not take the rest")
+        end = replace(end, notes=(*end.notes, *self._losses))
+        account = RecordHeader(self._site, self._filing, end, self.data, findings)
+        head = self._head(account, self.head_bytes)
+        os.truncate(self._unfinished, self.size)  # which also frees what was set aside
+        self.reserved, self.final_size = 0, self.size
+        if self._site.eof_marker:
+            _write_at(self._unfinished, self.size, END_OF_FILE)
+        if len(head) > self.head_bytes:
+            self._copy_behind(head)
+        else:
+            _write_at(self._unfinished, 0, head)
+        self.unsynced.add(self._sealed)
+        return account.message()
+
+    def rename_to_final(self) -> None:
+        """Give the file its name. Its folder must be flushed before anyone is told."""
+        if self._sealed.exists():
+            self._sealed.replace(self.path)
+        self.path.stat()
+
+    def finish(self, end: End) -> dict[str, Any]:
+        """Do all that remains, for a writer with only this file to mind."""
+        message = self.seal(end)
+        sync(self.unsynced)
+        self.rename_to_final()
+        sync([self.path.parent])
+        self.tidy()
+        return message
+
+    def tidy(self) -> None:
+        """Remove all but the finished file."""
+        remove_leftovers(self.path)
+
+    def _head(self, account: RecordHeader, size: int) -> bytes:
+        texts = (format_cfg(account.config()), account.inf(), account.hdr())
+        cfg, inf, hdr = (text.encode(errors="replace") for text in texts)
+        return format_head(cfg, inf, hdr, self.data.rows * self.data.dtype.itemsize, size)
+
+    def _copy_behind(self, head: bytes) -> None:
+        """Write the data again, for the rare record with more to tell than there is room for."""
+        self._sealed = unfinished_path(self._unfinished)
+        with self._unfinished.open("rb") as old, self._sealed.open("wb") as new:
+            old.seek(self.head_bytes)
+            new.write(head)
+            shutil.copyfileobj(old, new)
+
+
+def remove_leftovers(path: Path) -> None:
+    unfinished = unfinished_path(path)
+    for leftover in (unfinished_path(unfinished), unfinished, journal_path(path)):
+        leftover.unlink(missing_ok=True)
+
+
+def _write_at(path: Path, offset: int, data: bytes | memoryview) -> None:
+    # Opened each time: a descriptor would not outlive a remount, nor notice the file's removal.
+    descriptor = os.open(path, os.O_WRONLY)
+    try:
+        while len(data):
+            written = os.pwrite(descriptor, data, offset)
+            data, offset = data[written:], offset + written
+    finally:
+        os.close(descriptor)

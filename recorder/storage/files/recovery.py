@@ -1,0 +1,99 @@
+"""Turns what a power cut left of a file into a valid record."""
+
+import logging
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from recorder.storage.files import journal
+from recorder.storage.files.cff_file import CffFile, remove_leftovers
+from recorder.storage.files.names import FOLDERS, JOURNAL, journal_path, unfinished_path
+from recorder.timing.scale import TimeScale
+
+log = logging.getLogger(__name__)
+
+POWER_CUT = "the recorder lost power or was killed"
+
+_PAGE = 4096
+_READ_BYTES = 4 * 2**20
+
+
+def unfinished(root: Path) -> list[Path]:
+    """Return the names that the unfinished files were to get, events first."""
+    return [
+        path.with_name(path.name.removesuffix(JOURNAL))
+        for folder in FOLDERS.values()
+        for path in sorted((root / folder).glob(f"*/*.cff{JOURNAL}"))
+    ]
+
+
+def open_unfinished(path: Path, scale: TimeScale) -> tuple[CffFile, journal.Journal]:
+    """Return a file as far as its rows are sound. Its writer may still be alive."""
+    noted = journal.parse(journal_path(path).read_text("utf-8", "replace"), scale)
+    file = CffFile(path, noted.site, noted.so_far.layout, noted.filing, noted.head_bytes)
+    for rows in sound_rows(file):
+        file.data.recount(rows)
+    file.size += file.data.rows * file.data.dtype.itemsize
+    return file, noted
+
+
+def recover(path: Path, scale: TimeScale, reason: str = POWER_CUT) -> dict[str, Any] | None:
+    """Finish one file and return its message; None if nothing was left to finish.
+
+    Raise ValueError, and leave the samples as they are, if the journal is of no use.
+    """
+    if path.exists() or not unfinished_path(path).exists():
+        remove_leftovers(path)
+        return None
+    try:
+        file, noted = open_unfinished(path, scale)
+    except ValueError:
+        # The journal reaches the disk with the first rows, so a torn one means that none did.
+        with unfinished_path(path).open("rb") as data:
+            blank = not data.read(_READ_BYTES).strip(b"\0")
+        if not blank:
+            raise
+        remove_leftovers(path)
+        return None
+    if file.data.rows == 0:
+        remove_leftovers(path)
+        return None
+    log.warning(
+        "%s was cut short, and is finished with the %d samples it has", path, file.data.rows
+    )
+    return file.finish(replace(noted.so_far, rows=file.data.rows, cut_short=reason))
+
+
+def sound_rows(file: CffFile) -> Iterator[np.ndarray]:
+    """Yield rows up to the first that a page which never reached the disk may have touched."""
+    width = file.data.dtype.itemsize
+    step, start = max(_READ_BYTES // width, 2), 0
+    while True:
+        rows = file.read(start, start + step + 1)
+        broken = rows["number"] != np.arange(start + 1, start + len(rows) + 1)
+        if width > _PAGE:
+            broken |= _spans_blank_page(rows, file.head_bytes + start * width)
+        # A row is known to be whole only by the number of the next.
+        sound = max((int(broken.argmax()) if broken.any() else len(rows)) - 1, 0)
+        if sound:
+            yield rows[:sound]
+        if sound < step:
+            return
+        start += step
+
+
+def _spans_blank_page(rows: np.ndarray, offset: int) -> np.ndarray:
+    """Mark rows so wide that a lost page fits between two sample numbers, if one of zeros does.
+
+    Only at the end of the file: further back it is a thousand channels that read zero.
+    """
+    marked = np.zeros(len(rows), bool)
+    if rows.nbytes < _READ_BYTES - rows.itemsize:
+        skip = -offset % _PAGE
+        data = rows.view("u1")[skip:]
+        pages = data[: len(data) // _PAGE * _PAGE].reshape(-1, _PAGE)
+        marked[(np.flatnonzero(~pages.any(axis=1)) * _PAGE + skip) // rows.itemsize] = True
+    return marked
