@@ -86,7 +86,7 @@ def run(
 def check(config: ConfigPath) -> None:
     """Check a configuration, and show the channels that each trigger watches. Starts nothing."""
     from recorder.config.load import known_streams
-    from recorder.engine.transforms.derived import derived_channels
+    from recorder.engine.transforms.derived import with_derived
     from recorder.engine.triggers.binding import bind, sources_of
     from recorder.engine.triggers.combinations import expression
 
@@ -114,14 +114,15 @@ def check(config: ConfigPath) -> None:
             channels += [c.name for c in stream.status if c.name not in stream.flags]
         print(f"source {name} ({source.type}): {' '.join(channels) or 'channels known once heard'}")
     for trigger in settings.engine_triggers():
-        watched = [b.channel for stream in streams.values() for b in bind(trigger, stream)]
+        known = with_derived(list(streams.values()), settings.engine_derived())
+        watched = [binding.channel for stream in known for binding in bind(trigger, stream)]
         watched += [f"{p} (once heard)" for p in trigger.channels if sources_of(p, unknown)]
         watched += [expression(trigger)] if trigger.inputs else []
         watched += [f"every {trigger.every_ns / 1e9:g} s"] if trigger.every_ns else []
         watched += [] if trigger.recording.wanted else ["(only an input)"]
         print(f"trigger {trigger.name}: {' '.join(watched)}")
     for each in settings.engine_derived():
-        bound = [([(each, bind(each, s))], s) for s in streams.values() if s.waveform]
-        made = [f"{c.name} ({c.unit})" for pair in bound for c in derived_channels(*pair)]
+        own = with_derived(list(streams.values()), [each])[len(streams) :]
+        made = [f"{c.name} ({c.unit})" for stream in own for c in stream.analog]
         made += [f"{p} (once heard)" for p in each.channels if sources_of(p, unknown)]
         print(f"derived {each.name}: {', '.join(made)}")

@@ -7,6 +7,7 @@ from pydantic import BeforeValidator, model_validator
 
 from recorder.config.fields import KeyProblem, Long, OneOrMore, Section, Text
 from recorder.core import MILLISECOND, SECOND
+from recorder.core.block import DERIVED
 
 _EVERY_SOURCE = "*"
 
@@ -36,10 +37,14 @@ class ArchiveSettings(Section):
             for name in self.sources or sources
         }
 
-    def check_names(self, sources: Iterable[str]) -> None:
+    def check_names(self, sources: Iterable[str], has_derived: bool) -> None:
         known = list(sources)
         for key, names, among in (
-            ("sources", self.sources or (), known),
+            (
+                "sources",
+                self.sources or (),
+                known + [name + DERIVED for name in known if has_derived],
+            ),
             ("trend", self.trend, [*(self.sources or known), _EVERY_SOURCE]),
         ):
             for name in names:

@@ -20,7 +20,7 @@ from recorder.config.fields import (
 from recorder.core.units import Quantity
 from recorder.engine.measures.measure import Measure
 from recorder.engine.measures.table import MEASURES, RMS
-from recorder.engine.triggers.binding import ANGLE, NO_THRESHOLD, Trigger
+from recorder.engine.triggers.trigger import ANGLE, NO_THRESHOLD, Trigger
 
 
 class MeasureSettings(Section):

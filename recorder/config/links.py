@@ -1,4 +1,4 @@
-"""Checks of what a trigger says about the rest of the file: its inputs, sources and windows."""
+"""Checks of what a source or a trigger says about the rest of the file."""
 
 from collections.abc import Iterable, Iterator
 from difflib import get_close_matches
@@ -10,6 +10,17 @@ from recorder.core import SECOND
 
 
 def broken_links(settings: Settings) -> Iterator[tuple[Location, str]]:
+    for name, of in settings.computed_from().items():
+        if of not in settings.sources:
+            yield ("sources", name, "of"), _unknown("source", of, settings.sources)
+    try:
+        settings.inputs_first()
+    except CycleError as error:
+        yield ("sources", error.args[1][0], "of"), "leads back to this source. Name another."
+    yield from _broken_triggers(settings)
+
+
+def _broken_triggers(settings: Settings) -> Iterator[tuple[Location, str]]:
     triggers = {trigger.name: trigger for trigger in settings.engine_triggers()}
     needs = {name: [each for each, _ in trigger.inputs] for name, trigger in triggers.items()}
     used = {each for names in needs.values() for each in names}

@@ -13,6 +13,7 @@ from recorder.config.model import Place, Settings
 from recorder.config.sources import SourceSettings
 from recorder.core.block import Stream
 from recorder.core.errors import UsageError
+from recorder.engine.transforms.derived import with_derived
 from recorder.engine.triggers.binding import sources_of, why_no_reference, why_unbound
 from recorder.engine.triggers.unbound import why_not_derived
 
@@ -95,7 +96,8 @@ def _unbound_triggers(settings: Settings) -> Iterator[tuple[Location, str]]:
                     f"of: {', '.join(settings.sources)}."
                 )
             elif all(source in streams for source in sources):
-                why = why_not(trigger, pattern, [streams[s] for s in sources or streams])
+                named = [streams[s] for s in sources or streams]
+                why = why_not(trigger, pattern, with_derived(named, settings.engine_derived()))
             else:
                 continue
             if why:

@@ -4,6 +4,7 @@ import re
 import socket
 from datetime import timedelta, timezone, tzinfo
 from difflib import get_close_matches
+from graphlib import TopologicalSorter
 from typing import Annotated, Any, Literal, Self
 from zoneinfo import ZoneInfo, available_timezones
 
@@ -31,14 +32,14 @@ from recorder.config.fields import (
 )
 from recorder.config.lines import LineSettings
 from recorder.config.mqtt import MqttSettings
-from recorder.config.sources import SourceSettings
+from recorder.config.sources import ComputedSettings, SourceSettings
 from recorder.config.storage import StorageSettings
 from recorder.config.triggers import TriggerSettings
 from recorder.config.upload import UploadSettings
 from recorder.config.web import WebSettings
 from recorder.core import SECOND
-from recorder.engine.events.window import Windows
-from recorder.engine.triggers.binding import Trigger
+from recorder.engine.events.settings import Windows
+from recorder.engine.triggers.trigger import Trigger
 
 
 class RecordSettings(Section):
@@ -151,8 +152,20 @@ class Settings(Place):
         cls, archive: ArchiveSettings, info: ValidationInfo
     ) -> ArchiveSettings:
         if "sources" in info.data:
-            archive.check_names(info.data["sources"])
+            archive.check_names(info.data["sources"], bool(info.data.get("derived")))
         return archive
+
+    def computed_from(self) -> dict[str, str]:
+        """Return the input of each source that is computed from another."""
+        return {
+            n: each.of for n, each in self.sources.items() if isinstance(each, ComputedSettings)
+        }
+
+    def inputs_first(self) -> list[str]:
+        """Return the sources, each after its input. Raises CycleError if that cannot be."""
+        inputs = self.computed_from()
+        needs = {name: [inputs[name]] if name in inputs else [] for name in self.sources}
+        return list(TopologicalSorter(needs).static_order())
 
     def engine_triggers(self) -> list[Trigger]:
         return [settings.trigger(name) for name, settings in self.triggers.items()]

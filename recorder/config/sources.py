@@ -29,6 +29,12 @@ class SourceSettings(Section):
         return None
 
 
+class ComputedSettings(SourceSettings):
+    """What every source has that is computed from another."""
+
+    of: Text
+
+
 def parse_ratio(typed: Any) -> tuple[float, float]:
     sides = re.split(r"[/:]", typed) if isinstance(typed, str) else []
     if len(sides) == 2:

@@ -24,7 +24,8 @@ from recorder.config.sources import parse_ratio
 from recorder.core import SECOND
 from recorder.core.units import Quantity
 from recorder.engine.measures.table import MEASURES
-from recorder.engine.triggers.binding import (
+from recorder.engine.triggers.thresholds import Terms
+from recorder.engine.triggers.trigger import (
     ANGLE,
     DEFAULT_HYSTERESIS,
     NO_THRESHOLD,
@@ -33,7 +34,6 @@ from recorder.engine.triggers.binding import (
     Recording,
     Trigger,
 )
-from recorder.engine.triggers.thresholds import Terms
 
 _LEVEL = {"channels", "measure", "order", "least_magnitude", "reference", "hysteresis"}
 _LEVEL |= {"nominal", "values", "ratio", "hold", "sustain"}

@@ -23,6 +23,13 @@ class Alarms:
         if not known:
             log.warning("%s", message)
 
+    def update(self, key: str, message: str | None) -> None:
+        """Raise an alarm if there is a message, and clear it if there is none."""
+        if message:
+            self.set(key, message)
+        else:
+            self.clear(key)
+
     def stands(self, key: str) -> bool:
         found = self._standing.get(key)
         return found is not None and found[1] > time.monotonic()

@@ -11,6 +11,9 @@ from recorder.comtrade.model import AnalogChannel, DataType, StatusChannel
 from recorder.core import SECOND
 from recorder.core.quality import TimeQuality
 
+#: What follows a source's name in the name of the stream of its derived channels.
+DERIVED = " derived"
+
 
 @dataclass(frozen=True, eq=False)
 class Stream:
@@ -33,6 +36,11 @@ class Stream:
     derived: bool = False
     #: The status channels that only tell of the others' quality. A trigger's glob passes them by.
     flags: frozenset[str] = frozenset()
+
+    @property
+    def owner(self) -> str:
+        """The entry of `sources:` that it belongs to."""
+        return self.source.removesuffix(DERIVED) if self.derived else self.source
 
 
 @dataclass(frozen=True)

@@ -4,8 +4,7 @@ from recorder.core import SECOND
 from recorder.core.alarms import Alarms
 from recorder.core.block import Block
 from recorder.daemon.pipeline import Pipeline
-from recorder.engine.track import PATIENCE_NS
-from recorder.engine.triggers.angles import LONGEST_LAG_NS
+from recorder.engine.watermarks import LONGEST_LAG_NS, TIMEOUT_NS
 
 _LOOK_NS = 2 * SECOND
 #: These keep the times of the records that they play.
@@ -50,4 +49,4 @@ class Agreement:
 
 
 def _allowed_ns(block: Block) -> int:
-    return PATIENCE_NS if block.stream.waveform else LONGEST_LAG_NS
+    return TIMEOUT_NS if block.stream.waveform else LONGEST_LAG_NS

@@ -1,24 +1,18 @@
-"""The sources, and what their blocks flow into. Its settings can change while it runs."""
+"""The sources and the router of their blocks. The settings can change while it runs."""
 
 import asyncio
 import logging
-import secrets
-from collections.abc import Callable, Iterable
-from dataclasses import replace
-from datetime import timedelta
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 from recorder.config.model import Settings
 from recorder.core import MILLISECOND, SECOND
 from recorder.core.alarms import Alarms
-from recorder.core.block import Block
 from recorder.daemon.replacement import Replacement
+from recorder.daemon.routing import Router
 from recorder.daemon.running import RunningSources, close_all, hangs, open_all
-from recorder.engine.archive import Archiver
 from recorder.engine.commands import EngineOutput
-from recorder.engine.engine import Engine
-from recorder.engine.events.window import Windows
 from recorder.sources import make_source
 from recorder.sources.base import Source, SourceContext
 from recorder.sources.bus.network import CaptureNetwork, LiveNetwork, Network
@@ -46,20 +40,9 @@ class Pipeline:
             CaptureNetwork(capture, clock.scale) if capture else LiveNetwork(clock, alarms)
         )
         self.running = RunningSources(alarms)
-        triggers = settings.engine_triggers()
-        self.engine = Engine(
-            list(settings.sources),
-            triggers,
-            _windows(settings),
-            self._name_event,
-            alarms,
-            settings.engine_derived(),
-            clock.scale.to_unix,
-        )
+        self._router = Router(settings, clock.scale, alarms, self.running.feed)
+        self.engine = self._router.engine
         self._settings, self._clock, self._alarms = settings, clock, alarms
-        self._archivers: dict[str, Archiver] = {}
-        self._archived: dict[str, tuple[int, int | None]] = {}
-        self._orders: list[EngineOutput] = []
 
     @property
     def sources(self) -> dict[str, Source[Any]]:
@@ -72,7 +55,6 @@ class Pipeline:
         for source in await open_all(self.sources.values()):
             self._alarms.set(f"{source.name}.open", f"{hangs(source)} It is waited for.")
             await self.running.reopen(source)
-        self._archive(self._settings)
 
     async def close(self) -> None:
         await self.running.close()
@@ -82,18 +64,15 @@ class Pipeline:
         """Move whatever has come."""
         self.network.poll()
         # One stage for all sources, then the next: its code stays in the processor's cache.
-        self._feed([block for source in self._due() for block in self.running.poll(source)])
-        orders, self._orders = self._orders, []
-        for consumer in self._consumers:
-            orders += consumer.tick(self.network.elapsed_ns)
-        return orders
+        self._router.feed([block for source in self._due() for block in self.running.poll(source)])
+        return self._router.tick(self.network.elapsed_ns)
 
     def drain(self) -> None:
-        for source in self.sources.values():
-            self._feed(self.running.drain(source))
+        for name in self._settings.inputs_first():
+            self._router.feed(self.running.drain(self.sources[name]))
 
     def finish(self, reason: str) -> list[EngineOutput]:
-        return self._orders + [order for each in self._consumers for order in each.finish(reason)]
+        return self._router.finish(reason)
 
     @property
     def exhausted(self) -> bool:
@@ -161,14 +140,7 @@ class Pipeline:
             sources = self.sources | replacement.opened
             self.running.by_name = {name: sources[name] for name in new.sources}
             self._settings, replacement.opened = new, replaced
-            self.engine.reconfigure(
-                list(new.sources),
-                new.engine_triggers(),
-                _windows(new),
-                leaving,
-                new.engine_derived(),
-            )
-            self._archive(new)
+            self._router.reconfigure(new, leaving)
             return True
         finally:
             await close_all(replacement.opened.values())
@@ -178,7 +150,7 @@ class Pipeline:
         return self.engine.ends_in_ns is not None or self.engine.under_way(name)
 
     def _make(self, name: str, settings: Settings) -> Source[Any]:
-        around = SourceContext(
+        context = SourceContext(
             settings.frequency,
             calendar_of(settings, self._clock),
             self._clock,
@@ -187,43 +159,8 @@ class Pipeline:
             settings.storage.path,
             self.engine.under_way,
         )
-        return make_source(name, settings.sources[name], around)
+        return make_source(name, settings.sources[name], context)
 
     def _withdraw(self, name: str) -> Source[Any]:
-        self._feed(self.running.drain(self.sources[name]))
+        self._router.feed(self.running.drain(self.sources[name]))
         return self.running.withdraw(name)
-
-    def _archive(self, settings: Settings) -> None:
-        archive, before = settings.archive, self._archived
-        trends_ns = archive.trends_ns(settings.sources) if archive else {}
-        self._archived = {
-            name: (archive.every, trend) for name, trend in trends_ns.items() if archive
-        }
-        for name in before:
-            if before[name] != self._archived.get(name):
-                self._orders += self._archivers.pop(name).finish("the configuration changed")
-        for name, (every_ns, trend_ns) in self._archived.items():
-            if name not in self._archivers:
-                self._archivers[name] = Archiver(
-                    every_ns, trend_ns, self._clock.scale, self._name_event
-                )
-
-    @property
-    def _consumers(self) -> list[Engine | Archiver]:
-        return [self.engine, *self._archivers.values()]
-
-    def _feed(self, blocks: Iterable[Block]) -> None:
-        for block in blocks:
-            self.engine.feed(block)
-            if archiver := self._archivers.get(block.stream.source):
-                archiver.feed(block)
-
-    def _name_event(self, time_ns: int) -> str:
-        moment = Calendar(self._clock.scale).moment(time_ns, timedelta())
-        return f"{moment:%Y%m%dT%H%M%S.%f}Z-{secrets.token_hex(4)}"
-
-
-def _windows(settings: Settings) -> Windows:
-    mqtt = settings.mqtt
-    reach_ns = mqtt.max_delay if mqtt and (mqtt.group or mqtt.commands) else 0
-    return replace(settings.record.windows(), reach_ns=reach_ns)

@@ -11,6 +11,7 @@ from recorder.core.errors import RecorderError
 from recorder.core.tasks import supervised_task
 from recorder.sources import make_source
 from recorder.sources.base import Source
+from recorder.sources.computed import ComputedSource
 
 log = logging.getLogger(__name__)
 
@@ -84,6 +85,15 @@ class RunningSources:
         except Exception as error:
             self._fail(source, error)
             return self.drain(source)
+
+    def feed(self, name: str, block: Block) -> list[Block]:
+        """Give a computed source a block of its input, unless it is closed."""
+        source = self.by_name[name]
+        try:
+            return source.feed(block) if isinstance(source, ComputedSource) else []
+        except Exception as error:
+            self._fail(source, error)
+            return []
 
     def drain(self, source: Source[Any]) -> list[Block]:
         try:

@@ -226,7 +226,7 @@ class Daemon:
         raise ValueError("this daemon does not know that request")
 
     def status(self) -> dict[str, Any]:
-        standing, network = self.pipeline.engine.standing(), self.pipeline.network
+        standing, network = self.pipeline.engine.true_at_start(), self.pipeline.network
         return {
             "version": __version__,
             "station": self.settings.station,

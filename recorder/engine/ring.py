@@ -7,7 +7,11 @@ sample keeps the time quality that it came with.
 from collections import deque
 from collections.abc import Sequence
 
+from recorder.core import MILLISECOND
 from recorder.core.block import Block, Grid
+
+#: A smaller correction of a stream's time is no step, and only counts against its quality.
+SMALLEST_STEP_NS = 5 * MILLISECOND
 
 
 class Ring:
@@ -43,9 +47,6 @@ class Ring:
                 return
             self._drop_oldest()
 
-    def retime(self, grid: Grid) -> None:
-        self._blocks = deque(block.retimed(grid) for block in self._blocks)
-
     def drop_before(self, index: int) -> None:
         while len(self._blocks) > 1 and self.oldest.stop <= index:
             self._drop_oldest()
@@ -75,6 +76,28 @@ class Ring:
         """Return the first sample held at or after a time, or the next to come."""
         block = next((b for b in self._blocks if b.time(-1) >= time_ns), self.newest)
         return block.index_at(time_ns)
+
+
+class StreamBuffer(Ring):
+    """A ring whose time runs on evenly when the stream's clock is set."""
+
+    def add(self, block: Block, keep_axis: bool) -> int:
+        """Append a block, and return by how much the earlier samples were moved in time.
+
+        At a step, either the new samples stay on the old grid (`keep_axis`, as during an event), or
+        the past moves to the new one. Those that get other times have their quality lowered.
+        """
+        old, new, step_ns = self.newest.grid, block.grid, 0
+        if old and new and old is not new:
+            step_ns = new.time(block.index) - old.time(block.index)
+            if abs(step_ns) < SMALLEST_STEP_NS:
+                step_ns = 0
+            elif keep_axis:
+                block, step_ns = block.retimed(old), 0
+            else:
+                self._blocks = deque(each.retimed(new) for each in self._blocks)
+        self.append(block)
+        return step_ns
 
 
 def _span_ns(block: Block) -> int:

@@ -22,7 +22,7 @@ from recorder.core.quality import CLOCK_FAULT, TimeQuality
 from recorder.engine.commands import Layout
 from recorder.engine.events.segment import RecordSegment
 from recorder.engine.ring import Ring
-from recorder.engine.track import FOREVER
+from recorder.engine.watermarks import FOREVER
 from recorder.storage.catalogue.index import Query
 from recorder.storage.catalogue.listing import stored_messages
 from recorder.storage.files import recovery

@@ -15,6 +15,7 @@ from recorder.core.block import Block, Grid, Stream
 from recorder.core.quality import TimeQuality
 from recorder.engine.commands import Begin, End, Rows, Triggered
 from recorder.engine.engine import Engine
+from recorder.engine.transforms.derived import DerivedChannels
 from recorder.storage.files.rows import RowAssembler
 
 RATE = 4000
@@ -137,7 +138,8 @@ def run(streams, record=None, arrival=lambda block: block.time(-1), derived=None
     engine = Engine(
         sources, triggers(**sections), windows, str, alarms, derivations(**derived or {})
     )
-    files, announced = {}, []
+    files, announced, channels = {}, [], DerivedChannels()
+    channels.configure(derivations(**derived or {}), {})
 
     def carry_out(orders, now_ns):
         for order in orders:
@@ -152,7 +154,8 @@ def run(streams, record=None, arrival=lambda block: block.time(-1), derived=None
                     files[order.layout].end, files[order.layout].ended_at_ns = order, now_ns
 
     for block in sorted(streams, key=arrival):
-        engine.feed(block)
+        for each in [block, *channels.feed(block)]:
+            engine.feed(each)
         carry_out(engine.tick(arrival(block)), arrival(block))
     carry_out(engine.finish("the input ended"), 2**62)
     return Result(list(files.values()), announced, engine, alarms)

@@ -11,7 +11,7 @@ from recorder.core.block import Block, Stream
 from recorder.core.quality import TimeQuality
 from recorder.engine.commands import End
 from recorder.engine.engine import Engine
-from recorder.engine.events.window import Windows
+from recorder.engine.events.settings import Windows
 from tests import wire
 from tests.engine.bench import MISSING, RATE, blocks, level, run, sine, triggers
 from tests.engine.test_windows import ABOVE, SECOND, pulses

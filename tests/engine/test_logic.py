@@ -7,7 +7,7 @@ import pytest
 
 from recorder.core.alarms import Alarms
 from recorder.engine.engine import Engine
-from recorder.engine.events.window import Windows
+from recorder.engine.events.settings import Windows
 from tests.engine.bench import MISSING, RATE, blocks, level, run, triggers
 from tests.engine.test_control import drive, states
 from tests.engine.test_windows import ABOVE, SECOND, pulses, windows
@@ -70,7 +70,7 @@ def test_input_counts_once_its_own_delay_has_run_out_and_combinations_nest():
 def test_combination_that_is_true_from_the_start_does_not_fire():
     result = run(on("a", (0, 9)) + on("b", (0, 9)), **INPUTS, t={"all": ["a", "b"]})
     assert result.files == []
-    assert result.engine.standing() == {"a": [], "b": [], "t": ["a and b"]}
+    assert result.engine.true_at_start() == {"a": [], "b": [], "t": ["a and b"]}
     assert [r.on for r in result.engine.readings() if r.trigger == "t"] == [True]
 
 

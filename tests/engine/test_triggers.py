@@ -52,7 +52,7 @@ def test_condition_true_from_the_start_does_not_fire_and_masks_no_other_channel(
     dead, live = sine(4, 0), sine(4, steps=[(2, 0)])
     result = run(blocks(dead, live), sag={"below": "50"})
     assert [[cause.channel for cause in file.end.causes] for file in result.files] == [["bay.I2"]]
-    assert result.engine.standing() == {"sag": ["bay.I1"]}
+    assert result.engine.true_at_start() == {"sag": ["bay.I1"]}
     assert "sag is true from the start on bay.I1" in caplog.text
 
 
@@ -78,7 +78,7 @@ def test_lost_samples_do_not_pass_for_a_sag_a_swell_or_a_swing(lost, start):
         thd={"measure": "thd", "above": "0.5 %"},
     )
     assert result.files == []
-    assert not any(result.engine.standing().values())
+    assert not any(result.engine.true_at_start().values())
 
 
 def test_gap_leaves_the_state_as_it_was():

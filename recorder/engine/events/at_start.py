@@ -6,9 +6,9 @@ One that drops out within `post` was a fault, and is recorded after all.
 from dataclasses import dataclass, replace
 
 from recorder.core import SECOND
-from recorder.engine.events.window import Windows
-from recorder.engine.track import PATIENCE_NS, Track
+from recorder.engine.events.settings import Windows
 from recorder.engine.triggers.detector import Change
+from recorder.engine.watermarks import TIMEOUT_NS, Watermark
 
 #: How long the samples around the start are kept in memory, to see whether it drops out.
 _LONGEST_KEPT_NS = 10 * SECOND
@@ -16,7 +16,7 @@ _LONGEST_KEPT_NS = 10 * SECOND
 
 @dataclass(frozen=True)
 class _Start:
-    track: Track
+    mark: Watermark
     change: Change
     post_ns: int
 
@@ -29,16 +29,16 @@ class TrueAtStart:
     def __init__(self) -> None:
         self._starts: dict[tuple[str, str], _Start] = {}
 
-    def add(self, track: Track, change: Change, windows: Windows) -> None:
+    def add(self, mark: Watermark, change: Change, windows: Windows) -> None:
         # Most signals rest at 0, so finding one there is no sign that it has just fallen.
         if (change.trigger.condition, change.trigger.direction) != ("edge", "falling"):
             post_ns = windows.of(change.trigger.recording).post_ns
-            self._starts[_key(change)] = _Start(track, change, post_ns)
+            self._starts[_key(change)] = _Start(mark, change, post_ns)
 
     def dropped(self, change: Change) -> tuple[int, Change] | None:
         """If a dropout shows that there was a fault, return when to act on it, and the fault.
 
-        That is a `standing` change from the start, or if that is no longer kept, from the dropout.
+        The fault is dated from the start, or if that is no longer kept, from the dropout.
         It waits out `post`, since a trigger that fires meanwhile may make a record that holds it.
         """
         start = self._starts.pop(_key(change), None)
@@ -50,19 +50,19 @@ class TrueAtStart:
         fault = replace(start.change, time_ns=time_ns, known_ns=change.time_ns)
         return max(start.kept_until_ns, change.time_ns), fault
 
-    def kept_ns(self, now_ns: int) -> list[int]:
+    def kept_ns(self) -> list[int]:
         """Return the times of the starts whose samples must still be kept."""
         if not self._starts:
             return []
         self._starts = {
             key: start
             for key, start in self._starts.items()
-            if start.track.present_ns(now_ns) <= start.change.time_ns + start.post_ns + PATIENCE_NS
+            if start.mark.present_ns <= start.change.time_ns + start.post_ns + TIMEOUT_NS
         }
         return [
             start.change.time_ns
             for start in self._starts.values()
-            if start.track.present_ns(now_ns) <= start.kept_until_ns + PATIENCE_NS
+            if start.mark.present_ns <= start.kept_until_ns + TIMEOUT_NS
         ]
 
 

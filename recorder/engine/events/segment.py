@@ -11,8 +11,7 @@ from recorder.core.quality import CLOCK_FAULT, TimeQuality, describe
 from recorder.engine.commands import Cause, End, Layout, Note, Rows
 from recorder.engine.events.states import States
 from recorder.engine.ring import Ring
-from recorder.engine.track import Span
-from recorder.engine.transforms.derived import Derived
+from recorder.engine.triggers.stream_triggers import Span
 
 _MOST_NOTES = 50
 _NO_SAMPLES = TimeQuality(CLOCK_FAULT, "there are no samples")
@@ -29,7 +28,11 @@ def group_by_axis(rings: Iterable[Ring], time_ns: int) -> list[list[Ring]]:
         for axis, members in groups:
             alike = members[0].stream.data_type == ring.stream.data_type
             alike &= all(each.stream.source != ring.stream.source for each in members)
-            if alike and axis and grid and axis.offset_to(grid) is not None:
+            if axis and grid:
+                alike &= axis.offset_to(grid) is not None
+            else:  # derived channels have the very samples of their source
+                alike &= ring.stream.derived and ring.stream.owner == members[0].stream.source
+            if alike:
                 members.append(ring)
                 break
         else:
@@ -40,7 +43,7 @@ def group_by_axis(rings: Iterable[Ring], time_ns: int) -> list[list[Ring]]:
 class RecordSegment:
     """Reads the file that `layout` describes. Its time quality is the worst of any row."""
 
-    def __init__(self, layout: Layout, members: Sequence[Ring | States | Derived]) -> None:
+    def __init__(self, layout: Layout, members: Sequence[Ring | States]) -> None:
         self.layout = layout
         self._members = members
         self._rings = [member for member in members if isinstance(member, Ring)]
@@ -76,9 +79,11 @@ class RecordSegment:
             return []
         blocks = tuple(ring.read(first + start, first + stop) for ring, first in members)
         for member, found in enumerate(blocks):
-            # The quality is that of the time axis, which states only borrow.
-            for block in found if isinstance(self._members[member], Ring) or not stops else ():
-                self._observe(member, block)
+            # The quality is that of the time axis, which states and derived channels borrow.
+            own = self._members[member]
+            if not (own.stream.derived and member) and (isinstance(own, Ring) or not stops):
+                for block in found:
+                    self._observe(member, block)
         states = []
         for span in spans:
             on = self.row_at(span.on_ns)
@@ -90,12 +95,12 @@ class RecordSegment:
 
     def end(self, causes: Sequence[Cause], notes: Sequence[str], cut_short: str | None) -> End:
         trigger_row = max(self._trigger_row, 0)
-        told = (*(Note(trigger_row, text) for text in notes), *self._notes)
+        listed = (*(Note(trigger_row, text) for text in notes), *self._notes)
         for member, first in zip(self._members, self.layout.first_indices, strict=True):
             if isinstance(member, States):
-                told += tuple(Note(change.row - first, change.text) for change in member.changes)
+                listed += tuple(Note(change.row - first, change.text) for change in member.changes)
         quality = self._quality or _NO_SAMPLES
-        return End(self.layout, self.rows, trigger_row, quality, tuple(causes), told, cut_short)
+        return End(self.layout, self.rows, trigger_row, quality, tuple(causes), listed, cut_short)
 
     def _observe(self, member: int, block: Block) -> None:
         row = block.index - self.layout.first_indices[member]

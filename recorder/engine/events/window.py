@@ -1,59 +1,43 @@
-"""One event: its window, its causes, and the sibling files that hold it."""
+"""One event: its window, its causes, and the sibling files that hold it.
+
+    state      what happens                              next       the event ends at
+    (none)     a trigger fires                           counting   its pickup + `post`
+    counting   a trigger fires (with `retrigger`)        counting   that pickup + `post`
+    counting   a `sustain` trigger fires                 sustained  its start + `max`
+    sustained  the last `sustain` trigger drops out      counting   that dropout + `post`
+    either     every stream has passed the end, or has   finished
+               been waited for; or the recorder stops
+
+No end lies past `max`. A firing that would need that is not served, and opens another event.
+"""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 from recorder.comtrade.model import DataType
 from recorder.core import MILLISECOND, SECOND
 from recorder.core.block import Grid
 from recorder.engine.commands import Begin, Cause, Layout, WriteCommand
 from recorder.engine.events.segment import RecordSegment, first_indices, group_by_axis
+from recorder.engine.events.settings import Windows
 from recorder.engine.events.states import OWN_GRID, States
 from recorder.engine.ring import Ring
-from recorder.engine.track import Span, Track
-from recorder.engine.transforms.derived import Derived
-from recorder.engine.triggers.binding import Recording
+from recorder.engine.streams import LiveStream
+from recorder.engine.triggers.stream_triggers import Span
 
 _ONE_FAULT_NS = 50 * MILLISECOND
-
-
-@dataclass(frozen=True)
-class Windows:
-    """The `record:` settings. `max_ns` limits the whole record, `pre_ns` included."""
-
-    pre_ns: int = SECOND
-    post_ns: int = 2 * SECOND
-    max_ns: int = 60 * SECOND
-    retrigger: bool = True
-    holdoff_ns: int = 0
-    rate_limit: int = 30
-    #: How late a command may come and still get its whole window.
-    reach_ns: int = 0
-    #: None for all.
-    sources: frozenset[str] | None = None
-
-    def of(self, own: Recording) -> "Windows":
-        """Return these with a trigger's own in their place. `max_ns` grows to hold them."""
-        pre_ns = self.pre_ns if own.pre_ns is None else own.pre_ns
-        post_ns = self.post_ns if own.post_ns is None else own.post_ns
-        return replace(
-            self,
-            pre_ns=pre_ns,
-            post_ns=post_ns,
-            max_ns=max(own.max_ns or self.max_ns, pre_ns + post_ns),
-            holdoff_ns=self.holdoff_ns if own.holdoff_ns is None else own.holdoff_ns,
-            sources=own.sources,
-        )
-
-    def records(self, source: str) -> bool:
-        return self.sources is None or source in self.sources
 
 
 class EventWindow:
     """An event from its first pickup until its last file ends."""
 
     def __init__(
-        self, event_id: str, origin: Track, time_ns: int, windows: Windows, triggers: Sequence[str]
+        self,
+        event_id: str,
+        origin: LiveStream,
+        time_ns: int,
+        windows: Windows,
+        triggers: Sequence[str],
     ) -> None:
         self.event_id = event_id
         self.origin = origin
@@ -68,8 +52,8 @@ class EventWindow:
         self.notes: list[str] = []
         self._sustaining: dict[tuple[str, str], int] = {}  # with the `post` of each
         self._causes: dict[tuple[str, str], Cause] = {}
-        self._parts: list[RecordSegment] = []
-        self._taken: dict[Ring, Track] = {}
+        self._segments: list[RecordSegment] = []
+        self._taken: dict[Ring, LiveStream] = {}
 
     @property
     def end_ns(self) -> int:
@@ -124,42 +108,44 @@ class EventWindow:
             self._wanted_ns = max(self._wanted_ns, time_ns + post_ns)
 
     def advance(
-        self, tracks: Sequence[Track], until_ns: int, combined: Sequence[Span] = ()
+        self, streams: Sequence[LiveStream], until_ns: int, combined: Sequence[Span] = ()
     ) -> list[WriteCommand]:
         """Read every stream up to a time. One that first appears now gets a file of its own."""
         until_ns = min(until_ns, self.end_ns)
         if until_ns < self.trigger_ns:
             return []
         # A silent stream keeps its channels in the file, since it may return; an ended one cannot.
-        waiting = {
-            t.ring: t
-            for t in tracks
-            if t.ring not in self._taken
-            and self._windows.records(t.stream.source)
-            and (not t.ended or self._heard([t.ring], self.end_ns))
+        waiting: dict[Ring, LiveStream] = {
+            t.buffer: t
+            for t in streams
+            if t.buffer not in self._taken
+            and self._windows.records(t.stream.owner)
+            and (not t.mark.ended or self._has_samples([t.buffer], self.end_ns))
             and (t is self.origin or not _was_set_back(t))
         }
         orders: list[WriteCommand] = []
         for rings in self._new_files(list(waiting), until_ns):
-            self._parts.append(
-                self._begin(rings, {r: d for r in rings if (d := waiting[r].derived)})
-            )
+            self._segments.append(self._begin(rings))
             self._taken.update({ring: waiting[ring] for ring in rings})
-            orders.append(Begin(self._parts[-1].layout))
-        spans = _merged([*combined, *(span for track in tracks for span in track.spans)])
-        for part in self._parts:
-            orders += part.advance(until_ns, spans, self.causes)
+            orders.append(Begin(self._segments[-1].layout))
+        spans = _merged([*combined, *(span for live in streams for span in live.triggers.spans)])
+        for segment in self._segments:
+            orders += segment.advance(until_ns, spans, self.causes)
         self.read_ns = max(self.read_ns, until_ns)
         return orders
 
-    def _heard(self, rings: list[Ring], until_ns: int) -> bool:
+    def _has_samples(self, rings: list[Ring], until_ns: int) -> bool:
         return any(r.index_at(self.start_ns) < r.index_at(until_ns + 1) for r in rings)
 
     def _new_files(self, waiting: list[Ring], until_ns: int) -> list[list[Ring]]:
         """Group the streams that have samples by now. States go with the first waveforms."""
         sampled = (ring for ring in waiting if not ring.stream.events)
-        files = [f for f in group_by_axis(sampled, self.trigger_ns) if self._heard(f, until_ns)]
-        states = [ring for ring in waiting if ring.stream.events and self._heard([ring], until_ns)]
+        files = [
+            f for f in group_by_axis(sampled, self.trigger_ns) if self._has_samples(f, until_ns)
+        ]
+        states = [
+            ring for ring in waiting if ring.stream.events and self._has_samples([ring], until_ns)
+        ]
         firsts = {ring.stream.source: ring for ring in reversed(states)}
         later = [[ring] for ring in states if ring is not firsts[ring.stream.source]]
         states = [ring for ring in states if [ring] not in later]
@@ -174,13 +160,13 @@ class EventWindow:
             max(grid.index_at(self.start_ns), oldest), grid.index_at(self.trigger_ns + 1) - 1
         )
 
-    def _begin(self, everyone: list[Ring], derived: dict[Ring, Derived]) -> RecordSegment:
+    def _begin(self, everyone: list[Ring]) -> RecordSegment:
         rings = [ring for ring in everyone if not ring.stream.events]
         grid = rings[0].grid_at(self.trigger_ns) if rings else OWN_GRID
         offsets = (
             dict(zip(rings, first_indices(rings, 0, self.trigger_ns), strict=True)) if rings else {}
         )
-        members: list[Ring | States | Derived] = list(everyone)
+        members: list[Ring | States] = list(everyone)
         if grid:
             oldest = [ring.oldest.index - by for ring, by in offsets.items()]
             first = self._first(
@@ -194,12 +180,11 @@ class EventWindow:
         else:
             first = rings[0].index_at(self.start_ns)
             start_ns = rings[0].read(first, first + 1)[0].time(0)
-        members += derived.values()
         layout = Layout(
             self.event_id,
             "event",
             tuple(member.stream for member in members),
-            tuple(first + offsets.get(ring, 0) for ring in [*everyone, *derived]),
+            tuple(first + offsets.get(ring, 0) for ring in everyone),
             grid,
             start_ns,
             max(self.trigger_ns, start_ns),
@@ -212,7 +197,7 @@ class EventWindow:
         """End the files. `reason` is what a file that has not reached the end says for itself."""
         recorded = {ring.stream.source for ring in self._taken}
         replaced = {t.stream for t in self._taken.values() if t.replaced_at_ns is not None}
-        parts, self._parts, self._taken = self._parts, [], {}
+        segments, self._segments, self._taken = self._segments, [], {}
         notes = [
             f"{source}: no samples in this event"
             for source in sources
@@ -224,15 +209,17 @@ class EventWindow:
         if self._sustaining or self._wanted_ns > self.limit_ns + self._one_fault_ns:
             limited = "it reached `max`"
         ends: list[WriteCommand] = []
-        for part in parts:
-            why = reason if replaced.isdisjoint(part.layout.streams) else "the stream changed"
-            ends.append(part.end(self.causes, notes, limited if part.reaches(self.end_ns) else why))
+        for segment in segments:
+            why = reason if replaced.isdisjoint(segment.layout.streams) else "the stream changed"
+            ends.append(
+                segment.end(self.causes, notes, limited if segment.reaches(self.end_ns) else why)
+            )
         return ends
 
 
-def _was_set_back(track: Track) -> bool:
+def _was_set_back(live: LiveStream) -> bool:
     """Say whether a stream's times were taken again by its successor, for other samples."""
-    return track.replaced_at_ns is not None and track.known_ns - track.replaced_at_ns > 2 * SECOND
+    return live.replaced_at_ns is not None and live.mark.known_ns - live.replaced_at_ns > 2 * SECOND
 
 
 def _merged(spans: Iterable[Span]) -> list[Span]:

@@ -13,7 +13,7 @@ from recorder.engine.measures.measure import Inputs, Measure
 from recorder.engine.measures.meter import History, Meter
 from recorder.engine.measures.sets import Columns
 from recorder.engine.measures.table import FREQUENCY
-from recorder.engine.triggers.binding import Binding
+from recorder.engine.triggers.trigger import Binding
 
 _Request = tuple[Measure, Columns]
 #: The meter that has some bindings' values, and their rows in its table.

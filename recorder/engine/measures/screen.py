@@ -25,9 +25,9 @@ _SHORTEST_CYCLE = 8
 
 @dataclass(frozen=True)
 class Client:
-    """A latch, the rows of the meter that it watches, and the slope between them if any."""
+    """A detector, the rows of the meter that it watches, and the slope between them if any."""
 
-    latch: PickupDetector
+    detector: PickupDetector
     rows: list[int] | slice
     slope: Slope | None
 
@@ -72,7 +72,7 @@ class Screen:
             for client in self._clients:
                 values = measured[client.rows]
                 values = client.slope.read(block, values) if client.slope else values
-                client.latch.show(block, values)
+                client.detector.show(block, values)
         self._unread = None
 
     def _is_quiet(self, block: Block) -> bool:
@@ -106,7 +106,7 @@ class Screen:
         floors, ceilings, widths = [-inf] * count, [inf] * count, [inf] * count
         for client in self._clients:
             rows = range(count)[client.rows] if isinstance(client.rows, slice) else client.rows
-            for row, (low, high) in zip(rows, client.latch.resting(), strict=True):
+            for row, (low, high) in zip(rows, client.detector.resting(), strict=True):
                 if client.slope:
                     widths[row] = min(widths[row], min(-low, high) * client.slope.lag / rate_hz)
                 else:

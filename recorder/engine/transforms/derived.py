@@ -1,94 +1,116 @@
 """Measures of one stream as channels of its records, in the stream's own type of number."""
 
-from collections import deque
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from recorder.comtrade.dat.binary import COUNT_DTYPE, MISSING
 from recorder.comtrade.model import AnalogChannel, DataType
 from recorder.core import SECOND
-from recorder.core.block import Block, Stream
-from recorder.engine.measures import Values
+from recorder.core.block import DERIVED, Block, Stream
 from recorder.engine.measures.measure import FullScale
-from recorder.engine.measures.meter import Meter, Slope
-from recorder.engine.measures.meters import Meters, Place
-from recorder.engine.ring import Ring
-from recorder.engine.triggers.binding import Binding, Trigger, window_ns
+from recorder.engine.measures.meter import Slope
+from recorder.engine.measures.meters import Meters
+from recorder.engine.transforms import Transform, TransformRunner
+from recorder.engine.triggers.binding import bind, window_ns
 from recorder.engine.triggers.thresholds import in_primary
+from recorder.engine.triggers.trigger import Binding, Trigger
 
 Bound = Sequence[tuple[Trigger, list[Binding]]]
 
 
-class Derived:
-    """The derived channels of a stream, read like a `Ring`. An undefined value is not a gap."""
+class Derived(Transform):
+    """Gives a row for each of its source's. An undefined value is marked, but is no lost sample."""
 
-    def __init__(self, ring: Ring, bound: Bound) -> None:
-        self.bound, self._ring, stream = bound, ring, ring.stream
-        self.stream = Stream(
-            f"{stream.source} derived",
-            tuple(derived_channels(bound, stream)),
-            (),
-            stream.data_type,
-            stream.frequency_hz,
-            f"measures computed from {stream.source}",
-            keeps_names=True,
-            derived=True,
-        )
+    def __init__(self, bound: Bound, first: Block) -> None:
+        self.bound, stream = bound, first.stream
+        self.stream = _derived_stream(bound, stream)
         self._a = np.array([channel.a for channel in self.stream.analog])
         self._b = np.array([channel.b for channel in self.stream.analog])
+        self._meters = Meters((each for _, found in bound for each in found), stream, first)
+        self._places = [self._meters.place(found) for _, found in bound]
         self._slopes = [
-            Slope([False] * len(found), window_ns(each, found[0].measure, stream), ring.newest)
+            Slope([False] * len(found), window_ns(each, found[0].measure, stream), first)
             if each.condition == "rate_above"
             else None
             for each, found in bound
         ]
-        self._places: list[Place] = []
-        self._held: deque[tuple[int, NDArray[Any]]] = deque()
 
-    def connect(self, meters: Meters) -> None:
-        self._places = [meters.place(found) for _, found in self.bound]
-
-    def uses(self, meter: Meter) -> bool:
-        return any(meter is own for own, _ in self._places)
-
-    def feed(self, block: Block, measured: Mapping[Meter, Values]) -> None:
+    def feed(self, block: Block) -> list[Block]:
+        measured, data_type = self._meters.read(block), self.stream.data_type
         tables = [
             slope.read(block, measured[meter][rows]) if slope else measured[meter][rows]
             for (meter, rows), slope in zip(self._places, self._slopes, strict=True)
         ]
-        data_type = self.stream.data_type
         counts = (np.vstack(tables).T - self._b) / self._a
         if data_type != DataType.FLOAT32:
             counts = np.rint(counts)
-        counts[~(np.abs(counts) < -MISSING[data_type])] = MISSING[data_type]
-        self._held.append((block.index, counts.astype(COUNT_DTYPE[data_type])))
-        while self._held[0][0] < self._ring.oldest.index:
-            self._held.popleft()
-
-    def read(self, start: int, stop: int) -> list[Block]:
-        data_type, newest = self.stream.data_type, self._ring.newest
-        raw = np.full((stop - start, len(self._a)), MISSING[data_type], COUNT_DTYPE[data_type])
-        for index, counts in reversed(self._held):
-            if index + len(counts) <= start:
-                break
-            if index < stop:
-                part = counts[max(start - index, 0) : stop - index]
-                raw[max(index - start, 0) :][: len(part)] = part
-        status = np.zeros((len(raw), 0), bool)
-        if newest.grid:
-            return [Block(self.stream, start, newest.grid, raw, status, newest.quality)]
-        return [
-            Block(self.stream, b.index, b.timing, raw[rows], status[rows], b.quality)
-            for b in self._ring.read(start, stop)
-            for rows in [slice(b.index - start, b.stop - start)]
-        ]
+        undefined = ~(np.abs(counts) < -MISSING[data_type])
+        counts[undefined] = MISSING[data_type]
+        raw, status = counts.astype(COUNT_DTYPE[data_type]), block.status[:, :0]
+        muted = block.muted
+        if block.unusable is not None:  # where lost samples leave no value, a trigger is blind
+            lost = block.unusable.any(axis=1) & undefined.all(axis=1)
+            muted = lost if muted is None else lost | muted
+        unusable = undefined if undefined.any() else None
+        made = Block(self.stream, block.index, block.timing, raw, status, block.quality, unusable)
+        return [replace(made, muted=muted)]
 
 
-def derived_channels(bound: Bound, stream: Stream) -> list[AnalogChannel]:
+class DerivedChannels:
+    """Runs `derived:` on each source whose channels it names."""
+
+    def __init__(self) -> None:
+        self._entries: Sequence[Trigger] = ()
+        self._runners: dict[str, TransformRunner] = {}
+
+    def configure(self, entries: Sequence[Trigger], past: Mapping[str, list[Block]]) -> None:
+        """Set the entries. Where they change, the new ones start from a source's `past` blocks."""
+        self._entries, runners, self._runners = entries, self._runners, {}
+        for source, blocks in past.items() if entries else ():
+            running = runners[source].transform if source in runners else None
+            if isinstance(running, Derived) and running.bound == _bind(entries, blocks[-1].stream):
+                self._runners[source] = runners[source]
+            else:
+                for block in blocks:
+                    self.feed(block)
+
+    def feed(self, block: Block) -> list[Block]:
+        if not self._entries:
+            return []
+        if (source := block.stream.source) not in self._runners:
+            self._runners[source] = TransformRunner(self._make)
+        return self._runners[source].feed(block)
+
+    def _make(self, first: Block) -> Derived | None:
+        return Derived(bound, first) if (bound := _bind(self._entries, first.stream)) else None
+
+
+def _bind(entries: Sequence[Trigger], stream: Stream) -> Bound:
+    return [(each, found) for each in entries if stream.waveform and (found := bind(each, stream))]
+
+
+def with_derived(streams: Sequence[Stream], entries: Sequence[Trigger]) -> list[Stream]:
+    """Return the streams, followed by those of their derived channels."""
+    return [*streams, *(_derived_stream(b, s) for s in streams if (b := _bind(entries, s)))]
+
+
+def _derived_stream(bound: Bound, stream: Stream) -> Stream:
+    return Stream(
+        stream.source + DERIVED,
+        tuple(_channels(bound, stream)),
+        (),
+        stream.data_type,
+        stream.frequency_hz,
+        f"measures computed from {stream.source}",
+        waveform=False,
+        keeps_names=True,
+        derived=True,
+    )
+
+
+def _channels(bound: Bound, stream: Stream) -> list[AnalogChannel]:
     """Each is `SOURCE.NAME`, or `SOURCE.CHANNEL NAME` where the name alone would not tell."""
     taken = {channel.name for channel in stream.analog}
     return [

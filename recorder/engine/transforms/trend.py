@@ -15,6 +15,7 @@ from recorder.core.quality import TimeQuality
 from recorder.engine.measures import Values
 from recorder.engine.measures.meter import Meter
 from recorder.engine.measures.table import FREQUENCY, RMS
+from recorder.engine.transforms import Transform
 from recorder.timing.scale import TimeScale
 
 _LARGEST = -MISSING[DataType.FLOAT32]
@@ -43,7 +44,7 @@ class _Interval:
         self.notes = (self.notes + later.notes)[:10]
 
 
-class Trend:
+class Trend(Transform):
     """Each sample is stamped with the start of its interval, a multiple of `interval_ns` in UTC.
 
     A status channel is on if it was on at any time in the interval.

@@ -11,14 +11,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from recorder.core import SECOND
+from recorder.core.alarms import Alarms
 from recorder.core.block import Block, Stream
 from recorder.dsp.phasor import wrapped
 from recorder.engine.measures import Values
-from recorder.engine.triggers.binding import Trigger, least_magnitude, phasors_named
+from recorder.engine.triggers.binding import least_magnitude, phasors_named
 from recorder.engine.triggers.phasor_names import station_of, status_columns
-
-#: The most that a concentrator may lag behind other streams and still be waited for.
-LONGEST_LAG_NS = 30 * SECOND
+from recorder.engine.triggers.trigger import Trigger
+from recorder.engine.watermarks import LONGEST_LAG_NS
 
 _SAME_INSTANT_NS = 1000
 #: The time-quality code of 10 microseconds, which are a fifth of a degree.
@@ -37,7 +37,9 @@ class Angles:
         self._b = np.array([[stream.analog[column].b] for column in self._columns], float)
         self._least = np.array([[least_magnitude(trigger, stream, c - 1)] for c in columns])
         self._code_bits = status_columns(stream, *_CODE_BITS)
-        self._doubts = [status_columns(stream, f"{s}_SYNC", f"{s}_SORT") for _, s in self.stations]
+        self._unsynchronised = [
+            status_columns(stream, f"{s}_SYNC", f"{s}_SORT") for _, s in self.stations
+        ]
 
     def read(self, block: Block) -> tuple[Values, NDArray[np.bool_]]:
         """Return the angles, NaN where a phasor is dead, and where each one's time is good."""
@@ -45,9 +47,11 @@ class Angles:
         if block.unusable is not None:
             values[block.unusable.T[self._columns]] = np.nan
         codes = block.status[:, self._code_bits] @ 2 ** np.arange(len(self._code_bits))
-        doubted = np.array([block.status[:, columns].any(axis=1) for columns in self._doubts])
+        flagged = np.array(
+            [block.status[:, columns].any(axis=1) for columns in self._unsynchronised]
+        )
         angles = np.where(values[::2] > self._least, values[1::2], np.nan)
-        return angles, ~doubted & (codes <= _WORST_CODE)
+        return angles, ~flagged & (codes <= _WORST_CODE)
 
 
 class Reference:
@@ -87,10 +91,17 @@ class Difference:
         self._defined_ns: int | None = None
         self._newest_ns = 0
 
-    @property
-    def blind(self) -> bool:
-        """True if for some time no sample could be compared."""
-        return self._defined_ns is not None and self._newest_ns - self._defined_ns > _BLIND_NS
+    def report(self, source: str, alarms: Alarms) -> None:
+        """Keep an alarm while for some time no sample could be compared."""
+        trigger = self.reference.trigger
+        key = f"triggers.{trigger.name}.blind.{source}"
+        if self._defined_ns is None or self._newest_ns - self._defined_ns <= _BLIND_NS:
+            return alarms.clear(key)
+        return alarms.set(
+            key,
+            f"triggers.{trigger.name}: cannot compare {source} with {trigger.reference}. "
+            "Both must be live, synchronised to 10 us, and stamped at the same instants.",
+        )
 
     @property
     def waiting_ns(self) -> int | None:
@@ -124,9 +135,9 @@ class Difference:
         degrees, in_sync = self._angles.read(block)
         # Two phasors of one PMU have the same error of time, which drops out.
         one_clock = np.array([[station == reference.station] for station in self._angles.stations])
-        sound = one_clock | (in_sync & reference.in_sync[at])
-        sound &= reference.times_ns[at] <= times_ns + _SAME_INSTANT_NS
-        return np.where(sound, wrapped(degrees - reference.degrees[at]), np.nan)
+        comparable = one_clock | (in_sync & reference.in_sync[at])
+        comparable &= reference.times_ns[at] <= times_ns + _SAME_INSTANT_NS
+        return np.where(comparable, wrapped(degrees - reference.degrees[at]), np.nan)
 
     def _note(self, block: Block, defined: bool) -> None:
         self._newest_ns = block.time(-1)

@@ -1,100 +1,25 @@
-"""A trigger's settings, and their binding to the channels of a stream."""
+"""Matches a trigger to the channels of a stream, or says why it matches none."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
-from decimal import Decimal
+from dataclasses import replace
 from difflib import get_close_matches
 from fnmatch import fnmatchcase
-from typing import Literal
 
 from recorder.comtrade.model import AnalogChannel, StatusChannel
 from recorder.core import MILLISECOND, SECOND
 from recorder.core.block import Stream
-from recorder.core.units import Quantity
 from recorder.engine.measures.measure import Measure, Settings
 from recorder.engine.measures.sets import Columns, circuits, three_phase_sets
 from recorder.engine.measures.table import MEASURES, VALUE
 from recorder.engine.triggers.phasor_names import component, frequency_column, short_names
-from recorder.engine.triggers.thresholds import NotApplicable, Terms, in_primary
+from recorder.engine.triggers.thresholds import NotApplicable, in_primary
+from recorder.engine.triggers.trigger import Binding, Trigger, whole_binding
 
-Condition = Literal["above", "below", "rate_above", "edge", "all", "any", "every"]
-Direction = Literal["rising", "falling", "both"]
-
-#: The one measure that only a phasor has.
-ANGLE = "angle"
-NO_THRESHOLD = Quantity(Decimal(0))
-DEFAULT_HYSTERESIS = Quantity(Decimal(2), "%")
 _SLOW_WINDOW_NS = 200 * MILLISECOND
 _WANTED = {
     "set": "three-phase set. Name phases A, B and C of one source, such as bay1.V[ABC]",
     "circuit": "circuit. Name three voltages and three currents of one source, or one of each",
 }
-
-
-@dataclass(frozen=True)
-class Recording:
-    """What a trigger records. None stands for all sources, or for the common window."""
-
-    #: False where the trigger is only an input of others.
-    wanted: bool = True
-    sources: frozenset[str] | None = None
-    pre_ns: int | None = None
-    post_ns: int | None = None
-    max_ns: int | None = None
-    holdoff_ns: int | None = None
-
-
-@dataclass(frozen=True)
-class Trigger:
-    """One entry of `triggers:`. `measure` None is the stream's default.
-
-    An entry of `derived:` is one too, whose threshold only chooses the unit.
-    """
-
-    name: str
-    channels: tuple[str, ...]
-    condition: Condition
-    threshold: Quantity = NO_THRESHOLD
-    measure: str | None = None
-    direction: Direction = "both"
-    hold_ns: int = 0
-    hysteresis: Quantity = DEFAULT_HYSTERESIS
-    window_ns: int | None = None
-    sustain: bool = False
-    #: The phasor from whose angle that of each channel is measured.
-    reference: str | None = None
-    #: A phasor no larger than this has no angle to compare, and nothing is a ratio to it.
-    least_magnitude: Quantity = NO_THRESHOLD
-    #: Of a harmonic.
-    order: int = 1
-    terms: Terms = field(default_factory=Terms)
-    #: Of `all` and `any`: each trigger's name, and whether it is negated.
-    inputs: tuple[tuple[str, bool], ...] = ()
-    every_ns: int = 0
-    recording: Recording = field(default_factory=Recording)
-
-    @property
-    def momentary(self) -> bool:
-        """True if it is on for an instant only."""
-        return self.condition == "every" or (self.condition, self.direction) == ("edge", "both")
-
-
-@dataclass(frozen=True)
-class Binding:
-    """A trigger on one channel, set or circuit. `threshold` and `hysteresis` are in `unit`."""
-
-    inputs: Columns
-    channel: str
-    measure: Measure
-    unit: str
-    threshold: float
-    hysteresis: float
-    is_angle: bool = False
-
-
-def whole_binding(name: str, inputs: Columns = ()) -> Binding:
-    """Return the binding of something that is just on or off."""
-    return Binding(inputs, name, VALUE, "", 0.5, 0.0)
 
 
 def bind(trigger: Trigger, stream: Stream) -> list[Binding]:
@@ -169,13 +94,17 @@ def _channels(stream: Stream, status: bool) -> Sequence[AnalogChannel | StatusCh
 
 
 def _names(stream: Stream, status: bool) -> list[str]:
-    return [f"{stream.source}.{each.name}" for each in _channels(stream, status)]
+    prefix = "" if stream.derived else f"{stream.source}."
+    return [prefix + each.name for each in _channels(stream, status)]
 
 
 def _matching(pattern: str, stream: Stream, status: bool) -> list[int]:
-    if not sources_of(pattern, [stream.source]):
+    if not sources_of(pattern, [stream.owner]):
         return []
     names = list(enumerate(_names(stream, status)))
+    if stream.derived:  # only by name, so that `bay1.V*` never takes in a derived `bay1.V2`
+        own = f"{stream.owner}.{pattern.partition('.')[2]}"
+        return [column for column, name in names if name == own]
     if not stream.waveform:
         names += [
             (column, f"{stream.source}.{short}")
@@ -229,7 +158,8 @@ def _try(trigger: Trigger, stream: Stream, inputs: Columns) -> Binding | str:
     """Return the binding, or why there can be none."""
     channels = _channels(stream, trigger.condition == "edge")
     shown = inputs[len(inputs) // 2 :] if _entry(trigger).takes == "circuit" else inputs
-    name = f"{stream.source}.{'+'.join(channels[column].name for column in shown)}"
+    name = "+".join(channels[column].name for column in shown)
+    name = name if stream.derived else f"{stream.source}.{name}"
     if trigger.condition == "edge":
         return whole_binding(name, inputs)
     try:

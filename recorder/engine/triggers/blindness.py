@@ -27,11 +27,11 @@ _MOST_NAMED = 8
 
 
 class BlindTime:
-    """Adds up, for each channel of a latch, the time that it has had neither sample nor value."""
+    """Adds up the time for which each channel of a detector has had neither sample nor value."""
 
-    def __init__(self, latch: PickupDetector) -> None:
-        self._latch = latch
-        self._lost_ns = np.zeros(len(latch.bindings), np.int64)
+    def __init__(self, detector: PickupDetector) -> None:
+        self._detector = detector
+        self._lost_ns = np.zeros(len(detector.bindings), np.int64)
         self._next: int | None = None
 
     def find(self, block: Block, values: Values | None, gap_ns: int) -> list[str]:
@@ -49,16 +49,16 @@ class BlindTime:
         lost_ns = carried_ns + gap_ns + lost @ steps_ns
         undefined = lost[:, -1] if values is None else lost[:, -1] | np.isnan(values[:, -1])
         self._lost_ns, self._next = np.where(undefined, lost_ns, 0), block.stop
-        return [each.channel for each in compress(self._latch.bindings, lost_ns >= SHORTEST_NS)]
+        return [each.channel for each in compress(self._detector.bindings, lost_ns >= SHORTEST_NS)]
 
     def _lost(
         self, block: Block, values: Values | None, times_ns: NDArray[np.int64]
     ) -> NDArray[np.bool_]:
-        bindings = self._latch.bindings
+        bindings = self._detector.bindings
         lost = np.zeros((len(bindings), len(block)), bool)
-        if self._latch.trigger.condition == "edge" and values is not None:
+        if self._detector.trigger.condition == "edge" and values is not None:
             lost = np.isnan(values)
-        elif block.unusable is not None:
+        elif block.unusable is not None and not block.stream.derived:
             lost = np.array([block.unusable[:, list(b.inputs)].any(axis=1) for b in bindings])
             if values is None:
                 last_good_ns = np.maximum.accumulate(np.where(lost, -(2**62), times_ns), axis=1)

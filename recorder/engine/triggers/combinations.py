@@ -11,12 +11,13 @@ from heapq import heappop, heappush
 from itertools import count
 from typing import Literal
 
-from recorder.engine.track import FOREVER, LONGEST_DOUBT_NS, PATIENCE_NS, Span, Track
-from recorder.engine.triggers.angles import LONGEST_LAG_NS
-from recorder.engine.triggers.binding import Trigger, whole_binding
+from recorder.engine.streams import LiveStream
 from recorder.engine.triggers.detector import Change, Reading
+from recorder.engine.triggers.stream_triggers import Span
+from recorder.engine.triggers.trigger import Trigger, whole_binding
+from recorder.engine.watermarks import FOREVER, LONGEST_LAG_NS, LONGEST_PENDING_NS, TIMEOUT_NS
 
-Told = tuple[Track, Change]
+StreamChange = tuple[LiveStream, Change]
 
 _MOST_SPANS = 10_000
 
@@ -26,7 +27,7 @@ class _Input:
     """A `quiet` one is no event on the power system: a state found at the start, or given up."""
 
     trigger: str
-    track: Track
+    live: LiveStream
     channel: str
     on: bool
     quiet: bool
@@ -37,9 +38,9 @@ class _Gate:
         self.trigger = trigger
         self.binding = whole_binding(expression(trigger))
         self.span: Span | None = None
-        self.standing = False
+        self.true_at_start = False
         #: When, and by which stream, it became true, while its `for` is running.
-        self.pickup: tuple[int, Track] | None = None
+        self.pickup: tuple[int, LiveStream] | None = None
 
 
 def expression(trigger: Trigger) -> str:
@@ -48,7 +49,7 @@ def expression(trigger: Trigger) -> str:
     return joint.join(f"not {name}" if negated else name for name, negated in trigger.inputs)
 
 
-class Logic:
+class Combinations:
     """An input is on while it is on for any channel, from the moment its own `for` has run out."""
 
     def __init__(self) -> None:
@@ -56,19 +57,19 @@ class Logic:
         #: The triggers that are inputs.
         self.inputs: set[str] = set()
         self._gates: dict[str, _Gate] = {}
-        self._on: dict[str, set[tuple[Track, str]]] = {}
+        self._on: dict[str, set[tuple[LiveStream, str]]] = {}
         self._queue: list[tuple[int, int, _Input]] = []
         self._serial = count()
         self._at_ns = -FOREVER
         self._horizon_ns = FOREVER
         self._fresh = False
 
-    def configure(self, triggers: Sequence[Trigger], tracks: Sequence[Track]) -> None:
+    def configure(self, triggers: Sequence[Trigger], streams: Sequence[LiveStream]) -> None:
         """Set the triggers, once `flush` has been called. An unchanged one keeps its state."""
         wanted = {trigger.name: trigger for trigger in triggers if trigger.inputs}
         for name, gate in list(self._gates.items()):
             if wanted.get(name) != gate.trigger and self._gates.pop(name).span and gate.span:
-                gate.span.off_ns = max((t.known_ns for t in tracks), default=gate.span.on_ns)
+                gate.span.off_ns = max((t.mark.known_ns for t in streams), default=gate.span.on_ns)
         needs = {name: [each for each, _ in t.inputs] for name, t in wanted.items()}
         self._gates = {
             name: self._gates.get(name) or _Gate(wanted[name])
@@ -76,79 +77,82 @@ class Logic:
             if name in wanted
         }
         self.inputs = {each for names in needs.values() for each in names}
+        self._timed = any(each.every_ns and each.name in self.inputs for each in triggers)
         self._on = {name: set() for name in self.inputs}
-        for track in tracks:
-            for name, channel in track.on:
-                self._on.get(name, set()).add((track, channel))
+        for live in streams:
+            for name, channel in live.triggers.on:
+                self._on.get(name, set()).add((live, channel))
         self._fresh, self._horizon_ns = True, FOREVER
 
-    def hear(self, track: Track, change: Change) -> None:
-        """Take a change of one of `inputs`."""
+    def hear(self, live: LiveStream, change: Change) -> None:
+        """Take any trigger's change. Only those of `inputs` matter."""
         trigger, kind = change.trigger, change.kind
-        if kind == "deepened":
+        if kind == "deepened" or trigger.name not in self.inputs or trigger.inputs:
             return
         heard = _Input(
-            trigger.name, track, change.binding.channel, kind != "dropped", kind == "standing"
+            trigger.name, live, change.binding.channel, kind != "dropped", kind == "true_at_start"
         )
         self._put(change.known_ns + (kind == "dropped" and trigger.momentary), heard)
 
-    def release(self, track: Track) -> None:
+    def release(self, live: LiveStream) -> None:
         """Give up the states of a stream that another has replaced."""
-        for name, channel in track.on:
+        for name, channel in live.triggers.on:
             if name in self.inputs:
-                self._put(track.known_ns + 1, _Input(name, track, channel, False, True))
+                self._put(live.mark.known_ns + 1, _Input(name, live, channel, False, True))
 
     def _put(self, time_ns: int, heard: _Input) -> None:
         heappush(self._queue, (time_ns, next(self._serial), heard))
 
-    def advance(self, tracks: Sequence[Track], now_ns: int, starting: bool) -> list[Told]:
-        """Decide as far as `tracks`, which have the inputs, have got or have been waited for."""
-        if not tracks:
+    def advance(self, streams: Sequence[LiveStream], starting: bool) -> list[StreamChange]:
+        """Decide as far as the streams that have the inputs have got, or have been waited for."""
+        if not self._timed:
+            streams = [live for live in streams if not self.inputs.isdisjoint(live.triggers.names)]
+        if not streams:
             return []
-        lead = max(tracks, key=lambda track: track.present_ns(now_ns))
-        lead_ns = lead.present_ns(now_ns)
+        lead = max(streams, key=lambda live: live.mark.present_ns)
+        lead_ns = lead.mark.present_ns
         limits = [
-            max(t.compared_ns, lead_ns - (LONGEST_LAG_NS if t.may_lag(now_ns) else PATIENCE_NS))
-            for t in tracks
-            if not t.ended
+            max(t.compared_ns, lead_ns - (LONGEST_LAG_NS if t.mark.may_lag else TIMEOUT_NS))
+            for t in streams
+            if not t.mark.ended
         ]
-        horizon_ns = min(limits, default=max(track.known_ns for track in tracks))
+        horizon_ns = min(limits, default=max(live.mark.known_ns for live in streams))
         if starting:
-            horizon_ns = min(horizon_ns, lead_ns - PATIENCE_NS)
+            horizon_ns = min(horizon_ns, lead_ns - TIMEOUT_NS)
         self._horizon_ns = horizon_ns if limits else FOREVER
         self._at_ns = min(self._at_ns, lead_ns)  # the clock may have been set back
-        told: list[Told] = []
+        changes: list[StreamChange] = []
         if self._fresh:
-            self._fresh, oldest = False, min(track.ring.oldest.time(0) for track in tracks)
-            told += self._step(max(oldest, self._at_ns), lead, quiet=True)
-        return told + self._run(horizon_ns)
+            self._fresh, oldest = False, min(live.buffer.oldest.time(0) for live in streams)
+            changes += self._step(max(oldest, self._at_ns), lead, quiet=True)
+        return changes + self._run(horizon_ns)
 
-    def flush(self) -> list[Told]:
+    def flush(self) -> list[StreamChange]:
         """Decide on all that has been heard."""
         return self._run(max((time_ns for time_ns, _, _ in self._queue), default=-FOREVER))
 
-    def _run(self, until_ns: int) -> list[Told]:
-        told: list[Told] = []
+    def _run(self, until_ns: int) -> list[StreamChange]:
+        changes: list[StreamChange] = []
         while True:
             timers = [
                 (gate.pickup[0] + gate.trigger.hold_ns, gate.pickup[1])
                 for gate in self._gates.values()
                 if gate.pickup
             ]
-            coming = [(time_ns, heard.track) for time_ns, _, heard in self._queue[:1]] + timers
+            coming = [(time_ns, heard.live) for time_ns, _, heard in self._queue[:1]] + timers
             if not coming or (first := min(coming, key=lambda each: each[0]))[0] > until_ns:
-                return told
-            (time_ns, track), quiet = first, not any(t == first[0] for t, _ in timers)
+                return changes
+            (time_ns, live), quiet = first, not any(t == first[0] for t, _ in timers)
             while self._queue and self._queue[0][0] == time_ns:
                 heard = heappop(self._queue)[2]
                 on = self._on[heard.trigger]
-                (on.add if heard.on else on.discard)((heard.track, heard.channel))
+                (on.add if heard.on else on.discard)((heard.live, heard.channel))
                 quiet &= heard.quiet
             self._at_ns = max(self._at_ns, time_ns)
-            told += self._step(self._at_ns, track, quiet)
+            changes += self._step(self._at_ns, live, quiet)
 
-    def _step(self, time_ns: int, track: Track, quiet: bool) -> Iterator[Told]:
-        def change(kind: Literal["fired", "standing", "dropped"], since_ns: int) -> Change:
+    def _step(self, time_ns: int, live: LiveStream, quiet: bool) -> Iterator[StreamChange]:
+        def change(kind: Literal["fired", "true_at_start", "dropped"], since_ns: int) -> Change:
             value, decisive = kind != "dropped", kind == "fired" or not quiet
             return Change(kind, gate.trigger, gate.binding, since_ns, time_ns, value, decisive)
 
@@ -157,15 +161,18 @@ class Logic:
             if not (all(terms) if gate.trigger.condition == "all" else any(terms)):
                 if gate.span:
                     gate.span.off_ns = time_ns
-                    yield track, change("dropped", time_ns)
-                gate.span, gate.pickup, gate.standing = None, None, False
+                    yield live, change("dropped", time_ns)
+                gate.span, gate.pickup, gate.true_at_start = None, None, False
             elif not gate.span:
-                gate.standing = quiet and not gate.pickup
-                since_ns, origin = gate.pickup = gate.pickup or (time_ns, track)
-                if gate.standing or time_ns >= since_ns + gate.trigger.hold_ns:
+                gate.true_at_start = quiet and not gate.pickup
+                since_ns, origin = gate.pickup = gate.pickup or (time_ns, live)
+                if gate.true_at_start or time_ns >= since_ns + gate.trigger.hold_ns:
                     gate.span, gate.pickup = Span(name, since_ns), None
                     self.spans.append(gate.span)
-                    yield origin, change("standing" if gate.standing else "fired", since_ns)
+                    yield (
+                        origin,
+                        change("true_at_start" if gate.true_at_start else "fired", since_ns),
+                    )
 
     def _is_on(self, name: str) -> bool:
         return bool(self._gates[name].span if name in self._gates else self._on[name])
@@ -175,13 +182,14 @@ class Logic:
         """True while a change is undecided."""
         return bool(self._queue) or any(gate.pickup for gate in self._gates.values())
 
+    @property
     def settled_ns(self) -> int:
-        """Return the time up to which no combination is still to fire."""
-        doubts = [gate.pickup[0] - 1 for gate in self._gates.values() if gate.pickup]
-        return max(min([self._horizon_ns, *doubts]), self._horizon_ns - LONGEST_DOUBT_NS)
+        """The time up to which no combination is still to fire."""
+        pending = [gate.pickup[0] - 1 for gate in self._gates.values() if gate.pickup]
+        return max(min([self._horizon_ns, *pending]), self._horizon_ns - LONGEST_PENDING_NS)
 
-    def standing(self) -> list[tuple[str, str]]:
-        return [(name, g.binding.channel) for name, g in self._gates.items() if g.standing]
+    def true_at_start(self) -> list[tuple[str, str]]:
+        return [(name, g.binding.channel) for name, g in self._gates.items() if g.true_at_start]
 
     def readings(self) -> list[Reading]:
         return [
@@ -190,7 +198,10 @@ class Logic:
             for on in [bool(gate.span or gate.pickup)]
         ]
 
-    def trim(self, oldest_ns: int) -> None:
+    def trim(self, streams: Sequence[LiveStream]) -> None:
+        if not self.spans:
+            return
+        oldest_ns = min((live.buffer.oldest.time(0) for live in streams), default=FOREVER)
         # A stream that has stopped keeps `oldest_ns` where it was, so there is a limit as well.
         self.spans = [span for span in self.spans if span.off_ns >= oldest_ns]
         if len(self.spans) > _MOST_SPANS:

@@ -1,7 +1,7 @@
 """Pickup and dropout: the on/off logic of one trigger on some channels, each with its own state.
 
     state     the measure is               next      change
-    unknown   first defined, and past      on        standing
+    unknown   first defined, and past      on        true_at_start
     unknown   first defined, and not past  off
     off       past the threshold           timing
     timing    still past after `for`       on        fired
@@ -22,7 +22,7 @@ import numpy as np
 from recorder.core.block import Block
 from recorder.dsp.ranges import NOTHING, Range
 from recorder.engine.measures import Values
-from recorder.engine.triggers.binding import Binding, Trigger
+from recorder.engine.triggers.trigger import Binding, Trigger
 
 _UNKNOWN, _OFF, _TIMING, _ON = range(4)
 #: A count that scales to the threshold exactly is not past it, whatever floating point makes of it.
@@ -32,12 +32,12 @@ _TOLERANCE = 1e-10
 _AT_REST, _FIRST_DEPTH, _DEEPER = 0.08, 0.15, 3
 _DEEPEST = 5
 
-Kind = Literal["fired", "standing", "deepened", "dropped"]
+Kind = Literal["fired", "true_at_start", "deepened", "dropped"]
 
 
 @dataclass(frozen=True)
 class Change:
-    """`standing` is a condition that was true from the start; it does not fire.
+    """`true_at_start` is a condition that was true from the start; it does not fire.
 
     `time_ns` of a `fired` is its pickup, and `known_ns` the sample at which `for` had run out.
     """
@@ -116,21 +116,21 @@ class PickupDetector:
         self._channels = [_channel(trigger, each, sign, nominal_hz) for each in bindings]
         self._latest = np.full(len(bindings), np.nan)
         #: The first pickup that may yet fire.
-        self.earliest_pickup_ns: int | None = None
-        self._take_stock()
+        self.pending_ns: int | None = None
+        self._update_limits()
 
-    def resume(self, earlier: "Latch") -> None:
+    def resume(self, earlier: "PickupDetector") -> None:
         """Take over which channels were off in the stream that this one replaces."""
         off = {each.binding.channel for each in earlier._channels if each.state == _OFF}
         for channel in self._channels:
             if channel.binding.channel in off:
                 channel.state = _OFF
-        self._take_stock()
+        self._update_limits()
 
-    def _take_stock(self) -> None:
+    def _update_limits(self) -> None:
         self._low, self._high = np.array([each.steady for each in self._channels]).T
         timing = (each.picked_up[0] for each in self._channels if each.state == _TIMING)
-        self.earliest_pickup_ns = min(timing, default=None)
+        self.pending_ns = min(timing, default=None)
 
     def readings(self) -> list[Reading]:
         trigger = self.trigger
@@ -175,7 +175,7 @@ class PickupDetector:
             for row in rows
             for change in self._follow(self._channels[row], block, signed[row], values[row])
         ]
-        self._take_stock()
+        self._update_limits()
         return changes
 
     def _follow(
@@ -191,7 +191,7 @@ class PickupDetector:
         if own.state == _UNKNOWN:
             own.state, own.depth = _ON if past[defined[0]] else _OFF, _DEEPEST
             if own.state == _ON:
-                yield change("standing", int(defined[0]))
+                yield change("true_at_start", int(defined[0]))
         decisive = np.flatnonzero(past | (signed <= own.dropout))
         states = past[decisive]
         flips = decisive[states != np.append(own.state != _OFF, states[:-1])]

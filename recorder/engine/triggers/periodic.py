@@ -3,9 +3,9 @@
 from collections import deque
 from collections.abc import Callable, Iterator
 
-from recorder.engine.track import Track
-from recorder.engine.triggers.binding import Trigger, whole_binding
+from recorder.core.block import Block
 from recorder.engine.triggers.detector import Change
+from recorder.engine.triggers.trigger import Trigger, whole_binding
 
 _REMEMBERED = 256
 
@@ -20,14 +20,14 @@ class Periodic:
         self._reached_ns: dict[str, int] = {}
         self._fired: deque[int] = deque(maxlen=_REMEMBERED)
 
-    def feed(self, track: Track) -> Iterator[Change]:
-        """Yield the firings in a track's newest block."""
-        source, sources = track.stream.source, self.trigger.recording.sources
-        if sources is not None and source not in sources:
+    def feed(self, block: Block, timeout_ns: int) -> Iterator[Change]:
+        """Yield the firings in a stream's next block."""
+        source, sources = block.stream.owner, self.trigger.recording.sources
+        if block.stream.derived or (sources is not None and source not in sources):
             return
-        first_ns, last_ns = track.ring.newest.time(0), track.known_ns
+        first_ns, last_ns = block.time(0), block.known_ns
         after_ns = self._reached_ns.get(source, first_ns - 1)
-        if not first_ns - track.patience_ns <= after_ns < first_ns:
+        if not first_ns - timeout_ns <= after_ns < first_ns:
             after_ns = first_ns - 1
         self._reached_ns[source] = last_ns
         every_ns = self.trigger.every_ns

@@ -4,7 +4,9 @@ from collections.abc import Mapping, Sequence
 
 from recorder.core.alarms import Alarms
 from recorder.core.block import Stream
-from recorder.engine.triggers.binding import Trigger, sources_of, why_unbound
+from recorder.engine.transforms.derived import with_derived
+from recorder.engine.triggers.binding import sources_of, why_unbound
+from recorder.engine.triggers.trigger import Trigger
 
 
 def why_not_derived(trigger: Trigger, pattern: str, streams: Sequence[Stream]) -> str | None:
@@ -32,7 +34,5 @@ def report_unbound(
             ):
                 heard = [s for name in sources_of(pattern, list(streams)) if (s := streams[name])]
                 key = f"{section}.{entry.name}.{pattern}"
-                if why := why_not(entry, pattern, heard):
-                    alarms.set(key, f"{section}.{entry.name}.channels: {why}")
-                else:
-                    alarms.clear(key)
+                why = why_not(entry, pattern, with_derived(heard, derived))
+                alarms.update(key, why and f"{section}.{entry.name}.channels: {why}")

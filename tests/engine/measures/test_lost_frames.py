@@ -44,7 +44,7 @@ def healthy(hertz=50):
 
 def fired(waves, arrives, sections):
     result = run(relabelled(blocks(*np.where(arrives, waves, np.nan)), *BAY), **sections)
-    assert not any(result.engine.standing().values())
+    assert not any(result.engine.true_at_start().values())
     return {name for file in result.files for name in sections if len(file.state(name))}
 
 

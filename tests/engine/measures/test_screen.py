@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from recorder.engine.measures.measure import Inputs, Settings
 from recorder.engine.measures.meter import Meter
 from recorder.engine.measures.table import MEASURES
-from recorder.engine.track import Track
+from recorder.engine.streams import LiveStream
 from tests.engine.bench import blocks, relabelled, triggers
 
 
@@ -61,16 +61,17 @@ def test_rms_of_a_wave_with_many_samples_lost_lies_in_the_range(per_cycle):
 
 def story(stream, sections, look_at):
     """Return each change and the readings after some of the blocks, and apart their values."""
-    track, told, values = Track(stream[0], triggers(**sections), {}, []), [], []
+    live, told, values = LiveStream(stream[0]), [], []
+    live.triggers.bind(triggers(**sections), {}, [])
     for n, block in enumerate(stream):
-        for c in track.feed(block, False):
+        for c in live.feed(block, False):
             told.append((c.kind, c.trigger.name, c.binding.channel, c.time_ns, c.known_ns))
             values.append(c.value)
-        for reading in track.readings() if n % 7 == look_at else ():
+        for reading in live.triggers.readings() if n % 7 == look_at else ():
             told.append((reading.on, reading.value is None))
             values.append(reading.value or 0.0)
         if n == 3 * look_at:
-            track.watch(triggers(**sections), {}, [])
+            live.triggers.bind(triggers(**sections), {}, [])
     return told, values
 
 
@@ -99,7 +100,7 @@ def test_changes_and_readings_are_those_of_measuring_every_sample(seed):
         "rocof": {"rate_above": f"{near / 2} Hz/s"} | hertz,
     }
     sections = {name: kinds[name] for name in rng.choice(list(kinds), 3).tolist()}
-    with patch("recorder.engine.track.screen_for", return_value=None):
+    with patch("recorder.engine.triggers.stream_triggers.screen_for", return_value=None):
         told, values = story(stream, sections, seed % 9)
     assert story(stream, sections, seed % 9) == (told, pytest.approx(values, rel=1e-6, abs=1e-4))
 

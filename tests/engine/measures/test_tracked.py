@@ -9,16 +9,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from recorder.comtrade.model import DataType
-from recorder.core.alarms import Alarms
-from recorder.engine.engine import Engine
-from recorder.engine.events.window import Windows
 from recorder.engine.measures.measure import Measure
 from recorder.engine.measures.table import MEASURES
 from recorder.engine.triggers.binding import bind, why_unbound
 from tests.engine.bench import (
     RATE,
     blocks,
-    derivations,
     level,
     relabelled,
     run,
@@ -26,7 +22,6 @@ from tests.engine.bench import (
     three_phase,
     triggers,
 )
-from tests.engine.test_control import drive
 
 BAY = [(f"{kind}{phase}", unit) for kind, unit in ("IA", "VV") for phase in "ABC"]
 VOLTS = [(60000, 0, 1, 1), (3000, 40, 1, -1), (1200, 10, 1, 0), (2400, 5, 5, -1), (1800, 0, 11, -1)]
@@ -164,7 +159,7 @@ def test_start_off_nominal_noise_and_a_dead_line_fire_nothing(hertz):
         second={"measure": "harmonic", "order": "2", "above": "0.2 %"},
     )
     assert result.files == []
-    assert not any(result.engine.standing().values())
+    assert not any(result.engine.true_at_start().values())
     undefined = {r.channel for r in result.engine.readings() if r.value is None}
     assert undefined == {"bay.IA", "bay.IB", "bay.IC", "bay.IA+IB+IC"}
 
@@ -242,26 +237,18 @@ def test_a_measure_that_several_triggers_use_is_computed_once(monkeypatch):
     stream = blocks(sine(1), contact=level(1, (0.75, 1)))
     result = run(
         stream,
-        derived={"calls": keys},
         a=keys | {"above": "50"},
         b=keys | {"below": "0"},
         trip={"edge": "rising"},
     )
     assert [r.value for r in result.engine.readings() if r.trigger != "trip"] == [len(stream)] * 2
-    assert np.unique(result.files[0].values("bay.calls")) == pytest.approx(range(1, 11))
-
-
-def test_new_settings_keep_the_past_of_unchanged_derived_channels():
-    derived, over = derivations(f={"measure": "frequency"}), {"above": "500"}
-    engine = Engine(["bay"], [], Windows(), str, Alarms(), derived)
-    stream = blocks(sine(5, 100, 46, steps=[(2.05, 900)]))
-    drive(engine, stream[:20])
-    engine.reconfigure(
-        ["bay"], triggers(t=over | {"measure": "fundamental"}), Windows(), [], derived
+    calls = count(1)
+    result = run(
+        stream,
+        derived={"calls": keys},
+        a={"channels": "bay.calls", "above": "50"},
+        b={"channels": "bay.calls", "below": "0"},
+        trip={"edge": "rising"},
     )
-    for block in stream[20:22]:
-        engine.feed(block)
-    _, begin, rows = engine.tick(0)
-    assert 0 < begin.layout.trigger_ns - 2_050_000_000 < 20_000_000
-    [hertz] = begin.layout.streams[1].analog
-    assert rows.blocks[1][0].raw[:3000] * hertz.a + hertz.b == pytest.approx(46, abs=0.005)
+    assert [r.value for r in result.engine.readings() if r.trigger != "trip"] == [len(stream)] * 2
+    assert np.unique(result.files[0].values("bay.calls")) == pytest.approx(range(1, 11))

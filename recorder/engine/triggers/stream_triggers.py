@@ -1,0 +1,246 @@
+"""The triggers of one stream. `bind` matches them to its channels, and `scan` runs them."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from recorder.core import MILLISECOND
+from recorder.core.block import Block, Stream
+from recorder.engine.measures import Values
+from recorder.engine.measures.meter import Meter, Slope
+from recorder.engine.measures.meters import Meters
+from recorder.engine.measures.screen import Client, Screen, screen_for
+from recorder.engine.ring import Ring
+from recorder.engine.triggers.angles import Difference, Reference
+from recorder.engine.triggers.binding import bind, window_ns
+from recorder.engine.triggers.blindness import BlindTime
+from recorder.engine.triggers.detector import Change, PickupDetector, Reading
+from recorder.engine.triggers.phasor_names import station_of, status_columns
+from recorder.engine.triggers.trigger import Binding, Trigger
+from recorder.engine.watermarks import FOREVER
+
+#: Longer than the history of any measure.
+PRIMING_NS = 500 * MILLISECOND
+_SIGNS = {"above": 1, "below": -1, "rising": 1, "falling": -1, "both": 0}
+
+
+@dataclass
+class Span:
+    """A time during which a trigger was on for one channel. `off_ns` is FOREVER while it lasts."""
+
+    trigger: str
+    on_ns: int
+    off_ns: int = FOREVER
+
+
+class _StatusReader:
+    """Reads some status channels as 0 and 1, or as NaN where a PMU's data are flagged invalid.
+
+    A concentrator fills in zeros for a PMU that it lacks, which must not pass for edges.
+    """
+
+    def __init__(self, stream: Stream, columns: list[int]) -> None:
+        names = (f"{station_of(stream.status[column].name)}_DTVLD" for column in columns)
+        flags = [status_columns(stream, name) for name in names]
+        self._columns, self._rows = columns, [row for row, found in enumerate(flags) if found]
+        self._flags = [flags[row][0] for row in self._rows]
+
+    def read(self, block: Block) -> Values:
+        values = block.status.T[self._columns].astype(np.float64)
+        if self._rows:
+            values[self._rows] = np.where(block.status.T[self._flags], np.nan, values[self._rows])
+        return values
+
+
+@dataclass(frozen=True)
+class _Bound:
+    """One trigger on this stream: where its values come from, and its state."""
+
+    detector: PickupDetector
+    blind_time: BlindTime
+    values: Meter | _StatusReader | Difference
+    rows: list[int] | slice
+    slope: Slope | None
+
+
+class StreamTriggers:
+    def __init__(self, ring: Ring) -> None:
+        self._ring = ring
+        self.spans: list[Span] = []
+        #: These are of (trigger, channel) pairs. `blind` has those of the newest block.
+        self.true_at_start: set[tuple[str, str]] = set()
+        self.blind: list[tuple[str, str]] = []
+        #: The first pickup whose `for` is still running.
+        self.pending_ns: int | None = None
+        self._open: dict[tuple[str, Binding], Span] = {}
+        self._bound: list[_Bound] = []
+        self._screens: dict[Meter, Screen] = {}
+        self._next: int | None = None
+        self._gap_ns = 0  # between the source's last stream and this one
+
+    def bind(
+        self,
+        triggers: Sequence[Trigger],
+        references: Mapping[str, Reference],
+        offered: Sequence[Reference],
+    ) -> None:
+        """Set the triggers; an unchanged one keeps its state.
+
+        `references` are all the reference phasors, and `offered` those that are in this stream.
+        """
+        self._catch_up()
+        stream, newest = self._ring.stream, self._ring.newest
+        matched = [(trigger, found) for trigger in triggers if (found := bind(trigger, stream))]
+        metered = (found for t, found in matched if t.condition != "edge" and not t.reference)
+        self._meters = Meters((each for found in metered for each in found), stream, newest)
+        for block in self._ring.latest(PRIMING_NS) if self._next is not None else ():
+            self._meters.read(block)
+        before = self._by_key()
+        self._bound = [
+            replace(old, values=new.values, rows=new.rows)
+            if (old := before.get((trigger, new.detector.sign))) and not trigger.reference
+            else old or new
+            for trigger, found in matched
+            for new in self._bind_one(trigger, found, references)
+        ]
+        gone = {trigger.name for trigger, _ in before if trigger not in triggers}
+        for key in [key for key in self._open if key[0] in gone]:
+            self._open.pop(key).off_ns = newest.time(-1)
+        self.true_at_start = {pair for pair in self.true_at_start if pair[0] not in gone}
+        self.names, self.offered = {trigger.name for trigger, _ in matched}, offered
+        self.differences = [b.values for b in self._bound if isinstance(b.values, Difference)]
+        self._update_pending()
+        self._screens = {m: screen for m in self._meters.plain() if (screen := self._screen(m))}
+
+    def _by_key(self) -> dict[tuple[Trigger, int], _Bound]:
+        return {(each.detector.trigger, each.detector.sign): each for each in self._bound}
+
+    def _bind_one(
+        self, trigger: Trigger, bindings: list[Binding], references: Mapping[str, Reference]
+    ) -> Iterable[_Bound]:
+        stream, columns = self._ring.stream, [binding.inputs[0] for binding in bindings]
+        signs, slope = [_SIGNS.get(trigger.condition, _SIGNS[trigger.direction])], None
+        values: Meter | _StatusReader | Difference
+        rows: list[int] | slice = slice(None)
+        if trigger.condition == "edge":
+            values, signs = _StatusReader(stream, columns), signs if any(signs) else [1, -1]
+        elif trigger.reference:
+            values = Difference(references[trigger.name], stream, columns)
+        else:
+            values, rows = self._meters.place(bindings)
+        if trigger.condition == "rate_above":
+            window = window_ns(trigger, bindings[0].measure, stream)
+            slope = Slope([binding.is_angle for binding in bindings], window, self._ring.newest)
+        for sign in signs:
+            detector = PickupDetector(trigger, bindings, sign, stream.frequency_hz)
+            yield _Bound(detector, BlindTime(detector), values, rows, slope)
+
+    def _screen(self, meter: Meter) -> Screen | None:
+        clients = [Client(b.detector, b.rows, b.slope) for b in self._bound if b.values is meter]
+        return screen_for(meter, clients, self._ring)
+
+    def resume(self, earlier: "StreamTriggers") -> None:
+        """Follow on from the source's last stream, so that a change between the two fires."""
+        before, last = earlier._by_key(), earlier._ring.newest
+        self._gap_ns = max(self._ring.newest.time(0) - last.known_ns, 0) if last.grid else 0
+        for key, each in self._by_key().items():
+            if key in before:
+                each.detector.resume(before[key].detector)
+
+    def scan(self, block: Block) -> list[Change]:
+        """Run the triggers over the ring's newest block."""
+        gap_ns, self._gap_ns, self.blind = self._gap_ns, 0, []
+        if block.grid and self._next is not None and block.index > self._next:
+            gap_ns = block.time(0) - block.grid.time(self._next)
+        self._next = block.stop
+        damaged = gap_ns or block.unusable is not None or block.muted is not None
+        for reference in self.offered:
+            reference.feed(block)
+        spared = [meter for meter, screen in self._screens.items() if screen.clears(block)]
+        measured, changes = self._meters.read(block, spared), []
+        for each in self._bound:
+            values = None
+            if isinstance(each.values, Difference):
+                each.values.feed(block)
+            elif isinstance(each.values, _StatusReader):
+                values = each.values.read(block)
+            elif each.values in measured:
+                values = measured[each.values][each.rows]
+            if values is not None:
+                changes += self._detect(each, block, values)
+            if damaged:
+                name = each.detector.trigger.name
+                self.blind += [(name, c) for c in each.blind_time.find(block, values, gap_ns)]
+        return changes
+
+    def compare(self) -> list[Change]:
+        """Run the triggers on angles, as far as their references have caught up."""
+        changes = []
+        for each in self._bound:
+            for block, degrees in each.values.read() if isinstance(each.values, Difference) else ():
+                changes += self._detect(each, block, degrees if each.slope else np.abs(degrees))
+        return changes
+
+    def _detect(self, bound: _Bound, block: Block, values: Values) -> list[Change]:
+        detector, pending_ns = bound.detector, bound.detector.pending_ns
+        changes = detector.scan(block, bound.slope.read(block, values) if bound.slope else values)
+        if detector.pending_ns != pending_ns:
+            self._update_pending()
+        return self.note(changes) if changes else changes
+
+    def _update_pending(self) -> None:
+        times_ns = (each.detector.pending_ns for each in self._bound)
+        self.pending_ns = min((each for each in times_ns if each is not None), default=None)
+
+    def note(self, changes: Iterable[Change]) -> list[Change]:
+        """Keep the spans up to date, and return the changes that others need to know."""
+        passed = []
+        for change in changes:
+            name, key = change.trigger.name, (change.trigger.name, change.binding)
+            if change.trigger.momentary:
+                if change.kind == "fired":
+                    self.spans.append(Span(name, change.time_ns, change.time_ns + 1))
+                    passed += [change, replace(change, kind="dropped")]
+                continue
+            if change.kind == "dropped":
+                self._open.pop(key).off_ns = change.time_ns
+                self.true_at_start.discard((name, change.binding.channel))
+            elif change.kind != "deepened":
+                self._open[key] = Span(name, change.time_ns)
+                self.spans.append(self._open[key])
+            if change.kind == "true_at_start":
+                self.true_at_start.add((name, change.binding.channel))
+            passed.append(change)
+        return passed
+
+    def move_spans(self, by_ns: int) -> None:
+        for span in self.spans:
+            span.on_ns += by_ns
+            span.off_ns += by_ns * (span.off_ns != FOREVER)
+
+    def trim_spans(self) -> None:
+        if self.spans:
+            oldest_ns = self._ring.oldest.time(0)
+            self.spans = [span for span in self.spans if span.off_ns >= oldest_ns]
+
+    @property
+    def on(self) -> list[tuple[str, str]]:
+        """The (trigger, channel) pairs that are on."""
+        return [(name, binding.channel) for name, binding in self._open]
+
+    @property
+    def watched(self) -> list[tuple[str, str]]:
+        """All the (trigger, channel) pairs."""
+        detectors = (each.detector for each in self._bound)
+        return [(d.trigger.name, binding.channel) for d in detectors for binding in d.bindings]
+
+    def readings(self) -> list[Reading]:
+        self._catch_up()
+        # An edge either way has two detectors, which read the same.
+        found = {(r.trigger, r.channel): r for b in self._bound for r in b.detector.readings()}
+        return list(found.values())
+
+    def _catch_up(self) -> None:
+        for screen in self._screens.values():
+            screen.catch_up(self._ring.newest.stop)

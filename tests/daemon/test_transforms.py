@@ -1,0 +1,70 @@
+"""Derived channels and computed sources, on their way to triggers, records and the archive."""
+
+import numpy as np
+import pytest
+
+from recorder.config.load import load
+from recorder.core.alarms import Alarms
+from recorder.daemon.routing import Router
+from recorder.engine.commands import Begin, Rows
+from recorder.sources import source_types
+from recorder.timing.scale import TimeScale
+from tests import site
+from tests.engine.bench import blocks, relabelled, run, sine
+
+BAY = {"bay": {"type": "sv", "interface": "lo", "sv_id": "MU"}}
+SCALE = TimeScale([], 0)
+FREQUENCY = {"f": {"channels": "bay.IA", "measure": "frequency"}}
+
+
+def settings(folder, **sections):
+    return load(
+        site.write_config(folder, **{"sources": BAY, "triggers": {}} | sections), source_types()
+    )
+
+
+def routed(router, stream):
+    router.feed(stream)
+    return router.tick(stream[-1].time(-1))
+
+
+def test_new_settings_keep_the_past_of_unchanged_derived_channels(tmp_path):
+    router = Router(settings(tmp_path, derived=FREQUENCY), SCALE, Alarms(), None)
+    stream = relabelled(blocks(sine(5, 100, 46, steps=[(2.05, 900)])), ("IA", "A"))
+    routed(router, stream[:20])
+    over = {"t": {"channels": "bay.IA", "above": "500", "measure": "fundamental"}}
+    router.reconfigure(settings(tmp_path, derived=FREQUENCY, triggers=over), [])
+    _, begin, rows = routed(router, stream[20:22])
+    assert 0 < begin.layout.trigger_ns - 2_050_000_000 < 20_000_000
+    [hertz] = begin.layout.streams[1].analog
+    counts = np.concatenate([block.raw for block in rows.blocks[1]])
+    assert counts[:3000] * hertz.a + hertz.b == pytest.approx(46, abs=0.005)
+
+
+def test_derived_channel_that_a_reload_removes_is_in_no_later_record(tmp_path):
+    over = {"t": {"channels": "bay.IA", "above": "500"}}
+    router = Router(settings(tmp_path, derived=FREQUENCY, triggers=over), SCALE, Alarms(), None)
+    stream = relabelled(blocks(sine(5, steps=[(3, 900)])), ("IA", "A"))
+    routed(router, stream[:10])
+    router.reconfigure(settings(tmp_path, triggers=over), [])
+    [begin] = [each for each in routed(router, stream[10:]) if isinstance(each, Begin)]
+    assert [each.source for each in begin.layout.streams] == ["bay"]
+
+
+def test_derived_channel_fires_a_trigger_that_names_it_and_no_glob():
+    stream, low = blocks(sine(5, steps=[(2, 900)])), {"measure": "value", "above": "500"}
+    derived = {"I1 rms": {"channels": "bay.I1"}}
+    [file] = run(stream, derived=derived, t=low | {"channels": "bay.I1 rms"}).files
+    assert [(c.channel, c.unit) for c in file.end.causes] == [("bay.I1 rms", "A")]
+    assert file.values("bay.I1 rms")[file.end.trigger_row] == pytest.approx(505, abs=5)
+    [file] = run(stream, derived=derived, t=low | {"channels": "bay.I*"}).files
+    assert [cause.channel for cause in file.end.causes] == ["bay.I1"]
+
+
+@pytest.mark.parametrize(("named", "archived"), [(None, "bay"), ("bay derived", "bay derived")])
+def test_derived_channels_are_archived_when_they_are_named(tmp_path, named, archived):
+    archive = {"sources": named} if named else {"every": "1 min"}
+    router = Router(settings(tmp_path, derived=FREQUENCY, archive=archive), SCALE, Alarms(), None)
+    outputs = routed(router, relabelled(blocks(sine(1)), ("IA", "A")))
+    [rows] = [each for each in outputs if isinstance(each, Rows)]
+    assert ([s.source for s in rows.layout.streams], rows.stop) == ([archived], 4000)
