@@ -226,14 +226,15 @@ class Daemon:
         raise ValueError("this daemon does not know that request")
 
     def status(self) -> dict[str, Any]:
-        standing, network = self.pipeline.engine.true_at_start(), self.pipeline.network
+        engine, network = self.pipeline.engine, self.pipeline.network
+        at_start, blind = engine.true_at_start(), engine.blind()
         return {
             "version": __version__,
             "station": self.settings.station,
             "device": self.settings.device,
             "sources": {name: self.pipeline.running.status(name) for name in self.pipeline.sources},
             "interfaces": network.status(),
-            "triggers": {name: {"true_from_start": found} for name, found in standing.items()},
+            "triggers": {n: {"true_from_start": at_start[n], "blind": blind[n]} for n in blind},
             "clock": network.host().as_json(),
             "storage": self.store.status(),
             "delivery": self.notifier.delivery(),

@@ -11,7 +11,7 @@ from recorder.engine.events.settings import Windows
 from recorder.engine.setup import Setup
 from recorder.engine.streams import FIRST_BLOCK_NS, LiveStream, Streams
 from recorder.engine.transforms.derived import with_derived
-from recorder.engine.triggers.blindness import BlindAlarms
+from recorder.engine.triggers.blindness import BlindAlarms, is_blind_between
 from recorder.engine.triggers.combinations import Combinations
 from recorder.engine.triggers.detector import Change, Reading
 from recorder.engine.triggers.trigger import Trigger
@@ -87,6 +87,9 @@ class Engine:
         self._bind(live)
         if old := self._streams.add(live, self._setup.rank):
             self._combinations.release(old)
+            silence_ns = old.mark.silence_ns
+            if old.replaced_at_ns and is_blind_between(old.buffer.newest, first, silence_ns):
+                self._blind.add(live.stream.owner, live.triggers.watched, self._now_ns)
         self._events.gate.forget(live.stream.source)
         self._setup.report(live, self._streams.current, self._alarms)
         return live

@@ -8,7 +8,7 @@ from typing import Any
 from recorder.config.storage import StorageSettings
 from recorder.core.alarms import Alarms
 from recorder.engine.commands import Begin, End, Layout, Rows, WriteCommand
-from recorder.storage.catalogue.index import Message
+from recorder.storage.catalogue.database import Message
 from recorder.storage.catalogue.worker import CatalogueWorker
 from recorder.storage.files.folder import Folder
 from recorder.storage.files.names import FOLDERS, Site

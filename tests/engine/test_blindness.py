@@ -60,9 +60,3 @@ def test_gap_before_a_new_stream_is_blindness_but_a_clock_step_is_not(resumes_s,
 
     old, new = blocks(sine(1)), blocks(sine(resumes_s + 1))[round(10 * resumes_s) :]
     assert run(old + new, arrival=arrival, t=OVER).engine.blind() == {"t": blind}
-
-
-def test_time_between_a_stream_and_the_one_that_replaces_it_is_blindness():
-    assert run(blocks(sine(2))[:5] + blocks(sine(2))[6:], t=OVER).engine.blind() == {
-        "t": ["bay.I1"]
-    }

@@ -77,7 +77,6 @@ class StreamTriggers:
         self._bound: list[_Bound] = []
         self._screens: dict[Meter, Screen] = {}
         self._next: int | None = None
-        self._gap_ns = 0  # between the source's last stream and this one
 
     def bind(
         self,
@@ -142,15 +141,14 @@ class StreamTriggers:
 
     def resume(self, earlier: "StreamTriggers") -> None:
         """Follow on from the source's last stream, so that a change between the two fires."""
-        before, last = earlier._by_key(), earlier._ring.newest
-        self._gap_ns = max(self._ring.newest.time(0) - last.known_ns, 0) if last.grid else 0
+        before = earlier._by_key()
         for key, each in self._by_key().items():
             if key in before:
                 each.detector.resume(before[key].detector)
 
     def scan(self, block: Block) -> list[Change]:
         """Run the triggers over the ring's newest block."""
-        gap_ns, self._gap_ns, self.blind = self._gap_ns, 0, []
+        gap_ns, self.blind = 0, []
         if block.grid and self._next is not None and block.index > self._next:
             gap_ns = block.time(0) - block.grid.time(self._next)
         self._next = block.stop

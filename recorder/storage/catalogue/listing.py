@@ -15,12 +15,13 @@ from recorder.storage.catalogue.database import (
     FILE_NAME,
     READ_ERRORS,
     DamageError,
+    Message,
     Row,
     connect,
     is_damage,
     version_of,
 )
-from recorder.storage.catalogue.index import Message, Query
+from recorder.storage.catalogue.index import Query
 from recorder.storage.files.stored import finished, row_from_file
 
 #: Records that start together are in the order in which they were stored.

@@ -15,8 +15,8 @@ from recorder.config.storage import StorageSettings
 from recorder.core.alarms import Alarms
 from recorder.core.errors import RecorderError
 from recorder.core.tasks import supervised_thread
-from recorder.storage.catalogue.database import FILE_NAME, Row, is_full
-from recorder.storage.catalogue.index import Catalogue, Message
+from recorder.storage.catalogue.database import FILE_NAME, Message, Row, is_full
+from recorder.storage.catalogue.index import Catalogue
 from recorder.storage.catalogue.reconcile import reconcile
 from recorder.storage.catalogue.retention import Retention, Room
 from recorder.storage.files.folder import Folder, FolderGoneError

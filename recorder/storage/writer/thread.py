@@ -18,7 +18,7 @@ from recorder.core import SECOND
 from recorder.core.alarms import Alarms
 from recorder.core.tasks import supervised_thread
 from recorder.engine.commands import Begin, End, Layout, Rows, WriteCommand
-from recorder.storage.catalogue.index import Message
+from recorder.storage.catalogue.database import Message
 from recorder.storage.catalogue.worker import CatalogueWorker
 from recorder.storage.files import recovery
 from recorder.storage.files.cff_file import CffFile
