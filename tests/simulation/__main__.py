@@ -2,13 +2,14 @@
 
 import argparse
 import sys
+from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
 
 from tests.simulation.draw import draw
 from tests.simulation.outcome import simulate
-from tests.simulation.verdict import failure
+from tests.simulation.verdict import verdict
 
 
 def main():
@@ -17,17 +18,23 @@ def main():
     parser.add_argument("--runs", type=int, default=1)
     parser.add_argument("--processes", type=int, default=1)
     parser.add_argument("--reduce", action="store_true", help="cut each failing scenario down")
+    parser.add_argument("--known", action="store_true", help="report known limits in full too")
     parser.add_argument("--keep", type=Path, help="a new folder for the first seed's records")
     given = parser.parse_args()
     if given.keep:
         given.keep.mkdir()
         simulate(draw(given.seed), given.keep)
-    seeds, failed = range(given.seed, given.seed + given.runs), 0
+    seeds, failed, limits = range(given.seed, given.seed + given.runs), 0, Counter()
     with ProcessPoolExecutor(given.processes) as pool:
-        for text in filter(None, pool.map(partial(failure, reduce=given.reduce), seeds)):
-            print(text, end="\n\n", flush=True)
-            failed += 1
-    print(f"{given.runs} simulated runs from seed {given.seed}: {failed} failed")
+        for text, limit in pool.map(partial(verdict, reduce=given.reduce), seeds):
+            if limit:
+                limits[limit] += 1
+            else:
+                failed += bool(text)
+            if text and (given.known or given.runs == 1 or not limit):
+                print(text, end="\n\n", flush=True)
+    known = "".join(f"; {count} met the known limit that {why}" for why, count in limits.items())
+    print(f"{given.runs} simulated runs from seed {given.seed}: {failed} failed{known}")
     sys.exit(failed > 0)
 
 

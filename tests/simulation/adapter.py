@@ -153,6 +153,13 @@ class _Daemon(service.Daemon):
         self.raised, self.reload = {}, None
         super().__init__(self.configured(), None, clock)
         self.store.writer.examine = None
+        self.raise_alarm, self.alarms.set = self.alarms.set, self.note_alarm
+
+    def note_alarm(self, key, text, *more, **options):
+        """See also those that are cleared again before the next poll."""
+        if (key, text) not in self.raised:
+            self.conduct.alarms.append(Alarm(key, text, self.clock.true_ns, self.clock.true_ns))
+        self.raise_alarm(key, text, *more, **options)
 
     def configured(self):
         self.configured_ns = self.clock.true_ns
@@ -199,9 +206,10 @@ class _Daemon(service.Daemon):
         for key, (text, *_) in self.alarms._standing.copy().items():
             if self.alarms.stands(key):
                 if (key, text) not in before:
-                    self.conduct.alarms.append(Alarm(key, text, now_ns, now_ns))
-                alarm = self.raised[key, text] = before.get((key, text)) or self.conduct.alarms[-1]
-                alarm.until_ns = now_ns
+                    before[key, text] = Alarm(key, text, now_ns, now_ns)
+                    self.conduct.alarms.append(before[key, text])
+                self.raised[key, text] = before[key, text]
+                self.raised[key, text].until_ns = now_ns
 
 
 def _stand_ins(scenario, publishers, clock):

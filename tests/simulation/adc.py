@@ -15,8 +15,8 @@ def settings(source):
     return {"type": source.name}
 
 
-def trigger(source):
-    return {"channels": f"{source.name}.IA", "above": 1200}
+def trigger(source, version):
+    return {"channels": f"{source.name}.IA", "above": 1200 + version}
 
 
 def publish(scenario, source, life):

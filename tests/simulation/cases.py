@@ -1,11 +1,14 @@
 """Scenarios in which the recorder once failed, kept by name since seeds change with the mix."""
 
+from dataclasses import replace
+
 from tests.simulation.scenario import Fault, Limits, Mishap, Scenario, Source
 
 SV = Source("sv1", "sv", 4000, "global")
 PMU = Source("pmu1", "pmu", 50, "direct", 0.02)
 CONCENTRATOR = Source("pmu1", "pmu", 50, "concentrator", 0.02)
 GOOSE = Source("goose1", "goose", 0, "stamp", 0.002)
+ADC = Source("adc1", "adc", 1000, "stamps", ppm=80)
 
 
 def case(source, faults_s, *mishaps, **limits):
@@ -30,5 +33,15 @@ CASES = {
     "a step before a sag": case(PMU, [3], ("step", 2.8, 0, 37)),
     "a step after a sag": case(PMU, [3], ("step", 3.5, 0, 37)),
     "the counter jumps on locking": case(SV, [3], ("unlocked", 0, 3.5, -0.175)),
+    "a trip as the host is set back": replace(
+        case(GOOSE, [0.177], ("host corrected", 0.05, 0, -0.3)), host="unknown"
+    ),
+    "a trip after the host is set back": case(GOOSE, [3.3], ("host corrected", 3, 0, -37)),
+    "a relay with a twin": case(GOOSE, [3], ("twin", 2.5, 3)),
+    "a reload during a fault": case(PMU, [3], ("reload source", 3.04)),
+    "a reload just before a fault": case(SV, [4], ("reload source", 3.5)),
+    "a fault in a short gap": case(SV, [3], ("outage", 2.95, 0.15)),
+    "a converter pauses early": case(ADC, [3.7], ("outage", 1.1, 2.5)),
+    "plain reordering": case(SV, [3], ("reordering", 1, 8, 0.02)),
     "only PMU_TQ tells": case(CONCENTRATOR, [3], ("unlocked", 1, 5, 0.0005)),
 }

@@ -2,13 +2,15 @@
 
 import numpy as np
 
-from tests.simulation.excuses import excuse, heard
+from tests.simulation.excuses import excuse, heard, was_on_at_first_look
 from tests.simulation.truth import NEVER, Host, during, ns
 
 #: An RMS value passes its threshold within a cycle.
 _CYCLE_NS = ns(0.02)
 #: A window is measured on a time axis, which may be moved by a sample or so.
 _EDGE_NS = ns(0.005)
+#: Pickups this close, or within a tenth of `post`, are one fault to `max` (docs/triggers.md).
+_ONE_FAULT_NS = ns(0.05)
 
 
 def check_faults(outcome):
@@ -35,9 +37,10 @@ def _written(outcome, source, unit):
             found[serials[(serials >= 0) & (serials < len(found))]] = True
             if outcome.kind(source) == "goose" and outcome.publisher_of(stream) is unit:
                 # States between two rows leave no number, but a trip among them must show.
-                for n in np.flatnonzero(np.diff(serials) > 1):
-                    between = slice(serials[n] + 1, serials[n + 1])
-                    found[between] |= unit.values[between] <= stream.values[n + 1]
+                for n, earlier in stream.passed_over(unit):
+                    noted = [text for row, text in stream.notes if row == stream.rows[n]]
+                    shown = stream.values[n] or any("trip became 1" in text for text in noted)
+                    found[earlier] |= unit.values[earlier] <= shown
     return found
 
 
@@ -51,6 +54,10 @@ def _lacks(outcome, fault, origin):
     whole = came[inside].all()
     pickup_ns = origin.taken_ns[first] + _CYCLE_NS if whole else ns(fault.at_s + fault.for_s)
     start_ns, end_ns = pickup_ns - ns(limits.pre), ns(fault.at_s + limits.post)
+    if was_on_at_first_look(outcome, fault):
+        start_ns = max(start_ns, ns(fault.at_s))
+    if limits.max and _follows_another(outcome, fault):
+        end_ns -= max(ns(limits.post) // 10, _ONE_FAULT_NS)
     if limits.retrigger is False and _follows_another(outcome, fault):
         end_ns = ns(fault.at_s)
     run_ns = next(run for run in outcome.conduct.runs_ns if origin.arrival_ns[first] <= run[1])
@@ -70,7 +77,7 @@ def _lacks(outcome, fault, origin):
 
 
 def _follows_another(outcome, fault):
-    """With `retrigger: false`, a fault within another's record does not lengthen it."""
+    """Say whether a fault may fall within the record of another."""
     reach_s = outcome.scenario.limits.post + 0.02
     doubt_s = sum(_doubt_ns(outcome, source) for source in outcome.publishers) / 1e9
     return any(

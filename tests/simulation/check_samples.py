@@ -21,11 +21,11 @@ def check_samples(outcome):
         serials, steps = stream.serials, np.diff(stream.serials)
         sampled = outcome.kind(stream.source) != "goose"
         # A pulse between two rows shows in the second, beside the newest state's number.
-        is_pulse = np.append(False, steps > 0) & (not sampled)
-        is_pulse[is_pulse] = [
-            stream.values[n] in unit.values[serials[n - 1] + 1 : serials[n]]
-            for n in np.flatnonzero(is_pulse)
-        ]
+        is_pulse = np.zeros(len(serials), bool)
+        for n, earlier in () if sampled else stream.passed_over(unit):
+            is_pulse[n] = (
+                stream.values[n] in unit.values[np.append(earlier, serials[max(n - 1, 0)])]
+            )
         wrong = {
             "never sent": unit.arrival_ns[serials] == NEVER,
             "altered": (unit.values[serials] != stream.values) & ~is_pulse,

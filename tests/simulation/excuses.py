@@ -16,7 +16,11 @@ _ALARM_WITHIN_NS = ns(3)
 _GONE_NS = ns(0.5)
 #: A waveform shows a fault if a cycle and a half of it has no gap over an eighth of a cycle.
 _LEAST_STRETCH_NS, _WIDEST_GAP_NS = ns(0.03), ns(0.0026)
-_DROPOUT_S = 0.04
+_DROPOUT_NS = ns(0.04)
+#: A PMU's default `timeout`, the longest that any source may be silent without an alarm.
+_TIMEOUT_NS = ns(5)
+#: It takes a few frames to make a stream.
+_TO_START_NS = ns(0.25)
 _LOSS = r"silent|stream|device|lost|loss|blind|gap"
 _TWINS = r"senders|twins|replace"
 
@@ -32,8 +36,8 @@ def heard(outcome, unit, runs_ns=None):
 def excuse(outcome, fault, source=None, unit=None, lacking=None):
     """Return why the fault has no record of its own, or why these samples are not in it."""
     if source:
-        times_ns = unit.taken_ns[lacking]
-        return _other_publisher(outcome, source, times_ns[0], times_ns[-1])
+        span_ns = unit.taken_ns[lacking][[0, -1]]
+        return _other_publisher(outcome, source, *span_ns) or _no_rate(outcome, source, *span_ns)
     span_ns = ns(fault.at_s), ns(fault.at_s + fault.for_s)
     for reason in (
         _not_running,
@@ -45,7 +49,9 @@ def excuse(outcome, fault, source=None, unit=None, lacking=None):
     ):
         if reason(outcome, fault, *span_ns):
             return reason.__name__
-    return _other_publisher(outcome, fault.source, *span_ns)
+    return _other_publisher(outcome, fault.source, *span_ns) or _no_rate(
+        outcome, fault.source, *span_ns
+    )
 
 
 def _alarmed(outcome, kinds, about, from_ns, until_ns):
@@ -74,25 +80,43 @@ def _is_visible(outcome, fault):
     return False
 
 
-def _not_running(outcome, fault, _from_ns, until_ns):
-    """No alarm is due before a source is first heard, or just as the recorder stops."""
-    units = _units(outcome, fault.source)
+def _noticed_by_ns(outcome, fault):
+    """Return when a gap around a fault shows: as the source returns, or as it times out."""
+    end_ns, units = ns(fault.at_s + fault.for_s), _units(outcome, fault.source)
+    later_ns = (unit.arrival_ns[unit.taken_ns >= end_ns] for unit in units)
+    return min(each.min(initial=end_ns + _TIMEOUT_NS) for each in later_ns)
+
+
+def _not_running(outcome, fault, from_ns, _until_ns):
+    """No alarm is due before a source has been heard, or just as the recorder stops."""
+    units, due_ns = _units(outcome, fault.source), _noticed_by_ns(outcome, fault) + ns(1)
     for run_ns in outcome.conduct.runs_ns:
-        earlier = (heard(outcome, u, [run_ns]) & (u.taken_ns < ns(fault.at_s)) for u in units)
-        if any(each.any() for each in earlier) and until_ns + _ALARM_WITHIN_NS // 2 <= run_ns[1]:
+        earlier_ns = (
+            u.taken_ns[heard(outcome, u, [run_ns]) & (u.taken_ns < from_ns)] for u in units
+        )
+        if due_ns <= run_ns[1] and any(len(t) and np.ptp(t) >= _TO_START_NS for t in earlier_ns):
             return False
     return not _is_visible(outcome, fault)
 
 
-def _not_delivered(outcome, fault, from_ns, until_ns):
-    visible = _is_visible(outcome, fault)
+def _not_delivered(outcome, fault, from_ns, _until_ns):
+    visible, until_ns = _is_visible(outcome, fault), _noticed_by_ns(outcome, fault)
     return not visible and _alarmed(outcome, _LOSS, fault.source, from_ns, until_ns)
 
 
+def was_on_at_first_look(outcome, fault):
+    span_ns = ns(fault.at_s), ns(fault.at_s + fault.for_s)
+    return _alarmed(outcome, "true at start", fault.source, *span_ns)
+
+
 def _like_a_stuck_input(outcome, fault, from_ns, until_ns):
-    """A fault that is on at a trigger's first look, and outlasts `post`, gets only a warning."""
-    outlasts = fault.for_s + _DROPOUT_S > outcome.scenario.limits.post
-    return outlasts and _alarmed(outcome, "true at start", fault.source, from_ns, until_ns)
+    """One that is on at a trigger's first look, and not seen to end within `post`, is logged."""
+    last_ns = from_ns + ns(outcome.scenario.limits.post)
+    seen_to_end = any(
+        (heard(outcome, u) & (u.taken_ns >= until_ns + _DROPOUT_NS) & (u.taken_ns <= last_ns)).any()
+        for u in _units(outcome, fault.source)
+    )
+    return not seen_to_end and was_on_at_first_look(outcome, fault)
 
 
 def _earlier(outcome, fault):
@@ -128,6 +152,14 @@ def _storage(outcome, fault, from_ns, until_ns):
         for stream in kept
         if later.at_s > fault.at_s and (unit := outcome.publisher_of(stream))
     )
+
+
+def _no_rate(outcome, source, from_ns, until_ns):
+    """Sampled values may not show their rate if they are damaged, or are cut off early."""
+    scenario = outcome.scenario
+    given = next(each.rate_is_given for each in scenario.sources if each.name == source)
+    disturbed = any(mishap.source in (source, "") for mishap in scenario.mishaps)
+    return not given and disturbed and _alarmed(outcome, r"\.rate$", source, from_ns, until_ns)
 
 
 def _other_publisher(outcome, source, from_ns, until_ns):

@@ -20,8 +20,8 @@ def settings(source):
     return {"type": "goose", "interface": "eth1", "gocb_ref": source.name, "channels": channels}
 
 
-def trigger(source):
-    return {"channels": f"{source.name}.trip", "edge": "rising"}
+def trigger(source, version):
+    return {"channels": f"{source.name}.trip", "edge": "rising", "for": f"{version} us"}
 
 
 def publish(scenario, source, life):

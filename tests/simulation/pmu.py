@@ -22,8 +22,8 @@ def settings(source):
     return {"type": "pmu", "listen": f"udp://127.0.0.1:{port(source)}", "idcode": _IDCODE}
 
 
-def trigger(source):
-    return {"channels": f"{source.name}.VA", "below": 50_000}
+def trigger(source, version):
+    return {"channels": f"{source.name}.VA", "below": 50_000 + version}
 
 
 def publish(scenario, source, life):

@@ -36,8 +36,8 @@ def configuration(scenario, time_ns):
         key, *values = _HARMLESS[source.kind]
         changed = {key: values[1 - reloads("reload source", source.name) % 2]}
         sources[source.name] = _given(KINDS[source.kind].settings(source) | changed)
-        hold = {"for": f"{reloads('reload trigger', source.name)} us"}
-        triggers[f"on_{source.name}"] = KINDS[source.kind].trigger(source) | hold
+        version = reloads("reload trigger", source.name)
+        triggers[f"on_{source.name}"] = KINDS[source.kind].trigger(source, version)
     record = _given(vars(scenario.limits))
     storage = {"min_free": 0, "when_full": record.pop("when_full", None)}
     storage["events"] = _given({"max_count": record.pop("max_count", None)})

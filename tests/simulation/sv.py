@@ -18,8 +18,8 @@ def settings(source):
     return {"type": "sv", "interface": "eth1", "sv_id": source.name, "channels": channels} | rate
 
 
-def trigger(source):
-    return {"channels": f"{source.name}.IA", "above": 1200}
+def trigger(source, version):
+    return {"channels": f"{source.name}.IA", "above": 1200 + version}
 
 
 def publish(scenario, source, life):

@@ -8,6 +8,7 @@ import pytest
 
 from tests.simulation.adapter import Alarm
 from tests.simulation.draw import draw
+from tests.simulation.known_limits import known_limit
 from tests.simulation.outcome import simulate
 from tests.simulation.scenario import WORDS, Fault, Limits, Mishap, Scenario, Source
 from tests.simulation.truth import NEVER, ns
@@ -130,6 +131,15 @@ def test_a_time_beyond_its_code_is_caught_and_one_within_it_is_not(outcome, name
     assert found(outcome) == {"time"}
     stream.tmq_code = 0xA
     assert found(outcome) == set()
+
+
+def test_a_known_limit_covers_neither_a_miss_nor_a_time_nor_another_source(outcome):
+    scenario = replace(outcome.scenario, mishaps=(Mishap("step", "pmu2", 0.3, 0, 2),))
+    assert known_limit(scenario, [("window", "12 samples of pmu2")])
+    assert not known_limit(outcome.scenario, [("window", "12 samples of pmu2")])
+    assert not known_limit(scenario, [("window", "12 samples of sv1")])
+    for name in ("missed", "time", "mixed", "altered"):
+        assert not known_limit(scenario, [("window", "of pmu2"), (name, "of pmu2")])
 
 
 def test_the_seeds_draw_every_mishap_for_every_kind_of_source():

@@ -7,6 +7,7 @@ from tests.simulation.check_faults import check_faults
 from tests.simulation.check_samples import check_samples
 from tests.simulation.check_times import check_times
 from tests.simulation.draw import draw
+from tests.simulation.known_limits import known_limit
 from tests.simulation.outcome import simulate
 from tests.simulation.scenario import Limits
 
@@ -57,12 +58,13 @@ def report(scenario, problems):
     return "\n".join([*lines, f"Repeat it with: python -m tests.simulation {scenario.seed}"])
 
 
-def failure(seed, reduce=False):
-    """Return the report on a seed, or None if it passes."""
+def verdict(seed, reduce=False):
+    """Return a seed's report, or None if it is sound; and the known limit that it met, if any."""
     scenario = draw(seed)
     if not (problems := problems_of(scenario)):
-        return None
+        return None, None
+    limit = known_limit(scenario, problems)
     if reduce:
         scenario = reduced(scenario, problems[0][0])
         problems = problems_of(scenario)
-    return report(scenario, problems) + " --reduce" * reduce
+    return report(scenario, problems) + " --reduce" * reduce, limit

@@ -8,6 +8,9 @@ import numpy as np
 from recorder import comtrade
 from tests.simulation.truth import EPOCH_NS
 
+#: A change that is stamped before the state ahead of it, by up to this, shows in the same row.
+_SQUEEZED_NS = 500_000_000
+
 
 @dataclass
 class Stream:
@@ -25,6 +28,16 @@ class Stream:
     period_ns: float
     #: The file's notes on this source, each with its row.
     notes: list[tuple[int, str]]
+
+    def passed_over(self, unit):
+        """Yield each row that stands for several GOOSE states, with the serials of the earlier."""
+        serials = self.serials
+        late = [row for row, text in self.notes if "the change shown here" in text]
+        if len(serials) and self.rows[0] in late:
+            before = np.flatnonzero(unit.arrival_ns > unit.arrival_ns[serials[0]] - _SQUEEZED_NS)
+            yield 0, before[before < serials[0]]
+        for n in np.flatnonzero(np.diff(serials) > 1):
+            yield n + 1, np.arange(serials[n] + 1, serials[n + 1])
 
 
 def read_streams(scenario, folder):

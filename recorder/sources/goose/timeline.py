@@ -53,7 +53,7 @@ class Timeline:
         self._waiting: deque[State] = deque()
         self._shown: tuple[State, Row] | None = None
         self._runs: list[tuple[State, list[int], list[Row]]] = []
-        self._index = 0
+        self._index = self._changed_ns = 0
 
     def add(self, state: State) -> None:
         self._waiting.append(state)
@@ -79,7 +79,8 @@ class Timeline:
 
     def finish(self, present_ns: int) -> None:
         """Make all the rows, and a last one that says how long the last state has held."""
-        present_ns = max([present_ns, *(state.time_ns + _LAST_HOLD_NS for state in self._waiting)])
+        self.advance(max((state.time_ns for state in self._waiting), default=present_ns))
+        present_ns = max(present_ns, self._changed_ns + _LAST_HOLD_NS)
         self.advance(present_ns)
         if self._shown and self.newest_ns is not None and present_ns >= self.newest_ns + _APART_NS:
             self._append(replace(self._shown[0], notes=()), present_ns, self._shown[1])
@@ -119,7 +120,7 @@ class Timeline:
         self._append(
             replace(state, quality=state.quality.widened(state.earlier_by_ns)), time_ns, row
         )
-        self._shown = replace(state, notes=()), row
+        self._shown, self._changed_ns = (replace(state, notes=()), row), time_ns
 
     def _beat(self, until_ns: int) -> None:
         if self._shown is None or self.newest_ns is None:
