@@ -86,9 +86,9 @@ def run(
 def check(config: ConfigPath) -> None:
     """Check a configuration, and show the channels that each trigger watches. Starts nothing."""
     from recorder.config.load import known_streams
+    from recorder.engine.combinations import expression
     from recorder.engine.transforms.derived import with_derived
     from recorder.engine.triggers.binding import bind, sources_of
-    from recorder.engine.triggers.combinations import expression
 
     settings = load_settings(config)
     if settings.mqtt:

@@ -15,7 +15,7 @@ from recorder.core.block import Stream
 from recorder.core.errors import UsageError
 from recorder.engine.transforms.derived import with_derived
 from recorder.engine.triggers.binding import sources_of, why_no_reference, why_unbound
-from recorder.engine.triggers.unbound import why_not_derived
+from recorder.engine.unbound import why_not_derived
 
 #: For each source type, how to get its section. Types that are not used are never imported.
 SourceTypes = Mapping[str, Callable[[], type[SourceSettings]]]

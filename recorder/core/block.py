@@ -136,6 +136,14 @@ class Block:
             return self.timing.times(self.index, len(self))
         return self.timing
 
+    def values(self, columns: list[int]) -> NDArray[np.float64]:
+        """Return some channels in their units, a row each, with NaN where they are unusable."""
+        a, b = np.array([(self.stream.analog[c].a, self.stream.analog[c].b) for c in columns]).T
+        values: NDArray[np.float64] = self.raw.T[columns] * a[:, None] + b[:, None]
+        if self.unusable is not None:
+            values[self.unusable.T[columns]] = np.nan
+        return values
+
     def index_at(self, time_ns: int) -> int:
         """Return the index of the first sample at or after a time, or `stop` if none is."""
         if isinstance(self.timing, Grid):

@@ -17,5 +17,6 @@ Nothing is decided about an instant until every stream has passed it, or has bee
 enough. So the result does not depend on how the input was cut, or on which stream came first.
 
 `measures/` has what a trigger watches, `triggers/` when it picks up, `events/` what is recorded,
-and `transforms/` streams that are computed from others. `archive.py` cuts the continuous archive.
+and `transforms/` streams that are computed from others. `combinations` runs `all` and `any`,
+`unbound` reports triggers that name nothing, and `archive` cuts the continuous archive.
 """

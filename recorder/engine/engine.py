@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable, Sequence
 
 from recorder.core.alarms import Alarms
 from recorder.core.block import DERIVED, Block
+from recorder.engine.combinations import Combinations
 from recorder.engine.commands import Cause, EngineOutput, Triggered
 from recorder.engine.events.open_events import OpenEvents
 from recorder.engine.events.queue import ChangeQueue
@@ -12,7 +13,6 @@ from recorder.engine.setup import Setup
 from recorder.engine.streams import FIRST_BLOCK_NS, LiveStream, Streams
 from recorder.engine.transforms.derived import with_derived
 from recorder.engine.triggers.blindness import BlindAlarms, is_blind_between
-from recorder.engine.triggers.combinations import Combinations
 from recorder.engine.triggers.detector import Change, Reading
 from recorder.engine.triggers.trigger import Trigger
 from recorder.engine.watermarks import FOREVER, TIMEOUT_NS, Watermarks

@@ -11,7 +11,7 @@ from recorder.engine.triggers.binding import sources_of, why_no_reference
 from recorder.engine.triggers.detector import Change
 from recorder.engine.triggers.periodic import Periodic
 from recorder.engine.triggers.trigger import Trigger
-from recorder.engine.triggers.unbound import report_unbound
+from recorder.engine.unbound import report_unbound
 from recorder.engine.watermarks import TIMEOUT_NS
 
 

@@ -1,7 +1,11 @@
 """Derived channels and computed sources, on their way to triggers, records and the archive."""
 
+import re
+import shutil
+
 import numpy as np
 import pytest
+import yaml
 
 from recorder.config.load import load
 from recorder.core.alarms import Alarms
@@ -9,8 +13,9 @@ from recorder.daemon.routing import Router
 from recorder.engine.commands import Begin, Rows
 from recorder.sources import source_types
 from recorder.timing.scale import TimeScale
-from tests import site
-from tests.engine.bench import blocks, relabelled, run, sine
+from tests import site, wire
+from tests.engine.bench import blocks, relabelled, run, sine, three_phase
+from tests.needs import ROOT
 
 BAY = {"bay": {"type": "sv", "interface": "lo", "sv_id": "MU"}}
 SCALE = TimeScale([], 0)
@@ -68,3 +73,49 @@ def test_derived_channels_are_archived_when_they_are_named(tmp_path, named, arch
     outputs = routed(router, relabelled(blocks(sine(1)), ("IA", "A")))
     [rows] = [each for each in outputs if isinstance(each, Rows)]
     assert ([s.source for s in rows.layout.streams], rows.stop) == ([archived], 4000)
+
+
+@pytest.fixture(scope="module")
+def extended(tmp_path_factory):
+    """Return a copy of the package with the manual's transform added, and the manual's settings."""
+    section = (ROOT / "docs/extending.md").read_text().partition("## Add a transform")[2]
+    module, line, sections = re.findall(r"```\w+\n(.*?)```", section, re.DOTALL)[:3]
+    root = tmp_path_factory.mktemp("extended")
+    folder = shutil.copytree(ROOT / "recorder", root / "recorder") / "sources"
+    (folder / "computed/total.py").write_text(module)
+    table = folder / "__init__.py"
+    table.write_text(table.read_text().replace("_TYPES = {\n", f"_TYPES = {{\n{line}"))
+    return root, yaml.safe_load(sections)
+
+
+def test_the_manuals_transform_is_triggered_on_recorded_and_archived(extended, tmp_path):
+    root, sections = extended
+    counts = np.zeros((4 * 4000, 8), np.int32)
+    counts[:, :3] = 1000 * np.transpose(three_phase(4, 50, (100, 0, 1, 1)))
+    counts[6000:6400, 0] *= 20
+    (tmp_path / "bus.pcap").write_bytes(wire.pcap(wire.Unit().send(counts)))
+    config = site.write_config(tmp_path, **sections, archive={"sources": "residual"})
+    done = site.command("run", config, "--pcap", tmp_path / "bus.pcap", cwd=root)
+    assert done.returncode == 0, done.stderr
+    files = {
+        (p.parts[-3], site.Opened(p).file.analog_channel_ids[0]): p for p in tmp_path.rglob("*.cff")
+    }
+    assert sorted(files) == [
+        ("archive", "residual.sum"),
+        ("events", "bay1.IA"),
+        ("events", "residual.sum"),
+    ]
+    record = site.Opened(files["events", "residual.sum"])
+    assert 6000 <= record.trigger < 6020
+    expected = counts[record.first :][:12001, :3].sum(axis=1) / 1000
+    assert record.file.analog[0] == pytest.approx(expected, abs=0.001)
+
+
+@pytest.mark.parametrize(
+    ("of", "says"), [("bay", 'Did you mean "bay1"'), ("residual", "leads back")]
+)
+def test_input_that_is_no_source_is_refused(extended, tmp_path, of, says):
+    root, sections = extended
+    sources = sections["sources"] | {"residual": sections["sources"]["residual"] | {"of": of}}
+    done = site.command("check", site.write_config(tmp_path, sources=sources), cwd=root)
+    assert (done.returncode, says in done.stderr) == (2, True), done.stderr

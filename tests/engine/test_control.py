@@ -14,7 +14,7 @@ from recorder.engine.engine import Engine
 from recorder.engine.events.settings import Windows
 from tests import wire
 from tests.engine.bench import MISSING, RATE, blocks, level, run, sine, triggers
-from tests.engine.test_windows import ABOVE, SECOND, pulses
+from tests.engine.events.test_windows import ABOVE, SECOND, pulses
 
 MS = SECOND // 1000
 

@@ -13,14 +13,14 @@ from recorder.engine.measures.measure import Inputs, Measure
 from recorder.engine.measures.meter import History, Meter
 from recorder.engine.measures.sets import Columns
 from recorder.engine.measures.table import FREQUENCY
-from recorder.engine.triggers.trigger import Binding
 
-_Request = tuple[Measure, Columns]
-#: The meter that has some bindings' values, and their rows in its table.
+#: A measure, and the channels that it is taken of.
+Request = tuple[Measure, Columns]
+#: The meter that has some requests' values, and their rows in its table.
 Place = tuple[Meter, list[int] | slice]
 
 
-def _calls(requests: Sequence[_Request]) -> list[tuple[Measure, list[Columns]]]:
+def _calls(requests: Sequence[Request]) -> list[tuple[Measure, list[Columns]]]:
     """Return each call of a measure's function, with the rows of the waves that it is given.
 
     Channels that make up a set of another measure share its wave, which is computed once.
@@ -45,7 +45,7 @@ class _TrackingMeter(Meter):
     that, the last that it had.
     """
 
-    def __init__(self, requests: Sequence[_Request], stream: Stream, first: Block) -> None:
+    def __init__(self, requests: Sequence[Request], stream: Stream, first: Block) -> None:
         kinds = [(measured(channel.unit) or "?")[0] for channel in stream.analog]
         lead = kinds.index("V") if "V" in kinds else 0
         columns = list(dict.fromkeys([lead, *(c for _, inputs in requests for c in inputs)]))
@@ -99,12 +99,12 @@ class _TrackingMeter(Meter):
 
 
 class Meters:
-    """The meters for a stream's bindings. Equal measures of the same channels share a row."""
+    """The meters for a stream. Equal measures of the same channels share a row."""
 
-    def __init__(self, bindings: Iterable[Binding], stream: Stream, first: Block) -> None:
-        requests = list(dict.fromkeys((b.measure, b.inputs) for b in bindings))
+    def __init__(self, wanted: Iterable[Request], stream: Stream, first: Block) -> None:
+        requests = list(dict.fromkeys(wanted))
         tracking = any(not measure.history for measure, _ in requests)
-        shares: dict[Measure | None, list[_Request]] = {}
+        shares: dict[Measure | None, list[Request]] = {}
         for measure, inputs in requests:
             joins = not measure.history or (tracking and measure is FREQUENCY)
             shares.setdefault(None if joins else measure, []).append((measure, inputs))
@@ -115,9 +115,8 @@ class Meters:
             for plain, share in shares.items()
         }
 
-    def place(self, bindings: Sequence[Binding]) -> Place:
-        """Return where the values of one trigger's bindings are in what `read` returns."""
-        wanted = [(binding.measure, binding.inputs) for binding in bindings]
+    def place(self, wanted: list[Request]) -> Place:
+        """Return where the values of one trigger's requests are in what `read` returns."""
         meter, share = next(each for each in self._meters.items() if wanted[0] in each[1])
         return meter, slice(None) if wanted == share else [share.index(each) for each in wanted]
 

@@ -28,8 +28,8 @@ class Derived(Transform):
         self.stream = _derived_stream(bound, stream)
         self._a = np.array([channel.a for channel in self.stream.analog])
         self._b = np.array([channel.b for channel in self.stream.analog])
-        self._meters = Meters((each for _, found in bound for each in found), stream, first)
-        self._places = [self._meters.place(found) for _, found in bound]
+        self._meters = Meters((each.request for _, found in bound for each in found), stream, first)
+        self._places = [self._meters.place([each.request for each in found]) for _, found in bound]
         self._slopes = [
             Slope([False] * len(found), window_ns(each, found[0].measure, stream), first)
             if each.condition == "rate_above"

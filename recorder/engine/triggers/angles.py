@@ -33,8 +33,6 @@ class Angles:
     def __init__(self, trigger: Trigger, stream: Stream, columns: Sequence[int]) -> None:
         self.stations = [(stream.source, station_of(stream.analog[c].name)) for c in columns]
         self._columns = [each for column in columns for each in (column - 1, column)]
-        self._a = np.array([[stream.analog[column].a] for column in self._columns], float)
-        self._b = np.array([[stream.analog[column].b] for column in self._columns], float)
         self._least = np.array([[least_magnitude(trigger, stream, c - 1)] for c in columns])
         self._code_bits = status_columns(stream, *_CODE_BITS)
         self._unsynchronised = [
@@ -43,9 +41,7 @@ class Angles:
 
     def read(self, block: Block) -> tuple[Values, NDArray[np.bool_]]:
         """Return the angles, NaN where a phasor is dead, and where each one's time is good."""
-        values = block.raw.T[self._columns] * self._a + self._b
-        if block.unusable is not None:
-            values[block.unusable.T[self._columns]] = np.nan
+        values = block.values(self._columns)
         codes = block.status[:, self._code_bits] @ 2 ** np.arange(len(self._code_bits))
         flagged = np.array(
             [block.status[:, columns].any(axis=1) for columns in self._unsynchronised]

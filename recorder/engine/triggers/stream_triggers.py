@@ -10,13 +10,13 @@ from recorder.core.block import Block, Stream
 from recorder.engine.measures import Values
 from recorder.engine.measures.meter import Meter, Slope
 from recorder.engine.measures.meters import Meters
-from recorder.engine.measures.screen import Client, Screen, screen_for
 from recorder.engine.ring import Ring
 from recorder.engine.triggers.angles import Difference, Reference
 from recorder.engine.triggers.binding import bind, window_ns
 from recorder.engine.triggers.blindness import BlindTime
 from recorder.engine.triggers.detector import Change, PickupDetector, Reading
 from recorder.engine.triggers.phasor_names import station_of, status_columns
+from recorder.engine.triggers.screen import Client, Screen, screen_for
 from recorder.engine.triggers.trigger import Binding, Trigger
 from recorder.engine.watermarks import FOREVER
 
@@ -92,7 +92,7 @@ class StreamTriggers:
         stream, newest = self._ring.stream, self._ring.newest
         matched = [(trigger, found) for trigger in triggers if (found := bind(trigger, stream))]
         metered = (found for t, found in matched if t.condition != "edge" and not t.reference)
-        self._meters = Meters((each for found in metered for each in found), stream, newest)
+        self._meters = Meters((each.request for found in metered for each in found), stream, newest)
         for block in self._ring.latest(PRIMING_NS) if self._next is not None else ():
             self._meters.read(block)
         before = self._by_key()
@@ -127,7 +127,7 @@ class StreamTriggers:
         elif trigger.reference:
             values = Difference(references[trigger.name], stream, columns)
         else:
-            values, rows = self._meters.place(bindings)
+            values, rows = self._meters.place([binding.request for binding in bindings])
         if trigger.condition == "rate_above":
             window = window_ns(trigger, bindings[0].measure, stream)
             slope = Slope([binding.is_angle for binding in bindings], window, self._ring.newest)

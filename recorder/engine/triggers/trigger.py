@@ -79,6 +79,10 @@ class Binding:
     hysteresis: float
     is_angle: bool = False
 
+    @property
+    def request(self) -> tuple[Measure, Columns]:
+        return self.measure, self.inputs
+
 
 def whole_binding(name: str, inputs: Columns = ()) -> Binding:
     """Return the binding of something that is just on or off."""

@@ -9,8 +9,8 @@ from recorder.core.alarms import Alarms
 from recorder.engine.engine import Engine
 from recorder.engine.events.settings import Windows
 from tests.engine.bench import MISSING, RATE, blocks, level, run, triggers
+from tests.engine.events.test_windows import ABOVE, SECOND, pulses, windows
 from tests.engine.test_control import drive, states
-from tests.engine.test_windows import ABOVE, SECOND, pulses, windows
 
 SHORT = {"pre": "100 ms", "post": "100 ms"}
 INPUTS = {name: ABOVE | {"channels": f"{name}.*", "record": "false"} for name in "ab"}

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from tests.engine.bench import RATE, blocks, level, run, sine
-from tests.engine.test_windows import ABOVE, SECOND, pulses
+from tests.engine.events.test_windows import ABOVE, SECOND, pulses
 
 OVER = {"above": "1200"}
 

@@ -4,7 +4,7 @@ import pytest
 from recorder.core.alarms import Alarms
 from recorder.engine.events.chatter import ChatterGate
 from tests.engine.bench import RATE, blocks, run
-from tests.engine.test_windows import ABOVE, SECOND, pulses
+from tests.engine.events.test_windows import ABOVE, SECOND, pulses
 
 SLOW = 100
 OVER = {"measure": "value", "above": "1200"}
