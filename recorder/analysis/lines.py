@@ -9,11 +9,15 @@ from recorder.analysis.circuits import Choice
 from recorder.core.units import parse_quantity
 
 _LENGTH_UNITS = {"km": "km", "m": "m", "mi": "mi", "mile": "mi", "miles": "mi", "ft": "ft"}
-_METRES = {"km": 1000.0, "m": 1.0, "mi": 1609.344, "ft": 0.3048}
+METRES = {"km": 1000.0, "m": 1.0, "mi": 1609.344, "ft": 0.3048}
+#: In metres a second, between the phases of an overhead line.
+_WAVE_SPEED = 2.94e8
 _NUMBER = r"(\d+\.?\d*|\.\d+)"
 _OHMS = r"(?:ohms?|ω)?(?:/([a-z]+))?"
 _RECTANGULAR = re.compile(rf"{_NUMBER}\+(?:[ji]{_NUMBER}|{_NUMBER}[ji]){_OHMS}")
 _POLAR = re.compile(rf"{_NUMBER}{_OHMS}(?:@|∠|at){_NUMBER}(?:deg|°)?{_OHMS}")
+
+_SIEMENS = re.compile(rf"{_NUMBER}([uµμm])s(?:/([a-z]+))?")
 
 
 @dataclass(frozen=True)
@@ -21,7 +25,8 @@ class Line:
     """`z1` and `z0` are primary ohms for the whole length.
 
     `currents` and `voltages` are three channels, or a source's name, or None for those that show
-    the fault best. `radial` says that there is only load beyond the far end.
+    the fault best. `radial` says that there is only load beyond the far end. `b1` is the
+    whole line's positive-sequence susceptance in siemens, or 0 where it is not known.
     """
 
     name: str
@@ -32,6 +37,14 @@ class Line:
     currents: Choice | str | None = None
     voltages: Choice | str | None = None
     radial: bool = False
+    series_capacitors: bool = False
+    b1: float = 0.0
+
+    def radians(self, hz: float) -> float:
+        """Return the electrical length: from `b1`, or else that of an overhead line."""
+        if self.b1:
+            return math.sqrt(self.z1.imag * self.b1)
+        return 2 * math.pi * hz * self.length * METRES[self.unit] / _WAVE_SPEED
 
 
 def parse_length(text: str) -> tuple[float, str]:
@@ -56,4 +69,18 @@ def parse_impedance(text: str, length: float, unit: str) -> complex:
             f'cannot read "{text[:64]}" as a line\'s impedance. Write primary ohms with a decimal '
             "point and a reactance above 0, as 4.8+16j ohm, 16.7 ohm @ 73 deg or 0.12+0.4j ohm/km"
         )
-    return ohms * (length * _METRES[unit] / _METRES[_LENGTH_UNITS[per]] if per else 1)
+    return ohms * _lengths(per, length, unit)
+
+
+def parse_susceptance(text: str, length: float, unit: str) -> float:
+    """Read uS or mS, or those per length, as the whole line's siemens. Raises ValueError."""
+    match = _SIEMENS.fullmatch("".join(text.lower().split())) if len(text) <= 64 else None
+    if not match or (match[3] and match[3] not in _LENGTH_UNITS):
+        raise ValueError(
+            f'cannot read "{text[:64]}" as a line\'s susceptance. Write it as 990 uS or 3.3 uS/km'
+        )
+    return float(match[1]) * (1e-3 if match[2] == "m" else 1e-6) * _lengths(match[3], length, unit)
+
+
+def _lengths(per: str | None, length: float, unit: str) -> float:
+    return length * METRES[unit] / METRES[_LENGTH_UNITS[per]] if per else 1

@@ -6,7 +6,7 @@ from typing import Annotated, Any, Self
 
 from pydantic import AfterValidator, PlainValidator, model_validator
 
-from recorder.analysis.lines import Line, parse_impedance, parse_length
+from recorder.analysis.lines import Line, parse_impedance, parse_length, parse_susceptance
 from recorder.comtrade.phases import NOUNS, Quantity, groups, roles
 from recorder.config.fields import KeyProblem, OneOrMore, Section, Text
 from recorder.core.block import Stream
@@ -37,13 +37,17 @@ class LineSettings(Section):
     length: Annotated[tuple[float, str], PlainValidator(_length)]
     z1: Text
     z0: Text
+    b1: Text | None = None
     radial: bool = False
+    series_capacitors: bool = False
 
     @model_validator(mode="after")
     def _impedances_can_be_read(self) -> Self:
-        for key in ("z1", "z0"):
+        readers = {"z1": parse_impedance, "z0": parse_impedance, "b1": parse_susceptance}
+        for key, read in readers.items():
             try:
-                parse_impedance(getattr(self, key), *self.length)
+                if (typed := getattr(self, key)) is not None:
+                    read(typed, *self.length)
             except ValueError as error:
                 raise KeyProblem(key, str(error)) from None
         return self
@@ -55,7 +59,10 @@ class LineSettings(Section):
         """
         currents, voltages = (_in_record(*each, streams or {}) for each in self._wanted())
         z1, z0 = (parse_impedance(typed, *self.length) for typed in (self.z1, self.z0))
-        return Line(name, *self.length, z1, z0, currents, voltages, self.radial)
+        b1 = parse_susceptance(self.b1, *self.length) if self.b1 else 0.0
+        return Line(
+            name, *self.length, z1, z0, currents, voltages, self.radial, self.series_capacitors, b1
+        )
 
     def problems(self, streams: Mapping[str, Stream | None]) -> Iterator[tuple[str, str]]:
         """Yield the key and the message for each set of channels that is not there.

@@ -1,44 +1,138 @@
 """The distance to a fault from the record of one end."""
 
+import math
 from collections.abc import Sequence
+from statistics import median
+
+import numpy as np
 
 from recorder.analysis.circuits import Phases
-from recorder.analysis.events import RISE
+from recorder.analysis.events import RISE, Measurement
 from recorder.analysis.faults import Fault
-from recorder.analysis.lines import Line
-from recorder.analysis.location.result import Location
-from recorder.analysis.location.takagi import takagi
+from recorder.analysis.lines import METRES, Line
+from recorder.analysis.location.result import Location, deviation, off_the_line, place_on
+from recorder.analysis.location.stage import Stage, measure_stage
+from recorder.analysis.location.takagi import estimate, source_behind
+from recorder.analysis.selection import FaultType
 
-# Errors of measurement and of line data can put a fault at either end a little outside.
-_NEAREST, _FARTHEST = -0.02, 1.1
+LineSet = tuple[Line, Phases | None, Phases | None]
+#: Beyond this error in the current, as a share of it, saturation leaves nothing to measure.
+MOST_SATURATION = 0.15
+SATURATED = "a CT saturates, and too little of its current is true to measure"
+REPAIRED = "a CT saturates; the distance rests on what it still measured truly"
+CAPACITORS = (
+    "series capacitors are in or near the line; one between the VTs and the fault shortens the "
+    "distance, and may put the fault beyond the range given"
+)
+
+# Shorter lines are not given series capacitors, so there the same signs have other causes.
+_SHORTEST_COMPENSATED_M = 60_000
 
 
-def locate(
-    fault: Fault, lines: Sequence[tuple[Line, Phases | None, Phases | None]]
-) -> tuple[Location | None, list[str]]:
-    """Return the fault's place on the line that feeds it most, or else why it has none."""
-    event, waves = fault.event, {wave.phases: wave for wave in fault.waves}
-    found: list[tuple[float, Location]] = []
+class NoDistance(Exception):
+    """Says why a record gives no distance."""
+
+
+def locate(fault: Fault, lines: Sequence[LineSet]) -> tuple[Location | None, list[str]]:
+    """Return the fault's place on the line that feeds it most, or none, and notes on either."""
+    found: list[tuple[float, Location, list[str]]] = []
     notes = []
-    for line, of_currents, of_voltages in lines if fault.type else ():
-        currents = event.measure_set(waves.get(of_currents)) if of_currents else event.currents
-        voltages = event.measure_set(waves.get(of_voltages)) if of_voltages else event.voltages
-        share = None
-        if not (currents and voltages and fault.type):
-            why = "it takes both currents and voltages"
-        elif not (currents.wave.phases.has_unit and voltages.wave.phases.has_unit):
-            why = "the channels are not in amperes and volts"
-        elif currents.change.ratio < RISE:
-            why = "its current does not rise"
-        elif (share := takagi(line, fault.type, currents.change, voltages.change)) is None:
-            why = "the currents give no usable reference"
-        elif _NEAREST <= share <= _FARTHEST:
-            share = max(share, 0.0)
-            place = Location(line.name, share * line.length, line.unit, round(100 * share, 2))
-            found.append((currents.change.size, place))
-            continue
-        else:
-            why = "the fault is behind it" if share < 0 else "the fault is beyond its far end"
-        if len(lines) == 1 or (event.currents and event.currents.wave.phases == of_currents):
-            notes.append(f"no distance on {line.name}: {why}")
-    return (max(found, key=lambda each: each[0])[1], []) if found else (None, notes)
+    for line, *sets in lines:
+        if fault.type is None:
+            break
+        try:
+            currents, voltages = measurements(fault, *sets)
+            _check_fed(fault, fault.type, currents, voltages)
+            if (stage := measure_stage(fault, currents, voltages)) is None:
+                raise NoDistance("the fault is too brief to measure")
+            found.append((currents.change.size, *_place(line, fault.type, stage)))
+        except NoDistance as why:
+            chosen = fault.event.currents
+            if len(lines) == 1 or (chosen and chosen.wave.phases == sets[0]):
+                notes.append(f"no distance on {line.name}: {why}")
+    return max(found, key=lambda each: each[0])[1:] if found else (None, notes)
+
+
+def measurements(
+    fault: Fault, of_currents: Phases | None, of_voltages: Phases | None
+) -> tuple[Measurement, Measurement]:
+    """Return a line's currents and voltages, by default those that showed the fault best."""
+    event, waves = fault.event, {wave.phases: wave for wave in fault.waves}
+    currents = event.measure_set(waves.get(of_currents)) if of_currents else event.currents
+    voltages = event.measure_set(waves.get(of_voltages)) if of_voltages else event.voltages
+    if not (currents and voltages):
+        raise NoDistance("it takes both currents and voltages")
+    if not (currents.wave.phases.has_unit and voltages.wave.phases.has_unit):
+        raise NoDistance("the channels are not in amperes and volts")
+    if fault.type and len(fault.type.phases) == 1 and len(currents.wave.phases.columns) < 3:
+        raise NoDistance("two CTs do not show an earth fault's current")
+    return currents, voltages
+
+
+def is_behind(line: Line, kind: FaultType, stage: Stage) -> bool:
+    """Tell whether the fault's current comes out of the line: -dV / dI is then -(Z + Zr)."""
+    source = source_behind(kind, stage, stage.windows[len(stage.windows) // 2])
+    return source is not None and (source / line.z1).real < -0.5
+
+
+def has_capacitors(line: Line, kind: FaultType, stage: Stage) -> bool:
+    """Tell whether series capacitors are stated, or show in the current or as a source."""
+    source = source_behind(kind, stage, stage.windows[-1])
+    capacitive = source is not None and source.imag < -0.05 * line.z1.imag
+    shown = stage.swings or (capacitive and not is_behind(line, kind, stage))
+    long = line.length * METRES[line.unit] > _SHORTEST_COMPENSATED_M
+    return line.series_capacitors or (shown and long)
+
+
+def _check_fed(fault: Fault, kind: FaultType, currents: Measurement, voltages: Measurement) -> None:
+    change = currents.change
+    if len(kind.phases) == 1 and voltages.change.common and voltages.change.ratio > 1.4:
+        raise NoDistance("the neutral is not solidly earthed, so the fault's current is too small")
+    # A fault that is fed against the load can lower the phase's current, but adds a residual.
+    earthed = change.residual > max(0.1 * np.abs(change.before).max(), 5 * change.error)
+    if change.ratio < RISE and not earthed and fault.event.onset == "abrupt":
+        raise NoDistance("its current does not rise")
+
+
+def _place(line: Line, kind: FaultType, stage: Stage) -> tuple[Location, list[str]]:
+    if is_behind(line, kind, stage):
+        raise NoDistance("the fault is behind it")
+    if (stage.saturation or 0) > MOST_SATURATION:
+        raise NoDistance(SATURATED)
+    share, errors = _steadiest(line, kind, stage)
+    notes = []
+    if stage.saturation is not None:
+        errors["saturation"] = (0.04 + 2 * stage.saturation) * max(share, 0.4)
+        notes.append(REPAIRED)
+    if has_capacitors(line, kind, stage):
+        # One between the VT and the fault hides its reactance, up to 70 % of the line's.
+        errors["series capacitors"] = 0.15 + max(0.3 - share, 0) / 2
+        notes.append(CAPACITORS)
+    if off_the_line(share, errors):
+        raise NoDistance(f"the fault is {'behind it' if share < 0 else 'beyond its far end'}")
+    if deviation(errors) > 0.3:
+        notes.append("this end says little about where the fault is; use both ends' records")
+    elif share > 1:
+        notes.append(f"the fault looks like {100 * share:.0f} % of the line, and may lie beyond it")
+    return place_on(line, share, errors), notes
+
+
+def _steadiest(line: Line, kind: FaultType, stage: Stage) -> tuple[float, dict[str, float]]:
+    """Return the median of the windows with the least error. Their scatter is an error too."""
+    tried = [estimate(line, kind, stage, window) for window in stage.windows]
+    tried = [each for each in tried if math.isfinite(each[0] + deviation(each[1]))]
+    if not tried:
+        raise NoDistance("the currents give no usable reference")
+    errors = min((errors for _, errors in tried), key=deviation)
+    shares = [share for share, each in tried if deviation(each) <= 1.15 * deviation(errors)]
+    share = median(shares)
+    unsteady = math.hypot(errors.pop("transients"), float(np.std(shares)))
+    return share, errors | window_errors(stage.cycles, unsteady, share)
+
+
+def window_errors(cycles: float, unsteady: float, share: float) -> dict[str, float]:
+    """Return the error from transients. In under 1.5 cycles an offset passes for fundamental."""
+    if cycles >= 1.5:
+        return {"transients": unsteady}
+    leak = 0.12 * (1.6 - cycles) * min(max(share, 0.3), 1)
+    return {"a short window": math.hypot(2 * unsteady, leak)}

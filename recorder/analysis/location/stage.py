@@ -1,0 +1,155 @@
+"""The phasors at one end of a line during a fault's first stage, window by window.
+
+The first stage lasts until the fault spreads or a pole opens. Several windows are measured because
+an arc's resistance changes and transients fade: their scatter shows how steady the fault was.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from recorder.analysis.events import Measurement
+from recorder.analysis.faults import Fault
+from recorder.analysis.location.capacitors import swing
+from recorder.analysis.location.saturation import repair
+from recorder.dsp.arrays import Floats, Phasors
+from recorder.dsp.circuit import line_to_line, sequence
+from recorder.dsp.phasor import fit_decaying, fit_sine
+
+# All in cycles.
+_SETTLING, _WINDOW, _HOP, _LONGEST, _SHORTEST = 0.25, 1.5, 0.25, 4.5, 0.6
+_PER_CYCLE = 32
+_SWING = 0.02
+
+
+@dataclass(frozen=True)
+class Window:
+    """RMS phasors of A, B and C, with angles at the record's first sample.
+
+    `time` is the window's middle. The misfits are the RMS of what the sine waves leave.
+    """
+
+    time: float
+    amps: Phasors
+    volts: Phasors
+    misfit_amps: float = 0.0
+    misfit_volts: float = 0.0
+
+
+@dataclass(frozen=True)
+class Stage:
+    """`cycles` is how much of the fault was measured.
+
+    `saturation` is None if no CT saturates, and else the error that it leaves in the current, as a
+    share of it. `swings` says that the current shows series capacitors.
+    """
+
+    hz: float
+    before: Window
+    windows: tuple[Window, ...]
+    cycles: float
+    abrupt: bool
+    saturation: float | None
+    swings: bool
+
+    @property
+    def rotation(self) -> int:
+        """1 if the phases follow as A, B, C, and 2 if as A, C, B."""
+        volts = np.column_stack([self.before.volts, self.windows[0].volts])
+        return max((1, 2), key=lambda number: float(np.abs(sequence(volts, number)).sum()))
+
+    def component(self, phasors: Phasors, number: int, phase: int = 0) -> complex:
+        """Return a phase's zero, positive or negative sequence, whatever the rotation."""
+        return complex(sequence(np.roll(phasors, -phase)[:, None], number * self.rotation % 3)[0])
+
+
+def measure_stage(fault: Fault, currents: Measurement, voltages: Measurement) -> Stage | None:
+    """Measure a fault on these channels, or return None if too little of it is there."""
+    event, hz = fault.event, fault.event.hz
+    abrupt = event.onset == "abrupt"
+    began = max(event.inception, event.window[0] - 1 / hz)
+    # The sound phases' poles open at their own current zeros, which may come first.
+    stop = max(fault.first_stage_end - 0.4 / hz, min(event.window[1], began + 1.25 / hz))
+    times, values = _samples(currents, voltages, began, min(stop, began + _LONGEST / hz), hz)
+    if len(times) < 4 or (times[-1] - times[0]) * hz < _SHORTEST:
+        return None
+    before = Window(began - 1 / hz, currents.before.phasors, voltages.before.phasors)
+    channels = currents.wave.phases.channels, voltages.wave.phases.channels
+    skews_us = [each.skew_us for three in channels for each in (*three, three[-1])[:3]]
+    unskew = np.exp(-2j * np.pi * hz * np.array(skews_us) / 1e6)
+    if abrupt:
+        same = times < _spreads_at(times, values, np.r_[before.amps, before.volts] / unskew, hz)
+        times, values = times[same], values[:, same]
+    settled = times >= min(began + _SETTLING / hz, times[-1] - 1 / hz)
+    start, stop = times[settled][0], times[-1]
+    noise = np.r_[currents.before.rest, voltages.before.rest] * abrupt
+
+    def window(start: float, stop: float) -> Window | None:
+        rows = (times >= start) & (times <= stop)
+        if rows.sum() < 4 or np.ptp(times[rows]) < 0.7 * (stop - start):
+            return None
+        phasors, rest = fit_decaying(values[:, rows], times[rows], hz)
+        misfit = np.sqrt(np.maximum(rest.var(axis=1) - 0.8 * noise**2, 0))
+        amps, volts = np.split(phasors * unskew, 2)
+        return Window((start + stop) / 2, amps, volts, misfit[:3].max(), misfit[3:].max())
+
+    if (whole := window(start, stop)) is None:
+        return None
+    cycles = float(stop - start) * hz
+    heavy = np.flatnonzero(np.abs(whole.amps) > 0.4 * np.abs(whole.amps).max())
+    if repairs := {p: found for p in heavy if (found := repair(values[p], times, hz))}:
+        amps = whole.amps.copy()
+        for phase, found in repairs.items():
+            amps[phase] = found.phasor * unskew[phase]
+        repaired = Window(whole.time, amps, whole.volts, 0.0, whole.misfit_volts)
+        error = max(found.error for found in repairs.values())
+        return Stage(hz, before, (repaired,), cycles, abrupt, error, False)
+    swings = swing(values[heavy][:, settled], times[settled], hz) > _SWING
+    count = max(int((cycles - _WINDOW) / _HOP), 0) + 1
+    stops = stop - np.arange(count)[::-1] * _HOP / hz
+    windows = tuple(filter(None, (window(max(end - _WINDOW / hz, start), end) for end in stops)))
+    saturation = None if swings else _unexplained(before, whole)
+    return Stage(hz, before, windows or (whole,), cycles, abrupt, saturation, swings)
+
+
+def _samples(
+    currents: Measurement, voltages: Measurement, start: float, stop: float, hz: float
+) -> tuple[Floats, Floats]:
+    """Return the times and the six channels, without gaps, averaged down to 32 or more a cycle."""
+    rows = currents.wave.rows(start, stop)
+    times = currents.wave.times[rows]
+    values = np.vstack([currents.wave.values[:, rows], voltages.wave.values[:, rows]])
+    steps = np.diff(times)
+    if len(steps) and (block := int(1 / (steps.max() * hz * _PER_CYCLE + 1e-9))) > 1:
+        count = len(times) // block
+        gain = np.sinc(block * steps.mean() * hz) / np.sinc(steps.mean() * hz)
+        times = times[: count * block].reshape(count, block).mean(axis=1)
+        values = values[:, : count * block].reshape(6, count, block).mean(axis=2) / gain
+    present = ~np.isnan(values).any(axis=0)
+    return times[present], values[:, present]
+
+
+def _spreads_at(times: Floats, values: Floats, before: Phasors, hz: float) -> float:
+    """Return when the fault's pattern among the phases changes, in both currents and voltages."""
+    first = None
+    for end in np.arange(times[0] + 1 / hz, times[-1] + _HOP / hz, _HOP / hz):
+        rows = (times > end - 1 / hz) & (times <= end)
+        if rows.sum() < 4:
+            continue
+        added = fit_sine(values[:, rows], times[rows], hz).phasor - before
+        pairs = np.abs(line_to_line(added.reshape(2, 3, 1)))[..., 0]
+        pattern = pairs / pairs.max(axis=1, keepdims=True)
+        first = pattern if first is None else first
+        if (np.abs(pattern - first).max(axis=1) > 0.25).all():
+            return float(max(end - 2 * _HOP / hz, times[0] + 1 / hz))
+    return np.inf
+
+
+def _unexplained(before: Window, during: Window) -> float | None:
+    """Return the error of a current whose distortion is not the network's, or None if it is.
+
+    A real current's harmonics drop a voltage across the source, so they show there as well.
+    """
+    of_amps = during.misfit_amps / np.abs(during.amps).max()
+    of_volts = during.misfit_volts / np.abs(during.volts - before.volts).max()
+    return float(of_amps) if of_amps > max(0.06, 2 * of_volts) else None
