@@ -43,5 +43,14 @@ CASES = {
     "a fault in a short gap": case(SV, [3], ("outage", 2.95, 0.15)),
     "a converter pauses early": case(ADC, [3.7], ("outage", 1.1, 2.5)),
     "plain reordering": case(SV, [3], ("reordering", 1, 8, 0.02)),
+    "a step in a batch with a repeated CFG-2": case(
+        Source("pmu1", "pmu", 25, "direct", 0.02), [2.192], ("step", 1.926, 0, 0.3)
+    ),
+    "a unit is replaced before it shows its rate": case(
+        Source("sv1", "sv", 800, "global"), [0.1], ("replacement", 0.25, 0.5)
+    ),
+    "a trip just after the waveforms begin": Scenario(
+        (GOOSE, SV), (Fault("goose1", 3.7),), (Mishap("outage", "sv1", 0, 3.6),), Limits(1, 2)
+    ),
     "only PMU_TQ tells": case(CONCENTRATOR, [3], ("unlocked", 1, 5, 0.0005)),
 }

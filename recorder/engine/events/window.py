@@ -169,9 +169,9 @@ class EventWindow:
         members: list[Ring | States] = list(everyone)
         if grid:
             oldest = [ring.oldest.index - by for ring, by in offsets.items()]
-            first = self._first(
-                grid, min(oldest or (grid.index_at(r.oldest.time(0)) for r in everyone))
-            )
+            # States keep their pre-trigger time, even where the waveforms begin later.
+            oldest += [grid.index_at(r.oldest.time(0)) for r in everyone if r not in offsets]
+            first = self._first(grid, min(oldest))
             start_ns = grid.time(first)
             kind = rings[0].stream.data_type if rings else DataType.FLOAT32
             members = [

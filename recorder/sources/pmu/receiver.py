@@ -28,7 +28,7 @@ from recorder.protocols.c37118.configuration import (
     ConfigurationReader,
 )
 from recorder.protocols.c37118.data import DataDecoder
-from recorder.protocols.c37118.frames import Kind, Run
+from recorder.protocols.c37118.frames import HEAD_BYTES, Kind, Run
 from recorder.protocols.c37118.stamps import QUALITIES, StampReader, quality_runs
 from recorder.protocols.c37118.timeline import NEARBY_NS, Anchor, Placed, Timeline
 from recorder.protocols.net.packed import Bytes
@@ -109,6 +109,7 @@ class Receiver:
         self._waiting_bytes = 0
         self._hold_until_ns: int | None = None
         self._flagged: bytes | None = None  # for each station, its last STAT bit of change
+        self._last_body: tuple[int, bytes] | None = None  # of the last frame that was not data
         self._fed_ns = self._placed_ns = 0
         self._notes: tuple[str, ...] = ()
 
@@ -134,7 +135,7 @@ class Receiver:
 
     def feed(self, runs: list[Run], now_ns: int) -> list[Block]:
         blocks = []
-        for run in _joined(runs):
+        for run in _joined(self._with_repeats_last(runs)):
             if run.skipped:
                 self.counts.update(damaged=1, skipped_bytes=run.skipped)
             if run.kind == Kind.DATA:
@@ -149,6 +150,17 @@ class Receiver:
         if self._timeline and self._timeline.holding and now_ns - self._fed_ns >= _QUIET_NS:
             blocks += self._blocks(self._timeline.flush(self._reach_ns(now_ns), False), now_ns)
         return blocks
+
+    def _with_repeats_last(self, runs: list[Run]) -> list[Run]:
+        """Keep a batch's data together if its configuration frames only say the same again.
+
+        A step of the clock is judged by how many frames came in the same batch.
+        """
+        others = [run for run in runs if run.kind != Kind.DATA]
+        bodies = [(run.kind, run.data[HEAD_BYTES:-2]) for run in others]
+        repeats = not self.needs_configuration and set(bodies) == {self._last_body}
+        self._last_body = bodies[-1] if bodies else self._last_body
+        return [run for run in runs if run.kind == Kind.DATA] + others if repeats else runs
 
     def drain(self, now_ns: int) -> list[Block]:
         """Return all that can still be decoded."""

@@ -248,6 +248,8 @@ class SvSource(TappedSource[SvSettings]):
         blocks = []
         if self._publisher and self._receiver:
             blocks = self._noted(self._receiver.flush(final=True))
+            if self._receiver.undecided:
+                self._warn_no_rate()
             self._earlier.update(self._counts())
             self._change_note = (
                 "the stream's APPID, dataset or rate changed"
