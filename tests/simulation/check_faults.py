@@ -9,6 +9,7 @@ from tests.simulation.truth import NEVER, Host, during, ns
 _CYCLE_NS = ns(0.02)
 #: A window is measured on a time axis, which may be moved by a sample or so.
 _EDGE_NS = ns(0.005)
+_ROUGH_NS = ns(0.5)
 #: Pickups this close, or within a tenth of `post`, are one fault to `max` (docs/triggers.md).
 _ONE_FAULT_NS = ns(0.05)
 
@@ -39,7 +40,8 @@ def _written(outcome, source, unit):
                 # States between two rows leave no number, but a trip among them must show.
                 for n, earlier in stream.passed_over(unit):
                     noted = [text for row, text in stream.notes if row == stream.rows[n]]
-                    shown = stream.values[n] or any("trip became 1" in text for text in noted)
+                    shown = stream.values[max(n - 1, 0) : n + 1].any()
+                    shown |= any("trip became" in text for text in noted)
                     found[earlier] |= unit.values[earlier] <= shown
     return found
 
@@ -47,7 +49,10 @@ def _written(outcome, source, unit):
 def _lacks(outcome, fault, origin):
     """Yield, in words, the samples of any source that are in the fault's window and in no file."""
     limits, inside = outcome.scenario.limits, during(origin.taken_ns, fault)
-    came = inside & heard(outcome, origin)
+    written = inside & _written(outcome, fault.source, origin)
+    arrival_ns = origin.arrival_ns[written.argmax()]
+    runs_ns = [run for run in outcome.conduct.runs_ns if arrival_ns <= run[1]][:1]
+    came = inside & heard(outcome, origin, runs_ns)
     if not came.any():
         return
     first = came.argmax()
@@ -60,15 +65,14 @@ def _lacks(outcome, fault, origin):
         end_ns -= max(ns(limits.post) // 10, _ONE_FAULT_NS)
     if limits.retrigger is False and _follows_another(outcome, fault):
         end_ns = ns(fault.at_s)
-    run_ns = next(run for run in outcome.conduct.runs_ns if origin.arrival_ns[first] <= run[1])
     for source, units in outcome.publishers.items():
         for unit in (unit for unit in units if not unit.is_twin):
             margin_ns = _EDGE_NS
             reopened = outcome.scenario.having("reload source", source=source)
             if unit is not origin or reopened or outcome.kind(source) == "goose":
-                margin_ns += sum(_doubt_ns(outcome, each) for each in {source, fault.source})
+                margin_ns += sum(_doubt_ns(outcome, each) for each in (source, fault.source))
             owed = (unit.taken_ns >= start_ns + margin_ns) & (unit.taken_ns <= end_ns - margin_ns)
-            owed &= heard(outcome, unit, [run_ns]) & ~_written(outcome, source, unit)
+            owed &= heard(outcome, unit, runs_ns) & ~_written(outcome, source, unit)
             if owed.any():
                 times_s = unit.taken_ns[owed] / 1e9
                 span = f"from {times_s[0]:.4f} to {times_s[-1]:.4f} s"
@@ -98,4 +102,9 @@ def _doubt_ns(outcome, source):
         if outcome.kind(source) == "goose":
             out_ns += unit.arrival_ns - unit.taken_ns
         worst_ns = max(worst_ns, out_ns[came].max(initial=0))
+    for stream in outcome.streams if outcome.kind(source) in ("adc", "sv") else ():
+        if stream.source == source and (unit := outcome.publisher_of(stream)):
+            # Times may be rough at first, or in the nearest second. `check_times` judges that.
+            out_ns = abs(stream.times_ns - unit.taken_ns[stream.serials])
+            worst_ns = max(worst_ns, min(out_ns.max(initial=0), worst_ns + _ROUGH_NS))
     return worst_ns

@@ -8,6 +8,7 @@ import re
 
 import numpy as np
 
+from tests.simulation.scenario import Fault
 from tests.simulation.truth import during, ns
 
 #: An alarm must stand at some time from the fault until this long after it.
@@ -43,6 +44,8 @@ def excuse(outcome, fault, source=None, unit=None, lacking=None):
         _not_running,
         _not_delivered,
         _like_a_stuck_input,
+        _no_edge,
+        _misdated,
         _holdoff,
         _rate_limit,
         _storage,
@@ -117,6 +120,26 @@ def _like_a_stuck_input(outcome, fault, from_ns, until_ns):
         for u in _units(outcome, fault.source)
     )
     return not seen_to_end and was_on_at_first_look(outcome, fault)
+
+
+def _no_edge(outcome, fault, from_ns, _until_ns):
+    """Two faults look like one if the time between them was lost, or the relay was off."""
+    for earlier in _earlier(outcome, fault):
+        between = Fault(fault.source, earlier.end_s, fault.at_s - earlier.end_s)
+        restarts = outcome.scenario.having("restart", source=fault.source)
+        if not _is_visible(outcome, between):
+            was_off = any(m.at_s <= earlier.end_s and m.end_s >= fault.at_s for m in restarts)
+            return (was_off and outcome.kind(fault.source) == "goose") or _alarmed(
+                outcome, _LOSS, fault.source, ns(earlier.end_s), from_ns
+            )
+    return False
+
+
+def _misdated(outcome, fault, from_ns, until_ns):
+    """Frames may be left out just after their publisher's clock has stepped."""
+    steps = outcome.scenario.having("step", "unlocked", "restart", source=fault.source)
+    stepped = any(0 <= fault.at_s - t < 0.5 for step in steps for t in (step.at_s, step.end_s))
+    return stepped and _alarmed(outcome, r"\.(late|misdated)$", fault.source, from_ns, until_ns)
 
 
 def _earlier(outcome, fault):

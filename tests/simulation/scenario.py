@@ -53,6 +53,10 @@ class Fault:
     at_s: float
     for_s: float = 0.08
 
+    @property
+    def end_s(self):
+        return self.at_s + self.for_s
+
     def __str__(self):
         return f"{self.source} has a fault for {self.for_s:g} s"
 

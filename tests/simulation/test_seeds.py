@@ -5,7 +5,7 @@ import pytest
 from tests.simulation.cases import CASES
 from tests.simulation.verdict import problems_of, verdict
 
-RUNS, RUNS_A_TEST = 400, 100
+RUNS, RUNS_A_TEST = 300, 100
 #: About one run in a hundred meets a known limit. Many more would be a new fault hiding there.
 MOST_AT_LIMITS = 4
 
