@@ -15,10 +15,10 @@ from recorder.config.fields import (
 from recorder.core import SECOND
 from recorder.core.alarms import Alarms
 from recorder.core.units import parse_quantity
-from recorder.timing.chrony import ChronyMonitor
 from recorder.timing.clock import Clock, Policy, SystemClock
-from recorder.timing.linuxptp import PtpMonitor
-from recorder.timing.monitor import Monitor
+from recorder.timing.monitors.base import Monitor
+from recorder.timing.monitors.chrony import ChronyMonitor
+from recorder.timing.monitors.linuxptp import PtpMonitor
 from recorder.timing.scale import TimeScale, installed_time_scale
 
 MonitorName = Literal["auto", "chrony", "linuxptp", "kernel", "fixed"]

@@ -13,7 +13,7 @@ from recorder.protocols.net import pcap
 from recorder.protocols.net.ethernet import Frames, unwrap
 from recorder.protocols.net.packed import Bytes, Ints
 from recorder.protocols.sv.encode import Publisher
-from recorder.sources.bus.network import Network, Tap
+from recorder.sources.bus.network import BusPort, Network
 from recorder.timing.clock import Clock, ClockState
 from recorder.timing.stamps import LiveStamps, Stamping
 
@@ -115,15 +115,15 @@ class SimulatedBus(Network):
     """Every interface hears the simulated unit, at the pace of the clock. No socket is opened."""
 
     def __init__(self, clock: Clock) -> None:
-        self._clock, self._tap = clock, Tap("simulation")
+        self._clock, self._port = clock, BusPort("simulation")
         self._stamps = LiveStamps(clock)
         self._queue = self._stamps.queue()
         self._started_ns = clock.monotonic_ns()
         self._next: int | None = None
         self._origin = 0
 
-    def tap(self, interface: str) -> Tap:
-        return self._tap
+    def port(self, interface: str) -> BusPort:
+        return self._port
 
     def host(self) -> ClockState:
         return self.stamping(2**63).state
@@ -132,13 +132,13 @@ class SimulatedBus(Network):
         return self._stamps.at(arrival_ns)
 
     def open(self) -> None:
-        self._stamps.look()
+        self._stamps.update()
 
     def poll(self) -> None:
         frames, unread_ns = self._arrived(), self._stamps.now_ns
-        self._stamps.look()
+        self._stamps.update()
         self.elapsed_ns = self._clock.monotonic_ns() - self._started_ns
-        self._tap.load(frames, self._queue)
+        self._port.load(frames, self._queue)
         self._queue.emptied(unread_ns)
 
     def _arrived(self) -> Frames | None:
@@ -159,4 +159,4 @@ class SimulatedBus(Network):
         """Nothing is held."""
 
     def status(self) -> dict[str, dict[str, Any]]:
-        return {self._tap.name: self._tap.status()}
+        return {self._port.name: self._port.status()}

@@ -15,7 +15,7 @@ from recorder.timing.continuity import Continuity, Step
 from recorder.timing.holdover import Holdover
 from recorder.timing.kernel import Kernel, kernel_reading
 from recorder.timing.leaps import LeapWatch
-from recorder.timing.monitor import Monitor, NoAnswer, Reading
+from recorder.timing.monitors.base import Monitor, NoAnswer, Reading
 from recorder.timing.scale import TimeScale
 
 log = logging.getLogger(__name__)
@@ -117,7 +117,7 @@ class SystemClock:
         self._lock = threading.RLock()  # never held while a daemon is asked
         self._closed = threading.Event()
         self._steps = 0
-        self._told: str | None = None
+        self._last_message: str | None = None
 
     async def open(self) -> None:
         if self.read().unix_ns >= self.scale.expires_s * SECOND:
@@ -161,28 +161,30 @@ class SystemClock:
                 if not (each.absent and self._policy.automatic)
             }
             flags = {name: reading.leap for name, reading in readings.items()}
-            self._leaps.hear(flags, kernel.leap, now.unix_ns)
+            self._leaps.take_warnings(flags, kernel.leap, now.unix_ns)
             state = self._best(readings, kernel)
-            doubt = state.error_ns is not None and self._leaps.doubt(now.unix_ns)
-            if doubt:
+            caveat = state.error_ns is not None and self._leaps.caveat(now.unix_ns)
+            if caveat:
                 error_ns = (state.error_ns or 0) + SECOND
-                state = replace(state, error_ns=error_ns, traceable=False, detail=doubt)
+                state = replace(state, error_ns=error_ns, traceable=False, detail=caveat)
             # A host with no time daemon at all is a choice, and its records say so.
             chosen = bool(readings) or not self._policy.automatic
-            self._tell(state, bool(doubt) or state.holdover or (chosen and state.error_ns is None))
+            self._report(
+                state, bool(caveat) or state.holdover or (chosen and state.error_ns is None)
+            )
             return state
 
-    def consult(self, monitor: Monitor) -> None:
+    def query(self, monitor: Monitor) -> None:
         """Ask one daemon, and wait for its answer."""
         with self._lock:
             asked, steps = self.read(), self._steps
-        if self._leaps.confused(asked.unix_ns):
+        if self._leaps.is_near_leap(asked.unix_ns):
             return
         answer: Reading | NoAnswer
         try:
             answer = monitor.ask(asked.unix_ns)
-        except NoAnswer as silence:
-            answer = silence
+        except NoAnswer as failure:
+            answer = failure
         with self._lock:
             self.read()
             if self._steps == steps:  # or else it is not known which clock the answer is about
@@ -193,7 +195,7 @@ class SystemClock:
     ) -> None:
         while not closed.is_set():
             try:
-                self.consult(monitor)
+                self.query(monitor)
             except Exception:
                 with self._lock:
                     failure = NoAnswer("the monitor has failed")
@@ -231,12 +233,12 @@ class SystemClock:
         else:
             log.warning("clock: the host's clock was stepped by %+.6f s", step.size_ns / SECOND)
 
-    def _tell(self, state: ClockState, amiss: bool) -> None:
+    def _report(self, state: ClockState, is_alarm: bool) -> None:
         condition = "error unknown" if state.error_ns is None else "holdover" * state.holdover
         message = ": ".join(filter(None, (f"clock ({state.monitor})", condition, state.detail)))
-        if amiss:
+        if is_alarm:
             self._alarms.set("clock", f"{message}.".replace("?.", "?"))
-        elif message != self._told:
+        elif message != self._last_message:
             self._alarms.clear("clock")
             log.info("%s", message)
-        self._told = message
+        self._last_message = message

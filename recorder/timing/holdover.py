@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from recorder.core import SECOND
-from recorder.timing.monitor import NoAnswer, NotRunning, Reading
+from recorder.timing.monitors.base import NoAnswer, NotRunning, Reading
 
 #: A measurement stands as it is for this long: a few rounds of asking.
 _FRESH_NS = 7 * SECOND

@@ -5,7 +5,7 @@ import time
 from dataclasses import dataclass
 
 from recorder.core import MILLISECOND
-from recorder.timing.monitor import Reading
+from recorder.timing.monitors.base import Reading
 
 _STA_INS, _STA_DEL, _STA_UNSYNC, _STA_CLOCKERR, _STA_NANO = 0x10, 0x20, 0x40, 0x1000, 0x2000
 _STA_PLL = 0x1

@@ -12,7 +12,7 @@ log = logging.getLogger(__name__)
 #: Smears in use start up to 12 hours before the leap second, and end up to 18 hours after it.
 _SMEAR_NS = DAY_S * SECOND
 #: So near a leap second, daemons contradict themselves and their flags come and go.
-_CONFUSED_NS = 5 * SECOND
+_NEAR_LEAP_NS = 5 * SECOND
 #: A source that gives no warning now will not leap within this time.
 _NOTICE_S = 60
 
@@ -26,12 +26,14 @@ class LeapWatch:
         self._warners: set[str] = set()
         self._missed: Leap | None = None
 
-    def confused(self, unix_ns: int) -> bool:
-        return self._scale.leap_near(unix_ns, _CONFUSED_NS) is not None
+    def is_near_leap(self, unix_ns: int) -> bool:
+        return self._scale.leap_near(unix_ns, _NEAR_LEAP_NS) is not None
 
-    def hear(self, daemons: Mapping[str, int | None], kernel: int | None, unix_ns: int) -> None:
+    def take_warnings(
+        self, daemons: Mapping[str, int | None], kernel: int | None, unix_ns: int
+    ) -> None:
         """Take what each announcer says of the coming midnight."""
-        if self.confused(unix_ns):
+        if self.is_near_leap(unix_ns):
             return
         unix_s, flags = unix_ns // SECOND, {**daemons, "kernel": kernel}
         midnight_s = (unix_s // DAY_S + 1) * DAY_S
@@ -44,8 +46,8 @@ class LeapWatch:
         elif steps or any(flags.get(name) == 0 for name in self._warners):
             self._withdraw(midnight_s)
         # The kernel's silence rules nothing out: a daemon may leap without telling it.
-        heard = any(step is not None for step in daemons.values())
-        if heard and len(steps) < 2 and not self._smearing:
+        answered = any(step is not None for step in daemons.values())
+        if answered and len(steps) < 2 and not self._smearing:
             self._scale.watched(unix_s - _NOTICE_S, unix_s + _NOTICE_S)
 
     def _announce(self, leap: Leap) -> None:
@@ -69,7 +71,7 @@ class LeapWatch:
         elif self._missed and abs(step.size_ns + self._missed.step * SECOND) < 100 * MILLISECOND:
             self._missed = None
 
-    def doubt(self, unix_ns: int) -> str | None:
+    def caveat(self, unix_ns: int) -> str | None:
         """Say why the clock may be a second further off than its daemon knows."""
         if self._smearing:
             if self._scale.leap_near(unix_ns, _SMEAR_NS) or self._might_leap(unix_ns):

@@ -40,7 +40,7 @@ class Stamping:
     since_ns: int = 0
 
 
-_NOT_LOOKED = Stamping(ClockState(None, "none"))
+_NOT_READ = Stamping(ClockState(None, "none"))
 
 
 @dataclass(frozen=True)
@@ -90,7 +90,7 @@ class Queue:
 
 
 class LiveStamps:
-    """Call `look` after reading the interfaces, so that it has seen any jump that they have."""
+    """Call `update` after reading the interfaces, so that it has seen any jump that they have."""
 
     def __init__(self, clock: Clock) -> None:
         self._clock = clock
@@ -99,13 +99,13 @@ class LiveStamps:
         self._timer_lead_ns = now.time_ns - now.monotonic_ns
         self._unix_lead_ns = now.unix_ns - now.time_ns
         self._queues: list[Queue] = []
-        self._from_ns, self._history = [now.time_ns], [_NOT_LOOKED]
+        self._from_ns, self._history = [now.time_ns], [_NOT_READ]
 
     def queue(self) -> Queue:
         self._queues.append(Queue(self._unix_lead_ns, self.now_ns))
         return self._queues[-1]
 
-    def look(self) -> None:
+    def update(self) -> None:
         # In this order, the state after a step is never paired with the time before it.
         state, now = self._clock.state(), self._clock.read()
         earlier_ns, self.now_ns = self.now_ns, now.monotonic_ns + self._timer_lead_ns
@@ -116,7 +116,7 @@ class LiveStamps:
         stamping = replace(self._history[-1], state=state)
         if (stepped_ns := now.time_ns - self.now_ns) != stamping.stepped_ns:
             stamping = Stamping(self._clock.state(), stepped_ns, self.now_ns)
-        elif self._history[-1] is _NOT_LOOKED:
+        elif self._history[-1] is _NOT_READ:
             self._history[-1] = stamping
         if stamping != self._history[-1]:
             self._from_ns.append(self.now_ns)
@@ -136,7 +136,7 @@ class CaptureStamps:
         self._last_ns: int | None = None
         self._midnight_ns: int | None = None  # of the inserted second that was last come near
         self._repeated = False
-        self._doubted_ns = range(0)
+        self._uncertain_ns = range(0)
 
     def arrivals(self, stamps_ns: Times) -> Times:
         times_ns = self._scale.from_unix_array(stamps_ns)
@@ -153,18 +153,18 @@ class CaptureStamps:
         times_ns[cut:] += SECOND * ((after < midnight_ns) & (after > midnight_ns - 2 * SECOND))
         if len(after) and not self._repeated:
             self._repeated = True
-            self._doubted_ns = range(self._doubted_ns.start, int(times_ns[cut]))
+            self._uncertain_ns = range(self._uncertain_ns.start, int(times_ns[cut]))
         return times_ns
 
     def at(self, arrival_ns: int) -> Stamping:
-        return Stamping(_NOT_LEAPING if arrival_ns in self._doubted_ns else CAPTURING_HOST)
+        return Stamping(_NOT_LEAPING if arrival_ns in self._uncertain_ns else CAPTURING_HOST)
 
     def _approach(self, midnight_ns: int, last_ns: int) -> None:
         self._midnight_ns, self._repeated = midnight_ns, last_ns >= midnight_ns
         leap_ns = self._scale.from_unix(midnight_ns) - SECOND
         # A capture that begins in 23:59:59 does not say in which of the two.
         first_ns = leap_ns - SECOND if last_ns >= midnight_ns - SECOND else leap_ns + _TICK_NS
-        self._doubted_ns = range(0) if self._repeated else range(first_ns, 2**63)
+        self._uncertain_ns = range(0) if self._repeated else range(first_ns, 2**63)
 
     def _repeat_in(self, stamps_ns: Times, last_ns: int, midnight_ns: int) -> int:
         """Return the first stamp made after the clock went back, or their number if none was."""

@@ -10,9 +10,9 @@ from recorder.cli.run import load_settings
 from tests import rig as live
 from tests.daemon.test_operation import edit
 from tests.services import free_port, wait_for
+from tests.sources.adc.drivers.test_raw import UdpRig
 from tests.sources.adc_bench import Converter, settings
 from tests.sources.adc_rigs import CHANNELS, AlsaRig, FifoRig, HatRig, IioRig
-from tests.sources.test_raw import UdpRig
 
 
 class OneUserAlsaRig(AlsaRig):

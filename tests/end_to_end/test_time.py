@@ -16,7 +16,7 @@ from recorder.config import clock as clock_settings
 from recorder.config.load import load
 from recorder.sources import source_types
 from recorder.sources.bus import network
-from recorder.timing.monitor import Reading
+from recorder.timing.monitors.base import Reading
 from recorder.timing.scale import Leap
 from tests import site, wire
 from tests.timing.host import (

@@ -7,7 +7,7 @@ from recorder.core.alarms import Alarms
 from recorder.protocols.net.pcap import CaptureParser
 from recorder.timing.clock import Policy, SystemClock
 from recorder.timing.kernel import Discipline
-from recorder.timing.monitor import NoAnswer
+from recorder.timing.monitors.base import NoAnswer
 from recorder.timing.scale import Leap, TimeScale, installed_time_scale
 from tests import wire
 from tests.wire import SECOND, T0
@@ -81,7 +81,7 @@ class Host:
         """Let time pass, ask the daemons, and return the clock's state."""
         self.kernel.elapsed_ns += ns
         for daemon in self._daemons:
-            self.clock.consult(daemon)
+            self.clock.query(daemon)
         return self.clock.state()
 
 
@@ -110,7 +110,7 @@ class SimulatedRing:
     def select(self, selection):
         pass
 
-    def look_after(self):
+    def check_link(self):
         return None
 
     def close(self):

@@ -10,7 +10,7 @@ import pytest
 from recorder.core.alarms import Alarms
 from recorder.timing.clock import Policy, SystemClock
 from recorder.timing.kernel import Discipline, Kernel
-from recorder.timing.monitor import NoAnswer, NotRunning, Reading
+from recorder.timing.monitors.base import NoAnswer, NotRunning, Reading
 from recorder.timing.scale import Leap
 from tests.services import wait_for
 from tests.timing.host import (

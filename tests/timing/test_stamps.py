@@ -23,7 +23,7 @@ def arrivals(jumps, sent_ns, poll_ns=60 * MS, held_ns=25 * MS):
         kernel.elapsed_ns += poll_ns
         ready = [t for t in sent_ns[len(found) :] if t <= kernel.elapsed_ns - held_ns]
         unread_ns = stamps.now_ns
-        stamps.look()
+        stamps.update()
         if ready:
             found += (
                 queue.arrivals(np.array([kernel.stamp(t) for t in ready])) - start_ns
@@ -62,11 +62,11 @@ def test_step_while_the_wire_is_silent_leaves_the_silence_its_length(size_ns, re
 def test_frame_from_before_a_step_keeps_what_was_known_then():
     clock = SimulatedClock(state=UNKNOWN)
     stamps = LiveStamps(clock)
-    stamps.look()
+    stamps.update()
     clock.advance(SECOND)
     clock.step(HOUR)
     clock.known = WITHIN_100_US
-    stamps.look()
+    stamps.update()
     before, after = stamps.at(stamps.now_ns - 1), stamps.at(stamps.now_ns)
     assert (before.state, before.stepped_ns) == (UNKNOWN, 0)
     assert (after.state, after.stepped_ns) == (WITHIN_100_US, HOUR)

@@ -49,7 +49,7 @@ class Found:
     points: list[Point] = field(default_factory=list)
     #: Its dataset's status channels, and those of them that never rest.
     status: dict[str, bool | None] = field(default_factory=dict)
-    restless: list[str] = field(default_factory=list)
+    chattering: list[str] = field(default_factory=list)
     #: True if the source must list its channels, unless it points at `scl`.
     listed: bool = False
     scl: Path | None = None

@@ -21,7 +21,7 @@ from recorder.protocols.scl import GooseBlock, Substation, SvBlock
 from recorder.protocols.sv.frame import StreamHeader
 from recorder.protocols.sv.samples import CONF_REV, SYNCH
 from recorder.sources.base import SourceContext
-from recorder.sources.bus.network import CaptureNetwork, LiveNetwork, Network, Tap
+from recorder.sources.bus.network import BusPort, CaptureNetwork, LiveNetwork, Network
 from recorder.sources.goose.settings import GooseSettings
 from recorder.sources.goose.source import GooseSource
 from recorder.sources.sv.source import SvSettings, SvSource
@@ -74,27 +74,27 @@ class _StreamFinder:
     def __init__(
         self, network: Network, interface: str, clock: SystemClock, labels: Labels | None
     ) -> None:
-        self._network, self._tap = network, network.tap(interface)
+        self._network, self._port = network, network.port(interface)
         self._scl = labels[0] if labels else None
         self._substation = labels[1] if labels else _NO_LABELS
         frequency_hz = self._substation.frequency_hz or 0
-        self._around = SourceContext(frequency_hz, Calendar(clock.scale), clock, network, Alarms())
+        self._context = SourceContext(frequency_hz, Calendar(clock.scale), clock, network, Alarms())
         self._sv: dict[tuple[str, int, bool], _SvStream] = {}
         self._goose: dict[tuple[str, int], _GooseStream] = {}
-        self._pmus = Pmus(self._around) if network.capture else None
+        self._pmus = Pmus(self._context) if network.capture else None
 
     def step(self) -> None:
         self._network.poll()
-        tap, station = self._tap, self._substation
-        for header in tap.heard:
+        port, station = self._port, self._substation
+        for header in port.sv_seen:
             key = (header.sv_id, header.appid, header.simulated)
             if key not in self._sv and header.data_bytes >= 4:
                 blocks = matching(station.sampled_values, header.sv_id, header.appid)
-                self._sv[key] = _SvStream(header, blocks, tap, self._around)
-        for reference, appid, _ in tap.goose_heard:
+                self._sv[key] = _SvStream(header, blocks, port, self._context)
+        for reference, appid, _ in port.goose_seen:
             if (reference, appid) not in self._goose:
                 controls = matching(station.goose, reference, appid)
-                stream = _GooseStream(reference, appid, controls, tap, self._around)
+                stream = _GooseStream(reference, appid, controls, port, self._context)
                 self._goose[reference, appid] = stream
         for each in self._streams:
             each.poll()
@@ -129,7 +129,7 @@ class _StreamFinder:
             shared = len(matching(self._substation.sampled_values, f.identity, None)) > 1
             if uses[f.type, f.identity, f.simulated and f.type == "sv"] > 1 or (f.scl and shared):
                 f.keys["appid"] = f.appid
-        if malformed := self._tap.status()["malformed"]:
+        if malformed := self._port.status()["malformed"]:
             findings.warnings.append(f"{malformed} malformed frames were skipped.")
         stated_hz = self._pmus.add_to(findings) if self._pmus else None
         measured = Counter(nominal(found.frequency_hz) for found in findings.streams)
@@ -145,15 +145,15 @@ class _StreamFinder:
 
 class _SvStream:
     def __init__(
-        self, header: StreamHeader, blocks: list[SvBlock], tap: Tap, around: SourceContext
+        self, header: StreamHeader, blocks: list[SvBlock], port: BusPort, context: SourceContext
     ) -> None:
-        self._header, self._tap = header, tap
+        self._header, self._port = header, port
         self._sampler = Sampler()
         self._synch: set[int] = set()
-        self._conf_rev = int(tap.sampled_values[header.sv_id][header].meta[0, CONF_REV])
+        self._conf_rev = int(port.sampled_values[header.sv_id][header].meta[0, CONF_REV])
         settings = SvSettings.model_construct(
             type="sv",
-            interface=(tap.name,),
+            interface=(port.name,),
             sv_id=header.sv_id,
             appid=header.appid,
             simulated=header.simulated,
@@ -165,10 +165,10 @@ class _SvStream:
                 self.unfit = f"has {why}"
             else:
                 settings, self.labelled, self._block = described, True, blocks[0]
-        self._source = SvSource("", settings, around)
+        self._source = SvSource("", settings, context)
 
     def poll(self) -> None:
-        if samples := self._tap.sampled_values.get(self._header.sv_id, {}).get(self._header):
+        if samples := self._port.sampled_values.get(self._header.sv_id, {}).get(self._header):
             self._synch.update(np.unique(samples.meta[:, SYNCH]).tolist())
         self._sampler.feed(self._source.poll())
 
@@ -211,14 +211,19 @@ class _SvStream:
 
 class _GooseStream:
     def __init__(
-        self, reference: str, appid: int, blocks: list[GooseBlock], tap: Tap, around: SourceContext
+        self,
+        reference: str,
+        appid: int,
+        blocks: list[GooseBlock],
+        port: BusPort,
+        context: SourceContext,
     ) -> None:
-        self._tap, self._live = tap, around.network.capture is None
-        self._last = next(message for message in tap.goose[reference] if message.appid == appid)
+        self._port, self._live = port, context.network.capture is None
+        self._last = next(message for message in port.goose[reference] if message.appid == appid)
         self._kinds: set[bool] = set()
         self._rises: Counter[str] = Counter()
         settings = GooseSettings.model_construct(
-            type="goose", interface=(tap.name,), gocb_ref=reference, appid=appid
+            type="goose", interface=(port.name,), gocb_ref=reference, appid=appid
         )
         self.labelled, self.unfit = False, None
         if len(blocks) == 1 and not blocks[0].problem:
@@ -226,11 +231,11 @@ class _GooseStream:
                 self.unfit = f"has {why}"
             else:
                 settings, self.labelled = settings.described_by(blocks[0]), True
-        self._source = GooseSource("", settings, around)
+        self._source = GooseSource("", settings, context)
         self._newest: Block | None = None
 
     def poll(self) -> None:
-        for message in self._tap.goose.get(self._last.gocb_ref, ()):
+        for message in self._port.goose.get(self._last.gocb_ref, ()):
             if message.appid == self._last.appid:
                 self._kinds.add(message.simulated)
                 if message.simulated <= self._last.simulated:
@@ -262,7 +267,7 @@ class _GooseStream:
             missing = raw == MISSING[stream.data_type]
             found.levels.append(Level(channel, None if missing else channel.a * raw + channel.b))
         if self._live:  # a capture may well be of a fault
-            found.restless = [name for name in found.status if self._rises[name] > 1]
+            found.chattering = [name for name in found.status if self._rises[name] > 1]
         if True in self._kinds:
             remedy = "they trigger only with `trigger_on_test: true`"
             if False in self._kinds:

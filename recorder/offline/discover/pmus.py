@@ -13,7 +13,7 @@ from recorder.protocols.net.ip import TCP, Flow, IpDecoder, source_of
 from recorder.sources.base import SourceContext
 from recorder.sources.pmu import PmuSettings, PmuSource
 from recorder.sources.pmu.capture import CaptureLink
-from recorder.sources.pmu.link import Exchange
+from recorder.sources.pmu.link import LinkPool
 
 _MOST_PMUS = 1000
 #: Ports from here up are handed out to whoever makes a connection.
@@ -23,9 +23,9 @@ _LEAST = {"V": 10, "A": 0.01}
 
 
 class Pmus:
-    def __init__(self, around: SourceContext) -> None:
-        self._around = around
-        self._link = CaptureLink.of(Exchange.of(around.network), around.network)
+    def __init__(self, context: SourceContext) -> None:
+        self._context = context
+        self._link = CaptureLink.of(LinkPool.of(context.network), context.network)
         self._streams: dict[int, tuple[PmuSource, Sampler]] = {}
         self._ip = IpDecoder()
         #: For each IDCODE, the way that its first data frame took, and its first command.
@@ -33,17 +33,17 @@ class Pmus:
         self._commands: dict[int, Flow] = {}
 
     def poll(self) -> None:
-        network, link = self._around.network, self._link
+        network, link = self._context.network, self._link
         link.read(network.elapsed_ns)
         for idcode in {run.idcode for _, run in link.latest} - self._streams.keys():
             if len(self._streams) < _MOST_PMUS:
                 settings = PmuSettings.model_construct(type="pmu", idcode=idcode)
-                source = PmuSource("", settings, self._around)
+                source = PmuSource("", settings, self._context)
                 source.mailbox += [mail for mail in link.latest if mail[1].idcode == idcode]
                 self._streams[idcode] = source, Sampler()
         for source, sampler in self._streams.values():
             sampler.feed(source.poll())
-        frames, unplaced = network.tap("").frames, self._streams.keys() - self._data.keys()
+        frames, unplaced = network.port("").frames, self._streams.keys() - self._data.keys()
         if frames and (unplaced or not self._streams):
             for flow, _, _, payload, _ in self._ip.decode(frames):
                 if len(payload) >= 6 and starts_like_a_frame(payload):
@@ -70,7 +70,7 @@ class Pmus:
                     f"IDCODE {idcode} has no data with its configuration, so it gets no triggers. "
                     "Capture from before the connection is made."
                 )
-            others = {sender for code, sender in self._link.heard if code == idcode}
+            others = {sender for code, sender in self._link.seen if code == idcode}
             if len(others) > 1:
                 findings.warnings.append(
                     f"IDCODE {idcode} comes from {', '.join(sorted(others)[:8])}. "

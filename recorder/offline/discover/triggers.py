@@ -149,8 +149,8 @@ def _frequency(found: Found, source: str, nominal_hz: float) -> Iterator[Proposa
 
 def _edges(found: Found, source: str) -> Iterator[Proposal]:
     patterns, reason = [f"{source}.*"], "any signal that picks up, or switch that moves"
-    if found.restless:
-        patterns = [f"{source}.{name}" for name in found.status if name not in found.restless]
-        reason += f", but for the restless {', '.join(found.restless[:8])}"
+    if found.chattering:
+        patterns = [f"{source}.{name}" for name in found.status if name not in found.chattering]
+        reason += f", but for the restless {', '.join(found.chattering[:8])}"
     if patterns and (found.status or any(point.kind is None for point in found.points)):
         yield Proposal("event", patterns, {"edge": "rising"}, reason)

@@ -16,7 +16,7 @@ from recorder.sources.base import Source, SourceContext
 from recorder.sources.bus.network import CaptureNetwork
 from recorder.sources.pmu import PmuSettings, PmuSource
 from recorder.sources.pmu.capture import CaptureLink
-from recorder.sources.pmu.link import Exchange
+from recorder.sources.pmu.link import LinkPool
 from recorder.sources.sv.source import SvSettings, SvSource
 from recorder.timing.clock import SystemClock
 from recorder.timing.zones import Calendar
@@ -52,12 +52,12 @@ class CaptureStreams:
         self.network = CaptureNetwork(capture, calendar.scale)
         self.sources: dict[object, Source[Any]] = {}
         self._hints = hints
-        self._exchange = Exchange.of(self.network)
-        self._pmu_link = CaptureLink.of(self._exchange, self.network)
+        self._pool = LinkPool.of(self.network)
+        self._pmu_link = CaptureLink.of(self._pool, self.network)
         #: For each IDCODE, the configuration frames that a source yet to come may need.
         self._configurations: dict[int, deque[tuple[str, Run]]] = {}
         self.alarms = Alarms()
-        self._around = SourceContext(
+        self._context = SourceContext(
             hints.frequency_hz or 0,
             calendar,
             SystemClock(calendar.scale),
@@ -79,15 +79,15 @@ class CaptureStreams:
             while not self.network.exhausted:
                 self.network.poll()
                 progress(self.network.file.progress)
-                for header in self.network.tap("").heard:
-                    self._meet_sv(header)
-                self._meet_pmus()
+                for header in self.network.port("").sv_seen:
+                    self._add_sv_source(header)
+                self._add_pmu_sources()
                 yield [keyed(block) for source in self.sources.values() for block in source.poll()]
             yield [keyed(block) for source in self.sources.values() for block in source.drain()]
         finally:
             self.network.close()
 
-    def _meet_sv(self, header: StreamHeader) -> None:
+    def _add_sv_source(self, header: StreamHeader) -> None:
         identity = (header.sv_id, header.appid, header.simulated)
         if identity not in self.sources and header.data_bytes >= 4:
             settings = SvSettings.model_construct(
@@ -98,16 +98,16 @@ class CaptureStreams:
                 simulated=header.simulated,
                 rate=self._hints.sv_rate_hz,
             )
-            self.sources[identity] = SvSource(self._name(header.sv_id), settings, self._around)
+            self.sources[identity] = SvSource(self._name(header.sv_id), settings, self._context)
 
-    def _meet_pmus(self) -> None:
+    def _add_pmu_sources(self) -> None:
         """Start a source for each IDCODE and address that sends data."""
         self._pmu_link.read(self.network.elapsed_ns)
         latest = self._pmu_link.latest
         for sender, run in latest:
             if run.kind == Kind.DATA and (run.idcode, sender) not in self.sources:
                 settings = PmuSettings.model_construct(type="pmu", idcode=run.idcode)
-                source = PmuSource(self._name(f"pmu{run.idcode}"), settings, self._around)
+                source = PmuSource(self._name(f"pmu{run.idcode}"), settings, self._context)
                 source.senders.only = sender
                 source.mailbox += self._configurations.get(run.idcode, ())
                 source.mailbox += [each for each in latest if each[1].idcode == run.idcode]

@@ -42,7 +42,7 @@ def extract(
     with _silence():  # the second reading says the same
         batches = first_reading.batches(lambda share: progress(share / 2))
         survey = Survey(chain.from_iterable(batches))
-    _insist_on_streams(capture, first_reading, survey)
+    _require_streams(capture, first_reading, survey)
     site = Site(capture.stem, "capture", "", calendar)
     plans = [_Plan(members, _frequency(capture, survey, members)) for members in survey.files()]
     paths = _paths(out, site, [plan.layout for plan in plans], force)
@@ -86,16 +86,16 @@ class _Plan:
         )
         self._part = RecordSegment(self.layout, list(self._rings.values()))
         self._file: CffFile | None = None
-        self._stirred = False
+        self._has_new_data = False
 
     def offer(self, key: StreamKey, block: Block) -> None:
         if key in self._members and self._members[key].first.index <= block.index:
-            self._stirred = True
+            self._has_new_data = True
             if self._rings[key].newest.stop <= block.index < self._members[key].stop:
                 self._rings[key].append(block)
 
     def advance(self, path: Path, site: Site) -> None:
-        if self.done or not self._stirred:
+        if self.done or not self._has_new_data:
             return
         assert self.layout.grid is not None
         ready = self._rows
@@ -129,7 +129,7 @@ def _silence() -> Iterator[None]:
         logging.disable(logging.NOTSET)
 
 
-def _insist_on_streams(capture: Path, reading: CaptureStreams, survey: Survey) -> None:
+def _require_streams(capture: Path, reading: CaptureStreams, survey: Survey) -> None:
     placed = {stretch.key[0] for stretch in survey.stretches}
     absent = [source for source in reading.sources.values() if source.name not in placed]
     unplaced = [source.name for source in absent if isinstance(source, SvSource)]
@@ -144,7 +144,7 @@ def _insist_on_streams(capture: Path, reading: CaptureStreams, survey: Survey) -
     if not placed and absent:
         raise RecorderError(f"{capture}: {reading.alarms.standing()[-1]}")
     if not placed:
-        frames = reading.network.tap("").status()
+        frames = reading.network.port("").status()
         raise RecorderError(
             f"{capture}: no stream to convert among its {frames['frames']} packets "
             f"({frames['malformed']} malformed). Capture sampled values or a PMU, in whole frames."

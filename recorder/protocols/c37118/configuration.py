@@ -200,18 +200,18 @@ def _phasor(fields: _Fields, name: str) -> Phasor:
     if fields.is_cfg3:
         kind, scale, offset = fields.take("2xBxff")
         phase = _COMPONENTS.get(kind & 7, "")
-        return Phasor(name, bool(kind & 8), _sound(scale, 1), _sound(offset, 0), phase)
+        return Phasor(name, bool(kind & 8), _usable(scale, 1), _usable(offset, 0), phase)
     kind, scale = fields.take("B3s")
-    return Phasor(name, kind == 1, _sound(int.from_bytes(scale) / 100_000, 1))
+    return Phasor(name, kind == 1, _usable(int.from_bytes(scale) / 100_000, 1))
 
 
 def _analog(fields: _Fields, name: str) -> Analog:
     if fields.is_cfg3:
         scale, offset = fields.take("ff")
-        return Analog(name, _sound(scale, 1), _sound(offset, 0))
-    return Analog(name, _sound(int.from_bytes(fields.take("x3s")[0], signed=True), 1))
+        return Analog(name, _usable(scale, 1), _usable(offset, 0))
+    return Analog(name, _usable(int.from_bytes(fields.take("x3s")[0], signed=True), 1))
 
 
-def _sound(factor: float, otherwise: float) -> float:
+def _usable(factor: float, otherwise: float) -> float:
     """Devices send 0 for a scale that they do not use, which would erase the channel."""
     return factor if factor and math.isfinite(factor) else otherwise

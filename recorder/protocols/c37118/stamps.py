@@ -106,7 +106,7 @@ class StampReader:
         soc, flags = int.from_bytes(frame[6:10]), frame[10]
         fraction_ns = int.from_bytes(frame[11:14]) * SECOND // self._time_base
         if flags & (_PENDING | _OCCURRED):
-            self._heed(soc, flags, expected_ns)
+            self._note_leap_flags(soc, flags, expected_ns)
         time_ns = self._scale.from_unix(soc * SECOND + fraction_ns)
         midnight = (soc + 1) // _DAY_S * _DAY_S
         if soc > midnight or self._step_at(midnight) != 1:
@@ -126,7 +126,7 @@ class StampReader:
         after_ns = self._scale.from_unix(midnight * SECOND)
         return (after_ns - self._scale.from_unix((midnight - 1) * SECOND)) // SECOND - 1
 
-    def _heed(self, soc: int, flags: int, expected_ns: int | None) -> None:
+    def _note_leap_flags(self, soc: int, flags: int, expected_ns: int | None) -> None:
         """Announce a leap second that is pending, or that occurred while the stream was away."""
         midnight = (soc + _WARNING_S) // _DAY_S * _DAY_S
         if flags & _OCCURRED:

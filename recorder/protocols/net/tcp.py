@@ -5,7 +5,7 @@ from heapq import heappop, heappush
 SYN = 0x02
 
 #: A hole is waited for this long. The sender may fill it, or the capture may just have missed it.
-_PATIENCE_NS = 3 * 10**9
+_HOLE_TIMEOUT_NS = 3 * 10**9
 _MOST_WAITING_BYTES = 2**20
 #: A segment this far from its place belongs to a new connection whose start was not captured.
 _FAR = 2**24
@@ -45,7 +45,7 @@ class TcpStream:
 
     def overdue(self, now_ns: int) -> bytes:
         """Return what lies behind holes that have been waited for long enough."""
-        return self.flush() if now_ns - self._since_ns > _PATIENCE_NS else b""
+        return self.flush() if now_ns - self._since_ns > _HOLE_TIMEOUT_NS else b""
 
     def flush(self) -> bytes:
         return self._take(skip=True)

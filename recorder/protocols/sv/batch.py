@@ -172,21 +172,21 @@ class _Layout:
         return self._known[key]
 
 
-def _spans(telling: NDArray[np.bool_]) -> tuple[Ints, int]:
+def _spans(marked: NDArray[np.bool_]) -> tuple[Ints, int]:
     """Cover the marked bytes with equal runs of whole words. Return their starts and length."""
     spans: list[tuple[int, int]] = []
-    for at in telling.nonzero()[0].tolist():
+    for at in marked.nonzero()[0].tolist():
         first, stop = spans[-1] if spans else (0, 0)
         if at < stop:
             continue
         end = at + 8 - (at - first) % 8
-        if spans and at < stop + _SKIPPED_BYTES and end <= len(telling):
+        if spans and at < stop + _SKIPPED_BYTES and end <= len(marked):
             spans[-1] = (first, end)
         else:
-            first = min(at, len(telling) - 8)
+            first = min(at, len(marked) - 8)
             spans.append((first, first + 8))
     width = max(stop - first for first, stop in spans)
-    return np.array([min(first, len(telling) - width) for first, _ in spans], np.int64), width
+    return np.array([min(first, len(marked) - width) for first, _ in spans], np.int64), width
 
 
 def _payload(frames: Frames, place: int, size: int) -> bytes:

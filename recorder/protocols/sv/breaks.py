@@ -74,14 +74,14 @@ def _periods_of_lagging_publisher(at: Break, counting: Counting, slowness: float
     return at.counts if at.elapsed_ns < _LONGEST_PAUSE_NS else None
 
 
-class Doubt(NamedTuple):
+class Uncertainty(NamedTuple):
     """Why a stream's times cannot count as locked, and what to add to their error bound."""
 
     reason: str
     error_ns: int
 
 
-class Doubts:
+class UncertaintyTracker:
     """Remembers what breaks have left uncertain, until the stream itself settles it."""
 
     def __init__(self) -> None:
@@ -104,7 +104,7 @@ class Doubts:
         elif self._offset_before_step_ns is None:
             self._offset_before_step_ns = offset_before_ns
 
-    def at(self, time_ns: int, offset_ns: int, lags: LagTracker) -> Doubt | None:
+    def at(self, time_ns: int, offset_ns: int, lags: LagTracker) -> Uncertainty | None:
         """Return the doubt about a run that is this far from the host's clock."""
         if self._guessed_ns:
             if lags.is_behind or not lags.on_pace:
@@ -112,11 +112,11 @@ class Doubts:
             elif time_ns > self._guessed_until_ns:
                 self._lagged, self._guessed_ns = False, 0
             if self._lagged:
-                return Doubt(
+                return Uncertainty(
                     "the publisher lags, so a gap may be whole seconds out", self._guessed_ns
                 )
         if self._offset_before_step_ns is not None:
             if offset_ns > self._offset_before_step_ns + JITTER_NS:
-                return Doubt("smpCnt has stepped away from the host's clock", 0)
+                return Uncertainty("smpCnt has stepped away from the host's clock", 0)
             self._offset_before_step_ns = None
         return None

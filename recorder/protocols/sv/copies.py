@@ -12,7 +12,7 @@ from recorder.protocols.sv.samples import ARRIVAL, COUNT, FRAME_START, Samples
 
 _REMEMBERED_WRAPS = 6
 #: A stream that has been in perfect order this long has no second LAN, and is spared the work.
-_WARY_NS = 10 * SECOND
+_ACTIVE_NS = 10 * SECOND
 _HOLD_NS = 50 * MILLISECOND
 _FOLLOWING = 8
 
@@ -25,7 +25,7 @@ class CopyFilter:
         self._modulus, self._window = modulus, window
         self._came_ns = np.zeros(modulus, np.int64)  # when each smpCnt last came
         self._seen = np.zeros((0, _REMEMBERED_WRAPS), np.uint32)  # by smpCnt, newest first
-        self._wary_until_ns = 0
+        self._active_until_ns = 0
         self._last_count: int | None = None
         self._new_count = -2 * modulus  # of the last new frame
         self._new_ns = 0
@@ -38,8 +38,8 @@ class CopyFilter:
         if (self._last_count - first - len(counts)) % self._modulus and self._repeats(
             counts, first
         ):
-            self._wary_until_ns = now_ns + _WARY_NS
-        if now_ns > self._wary_until_ns and self._held is None:
+            self._active_until_ns = now_ns + _ACTIVE_NS
+        if now_ns > self._active_until_ns and self._held is None:
             return samples
         new = self._learn(samples)
         if self._held is not None:
@@ -93,9 +93,9 @@ class CopyFilter:
             self._seen = np.zeros((self._modulus, _REMEMBERED_WRAPS), np.uint32)
         counts, width = samples.meta[:, COUNT], samples.data.shape[1] // 4
         words = np.ascontiguousarray(samples.data[:, : 4 * width]).view(">u4").astype(np.uint32)
-        prints = words @ np.cumprod(np.full(width, 0x9E3779B1, np.uint32), dtype=np.uint32) ^ 1
+        hashes = words @ np.cumprod(np.full(width, 0x9E3779B1, np.uint32), dtype=np.uint32) ^ 1
         new = np.zeros(len(samples), bool)
-        new[np.unique(counts << 32 | prints, return_index=True)[1]] = True
-        new &= ~(self._seen[counts] == prints[:, None]).any(axis=1)
-        self._seen[counts[new]] = np.column_stack([prints[new], self._seen[counts[new], :-1]])
+        new[np.unique(counts << 32 | hashes, return_index=True)[1]] = True
+        new &= ~(self._seen[counts] == hashes[:, None]).any(axis=1)
+        self._seen[counts[new]] = np.column_stack([hashes[new], self._seen[counts[new], :-1]])
         return new

@@ -76,12 +76,12 @@ class PublisherSelector:
         self._others: dict[Publisher, _Other] = {}
         self._preferred: list[Publisher] = []  # those recorded earlier, the first one first
         self._recent: deque[Samples] = deque()  # the recorded publisher's, for comparing
-        self._heard_ns = 0  # the last arrival from the recorded publisher or its second port
+        self._received_ns = 0  # the last arrival from the recorded publisher or its second port
         self._delayed: list[Samples] = []  # kept back until a port's samples have been compared
 
     def twins(self, within_ns: int) -> list[Publisher]:
         """Return the twins that were heard at most this long before the recorded publisher."""
-        since_ns = self._heard_ns - within_ns
+        since_ns = self._received_ns - within_ns
         return [
             p for p, other in self._others.items() if other.is_twin and other.last_ns > since_ns
         ]
@@ -93,13 +93,15 @@ class PublisherSelector:
             if alone and not self._delayed and not self._is_any_held():
                 self._remember(samples)
                 return [(recorded, samples)]
-        return _joined([each for heard in _by_interval(batch) for each in self._select(heard)])
+        return _joined(
+            [each for received in _by_interval(batch) for each in self._select(received)]
+        )
 
     def flush(self) -> Selected:
         """Return what is held, because no publisher is sending any more."""
         selected = self._release(2**63 - 1)
         for publisher, other in self._others.items():
-            samples = other.since(self._heard_ns)
+            samples = other.since(self._received_ns)
             if samples and _span_ns(samples) >= (SECOND if other.is_twin else _INTERVAL_NS):
                 return selected + self._change_to(publisher, samples)
         return selected
@@ -109,18 +111,18 @@ class PublisherSelector:
 
     def _remember(self, samples: Samples) -> None:
         self._recent.append(samples)
-        self._heard_ns = int(samples.meta[-1, ARRIVAL])
-        _forget_before(self._recent, self._heard_ns - _PROOF_NS - _SKEW_NS)
+        self._received_ns = int(samples.meta[-1, ARRIVAL])
+        _forget_before(self._recent, self._received_ns - _PROOF_NS - _SKEW_NS)
 
-    def _select(self, heard: dict[Publisher, Samples]) -> Selected:
+    def _select(self, received: dict[Publisher, Samples]) -> Selected:
         """Take one interval's samples."""
-        now_ns = max(int(samples.meta[-1, ARRIVAL]) for samples in heard.values())
+        now_ns = max(int(samples.meta[-1, ARRIVAL]) for samples in received.values())
         if self.recorded is None:
-            self.recorded = min(heard, key=lambda each: int(heard[each].meta[0, ARRIVAL]))
-        if own := heard.pop(self.recorded, None):
+            self.recorded = min(received, key=lambda each: int(received[each].meta[0, ARRIVAL]))
+        if own := received.pop(self.recorded, None):
             self._remember(own)
             self._delayed.append(own)
-        for publisher, samples in heard.items():
+        for publisher, samples in received.items():
             self._hold(publisher, samples)
         undecided = False
         for publisher, other in self._others.items():
@@ -131,7 +133,9 @@ class PublisherSelector:
         for publisher, other in self._others.items():
             if taken_over := self._takes_over(publisher, other):
                 return selected + self._release(2**63 - 1) + self._change_to(publisher, taken_over)
-            _forget_before(other.held, max(self._heard_ns - _PROOF_NS, now_ns - 2 * _TWIN_WAIT_NS))
+            _forget_before(
+                other.held, max(self._received_ns - _PROOF_NS, now_ns - 2 * _TWIN_WAIT_NS)
+            )
         return selected
 
     def _hold(self, publisher: Publisher, samples: Samples) -> None:
@@ -156,14 +160,14 @@ class PublisherSelector:
         if publisher.header == self.recorded.header and self._recent:
             same = _same_samples(Samples.join(self._recent), Samples.join(other.held))
         if same is False or not (same or other.is_port):
-            overlaps = self._heard_ns - other.first_ns >= _PROOF_NS - _INTERVAL_NS
+            overlaps = self._received_ns - other.first_ns >= _PROOF_NS - _INTERVAL_NS
             other.is_twin, other.is_port = same is False or overlaps, False
             self._delayed = [s for s in self._delayed if s.meta[0, SENDER] == self.recorded.sender]
         elif not other.is_port:
             other.is_port = True
             self._delayed += other.held
         if other.is_port:
-            self._heard_ns = max(self._heard_ns, other.last_ns)
+            self._received_ns = max(self._received_ns, other.last_ns)
 
     def _release(self, until_ns: int) -> Selected:
         """Return the delayed samples that arrived up to a time, in order of arrival."""
@@ -179,7 +183,7 @@ class PublisherSelector:
     def _takes_over(self, publisher: Publisher, other: _Other) -> Samples | None:
         """Return the first samples of a publisher whose wait is over."""
         assert self.recorded is not None
-        since_ns, wait_ns = self._heard_ns, _REPLACEMENT_WAIT_NS
+        since_ns, wait_ns = self._received_ns, _REPLACEMENT_WAIT_NS
         if publisher in self._preferred:
             since_ns, wait_ns = 0, _BRIEF_WAIT_NS
         elif other.is_twin:
@@ -201,7 +205,7 @@ class PublisherSelector:
             self._preferred.append(self.recorded)
         for other in self._others.values():
             other.is_port = False
-        self._others[self.recorded] = _Other(self._heard_ns, self._heard_ns, chosen.is_twin)
+        self._others[self.recorded] = _Other(self._received_ns, self._received_ns, chosen.is_twin)
         self.recorded = publisher
         self._recent.clear()
         self._remember(samples)

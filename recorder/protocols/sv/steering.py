@@ -19,7 +19,7 @@ GLOBAL_CLOCK = 2  # smpSynch
 #: streams of one test set stay aligned to the sample.
 _ALIGNED_NS = 5 * MILLISECOND
 #: Without some play, a stream on the edge between two places would be moved to and fro.
-_PLAY_NS, _PLAY_OF_SECOND_NS = 100_000, 20 * MILLISECOND
+_HYSTERESIS_NS, _SECOND_HYSTERESIS_NS = 100_000, 20 * MILLISECOND
 _DATED_NS = 100 * MILLISECOND
 #: To overrule the second in use, refrTm must keep this close to the counter for this long.
 _IN_STEP_NS, _IN_STEP_FOR_NS = 2 * MILLISECOND, 10 * MILLISECOND
@@ -63,13 +63,13 @@ class Steering:
         """Place a run by what came before it, and return what a record should note of that."""
         first, row = int(index[0]), meta[0]
         step_ns, self.stepped_ns = host.stepped_ns - self.stepped_ns, host.stepped_ns
-        step_ns = step_ns if abs(step_ns) > _PLAY_NS else 0
+        step_ns = step_ns if abs(step_ns) > _HYSTERESIS_NS else 0
         if not self.counted(row):
             self.dated = False
             periods = self._after_host(first, row, lags, step_ns)
             cause = "was stepped" if step_ns else "had drifted from the counter"
-            told = self._move(periods, f"the host's clock {cause}")
-            return told if step_ns or abs(self._time_ns(periods)) >= _ALIGNED_NS else []
+            notes = self._move(periods, f"the host's clock {cause}")
+            return notes if step_ns or abs(self._time_ns(periods)) >= _ALIGNED_NS else []
         half = self._rate // 2
         off = (int(row[COUNT]) - (first - self.shift) + half) % self._rate - half
         notes = self._move(off, "now synchronised")
@@ -93,7 +93,7 @@ class Steering:
         number, lag_ns = first - self.shift, lags.recent(30) + self.bias_ns()
         if step_ns or (self._wraps_each_second and number % self._rate == row[COUNT]):
             return self._number_at(row, self._time_ns(number) + lag_ns) - number
-        near = -_PLAY_NS <= lag_ns < self._time_ns(1) + _PLAY_NS
+        near = -_HYSTERESIS_NS <= lag_ns < self._time_ns(1) + _HYSTERESIS_NS
         return 0 if near else lag_ns * self._rate // SECOND
 
     def _seconds_off(self, lags: LagTracker, host: Stamping, step_ns: int) -> int:
@@ -109,8 +109,8 @@ class Steering:
             # Of two guesses, the clock that someone has just set is the better.
             overruled = bool(step_ns)
         else:
-            beyond_doubt = abs(lag_ns) > SECOND // 2 + error_ns + _PLAY_OF_SECOND_NS
-            overruled = beyond_doubt and (lags.keeps_time if self._step_unanswered else lags.steady)
+            certain = abs(lag_ns) > SECOND // 2 + error_ns + _SECOND_HYSTERESIS_NS
+            overruled = certain and (lags.keeps_time if self._step_unanswered else lags.steady)
         return (lag_ns + SECOND // 2) // SECOND if overruled else 0
 
     def _dating(self, index: Ints, meta: Ints) -> int:

@@ -31,8 +31,8 @@ from recorder.protocols.sv.breaks import (
     JITTER_NS,
     PATH_CHANGE_NS,
     Break,
-    Doubt,
-    Doubts,
+    Uncertainty,
+    UncertaintyTracker,
     periods_across,
 )
 from recorder.protocols.sv.copies import CopyFilter
@@ -81,7 +81,7 @@ class Run(NamedTuple):
     dated: bool
     #: What was known of the host's clock when the samples arrived.
     host: ClockState
-    doubt: Doubt | None
+    uncertainty: Uncertainty | None
     notes: tuple[str, ...]
 
 
@@ -100,7 +100,7 @@ class Timeline:
         #: How many samples were dropped because two units send from one address.
         self.conflicts = 0
         self._copies = CopyFilter(self._modulus, self._window)
-        self._lags, self._doubts = LagTracker(), Doubts()
+        self._lags, self._uncertainties = LagTracker(), UncertaintyTracker()
         self._pending: Samples | None = None
         self._break: _Cause | None = _Cause.START  # None while running
         self._newest = self._newest_count = self._newest_synch = 0  # by index
@@ -376,7 +376,7 @@ class Timeline:
         spare_ns = at.longest_ns - self._time_ns(periods)
         if spare_ns > self._time_ns(self._modulus) - PATH_CHANGE_NS:  # another wrap would fit
             guessed = max(guessed, self._modulus)
-        self._doubts.add_gap(self._time_ns(index), self._time_ns(guessed), self._lags)
+        self._uncertainties.add_gap(self._time_ns(index), self._time_ns(guessed), self._lags)
         return index
 
     def _step(self, at: Break, ahead: Ints, due_ns: int) -> int:
@@ -397,10 +397,12 @@ class Timeline:
         moved_s = (steering.shift - (index - number)) / self._rate
         if silent or lags.is_behind:
             behind_ns = offset_before_ns if lags.is_behind else 0
-            self._doubts.add_gap(self._time_ns(index), max(at.elapsed_ns, 0) + behind_ns, lags)
+            self._uncertainties.add_gap(
+                self._time_ns(index), max(at.elapsed_ns, 0) + behind_ns, lags
+            )
             self._lags = LagTracker(due_ns - self._time_ns(index))
         if not silent:
-            self._doubts.add_step(at, offset_before_ns)
+            self._uncertainties.add_step(at, offset_before_ns)
         steering.shift = index - number
         half = self._modulus // 2
         jump = (at.counts - (index - self._newest) + half) % self._modulus - half
@@ -477,7 +479,7 @@ class Timeline:
         times_ns += self._time_ns(first)
         lag = self._lags.observe(times_ns, meta[:, ARRIVAL], steering.bias_ns())
         counted = steering.counted(meta[0])
-        doubt = self._doubts.at(self._time_ns(first), lag.settled_ns, self._lags)
+        uncertainty = self._uncertainties.at(self._time_ns(first), lag.settled_ns, self._lags)
         return Run(
             index,
             samples,
@@ -486,7 +488,7 @@ class Timeline:
             counted,
             steering.dated,
             host.state,
-            doubt,
+            uncertainty,
             tuple(notes),
         )
 

@@ -25,7 +25,7 @@ log = logging.getLogger(__name__)
 
 _SILENT_NS = 500 * MILLISECOND
 _PAUSE_NS = 1500 * MILLISECOND
-_UNHEARD_NS = 2 * SECOND
+_NOT_FOUND_NS = 2 * SECOND
 _RESTART_NS = 10 * SECOND
 _RETRY_NS = 500 * MILLISECOND
 _ALARM_LASTS_NS = 60 * SECOND
@@ -73,7 +73,7 @@ class AdcSource(Source[DriverSettings]):
         self._device: _Device | None = None
         self._signal: _Signal | None = None
         self._state = "waiting"
-        self._polled_ns = self._heard_ns = self._retry_ns = 0
+        self._polled_ns = self._received_ns = self._retry_ns = 0
         self._next: int | None = None
         self._stated_ns: int | None = None
         self._frames = self._lost = self._clipped = 0
@@ -123,7 +123,7 @@ class AdcSource(Source[DriverSettings]):
         if opening := self._opening:
             # If it failed or never began, there is nothing to undo, and this call only raises.
             self._worker.submit(lambda: opening.result().cleanup.close())
-        self._let_go()
+        self._close_device()
         await self._worker.close()
 
     @property
@@ -136,7 +136,7 @@ class AdcSource(Source[DriverSettings]):
 
     @property
     def stated_ns(self) -> int | None:
-        flowing = self._device and self._polled_ns - self._heard_ns < _PAUSE_NS
+        flowing = self._device and self._polled_ns - self._received_ns < _PAUSE_NS
         return self._stated_ns if flowing else None
 
     @property
@@ -192,7 +192,7 @@ class AdcSource(Source[DriverSettings]):
     def _adopt(self, device: _Device) -> None:
         setup, asked_hz = device.setup, self.settings.rate
         self._device, self._state = device, "waiting"
-        self._polled_ns = self._heard_ns = device.opened_ns
+        self._polled_ns = self._received_ns = device.opened_ns
         if self._signal and self._signal.setup == setup:
             self._signal.timeline.feed([Reading(overrun=True)], device.opened_ns)
             return
@@ -221,12 +221,12 @@ class AdcSource(Source[DriverSettings]):
                 self._wait_for_device(error)
 
     def _wait_for_device(self, error: Exception) -> None:
-        self._let_go()
+        self._close_device()
         self._state, self._retry_ns = "retrying", self._clock.monotonic_ns() + _RETRY_NS
         self._clear("silent")
         self._alarm("device", f"{_explained(error)} Trying again until it works.", reword=True)
 
-    def _let_go(self) -> None:
+    def _close_device(self) -> None:
         if device := self._device:
             self._device = None
             self._worker.submit(device.cleanup.close)
@@ -243,13 +243,13 @@ class AdcSource(Source[DriverSettings]):
         rate_hz = signal.timeline.rate_hz
         counted = [each for r in readings for each in signal.gaps.feed(r, rate_hz, now_ns)]
         runs = signal.timeline.feed(counted, now_ns)
-        if heard := sum(len(reading.counts) for reading in readings):
-            self._note_heard(heard, signal.timeline.stray_hz)
+        if received := sum(len(reading.counts) for reading in readings):
+            self._note_received(received, signal.timeline.off_rate_hz)
         elif readings:
-            self._heard_ns = now_ns
+            self._received_ns = now_ns
         elif not failure:
             runs += self._note_silence(signal)
-            if device.driver._restarts_when_silent and now_ns - self._heard_ns > _RESTART_NS:
+            if device.driver._restarts_when_silent and now_ns - self._received_ns > _RESTART_NS:
                 failure = RecorderError("the device gives no samples. Check its clock or trigger.")
         blocks = self._blocks(signal, runs)
         # Samples that are counted from a stated start cannot be taken up again.
@@ -279,7 +279,7 @@ class AdcSource(Source[DriverSettings]):
                 return
 
     def _end(self, blocks: list[Block], failure: Exception | None) -> list[Block]:
-        self._let_go()
+        self._close_device()
         self._state = "ended"
         self._clear("silent")
         if failure:
@@ -288,30 +288,30 @@ class AdcSource(Source[DriverSettings]):
             log.warning("%s: the input ended without one whole sample", self.name)
         return [*blocks[:-1], replace(blocks[-1], last=True)] if blocks else []
 
-    def _note_heard(self, count: int, stray_hz: float | None) -> None:
+    def _note_received(self, count: int, off_rate_hz: float | None) -> None:
         if self._alarms.keys() & {"silent", "device"}:
             log.info("%s: samples are coming", self.name)
             self._clear("silent")
             self._clear("device")
-        self._state, self._heard_ns = "receiving", self._polled_ns
+        self._state, self._received_ns = "receiving", self._polled_ns
         self._frames += count
-        if stray_hz is None:
+        if off_rate_hz is None:
             self._clear("rate")
         else:
             self._alarm(
                 "rate",
-                f"about {stray_hz:.5g} samples come in a second, so their times drift from the "
+                f"about {off_rate_hz:.5g} samples come in a second, so their times drift from the "
                 "host's clock. Correct `rate`; or raise `tolerance`, if the converter has no "
                 "crystal; or give `start`, for a simulator.",
             )
 
     def _note_silence(self, signal: _Signal) -> list[Run]:
-        silence_ns, runs = self._polled_ns - self._heard_ns, []
+        silence_ns, runs = self._polled_ns - self._received_ns, []
         if silence_ns > _SILENT_NS and self._state == "receiving":
             held = signal.gaps.release_held(signal.timeline.rate_hz)
             self._state, runs = "silent", signal.timeline.feed(held, self._polled_ns)
             signal.timeline.fell_silent()
-        if silence_ns > _UNHEARD_NS:
+        if silence_ns > _NOT_FOUND_NS:
             self._alarm("silent", f"no samples come from {signal.channels.stream.about}.")
         return runs
 

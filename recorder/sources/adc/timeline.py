@@ -16,7 +16,7 @@ from recorder.core import MILLISECOND, SECOND
 from recorder.core.block import Grid
 from recorder.core.quality import TimeQuality, within
 from recorder.sources.adc.driver import Reading, Setup
-from recorder.sources.adc.pace import Pace, Sighting, grid_rate
+from recorder.sources.adc.rate_fit import Observation, RateFit, grid_rate
 from recorder.sources.adc.settings import DriverSettings
 from recorder.timing.clock import Clock
 
@@ -45,7 +45,7 @@ class Timeline(Protocol):
     def rate_hz(self) -> float: ...
 
     @property
-    def stray_hz(self) -> float | None:
+    def off_rate_hz(self) -> float | None:
         """The rate at which samples come, if it is too far from the stated one to be followed."""
 
     def feed(self, readings: Sequence[Reading], now_ns: int) -> list[Run]:
@@ -73,7 +73,7 @@ def _joined(pieces: list[tuple[int, NDArray[Any]]]) -> list[tuple[int, NDArray[A
 class StatedTimeline:
     """Samples counted from a stated start. The newest waits, to be marked if it is the last."""
 
-    stray_hz = None
+    off_rate_hz = None
 
     def __init__(self, rate_hz: float, start_ns: int) -> None:
         self.rate_hz = rate_hz
@@ -108,7 +108,7 @@ class _Break:
     """A place from which the samples' numbers are in doubt. A lag up to `delay_ns` is no loss."""
 
     delay_ns: int = 0
-    sightings: list[Sighting] = field(default_factory=list)
+    observations: list[Observation] = field(default_factory=list)
     #: The time between the polls around the newest sighting, if that has no stamp.
     unwatched_ns: int = 0
 
@@ -121,7 +121,7 @@ class HostTimeline:
         self._delay_ns = setup.delay_ns if settings.delay is None else settings.delay
         self._latency_ns = setup.latency_ns if settings.delay is None else 0
         # No two crystals stay in step, so a converter shares its file with no other stream.
-        self._pace = Pace(Grid(grid_rate(setup.rate_hz), clock=f"adc {name}"), settings.tolerance)
+        self._fit = RateFit(Grid(grid_rate(setup.rate_hz), clock=f"adc {name}"), settings.tolerance)
         self._break: _Break | None = _Break(-_UNPACED_NS)
         self._anchored = self._stamped = False
         self._held: list[tuple[int, NDArray[Any]]] = []
@@ -132,35 +132,35 @@ class HostTimeline:
 
     @property
     def rate_hz(self) -> float:
-        return float(self._pace.grid.rate_hz)
+        return float(self._fit.grid.rate_hz)
 
     @property
-    def stray_hz(self) -> float | None:
-        return self._pace.stray_hz
+    def off_rate_hz(self) -> float | None:
+        return self._fit.off_rate_hz
 
     def fell_silent(self) -> None:
         # Only a stream that kept real time can be said to have lost any.
-        if self._pace.steady and not self._break:
+        if self._fit.steady and not self._break:
             self._break = _Break(_DELAYED_NS)
 
     def feed(self, readings: Sequence[Reading], now_ns: int) -> list[Run]:
         self._polled_ns, self._now_ns = self._now_ns, now_ns
-        runs, unsighted = [], 0
+        runs, unobserved = [], 0
         for reading in readings:
             if reading.overrun:
                 runs += self.flush()
-                self._break, unsighted = _Break(0 if self._anchored else -_UNPACED_NS), 0
+                self._break, unobserved = _Break(0 if self._anchored else -_UNPACED_NS), 0
             self._next += reading.lost
             if count := len(reading.counts):
                 self._held.append((self._next, reading.counts))
-                self._next, unsighted = self._next + count, unsighted + count
+                self._next, unobserved = self._next + count, unobserved + count
             if reading.taken_ns is not None:
-                self._stamped, unsighted = count > 0, 0
-                self._see(reading.taken_ns, self._span_ns(1))
-        if unsighted:
-            self._stamped, self._bunch = False, gcd(self._bunch, unsighted)
+                self._stamped, unobserved = count > 0, 0
+                self._observe(reading.taken_ns, self._span_ns(1))
+        if unobserved:
+            self._stamped, self._bunch = False, gcd(self._bunch, unobserved)
             bunch_ns = min(self._span_ns(self._bunch), now_ns - self._polled_ns)
-            self._see(now_ns, max(bunch_ns, self._span_ns(1)))
+            self._observe(now_ns, max(bunch_ns, self._span_ns(1)))
             if self._break:
                 self._break.unwatched_ns = now_ns - self._polled_ns
         return runs + self.flush() if self._is_clear() else runs
@@ -168,61 +168,61 @@ class HostTimeline:
     def _span_ns(self, samples: int) -> int:
         return round(samples * SECOND / self.rate_hz)
 
-    def _see(self, taken_ns: int, grain_ns: int) -> None:
-        sighting = Sighting(self._next - 1, taken_ns, self._now_ns, grain_ns)
+    def _observe(self, taken_ns: int, resolution_ns: int) -> None:
+        observation = Observation(self._next - 1, taken_ns, self._now_ns, resolution_ns)
         if self._break:
-            self._break.sightings.append(sighting)
+            self._break.observations.append(observation)
         else:
-            self._pace.see(sighting)
+            self._fit.observe(observation)
 
-    def _lags_ns(self, sightings: Sequence[Sighting]) -> list[int]:
+    def _lags_ns(self, observations: Sequence[Observation]) -> list[int]:
         """Return lags behind the grid, or behind the first sighting while there is no grid yet."""
-        lags_ns = [self._pace.lag_ns(each) for each in sightings]
+        lags_ns = [self._fit.lag_ns(each) for each in observations]
         return lags_ns if self._anchored else [lag_ns - lags_ns[0] for lag_ns in lags_ns]
 
     def _is_clear(self) -> bool:
-        if not self._break or not (sightings := self._break.sightings):
+        if not self._break or not (observations := self._break.observations):
             return not self._break
-        *earlier, newest = lags_ns = self._lags_ns(sightings)
-        waited_ns = self._now_ns - sightings[0].now_ns
-        fresh = sightings[-1].now_ns == self._now_ns
+        *earlier, newest = lags_ns = self._lags_ns(observations)
+        waited_ns = self._now_ns - observations[0].now_ns
+        fresh = observations[-1].now_ns == self._now_ns
         catching_up = fresh and newest < min(earlier, default=newest) - _CATCHING_UP_NS
         enough_ns = _LONGEST_HOLD_NS if catching_up else _HOLD_NS
         return min(lags_ns) <= self._break.delay_ns or waited_ns >= enough_ns
 
-    def _mend(self, found: _Break) -> None:
+    def _resolve(self, found: _Break) -> None:
         """Number the samples after a break, as its promptest sighting places them."""
-        pace, sightings = self._pace, found.sightings
-        if not sightings:
+        fit, observations = self._fit, found.observations
+        if not observations:
             # They filled the device's buffer, so they began when it was last emptied.
             since_ns = self._now_ns - self._polled_ns
-            sightings = [Sighting(self._held[0][0], self._polled_ns, self._now_ns, since_ns)]
-        elif len(sightings) == 1 and found.unwatched_ns > sightings[0].grain_ns:
+            observations = [Observation(self._held[0][0], self._polled_ns, self._now_ns, since_ns)]
+        elif len(observations) == 1 and found.unwatched_ns > observations[0].resolution_ns:
             # The device may have stopped at any time since the poll before.
-            sightings = [replace(sightings[0], grain_ns=found.unwatched_ns)]
-        lag_ns, lost = min(self._lags_ns(sightings)), 0
+            observations = [replace(observations[0], resolution_ns=found.unwatched_ns)]
+        lag_ns, lost = min(self._lags_ns(observations)), 0
         lag_ns = lag_ns if lag_ns > found.delay_ns else 0
         if self._anchored:
             lost = round(lag_ns * self.rate_hz / SECOND)
         else:
-            pace.move(pace.lag_ns(sightings[0]) + lag_ns)
+            fit.move(fit.lag_ns(observations[0]) + lag_ns)
         if lost:
-            pace.forget()
+            fit.forget()
         self._held = [(index + lost, raw) for index, raw in self._held]
         self._break, self._anchored, self._next = None, True, self._next + lost
-        for sighting in sightings:
-            pace.see(replace(sighting, index=sighting.index + lost))
+        for observation in observations:
+            fit.observe(replace(observation, index=observation.index + lost))
 
     def flush(self) -> list[Run]:
         if not self._held:
             return []
         if self._break:
-            self._mend(self._break)
+            self._resolve(self._break)
         pieces, self._held = _joined(self._held), []
         instant, before_ns = self._clock.read(), self._to_clock_ns
         self._to_clock_ns = instant.time_ns - instant.monotonic_ns
         stepped = self._to_clock_ns != before_ns
-        own = self._pace.grid
+        own = self._fit.grid
         grid = replace(own, origin_ns=own.origin_ns + self._to_clock_ns - self._delay_ns)
         moved_ns = grid.time(pieces[0][0]) - (self._grid or grid).time(pieces[0][0])
         self._grid, quality = grid, self._quality()
@@ -233,13 +233,13 @@ class HostTimeline:
         return runs
 
     def _quality(self) -> TimeQuality:
-        pace, host_ns = self._pace, self._clock.state().error_ns
+        fit, host_ns = self._fit, self._clock.state().error_ns
         by = "the driver's time stamps" if self._stamped else "the arrival of the samples"
         basis = f"times follow the host's clock, by {by}"
-        if pace.stray_hz is not None:
+        if fit.off_rate_hz is not None:
             basis = "times are counted at the stated rate, which the samples do not keep"
-        elif pace.measured:
+        elif fit.measured:
             basis += ", and the rate is measured against it"
         if host_ns is None:
             return within(None, f"{basis}; the error of the host's clock is unknown")
-        return within(host_ns + pace.error_ns + self._latency_ns, basis)
+        return within(host_ns + fit.error_ns + self._latency_ns, basis)

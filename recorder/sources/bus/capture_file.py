@@ -48,7 +48,7 @@ class CaptureFile:
         reader: BufferedIOBase = self._file
         if self._file.peek(2)[:2] == b"\x1f\x8b":
             reader = gzip.GzipFile(fileobj=self._without_zeros())
-        size, told = _LEAST_BYTES, 0
+        size, reported = _LEAST_BYTES, 0
         try:
             ended: Exception | None = None
             while not ended:
@@ -57,7 +57,7 @@ class CaptureFile:
                     break
                 for frames in parser.filled(count):
                     size = _one_batch(count, frames)
-                    told = self._warn_of_damage(parser, told)
+                    reported = self._warn_of_damage(parser, reported)
                     yield from _batches(frames)
             if ended:
                 raise ended
@@ -66,8 +66,8 @@ class CaptureFile:
             trouble = str(error)
         if not parser.recognised:
             raise RecorderError(f"{self.path}: not a capture. Save it as pcap or pcapng.")
-        if (told := self._warn_of_damage(parser, told)) > _MOST_WARNINGS:
-            self._warn(f"damaged in {told - _MOST_WARNINGS} more places, which were skipped")
+        if (reported := self._warn_of_damage(parser, reported)) > _MOST_WARNINGS:
+            self._warn(f"damaged in {reported - _MOST_WARNINGS} more places, which were skipped")
         if trouble:
             self._warn(f"{trouble}; all before that point was read")
         if unknown := parser.link_types - LINK_TYPES.keys():
@@ -89,10 +89,10 @@ class CaptureFile:
         self._warn(f"damaged from byte {end}: the last {self._size - end} bytes are zeros")
         return BufferedReader(_Beginning(self._file, end))
 
-    def _warn_of_damage(self, parser: CaptureParser, told: int) -> int:
-        """Warn of the spans that have ended since `told` of them had, and return their number."""
+    def _warn_of_damage(self, parser: CaptureParser, reported: int) -> int:
+        """Warn of the damaged spans after the first `reported`. Return how many have ended."""
         ended = len(parser.damage) - parser.skipping
-        for span in parser.damage[told : min(ended, _MOST_WARNINGS)]:
+        for span in parser.damage[reported : min(ended, _MOST_WARNINGS)]:
             self._warn(f"damaged at byte {span.start}; {len(span)} bytes were skipped")
         return ended
 

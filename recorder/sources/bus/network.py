@@ -14,7 +14,7 @@ from recorder.core.alarms import Alarms
 from recorder.core.worker import Worker
 from recorder.protocols.goose import message as goose
 from recorder.protocols.net.ethernet import Frames
-from recorder.protocols.net.socket_filter import Selection
+from recorder.protocols.socket_filter import Selection
 from recorder.protocols.sv import frame as sv
 from recorder.protocols.sv.batch import SvDecoder
 from recorder.protocols.sv.samples import ARRIVAL, Samples
@@ -24,12 +24,12 @@ from recorder.timing.clock import CAPTURING_HOST, Clock, ClockState
 from recorder.timing.scale import TimeScale
 from recorder.timing.stamps import CaptureStamps, LiveStamps, Queue, Stamping
 
-_MOST_HEARD = 1000
+_MOST_SEEN = 1000
 _ALARM_LASTS_NS = 60 * SECOND
 _PIPE_WAIT_S = 0.05
 
 
-class Tap:
+class BusPort:
     """What one interface brought in the last poll, with arrival times that never jump."""
 
     def __init__(self, name: str) -> None:
@@ -37,10 +37,10 @@ class Tap:
         self.frames: Frames | None = None
         self.sampled_values: dict[str, dict[sv.StreamHeader, Samples]] = {}
         #: Every stream so far, in order of appearance.
-        self.heard: dict[sv.StreamHeader, None] = {}
+        self.sv_seen: dict[sv.StreamHeader, None] = {}
         #: The GOOSE messages by gocbRef, and every gocbRef so far with its APPID and simulation.
         self.goose: dict[str, list[goose.Message]] = {}
-        self.goose_heard: dict[tuple[str, int, bool], None] = {}
+        self.goose_seen: dict[tuple[str, int, bool], None] = {}
         #: The arrival time up to which frames have been read, give or take the kernel's batching.
         self.present_ns: int | None = None
         #: How many sources ask for each stream, by its EtherType and its svID or gocbRef.
@@ -61,8 +61,8 @@ class Tap:
             self._foreign += others - int(np.count_nonzero(frames.ethertype == goose.ETHERTYPE))
             for message in self._goose_decoder.decode(self.frames):
                 self.goose.setdefault(message.gocb_ref, []).append(message)
-                if len(self.goose_heard) < _MOST_HEARD:
-                    self.goose_heard[message.gocb_ref, message.appid, message.simulated] = None
+                if len(self.goose_seen) < _MOST_SEEN:
+                    self.goose_seen[message.gocb_ref, message.appid, message.simulated] = None
         for header, samples in self._decoder.decode(self.frames).items():
             if (until_ns := self.sampled_until_ns.get(header.sv_id)) is not None:
                 if samples.meta[0, ARRIVAL] < until_ns:
@@ -70,8 +70,8 @@ class Tap:
                 if not samples:
                     continue
             self.sampled_values.setdefault(header.sv_id, {})[header] = samples
-            if len(self.heard) < _MOST_HEARD:
-                self.heard[header] = None
+            if len(self.sv_seen) < _MOST_SEEN:
+                self.sv_seen[header] = None
 
     def status(self) -> dict[str, Any]:
         return {
@@ -92,10 +92,10 @@ class Network(ABC):
     capture: Path | None = None
 
     @abstractmethod
-    def tap(self, interface: str) -> Tap:
+    def port(self, interface: str) -> BusPort:
         """Ask for an interface. The next `open` starts listening on it."""
 
-    def untap(self, tap: Tap) -> None:  # noqa: B027
+    def release(self, port: BusPort) -> None:  # noqa: B027
         """Say that a source has no more use for an interface."""
 
     def close_unused(self) -> None:  # noqa: B027
@@ -126,7 +126,7 @@ class Network(ABC):
 class LiveNetwork(Network):
     def __init__(self, clock: Clock, alarms: Alarms) -> None:
         self._clock, self._alarms = clock, alarms
-        self._taps: dict[str, Tap] = {}
+        self._ports: dict[str, BusPort] = {}
         self._users: Counter[str] = Counter()
         self._rings: dict[str, PacketRing] = {}
         self._queues: dict[str, Queue] = {}
@@ -138,9 +138,9 @@ class LiveNetwork(Network):
         self._checked_ns = -SECOND
         self._dropped_at_ns: dict[str, int] = {}
 
-    def tap(self, interface: str) -> Tap:
+    def port(self, interface: str) -> BusPort:
         self._users[interface] += 1
-        return self._taps.setdefault(interface, Tap(interface))
+        return self._ports.setdefault(interface, BusPort(interface))
 
     def host(self) -> ClockState:
         return self.stamping(2**63).state
@@ -159,10 +159,10 @@ class LiveNetwork(Network):
                 self._needed[interface] = self._need(interface)
                 self._selected[interface] = self._widened(interface)
                 self._rings[interface] = PacketRing(interface, users, self._selected[interface])
-        self._stamps.look()
+        self._stamps.update()
 
-    def untap(self, tap: Tap) -> None:
-        self._users[tap.name] -= 1
+    def release(self, port: BusPort) -> None:
+        self._users[port.name] -= 1
 
     def close_unused(self) -> None:
         for interface in [name for name in self._rings if not self._users[name]]:
@@ -174,7 +174,7 @@ class LiveNetwork(Network):
 
     def _need(self, interface: str) -> Selection:
         """Return the streams that are asked for, or all if some user of the tap names none."""
-        wanted = +self._taps[interface].wanted
+        wanted = +self._ports[interface].wanted
         if wanted.total() < self._users[interface]:
             return Selection()
         return Selection(
@@ -184,16 +184,16 @@ class LiveNetwork(Network):
 
     def _widened(self, interface: str) -> Selection:
         """Add other streams to those needed while one is not yet heard, for its alarm to list."""
-        tap, new = self._taps[interface], self._needed[interface]
-        if new.sv_ids and new.sv_ids - {header.sv_id for header in tap.heard}:
+        port, new = self._ports[interface], self._needed[interface]
+        if new.sv_ids and new.sv_ids - {header.sv_id for header in port.sv_seen}:
             new = replace(new, sampling=True)
-        if new.gocb_refs and new.gocb_refs - {reference for reference, _, _ in tap.goose_heard}:
+        if new.gocb_refs and new.gocb_refs - {reference for reference, _, _ in port.goose_seen}:
             new = replace(new, gocb_refs=None)
         return new
 
     def _select(self, interface: str) -> None:
-        tap, before, new = (
-            self._taps[interface],
+        port, before, new = (
+            self._ports[interface],
             self._selected[interface],
             self._widened(interface),
         )
@@ -202,19 +202,19 @@ class LiveNetwork(Network):
         self._rings[interface].select(new)
         self._selected[interface] = new
         if before.sampling and new.sv_ids and (added := new.sv_ids.difference(before.sv_ids or ())):
-            self._stamps.look()
-            tap.sampled_until_ns |= dict.fromkeys(added, self._stamps.now_ns)
+            self._stamps.update()
+            port.sampled_until_ns |= dict.fromkeys(added, self._stamps.now_ns)
 
     def poll(self) -> None:
         batches = {interface: ring.read() for interface, ring in self._rings.items()}
         unread_ns = self._stamps.now_ns
-        self._stamps.look()
+        self._stamps.update()
         self.elapsed_ns = self._clock.monotonic_ns() - self._started_ns
         for interface, frames in batches.items():
-            self._taps[interface].load(frames, self._queues[interface])
+            self._ports[interface].load(frames, self._queues[interface])
             if not self._rings[interface].backlog:
                 self._queues[interface].emptied(unread_ns)
-                self._taps[interface].present_ns = unread_ns
+                self._ports[interface].present_ns = unread_ns
         self.has_backlog = any(ring.backlog for ring in self._rings.values())
         if self.elapsed_ns - self._checked_ns >= SECOND:
             self._checked_ns = self.elapsed_ns
@@ -224,7 +224,7 @@ class LiveNetwork(Network):
 
     def _check(self, ring: PacketRing) -> None:
         name, dropped = ring.interface, ring.dropped
-        if trouble := ring.look_after():
+        if trouble := ring.check_link():
             self._alarms.set(f"link.{name}", f"{name}: {trouble}.")
         else:
             self._alarms.clear(f"link.{name}")
@@ -240,7 +240,7 @@ class LiveNetwork(Network):
             ring.close()
 
     def status(self) -> dict[str, dict[str, Any]]:
-        return {n: self._taps[n].status() | {"dropped": r.dropped} for n, r in self._rings.items()}
+        return {n: self._ports[n].status() | {"dropped": r.dropped} for n, r in self._rings.items()}
 
 
 class CaptureNetwork(Network):
@@ -252,12 +252,12 @@ class CaptureNetwork(Network):
         #: A pipe may stay silent for ever, so a thread reads it.
         self._worker = None if path.is_file() else Worker("capture")
         self._reading: Future[Frames | None] | None = None
-        self._tap = Tap(str(path))
+        self._port = BusPort(str(path))
         self._stamps = CaptureStamps(scale)
         self._stamp_ns: int | None = None
 
-    def tap(self, interface: str) -> Tap:
-        return self._tap
+    def port(self, interface: str) -> BusPort:
+        return self._port
 
     def host(self) -> ClockState:
         return CAPTURING_HOST
@@ -272,13 +272,13 @@ class CaptureNetwork(Network):
         if self._worker:
             self._reading = self._reading or self._worker.submit(next, self._batches, None)
             if not wait([self._reading], _PIPE_WAIT_S).done:
-                self._tap.load(None, self._stamps)
+                self._port.load(None, self._stamps)
                 return
             batch, self._reading = self._reading.result(), None
         else:
             batch = next(self._batches, None)
-        self._tap.load(batch, self._stamps)
-        if (frames := self._tap.frames) is None:
+        self._port.load(batch, self._stamps)
+        if (frames := self._port.frames) is None:
             self.exhausted, self.has_backlog = True, False
             return
         stamp_ns = int(frames.arrival_ns[-2:].min())
@@ -294,4 +294,4 @@ class CaptureNetwork(Network):
             self.file.close()
 
     def status(self) -> dict[str, dict[str, Any]]:
-        return {self._tap.name: self._tap.status()}
+        return {self._port.name: self._port.status()}

@@ -10,9 +10,10 @@ import threading
 from contextlib import suppress
 
 from recorder.core.errors import RecorderError, UsageError
-from recorder.protocols.net import socket_filter, tpacket
+from recorder.protocols import socket_filter
+from recorder.protocols.net import tpacket
 from recorder.protocols.net.ethernet import Frames
-from recorder.protocols.net.socket_filter import Selection
+from recorder.protocols.socket_filter import Selection
 
 log = logging.getLogger(__name__)
 
@@ -129,7 +130,7 @@ class PacketRing:
         self._barrier.release()
         self._barrier.acquire()
 
-    def look_after(self) -> str | None:
+    def check_link(self) -> str | None:
         """Count drops, and follow an adapter that was plugged in again. Return any trouble."""
         self.dropped += struct.unpack("=3I", self._socket.getsockopt(_SOL_PACKET, _STATISTICS, 12))[
             1

@@ -79,19 +79,19 @@ class GooseDataset:
 
         quality = values[self._quality_of].astype(np.int64)
         testing = (quality & _TEST != 0) & (not self._trigger_on_test)
-        doubtful = _invalid(quality) | testing
-        row = Row(raw, status, absent | doubtful[self._numbers], muted=False)
+        suspect = _invalid(quality) | testing
+        row = Row(raw, status, absent | suspect[self._numbers], muted=False)
         recorded = testing[self._numbers + self._contacts]
         in_test = (message.simulated and not self._trigger_on_test) or (
             len(recorded) > 0 and recorded.all()
         )
-        if in_test or self._only_doubtful_news(row, doubtful, testing):
+        if in_test or self._only_suspect_changes(row, suspect, testing):
             return replace(row, muted=True)
         self._unmuted = row
         return row
 
-    def _only_doubtful_news(
-        self, row: Row, doubtful: NDArray[np.bool_], testing: NDArray[np.bool_]
+    def _only_suspect_changes(
+        self, row: Row, suspect: NDArray[np.bool_], testing: NDArray[np.bool_]
     ) -> bool:
         """Say whether all that triggers would see change is invalid or under test.
 
@@ -100,7 +100,7 @@ class GooseDataset:
         if (seen := self._unmuted) is None:
             return False
         changed = (row.status != seen.status)[: len(self._contacts)]
-        if not changed.any() or (changed & ~doubtful[self._contacts]).any():
+        if not changed.any() or (changed & ~suspect[self._contacts]).any():
             return False
         measured = ((row.raw != seen.raw) & ~row.unusable).any()
         return bool((changed & testing[self._contacts]).any() or not measured)

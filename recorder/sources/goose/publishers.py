@@ -8,7 +8,7 @@ from collections import deque
 from typing import NamedTuple
 
 from recorder.protocols.goose.message import Message
-from recorder.protocols.goose.order import LONGEST_LAN_LAG_NS
+from recorder.protocols.goose.sequence import LONGEST_LAN_LAG_NS
 from recorder.sources.twins import SenderChoice
 
 _MOST_STATES = 64

@@ -7,10 +7,10 @@ from dataclasses import replace
 from recorder.core import SECOND
 from recorder.core.block import Block
 from recorder.protocols.goose.message import Message
-from recorder.protocols.goose.order import News, Order
+from recorder.protocols.goose.sequence import MessageKind, SequenceTracker
 from recorder.sources.goose.dataset import GooseDataset
 from recorder.sources.goose.timeline import HEARTBEAT_NS, State, Timeline
-from recorder.sources.goose.timing import HOST_DOUBT_NS, Moment, by_arrival, event_time
+from recorder.sources.goose.timing import MAX_HOST_ERROR_NS, EventTime, by_arrival, event_time
 from recorder.timing.clock import CAPTURING_HOST
 from recorder.timing.stamps import Stamping
 from recorder.timing.zones import Calendar
@@ -18,7 +18,7 @@ from recorder.timing.zones import Calendar
 #: Arrival times that go back further than this, as in a capture, begin a new stream.
 _SET_BACK_NS = 2 * SECOND
 _NOTE_EVERY_NS = 2 * HEARTBEAT_NS
-_LONGEST_LAG_NS = HEARTBEAT_NS + HOST_DOUBT_NS
+_LONGEST_LAG_NS = HEARTBEAT_NS + MAX_HOST_ERROR_NS
 
 
 class Receiver:
@@ -31,14 +31,14 @@ class Receiver:
         calendar: Calendar,
         host: Callable[[int], Stamping],
     ) -> None:
-        self.order = Order()
+        self.sequence = SequenceTracker()
         self.counts: Counter[str] = Counter()
         #: The newest state, and the arrival time at which its timeAllowedToLive runs out.
         self.state: State | None = None
         self.deadline_ns = 0
         #: How many states stNum has skipped that have not come since.
         self.missed_states = 0
-        self._doubt_noted_ns = -_NOTE_EVERY_NS
+        self._fault_noted_ns = -_NOTE_EVERY_NS
         self._make_dataset, self._use_stamps = make_dataset, use_stamps
         self._calendar, self._host = calendar, host
         self._timeline = Timeline(calendar.iso)
@@ -51,32 +51,36 @@ class Receiver:
 
     def change_over(self) -> None:
         """Say that the next message is another publisher's, with counters of its own."""
-        self.counts.update(self.order.counts)
-        self.order = Order()
+        self.counts.update(self.sequence.counts)
+        self.sequence = SequenceTracker()
 
     def replace_publisher(self, note: str) -> None:
         """End the stream, because the next message is another device's."""
         if self.state:
-            self._replaced = self.order.last or self.state.message, note
+            self._replaced = self.sequence.last or self.state.message, note
         self._end_timeline()
         self.state = None
         self.change_over()
 
     def feed(self, message: Message) -> None:
         self.advance(message.arrival_ns)
-        if (last := self.order.last) and self._is_overdue(message.arrival_ns):
+        if (last := self.sequence.last) and self._is_overdue(message.arrival_ns):
             self._silence_ns = last.arrival_ns, message.arrival_ns
-        before, news = self.order.last, self.order.judge(message)
+        before, kind = self.sequence.last, self.sequence.classify(message)
         deadline_ns = message.arrival_ns + message.time_to_live_ns
-        if news is News.LATE:
+        if kind is MessageKind.LATE:
             self._take_late(message)
-        elif news is News.COPY:
+        elif kind is MessageKind.COPY:
             if before and before.st_num == message.st_num:  # some publishers never raise sqNum
                 self.deadline_ns = max(self.deadline_ns, deadline_ns)
         else:
             unchanged = self.state and _same(self.state.message, message) and not self.state.expired
-            if news is not News.REPEAT or not unchanged or self._is_overdue(message.arrival_ns):
-                self._take(message, news, before)
+            if (
+                kind is not MessageKind.REPEAT
+                or not unchanged
+                or self._is_overdue(message.arrival_ns)
+            ):
+                self._take(message, kind, before)
             self.deadline_ns = deadline_ns
 
     def note(self, arrival_ns: int, text: str) -> None:
@@ -99,7 +103,9 @@ class Receiver:
             self._add(self._restated(state, arrival_ns, notes=("the host's clock was set back",)))
             self.deadline_ns = min(self.deadline_ns, arrival_ns + state.message.time_to_live_ns)
         # Stamps lie behind the host's clock by its error, too. A capture is in no hurry.
-        error_ns = HOST_DOUBT_NS if stamping.state is CAPTURING_HOST else stamping.state.error_ns
+        error_ns = (
+            MAX_HOST_ERROR_NS if stamping.state is CAPTURING_HOST else stamping.state.error_ns
+        )
         lag_ns = HEARTBEAT_NS + (error_ns or 0) + 2 * self._timeline.missed_by_ns
         lag_ns = min(lag_ns, _LONGEST_LAG_NS)
         self._expire(arrival_ns - lag_ns)
@@ -120,7 +126,7 @@ class Receiver:
         self._timeline = Timeline(self._calendar.iso)
 
     def _is_overdue(self, arrival_ns: int) -> bool:
-        promised = self.order.last is not None and self.order.last.time_to_live_ns > 0
+        promised = self.sequence.last is not None and self.sequence.last.time_to_live_ns > 0
         return promised and arrival_ns > self.deadline_ns
 
     def _expire(self, arrival_ns: int) -> None:
@@ -143,65 +149,65 @@ class Receiver:
         self.state = state
         self._timeline.add(state)
 
-    def _take(self, message: Message, news: News, before: Message | None) -> None:
+    def _take(self, message: Message, kind: MessageKind, before: Message | None) -> None:
         stamping, state, notes = self._host(message.arrival_ns), self.state, []
-        moment = by_arrival(message.arrival_ns + stamping.stepped_ns, stamping.state)
-        if news is News.CHANGE and before:
+        when = by_arrival(message.arrival_ns + stamping.stepped_ns, stamping.state)
+        if kind is MessageKind.CHANGE and before:
             self.counts["changes"] += 1
             # If its first frame was lost, a change may be as old as the last message heard.
             late_ns = max(message.arrival_ns - before.arrival_ns, 0) if message.sq_num else 0
             if message.arrival_ns - self._silence_ns[1] < HEARTBEAT_NS:
                 # It may be one of a burst that the network has held up through the silence.
                 late_ns = max(late_ns, message.arrival_ns - self._silence_ns[0])
-            moment = self._moment(message, late_ns)
+            when = self._event_time(message, late_ns)
             # Every record needs the note, but numbers may change too often for each to have it.
-            is_due = abs(message.arrival_ns - self._doubt_noted_ns) >= _NOTE_EVERY_NS
-            if moment.doubt and (is_due or _contacts(before) != _contacts(message)):
-                notes.append(moment.doubt)
-                self._doubt_noted_ns = message.arrival_ns
-        elif news is News.RESTART:
+            is_due = abs(message.arrival_ns - self._fault_noted_ns) >= _NOTE_EVERY_NS
+            if when.stamp_fault and (is_due or _contacts(before) != _contacts(message)):
+                notes.append(when.stamp_fault)
+                self._fault_noted_ns = message.arrival_ns
+        elif kind is MessageKind.RESTART:
             self.counts["restarts"] += 1
             notes.append(f"the publisher has restarted, at stNum {message.st_num}")
-        elif news is News.REPEAT and state and _same(state.message, message):
-            moment = moment._replace(quality=state.quality)
+        elif kind is MessageKind.REPEAT and state and _same(state.message, message):
+            when = when._replace(quality=state.quality)
         elif self._replaced:
             (before, note), self._replaced = self._replaced, None
             notes.append(note)
-        if self.order.skipped:
-            self.missed_states += self.order.skipped
-            notes.append(f"stNum skips {self.order.skipped}, so a change may be missing")
+        if self.sequence.skipped:
+            self.missed_states += self.sequence.skipped
+            notes.append(f"stNum skips {self.sequence.skipped}, so a change may be missing")
         earlier_by_ns = 0
         if (
             before
             and before.values != message.values
-            and (self.order.skipped or news is not News.CHANGE)
+            and (self.sequence.skipped or kind is not MessageKind.CHANGE)
         ):
-            earlier_by_ns = max(moment.time_ns - stamping.stepped_ns - before.arrival_ns, 0)
-            if news is not News.REPEAT or (state and state.expired):
+            earlier_by_ns = max(when.time_ns - stamping.stepped_ns - before.arrival_ns, 0)
+            if kind is not MessageKind.REPEAT or (state and state.expired):
                 notes.append(
                     f"the change shown here may be up to {earlier_by_ns / SECOND:.3f} s older"
                 )
-        self._expire(min(moment.time_ns - stamping.stepped_ns, message.arrival_ns))
-        if state and _make_up(state.message) == _make_up(message):
+        self._expire(min(when.time_ns - stamping.stepped_ns, message.arrival_ns))
+        if state and _layout(state.message) == _layout(message):
             dataset = state.dataset
         else:
             dataset = self._make_dataset(message)
             notes += ["the dataset or its confRev has changed"] if state else []
-        stamped = moment.time_ns != message.arrival_ns + stamping.stepped_ns
-        state = State(moment.time_ns, message, dataset, moment.quality, tuple(notes))
+        stamped = when.time_ns != message.arrival_ns + stamping.stepped_ns
+        state = State(when.time_ns, message, dataset, when.quality, tuple(notes))
         self._add(replace(state, stamped=stamped, earlier_by_ns=earlier_by_ns))
 
     def _take_late(self, message: Message) -> None:
         assert self.state is not None
-        moment, dataset = self._moment(message, 0), self.state.dataset
-        fits = _make_up(self.state.message) == _make_up(message)
-        if fits and self._timeline.insert(State(moment.time_ns, message, dataset, moment.quality)):
+        when, dataset = self._event_time(message, 0), self.state.dataset
+        fits = _layout(self.state.message) == _layout(message)
+        if fits and self._timeline.insert(State(when.time_ns, message, dataset, when.quality)):
             self.counts["changes"] += 1
             self.missed_states = max(self.missed_states - 1, 0)
         else:
             self.counts["late"] += 1
 
-    def _moment(self, message: Message, late_ns: int) -> Moment:
+    def _event_time(self, message: Message, late_ns: int) -> EventTime:
         stamping = self._host(message.arrival_ns)
         arrival_ns = message.arrival_ns + stamping.stepped_ns
         if not self._use_stamps:
@@ -218,5 +224,5 @@ def _contacts(message: Message) -> list[float]:
     return [each.value for each in message.values if each.kind in ("boolean", "position")]
 
 
-def _make_up(message: Message) -> object:
+def _layout(message: Message) -> object:
     return message.conf_rev, [value[:2] for value in message.values]

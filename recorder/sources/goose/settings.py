@@ -19,7 +19,7 @@ from recorder.core.block import Stream
 from recorder.protocols.goose.message import Kind, Message
 from recorder.protocols.goose.points import Point, why_unfit
 from recorder.protocols.scl import GooseBlock
-from recorder.sources.bus.source import TappedSettings
+from recorder.sources.bus_source import BusSettings
 from recorder.sources.goose.dataset import GooseDataset
 
 
@@ -46,7 +46,7 @@ def _bare_name(typed: Any) -> Any:
     return typed if isinstance(typed, dict) else {"name": typed}
 
 
-class GooseSettings(TappedSettings):
+class GooseSettings(BusSettings):
     gocb_ref: Text
     channels: OneOrMore[Annotated[PointSettings, BeforeValidator(_bare_name)]] | None = None
     time: Word[Literal["stamp", "arrival"]] = "stamp"

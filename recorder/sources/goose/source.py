@@ -8,10 +8,10 @@ from typing import Any
 from recorder.core import SECOND
 from recorder.core.block import Block
 from recorder.protocols.goose.message import Message
-from recorder.protocols.goose.order import LONGEST_LAN_LAG_NS
 from recorder.protocols.goose.points import numbered
+from recorder.protocols.goose.sequence import LONGEST_LAN_LAG_NS
 from recorder.sources.base import SourceContext
-from recorder.sources.bus.source import TappedSource
+from recorder.sources.bus_source import BusSource
 from recorder.sources.goose.dataset import GooseDataset
 from recorder.sources.goose.publishers import Publisher, Publishers
 from recorder.sources.goose.receiver import Receiver
@@ -20,7 +20,7 @@ from recorder.sources.goose.settings import GooseSettings
 COUNTS = ("frames", "lost", "duplicates", "late", "changes", "restarts", "expiries", "ignored")
 
 #: A quiet publisher repeats itself every second or every few.
-_UNHEARD_NS = 10 * SECOND
+_NOT_FOUND_NS = 10 * SECOND
 _MOST_LISTED = 20
 #: No device restarts this often in this time: two are taking turns.
 _RESTARTS, _RESTARTS_NS = 4, 20 * SECOND
@@ -28,7 +28,7 @@ _RESTARTS, _RESTARTS_NS = 4, 20 * SECOND
 _ALARM_LASTS_NS = 600 * SECOND
 
 
-class GooseSource(TappedSource[GooseSettings]):
+class GooseSource(BusSource[GooseSettings]):
     Settings = GooseSettings
 
     def __init__(self, name: str, settings: GooseSettings, context: SourceContext) -> None:
@@ -52,10 +52,12 @@ class GooseSource(TappedSource[GooseSettings]):
 
     def poll(self) -> list[Block]:
         receiver, settings = self._receiver, self.settings
-        heard = [(m, tap.name) for tap in self._taps for m in tap.goose.get(settings.gocb_ref, ())]
-        if len(self._taps) > 1:
-            heard.sort(key=lambda each: each[0].arrival_ns)
-        for message, interface in heard:
+        received = [
+            (m, port.name) for port in self._ports for m in port.goose.get(settings.gocb_ref, ())
+        ]
+        if len(self._ports) > 1:
+            received.sort(key=lambda each: each[0].arrival_ns)
+        for message, interface in received:
             self._arrived_ns = message.arrival_ns
             if settings.appid in (None, message.appid) and message.simulated >= settings.simulated:
                 publishers = self._publishers[message.simulated]
@@ -66,7 +68,7 @@ class GooseSource(TappedSource[GooseSettings]):
                     self._take_over(message.arrival_ns)
         self._take_over(self._present_ns())
         if receiver.state is None:
-            if self._network.elapsed_ns - self._listed_ns >= _UNHEARD_NS:
+            if self._network.elapsed_ns - self._listed_ns >= _NOT_FOUND_NS:
                 self._warn_unheard()
             return []
         receiver.advance(self._present_ns())
@@ -83,14 +85,14 @@ class GooseSource(TappedSource[GooseSettings]):
         return self._logged(self._receiver.blocks())
 
     def status(self) -> dict[str, Any]:
-        state, counts = self._receiver.state, self._receiver.counts + self._receiver.order.counts
+        state, counts = self._receiver.state, self._receiver.counts + self._receiver.sequence.counts
         return {
             "state": "waiting" if state is None else "silent" if state.expired else "receiving",
             **{key: counts[key] for key in COUNTS},
         }
 
     def _present_ns(self) -> int:
-        read_ns = [tap.present_ns for tap in self._taps if tap.present_ns is not None]
+        read_ns = [port.present_ns for port in self._ports if port.present_ns is not None]
         return max(min(read_ns, default=0), self._arrived_ns)
 
     def _take_over(self, now_ns: int, final: bool = False) -> None:
@@ -116,14 +118,14 @@ class GooseSource(TappedSource[GooseSettings]):
 
     def _is_recorded_kind(self, message: Message) -> bool:
         """Keep to the real or the simulated while they live, but let no test set hide a relay."""
-        receiver, last = self._receiver, self._receiver.order.last
+        receiver, last = self._receiver, self._receiver.sequence.last
         if last is None or self._simulated == message.simulated:
             self._simulated = message.simulated
             return True
         known = self._others_alive_ns >= message.arrival_ns
         # An edition 1 device marks its own messages when it is put in test mode.
         same_device = (last.appid, last.sender) == (message.appid, message.sender)
-        switched = same_device and not known and receiver.order.continues(message)
+        switched = same_device and not known and receiver.sequence.continues(message)
         if switched or self._simulated or message.arrival_ns > receiver.deadline_ns:
             if not switched:
                 self._others_alive_ns = receiver.deadline_ns
@@ -205,13 +207,13 @@ class GooseSource(TappedSource[GooseSettings]):
 
     def _warn_unheard(self) -> None:
         self._listed_ns = self._network.elapsed_ns
-        heard = {
+        received = {
             f"{reference!r} (APPID {appid:#06x}{', simulated' if simulated else ''})"
-            for tap in self._taps
-            for reference, appid, simulated in tap.goose_heard
+            for port in self._ports
+            for reference, appid, simulated in port.goose_seen
         }
-        listed = ", ".join(sorted(heard)[:_MOST_LISTED])
-        others = f"Heard there: {listed}." if heard else "No GOOSE is heard there at all."
+        listed = ", ".join(sorted(received)[:_MOST_LISTED])
+        others = f"Heard there: {listed}." if received else "No GOOSE is heard there at all."
         how = " as simulated" if self.settings.simulated else ""
-        where = " or ".join(tap.name for tap in self._taps)
+        where = " or ".join(port.name for port in self._ports)
         self._report("silent", f"is not heard{how} on {where}. {others}")

@@ -14,7 +14,7 @@ from recorder.core import MILLISECOND
 from recorder.core.block import Block
 from recorder.core.quality import TimeQuality
 from recorder.protocols.goose.message import Message
-from recorder.protocols.goose.order import steps
+from recorder.protocols.goose.sequence import steps
 from recorder.sources.goose.dataset import GooseDataset, Row
 
 HEARTBEAT_NS = 100 * MILLISECOND
@@ -73,9 +73,9 @@ class Timeline:
         """Make the rows up to a time."""
         while self._waiting and self._waiting[0].time_ns <= until_ns:
             state = self._waiting.popleft()
-            self._beat(state.time_ns - 1)
+            self._add_heartbeats(state.time_ns - 1)
             self._show(state)
-        self._beat(until_ns)
+        self._add_heartbeats(until_ns)
 
     def finish(self, present_ns: int) -> None:
         """Make all the rows, and a last one that says how long the last state has held."""
@@ -122,7 +122,7 @@ class Timeline:
         )
         self._shown, self._changed_ns = (replace(state, notes=()), row), time_ns
 
-    def _beat(self, until_ns: int) -> None:
+    def _add_heartbeats(self, until_ns: int) -> None:
         if self._shown is None or self.newest_ns is None:
             return
         first_ns = -(-(self.newest_ns + _APART_NS) // HEARTBEAT_NS) * HEARTBEAT_NS

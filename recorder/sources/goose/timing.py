@@ -9,7 +9,7 @@ from recorder.timing.clock import ClockState
 from recorder.timing.scale import TimeScale
 
 #: How far the host's clock may be off before sampled values, too, land in the wrong second.
-HOST_DOUBT_NS = 500 * MILLISECOND
+MAX_HOST_ERROR_NS = 500 * MILLISECOND
 #: The slowest transfer time that IEC 61850-5 allows a trip.
 _TRANSFER_NS = 10 * MILLISECOND
 #: A device stamps a contact's first movement, and sends it once the contact has settled.
@@ -20,35 +20,39 @@ _RESOLUTION_NS = 1000
 _BY_ARRIVAL = "changes are timed by arrival, since"
 
 
-class Moment(NamedTuple):
+class EventTime(NamedTuple):
     time_ns: int
     quality: TimeQuality
     #: What is wrong with the message's own stamp, if anything, in words for the record.
-    doubt: str | None = None
+    stamp_fault: str | None = None
 
 
-def by_arrival(arrival_ns: int, host: ClockState, late_ns: int = 0) -> Moment:
+def by_arrival(arrival_ns: int, host: ClockState, late_ns: int = 0) -> EventTime:
     """`late_ns` is how long before the arrival the event may have been."""
     basis = "GOOSE times follow arrival at the host"
     if host.error_ns is None:
-        return Moment(arrival_ns, within(None, f"{basis}, whose clock's error is unknown"))
-    return Moment(arrival_ns, within(host.error_ns + _TRANSFER_NS + late_ns, basis))
+        return EventTime(arrival_ns, within(None, f"{basis}, whose clock's error is unknown"))
+    return EventTime(arrival_ns, within(host.error_ns + _TRANSFER_NS + late_ns, basis))
 
 
 def event_time(
     message: Message, arrival_ns: int, late_ns: int, host: ClockState, scale: TimeScale
-) -> Moment:
+) -> EventTime:
     stamp, arrival = message.t, by_arrival(arrival_ns, host, late_ns)
     if not stamp.synchronised:
-        return arrival._replace(doubt=f"{_BY_ARRIVAL} its clock is not synchronised")
+        return arrival._replace(stamp_fault=f"{_BY_ARRIVAL} its clock is not synchronised")
     whole_second = stamp.error_ns is None and stamp.unix_ns % SECOND == 0
     time_ns = scale.from_unix(stamp.unix_ns)
     ahead_ns = time_ns - arrival_ns
     if (stamp.error_ns or 0) > _COARSEST_NS or (whole_second and ahead_ns < -_TRANSFER_NS):
-        return arrival._replace(doubt=f"{_BY_ARRIVAL} its stamp is too coarse")
-    doubt_ns = HOST_DOUBT_NS if host.error_ns is None else min(host.error_ns, HOST_DOUBT_NS)
-    if not -(_SETTLING_NS + late_ns) <= ahead_ns <= doubt_ns + _TRANSFER_NS:
-        return arrival._replace(doubt=f"{_BY_ARRIVAL} its stamp is {ahead_ns / SECOND:+.3f} s off")
+        return arrival._replace(stamp_fault=f"{_BY_ARRIVAL} its stamp is too coarse")
+    host_error_ns = (
+        MAX_HOST_ERROR_NS if host.error_ns is None else min(host.error_ns, MAX_HOST_ERROR_NS)
+    )
+    if not -(_SETTLING_NS + late_ns) <= ahead_ns <= host_error_ns + _TRANSFER_NS:
+        return arrival._replace(
+            stamp_fault=f"{_BY_ARRIVAL} its stamp is {ahead_ns / SECOND:+.3f} s off"
+        )
     error_ns = stamp.error_ns
     if error_ns is None and arrival.quality.error_ns is not None:
         error_ns = arrival.quality.error_ns + abs(ahead_ns)
@@ -57,5 +61,7 @@ def event_time(
     allowed_ns = 2 * _TRANSFER_NS + (host.error_ns or 0)
     if error_ns is not None and not -(allowed_ns + late_ns) <= ahead_ns <= allowed_ns:
         quality = within(max(error_ns, abs(ahead_ns) + allowed_ns), basis)
-        return Moment(time_ns, quality, f"its stamp is {ahead_ns / SECOND:+.3f} s from its arrival")
-    return Moment(time_ns, within(error_ns and max(error_ns, _RESOLUTION_NS), basis))
+        return EventTime(
+            time_ns, quality, f"its stamp is {ahead_ns / SECOND:+.3f} s from its arrival"
+        )
+    return EventTime(time_ns, within(error_ns and max(error_ns, _RESOLUTION_NS), basis))

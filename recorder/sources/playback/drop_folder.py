@@ -15,7 +15,7 @@ log = logging.getLogger(__name__)
 
 LEDGER_VERSION = 1
 #: A record that is unreadable or short may be on its way still, so it gets this much longer.
-_PATIENCE = 10
+_INCOMPLETE_WAIT_FACTOR = 10
 
 #: The size and time of change of each file of a record.
 Signature = list[int]
@@ -67,7 +67,7 @@ class DropFolder:
         for name, (signature, since_ns, due_ns) in self._settling.items():
             if now_ns < due_ns:
                 continue
-            path, last_ns = self._path / name, since_ns + _PATIENCE * self._settle_ns
+            path, last_ns = self._path / name, since_ns + _INCOMPLETE_WAIT_FACTOR * self._settle_ns
             content: comtrade.Record | str
             try:
                 content = comtrade.read(path)

@@ -92,7 +92,7 @@ class FolderSource(Source[FolderSettings]):
                     await asyncio.wait_for(self._changed.wait(), _RESCAN_S)
 
     async def _play(self, drop: Drop) -> None:
-        around, record = self.context, drop.content
+        context, record = self.context, drop.content
         if isinstance(record, str):
             self._skip(record)
             return
@@ -100,13 +100,13 @@ class FolderSource(Source[FolderSettings]):
         for warning in record.warnings:
             log.warning("%s: %s", self.name, warning)
         stream = await self._worker.run(
-            self.settings.stream, self.name, record, drop.name, around.frequency_hz
+            self.settings.stream, self.name, record, drop.name, context.frequency_hz
         )
         self._playback = Playback(
-            record, stream, around.calendar, around.clock, self.settings.speed
+            record, stream, context.calendar, context.clock, self.settings.speed
         )
         # Simulators stamp all their runs alike, so the next must not join this one's event.
-        while not self._playback.done or around.under_way(self.name):
+        while not self._playback.done or context.under_way(self.name):
             await asyncio.sleep(0.02)
         self._playback = None
         self._records += 1

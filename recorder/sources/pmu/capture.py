@@ -7,7 +7,7 @@ from recorder.protocols.net.ethernet import Frames
 from recorder.protocols.net.ip import TCP, Flow, IpDecoder, source_of
 from recorder.protocols.net.tcp import TcpStream
 from recorder.sources.bus.network import Network
-from recorder.sources.pmu.link import Exchange, Link
+from recorder.sources.pmu.link import Link, LinkPool
 
 _MOST_FLOWS = 10_000
 #: After this much without a frame, a flow is some other protocol's, and is no longer searched.
@@ -21,7 +21,7 @@ class _Reader:
     udp_port: int
     framer: Framer = field(default_factory=Framer)
     pieces: list[bytes] = field(default_factory=list)
-    fruitless_bytes: int = 0
+    unframed_bytes: int = 0
     #: When its newest packet came.
     arrival_ns: int = 0
 
@@ -30,27 +30,27 @@ class CaptureLink(Link):
     """It only listens, so it has no conversations."""
 
     def __init__(self, network: Network) -> None:
-        self._tap = network.tap("")
-        super().__init__(self._tap.name)
+        self._port = network.port("")
+        super().__init__(self._port.name)
         #: What the last batch held, for a source that joins because of it.
         self.latest: list[tuple[str, Run]] = []
         self._ip = IpDecoder()
         self._readers: dict[Flow, _Reader] = {}
-        self._stirred: dict[_Reader, None] = {}
+        self._has_new_data: dict[_Reader, None] = {}
         self._stalled: dict[_Reader, None] = {}
         self._frames: Frames | None = None
 
     @classmethod
-    def of(cls, exchange: Exchange, network: Network) -> "CaptureLink":
-        return exchange.shared(cls, cls, lambda: cls(network))
+    def of(cls, pool: LinkPool, network: Network) -> "CaptureLink":
+        return pool.shared(cls, cls, lambda: cls(network))
 
     def read(self, now_ns: int) -> None:
-        frames = self._tap.frames
+        frames = self._port.frames
         if frames is self._frames:
             return
         self._frames, self.latest = frames, []
         for flow, sequence, flags, payload, arrival_ns in self._ip.decode(frames) if frames else ():
-            reader = self._readers.get(flow) or self._meet(flow)
+            reader = self._readers.get(flow) or self._add_reader(flow)
             if payload:
                 reader.arrival_ns = arrival_ns
             if reader.tcp:
@@ -72,10 +72,10 @@ class CaptureLink(Link):
             self._add(reader, reader.tcp.flush() if reader.tcp else b"")
         self._cut_frames()
 
-    def _meet(self, flow: Flow) -> _Reader:
+    def _add_reader(self, flow: Flow) -> _Reader:
         if len(self._readers) >= _MOST_FLOWS:
-            fruitful = [(key, r) for key, r in self._readers.items() if r.framer.has_found]
-            self._readers = dict(fruitful[-_MOST_FLOWS // 2 :])
+            with_frames = [(key, r) for key, r in self._readers.items() if r.framer.has_found]
+            self._readers = dict(with_frames[-_MOST_FLOWS // 2 :])
         tcp = TcpStream() if flow[0] == TCP else None
         return self._readers.setdefault(
             flow, _Reader(source_of(flow), tcp, 0 if tcp else flow[3] >> 16)
@@ -84,10 +84,10 @@ class CaptureLink(Link):
     def _add(self, reader: _Reader, payload: bytes) -> None:
         if not payload:
             return
-        if reader.fruitless_bytes > _FOREIGN_BYTES:
+        if reader.unframed_bytes > _FOREIGN_BYTES:
             if not starts_like_a_frame(payload):
                 return
-            reader.fruitless_bytes = 0
+            reader.unframed_bytes = 0
         # A configuration may come by TCP and its data by UDP, and must keep its place among them.
         is_other = (
             len(payload) > 1 and payload[1] >> 4 != Kind.DATA and starts_like_a_frame(payload)
@@ -95,16 +95,16 @@ class CaptureLink(Link):
         if is_other:
             self._cut_frames()
         reader.pieces.append(payload)
-        self._stirred[reader] = None
+        self._has_new_data[reader] = None
         if is_other:
             self._cut_frames()
 
     def _cut_frames(self) -> None:
-        stirred, self._stirred = self._stirred, {}
-        for reader in stirred:
+        readers, self._has_new_data = self._has_new_data, {}
+        for reader in readers:
             data, reader.pieces = b"".join(reader.pieces), []
             runs = reader.framer.feed(data)
-            reader.fruitless_bytes = 0 if runs else reader.fruitless_bytes + len(data)
+            reader.unframed_bytes = 0 if runs else reader.unframed_bytes + len(data)
             for run in runs:
                 run.arrival_ns, run.port = reader.arrival_ns, reader.udp_port
             self._deliver(reader.sender, runs)

@@ -17,7 +17,7 @@ FIRST_PAUSE_NS = 500 * MILLISECOND
 LONGEST_PAUSE_NS = 8 * SECOND
 
 _CONNECT_S = 5
-_SOUND_AFTER_NS = 30 * SECOND
+_STABLE_AFTER_NS = 30 * SECOND
 
 
 class _Dial(Link):
@@ -31,7 +31,7 @@ class _Dial(Link):
         self._pause_ns = FIRST_PAUSE_NS
 
     @abstractmethod
-    async def _reach(self, family: int, address: Any) -> None:
+    async def _connect(self, family: int, address: Any) -> None:
         """Begin a conversation, or raise `OSError`."""
 
     def _redial(self, now_ns: int) -> None:
@@ -43,7 +43,7 @@ class _Dial(Link):
             self._pause(now_ns)
 
     def _pause(self, now_ns: int) -> None:
-        if now_ns - self._began_ns > _SOUND_AFTER_NS:
+        if now_ns - self._began_ns > _STABLE_AFTER_NS:
             self._pause_ns = FIRST_PAUSE_NS
         self._attempt, self._due_ns = None, now_ns + self._pause_ns
         self._pause_ns = min(2 * self._pause_ns, LONGEST_PAUSE_NS)
@@ -61,7 +61,7 @@ class _Dial(Link):
             return
         for family, *_, address in found:
             try:
-                await self._reach(family, address)
+                await self._connect(family, address)
             except OSError as error:
                 trouble = self._explain(error)
             else:
@@ -88,7 +88,7 @@ class TcpDial(_Dial):
         self._connection: Connection | None = None
         self._answered = False
 
-    async def _reach(self, family: int, address: Any) -> None:
+    async def _connect(self, family: int, address: Any) -> None:
         attempt = socket.socket(family, socket.SOCK_STREAM | socket.SOCK_NONBLOCK)
         try:
             async with asyncio.timeout(_CONNECT_S):
@@ -110,21 +110,21 @@ class TcpDial(_Dial):
             self._answered = True
         self.garbled = connection.garbled
         if connection.ended:
-            self.hang_up(0, now_ns)
+            self.disconnect(0, now_ns)
             self.trouble = f"{self.name} closed the connection" + (
                 "."
                 if self._answered
                 else " without an answer. Check `idcode`, and that the PMU admits this host."
             )
 
-    def conversation(self, idcode: int) -> object | None:
+    def session(self, idcode: int) -> object | None:
         return self._connection
 
     def send(self, idcode: int, frame: bytes) -> None:
         if self._connection:
             self._connection.send(frame)
 
-    def hang_up(self, idcode: int, now_ns: int) -> None:
+    def disconnect(self, idcode: int, now_ns: int) -> None:
         if self._connection:
             self._connection.close()
             self._connection = None
@@ -132,7 +132,7 @@ class TcpDial(_Dial):
 
     def close(self) -> None:
         super().close()
-        self.hang_up(0, 0)
+        self.disconnect(0, 0)
 
 
 class UdpDial(_Dial):
@@ -143,11 +143,11 @@ class UdpDial(_Dial):
         self._port, self._owns_port = port, port is None
         self._peer: tuple[Any, ...] | None = None
 
-    async def _reach(self, family: int, address: Any) -> None:
+    async def _connect(self, family: int, address: Any) -> None:
         if self._port is None:
             port = UdpPort(Address("udp", "::" if family == socket.AF_INET6 else "0.0.0.0", 0))
             port.bind()
-            self._port, self.heard = port, port.heard
+            self._port, self.seen = port, port.seen
             for idcode, [mailbox] in self._mailboxes.items():
                 port.subscribe(idcode, mailbox)
         if self._port.family != family:
@@ -161,7 +161,7 @@ class UdpDial(_Dial):
             self._port.read(now_ns)
             self.garbled = self._port.garbled
 
-    def conversation(self, idcode: int) -> object | None:
+    def session(self, idcode: int) -> object | None:
         return self._peer
 
     def send(self, idcode: int, frame: bytes) -> None:
@@ -173,7 +173,7 @@ class UdpDial(_Dial):
             else:
                 self.trouble = None
 
-    def hang_up(self, idcode: int, now_ns: int) -> None:
+    def disconnect(self, idcode: int, now_ns: int) -> None:
         self._peer = None
         self._pause(now_ns)
 

@@ -34,29 +34,29 @@ class Dialogue:
         usual, other = Command.SEND_CFG2, Command.SEND_CFG3
         # Some PMUs close the connection on a request for a CFG-3, so that is the last resort.
         self._requests = (usual, usual, other) if cfg == 2 else (other, other, usual)
-        self._conversation: object | None = None
+        self._session: object | None = None
         self._asked = self._due_ns = self._unanswered = 0
 
     @property
     def waits_for_answer(self) -> bool:
-        return self._conversation is not None and 0 < self._asked <= len(self._requests)
+        return self._session is not None and 0 < self._asked <= len(self._requests)
 
     def check_connection(self, receiver: Receiver, now_ns: int) -> None:
         """Notice a new conversation. Call this before the receiver is given its frames."""
-        conversation = self.link.conversation(self._idcode)
-        if conversation is self._conversation:
+        session = self.link.session(self._idcode)
+        if session is self._session:
             return
-        if self._conversation is not None:
+        if self._session is not None:
             self._unanswered = 0 if self.data_requested else self._unanswered + 1
-        self._conversation, self.data_requested, self._asked = conversation, False, 0
-        self.began_ns = None if conversation is None else now_ns
-        if conversation is not None:
+        self._session, self.data_requested, self._asked = session, False, 0
+        self.began_ns = None if session is None else now_ns
+        if session is not None:
             self._due_ns = now_ns
             receiver.confirm_configuration(now_ns)
 
     def send_due_command(self, receiver: Receiver, now_ns: int) -> None:
         """Send one command at most, since some PMUs ignore two that arrive together."""
-        if self._conversation is None:
+        if self._session is None:
             return
         if not receiver.needs_configuration:
             self._asked = 0
@@ -73,6 +73,6 @@ class Dialogue:
     def send(self, command: Command) -> None:
         self.link.send(self._idcode, command_frame(self._idcode, command, self._unix_s()))
 
-    def hang_up(self, now_ns: int) -> None:
-        self.link.hang_up(self._idcode, now_ns)
+    def disconnect(self, now_ns: int) -> None:
+        self.link.disconnect(self._idcode, now_ns)
         self.began_ns = None if self.began_ns is None else now_ns

@@ -12,7 +12,7 @@ from recorder.sources.bus.network import Network
 #: Frames for one source, each with the address of its sender.
 Mailbox = list[tuple[str, Run]]
 
-_MOST_HEARD = 5000
+_MOST_SEEN = 5000
 _BATCH_NS_PER_SOURCE = 3 * MILLISECOND
 
 
@@ -22,7 +22,7 @@ class Link(ABC):
     def __init__(self, name: str) -> None:
         self.name = name
         #: The IDCODE and sender of every stream so far.
-        self.heard: dict[tuple[int, str], None] = {}
+        self.seen: dict[tuple[int, str], None] = {}
         #: True if bytes have come that no good frame has followed.
         self.garbled = False
         #: Why nothing can come at present, if the link knows.
@@ -46,14 +46,14 @@ class Link(ABC):
     def read(self, now_ns: int) -> None:
         """Deliver what has come, without waiting."""
 
-    def conversation(self, idcode: int) -> object | None:
+    def session(self, idcode: int) -> object | None:
         """Return something that stands for the present connection; None if nothing can be sent."""
         return None
 
     def send(self, idcode: int, frame: bytes) -> None:  # noqa: B027
         """Send a command if that is possible. Only the answer shows that it arrived."""
 
-    def hang_up(self, idcode: int, now_ns: int) -> None:  # noqa: B027
+    def disconnect(self, idcode: int, now_ns: int) -> None:  # noqa: B027
         """End a conversation that leads nowhere, so that a new one can begin."""
 
     def close(self) -> None:  # noqa: B027
@@ -63,8 +63,8 @@ class Link(ABC):
         for run in runs:
             if run.kind != Kind.COMMAND:
                 self.garbled = False
-                if len(self.heard) < _MOST_HEARD:
-                    self.heard[run.idcode, sender] = None
+                if len(self.seen) < _MOST_SEEN:
+                    self.seen[run.idcode, sender] = None
                 for mailbox in self._mailboxes.get(run.idcode, ()):
                     mailbox.append((sender, run))
 
@@ -72,17 +72,17 @@ class Link(ABC):
 L = TypeVar("L", bound=Link)
 
 
-class Exchange:
+class LinkPool:
     """What the PMU sources of one run share."""
 
-    _of_network: ClassVar[WeakValueDictionary[Network, "Exchange"]] = WeakValueDictionary()
+    _of_network: ClassVar[WeakValueDictionary[Network, "LinkPool"]] = WeakValueDictionary()
 
     def __init__(self) -> None:
         self.sources = 0
         self._links: dict[object, Link] = {}
 
     @classmethod
-    def of(cls, network: Network) -> "Exchange":
+    def of(cls, network: Network) -> "LinkPool":
         return cls._of_network.setdefault(network, cls())
 
     def join(self) -> int:

@@ -16,7 +16,7 @@ _BUFFER_BYTES = 8 * 2**20
 _SO_RCVBUFFORCE = 33  # goes past net.core.rmem_max, given CAP_NET_ADMIN
 _MOST_DATAGRAMS = 20_000  # in one read, so that a flood cannot hold up the other sources
 _MOST_SENDERS = 2000
-_MOST_STRANGERS = 32
+_MOST_UNIDENTIFIED = 32
 _REMEDIES = {
     errno.EADDRINUSE: "Another program has that port: stop it, or choose another port.",
     errno.EADDRNOTAVAIL: "Give an address of this host, or 0.0.0.0 for all.",
@@ -119,7 +119,7 @@ class TcpPort(_Port):
         super().__init__(address)
         self._connections: list[Connection] = []  # oldest first
         self._owners: dict[int, Connection] = {}
-        self._strangers: list[Connection] = []
+        self._unidentified: list[Connection] = []
 
     def _prepare(self, port: socket.socket) -> None:
         port.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
@@ -131,10 +131,10 @@ class TcpPort(_Port):
             return
         self._read_ns = now_ns
         with suppress(OSError):  # ordinarily, that there is no more
-            for _ in range(_MOST_STRANGERS):
+            for _ in range(_MOST_UNIDENTIFIED):
                 accepted, address = self._socket.accept()
                 self._connections.append(Connection(accepted, address[0]))
-                self._strangers.append(self._connections[-1])
+                self._unidentified.append(self._connections[-1])
         for connection in list(self._connections):
             runs = connection.read()
             self._deliver(connection.peer, runs)
@@ -144,8 +144,8 @@ class TcpPort(_Port):
                     self._identify(connection, run.idcode)
             if connection.ended:
                 self._drop(connection)
-        while len(self._strangers) > _MOST_STRANGERS + len(self._mailboxes):
-            self._drop(self._strangers[0])
+        while len(self._unidentified) > _MOST_UNIDENTIFIED + len(self._mailboxes):
+            self._drop(self._unidentified[0])
 
     def _identify(self, connection: Connection, idcode: int) -> None:
         """A PMU that restarts leaves its old connection open, so its newer one takes over."""
@@ -154,20 +154,20 @@ class TcpPort(_Port):
             owner is None or (owner.peer == connection.peer and order(owner) < order(connection))
         ):
             self._owners[idcode] = connection
-            if connection in self._strangers:
-                self._strangers.remove(connection)
+            if connection in self._unidentified:
+                self._unidentified.remove(connection)
             if owner and owner not in self._owners.values():
-                self._strangers.insert(0, owner)
+                self._unidentified.insert(0, owner)
 
-    def conversation(self, idcode: int) -> object | None:
-        return self._owners.get(idcode) or (self._strangers[-1] if self._strangers else None)
+    def session(self, idcode: int) -> object | None:
+        return self._owners.get(idcode) or (self._unidentified[-1] if self._unidentified else None)
 
     def send(self, idcode: int, frame: bytes) -> None:
         owner = self._owners.get(idcode)
-        for connection in [owner] if owner else self._strangers:
+        for connection in [owner] if owner else self._unidentified:
             connection.send(frame)
 
-    def hang_up(self, idcode: int, now_ns: int) -> None:
+    def disconnect(self, idcode: int, now_ns: int) -> None:
         owner = self._owners.pop(idcode, None)
         if owner and owner not in self._owners.values():
             self._drop(owner)
@@ -175,11 +175,11 @@ class TcpPort(_Port):
     def _drop(self, connection: Connection) -> None:
         connection.close()
         self._connections.remove(connection)
-        self._strangers = [each for each in self._strangers if each is not connection]
+        self._unidentified = [each for each in self._unidentified if each is not connection]
         self._owners = {key: each for key, each in self._owners.items() if each is not connection}
 
     def close(self) -> None:
         for connection in self._connections:
             connection.close()
-        self._connections, self._strangers, self._owners = [], [], {}
+        self._connections, self._unidentified, self._owners = [], [], {}
         super().close()

@@ -32,17 +32,19 @@ Delivery = tuple[list[Run], Sender | None]
 class Senders:
     """The followed PMU's configuration may come from an address that sends no data."""
 
-    def __init__(self, heard_ns: int, configured_host: str | None) -> None:
+    def __init__(self, received_ns: int, configured_host: str | None) -> None:
         #: The one address whose data is taken, if the choice is made elsewhere.
         self.only: str | None = None
         #: When data last came from the followed PMU.
-        self.heard_ns = heard_ns
+        self.received_ns = received_ns
         self.choice: SenderChoice[Sender, Run] = SenderChoice()
         self._configured_host = configured_host
         self._configurations: dict[Sender, list[Run]] = {}
         self._configured_by: Sender | None = None
         self._frames_from: Counter[Sender] = Counter()
-        self._lasting: Sender | None = None  # the followed one, once its port has sent two frames
+        self._established: Sender | None = (
+            None  # the followed one, once its port has sent two frames
+        )
 
     def select(self, mail: Mailbox, now_ns: int, overdue_ns: int | None) -> list[Delivery]:
         """Return the frames of the followed PMU.
@@ -52,8 +54,8 @@ class Senders:
         choice = self.choice
         if len(mail) == 1 and not choice.has_others:
             [(host, run)] = mail
-            if run.kind == Kind.DATA and (host, run.port) == self._lasting == choice.followed:
-                self.heard_ns = now_ns
+            if run.kind == Kind.DATA and (host, run.port) == self._established == choice.followed:
+                self.received_ns = now_ns
                 return [([run], None)]
         deliveries: list[Delivery] = [([], None)]
         if choice.followed is None:
@@ -69,12 +71,12 @@ class Senders:
             elif run.kind == Kind.DATA and self._admits(sender, run, now_ns):
                 self._deliver(deliveries, before, [run], now_ns)
         before = choice.followed
-        if before and self.heard_ns != now_ns:
+        if before and self.received_ns != now_ns:
             successor = choice.successor(now_ns, final=overdue_ns is None)
-            overdue = overdue_ns is None or now_ns - self.heard_ns > overdue_ns
+            overdue = overdue_ns is None or now_ns - self.received_ns > overdue_ns
             if successor and overdue:
                 self._deliver(deliveries, before, choice.take_over(successor), now_ns)
-        self._lasting = before if before and self._frames_from[before] > 1 else None
+        self._established = before if before and self._frames_from[before] > 1 else None
         return deliveries
 
     def _admits(self, sender: Sender, run: Run, now_ns: int) -> bool:
@@ -95,7 +97,7 @@ class Senders:
     def _deliver(
         self, deliveries: list[Delivery], before: Sender | None, runs: list[Run], now_ns: int
     ) -> None:
-        followed, self.heard_ns = self.choice.followed, now_ns
+        followed, self.received_ns = self.choice.followed, now_ns
         if followed != before:
             assert followed is not None
             if before and (before.host != followed.host or self.choice.changed_to_twin):

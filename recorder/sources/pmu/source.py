@@ -13,7 +13,7 @@ from recorder.sources.base import Source, SourceContext
 from recorder.sources.pmu.capture import CaptureLink
 from recorder.sources.pmu.dial import TcpDial, UdpDial
 from recorder.sources.pmu.dialogue import Dialogue
-from recorder.sources.pmu.link import Exchange, Link, Mailbox
+from recorder.sources.pmu.link import Link, LinkPool, Mailbox
 from recorder.sources.pmu.listen import TcpPort, UdpPort
 from recorder.sources.pmu.receiver import LONGEST_WAIT_NS, Receiver
 from recorder.sources.pmu.senders import Sender, Senders
@@ -47,8 +47,8 @@ class PmuSource(Source[PmuSettings]):
     def __init__(self, name: str, settings: PmuSettings, context: SourceContext) -> None:
         super().__init__(name, settings, context)
         self._network = context.network
-        self._exchange = Exchange.of(self._network)
-        self._ordinal = self._exchange.join()
+        self._pool = LinkPool.of(self._network)
+        self._ordinal = self._pool.join()
         scale = context.calendar.scale
         self._receiver = Receiver(
             name, settings.idcode, settings.keep_rectangular, scale, self._announce
@@ -80,14 +80,14 @@ class PmuSource(Source[PmuSettings]):
     def _make_links(self) -> list[Link]:
         """Return the links, with the one that takes commands first."""
         if self._network.capture:
-            return [CaptureLink.of(self._exchange, self._network)]
+            return [CaptureLink.of(self._pool, self._network)]
         peer, local, interface = self.settings.peer, self.settings.local, self.settings.interface
         if local and local.scheme == "tcp":
-            return [self._exchange.shared(local, TcpPort, partial(TcpPort, local))]
+            return [self._pool.shared(local, TcpPort, partial(TcpPort, local))]
         port = None
         if local:
             make = partial(UdpPort, local, interface)
-            port = self._exchange.shared((local, interface), UdpPort, make)
+            port = self._pool.shared((local, interface), UdpPort, make)
         links: list[Link] = [port] if port else []
         if peer and peer.scheme == "udp":
             return [UdpDial(peer, None if local and local.is_multicast else port), *links]
@@ -95,7 +95,7 @@ class PmuSource(Source[PmuSettings]):
 
     async def open(self) -> None:
         allowed, most = resource.getrlimit(resource.RLIMIT_NOFILE)
-        needed = 2 * self._exchange.sources + 512
+        needed = 2 * self._pool.sources + 512
         if 0 < allowed < needed:
             raised = needed if most == resource.RLIM_INFINITY else min(needed, most)
             resource.setrlimit(resource.RLIMIT_NOFILE, (raised, most))
@@ -115,7 +115,7 @@ class PmuSource(Source[PmuSettings]):
         self._dialogue.send_due_command(self._receiver, now_ns)
         self._check_health(now_ns)
         if not (self._network.capture or self._dialogue.waits_for_answer):
-            self._due_ns = self._exchange.next_batch_ns(self._ordinal, now_ns)
+            self._due_ns = self._pool.next_batch_ns(self._ordinal, now_ns)
         return blocks
 
     def drain(self) -> list[Block]:
@@ -134,7 +134,7 @@ class PmuSource(Source[PmuSettings]):
         by_udp = self._ports or isinstance(self._links[0], UdpDial)
         if self._dialogue.data_requested and by_udp and not (local and local.is_multicast):
             self._dialogue.send(Command.DATA_OFF)
-        self._exchange.leave()
+        self._pool.leave()
         for link in self._links:
             link.leave(self.settings.idcode, self.mailbox)
 
@@ -190,7 +190,7 @@ class PmuSource(Source[PmuSettings]):
         # However slow its data, a PMU answers at once.
         asking = dialogue.began_ns is not None and not dialogue.data_requested
         timeout_ns = self.settings.timeout if asking else self._timeout_ns
-        silent = now_ns - max(self.senders.heard_ns, dialogue.began_ns or 0) > timeout_ns
+        silent = now_ns - max(self.senders.received_ns, dialogue.began_ns or 0) > timeout_ns
         undecoded = receiver.undecoded
         stuck = silent or (undecoded is not None and now_ns - undecoded[0] > _UNDECODED_NS)
         if silent:
@@ -202,19 +202,19 @@ class PmuSource(Source[PmuSettings]):
             self._log.alarm("link", link.trouble)
         elif stuck:
             self._log.alarm("stream", self._why_no_data())
-        if not link.trouble and (stuck or self.senders.heard_ns == now_ns):
+        if not link.trouble and (stuck or self.senders.received_ns == now_ns):
             self._log.clear("link")
         if silent and dialogue.began_ns is not None:
-            dialogue.hang_up(now_ns)
+            dialogue.disconnect(now_ns)
         self._raise_count_alarms(now_ns)
 
     @property
     def _stamps_stand_still(self) -> bool:
         """True if data has kept coming for a while, and none of it has made a block."""
         since_ns = (
-            self.senders.heard_ns if self._unplaced_since_ns is None else self._unplaced_since_ns
+            self.senders.received_ns if self._unplaced_since_ns is None else self._unplaced_since_ns
         )
-        return self.senders.heard_ns - since_ns > self._timeout_ns + _UNDECODED_NS
+        return self.senders.received_ns - since_ns > self._timeout_ns + _UNDECODED_NS
 
     def _why_no_data(self) -> str:
         receiver, idcode = self._receiver, self.settings.idcode
@@ -231,8 +231,8 @@ class PmuSource(Source[PmuSettings]):
         if receiver.configuration:
             hint = "If it sends by UDP, add `listen`" if peer and not self._ports else "Check it"
             return f"the PMU sent its configuration, but no data comes on {where}. {hint}."
-        if heard := sorted({code for link in self._links for code, _ in link.heard} - {idcode}):
-            listed = ", ".join(map(str, heard[:_MOST_LISTED]))
+        if seen := sorted({code for link in self._links for code, _ in link.seen} - {idcode}):
+            listed = ", ".join(map(str, seen[:_MOST_LISTED]))
             return f"IDCODE {idcode} is not heard on {where}. Heard: {listed}. Check `idcode`."
         if any(link.garbled for link in self._links):
             return f"what comes on {where} is not C37.118. Check the port and the PMU's protocol."

@@ -23,7 +23,7 @@ _FLAGS = ("questionable", "test", "unsynchronised", "local clock")
 _VALIDITY, _QUESTIONABLE, _TEST = 0x0003, 0x0003, 0x0800
 _OVERFLOW_OR_OUT_OF_RANGE = 0x000C
 #: badReference, failure, oldData and inconsistent: reasons to doubt a value that are not its size.
-_OTHER_DOUBTS = 0x01D0
+_OTHER_FAULTS = 0x01D0
 _LARGEST_FLOAT = 3.4028235e38
 
 
@@ -114,7 +114,7 @@ def _flag(quality: np.ndarray, status: np.ndarray) -> np.ndarray | None:
     status[:, count] = (validity == _QUESTIONABLE).any(axis=1)
     status[:, count + 1] = (quality & _TEST).any(axis=1)
     # A value that is invalid only for being too large still counts: the heaviest faults give those.
-    too_large = (quality & _OVERFLOW_OR_OUT_OF_RANGE != 0) & (quality & _OTHER_DOUBTS == 0)
+    too_large = (quality & _OVERFLOW_OR_OUT_OF_RANGE != 0) & (quality & _OTHER_FAULTS == 0)
     unusable: np.ndarray = invalid & ~too_large
     return unusable if unusable.any() else None
 
@@ -132,7 +132,7 @@ def time_quality(run: Run) -> TimeQuality:
         locked = "the merging unit is synchronised to a global clock"
         if run.dated:
             return TimeQuality(LOCKED, f"{locked}, and its refrTm gives the second")
-        in_step = lag.keeps_time and run.doubt is None
+        in_step = lag.keeps_time and run.uncertainty is None
         if host is CAPTURING_HOST and in_step and lag.mean_ns <= 5 * MILLISECOND:
             return TimeQuality(
                 LOCKED, f"{locked}; the second is assumed from the capturing host's clock"
@@ -146,11 +146,11 @@ def time_quality(run: Run) -> TimeQuality:
         basis = "times follow smpCnt, and the merging unit has only a local clock"
     if not lag.keeps_time:
         basis += "; the publisher runs slower than real time"
-    if run.doubt:
-        basis += f"; {run.doubt.reason}"
+    if run.uncertainty:
+        basis += f"; {run.uncertainty.reason}"
     if host.error_ns is None:
         return within(None, f"{basis}; the error of the host's clock is unknown")
-    bound_ns = host.error_ns + (run.doubt.error_ns if run.doubt else 0)
+    bound_ns = host.error_ns + (run.uncertainty.error_ns if run.uncertainty else 0)
     if run.counted:
         return within(bound_ns + lag.offset_ns, basis)
     # Arrival cannot show the unit's own delay, and few units send a sample within 100 us.

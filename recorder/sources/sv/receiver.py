@@ -18,7 +18,7 @@ from recorder.timing.stamps import Stamping
 #: A merging unit that was away this long may have been set up anew, so its rate is checked again.
 _AWAY_NS = 2 * SECOND
 _RATE_SHOWS_NS = 4 * SECOND
-_MOST_ON_TRIAL = 4 * FULL_COUNTER
+_MOST_AWAITING_RATE = 4 * FULL_COUNTER
 
 
 class LossCounter:
@@ -72,7 +72,7 @@ class Receiver:
         self._expected_hz = expected_hz
         self._scale, self._host = scale, host
         self._rate_hz = Fraction(0)
-        self._on_trial: Samples | None = None
+        self._awaiting_rate: Samples | None = None
         self._last = np.zeros(FRAME_START + 1, np.int64)  # the newest sample's meta
         self._next_index: int | None = None
 
@@ -81,13 +81,13 @@ class Receiver:
         self.frames += frames
         self.samples_per_frame = max(len(samples) // max(frames, 1), 1)
         blocks = []
-        if self.timeline and self._on_trial is None:
+        if self.timeline and self._awaiting_rate is None:
             trusted = self._trusted(samples, self.timeline.counting)
             if trusted:
                 blocks = self._blocks(self.timeline.feed(samples[:trusted]))
-            self._on_trial = samples[trusted:] or None
+            self._awaiting_rate = samples[trusted:] or None
         else:
-            self._on_trial = Samples.join([self._on_trial or samples[:0], samples])
+            self._awaiting_rate = Samples.join([self._awaiting_rate or samples[:0], samples])
         self._last = samples.meta[-1]
         return blocks + self._try_rate(final=False)
 
@@ -104,16 +104,18 @@ class Receiver:
     @property
     def undecided(self) -> int:
         """How many samples wait for their rate to show."""
-        return len(self._on_trial or ())
+        return len(self._awaiting_rate or ())
 
     @property
     def lacks_rate(self) -> bool:
         """True if a new stream has failed to show its rate for several seconds."""
-        waited_ns = self._last[ARRIVAL] - self._on_trial.meta[0, ARRIVAL] if self._on_trial else 0
+        waited_ns = (
+            self._last[ARRIVAL] - self._awaiting_rate.meta[0, ARRIVAL] if self._awaiting_rate else 0
+        )
         return not self.timeline and bool(self.unplaced or waited_ns > _RATE_SHOWS_NS)
 
     def _keeps_standard_pace(self) -> bool:
-        found = self._on_trial and find_counting(self._on_trial.meta, None, final=True)
+        found = self._awaiting_rate and find_counting(self._awaiting_rate.meta, None, final=True)
         return bool(found and found.rate_hz in STANDARD_RATES and found.modulus <= found.rate_hz)
 
     def _trusted(self, samples: Samples, counting: Counting) -> int:
@@ -125,15 +127,15 @@ class Receiver:
         return first_true(signs)
 
     def _try_rate(self, final: bool) -> list[Block]:
-        if self._on_trial is None:
+        if self._awaiting_rate is None:
             return []
         expected_hz = self.timeline.counting.rate_hz if self.timeline else self._expected_hz
-        overdue = len(self._on_trial) > _MOST_ON_TRIAL
-        counting = find_counting(self._on_trial.meta, expected_hz, final or overdue)
+        overdue = len(self._awaiting_rate) > _MOST_AWAITING_RATE
+        counting = find_counting(self._awaiting_rate.meta, expected_hz, final or overdue)
         if counting is None:
             if overdue:
-                self.unplaced += len(self._on_trial)
-                self._on_trial = None
+                self.unplaced += len(self._awaiting_rate)
+                self._awaiting_rate = None
             return []
         blocks = []
         if self.timeline is None or self.timeline.counting != counting:
@@ -142,7 +144,7 @@ class Receiver:
                 self._dataset = self._make_dataset()
             self.timeline = Timeline(counting, self._scale, self._host)
             self._rate_hz, self._next_index = Fraction(counting.rate_hz), None
-        samples, self._on_trial = self._on_trial, None
+        samples, self._awaiting_rate = self._awaiting_rate, None
         return blocks + self._blocks(self.timeline.feed(samples))
 
     def _blocks(self, runs: list[Run]) -> list[Block]:

@@ -19,17 +19,17 @@ from recorder.protocols.sv.rate import declared_rate
 from recorder.protocols.sv.samples import ARRIVAL, CONF_REV, Samples
 from recorder.protocols.sv.senders import Publisher, PublisherSelector, Selected
 from recorder.sources.base import SourceContext
-from recorder.sources.bus.source import TappedSettings, TappedSource
+from recorder.sources.bus_source import BusSettings, BusSource
 from recorder.sources.sv.dataset import Dataset, le_channels, unknown_channels
 from recorder.sources.sv.receiver import Receiver
 
 _SILENT_NS = 500 * MILLISECOND
 _TWIN_ALARM_NS, _LOSS_ALARM_NS = 600 * SECOND, 60 * SECOND
-_UNHEARD_NS = 2 * SECOND
+_NOT_FOUND_NS = 2 * SECOND
 _MOST_LISTED = 20
 
 
-class SvSettings(TappedSettings):
+class SvSettings(BusSettings):
     sv_id: Text
     rate: Annotated[Hertz, Field(ge=50, le=1_000_000, multiple_of=1)] | None = None
     channels: Annotated[OneOrMore[ChannelSettings], AfterValidator(distinct_names)] | None = None
@@ -94,7 +94,7 @@ def _listed(channel: SvChannel) -> ChannelSettings:
     )
 
 
-class SvSource(TappedSource[SvSettings]):
+class SvSource(BusSource[SvSettings]):
     Settings = SvSettings
 
     def __init__(self, name: str, settings: SvSettings, context: SourceContext) -> None:
@@ -106,7 +106,7 @@ class SvSource(TappedSource[SvSettings]):
         self._earlier: Counter[str] = Counter()  # the counts of receivers that were replaced
         self._change_note: str | None = None  # for the first block of another publisher
         self._state = "waiting"
-        self._heard_ns = self._any_heard_ns = self._listed_ns = 0
+        self._received_ns = self._any_received_ns = self._listed_ns = 0
         self._heavy_loss_ns = self._conflict_ns = 0
         self._announced: Stream | None = None
 
@@ -114,15 +114,15 @@ class SvSource(TappedSource[SvSettings]):
         now_ns, batches = self._network.elapsed_ns, self._batches()
         blocks = []
         if batches:
-            self._any_heard_ns = now_ns
+            self._any_received_ns = now_ns
             blocks = self._receive(self._selector.feed(batches))
             self._warn_of_twins()
-        elif now_ns - self._any_heard_ns > _SILENT_NS:
+        elif now_ns - self._any_received_ns > _SILENT_NS:
             blocks = self._receive(self._selector.flush())
         if self._receiver is None:
-            if now_ns - self._listed_ns >= _UNHEARD_NS:
+            if now_ns - self._listed_ns >= _NOT_FOUND_NS:
                 self._warn_unheard()
-        elif self._state == "receiving" and now_ns - self._heard_ns > _SILENT_NS:
+        elif self._state == "receiving" and now_ns - self._received_ns > _SILENT_NS:
             self._state = "silent"
             blocks += self._noted(self._receiver.flush(final=False))
             self._log.alarm("silent", f'stream "{self.settings.sv_id}" has stopped.')
@@ -164,8 +164,8 @@ class SvSource(TappedSource[SvSettings]):
     def _batches(self) -> dict[StreamHeader, Samples]:
         """Return the last batch of each stream that the settings name, from all its LANs."""
         batches: dict[StreamHeader, Samples] = {}
-        for tap in self._taps:
-            for header, samples in tap.sampled_values.get(self.settings.sv_id, {}).items():
+        for port in self._ports:
+            for header, samples in port.sampled_values.get(self.settings.sv_id, {}).items():
                 if header.simulated != self.settings.simulated or header.data_bytes < 4:
                     continue
                 if self.settings.appid not in (None, header.appid):
@@ -190,18 +190,18 @@ class SvSource(TappedSource[SvSettings]):
             self._log.log(logging.INFO, f'stream "{self.settings.sv_id}" is back')
         if self._state != "receiving":
             self._log.clear("silent")
-        self._state, self._heard_ns = "receiving", self._network.elapsed_ns
+        self._state, self._received_ns = "receiving", self._network.elapsed_ns
         blocks = self._noted(self._receiver.feed(samples))
         if self._receiver.lacks_rate:
             self._warn_no_rate()
         if (timeline := self._receiver.timeline) and timeline.conflicts:
-            timeline.conflicts, self._conflict_ns = 0, self._heard_ns
+            timeline.conflicts, self._conflict_ns = 0, self._received_ns
             self._log.alarm(
                 "address",
                 f'two units send "{self.settings.sv_id}" from one address, so records may mix '
                 "their samples or miss a fault. Give each an svID of its own.",
             )
-        elif self._heard_ns - self._conflict_ns > _TWIN_ALARM_NS:
+        elif self._received_ns - self._conflict_ns > _TWIN_ALARM_NS:
             self._log.clear("address")
         return blocks
 
@@ -313,16 +313,18 @@ class SvSource(TappedSource[SvSettings]):
 
     def _warn_unheard(self) -> None:
         self._listed_ns = self._network.elapsed_ns
-        heard = [
+        sv_seen = [
             f'"{header.sv_id}" (APPID {header.appid:#06x}'
             + (", which needs `simulated: true`)" if header.simulated else ")")
-            for tap in self._taps
-            for header in tap.heard
+            for port in self._ports
+            for header in port.sv_seen
         ]
-        listed = ", ".join(sorted(set(heard))[:_MOST_LISTED])
+        listed = ", ".join(sorted(set(sv_seen))[:_MOST_LISTED])
         kind = "simulated stream" if self.settings.simulated else "stream"
-        where = " or ".join(tap.name for tap in self._taps)
-        others = f"Heard there: {listed}." if heard else "No sampled values are heard there at all."
+        where = " or ".join(port.name for port in self._ports)
+        others = (
+            f"Heard there: {listed}." if sv_seen else "No sampled values are heard there at all."
+        )
         self._log.alarm(
             "silent", f'{kind} "{self.settings.sv_id}" is not heard on {where}. {others}'
         )

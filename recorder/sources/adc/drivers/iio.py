@@ -16,9 +16,9 @@ from recorder.core import SECOND
 from recorder.core.errors import RecorderError, UsageError
 from recorder.protocols.iio import ScanLayout
 from recorder.sources.adc.driver import BUFFER_S, Driver, Input, Reading, Setup
-from recorder.sources.adc.drivers import iio_sysfs as sysfs
-from recorder.sources.adc.drivers.iio_sysfs import Element
+from recorder.sources.adc.drivers import sysfs
 from recorder.sources.adc.drivers.interleaved import Rows
+from recorder.sources.adc.drivers.sysfs import Element
 from recorder.sources.adc.settings import DriverSettings, choose_inputs
 
 log = logging.getLogger(__name__)

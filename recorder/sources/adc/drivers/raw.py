@@ -104,7 +104,7 @@ class RawDriver(Driver[RawSettings]):
                 start_ns = self._clock.read().unix_ns
         self._ends = start_ns is not None
         self._expected: int | None = None
-        self._heard_ns = self._stragglers = self._per_datagram = 0
+        self._received_ns = self._stragglers = self._per_datagram = 0
         self._warned = False
         return self._setup(start_ns)
 
@@ -170,12 +170,12 @@ class RawDriver(Driver[RawSettings]):
             self._clock.monotonic_ns(),
         )
         ahead = 0 if self._expected is None else (number - self._expected) % _COUNTER_WRAP
-        silence_s, rate_hz = (now_ns - self._heard_ns) / SECOND, self.settings.rate
+        silence_s, rate_hz = (now_ns - self._received_ns) / SECOND, self.settings.rate
         behind = _COUNTER_WRAP - ahead <= _COUNTER_SLACK_S * rate_hz
         if behind and silence_s < READING_S and self._stragglers < _MOST_STRAGGLERS:
             self._stragglers += 1
             return None
-        self._expected, self._heard_ns, self._stragglers = number + count, now_ns, 0
+        self._expected, self._received_ns, self._stragglers = number + count, now_ns, 0
         if behind or ahead > (silence_s + _COUNTER_SLACK_S) * rate_hz:
             return 0, True
         return ahead, False

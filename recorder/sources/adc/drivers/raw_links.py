@@ -118,7 +118,7 @@ class _Pipe(ByteStream):
 
     def __init__(self, path: Path, fd: int, worker: Worker, fifo: bool) -> None:
         self._path, self._fd, self._worker, self._fifo = path, fd, worker, fifo
-        self._heard = False
+        self._has_data = False
         self._in_place: Future[bool] | None = None
         with suppress(OSError):
             fcntl.fcntl(self._fd, fcntl.F_SETPIPE_SZ, _PIPE_BYTES)
@@ -133,8 +133,8 @@ class _Pipe(ByteStream):
             return None
         except OSError as error:
             raise RecorderError(f"{self._path}: {error.strerror}.") from None
-        if data or self._heard:
-            self._heard, self._in_place = True, None
+        if data or self._has_data:
+            self._has_data, self._in_place = True, None
             return data
         # A FIFO with no writer yet reads as ended. A sender may also put a new one in its place.
         if self._in_place is None:
@@ -148,7 +148,7 @@ class _Pipe(ByteStream):
     def await_next_sender(self) -> None:
         if not self._fifo:
             raise RecorderError(f"{self._path} has hung up.")
-        self._heard = False
+        self._has_data = False
 
 
 def _prepared(connection: socket.socket) -> socket.socket:
@@ -208,7 +208,7 @@ class _Server(ByteStream):
         self._address, self._port = address, _bound(address, socket.SOCK_STREAM, cleanup)
         self._port.listen()
         self._connection: socket.socket | None = None
-        self._heard = False
+        self._has_data = False
         cleanup.callback(self.await_next_sender)
 
     def read(self, size: int) -> bytes | None:
@@ -218,8 +218,8 @@ class _Server(ByteStream):
             except (BlockingIOError, ConnectionAbortedError):
                 return None
         data = _receive(self._connection, size, self._address)
-        self._heard |= bool(data)
-        if data == b"" and not self._heard:  # only a test of whether the port is open
+        self._has_data |= bool(data)
+        if data == b"" and not self._has_data:  # only a test of whether the port is open
             self.await_next_sender()
             return None
         return data
@@ -227,7 +227,7 @@ class _Server(ByteStream):
     def await_next_sender(self) -> None:
         if self._connection:
             self._connection.close()
-        self._connection, self._heard = None, False
+        self._connection, self._has_data = None, False
 
 
 class Datagrams:

@@ -9,7 +9,7 @@ import struct
 from dataclasses import dataclass
 from pathlib import Path
 
-from recorder.timing.monitor import NoAnswer, NotRunning
+from recorder.timing.monitors.base import NoAnswer, NotRunning
 
 _TIMEOUT_S = 1
 _MOST_REPLIES = 256

@@ -28,16 +28,16 @@ _LEAST_SCATTER_NS, _MOST_SCATTER_NS = MILLISECOND, 100 * MILLISECOND
 
 
 @dataclass(frozen=True)
-class Sighting:
+class Observation:
     """Sample `index` was taken by `taken_ns`, as was learnt at `now_ns`.
 
-    Samples that come in bunches, or polls that come seldom, can hide a lag of up to `grain_ns`.
+    Bunched samples, or infrequent polls, can hide a lag of up to `resolution_ns`.
     """
 
     index: int
     taken_ns: int
     now_ns: int
-    grain_ns: int
+    resolution_ns: int
 
 
 def grid_rate(rate_hz: float) -> Fraction:
@@ -45,7 +45,7 @@ def grid_rate(rate_hz: float) -> Fraction:
     return Fraction(f"{rate_hz:.10g}")
 
 
-class Pace:
+class RateFit:
     """Keeps `grid` on the samples. Where no rate within `tolerance` fits, the grid stays put."""
 
     def __init__(self, grid: Grid, tolerance: float) -> None:
@@ -54,19 +54,19 @@ class Pace:
         self.steady = False
         self.measured = False
         #: The rate at which samples come, once it is plain that the grid cannot follow it.
-        self.stray_hz: float | None = None
+        self.off_rate_hz: float | None = None
         self._nominal_hz, self._tolerance = float(grid.rate_hz), tolerance
         self._seconds: deque[tuple[int, int, int]] = deque(maxlen=_WINDOW)
-        self._second: list[tuple[int, Sighting]] = []
-        self._worst_ns = self._worst_before_ns = self._grain_ns = self._misfits = 0
+        self._second: list[tuple[int, Observation]] = []
+        self._worst_ns = self._worst_before_ns = self._resolution_ns = self._misfits = 0
 
     @property
     def error_ns(self) -> int:
         """A bound on the distance of the newest samples from the grid."""
         return max(self._worst_ns, self._worst_before_ns)
 
-    def lag_ns(self, sighting: Sighting) -> int:
-        return sighting.taken_ns - self.grid.time(sighting.index)
+    def lag_ns(self, observation: Observation) -> int:
+        return observation.taken_ns - self.grid.time(observation.index)
 
     def move(self, by_ns: int) -> None:
         self.grid = replace(self.grid, origin_ns=self.grid.origin_ns + by_ns)
@@ -76,11 +76,11 @@ class Pace:
         self._seconds.clear()
         self._second = []
 
-    def see(self, sighting: Sighting) -> None:
-        self._second.append((self.lag_ns(sighting), sighting))
-        self._worst_ns = max(self._worst_ns, self._doubt_ns(sighting))
-        self._grain_ns = sighting.grain_ns
-        if sighting.now_ns - self._second[0][1].now_ns < SECOND:
+    def observe(self, observation: Observation) -> None:
+        self._second.append((self.lag_ns(observation), observation))
+        self._worst_ns = max(self._worst_ns, self._error_bound_ns(observation))
+        self._resolution_ns = observation.resolution_ns
+        if observation.now_ns - self._second[0][1].now_ns < SECOND:
             return
         second, self._second = self._second, []
         least_ns, best = min(second, key=lambda each: each[0])
@@ -89,12 +89,12 @@ class Pace:
         if len(self._seconds) >= _FOR_PHASE:
             self._refit()
         self._worst_ns = 0
-        self._worst_before_ns = max(self._doubt_ns(each) for _, each in second)
+        self._worst_before_ns = max(self._error_bound_ns(each) for _, each in second)
 
-    def _doubt_ns(self, sighting: Sighting) -> int:
+    def _error_bound_ns(self, observation: Observation) -> int:
         """Return how far from the grid the sample may be, anywhere in the grain before its time."""
-        lag_ns = self.lag_ns(sighting)
-        return max(lag_ns, sighting.grain_ns - lag_ns)
+        lag_ns = self.lag_ns(observation)
+        return max(lag_ns, observation.resolution_ns - lag_ns)
 
     def _refit(self) -> None:
         """Follow the longest recent stretch that one line explains."""
@@ -108,12 +108,12 @@ class Pace:
             self._seconds.popleft()
         if grid and abs(grid.rate_hz / self._nominal_hz - 1) <= self._tolerance:
             self.measured |= grid.rate_hz != self.grid.rate_hz or length == _WINDOW
-            self.grid, self.steady, self.stray_hz, self._misfits = grid, True, None, 0
+            self.grid, self.steady, self.off_rate_hz, self._misfits = grid, True, None, 0
             return
         self.steady, self._misfits = False, self._misfits + 1
         if self._misfits >= _FOR_RATE:
             samples, elapsed_ns, _ = (seconds[-1] - seconds[0]).tolist()
-            self.stray_hz = samples * SECOND / max(elapsed_ns, 1)
+            self.off_rate_hz = samples * SECOND / max(elapsed_ns, 1)
 
     def _fit(self, seconds: NDArray[np.int64]) -> Grid | None:
         index, taken_ns, _ = seconds[-1].tolist()
@@ -127,7 +127,7 @@ class Pace:
             least_ns = lags_ns[-_WITHOUT_RATE:].min()
         above_ns = lags_ns - lags_ns.min()
         spread_ns = np.sort(seconds[:, 2])[len(seconds) // 2]
-        scatter_ns = _LEAST_SCATTER_NS + min(spread_ns + self._grain_ns, _MOST_SCATTER_NS)
+        scatter_ns = _LEAST_SCATTER_NS + min(spread_ns + self._resolution_ns, _MOST_SCATTER_NS)
         if max(above_ns.mean(), above_ns[-_FOR_PHASE:].min()) > scatter_ns:
             return None
         return Grid(rate_hz, taken_ns + round(least_ns), index, self.grid.clock)
@@ -153,5 +153,9 @@ def _slope(x: NDArray[np.float64], y: NDArray[np.float64]) -> float | None:
     (x0, y0), (x1, y1) = edge
     slope = (y1 - y0) / (x1 - x0)
     # The lowest of n lags is about their mean over n from the true edge, at each end of the line.
-    doubt = 8 * (y - y0 - slope * (x - x0)).mean() / len(x) / (x[-1] - x[0])
-    return slope if slope > -1 and (doubt < _GOOD_RATE or abs(slope) > 10 * doubt) else None
+    slope_error = 8 * (y - y0 - slope * (x - x0)).mean() / len(x) / (x[-1] - x[0])
+    return (
+        slope
+        if slope > -1 and (slope_error < _GOOD_RATE or abs(slope) > 10 * slope_error)
+        else None
+    )

@@ -6,7 +6,7 @@ import subprocess
 import pytest
 
 from recorder.core.alarms import Alarms
-from recorder.protocols.net.socket_filter import Selection
+from recorder.protocols.socket_filter import Selection
 from recorder.sources.bus.network import LiveNetwork
 from recorder.sources.bus.packet_ring import PacketRing
 from recorder.timing.clock import SystemClock
@@ -100,22 +100,22 @@ def test_sv_id_that_is_not_utf8_passes(passed):
 
 def test_others_are_sampled_until_a_stream_is_heard_and_samples_never_reach_a_source(inside, send):
     network = LiveNetwork(SystemClock(installed_time_scale()), Alarms())
-    tap, counts = network.tap("a1"), []
-    tap.wanted[SV, "ABSENT"] += 1
+    port, counts = network.port("a1"), []
+    port.wanted[SV, "ABSENT"] += 1
     inside(network.open)
     send([sv("MU02")] * 2000)
-    wait_for(lambda: inside(network.poll) or tap.heard)
-    assert [header.sv_id for header in tap.heard] == ["MU02"]
-    assert tap.status()["frames"] < 200
+    wait_for(lambda: inside(network.poll) or port.sv_seen)
+    assert [header.sv_id for header in port.sv_seen] == ["MU02"]
+    assert port.status()["frames"] < 200
 
     send([sv("MU02")] * 2000)
-    network.tap("a1").wanted[SV, "MU02"] += 1
+    network.port("a1").wanted[SV, "MU02"] += 1
     inside(network.open)
     send([sv("MU02")] * 10)
 
     def poll():
         inside(network.poll)
-        counts.extend(map(len, tap.sampled_values.get("MU02", {}).values()))
+        counts.extend(map(len, port.sampled_values.get("MU02", {}).values()))
         return sum(counts) >= 10
 
     wait_for(poll)

@@ -132,8 +132,8 @@ def test_change_during_a_gap_claims_no_better_time_than_is_known(st_num, time_qu
     relay = Relay(st_num=4, time_quality=time_quality).hold(0, 1, False, 1)
     relay.st_num = st_num
     relay.hold(3 if st_num == 6 else 1.2, 5, True, 2)
-    heard = [packet for packet in relay.packets if not gw.at(1) < packet[0] < gw.at(3)]
-    assert_rise_is_within_its_code(receive(heard, 5000)[0], 1200)
+    received = [packet for packet in relay.packets if not gw.at(1) < packet[0] < gw.at(3)]
+    assert_rise_is_within_its_code(receive(received, 5000)[0], 1200)
 
 
 @pytest.mark.parametrize("time_quality", [20, 0x20])

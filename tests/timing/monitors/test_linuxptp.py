@@ -9,10 +9,10 @@ from pathlib import Path
 
 import pytest
 
-from recorder.timing import card, ptp_management
-from recorder.timing.linuxptp import PtpMonitor
-from recorder.timing.monitor import NoAnswer, NotRunning
-from recorder.timing.ptp_management import DataSets, Port
+from recorder.timing.monitors import card, ptp_management
+from recorder.timing.monitors.base import NoAnswer, NotRunning
+from recorder.timing.monitors.linuxptp import PtpMonitor
+from recorder.timing.monitors.ptp_management import DataSets, Port
 from recorder.timing.scale import Leap, TimeScale
 from tests import namespaces, needs
 from tests.services import wait_for

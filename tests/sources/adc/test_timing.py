@@ -102,7 +102,7 @@ def test_a_sender_that_does_not_keep_its_rate_is_counted_and_doubted(speed):
     feed = Feed().run(15, speed)
     feed.assert_whole()
     assert {run.grid.rate_hz for run in feed.runs} == {RATE}
-    assert feed.timeline.stray_hz == pytest.approx(RATE * speed, rel=0.01)
+    assert feed.timeline.off_rate_hz == pytest.approx(RATE * speed, rel=0.01)
     assert feed.runs[-1].quality.error_ns >= abs(feed.errors_ns()[-1]) > 50 * MS
 
 

@@ -7,9 +7,9 @@ import time
 
 import pytest
 
-from recorder.timing import chrony
-from recorder.timing.chrony import ChronyMonitor, parse_tracking
-from recorder.timing.monitor import NoAnswer, NotRunning
+from recorder.timing.monitors import chrony
+from recorder.timing.monitors.base import NoAnswer, NotRunning
+from recorder.timing.monitors.chrony import ChronyMonitor, parse_tracking
 from tests import needs
 from tests.services import free_port, wait_for
 from tests.timing import daemons

@@ -6,7 +6,7 @@ from decimal import ROUND_UP, Decimal
 from pathlib import Path
 
 from recorder.core import MILLISECOND, SECOND
-from recorder.timing.monitor import NoAnswer, NotRunning, Reading
+from recorder.timing.monitors.base import NoAnswer, NotRunning, Reading
 
 #: chronyd makes this folder as it starts, and anyone may see that it is there.
 RUN_FOLDER = Path("/run/chrony")

@@ -49,14 +49,14 @@ class Polled:
     def __init__(self, folder, *publishers, poll_ms=200):
         (folder / "empty.pcap").write_bytes(wire.pcap([]))
         network, alarms = CaptureNetwork(folder / "empty.pcap", SCALE), Alarms()
-        around = SourceContext(50, Calendar(SCALE), SystemClock(SCALE), network, alarms)
-        source = SvSource("bay1", SvSettings(**site.sv()), around)
+        context = SourceContext(50, Calendar(SCALE), SystemClock(SCALE), network, alarms)
+        source = SvSource("bay1", SvSettings(**site.sv()), context)
         [frames] = CaptureParser().feed(wire.pcap(wire.merged(*publishers)))
         polls, blocks = (frames.arrival_ns - T0 * SECOND) // (poll_ms * MS), []
         stamps = CaptureStamps(SCALE)
         for poll in range(polls[-1] + 1):
             network.elapsed_ns = poll * poll_ms * MS
-            network.tap("").load(frames[np.flatnonzero(polls == poll)], stamps)
+            network.port("").load(frames[np.flatnonzero(polls == poll)], stamps)
             blocks += source.poll()
         blocks += source.drain()
         network.close()

@@ -31,7 +31,7 @@ _RESET_CLOCK_NS = 10 * SECOND
 _MOST_REMEMBERED = 1000
 
 
-class News(Enum):
+class MessageKind(Enum):
     FIRST = auto()
     CHANGE = auto()
     RESTART = auto()
@@ -49,7 +49,7 @@ def steps(earlier: int, later: int) -> int:
     return (later - earlier + _CYCLE // 2) % _CYCLE - _CYCLE // 2
 
 
-class Order:
+class SequenceTracker:
     """`counts` has `frames`, `lost` and `duplicates`; `skipped` the states before a change."""
 
     def __init__(self) -> None:
@@ -66,30 +66,30 @@ class Order:
         step = steps(last.st_num, message.st_num)
         return step == 1 or (step == 0 and steps(last.sq_num, message.sq_num) == 1)
 
-    def judge(self, message: Message) -> News:
+    def classify(self, message: Message) -> MessageKind:
         self.counts["frames"] += 1
         self.skipped = 0
-        news = News.FIRST if self.last is None else self._compare(self.last, message)
-        if news is News.COPY:
+        kind = MessageKind.FIRST if self.last is None else self._compare(self.last, message)
+        if kind is MessageKind.COPY:
             self.counts["duplicates"] += 1
-        elif news is News.LATE:
+        elif kind is MessageKind.LATE:
             self._known.append((message.st_num, message.t))
             self.counts["lost"] = max(self.counts["lost"] - 1, 0)
         else:
             self.last = message
-            if news is not News.REPEAT:
+            if kind is not MessageKind.REPEAT:
                 self._since_ns = message.arrival_ns
                 self._known.append((message.st_num, message.t))
-        return news
+        return kind
 
-    def _compare(self, last: Message, message: Message) -> News:
+    def _compare(self, last: Message, message: Message) -> MessageKind:
         step = steps(last.st_num, message.st_num)
         if step == 0:
             return self._same_state(last, message)
         if 0 < step <= _FARTHEST_STEP:
             self.skipped = step - 1
             self.counts["lost"] += self.skipped + (message.sq_num > 1)
-            return News.CHANGE
+            return MessageKind.CHANGE
         known = (message.st_num, message.t) in self._known
         recent = message.arrival_ns - self._since_ns < LONGEST_LAN_LAG_NS
         rebooted = (
@@ -98,26 +98,26 @@ class Order:
             and last.t.unix_ns - message.t.unix_ns > _RESET_CLOCK_NS
         )
         if recent and not rebooted and -_FARTHEST_STEP <= step < 0 and message.t <= last.t:
-            return News.COPY if known else News.LATE
+            return MessageKind.COPY if known else MessageKind.LATE
         if (
             known
             and message.t < last.t
             and message.arrival_ns < last.arrival_ns + last.time_to_live_ns
         ):
-            return News.COPY
+            return MessageKind.COPY
         self._known.clear()
         # A restart begins at stNum 1, so the states from there on have been missed.
         self.skipped = message.st_num - 1 if 1 < message.st_num <= _FARTHEST_STEP else 0
-        return News.RESTART
+        return MessageKind.RESTART
 
-    def _same_state(self, last: Message, message: Message) -> News:
+    def _same_state(self, last: Message, message: Message) -> MessageKind:
         step = steps(last.sq_num, message.sq_num)
         if step <= 0:
             recent = message.arrival_ns - last.arrival_ns < LONGEST_LAN_LAG_NS
             if recent and message.t <= last.t:
-                return News.COPY
+                return MessageKind.COPY
             if message.t != last.t and step < 0:
-                return News.RESTART
+                return MessageKind.RESTART
         elif step <= _FARTHEST_STEP:
             self.counts["lost"] += step - 1
-        return News.REPEAT
+        return MessageKind.REPEAT

@@ -99,8 +99,8 @@ def test_a_timer_is_made_given_the_rate_and_removed(rig):
     rig.source |= {"trigger": "hrtimer", "configfs": "config"}
     made = []
     names = "trigger/current_trigger", "../trigger1/sampling_frequency", "sampling_frequency"
-    look = (0.2, lambda: made.extend([*map(rig.get, names), *os.listdir(timers)]))  # noqa: PTH208
-    rig.bench([look]).record(0.5)
+    update = (0.2, lambda: made.extend([*map(rig.get, names), *os.listdir(timers)]))  # noqa: PTH208
+    rig.bench([update]).record(0.5)
     assert made == ["recorder-device3", "4000", "100", "recorder-device3"]
     assert list(timers.iterdir()) == []
 

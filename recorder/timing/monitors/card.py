@@ -7,7 +7,7 @@ import struct
 import time
 from pathlib import Path
 
-from recorder.timing.monitor import NoAnswer
+from recorder.timing.monitors.base import NoAnswer
 
 _SIOCGIFHWADDR, _SIOCETHTOOL, _ETHTOOL_GET_TS_INFO = 0x8927, 0x8946, 0x41
 _IFREQ_BYTES, _MAC_ADDRESS = 40, slice(18, 24)

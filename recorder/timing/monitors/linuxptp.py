@@ -5,9 +5,9 @@ from collections import deque
 from pathlib import Path
 
 from recorder.core import SECOND
-from recorder.timing import card
-from recorder.timing.monitor import NoAnswer, Reading
-from recorder.timing.ptp_management import DataSets, Port, read_data_sets
+from recorder.timing.monitors import card
+from recorder.timing.monitors.base import NoAnswer, Reading
+from recorder.timing.monitors.ptp_management import DataSets, Port, read_data_sets
 from recorder.timing.scale import TimeScale
 
 #: The read-only sockets, which anyone may use, come first. linuxptp 3 has only the last.

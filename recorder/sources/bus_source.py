@@ -15,7 +15,7 @@ from recorder.sources.source_log import SourceLog
 _STREAMS = {"sv": (sv.ETHERTYPE, "sv_id"), "goose": (goose.ETHERTYPE, "gocb_ref")}
 
 
-class TappedSettings(SourceSettings):
+class BusSettings(SourceSettings):
     interface: OneOrMore[Text]
     appid: Annotated[WholeNumber, Field(le=0xFFFF)] | None = None
     simulated: bool = False
@@ -30,27 +30,29 @@ class TappedSettings(SourceSettings):
         return "describe it under `channels`" + ("" if self.conf_rev is None else " and `conf_rev`")
 
 
-S = TypeVar("S", bound=TappedSettings)
+S = TypeVar("S", bound=BusSettings)
 
 
-class TappedSource(Source[S]):
+class BusSource(Source[S]):
     pause_s = 0.2  # the kernel stamps each frame, and its ring holds seconds of them
 
     def __init__(self, name: str, settings: S, context: SourceContext) -> None:
         super().__init__(name, settings, context)
         self._network, self._log = context.network, SourceLog(name, context)
-        self._taps = list(dict.fromkeys(map(self._network.tap, dict.fromkeys(settings.interface))))
+        self._ports = list(
+            dict.fromkeys(map(self._network.port, dict.fromkeys(settings.interface)))
+        )
         ethertype, key = _STREAMS[settings.type]
         self._wanted: tuple[int, str] = (ethertype, getattr(settings, key))
-        self._held = list(self._taps)
-        for tap in self._held:
-            tap.wanted[self._wanted] += 1
+        self._held = list(self._ports)
+        for port in self._held:
+            port.wanted[self._wanted] += 1
 
     async def close(self) -> None:
         while self._held:  # so a second call takes nothing from another source of the stream
-            tap = self._held.pop()
-            tap.wanted[self._wanted] -= 1
-            self._network.untap(tap)
+            port = self._held.pop()
+            port.wanted[self._wanted] -= 1
+            self._network.release(port)
 
     @property
     def exhausted(self) -> bool:
