@@ -82,6 +82,21 @@ def step(wave: Wave, phase: int, began: float, settled_at: float, hz: float) -> 
     return float(times[min(split, len(times) - 1)])
 
 
+def joining(wave: Wave, phase: int, began: float, seen_at: float, hz: float) -> float:
+    """Return when a phase left the sine wave that it had kept since `began`.
+
+    It shows in the window that ends at `seen_at`.
+    """
+    start = max(seen_at - 1.25 / hz, began + 0.5 / hz)
+    before = _model(wave, phase, max(start - 1 / hz, began), start, hz)
+    times, values = _present(wave, phase, start, seen_at + 0.25 / hz)
+    if before is None or not len(times):
+        return start
+    off = np.abs(values - before.at(times, hz))
+    left = off > min(max(0.03 * off.max(), 5 * float(before.residual) ** 0.5), 0.3 * off.max())
+    return float(times[max(int(left.argmax()) - 1, 0)])
+
+
 def _present(wave: Wave, phase: int, start: float, stop: float) -> tuple[Floats, Floats]:
     rows = wave.rows(start, stop)
     present = ~np.isnan(wave.values[phase, rows])

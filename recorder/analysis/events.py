@@ -1,22 +1,22 @@
 """Finding the abrupt changes in a record, and measuring each on the circuit that shows it best."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from itertools import chain
 from typing import Literal
 
 import numpy as np
 
 from recorder.analysis import edges
-from recorder.analysis.circuits import Phases
+from recorder.analysis.choice import Partners, circuit_of_change
 from recorder.analysis.fitting import Fit, fit
 from recorder.analysis.selection import WEAK, Change
-from recorder.analysis.waves import HOPS, Wave
+from recorder.analysis.waves import HOPS, RISE, SAG, Wave
+from recorder.dsp.arrays import Phasors
 
-#: A current has risen, and a voltage has sagged, from these shares of what it was.
-RISE, SAG = 1.25, 0.1
 # Each cycle is compared with the one that ended this many windows earlier.
 _LAG = 6
+#: A wave this far from the system's frequency is the ringing of an open line.
+RINGING = 0.04
 
 #: How a fault began. Only before an abrupt one are the phasors measured; else they are estimated.
 Onset = Literal["abrupt", "gradual", "before the record"]
@@ -33,7 +33,8 @@ class Measurement:
     @property
     def change(self) -> Change:
         error = float(np.linalg.norm([self.before.error, self.during.error]))
-        return Change(self.before.phasors, self.during.phasors, error, self.distorted)
+        phasors = self.before.phasors, self.during.phasors
+        return Change(*phasors, error, self.distorted, self.during.residual_rest, self.wave.two_cts)
 
     @property
     def distorted(self) -> bool:
@@ -48,10 +49,12 @@ class Measurement:
 
 @dataclass(frozen=True)
 class Event:
-    """An abrupt change. Times are seconds from the first sample.
+    """A change in one circuit. Times are seconds from the first sample.
 
+    `window` is the interval over which the phasors during the event are measured.
     `ends` has the instant at which each affected phase came back or was switched off, and is empty
     if one did not. `supplied` says that the voltages were those of a healthy system before.
+    `estimate` gives the phasors before from those during, where the onset was not abrupt.
     """
 
     inception: float
@@ -62,6 +65,8 @@ class Event:
     supplied: bool
     ends: Mapping[int, float]
     onset: Onset = "abrupt"
+    estimate: Callable[[Phasors], Phasors] | None = None
+    first_cycle: "Event | None" = None
 
     @property
     def end(self) -> float | None:
@@ -88,9 +93,37 @@ class Event:
         """Measure another set of channels over the same intervals."""
         if wave is None:
             return None
+        if (during := fit(wave, *self.window, self.hz, decaying=True)) is None:
+            return None
+        if self.estimate:
+            return Measurement(wave, replace(during, phasors=self.estimate(during.phasors)), during)
         before = fit(wave, self.inception - 2.1 / self.hz, self.inception - 0.1 / self.hz, self.hz)
-        during = fit(wave, *self.window, self.hz, decaying=True)
-        return Measurement(wave, before, during) if before and during else None
+        return Measurement(wave, before, during) if before else None
+
+    def on(self, current: Wave | None, voltage: Wave | None) -> "Event":
+        """Return the event as measured on these sets."""
+        return replace(self, currents=self.measure_set(current), voltages=self.measure_set(voltage))
+
+    def over(self, start: float, stop: float) -> "Event":
+        """Return the event as measured over another window."""
+
+        def again(each: Measurement | None) -> Measurement | None:
+            during = each and fit(each.wave, start, stop, self.hz, decaying=True)
+            return replace(each, during=during) if each and during else None
+
+        currents, voltages = again(self.currents), again(self.voltages)
+        return replace(self, window=(start, stop), currents=currents, voltages=voltages)
+
+
+def window_until(inception: float, stop: float, hz: float) -> tuple[float, float]:
+    """Return up to two cycles that end at `stop`, clear of the first transients if possible."""
+    return max(inception + 0.05 / hz, stop - 2 / hz, min(inception + 0.5 / hz, stop - 1 / hz)), stop
+
+
+def frequency_in(waves: Sequence[Wave], windows: slice) -> float:
+    """Return the frequency in some windows, unless the waves are dead there or only ringing."""
+    steady = (wave.frequency(windows) for wave in waves if wave.clean[:, windows][:, -1].all())
+    return next((hz for hz in steady if hz and abs(hz / waves[0].hz - 1) < RINGING), waves[0].hz)
 
 
 def pickups(waves: Sequence[Wave]) -> list[int]:
@@ -109,88 +142,39 @@ def pickups(waves: Sequence[Wave]) -> list[int]:
     return sorted(found)
 
 
-def measure(waves: Sequence[Wave], pickup: int, partners: Mapping[Phases, Phases]) -> Event | None:
-    """Measure the event at a pickup, or return None if the change is gradual.
-
-    `partners` gives the voltages that go with a set of currents, where the user has said so.
-    """
+def measure(waves: Sequence[Wave], pickup: int, partners: Partners) -> Event | None:
+    """Measure the event at a pickup, or return None if the change is gradual."""
     quiet = max(pickup - _LAG, 0)
-    current, voltage = _circuit(waves, quiet, slice(pickup, pickup + _LAG + 1), partners)
+    current, voltage = circuit_of_change(waves, quiet, slice(pickup, pickup + _LAG + 1), partners)
     pair = [wave for wave in (voltage, current) if wave]
     earlier = slice(max(quiet - 2 * HOPS, 0), quiet + 1)
-    steady = (wave.frequency(earlier) for wave in pair if wave.clean[:, quiet].all())
-    overall = (wave.frequency() for wave in pair)
-    hz = next(filter(None, chain(steady, overall)), waves[0].hz)
+    hz = frequency_in(pair, earlier if quiet >= HOPS else slice(0, HOPS + 1))
     start, stop = waves[0].ends[quiet], waves[0].ends[pickup] + 0.75 / hz
     if (began := edges.inception(pair, start, stop, hz)) is None:
         return None
     supplied = voltage is not None and bool(voltage.healthy[quiet])
-
-    def over(start: float, stop: float, ends: Mapping[int, float]) -> Event:
-        event = Event(began, hz, (start, stop), None, None, supplied, ends)
-        return replace(
-            event, currents=event.measure_set(current), voltages=event.measure_set(voltage)
-        )
-
-    ends = clearance(over(began + 0.1 / hz, began + 1.1 / hz, {}))
-    # Up to two cycles, as late as the first pole allows: transients have died down by then.
-    stop = min(began + 3 / hz, pair[0].times[-1], *(end - 0.1 / hz for end in ends.values()))
-    stop = max(stop, began + 0.75 / hz)
+    if voltage and supplied:
+        supplied = abs((voltage.frequency(earlier) or hz) / hz - 1) < RINGING
+    first_cycle = Event(began, hz, (began + 0.1 / hz, began + 1.1 / hz), None, None, supplied, {})
+    first_cycle = first_cycle.on(current, voltage)
+    ends = clearance(first_cycle)
 
     def until(stop: float) -> Event:
-        start = max(began + 0.05 / hz, stop - 2 / hz, min(began + 0.5 / hz, stop - 1 / hz))
-        return over(start, stop, ends)
+        event = replace(first_cycle, ends=ends, first_cycle=first_cycle)
+        return event.over(*window_until(began, stop, hz))
 
-    event = until(stop)
+    # Up to two cycles, as late as the first pole allows: transients have died down by then.
+    stop = min(began + 3 / hz, pair[0].times[-1], *(end - 0.1 / hz for end in ends.values()))
+    event = until(max(stop, began + 0.75 / hz))
     if not (event.currents or event.voltages):  # a gap spoils it: take what comes before the gap
         rows = pair[0].rows(began, stop)
         absent = pair[0].times[rows][np.isnan(pair[0].values[:, rows]).any(axis=0)]
         if len(absent) and absent[0] > began + 1.1 / hz:
             return until(float(absent[0]) - 0.05 / hz)
+    # An arc may take cycles to grow, and a pole to close: the first cycle then misses its phase.
+    if event.currents and event.rose and int(event.currents.during.rms.argmax()) not in ends:
+        return replace(event, ends=clearance(event) or ends)
     return event
-
-
-def _circuit(
-    waves: Sequence[Wave], quiet: int, after: slice, partners: Mapping[Phases, Phases]
-) -> tuple[Wave | None, Wave | None]:
-    """Return the currents that rise most, and their voltages; failing that, the deepest sag."""
-    currents = [wave for wave in waves if wave.phases.quantity == "I"]
-    voltages = [wave for wave in waves if wave.phases.quantity == "V"]
-    sags = {
-        wave: float(np.nan_to_num(1 - wave.levels[:, after].T / wave.levels[:, quiet]).max())
-        if wave.healthy[quiet]
-        else -1.0
-        for wave in voltages
-    }
-
-    def kinship(current: Wave, voltage: Wave) -> float:
-        if current.phases in partners:
-            return 3.0 * (partners[current.phases] == voltage.phases)
-        return current.phases.kinship(voltage.phases)
-
-    def weight(wave: Wave) -> tuple[bool, bool, float]:
-        before, top = (
-            np.nan_to_num(wave.rms[:, quiet]),
-            np.nan_to_num(wave.rms[:, after]).max(axis=1),
-        )
-        rose = top.max() > RISE * before.max() and bool(wave.clean[:, after].any())
-        # An incomer carries as much as the faulted feeder, but only the feeder is switched off.
-        later = wave.rms[top.argmax(), after.stop :]
-        tripped = bool((later < 0.3 * before[top.argmax()]).any())
-        named = any(kinship(wave, voltage) for voltage in voltages)
-        gain = float((top - before).max()) * (1 + tripped) * (1 + 0.5 * named)
-        return rose, wave.phases.has_unit, gain
-
-    weights = {wave: weight(wave) for wave in currents}
-    current = max(currents, key=weights.__getitem__, default=None)
-    if current is not None and weights[current][0]:
-        return current, max(voltages, key=lambda v: (kinship(current, v), sags[v]), default=None)
-    if not voltages:
-        return current, None
-    voltage = max(
-        voltages, key=lambda v: (sags[v] > SAG, any(kinship(c, v) >= 1 for c in currents), sags[v])
-    )
-    return max(currents, key=lambda c: (kinship(c, voltage), weights[c]), default=None), voltage
 
 
 def clearance(event: Event) -> dict[int, float]:
@@ -200,14 +184,14 @@ def clearance(event: Event) -> dict[int, float]:
         wave, load, rms = currents.wave, currents.before.rms.max(), currents.during.rms
         excess = rms.max() - load
         affected = np.flatnonzero(rms > load + 0.5 * excess).tolist()
-        return _steps(event, wave, {p: wave.rms[p] < load + 0.25 * excess for p in affected})
+        return phase_ends(event, wave, {p: wave.rms[p] < load + 0.25 * excess for p in affected})
     if not (voltages and event.supplied):
         return {}
     wave, before, rms = voltages.wave, voltages.before.rms, voltages.during.rms
     lost = 1 - rms / before
     affected = np.flatnonzero(lost >= 0.5 * lost.max()).tolist()
     back = {p: wave.rms[p] > before[p] - 0.25 * abs(before[p] - rms[p]) for p in affected}
-    options = [_steps(event, wave, back)]
+    options = [phase_ends(event, wave, back)]
     # A voltage measured on the line's side of the breaker does not come back.
     for measured, share in ((currents, 0.15), (voltages, 0.4)):
         if (
@@ -217,11 +201,12 @@ def clearance(event: Event) -> dict[int, float]:
             ).all()
         ):
             off = {p: measured.wave.rms[p] < share * measured.during.rms[p] for p in affected}
-            options.append(_steps(event, measured.wave, off))
+            options.append(phase_ends(event, measured.wave, off))
     return min(filter(None, options), key=lambda ends: max(ends.values()), default={})
 
 
-def _steps(event: Event, wave: Wave, over: Mapping[int, np.ndarray]) -> dict[int, float]:
+def phase_ends(event: Event, wave: Wave, over: Mapping[int, np.ndarray]) -> dict[int, float]:
+    """Return when the event is over in each phase, given the windows in which it is."""
     ends = {}
     for phase, is_over in over.items():
         if (settled := edges.settled(wave, is_over, event.window[1])) is None:

@@ -5,14 +5,22 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from recorder.analysis.events import Event, clearance
+from recorder.analysis import edges
+from recorder.analysis.events import Event, Measurement, clearance, window_until
 from recorder.analysis.selection import FaultType, select
-from recorder.analysis.waves import Wave
+from recorder.analysis.waves import HOPS, Wave, runs_of
+
+# A first stage must last this many cycles to be measured, and so to count.
+_SHORTEST_STAGE = 0.7
+_MOST_STAGES = 4
 
 
 @dataclass(frozen=True)
 class Fault:
-    """`type` and `event.window` are those of the first stage. `end` is the end of the current."""
+    """`type` and `event.window` are those of the first stage. `end` is the end of the current.
+
+    `neutral_only` marks an earth fault that shows in the residual voltage alone, on no known phase.
+    """
 
     event: Event
     waves: Sequence[Wave]
@@ -20,6 +28,7 @@ class Fault:
     evolved: FaultType | None
     end: float | None
     evolved_at: float | None = None
+    neutral_only: bool = False
 
     @property
     def first_stage_end(self) -> float:
@@ -33,7 +42,9 @@ class Fault:
 
     @property
     def duration(self) -> float | None:
-        return None if self.end is None else self.end - self.event.inception
+        if self.end is None or self.event.onset == "before the record":
+            return None
+        return self.end - self.event.inception
 
     @property
     def last_seen(self) -> float:
@@ -46,34 +57,77 @@ class Fault:
 
 
 def classify(event: Event, waves: Sequence[Wave]) -> Fault:
+    """Give a fault its type, and follow it as it spreads to other phases or to earth."""
+    hz, began = event.hz, event.inception
+    stage = replace(event.first_cycle or event, ends=event.ends)
+    kind, evolved, evolved_at, end = _type(stage), None, None, None
+    while kind and (spread := _spread(stage, kind)):
+        time, stage, kind = spread
+        if (time - began) * hz > _SHORTEST_STAGE:
+            evolved, evolved_at = kind, evolved_at or time
+            stage = replace(stage, ends=clearance(stage))
+            end = stage.end
+    if evolved_at and evolved_at < event.window[1] + 0.1 / hz:
+        event = event.over(*window_until(began, evolved_at - 0.1 / hz, hz))
     first = _type(event)
-    if first is None:
-        return Fault(event, waves, None, None, event.end)
-    ends = [end for phase, end in event.ends.items() if phase in first.phases]
-    end = max(ends, default=event.end)
-    later = _spread(event, first)
-    if later and (evolved := _type(later)) and set(evolved.phases) > set(first.phases):
-        return Fault(event, waves, first, evolved, max(clearance(later).values(), default=None))
-    return Fault(event, waves, first, None, end)
+    if evolved and str(evolved) != str(first):
+        return Fault(event, waves, first, evolved, end, evolved_at)
+    ends = [end for phase, end in event.ends.items() if first and phase in first.phases]
+    return Fault(event, waves, first, None, max(ends, default=event.end))
 
 
 def _type(event: Event) -> FaultType | None:
     currents = event.currents.change if event.currents and event.rose else None
-    return select(currents, event.voltages.change if event.voltages and event.supplied else None)
+    voltages = event.voltages.change if event.voltages else None
+    kind = select(currents, voltages if event.supplied else None)
+    if kind and len(kind.phases) == 2 and voltages and not event.supplied:
+        # In an isolated network one of the two may have been on earth, with no current to show it.
+        before = np.abs(voltages.before)
+        if before.argmin() in kind.phases and abs(voltages.before.sum()) > 1.3 * before.max():
+            return replace(kind, earth=True)
+    return kind
 
 
-def _spread(event: Event, first: FaultType) -> Event | None:
-    """Measure the event again where a sound phase comes to carry fault current, if one does."""
-    if not (event.currents and event.rose):
+def _spread(stage: Event, kind: FaultType) -> tuple[float, Event, FaultType] | None:
+    """Return when a fault next takes in more, with the measurement and the type from then on."""
+    measured = stage.currents if kind.basis == "currents" else stage.voltages
+    if measured is None or len(kind.phases) == 3:
         return None
-    wave, rms = event.currents.wave, event.currents.during.rms
-    sound = [phase for phase in range(3) if phase not in first.phases]
-    span = slice(wave.window(event.window[1]), wave.window(event.end or np.inf) + 1)
-    least = np.maximum(0.5 * rms.max(), 2 * rms[sound])
-    joined = (wave.rms[sound, span] > least[:, None]).any(axis=0)
-    if not joined.any():
-        return None
-    start = float(wave.ends[span][joined.argmax()])
-    later = replace(event, window=(start, start + 1 / event.hz))
-    voltages = later.measure_set(event.voltages.wave) if event.voltages else None
-    return replace(later, currents=later.measure_set(wave), voltages=voltages)
+    wave, hz = measured.wave, stage.hz
+    span = slice(wave.window(stage.window[1]) + 1, wave.window(stage.end or np.inf) + 1)
+    joined = _joined(measured, kind, span)
+    for run in runs_of(np.asarray(joined.any(axis=0)))[:_MOST_STAGES]:
+        crossed = float(wave.ends[span][run.start])
+        if run.stop - run.start < HOPS - 1:
+            continue
+        later = stage.over(crossed - 0.1 / hz, crossed + 0.9 / hz)
+        if later.currents and later.currents.was_live and later.currents.change.ratio < 0.3:
+            return None  # the voltages fall because the circuit is switched off
+        wider = _type(later)
+        if wider and _is_wider(wider, kind):
+            row = int(joined[:, run.start].argmax())
+            if row == 3:  # earth has joined: the residual shows when
+                wave, row = replace(wave, values=wave.values.sum(axis=0, keepdims=True)), 0
+            return edges.joining(wave, row, stage.inception, crossed, hz), later, wider
+    return None
+
+
+def _is_wider(later: FaultType, first: FaultType) -> bool:
+    if set(later.phases) == set(first.phases):
+        return later.earth and not first.earth
+    return set(later.phases) > set(first.phases)
+
+
+def _joined(measured: Measurement, kind: FaultType, span: slice) -> np.ndarray:
+    """Return the windows in which phases A, B and C, and earth, look newly faulted."""
+    wave, during = measured.wave, measured.during.rms
+    if wave.phases.quantity == "I":
+        least = np.maximum(0.4 * during.max(), 1.5 * np.maximum(during, measured.before.rms))
+        phases = wave.rms[:, span] > least[:, None]
+        # A phase whose CT saturated at first has not joined when the CT recovers.
+        phases[measured.during.rest > 0.15 * during.max()] = False
+    else:
+        phases = wave.rms[:, span] < 0.8 * during[:, None]
+    phases[list(kind.phases)] = False
+    earth = wave.residual[span] > 0.25 * measured.change.size + abs(measured.during.phasors.sum())
+    return np.vstack([phases, earth & (not kind.earth)])

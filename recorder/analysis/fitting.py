@@ -13,13 +13,17 @@ _MOST_SAMPLES = 1000
 
 @dataclass(frozen=True)
 class Fit:
-    """Per phase: the RMS phasor, its second harmonic, the RMS of the rest, the largest sample."""
+    """Per phase: the RMS phasor, its second harmonic, the RMS of the rest, the largest sample.
+
+    `residual_rest` is the RMS of what A + B + C holds beside its fundamental and DC offset.
+    """
 
     phasors: Phasors
     second: Floats
     rest: Floats
     peak: Floats
     samples: int
+    residual_rest: float
 
     @property
     def error(self) -> Floats:
@@ -51,10 +55,13 @@ def fit(wave: Wave, start: float, stop: float, hz: float, decaying: bool = False
         steady = fit_sine(values, times, hz)
         phasors, rest = steady.phasor, values - steady.at(times, hz)
     skews = np.array([channel.skew_us for channel in wave.phases.channels]) / 1e6
+    if wave.two_cts:
+        skews = np.linspace(skews[0], skews[-1], 3)
     return Fit(
         phasors * np.exp(-2j * np.pi * hz * skews),
         2**0.5 * np.abs(rest @ np.exp(-4j * np.pi * hz * times)) / len(times),
         rest.std(axis=1),
         np.abs(values).max(axis=1),
         len(times),
+        float(rest.sum(axis=0).std()),
     )

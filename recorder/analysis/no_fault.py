@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from recorder.analysis.events import SAG
-from recorder.analysis.verdict import Finding
-from recorder.analysis.waves import HOPS, Wave
+from recorder.analysis.fitting import fit
+from recorder.analysis.verdict import INRUSH_FINDING, Finding
+from recorder.analysis.waves import HOPS, SAG, Wave
 from recorder.comtrade.phases import NOUNS
 
 
@@ -28,8 +28,14 @@ def without_events(waves: Sequence[Wave]) -> Finding:
     currents = [wave for wave in waves if wave.phases.quantity == "I"]
     main = max(currents, key=lambda wave: np.nanmax(wave.rms), default=None)
     voltages = [wave for wave in waves if wave.phases.quantity == "V"]
+    if main is not None and _is_inrush(main):
+        return INRUSH_FINDING
     if _starts_uneven(main, voltages):
         return Finding("unclear", "the phases are unbalanced from the first cycle on")
+    if main is not None and _starts_heavy(main, voltages):
+        return Finding("unclear", "a current like a fault's flows from the first cycle on")
+    if any(_sags_at_once(wave) for wave in voltages):
+        return Finding("unclear", "the voltage sags, but too few samples come before")
     if any(_off_frequency(wave) for wave in currents):
         return Finding("unclear", "the largest currents are not of the power frequency")
     if any(_hidden_by_gap(wave) for wave in waves):
@@ -38,11 +44,49 @@ def without_events(waves: Sequence[Wave]) -> Finding:
         top = main.rms.max(axis=0)
         if (off := top[2 * HOPS :] < 0.1 * top[: -2 * HOPS]).any() and main.clean[:, 0].any():
             time = main.ends[2 * HOPS + off.argmax()] - 1 / main.hz
+            last = int(off.argmax())
+            if top[last] > max(1.5 * top[0], 0.8 * top.max()):
+                return Finding("unclear", f"the current grows, and is switched off at {time:.2f} s")
             return Finding("none", f"the current is switched off at {time:.2f} s, without a rise")
     for wave in voltages:
         if wave.healthy[0] and np.nanmin(wave.rms.T / wave.rms[:, 0]) < 1 - SAG:
             return Finding("none", "the voltage changes, but only gradually")
     return Finding("none", "no current rises and no voltage sags abruptly")
+
+
+def _is_inrush(wave: Wave) -> bool:
+    """Whether the current's worst distortion is mostly second harmonic, and lasts for cycles."""
+    phase, window = np.unravel_index(np.nanargmax(wave.rest), wave.rest.shape)
+    starts = (wave.ends[window] + cycles / wave.hz for cycles in (-1, 3))
+    fits = (fit(wave, start, start + 2 / wave.hz, wave.hz) for start in starts)
+    least = max(0.03 * wave.rms[phase, window], wave.floor)
+    return all(f and f.second[phase] > max(0.4 * f.rest[phase], least) for f in fits)
+
+
+def _starts_heavy(current: Wave, voltages: Sequence[Wave]) -> bool:
+    """Whether the record may have begun during a fault of all three phases.
+
+    The current is then far above the CT's rating, or has a DC offset that dies away. Or it ends,
+    and had held the voltage down, or was reactive and ends as soon as protection would have it.
+    """
+    top, channel = current.rms.max(axis=0), current.phases.channels[0]
+    if not current.clean[:, :HOPS].any():
+        return False
+    has_rating = current.phases.has_unit and channel.primary >= 20 * channel.secondary > 0
+    if has_rating and top[0] > 3 * channel.primary * current.phases.factors[0]:
+        return True
+    if np.abs(current.means[:, 0] - current.means[:, -1]).max() > 0.25 * top[0]:
+        return True
+    if not (fallen := top < 0.5 * top[0]).any():
+        return False
+    after = min(int(fallen.argmax()) + 2 * HOPS, len(top) - 1)
+    for wave in (wave for wave in voltages if wave.clean[:, 0].any()):
+        power = np.vdot(current.phasors[:, 0], wave.phasors[:, 0])
+        if wave.healthy[after] and wave.rms[:, 0].min() < (1 - SAG) * wave.rms[:, after].min():
+            return True
+        if power.imag > abs(power.real) and after < 8 * HOPS:
+            return True
+    return False
 
 
 def _starts_uneven(current: Wave | None, voltages: Sequence[Wave]) -> bool:
@@ -56,6 +100,11 @@ def _starts_uneven(current: Wave | None, voltages: Sequence[Wave]) -> bool:
     first = current.rms[:, 0]
     falls = bool((current.rms.max(axis=0) < 0.5 * first.max()).any())
     return first.min() < 0.4 * first.max() and (falls or not any(v.healthy[0] for v in voltages))
+
+
+def _sags_at_once(wave: Wave) -> bool:
+    left = wave.levels[:, : HOPS + 1].T / wave.levels[:, 0]
+    return bool(wave.clean[:, 0].any() and left.min() < 1 - SAG)
 
 
 def _off_frequency(wave: Wave) -> bool:

@@ -48,6 +48,8 @@ class LaterFault:
     fault: str | None
     inception: float
     duration: float | None
+    currents: Magnitudes | None = None
+    location: Location | None = None
 
 
 @dataclass(frozen=True)
@@ -72,6 +74,10 @@ class Summary:
     status_changes: tuple[StatusChange, ...] = ()
     status_changes_omitted: int = 0
     notes: tuple[str, ...] = ()
+    onset: str | None = None
+    end: float | None = None
+    earth: bool | None = None
+    evolves_at: float | None = None
 
     def as_json(self) -> dict[str, Any]:
         return {"version": VERSION, **_plain(asdict(self))}
@@ -79,7 +85,8 @@ class Summary:
     def headline(self) -> str:
         if self.verdict != "fault":
             return one_line(f"{_HEADINGS[self.verdict]}: {self.reason}.")
-        kind = f"{self.fault} fault" if self.fault else "Fault of unknown type"
+        unknown = "Earth fault on an unknown phase" if self.earth else "Fault of unknown type"
+        kind = f"{self.fault} fault" if self.fault else unknown
         if self.evolves_to:
             kind += f", evolving to {self.evolves_to},"
         seen_ms = 1000 * (self.duration_at_least or 0)
@@ -87,6 +94,9 @@ class Summary:
         if self.duration is not None:
             cycles = self.duration * (self.frequency or 0)
             ending = f"cleared after {1000 * self.duration:.1f} ms ({cycles:.1f} cycles)"
+        if self.onset == "before the record":
+            ending = ending if self.end is None else f"cleared {seen_ms:.0f} ms later"
+            return f"{kind} already on at the first sample, {ending}."
         return f"{kind} at {self.inception:.4f} s, {ending}."
 
     def text(self, most_changes: int = 12) -> str:
@@ -94,6 +104,9 @@ class Summary:
         lines = [self.headline()]
         if self.inception_time:
             lines.append(f"Inception: {self.inception_time}")
+        if self.evolves_at is not None:
+            after_ms = 1000 * (self.evolves_at - (self.inception or 0))
+            lines.append(f"It spreads after {after_ms:.0f} ms. The values are those before that.")
         if each := self.currents:
             extra = (
                 f"residual {_size(each.residual, each.unit)}, peak {_size(each.peak, each.unit)}"
@@ -161,4 +174,9 @@ def _before_and_during(each: Magnitudes) -> str:
 def _later(fault: LaterFault, first: float) -> str:
     lasting = "not cleared" if fault.duration is None else f"for {1000 * fault.duration:.1f} ms"
     after = f"{1000 * (fault.inception - first):.0f} ms after the first"
-    return f"Another fault: {fault.fault or 'unknown type'}, {after}, {lasting}"
+    parts = [fault.fault or "unknown type", after, lasting]
+    if fault.currents:
+        parts.append(_size(max(fault.currents.fault), fault.currents.unit))
+    if fault.location:
+        parts.append(f"at {fault.location.text()}")
+    return f"Another fault: {', '.join(parts)}"

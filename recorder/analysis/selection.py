@@ -1,8 +1,10 @@
 """Which phases are faulted, from what the fault adds to the currents or the voltages.
 
-The changes between pairs of phases are free of load and of zero sequence, and do not depend on the
-phase rotation. Sorted and scaled they are 0, 1, 1 for one phase, about ½, ½, 1 for two, and
-1, 1, 1 for three.
+This is phase selection by superimposed quantities, as in distance relays. With dI = I(fault) -
+I(before), the three sizes |dIa - dIb|, |dIb - dIc| and |dIc - dIa| are free of load and of zero
+sequence, and do not depend on the phase rotation or on series capacitors. Sorted and scaled they
+are 0, 1, 1 for one phase, about ½, ½, 1 for two, and 1, 1, 1 for three. Earth is involved if the
+residual, dIa + dIb + dIc, is of some size. The same holds for voltages.
 """
 
 from dataclasses import dataclass
@@ -15,18 +17,25 @@ from recorder.dsp.circuit import line_to_line
 _ONE_PHASE, _TWO_PHASES, _THREE_PHASES = 0.24, 0.3, 0.8
 # The residual, as a share of the largest change, from which earth is involved.
 _EARTH = 0.1
+_DISPLACED = 0.3
 #: Below this ratio to the load, a current says less than a sagging voltage does.
 WEAK = 2.0
 
 
 @dataclass(frozen=True)
 class Change:
-    """Three phasors before the fault and during it, and the standard error of their residual."""
+    """Three phasors before the fault and during it.
+
+    `error` is the standard error of their residual, and `residual_rest` the RMS of what the
+    residual holds at other frequencies. With `two_cts` the residual is not measured.
+    """
 
     before: Phasors
     during: Phasors
     error: float
     distorted: bool
+    residual_rest: float = 0.0
+    two_cts: bool = False
 
     @property
     def added(self) -> Phasors:
@@ -59,6 +68,11 @@ class Change:
         return bool(self.pairs.max() < 0.4 * self.size)
 
     @property
+    def share(self) -> float:
+        """The largest change, against the largest phase before."""
+        return self.size / max(float(np.abs(self.before).max()), 1e-30)
+
+    @property
     def ratio(self) -> float:
         """The largest phase during the fault, against the largest before."""
         return float(np.abs(self.during).max() / max(np.abs(self.before).max(), 1e-30))
@@ -84,8 +98,16 @@ class FaultType:
 
 def select(currents: Change | None, voltages: Change | None) -> FaultType | None:
     """Return the type, or None if the pattern is that of no fault on this side of a transformer."""
-    if voltages is not None and voltages.size < 0.02 * np.abs(voltages.before).max():
+    if voltages is not None and voltages.share < 0.02:
         voltages = None
+    # Two CTs misread any current that returns through the earth.
+    if (
+        currents
+        and currents.two_cts
+        and voltages
+        and voltages.residual > _DISPLACED * voltages.size
+    ):
+        return _by_voltages(voltages, earthed=True)
     # A weak infeed gives little but zero-sequence current, which is the same in all phases.
     if currents is not None and currents.common:
         return _by_voltages(voltages, earthed=True) if voltages else None
@@ -114,16 +136,43 @@ def _by_currents(currents: Change, voltages: Change | None) -> FaultType | None:
         if top < 2 * middle or currents.residual < 0.7 * top:
             return None
         phases = (int(amps.argmax()),)
+    if currents.distorted and len(phases) == 2 and _is_three_phase(currents, voltages):
+        phases = (0, 1, 2)
     earth = currents.earthed
-    if len(phases) == 2 and currents.distorted and voltages is not None:
-        earth = voltages.earthed  # a saturated CT makes a residual of its own
+    if len(phases) == 2:
+        earth = _two_phases_earthed(currents, voltages)
     if len(phases) == 2 and abs(currents.during[list(phases)].sum()) < 0.03 * currents.size:
         earth = False  # all that leaves by one phase returns by the other
-    if not earth and voltages is not None and voltages.residual > 3 * _EARTH * voltages.size:
+    if not earth and voltages is not None and voltages.residual > _DISPLACED * voltages.size:
         # With no earthed neutral on this side there is no residual current. An earth fault then
         # shows in the neutral's displacement, which lifts the sound phase.
         earth = len(phases) == 1 or voltages.ratio > 1.05
     return _typed(phases, earth, "currents")
+
+
+def _is_three_phase(currents: Change, voltages: Change | None) -> bool:
+    """Whether a saturated CT makes three faulted phases look like two."""
+    if voltages is not None:
+        return voltages.balanced
+    pairs, added = currents.pairs, np.abs(currents.added)
+    return bool(pairs.min() > 0.6 * pairs.max() and added.min() > 0.4 * added.max())
+
+
+def _two_phases_earthed(currents: Change, voltages: Change | None) -> bool:
+    """Whether the residual current is the fault's.
+
+    A saturated CT makes a residual of its own, and series capacitors and shunt reactors ring with
+    one below the power frequency. Neither is a clean sine wave. The earth current of a fault also
+    causes a residual voltage, 3U0 = -Z0 * 3I0 with the Z0 of the source.
+    """
+    is_clean = currents.residual > 3 * currents.residual_rest
+    if voltages is None:
+        return currents.earthed and currents.residual > currents.residual_rest
+    if is_clean and not currents.distorted:
+        return currents.earthed
+    if is_clean and currents.residual > 0.5 * currents.size:
+        return True
+    return voltages.earthed and voltages.residual > voltages.residual_rest
 
 
 def _by_voltages(voltages: Change, earthed: bool) -> FaultType | None:
@@ -134,6 +183,8 @@ def _by_voltages(voltages: Change, earthed: bool) -> FaultType | None:
         return FaultType((int(left.argmin()),), True, "voltages") if clear else None
     phases = _phases(voltages)
     earth = earthed or voltages.earthed
+    if phases and len(phases) == 2 and not earthed:
+        earth = earth and voltages.residual > voltages.residual_rest
     return _typed(phases, earth, "voltages") if phases else None
 
 

@@ -1,6 +1,6 @@
 """The fault summary of a record: which phases, how much current, for how long."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -8,25 +8,20 @@ import numpy as np
 # numpy imports this at the first median, which would take much of the daemon's first deadline.
 import numpy.ma
 
-from recorder.analysis import no_fault
 from recorder.analysis.circuits import Choice, Circuits, Phases
-from recorder.analysis.events import Event, Measurement, measure, pickups
-from recorder.analysis.faults import Fault, classify
+from recorder.analysis.events import Event, Measurement
+from recorder.analysis.faults import Fault
 from recorder.analysis.lines import Line
 from recorder.analysis.location.one_end import locate
 from recorder.analysis.report import LaterFault, Magnitudes, Sag, StatusChange, Summary
-from recorder.analysis.verdict import Finding, judge
-from recorder.analysis.waves import Wave, read_waves
+from recorder.analysis.search import NO_PHASES, Search, search
+from recorder.analysis.waves import Wave
 from recorder.comtrade.cfg.stamps import iso
 from recorder.comtrade.phases import Quantity
 from recorder.comtrade.record import Record
 
-__all__ = ["Line", "Summary", "summarize"]
+__all__ = ["NO_PHASES", "Line", "Summary", "find_faults", "line_sets", "summarize"]
 
-NO_PHASES = "no channels are recognised as three phases of a current or a voltage"
-
-_MOST_EVENTS = 200
-_MOST_FAULTS = 10
 _MOST_CHANGES = 200
 _LineSets = list[tuple[Line, Phases | None, Phases | None]]
 
@@ -44,24 +39,36 @@ def summarize(
     raised if they do not fit the record. A line whose channels it lacks is passed over.
     """
     circuits = Circuits(record.config.analog)
-    line_sets = _line_sets(circuits, lines)
-    sets: list[Phases] = []
-    choices: tuple[tuple[Quantity, Choice | None], ...] = (("I", currents), ("V", voltages))
-    for quantity, choice in choices:
-        if choice is not None:
-            sets.append(circuits.chosen(quantity, choice))
-        else:
-            of_lines = [s for _, *both in line_sets for s in both if s and s.quantity == quantity]
-            sets += dict.fromkeys(of_lines + circuits.found(quantity))
+    of_lines = line_sets(circuits, lines)
     with np.errstate(all="ignore"):
-        summary = _analyse(record, circuits, sets, line_sets)
+        found = _search(record, circuits, currents, voltages, of_lines)
+        if found.faults:
+            summary = _describe(record, found.faults, of_lines)
+        else:
+            finding = found.finding
+            summary = Summary(finding.verdict, reason=finding.what, sag=_deepest_of(found.waves))
+    notes = [*summary.notes, *found.notes]
     between_phases = any(r.quantity == "V" and len(r.phase or "") == 2 for r in circuits.roles)
-    if between_phases and not any(each.quantity == "V" for each in sets):
-        summary = replace(summary, notes=(*summary.notes, "voltages between phases are not used"))
-    return _with_status_changes(summary, record)
+    if between_phases and voltages is None and not circuits.found("V"):
+        notes.append("voltages between phases are not used")
+    return _with_status_changes(replace(summary, notes=tuple(notes)), record)
 
 
-def _line_sets(circuits: Circuits, lines: Sequence[Line]) -> _LineSets:
+def find_faults(
+    record: Record,
+    *,
+    currents: Choice | None = None,
+    voltages: Choice | None = None,
+    lines: Sequence[Line] = (),
+) -> list[Fault]:
+    """Return the faults that `summarize` describes, in order, with their waves."""
+    circuits = Circuits(record.config.analog)
+    with np.errstate(all="ignore"):
+        return _search(record, circuits, currents, voltages, line_sets(circuits, lines)).faults
+
+
+def line_sets(circuits: Circuits, lines: Sequence[Line]) -> _LineSets:
+    """Return the lines that the record holds, each with the currents and voltages it names."""
     found: _LineSets = []
     for line in lines:
         currents = circuits.of_line("I", line.currents) if line.currents else None
@@ -71,68 +78,24 @@ def _line_sets(circuits: Circuits, lines: Sequence[Line]) -> _LineSets:
     return found
 
 
-def _analyse(record: Record, circuits: Circuits, sets: list[Phases], lines: _LineSets) -> Summary:
-    if not sets:
-        reason = NO_PHASES
-        if any(role.part for role in circuits.roles):
-            reason = "the record holds phasors, not waveforms"
-        return Summary("unclear", reason=reason)
-    stretches = _at_true_frequency(record, sets)
-    if not stretches:
-        reason = "it takes waveforms of 2.5 cycles or more, with four samples or more in each"
-        return Summary("unclear", reason=reason)
-    live = [ours for waves in stretches if (ours := [wave for wave in waves if wave.live])]
-    if not live:
-        finding = no_fault.without_waveforms([wave for waves in stretches for wave in waves])
-        return Summary(finding.verdict, reason=finding.what)
-    partners = {currents: voltages for _, currents, voltages in lines if currents and voltages}
-    faults, others = _search(live, partners)
-    if faults:
-        return _describe(record, faults, lines)
-    findings = [*others, no_fault.without_events(live[0])]
-    finding = next((each for each in findings if each.verdict == "unclear"), findings[0])
-    gaps = len(stretches) > 1 or any(np.isnan(wave.rms).any() for wave in live[0])
-    notes = ("parts of the record have no waveform samples, and were not searched",) * gaps
-    return Summary(finding.verdict, reason=finding.what, sag=_deepest_of(live[0]), notes=notes)
-
-
-def _at_true_frequency(record: Record, sets: Sequence[Phases]) -> list[list[Wave]]:
-    """Read the waves at the stated line frequency, and again if they turn out to have another."""
-    stated = record.config.frequency_hz
-    hz = stated if 10 <= stated <= 1000 else 55.0
-    stretches = read_waves(record, sets, hz)
-    waves = [wave for each in stretches for wave in each if wave.live]
-    if waves:
-        measured = max(waves, key=lambda wave: wave.clean.sum()).frequency()
-        if measured and abs(measured / hz - 1) > 0.02:
-            return read_waves(record, sets, measured)
-    return stretches
-
-
 def _search(
-    stretches: Sequence[Sequence[Wave]], partners: Mapping[Phases, Phases]
-) -> tuple[list[Fault], list[Finding]]:
-    faults: list[Fault] = []
-    others: list[Finding] = []
-    budget = _MOST_EVENTS
-    for waves in stretches:
-        busy_until = -np.inf
-        for pickup in pickups(waves):
-            if (time := waves[0].ends[pickup]) < busy_until:
-                continue
-            if (budget := budget - 1) < 0 or len(faults) == _MOST_FAULTS:
-                reason = f"the search ended at {time:.3f} s, after {_MOST_EVENTS} disturbances"
-                return faults, [Finding("unclear", reason)]
-            busy_until = time + 0.6 / waves[0].hz
-            if (event := measure(waves, pickup, partners)) is None:
-                continue
-            finding = judge(event)
-            if finding.verdict == "fault":
-                faults.append(fault := classify(event, waves))
-                busy_until = (fault.end or np.inf) + 2.5 / event.hz
-            elif finding.what:
-                others.append(replace(finding, what=f"at {event.inception:.3f} s {finding.what}"))
-    return faults, others
+    record: Record,
+    circuits: Circuits,
+    currents: Choice | None,
+    voltages: Choice | None,
+    lines: _LineSets,
+) -> Search:
+    sets: list[Phases] = []
+    choices: tuple[tuple[Quantity, Choice | None], ...] = (("I", currents), ("V", voltages))
+    for quantity, choice in choices:
+        if choice is not None:
+            sets.append(circuits.chosen(quantity, choice))
+        else:
+            of_lines = [s for _, *both in lines for s in both if s and s.quantity == quantity]
+            sets += dict.fromkeys(of_lines + circuits.found(quantity))
+    return search(
+        record, circuits, sets, {amps: volts for _, amps, volts in lines if amps and volts}
+    )
 
 
 def _describe(record: Record, faults: Sequence[Fault], lines: _LineSets) -> Summary:
@@ -140,16 +103,12 @@ def _describe(record: Record, faults: Sequence[Fault], lines: _LineSets) -> Summ
     event = first.event
     until = first.end or first.last_seen
     location, notes = locate(first, lines)
-    if first.type is None:
-        notes.append("the pattern fits no fault type; the fault may lie beyond a transformer")
-    if event.currents and event.rose and event.currents.distorted:
-        notes.append("the current is distorted; if a CT saturates, it was larger than is given")
-    if not event.rose:
-        notes.append("no current rises here: this is a weak infeed, or the fault lies upstream")
+    notes += _remarks(first)
     if abs(event.hz / (config.frequency_hz or event.hz) - 1) > 0.08:
         notes.append(f"the waveforms have {event.hz:.0f} Hz, not {config.frequency_hz:g} as stated")
+    began = iso(config.start_ns + round(event.inception * 1e6) * 1000, config.time_code)
     sag = None
-    if event.voltages and event.supplied:
+    if event.voltages and event.supplied and event.onset != "before the record":
         wave = event.voltages.wave
         span = slice(wave.window(event.inception), wave.window(until) + 1)
         if (until - event.inception) * event.hz < 1.25:
@@ -159,18 +118,54 @@ def _describe(record: Record, faults: Sequence[Fault], lines: _LineSets) -> Summ
         "fault",
         fault=first.name,
         inception=event.inception,
-        inception_time=iso(config.start_ns + round(event.inception * 1e6) * 1000, config.time_code),
+        inception_time=None if event.onset == "before the record" else began,
+        onset=event.onset,
         duration=first.duration,
-        duration_at_least=None if first.end else until - event.inception,
+        duration_at_least=until - event.inception if first.duration is None else None,
+        end=first.end,
+        earth=first.type.earth if first.type else first.neutral_only or None,
         basis=first.type.basis if first.type else None,
         evolves_to=str(first.evolved) if first.evolved else None,
+        evolves_at=first.evolved_at,
         frequency=round(event.hz, 2),
         currents=_magnitudes(event.currents, event, until),
         voltages=_magnitudes(event.voltages, event, until),
         sag=sag,
         location=location,
-        later_faults=tuple(LaterFault(f.name, f.event.inception, f.duration) for f in faults[1:]),
+        later_faults=tuple(_later(fault, lines) for fault in faults[1:]),
         notes=tuple(notes),
+    )
+
+
+def _remarks(fault: Fault) -> list[str]:
+    """Return what a reader must know to weigh the figures of a fault."""
+    event, notes = fault.event, []
+    if fault.neutral_only:
+        notes.append("the neutral is displaced, and without phase voltages the phase is not known")
+    elif fault.type is None:
+        notes.append("the pattern fits no fault type; the fault may lie beyond a transformer")
+    elif event.voltages and event.voltages.change.common and not event.rose:
+        notes.append("the neutral is displaced, as in an isolated or compensated network")
+    elif not event.rose and fault.type.basis == "voltages":
+        notes.append("no current rises here: this is a weak infeed, or the fault lies upstream")
+    elif not event.rose:
+        notes.append("the fault adds little to the load: it has a high impedance, or is far away")
+    if event.currents and event.rose and event.currents.distorted:
+        notes.append("the current is distorted; if a CT saturates, it was larger than is given")
+    if event.currents and event.currents.wave.two_cts:
+        notes.append("there are two CTs, so phase B is taken as -(A + C) and no residual is known")
+    if event.onset == "gradual":
+        notes.append("the fault grows slowly, so its inception is approximate")
+    if event.onset != "abrupt":
+        notes.append("the values before the fault are estimated from its balanced part")
+    return notes
+
+
+def _later(fault: Fault, lines: _LineSets) -> LaterFault:
+    event, until = fault.event, fault.end or fault.last_seen
+    currents = _magnitudes(event.currents, event, until)
+    return LaterFault(
+        fault.name, event.inception, fault.duration, currents, locate(fault, lines)[0]
     )
 
 
@@ -179,8 +174,11 @@ def _magnitudes(measured: Measurement | None, event: Event, until: float) -> Mag
         return None
     phases = measured.wave.phases
     samples = np.abs(measured.wave.values[:, measured.wave.rows(event.inception, until)])
+    names = [channel.name for channel in phases.channels]
+    if len(names) == 2:  # one name for each value
+        names.insert(1, f"-({names[0]} + {names[1]})")
     return Magnitudes(
-        tuple(channel.name for channel in phases.channels),
+        tuple(names),
         tuple(column + 1 for column in phases.columns),
         phases.unit,
         tuple(measured.before.rms.tolist()),

@@ -1,7 +1,7 @@
 """Three-phase waveforms, each with a coarse track of its fundamental, to find events in."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -10,17 +10,20 @@ from numpy.typing import NDArray
 
 from recorder.analysis.circuits import Phases
 from recorder.comtrade.record import Record
-from recorder.dsp.arrays import Floats, Phasors, nominal_kernel
+from recorder.dsp.arrays import Floats, Phasors, nominal_kernel, sliding_sum
 from recorder.dsp.circuit import line_to_line
 from recorder.dsp.frequency import turns_between
 from recorder.dsp.phasor import fit_windows
 
 #: One-cycle windows start this many times in a cycle.
 HOPS = 4
+#: A current has risen, and a voltage has sagged, from these shares of what it was.
+RISE, SAG = 1.25, 0.1
 _POINTS = 16
 _SHORTEST_CYCLES = 2.5
 _FLOOR_COUNTS = 3
 _LARGEST = 1e15
+_OFF_FREQUENCY = 0.02
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +32,7 @@ class Wave:
 
     `phasors` (RMS), `means` and `rest`, the RMS of all else, are those of the cycles that end at
     `ends`. They are NaN across a gap. A signal below `floor` is the converter's noise.
+    With `two_cts`, phase B is not measured but taken as -(A + C), so there is no residual.
     """
 
     phases: Phases
@@ -40,6 +44,7 @@ class Wave:
     means: Floats
     rest: Floats
     floor: float
+    two_cts: bool = False
 
     @cached_property
     def rms(self) -> Floats:
@@ -49,6 +54,11 @@ class Wave:
     def levels(self) -> Floats:
         """The three phases and the three pairs, all of the same size while they are balanced."""
         return np.vstack([self.rms, np.abs(line_to_line(self.phasors)) / 3**0.5])
+
+    @cached_property
+    def residual(self) -> Floats:
+        """The size of A + B + C: 3I0 or 3U0."""
+        return np.asarray(np.abs(self.phasors.sum(axis=0)))
 
     @cached_property
     def clean(self) -> NDArray[np.bool_]:
@@ -62,8 +72,22 @@ class Wave:
         return np.asarray(balanced & self.clean.all(axis=0))
 
     @cached_property
+    def periodic(self) -> NDArray[np.bool_]:
+        """Where a phase is a sine wave or repeats itself, as the narrow pulses of inrush do."""
+        repeats = (
+            np.abs(self.phasors[:, HOPS:] - self.phasors[:, :-HOPS]) < 0.3 * self.rms[:, HOPS:]
+        )
+        repeats &= self.rms[:, HOPS:] > np.maximum(0.4 * self.rest[:, HOPS:], self.floor)
+        periodic, run = self.clean.copy(), 2 * HOPS
+        if repeats.shape[1] >= run:
+            periodic[:, : -HOPS - run + 1] |= sliding_sum(repeats, run) == run
+        return periodic
+
+    @cached_property
     def live(self) -> bool:
-        return bool((self.clean[:, 2:] & self.clean[:, :-2]).any())
+        if (self.clean[:, 2:] & self.clean[:, :-2]).any():
+            return True
+        return self.phases.quantity == "I" and bool(self.periodic.any())
 
     def window(self, time: float) -> int:
         """Return the last window that ends by this time, or else the first."""
@@ -80,6 +104,33 @@ class Wave:
             return None
         turns = turns_between(phasors[:, :-lag][both], phasors[:, lag:][both])
         return self.hz * (1 + float(np.median(turns)) * HOPS / lag)
+
+
+def system_frequency(waves: Sequence[Wave]) -> float | None:
+    """Return the power system's frequency, as near as is needed to lay out the windows.
+
+    A line with shunt reactors rings for seconds after it is opened, some 5 to 25 % below that
+    frequency, and can fill most of a record. So a set that keeps to the expected frequency for
+    two cycles settles it. Failing that, the earliest cycles count, which precede any trip.
+    """
+    earliest = []
+    for wave in waves:
+        clean = np.asarray(wave.clean.all(axis=0))
+        both = clean[HOPS:] & clean[:-HOPS]
+        turns = turns_between(wave.phasors[:, :-HOPS], wave.phasors[:, HOPS:])
+        near = both & (np.abs(turns) < _OFF_FREQUENCY).all(axis=0)
+        if len(near) > HOPS and (sliding_sum(near, HOPS + 1) > HOPS).any():
+            return wave.hz
+        first = int(wave.clean.any(axis=0).argmax())
+        if hz := wave.frequency(slice(first, first + 6 * HOPS)):
+            earliest.append((first // HOPS, -int(wave.clean.sum()), hz))
+    return min(earliest)[2] if earliest else None
+
+
+def runs_of(mask: NDArray[np.bool_]) -> list[slice]:
+    """Return the runs of windows in which something holds."""
+    edges = np.flatnonzero(np.diff(mask, prepend=False, append=False))
+    return [slice(start, stop) for start, stop in edges.reshape(-1, 2).tolist()]
 
 
 def stretches(record: Record, hz: float) -> list[slice]:
@@ -108,8 +159,29 @@ def read_waves(record: Record, sets: Sequence[Phases], hz: float) -> list[list[W
         values[np.abs(values) > _LARGEST] = np.nan
         floor = _FLOOR_COUNTS * _count(record, phases)
         for run, found in zip(runs, waves, strict=True):
-            found.append(_wave(phases, times[run], values[:, run], hz, floor))
+            wave = _wave(phases, times[run], values[:, run], hz, floor)
+            found.append(_with_phase_b(wave) if _has_two_cts(wave) else wave)
     return waves
+
+
+def _has_two_cts(wave: Wave) -> bool:
+    """Whether phase B has no channel, or one that stays dead beside an even load on A and C.
+
+    A fault of C and A to earth looks the same, so the load must come first or last long.
+    """
+    if wave.phases.quantity != "I" or len(wave.values) < 3:
+        return len(wave.values) == 2
+    if (wave.clean[1] & (wave.rms[1] > 0.02 * wave.rms[0])).any():
+        return False
+    load = np.array([wave.rms[0], wave.rms[2], wave.residual])
+    is_even = wave.clean[::2].all(axis=0) & (load.min(axis=0) > 0.75 * load.max(axis=0))
+    return bool(is_even[: 3 * HOPS].all() or is_even.sum() > 25 * HOPS)
+
+
+def _with_phase_b(wave: Wave) -> Wave:
+    a, c = wave.values[0], wave.values[-1]
+    whole = _wave(wave.phases, wave.times, np.array([a, -a - c, c]), wave.hz, wave.floor)
+    return replace(whole, two_cts=True)
 
 
 def _count(record: Record, phases: Phases) -> float:

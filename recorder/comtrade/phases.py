@@ -50,6 +50,8 @@ _UNIT = re.compile(
     r"(?i:(?P<I>a|amps?|amperes?|а|安培?)|v|volts?|в|伏特?)"
     r"(?i:rms|peak|pk|ac|eff|pri|prim|primary|sec|secondary)?"
 )
+# "U/kV" gives the quantity before its unit. "V/kV" gives the secondary unit before the primary.
+_BEFORE_UNIT = re.compile(r"^(?:U/(?=.*[VВ])|I/(?=.*[AА])|[VВ]/(?=[kкKК][VВ])|[AА]/(?=[kкKК][AА]))")
 _PREFIXES = {
     prefix: factor
     for prefixes, factor in (
@@ -78,6 +80,9 @@ _PLAIN = {
 # Spellings that count only as a run of three, and the neutral that may follow it.
 _RUNS = ("123", "RYB", "RWB", "UVW")
 _AFTER_A_RUN = ("0", "4")
+# The one letter in which three names may differ: Latin, its Cyrillic lookalikes, the Cyrillic
+# alphabet, and the initials of the colours yellow, green and red.
+_LETTER_RUNS = ("abc", "авс", "aвс", "авc", "aвc", "абв", "жзк")
 
 _PHASOR_PHASES = {"P": "+", "N": "-", "Z": "0", "X": None} | dict(
     zip("ABCRST", "ABCABC", strict=True)
@@ -107,15 +112,19 @@ _QUANTITY_WORDS: dict[Quantity, re.Pattern[str]] = {
     "I": re.compile(rf"(?:^|\.)3?I|{_START}3?I[ _]?(?:L?[ABC123]|[N0]){_END}|CURR|电流|ТОК"),
     "V": re.compile(rf"(?:^|\.)3?[UV]|{_START}3?[UV][ _]?(?:L?[ABC123]|[N0]){_END}|VOLT|电压|НАПР"),
 }
-# Cyrillic capitals that are typed for the Latin ones they look like, where they stand alone.
-_LOOKALIKE = re.compile(r"(?<![А-Я])[АВСО](?![А-Я])")
+# Cyrillic capitals that are typed for the Latin ones they look like, alone or as a pair.
+_LOOKALIKE = re.compile(r"(?:(?<![А-Я])[АВСО]|(?<=[IU])[АВС]{2})(?![А-Я])")
 _LATIN = str.maketrans("АВСО", "ABCO")
 _LONGEST_NAME = 256
 
 
 def measured(unit: str) -> tuple[Quantity, float] | None:
-    """Return what a unit measures and the amperes or volts in one of it, or None for any other."""
-    match = _UNIT.fullmatch(re.sub(r"[\s_.()\[\]]", "", unicodedata.normalize("NFKC", unit)))
+    """Return what a unit measures and the amperes or volts in one of it, or None for any other.
+
+    Where the unit is written for both sides of the transformer, as in V/kV, the primary counts.
+    """
+    text = re.sub(r"[\s_.()\[\]]", "", unicodedata.normalize("NFKC", unit))
+    match = _UNIT.fullmatch(_BEFORE_UNIT.sub("", text))
     if match is None:
         return None
     prefix = match["prefix"] or ""
@@ -137,8 +146,14 @@ def roles(channels: Sequence[AnalogChannel]) -> list[Role]:
         columns = [n for n, (each, _) in enumerate(quantities) if each == quantity]
         for tokens in ([named[n][0] for n in columns], [stated[n] for n in columns]):
             _mark_runs(columns, tokens, phases)
+        if quantity:
+            _mark_letter_runs(columns, [channels[n].name for n in columns], phases)
     found = []
-    for channel, kind, phase, (_, stem) in zip(channels, quantities, phases, named, strict=True):
+    for channel, kind, phase, (token, rest) in zip(
+        channels, quantities, phases, named, strict=True
+    ):
+        # IBR on phase B is not the current between B and R, so nothing of its name is the phase.
+        stem = channel.name if phase in PHASES and token == "BR" else rest
         letter, part = channel.phase[:1], _PARTS.get(channel.phase[1:])
         if part and letter in _PHASOR_PHASES:
             found.append(Role(*kind, _PHASOR_PHASES[letter] or phase, stem, part))
@@ -213,3 +228,19 @@ def _mark_runs(columns: list[int], tokens: list[str], phases: list[str | None]) 
                 phases[column] = phase
             if tokens[at + 3 : at + 4] and tokens[at + 3] in _AFTER_A_RUN:
                 phases[columns[at + 3]] = phases[columns[at + 3]] or "N"
+
+
+def _mark_letter_runs(columns: list[int], names: list[str], phases: list[str | None]) -> None:
+    """Mark neighbours whose names differ in one letter only, as a winding's Cyrillic names do."""
+    for at in range(len(columns) - 2):
+        run = [name[:_LONGEST_NAME].lower() for name in names[at : at + 3]]
+        known = [phases[column] for column in columns[at : at + 3]]
+        if len(set(map(len, run))) > 1 or set(known) >= set(PHASES) or "N" in known:
+            continue
+        is_symbol = re.match(r"[iuv](?![a-z]{3})", run[0])  # "Feeder A" is no phase
+        differing = ["".join(each) for each in zip(*run, strict=True) if len(set(each)) > 1]
+        # "Bay A Ia", "Bay B Ia", "Bay C Ia" are all phase A.
+        is_one_phase = len(set(known)) == 1 and known[0] is not None
+        if len(differing) == 1 and differing[0] in _LETTER_RUNS and not is_one_phase and is_symbol:
+            for column, phase in zip(columns[at : at + 3], PHASES, strict=True):
+                phases[column] = phase

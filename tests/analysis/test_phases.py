@@ -7,13 +7,13 @@ from recorder.comtrade.phases import groups, measured, roles
 @pytest.mark.parametrize(
     ("units", "expected"),
     [
-        ("A,a,Amps,ampere,А,安,A rms,(A),Ａ", ("I", 1)),
+        ("A,a,Amps,ampere,А,安,A rms,(A),Ａ,I/A", ("I", 1)),
         ("kA,KA,кА,千安,kiloamperes", ("I", 1e3)),
         ("mA,мА", ("I", 1e-3)),
-        ("V,volt,Volts,В,伏,V pri,Vrms", ("V", 1)),
-        ("kV,KV,kv,кВ,千伏", ("V", 1e3)),
+        ("V,volt,Volts,В,伏,V pri,Vrms,U/V", ("V", 1)),
+        ("kV,KV,kv,кВ,千伏,В/кВ,V/kV,U/kV", ("V", 1e3)),
         ("MV", ("V", 1e6)),
-        (",VA,kVA,var,Hz,deg,none,A/s", None),
+        (",VA,kVA,var,Hz,deg,none,A/s,V/A,mV/V", None),
     ],
 )
 def test_units(units, expected):
@@ -33,6 +33,9 @@ def test_units(units, expected):
         ("LINE ILA,LINE ILB,LINE ILC", "A B C"),
         ("IAW,IBX,ICY,IG", "A B C N"),
         ("Iа,Iв,Iс,3Iо", "A B C N"),
+        ("Iва,Iвв,Iвс,Iна,Iнв,Iнс", "A B C A B C"),
+        ("Iа,Iб,Iв", "A B C"),
+        ("Uав,Uвс,Uса", "AB BC CA"),
         ("Ток фазы А,Ток ф.В,Ток С", "A B C"),
         ("A相电流,线路B相电流,Ic对侧,零序电流", "A B C N"),
         ("Phase A current,CurrentB,TCTR.phsC,Neutral current", "A B C N"),

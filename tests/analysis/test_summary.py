@@ -263,7 +263,7 @@ def hidden(start, stop):
 DOUBTFUL = {
     "VT fuse": waves([(0, LOAD), (0.2, scaled(1, [1, 0, 1]))]),
     "a motor's start": waves([(0, opened()), (0.2, scaled(6 * np.exp(-1j), 0.9))]),
-    "unbalanced from the first cycle": fault_waves("A-G")[820:],
+    "unbalanced from the first cycle": waves([(0, scaled(1, [1, 0, 1])), (0.2, LOAD)]),
     "2.5 cycles": fault_waves("A-G")[750:900],
     "too few samples follow": fault_waves("A-G")[:860],
     "samples are missing": hidden(700, 1300),

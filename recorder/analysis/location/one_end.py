@@ -7,13 +7,14 @@ from statistics import median
 import numpy as np
 
 from recorder.analysis.circuits import Phases
-from recorder.analysis.events import RISE, Measurement
+from recorder.analysis.events import Measurement
 from recorder.analysis.faults import Fault
 from recorder.analysis.lines import METRES, Line
 from recorder.analysis.location.result import Location, deviation, off_the_line, place_on
 from recorder.analysis.location.stage import Stage, measure_stage
 from recorder.analysis.location.takagi import estimate, source_behind
 from recorder.analysis.selection import FaultType
+from recorder.analysis.waves import RISE
 
 LineSet = tuple[Line, Phases | None, Phases | None]
 #: Beyond this error in the current, as a share of it, saturation leaves nothing to measure.
