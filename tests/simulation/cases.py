@@ -52,5 +52,11 @@ CASES = {
     "a trip just after the waveforms begin": Scenario(
         (GOOSE, SV), (Fault("goose1", 3.7),), (Mishap("outage", "sv1", 0, 3.6),), Limits(1, 2)
     ),
+    "a unit on a local clock restarts": case(
+        Source("sv1", "sv", 800, "local"), [3.973], ("restart", 3.773, 0.3, 0.5)
+    ),
+    "a relay is off while the recorder is busy": case(
+        GOOSE, [3.5], ("busy", 2.2, 2.5), ("restart", 3, 1)
+    ),
     "only PMU_TQ tells": case(CONCENTRATOR, [3], ("unlocked", 1, 5, 0.0005)),
 }

@@ -138,7 +138,9 @@ def _no_edge(outcome, fault, from_ns, _until_ns):
 def _misdated(outcome, fault, from_ns, until_ns):
     """Frames may be left out just after their publisher's clock has stepped."""
     steps = outcome.scenario.having("step", "unlocked", "restart", source=fault.source)
-    stepped = any(0 <= fault.at_s - t < 0.5 for step in steps for t in (step.at_s, step.end_s))
+    stepped = any(
+        -fault.for_s < fault.at_s - t < 0.5 for step in steps for t in (step.at_s, step.end_s)
+    )
     return stepped and _alarmed(outcome, r"\.(late|misdated)$", fault.source, from_ns, until_ns)
 
 

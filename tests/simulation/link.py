@@ -53,7 +53,9 @@ def deliver(scenario, source, life, sent_ns, on):
     spacing_ns = np.arange(len(frames)) * _BURST_NS
     times_ns = np.maximum.accumulate(times_ns - spacing_ns) + spacing_ns
     first_ns, in_order = np.full(count, NEVER), np.zeros(count, bool)
-    ahead_ns = np.maximum.accumulate(sent_ns[frames]) - sent_ns[frames]
+    newest_ns = np.maximum.accumulate(sent_ns[frames])
+    overtaken_at_ns = times_ns[newest_ns.searchsorted(sent_ns[frames])]
+    behind_ns = np.maximum(newest_ns - sent_ns[frames], times_ns - overtaken_at_ns)
     first_ns[frames[::-1]] = times_ns[::-1]
-    in_order[frames[ahead_ns <= _OVERTAKEN_NS]] = True
+    in_order[frames[behind_ns <= _OVERTAKEN_NS]] = True
     return Delivery(frames, times_ns, first_ns, in_order)

@@ -389,7 +389,8 @@ class Timeline:
         # Samples that overtook the first must not land on indices already used.
         index = self._newest + 1 - int(relative.min())
         silent = ahead[0, ARRIVAL] - self._arrival_ns > self._silence_ns
-        if silent and (lags.is_behind or not steering.counted(ahead[0])):
+        # A counter's times may be off the host's, so they cannot measure a gap against it.
+        if silent and (lags.is_behind or not (at.synch_before or steering.counted(ahead[0]))):
             # Only the silence counts towards the gap, and not a step of the host during it.
             index = max(index, number + steering.shift - host_step)
         elif lags.keeps_time and (at.elapsed_ns > JITTER_NS or relative[-1] > 1.2 * len(ahead)):

@@ -44,8 +44,8 @@ class GooseSource(BusSource[GooseSettings]):
         #: The publisher of each kind that was recorded last.
         self._recorded: dict[bool, Publisher] = {}
         #: The missed states that have been reported, and when there were last no others.
-        self._missed_states = self._complete_ns = 0
-        self._missed_ns = self._replaced_ns = -_ALARM_LASTS_NS
+        self._missed_states = self._complete_ns = self._expiries = 0
+        self._missed_ns = self._gap_ns = self._replaced_ns = -_ALARM_LASTS_NS
         self._last_note = ""
         self._restarts_ns: deque[int] = deque(maxlen=_RESTARTS)
         self._arrived_ns, self._listed_ns = 0, self._network.elapsed_ns
@@ -188,6 +188,13 @@ class GooseSource(BusSource[GooseSettings]):
             self._missed_states = receiver.missed_states
         missed = "has lost a state on the way (stNum skips), so a change may be missing."
         self._report("lost", now_ns - self._missed_ns < _ALARM_LASTS_NS and missed)
+        # An expiry that is over by the next poll never shows as `silent`.
+        expiries, state = receiver.counts["expiries"], receiver.state
+        if expiries > self._expiries and state and not state.expired:
+            self._gap_ns = now_ns
+        self._expiries = expiries
+        gap = "was silent beyond its timeAllowedToLive, so a change may be missing."
+        self._report("gap", now_ns - self._gap_ns < _ALARM_LASTS_NS and gap)
         replaced = "has been taken over by another publisher, which is recorded now."
         self._report("replaced", now_ns - self._replaced_ns < _ALARM_LASTS_NS and replaced)
 

@@ -126,6 +126,8 @@ class SvSource(BusSource[SvSettings]):
             self._state = "silent"
             blocks += self._noted(self._receiver.flush(final=False))
             self._log.alarm("silent", f'stream "{self.settings.sv_id}" has stopped.')
+            if self._receiver.undecided:
+                self._warn_no_rate()
         return self._logged(blocks)
 
     def drain(self) -> list[Block]:
