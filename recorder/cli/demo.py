@@ -2,12 +2,16 @@
 
 import json
 import logging
+import os
+import shlex
+import sys
 import time
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
+from recorder.cli.messages import causes_in_words, fault_in_words
 from recorder.cli.run import load_settings, run_daemon
 from recorder.core.errors import UsageError
 
@@ -40,6 +44,17 @@ triggers:
     channels: feeder.V[ABC]
     below: 50 kV
 """
+_REPORT = """\
+A simulated fault was recorded.
+  Fault:     {fault}
+  Trigger:   {causes}
+  Record:    {file}
+  Settings:  {config}
+
+To read about the fault, to see its waveforms, and to watch a live feeder:
+{activate}  recorder analyze {file}
+  recorder view {file}
+  recorder demo --serve"""
 _LIVE_HEAD = """\
 # Written by `recorder demo --serve`, anew each time. While that runs, saved changes take effect.
 """
@@ -82,8 +97,12 @@ def demo(
     config.write_text(_HEAD + _SITE.format(sv_id=simulation.SV_ID, storage="path: ."))
     simulation.write_capture(capture, int(time.time()) - simulation.SECONDS)
 
+    on_terminal = sys.stdout.isatty()
+
     def show(topic: str, message: dict[str, Any]) -> None:
-        if topic == "record":
+        if topic == "record" and on_terminal:
+            print(_report(message, output / message["file"], config))
+        elif topic == "record":
             print(
                 "A simulated fault from phase A to earth was recorded. The MQTT message would be:"
             )
@@ -94,6 +113,19 @@ def demo(
     daemon = Daemon(load_settings(config), capture)
     daemon.notifier.listeners.append(show)
     run_daemon(daemon)
+
+
+def _report(message: dict[str, Any], file: Path, config: Path) -> str:
+    # `tools/demo` runs this from an environment that the user's shell has not activated.
+    activate = Path(sys.prefix, "bin", "activate")
+    needs_activating = activate.exists() and os.environ.get("VIRTUAL_ENV") != sys.prefix
+    return _REPORT.format(
+        fault=fault_in_words(message["summary"]) if message["summary"] else "not analysed",
+        causes=causes_in_words(message),
+        file=shlex.quote(str(file)),
+        config=config,
+        activate=f"  . {shlex.quote(str(activate))}\n" if needs_activating else "",
+    )
 
 
 def _serve(config: Path, port: int | None) -> None:

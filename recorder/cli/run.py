@@ -2,6 +2,7 @@
 
 import gc
 import logging
+import os
 import signal
 import sys
 from pathlib import Path
@@ -9,6 +10,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from recorder.cli.messages import shorten
 from recorder.cli.terminal import duration_ns
 from recorder.core.errors import RecorderError
 from recorder.core.log_queue import queue_output
@@ -37,6 +39,8 @@ def run_daemon(daemon: "Daemon", length_ns: int | None = None, config: Path | No
     import ctypes
 
     queue_output()
+    if os.isatty(2):
+        logging.getLogger("recorder.outputs.notifier").addFilter(shorten)
     # The writer gives up the interpreter at each system call, and cannot wait 5 ms each time.
     sys.setswitchinterval(0.0005)
     # Threads take turns anyway. With one heap, each can use what another has freed.
@@ -89,21 +93,10 @@ def check(config: ConfigPath) -> None:
     from recorder.engine.combinations import expression
     from recorder.engine.transforms.derived import with_derived
     from recorder.engine.triggers.binding import bind, sources_of
+    from recorder.outputs.notifier import check_outputs
 
     settings = load_settings(config)
-    if settings.mqtt:
-        from recorder.outputs.mqtt.tls import tls_context
-
-        tls_context(settings.mqtt)
-    if settings.upload:
-        from recorder.outputs.upload.uploader import insist_on_extra
-
-        insist_on_extra(settings.upload)
-    if settings.web:
-        from recorder.web import listener
-
-        listener.require_extra()
-        listener.tls_context(settings.web)
+    check_outputs(settings)
     streams = known_streams(settings)
     unknown = [name for name in settings.sources if name not in streams]
     print(f"{config}: OK. Station {settings.station}, records in {settings.storage.path}")

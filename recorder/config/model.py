@@ -32,6 +32,7 @@ from recorder.config.fields import (
 )
 from recorder.config.lines import LineSettings
 from recorder.config.mqtt import MqttSettings
+from recorder.config.outputs import OutputType
 from recorder.config.sources import ComputedSettings, SourceSettings
 from recorder.config.storage import StorageSettings
 from recorder.config.triggers import TriggerSettings
@@ -124,9 +125,11 @@ class Settings(Place):
     lines: dict[str, LineSettings] = Field({})
     archive: ArchiveSettings | None = None
     clock: ClockSettings = ClockSettings()
-    mqtt: MqttSettings | None = None
-    upload: UploadSettings | None = None
-    web: WebSettings | None = None
+
+    # The table of outputs. Each class is imported only if its section is present.
+    web: Annotated[WebSettings | None, OutputType("web.output:WebOutput")] = None
+    mqtt: Annotated[MqttSettings | None, OutputType("outputs.mqtt.output:MqttOutput")] = None
+    upload: Annotated[UploadSettings | None, OutputType("outputs.upload.uploader:Uploader")] = None
 
     @field_validator("sources", mode="before")
     @classmethod
@@ -154,6 +157,15 @@ class Settings(Place):
         if "sources" in info.data:
             archive.check_names(info.data["sources"], bool(info.data.get("derived")))
         return archive
+
+    def outputs(self) -> dict[str, Any]:
+        """Return the `Output` class of each section that is present."""
+        return {
+            name: mark.load()
+            for name, field in type(self).model_fields.items()
+            for mark in field.metadata
+            if isinstance(mark, OutputType) and getattr(self, name)
+        }
 
     def computed_from(self) -> dict[str, str]:
         """Return the input of each source that is computed from another."""

@@ -18,15 +18,15 @@ log = logging.getLogger(__name__)
 
 _DEADLINE_S = 0.1
 #: Where nothing is waiting for the message: at shutdown, and in a capture.
-_PATIENT_S = 10.0
+_LONG_DEADLINE_S = 10.0
 _MOST_WAITING = 3
 _FAILED = "analysis failed, so this record has no summary"
 _PARTIAL = "\nThis is from part of a large record. `recorder analyze` reads all of it."
 
 
 class FaultAnalyser:
-    def __init__(self, lines: dict[str, LineSettings], patient: bool) -> None:
-        self.lines, self.patient = lines, patient
+    def __init__(self, lines: dict[str, LineSettings], may_wait: bool) -> None:
+        self.lines, self.may_wait = lines, may_wait
         self._pool = ThreadPoolExecutor(1, "analysis")
         self._room = threading.Semaphore(_MOST_WAITING)
 
@@ -66,7 +66,7 @@ class FaultAnalyser:
                 late(findings)
 
         try:
-            return job.result(_PATIENT_S if self.patient else _DEADLINE_S)
+            return job.result(_LONG_DEADLINE_S if self.may_wait else _DEADLINE_S)
         except TimeoutError:
             job.add_done_callback(pass_on)
             return None

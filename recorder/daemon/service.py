@@ -5,30 +5,26 @@ import logging
 from collections.abc import Callable, Iterable
 from contextlib import AsyncExitStack
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from recorder import __version__
 from recorder.config.model import Settings
-from recorder.config.web import WebSettings
 from recorder.control import ControlServer, socket_path
 from recorder.core import SECOND
 from recorder.core.alarms import Alarms
 from recorder.core.errors import RecorderError
 from recorder.core.log_queue import queued_outputs
-from recorder.daemon.agreement import Agreement
 from recorder.daemon.analyser import FaultAnalyser
 from recorder.daemon.pipeline import Pipeline, calendar_of
 from recorder.daemon.reload import Reloader
 from recorder.daemon.systemd import Systemd
+from recorder.daemon.time_offsets import TimeOffsets
 from recorder.engine.commands import EngineOutput, Triggered
-from recorder.outputs.mqtt.commands import Command
-from recorder.outputs.notifier import Notifier
+from recorder.outputs.base import Command, Message, OutputContext
+from recorder.outputs.notifier import Notifier, check_outputs
 from recorder.storage.files.names import Site
 from recorder.storage.store import Store
 from recorder.timing.clock import Clock
-
-if TYPE_CHECKING:
-    from recorder.daemon.web import Web
 
 log = logging.getLogger(__name__)
 
@@ -48,18 +44,24 @@ class Daemon:
         self._clock = clock or settings.clock.make(self.alarms)
         self._site = self._site_of(settings)
         self.pipeline = Pipeline(settings, capture, self._clock, self.alarms)
+        self.store = Store(settings.storage, self._site, self.alarms, self._announce_soon)
+        self._analyser = FaultAnalyser(settings.lines, capture is not None)
+        self.store.writer.analyser = self._analyser
         self.notifier = Notifier(
-            self.alarms, lambda: self.store.catalogue_worker.catalogue, self.apply_command
+            OutputContext(
+                self.alarms,
+                lambda: self.settings,
+                lambda: self.store.catalogue_worker.catalogue,
+                self._announce_soon,
+                self.apply_command,
+                self.status,
+                self.pipeline.engine.readings,
+                self.pipeline.engine.latest,
+            )
         )
-        self.store: Store = Store(settings.storage, self._site, self.alarms, self.notifier.stored)
-        self.store.catalogue_worker.has_broker = settings.mqtt is not None
-        self.store.writer.examine = self._analyser = FaultAnalyser(
-            settings.lines, capture is not None
-        )
-        self._agreement = Agreement(self.alarms)
+        self._time_offsets = TimeOffsets(self.alarms)
         self._systemd = Systemd()
         self._reloader: Reloader | None = None
-        self._web: Web | None = None
         self._dropped_lines = 0
         self._stopping = False
 
@@ -74,9 +76,10 @@ class Daemon:
         self._set_lossless(False)
 
     async def run(self, duration_ns: int | None = None) -> None:
+        self._loop = asyncio.get_running_loop()
         async with AsyncExitStack() as stack:
             stack.push_async_callback(self.pipeline.close)
-            begin_delivery = self.notifier.prepare(self.settings)
+            check_outputs(self.settings)
             stack.callback(self.store.release)
             self.store.claim()
             stack.push_async_callback(self._clock.close)
@@ -92,10 +95,10 @@ class Daemon:
             if self._reloader:
                 stack.push_async_callback(self._reloader.close)
                 await self._reloader.open()
-            stack.push_async_callback(self._serve, None)
-            await self._serve(self.settings.web)
+            stack.push_async_callback(self.notifier.close)
+            for refusal in (await self._apply_to_outputs()).values():
+                raise refusal
             self.store.start()
-            begin_delivery()
             reason = "the recorder failed"
             try:
                 log.info("recording from %s", ", ".join(self.pipeline.sources))
@@ -103,29 +106,29 @@ class Daemon:
                 if self._reloader:
                     self._reloader.start(self._change)
                 try:
-                    reason = await self._pump(duration_ns)
+                    reason = await self._record(duration_ns)
                 finally:
                     if self._reloader:
                         await self._reloader.stop()
                 self.pipeline.drain()
             finally:
                 self._systemd.tell("STOPPING=1")
-                self._analyser.patient = True
+                self._analyser.may_wait = True
                 try:
-                    self._hand_on(self.pipeline.finish(reason))
+                    self._dispatch(self.pipeline.finish(reason))
                 finally:
                     await asyncio.to_thread(self.store.close)
-                    await self.notifier.close(self.status())
+                    self._announce_stop()
 
-    async def _pump(self, duration_ns: int | None) -> str:
+    async def _record(self, duration_ns: int | None) -> str:
         """Move data until there is a reason to stop, and return that."""
         pipeline, network = self.pipeline, self.pipeline.network
         while True:
             last_round = self._stopping
-            self._hand_on(pipeline.step())
-            self._agreement.look(pipeline)
+            self._dispatch(pipeline.step())
+            self._time_offsets.check(pipeline)
             self._watch_log()
-            self.notifier.status(self.status)
+            self.notifier.announce_status()
             # A stalled disk is no reason for a restart: that would lose what waits for it.
             if self.store.alive:
                 self._systemd.feed_watchdog()
@@ -167,56 +170,59 @@ class Daemon:
 
     async def _change(self, new: Settings, reloader: Reloader) -> None:
         new = reloader.without_fixed(self.settings, new)
-        if new == self.settings and bool(new.web) == bool(self._web):
+        if new == self.settings and self.notifier.all_open:
             log.info("%s is unchanged", reloader.path)
             return
-        change_delivery = self.notifier.prepare(new)
+        check_outputs(new, self.settings)
         if not await self.pipeline.change(new, reloader.is_newest):
             return
-        change_delivery()
         self.settings, self._analyser.lines = new, new.lines
         self._site = self.store.writer.site = self._site_of(new)
-        self.store.catalogue_worker.settings, self.store.catalogue_worker.has_broker = (
-            new.storage,
-            bool(new.mqtt),
-        )
-        try:
-            await self._serve(new.web)
-        except RecorderError as error:
-            self.alarms.set("config", f"{reloader.path} is reloaded, but for `web`. {error}")
-        else:
+        self.store.catalogue_worker.settings = new.storage
+        if not (refusals := await self._apply_to_outputs()):
             log.info("%s is reloaded", reloader.path)
+        for name, error in refusals.items():
+            self.alarms.set("config", f"{reloader.path} is reloaded, but for `{name}`. {error}")
 
-    async def _serve(self, settings: WebSettings | None) -> None:
-        """Have the web page served as these settings say, or not at all."""
-        if self._web and self._web.settings != settings:
-            web, self._web = self._web, None
-            await web.close()
-        if settings and self._web is None:
-            from recorder.daemon.web import Web
+    async def _apply_to_outputs(self) -> dict[str, RecorderError]:
+        kinds = self.settings.outputs().values()
+        self.store.catalogue_worker.has_broker = any(kind.reads_outbox for kind in kinds)
+        return await self.notifier.apply_settings()
 
-            web = Web(settings, self)
-            await web.open()
-            self._web = web
+    def _announce_soon(self, topic: str, message: Message) -> None:
+        """Pass a message from any thread to the outputs."""
+        if not self._loop.is_closed():
+            self._loop.call_soon_threadsafe(self.notifier.announce, topic, message)
+
+    def _announce_stop(self) -> None:
+        status = self.status()
+        for name, counts in (status["sources"] | status["interfaces"]).items():
+            log.info("%s: %s", name, ", ".join(f"{key} {value}" for key, value in counts.items()))
+        self.notifier.announce("status", {"online": False} | status)
 
     def _site_of(self, settings: Settings) -> Site:
         names = (settings.station, settings.device, settings.company)
         return Site(*names, calendar_of(settings, self._clock), settings.storage.eof_marker)
 
-    def _hand_on(self, orders: Iterable[EngineOutput]) -> None:
-        for_files = []
-        for order in orders:
-            if isinstance(order, Triggered):
-                self.notifier.trigger(order, self._site.calendar.iso(order.time_ns))
+    def _dispatch(self, outputs: Iterable[EngineOutput]) -> None:
+        """Announce the triggers, and give the rest to the storage."""
+        commands = []
+        for each in outputs:
+            if isinstance(each, Triggered):
+                causes = [cause.as_json() for cause in each.causes]
+                self.notifier.announce("trigger", self._identity(each) | {"causes": causes})
             else:
-                for_files.append(order)
-        self.store.submit(for_files)
+                commands.append(each)
+        self.store.submit(commands)
+
+    def _identity(self, event: Triggered) -> Message:
+        return {"id": event.event_id, "time": self._site.calendar.iso(event.time_ns)}
 
     def apply_command(self, kind: str, command: Command) -> dict[str, Any]:
         """Trigger on a `manual`, `command` or `group` request. Raise ValueError if it is stale."""
         time_ns = None if command.unix_ns is None else self._clock.scale.from_unix(command.unix_ns)
         event = self.pipeline.engine.command(kind, command.origin, time_ns, command.event_id)
-        return {"id": event.event_id, "time": self._site.calendar.iso(event.time_ns)}
+        return self._identity(event)
 
     def _answer(self, request: str) -> dict[str, Any]:
         if request == "trigger":
@@ -237,7 +243,7 @@ class Daemon:
             "triggers": {n: {"true_from_start": at_start[n], "blind": blind[n]} for n in blind},
             "clock": network.host().as_json(),
             "storage": self.store.status(),
-            "delivery": self.notifier.delivery(),
+            "delivery": self.notifier.status(),
             "log": {"dropped": sum(output.dropped for output in queued_outputs())},
             "alarms": self.alarms.standing(),
         }

@@ -1,119 +1,125 @@
-"""Every message goes to the log, and to the broker if there is one; files go to the uploader."""
+"""The running outputs. Every message goes to the log and to each; one that raises is an alarm."""
 
 import asyncio
 import json
 import logging
 import time
-from collections.abc import Callable, Iterable
-from typing import TYPE_CHECKING, Any, Protocol
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
 
 from recorder.config.model import Settings
-from recorder.core.alarms import Alarms
-from recorder.core.tasks import supervised_task
-from recorder.engine.commands import Triggered
-from recorder.outputs.mqtt.commands import Command, parse_command
-from recorder.outputs.upload.uploader import Backlog, Uploader
-
-if TYPE_CHECKING:
-    from recorder.outputs.mqtt.client import MqttPublisher
+from recorder.core.errors import RecorderError
+from recorder.outputs.base import Message, Output, OutputContext
 
 log = logging.getLogger(__name__)
 
-Message = dict[str, Any]
-
-_LOOK_S = 0.5
-#: Counters change all the time, so on their account alone the status is sent only this often.
+_CHECK_STATUS_S = 0.5
+#: Counters change all the time, so a status in which nothing else is new is sent only this often.
 _REFRESH_S = 10.0
-_UPLOAD_FAREWELL_S = 10.0
+#: An output that takes longer than this to open, or to drain and close, is taken to hang.
+_TIMEOUT_S = 15.0
 _ALARM_S = 60.0
 
 
-class Index(Backlog, Protocol):
-    """What delivery needs of the catalogue."""
-
-    def unannounced(self, after: int) -> list[tuple[int, Message]]: ...
-
-    def set_announced(self, numbers: Iterable[int]) -> None: ...
+def check_outputs(new: Settings, running: Settings | None = None) -> None:
+    """Raise `RecorderError` if a new or changed section cannot work. This has no side effects."""
+    for name, kind in new.outputs().items():
+        if getattr(new, name) != getattr(running, name, None):
+            kind.check(getattr(new, name))
 
 
 class Notifier:
-    """`apply_command` takes a topic's name and its command, and raises ValueError to refuse."""
-
-    def __init__(
-        self,
-        alarms: Alarms,
-        index: Callable[[], Index | None],
-        apply_command: Callable[[str, Command], object],
-    ) -> None:
+    def __init__(self, context: OutputContext) -> None:
         #: Each is called with the topic and the message.
         self.listeners: list[Callable[[str, Message], None]] = []
-        self._alarms, self._index, self._apply_command = alarms, index, apply_command
-        self._mqtt: MqttPublisher | None = None
-        self._uploader: Uploader | None = None
-        self._leaving: set[asyncio.Task[None]] = set()
-        self._looked_s = self._sent_s = self._refused_s = -_REFRESH_S
+        self._context = context
+        self._open: dict[str, Output[Any]] = {}
+        #: The messages for each output that is being opened.
+        self._held: dict[str, list[tuple[str, Message]]] = {}
+        self._changing: asyncio.Future[Any] | None = None
+        self._checked_s = self._sent_s = -_REFRESH_S
         self._state: object = None
 
-    def prepare(self, settings: Settings) -> Callable[[], None]:
-        """Check that the settings can be used, and return what puts them into force."""
-        self._loop = asyncio.get_running_loop()
-        mqtt, uploader = (
-            self._mqtt if settings.mqtt else None,
-            self._uploader if settings.upload else None,
-        )
-        if settings.mqtt:
-            from recorder.outputs.mqtt.client import MqttPublisher, topic_root  # slow to import
+    @property
+    def all_open(self) -> bool:
+        return self._open.keys() == self._context.settings().outputs().keys()
 
-            root = topic_root(settings.station, settings.device)
-            if mqtt is None or (mqtt.settings, mqtt.root) != (settings.mqtt, root):
-                mqtt = MqttPublisher(settings.mqtt, root, self._alarms, self._index, self._heard)
-        if settings.upload and (uploader is None or uploader.settings != settings.upload):
-            uploader = Uploader(settings.upload, self._alarms, self._index)
-        return lambda: self._change_to(mqtt, uploader)
+    async def apply_settings(self) -> dict[str, RecorderError]:
+        """Open, replace and close outputs as the settings say. Return those that refuse to open."""
+        settings = self._context.settings()
+        kinds, changes = settings.outputs(), {}
+        for name in self._open | kinds:
+            with self._guard(name):
+                old, section = self._open.get(name), getattr(settings, name)
+                if not (old and section and old.change(section)):
+                    new = kinds[name](name, section, self._context) if section else None
+                    self._held[name] = []
+                    changes[name] = self._replace(name, self._open.pop(name, None), new)
+        self._changing = asyncio.gather(*changes.values())
+        # Shielded, so that a stop during a reload leaves no output half closed.
+        errors = await asyncio.shield(self._changing)
+        return {name: error for name, error in zip(changes, errors, strict=True) if error}
 
-    def _change_to(self, mqtt: "MqttPublisher | None", uploader: Uploader | None) -> None:
-        if uploader is not self._uploader:
-            if self._uploader:
-                self._uploader.close(0)
-            self._uploader = uploader
-            if uploader:
-                uploader.open()
-        if mqtt is self._mqtt:
-            return
-        old, self._mqtt, self._state = self._mqtt, mqtt, None
+    async def _replace(
+        self, name: str, old: Output[Any] | None, new: Output[Any] | None
+    ) -> RecorderError | None:
+        self._context.alarms.clear(key := f"output.{name}.open")
+        if old:
+            await self._close(old, new)
+        try:
+            if new:
+                await asyncio.wait_for(new.open(), _TIMEOUT_S)
+                self._open[name], self._state = new, None
+                for topic, message in self._held[name]:
+                    self._deliver(new, topic, message)
+        except Exception as error:
+            assert new
+            await self._close(new, None)
+            if isinstance(error, RecorderError):
+                return error
+            self._context.alarms.set(key, f"{name} cannot be opened ({error!r}). Reload to retry.")
+        finally:
+            del self._held[name]
+        return None
 
-        earlier = set(self._leaving)
+    async def close(self) -> None:
+        async def stop(output: Output[Any]) -> None:
+            with self._guard(output.name):
+                await asyncio.wait_for(output.drain(), _TIMEOUT_S)
+            await self._close(output, None)
 
-        async def hand_over() -> None:
-            await asyncio.gather(*earlier)
-            if old:
-                old.publish("status", {"online": False})
-                await old.close()
-            if mqtt:
-                mqtt.open()
+        if self._changing:
+            await self._changing
+        await asyncio.gather(*map(stop, self._open.values()))
 
-        self._leaving.add(task := supervised_task("the change of broker", hand_over, self._alarms))
-        task.add_done_callback(self._leaving.discard)
+    async def _close(self, output: Output[Any], successor: Output[Any] | None) -> None:
+        with self._guard(output.name):
+            await asyncio.wait_for(output.close(successor), _TIMEOUT_S)
 
-    def trigger(self, event: Triggered, iso_time: str) -> None:
-        message = {"id": event.event_id, "time": iso_time}
-        self._announce("trigger", message | {"causes": [cause.as_json() for cause in event.causes]})
-        # What the group started is not passed on, so nothing can echo.
-        if self._mqtt and self._mqtt.settings.group and event.causes[0].condition != "group":
-            origin = self._mqtt.root.partition("/")[2]
-            self._mqtt.publish("group", {"command": "trigger", "origin": origin} | message)
+    def announce(self, topic: str, message: Message) -> None:
+        if message and topic != "status":
+            log.info("%s %s", topic, json.dumps(message, ensure_ascii=False))
+        for held in self._held.values():
+            held.append((topic, message))
+        for output in self._open.values():
+            self._deliver(output, topic, message)
+        for listener in self.listeners if message else ():
+            with self._guard("listener"):
+                listener(topic, message)
 
-    def stored(self, topic: str, message: Message) -> None:
-        """Announce a `record`, a `summary`, or that the `catalogue` is there. Any thread may."""
-        if not self._loop.is_closed():
-            self._loop.call_soon_threadsafe(self._announce, topic, message)
+    def _deliver(self, output: Output[Any], topic: str, message: Message) -> None:
+        with self._guard(output.name):
+            if topic != "status" or output.wants_status:
+                output.handle(topic, message)
 
-    def status(self, read: Callable[[], Message]) -> None:
-        """Send the status if it has changed. Call this as often as you like."""
+    def announce_status(self) -> None:
+        """Send the status if it has changed. This may be called at any rate."""
         now_s = time.monotonic()
-        if not (self.listeners or self._mqtt) or now_s - self._looked_s < _LOOK_S:
+        wanted = self.listeners or any(each.wants_status for each in self._open.values())
+        if not wanted or now_s - self._checked_s < _CHECK_STATUS_S:
             return
-        self._looked_s, status = now_s, read()
+        self._checked_s, status = now_s, self._context.status()
         state = (
             [source["state"] for source in status["sources"].values()],
             status["clock"]["synchronised"],
@@ -123,47 +129,21 @@ class Notifier:
         )
         if state != self._state or now_s - self._sent_s >= _REFRESH_S:
             self._state, self._sent_s = state, now_s
-            self._tell("status", {"online": True} | status)
+            self.announce("status", {"online": True} | status)
 
-    def delivery(self) -> Message:
-        return {
-            "mqtt": self._mqtt and ("connected" if self._mqtt.connected else "not connected"),
-            "uploaded": self._uploader and self._uploader.uploaded,
-        }
+    def status(self) -> Message:
+        found: Message = {"mqtt": None, "uploaded": None}  # these two are always in the status
+        for output in self._open.values():
+            with self._guard(output.name):
+                found |= output.status()
+        return found
 
-    async def close(self, status: Message) -> None:
-        for name, counts in (status["sources"] | status["interfaces"]).items():
-            log.info("%s: %s", name, ", ".join(f"{key} {value}" for key, value in counts.items()))
-        self._tell("status", {"online": False} | status)
-        await asyncio.gather(*self._leaving)
-        if self._uploader:
-            await asyncio.to_thread(self._uploader.close, _UPLOAD_FAREWELL_S)
-        if self._mqtt:
-            await self._mqtt.close()
-
-    def _heard(self, topic: str, payload: bytes) -> None:
+    @contextmanager
+    def _guard(self, name: str) -> Iterator[None]:
         try:
-            command = parse_command(payload, from_group=topic == "group")
-            if self._mqtt and command.origin != self._mqtt.root.partition("/")[2]:
-                self._apply_command(topic, command)
-        except ValueError as error:
-            if time.monotonic() - self._refused_s >= _LOOK_S:
-                self._refused_s = time.monotonic()
-                log.warning("mqtt: a message on the %s topic is ignored: %s", topic, error)
-
-    def _announce(self, topic: str, message: Message) -> None:
-        if message:
-            log.info("%s %s", topic, json.dumps(message, ensure_ascii=False))
-        if self._uploader:
-            self._uploader.wake()
-        self._tell(topic, message)
-
-    def _tell(self, topic: str, message: Message) -> None:
-        if self._mqtt:
-            self._mqtt.publish(topic, message)
-        for listener in self.listeners if message else ():
-            try:
-                listener(topic, message)
-            except Exception as error:  # the caller is the loop that records
-                alarm = f"a `{topic}` message was not passed on ({type(error).__name__}: {error})"
-                self._alarms.set("listener", alarm, for_s=_ALARM_S)
+            yield
+        except Exception as error:
+            if not self._context.alarms.stands(key := f"output.{name}"):
+                log.exception("the output %s failed", name)
+                alarm = f"{name} failed ({error!r}), and may have missed a message."
+                self._context.alarms.set(key, alarm, for_s=_ALARM_S)

@@ -1,8 +1,8 @@
 """The web page and its HTTP API.
 
-The server runs in a process of its own (`process`, `server`), so that it cannot slow recording.
-The daemon loads only `listener`, which opens the port, and `link`, over which the server asks it
-questions. Every request passes `guard`. `station` has the routes about the running recorder, with
+The server runs in a process of its own (`server`), so that it cannot slow recording. The daemon
+loads only `output`, which answers the server's questions, and `listener`, which opens the port.
+Every request passes `guard`. `station` has the routes about the running recorder, with
 `signals` and `metrics`. `records` has those about one record, which `store` opens, `viewer` reduces
 to traces and `downloads` converts. The page itself is in `static/`.
 """

@@ -16,7 +16,7 @@ from aiohttp import web
 from recorder.comtrade.container.output import file_stem
 from recorder.comtrade.container.zipped import write_zip
 from recorder.comtrade.transform.conversion import Changes, convert
-from recorder.web.link import RequestError
+from recorder.outputs.child.link import RequestError
 from recorder.web.store import RecordStore
 
 _TYPES = {"cff": "application/octet-stream", "zip": "application/zip", "csv": "text/csv"}

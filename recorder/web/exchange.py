@@ -8,7 +8,7 @@ import numpy as np
 from aiohttp import web
 from numpy.typing import ArrayLike
 
-from recorder.web.link import RequestError
+from recorder.outputs.child.link import RequestError
 
 
 def number(request: web.Request, name: str, default: float | None = None) -> float:

@@ -9,7 +9,7 @@ from aiohttp import web
 from aiohttp.typedefs import Handler, Middleware
 
 from recorder.comtrade import ComtradeError
-from recorder.web.link import RequestError
+from recorder.outputs.child.link import RequestError
 
 _HEADERS = {
     "Content-Security-Policy": (

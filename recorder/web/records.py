@@ -6,8 +6,8 @@ from concurrent.futures import ThreadPoolExecutor
 
 from aiohttp import web
 
+from recorder.outputs.child.link import RequestError
 from recorder.web.exchange import count, encoded, number, positions, response
-from recorder.web.link import RequestError
 from recorder.web.store import RecordStore
 from recorder.web.viewer import RecordView
 

@@ -3,15 +3,20 @@
 import asyncio
 import time
 from collections.abc import Awaitable, Callable
+from contextlib import AbstractAsyncContextManager
 from typing import Any
 
 from aiohttp import web
 from prometheus_client.exposition import choose_encoder
 
+from recorder.outputs.child.link import Link, RequestError
+from recorder.outputs.child.main import Child
 from recorder.web.exchange import count, encoded, finite, response
-from recorder.web.link import Link, RequestError
+from recorder.web.listener import tls_context
 from recorder.web.metrics import registry
+from recorder.web.server import serving
 from recorder.web.signals import signals
+from recorder.web.store import Storage
 
 #: Whoever asks within this time of another gets the same answer.
 _FRESH_S = 0.2
@@ -19,6 +24,13 @@ _TRIGGER_EVERY_S = 1.0
 _MOST_RECORDS = 1000
 _LONGEST_FILTER = 256
 _KINDS = ("event", "archive")
+
+
+def serve(child: Child) -> AbstractAsyncContextManager[None]:
+    """Serve the daemon's page, in the child process."""
+    store, settings = Storage(child.storage, child.catalogue), child.settings
+    routes = Station(child.engine, child.catalogue).routes()
+    return serving(child.listener, store, routes, settings.bearer, tls_context(settings))
 
 
 class Station:

@@ -12,7 +12,7 @@ from pydantic import TypeAdapter, ValidationError
 from recorder import comtrade
 from recorder.analysis.report import Summary
 from recorder.analysis.summary import summarize
-from recorder.web.link import Link, RequestError
+from recorder.outputs.child.link import Link, RequestError
 from recorder.web.viewer import RecordView
 
 #: A record is read whole, and takes about twice its size in memory.

@@ -5,14 +5,13 @@ import socket
 import ssl
 import subprocess
 import sys
-from types import SimpleNamespace
 
 import pytest
 
 from recorder.config.load import load
 from recorder.core.errors import RecorderError, UsageError
-from recorder.daemon.web import Web
 from recorder.sources import source_types
+from recorder.web.output import WebOutput
 from tests import needs, site
 from tests.comtrade.command import run
 from tests.web import served
@@ -69,10 +68,10 @@ def test_unsafe_or_senseless_settings_are_refused(tmp_path, web, complaint):
 def test_bad_certificate_and_missing_extra_get_the_remedy(tmp_path, monkeypatch):
     settings = web_settings(tmp_path, {"cert_file": "feeder.cff"})
     with pytest.raises(UsageError, match="PEM files"):
-        Web(settings, SimpleNamespace())
+        WebOutput.check(settings)
     monkeypatch.setitem(sys.modules, "uplot", None)
     with pytest.raises(RecorderError, match=r'pip install "comtrade-recorder\[web\]"'):
-        Web(settings, SimpleNamespace())
+        WebOutput.check(settings)
 
 
 def test_check_loads_the_certificate_but_leaves_the_port_to_a_running_recorder(tmp_path):

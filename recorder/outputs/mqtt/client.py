@@ -10,47 +10,41 @@ import logging
 import re
 import sqlite3
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
-from typing import Any, Protocol
 
 from paho.mqtt.client import MQTTMessage
 
+from recorder.config.model import Settings
 from recorder.config.mqtt import MqttSettings
 from recorder.core.alarms import Alarms
 from recorder.core.tasks import supervised_task
+from recorder.outputs.base import Message
 from recorder.outputs.mqtt.connection import V5, Connection, Connector, NoConnectionError
 from recorder.outputs.mqtt.queue import MOST_QUEUED, TopicQueue
+from recorder.storage.catalogue.index import Catalogue
 
 log = logging.getLogger(__name__)
 
-Message = dict[str, Any]
-
+#: These topics each have their own place in the order of sending. All others share one.
+_OWN_TURN = ("trigger", "record", "status", "group")
 _FIRST_RETRY_S, _LAST_RETRY_S = 0.5, 10.0
 #: The outbox is read from its start this often, for rows that the catalogue has repaired.
 _REREAD_S = 60.0
-_FAREWELL_S = 3.0
+_CLOSE_S = 3.0
 #: How long an alarm about a lost message or command stands.
 _ALARM_S = 3600.0
 # Levels and wildcards, and the characters for which a broker may drop the connection.
 _NOT_IN_A_LEVEL = re.compile("[/+#\x00-\x1f\x7f-\x9f\ud800-\udfff\ufdd0-\ufdef\ufffe\uffff]")
 
 
-def topic_root(station: str, device: str) -> str:
-    return f"recorder/{_level(station)}/{_level(device)}"
+def topic_root(settings: Settings) -> str:
+    return f"recorder/{_level(settings.station)}/{_level(settings.device)}"
 
 
 def _level(name: str) -> str:
     return _NOT_IN_A_LEVEL.sub("_", name)
-
-
-class Outbox(Protocol):
-    """The `record` messages that no broker has taken yet, numbered in order. Both calls block."""
-
-    def unannounced(self, after: int) -> list[tuple[int, Message]]: ...
-
-    def set_announced(self, numbers: Iterable[int]) -> None: ...
 
 
 class MqttPublisher:
@@ -61,25 +55,25 @@ class MqttPublisher:
         settings: MqttSettings,
         root: str,
         alarms: Alarms,
-        outbox: Callable[[], Outbox | None],
+        outbox: Callable[[], Catalogue | None],
         on_command: Callable[[str, bytes], None],
     ) -> None:
         self.settings, self.root = settings, root
         self.connected = False
         self._alarms, self._outbox, self._on_command = alarms, outbox, on_command
-        topics = {name: f"{root}/{name}" for name in ("trigger", "record", "summary", "status")}
-        topics |= {"group": f"recorder-group/{_level(settings.group or '')}"}
-        self._queues = {name: TopicQueue(t, "messages on", alarms) for name, t in topics.items()}
-        self._short_status = TopicQueue(topics["status"], "even short messages on", alarms)
+        self._queues: dict[str, TopicQueue] = {}
+        for name in _OWN_TURN:
+            self._queue(name)
+        status = self._topic("status")
+        self._short_status = TopicQueue(status, "even short messages on", alarms)
         wanted = {"command": settings.commands, "group": settings.group}
-        topics |= {"command": f"{root}/command"}
-        self._listened = {topics[name]: name for name, asked in wanted.items() if asked}
+        self._listened = {self._topic(name): name for name, asked in wanted.items() if asked}
         self._subscriptions = [TopicQueue(t, "a subscription to", alarms) for t in self._listened]
-        self._connector = Connector(settings, (topics["status"], _online(False)), self._heard)
+        self._connector = Connector(settings, (status, _online(False)), self._heard)
         self._status: Message | None = None
         self._records_wait, self._reread_s = True, 0.0
         #: The outbox that was last read, and those of its rows that are taken but not yet marked.
-        self._read: Outbox | None = None
+        self._read: Catalogue | None = None
         self._unmarked: set[int] = set()
         #: What was last logged of the broker, and last sent in place of a refused status.
         self._described: object = None
@@ -91,30 +85,48 @@ class MqttPublisher:
     def open(self) -> None:
         self._task = supervised_task("mqtt", self._keep_connected, self._alarms)
 
+    def _topic(self, name: str) -> str:
+        if name == "group":
+            return f"recorder-group/{_level(self.settings.group or '')}"
+        return f"{self.root}/{name}"
+
+    def _queue(self, name: str) -> TopicQueue:
+        if name not in self._queues:
+            self._queues[name] = TopicQueue(self._topic(name), "messages on", self._alarms)
+        return self._queues[name]
+
     def publish(self, topic: str, payload: Message) -> None:
         """Send a message. Of `status` only the newest matters, and `record` is in the outbox."""
         self._work.set()
-        queue = self._queues.get(topic, self._queues["record"])
         if topic == "status":
             self._status = payload
-            queue.replace(json.dumps(payload).encode())
-            return
-        queue.has_news = True
-        if queue is self._queues["record"]:
-            self._records_wait = True
-        elif queue.append(json.dumps(payload).encode()):
+            self._queue(topic).replace(json.dumps(payload).encode())
+        elif topic == "record":
+            self._queue(topic).has_news = self._records_wait = True
+        elif self._queue(topic).append(json.dumps(payload).encode()):
             alarm = f"mqtt: over {MOST_QUEUED} `{topic}` messages wait. The oldest are dropped."
             self._alarms.set("mqtt.overflow", alarm, for_s=_ALARM_S)
 
-    async def close(self) -> None:
-        """Deliver what is waiting if that takes only a moment, and disconnect."""
+    async def close(self, successor: "MqttPublisher | None" = None) -> None:
+        """Deliver what waits if that takes only a moment, and pass the rest to the successor."""
+        if self._status is None or self._status["online"]:
+            self.publish("status", {"online": False})
         self._closing.set()
         self._work.set()
         if self._task:
             with suppress(TimeoutError):
-                await asyncio.wait_for(self._task, _FAREWELL_S)
+                await asyncio.wait_for(self._task, _CLOSE_S)
         self._alarms.clear("mqtt")
         self._alarms.clear_all("mqtt.")
+        for name, queue in self._queues.items():
+            if name == "status" or not queue.waiting:
+                continue
+            if successor and (name != "group" or successor.settings.group == self.settings.group):
+                for payload in queue.waiting.values():
+                    successor._queue(name).append(payload)
+            else:
+                alarm = f"mqtt: {len(queue.waiting)} undelivered `{name}` messages are dropped."
+                self._alarms.set(f"dropped.mqtt.{name}", alarm, for_s=_ALARM_S)
 
     async def _keep_connected(self) -> None:
         retry_s = _FIRST_RETRY_S
@@ -175,8 +187,8 @@ class MqttPublisher:
 
     async def _serve(self, connection: Connection) -> None:
         """Send until closed. Each turn sends the most urgent thing that waits."""
-        queues = [*self._subscriptions, *self._queues.values(), self._short_status]
         while not connection.ended.done():
+            queues = [*self._subscriptions, *self._queues.values(), self._short_status]
             self._work.clear()
             for queue in queues:
                 if queue.has_news:
@@ -188,7 +200,7 @@ class MqttPublisher:
             if (
                 await self._send_urgent(connection)
                 or await self._send_records(connection)
-                or await self._send_next(connection, self._queues["summary"])
+                or await self._send_others(connection)
                 or await self._send_status(connection)
                 or self._work.is_set()
             ):
@@ -207,6 +219,11 @@ class MqttPublisher:
         sent = [await self._send_next(connection, queue) for queue in urgent]
         # At the end, `online: false` comes last.
         return any(sent) or (not self._closing.is_set() and await self._send_status(connection))
+
+    async def _send_others(self, connection: Connection) -> bool:
+        """Offer one message of each topic that goes after records, such as `summary`."""
+        queues = [queue for name, queue in self._queues.items() if name not in _OWN_TURN]
+        return any([await self._send_next(connection, queue) for queue in queues])
 
     async def _send_status(self, connection: Connection) -> bool:
         """Offer the status. If it is refused, at least `online` is not to be left wrong."""

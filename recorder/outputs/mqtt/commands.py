@@ -2,20 +2,11 @@
 
 import json
 import re
-from dataclasses import dataclass
 
+from recorder.outputs.base import Command
 from recorder.timing.zones import typed_time, unix_ns
 
 LARGEST_COMMAND = 4096
-
-
-@dataclass(frozen=True)
-class Command:
-    """`unix_ns` None means now, and `event_id` None a new event."""
-
-    origin: str
-    unix_ns: int | None = None
-    event_id: str | None = None
 
 
 def parse_command(payload: bytes, from_group: bool) -> Command:

@@ -62,7 +62,7 @@ class TopicQueue:
 
     def append(self, payload: bytes) -> bool:
         """Add an item, and return whether the oldest had to be dropped for it."""
-        self.waiting[next(self._numbers)] = payload
+        self.waiting[next(self._numbers)], self.has_news = payload, True
         if full := len(self.waiting) > MOST_QUEUED:
             del self.waiting[next(iter(self.waiting))]
         return full

@@ -1,38 +1,30 @@
 """Copies finished files to a folder, an SFTP server or S3, from a thread of its own."""
 
+import asyncio
 import logging
 import sqlite3
 import threading
 import time
-from collections.abc import Callable
 from contextlib import closing
 from importlib.util import find_spec
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Protocol, Self
 
 from recorder.config.upload import UploadSettings
-from recorder.core.alarms import Alarms
 from recorder.core.errors import UsageError
 from recorder.core.tasks import supervised_thread
+from recorder.outputs.base import Message, Output, OutputContext
 from recorder.outputs.retries import Refusals
 from recorder.outputs.upload.folder import FolderTarget
+from recorder.storage.catalogue.index import Catalogue
 
 log = logging.getLogger(__name__)
-
-Message = dict[str, Any]
 
 _MODULES = {"sftp": "asyncssh", "s3": "botocore"}
 _FIRST_RETRY_S, _LAST_RETRY_S = 1.0, 60.0
 #: The backlog is read from its start this often, for files that were away and rows now repaired.
 _REREAD_S = 60.0
-
-
-class Backlog(Protocol):
-    root: Path
-
-    def to_upload(self, kind: str, after: int) -> list[tuple[int, Message]]: ...
-
-    def mark_uploaded(self, file: str) -> None: ...
+_DRAIN_S = 10.0
 
 
 class Target(Protocol):
@@ -43,13 +35,6 @@ class Target(Protocol):
 
     def close(self) -> None:
         """End the connection, if there is one."""
-
-
-def insist_on_extra(settings: UploadSettings) -> None:
-    if (module := _MODULES.get(settings.target.scheme)) and find_spec(module) is None:
-        raise UsageError(
-            'upload: this needs an extra. Run: pip install "comtrade-recorder[upload]"'
-        )
 
 
 def _target(settings: UploadSettings) -> Target:
@@ -64,40 +49,53 @@ def _target(settings: UploadSettings) -> Target:
     return FolderTarget(settings)
 
 
-class Uploader:
-    def __init__(
-        self, settings: UploadSettings, alarms: Alarms, backlog: Callable[[], Backlog | None]
-    ) -> None:
-        insist_on_extra(settings)
-        self.settings = settings
-        self.uploaded = 0
-        self._alarms, self._backlog = alarms, backlog
+class Uploader(Output[UploadSettings]):
+    wants_status = False
+
+    def __init__(self, name: str, settings: UploadSettings, context: OutputContext) -> None:
+        super().__init__(name, settings, context)
+        self._uploaded = 0
+        self._alarms, self._backlog = context.alarms, context.catalogue
         self._wake, self._closing = threading.Event(), threading.Event()
         # After a reload the old thread may still be at work, so each has alarms of its own.
         self._key = f"upload.{id(self)}."
         self._refusals: dict[str, Refusals] = {
-            kind: Refusals(alarms, self._key + kind, _LAST_RETRY_S)
+            kind: Refusals(context.alarms, self._key + kind, _LAST_RETRY_S)
             for kind in sorted(settings.kinds, reverse=True)  # events first
         }
-        self._read: Backlog | None = None
+        self._read: Catalogue | None = None
         self._reread_s = 0.0
-        self._thread = supervised_thread("upload", self._work, alarms, self._closing)
+        self._thread = supervised_thread("upload", self._work, context.alarms, self._closing)
+
+    @classmethod
+    def check(cls, settings: UploadSettings) -> None:
+        if (module := _MODULES.get(settings.target.scheme)) and find_spec(module) is None:
+            raise UsageError(
+                'upload: this needs an extra. Run: pip install "comtrade-recorder[upload]"'
+            )
+
+    async def open(self) -> None:
         for library in _MODULES.values():
             logging.getLogger(library).setLevel(logging.ERROR)
-
-    def open(self) -> None:
         self._thread.start()
 
-    def wake(self) -> None:
+    def handle(self, topic: str, message: Message) -> None:
         self._wake.set()
 
-    def close(self, timeout_s: float) -> None:
-        """Send what is waiting if there is time. The next start takes up the rest."""
+    async def drain(self) -> None:
+        """The next start takes up what there is no time for."""
         self._closing.set()
         self._wake.set()
-        self._thread.join(timeout_s)
+        await asyncio.to_thread(self._thread.join, _DRAIN_S)
+
+    async def close(self, successor: Self | None) -> None:
         self._backlog = lambda: None
+        self._closing.set()
+        self._wake.set()
         self._alarms.clear_all(self._key)
+
+    def status(self) -> Message:
+        return {"uploaded": self._uploaded}
 
     def _work(self) -> None:
         target, retry_s = _target(self.settings), _FIRST_RETRY_S
@@ -152,7 +150,7 @@ class Uploader:
         return False
 
     def _send(
-        self, target: Target, backlog: Backlog, kind: str, number: int, message: Message
+        self, target: Target, backlog: Catalogue, kind: str, number: int, message: Message
     ) -> None:
         began_s, refusals, file = time.monotonic(), self._refusals[kind], message.get("file", "")
         try:
@@ -170,5 +168,5 @@ class Uploader:
         self._alarms.clear(self._key)
         backlog.mark_uploaded(file)
         refusals.taken(number)
-        self.uploaded += 1
+        self._uploaded += 1
         log.log(logging.INFO if kind == "event" else logging.DEBUG, "uploaded %s", file)

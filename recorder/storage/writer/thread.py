@@ -71,7 +71,7 @@ class Writer:
         self, site: Site, folder: Folder, catalogue_worker: CatalogueWorker, alarms: Alarms
     ) -> None:
         self.site = site
-        self.examine: FaultAnalyser | None = None
+        self.analyser: FaultAnalyser | None = None
         self.numbers = FaultNumbers(folder)
         self.records = self.failed = self.refused = 0
         self.queued_bytes = self.done_bytes = 0  # each is added to by one thread only
@@ -138,8 +138,8 @@ class Writer:
             if self._orders or self._ended:
                 continue
             if last_round:
-                if self.examine:
-                    self.examine.close()
+                if self.analyser:
+                    self.analyser.close()
                 self._tell_late()
                 return
             self._wake.wait(0.1 if self._files else 1.0)
@@ -285,8 +285,8 @@ class Writer:
                 self._sealed[self._files.pop(layout)] = _Sealed(message, order)
         else:
             findings = None
-            if self.examine:
-                findings = self.examine(file, order, lambda late: self._late.append((file, late)))
+            if self.analyser:
+                findings = self.analyser(file, order, lambda late: self._late.append((file, late)))
             self._sealed[file] = _Sealed(file.seal(order, findings), order, findings)
             del self._files[layout]
 

@@ -1,4 +1,4 @@
-"""The daemon's web server. It reads its settings from standard input, and ends with that."""
+"""The child process. It reads its settings from standard input, and ends when that closes."""
 
 import asyncio
 import ctypes
@@ -10,13 +10,26 @@ import socket
 import sys
 from contextlib import suppress
 from pathlib import Path
+from pkgutil import resolve_name
+from typing import Any, NamedTuple
 
-from recorder.config.web import WebSettings
 from recorder.core.errors import RecorderError
-from recorder.web.link import Link, RequestError
-from recorder.web.listener import tls_context
+from recorder.outputs.child.link import Link, RequestError
 
 _CAPABILITY_VERSION_3 = 0x20080522
+
+
+class Child(NamedTuple):
+    """What a server is given."""
+
+    #: The output's section of the configuration.
+    settings: Any
+    storage: Path
+    listener: socket.socket
+    #: Both links lead to the output's `answer`. Questions that wait for the disk go over the
+    #: second, so that a stalled disk does not hold up the others.
+    engine: Link
+    catalogue: Link
 
 
 def _drop_privileges() -> None:
@@ -32,27 +45,21 @@ def _drop_privileges() -> None:
         ctypes.CDLL(None).capset(header, none)
 
 
-async def _serve(settings: WebSettings, root: Path, descriptors: list[int]) -> None:
-    from recorder.web.server import serving
-    from recorder.web.station import Station
-    from recorder.web.store import Storage
-
+async def _serve(server: str, settings: Any, root: Path, descriptors: list[int]) -> None:
     listener, *ends = (socket.socket(fileno=each) for each in descriptors)
     engine, catalogue = [Link(*await asyncio.open_connection(sock=end)) for end in ends]
-    dismissed = asyncio.Event()
-    asyncio.get_running_loop().add_reader(sys.stdin, dismissed.set)
-    routes = Station(engine, catalogue).routes()
-    store, tls = Storage(root, catalogue), tls_context(settings)
-    async with serving(listener, store, routes, settings.bearer, tls):
+    stopping = asyncio.Event()
+    asyncio.get_running_loop().add_reader(sys.stdin, stopping.set)
+    async with resolve_name(server)(Child(settings, root, listener, engine, catalogue)):
         with suppress(RequestError):
             await engine.ask("ready")
-        await dismissed.wait()
+        await stopping.wait()
     os._exit(0)  # without waiting for a conversion that nobody will receive
 
 
 if __name__ == "__main__":
     _drop_privileges()
-    logging.basicConfig(format="%(levelname)s web: %(message)s")
+    logging.basicConfig(format=f"%(levelname)s {sys.argv[1]}: %(message)s")
     try:
         asyncio.run(_serve(*pickle.load(sys.stdin.buffer)))
     except RecorderError as error:

@@ -20,7 +20,7 @@ log = logging.getLogger(__name__)
 #: After each answer the daemon rests for so many times the processor time that it took.
 _REST = 19
 _LEAST_REST_S = 0.005
-_PATIENCE_S = 5.0
+_TIMEOUT_S = 5.0
 _MOST_WAITING = 64
 
 
@@ -43,14 +43,14 @@ async def answer(end: socket.socket, reply: Callable[..., Awaitable[object]]) ->
                 outcome = None, await reply(*json.loads(line))
             except RequestError as refusal:
                 outcome = (refusal.status, refusal.message), None
-            except Exception:  # nothing that the page asks may end the recording
-                log.exception("web: a request failed")
+            except Exception:  # nothing that the server asks may end the recording
+                log.exception("a server's request failed")
                 outcome = (500, "The recorder could not answer. Its log says why."), None
             data = pickle.dumps(outcome)
             writer.write(len(data).to_bytes(8) + data)
             rest_s = _REST * (time.process_time() - began_s)
             await writer.drain()
-            await asyncio.sleep(min(max(rest_s, _LEAST_REST_S), _PATIENCE_S / 2))
+            await asyncio.sleep(min(max(rest_s, _LEAST_REST_S), _TIMEOUT_S / 2))
 
 
 class Link:
@@ -64,11 +64,11 @@ class Link:
     async def ask(self, *question: object) -> Any:
         if len(self._asked) >= _MOST_WAITING:
             raise RequestError(503, "Too many requests are waiting. Try again in a moment.")
-        deadline_s = time.monotonic() + _PATIENCE_S
+        deadline_s = time.monotonic() + _TIMEOUT_S
         # An exchange outlives whoever asked, or the next would be given its answer.
         self._asked.add(task := asyncio.create_task(self._exchange(question, deadline_s)))
         task.add_done_callback(self._asked.discard)
-        await asyncio.wait([task], timeout=_PATIENCE_S)
+        await asyncio.wait([task], timeout=_TIMEOUT_S)
         if not task.done() or task.result() is None:
             raise RequestError(503, "The recorder does not answer. See its log.")
         refusal, value = task.result()

@@ -6,22 +6,22 @@ from recorder.core.block import Block
 from recorder.daemon.pipeline import Pipeline
 from recorder.engine.watermarks import LONGEST_LAG_NS, TIMEOUT_NS
 
-_LOOK_NS = 2 * SECOND
+_CHECK_NS = 2 * SECOND
 #: These keep the times of the records that they play.
 _IN_THEIR_OWN_TIME = ("replay", "folder")
 
 
-class Agreement:
+class TimeOffsets:
     def __init__(self, alarms: Alarms) -> None:
         self._alarms = alarms
-        self._looked_ns = 0
+        self._checked_ns = 0
         self._stops: dict[str, int] = {}
         self._behind: set[str] = set()
 
-    def look(self, pipeline: Pipeline) -> None:
-        if pipeline.network.elapsed_ns - self._looked_ns < _LOOK_NS or len(pipeline.sources) < 2:
+    def check(self, pipeline: Pipeline) -> None:
+        if pipeline.network.elapsed_ns - self._checked_ns < _CHECK_NS or len(pipeline.sources) < 2:
             return
-        self._looked_ns = pipeline.network.elapsed_ns
+        self._checked_ns = pipeline.network.elapsed_ns
         newest = pipeline.engine.newest()
         live = {
             name: block

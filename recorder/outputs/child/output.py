@@ -1,0 +1,110 @@
+"""The base of an output whose server runs in a child process."""
+
+import asyncio
+import codecs
+import os
+import pickle
+import socket
+import sys
+from abc import ABC, abstractmethod
+from contextlib import ExitStack, suppress
+from typing import Any, ClassVar, Self
+
+from recorder.core.tasks import supervised_task
+from recorder.outputs.base import Output, S
+from recorder.outputs.child import link
+
+_RESTART_S = 2.0
+_EXIT_S = 0.1
+
+
+class ChildProcessOutput(Output[S], ABC):
+    """The daemon holds the port, so clients wait in its backlog while the child is restarted."""
+
+    wants_status = False
+    #: `module:function`. The child enters this async context manager, giving it a `main.Child`.
+    server: ClassVar[str]
+    _task: asyncio.Task[None] | None = None
+
+    @abstractmethod
+    def listen(self) -> socket.socket:
+        """Return the listening socket, or raise `RecorderError`."""
+
+    @abstractmethod
+    async def answer(self, question: str, *arguments: Any) -> object:
+        """Answer the child's `Link.ask`, or raise `RequestError`."""
+
+    async def open(self) -> None:
+        self._listener = self.listen()
+        self._task = supervised_task(self.name, self._keep_running, self.context.alarms)
+
+    async def close(self, successor: Self | None) -> None:
+        if self._task:
+            self._task.cancel()
+            await asyncio.wait([self._task])
+            self._listener.close()
+        self.context.alarms.clear(self.name)
+
+    async def _keep_running(self) -> None:
+        while True:
+            try:
+                ending = f"ended with status {await self._run_child()}"
+            except OSError as error:
+                ending = f"cannot start ({error.strerror})"
+            alarm = f"{self.name}: the server {ending}. It is being started again."
+            self.context.alarms.set(self.name, alarm)
+            await asyncio.sleep(_RESTART_S)
+
+    async def _run_child(self) -> int:
+        with ExitStack() as stack:
+            pairs = [[stack.enter_context(end) for end in socket.socketpair()] for _ in range(2)]
+            numbers = [self._listener.fileno(), *(theirs.fileno() for _, theirs in pairs)]
+            # Its log goes through ours, which never waits for a reader.
+            our_log, its_log = map(stack.enter_context, socket.socketpair())
+            process = await asyncio.create_subprocess_exec(
+                *(sys.executable, "-P", "-m", "recorder.outputs.child.main", self.name),
+                stdin=asyncio.subprocess.PIPE,
+                stdout=asyncio.subprocess.DEVNULL,
+                stderr=its_log.fileno(),
+                pass_fds=numbers,
+                env=os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)},
+                process_group=0,  # Ctrl+C is for the daemon
+            )
+            assert process.stdin is not None
+            root = self.context.settings().storage.path
+            process.stdin.write(pickle.dumps((self.server, self.settings, root, numbers)))
+            answering = [asyncio.create_task(link.answer(ours, self._reply)) for ours, _ in pairs]
+            its_log.close()
+            copying = asyncio.create_task(_copy_log(our_log))
+            ending = asyncio.create_task(process.wait())
+            try:
+                # A server whose questions go unanswered is started again too.
+                await asyncio.wait([ending, *answering], return_when=asyncio.FIRST_COMPLETED)
+            finally:
+                process.stdin.close()  # its sign to end
+                for task in answering:
+                    task.cancel()
+                await asyncio.wait(answering)
+                await asyncio.wait([ending], timeout=_EXIT_S)
+                with suppress(ProcessLookupError):
+                    process.kill()
+                await ending
+                with suppress(TimeoutError):
+                    await asyncio.wait_for(copying, _EXIT_S)
+            for task in answering:
+                if not task.cancelled():
+                    task.result()
+            return ending.result()
+
+    async def _reply(self, question: str, *arguments: Any) -> object:
+        if question != "ready":
+            return await self.answer(question, *arguments)
+        self.context.alarms.clear(self.name)
+        return None
+
+
+async def _copy_log(source: socket.socket) -> None:
+    source.setblocking(False)
+    decoder = codecs.getincrementaldecoder("utf-8")("replace")
+    while data := await asyncio.get_running_loop().sock_recv(source, 2**16):
+        print(decoder.decode(data), end="", file=sys.stderr)
