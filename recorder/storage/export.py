@@ -25,11 +25,11 @@ from recorder.engine.ring import Ring
 from recorder.engine.watermarks import FOREVER
 from recorder.storage.catalogue.index import Query
 from recorder.storage.catalogue.listing import stored_messages
+from recorder.storage.catalogue.stored import open_stored
 from recorder.storage.files import recovery
 from recorder.storage.files.cff_file import CffFile
 from recorder.storage.files.header import RecordHeader
 from recorder.storage.files.names import Site, unfinished_path
-from recorder.storage.files.stored import open_stored
 
 log = logging.getLogger(__name__)
 

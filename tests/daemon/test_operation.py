@@ -126,11 +126,11 @@ def test_summary_goes_into_the_header_the_message_and_the_catalogue(tmp_path):
 
 def test_late_summary_goes_to_the_catalogue_and_its_own_topic(tmp_path, monkeypatch):
     from recorder.analysis import summary
-    from recorder.daemon import analyser as examiner
+    from recorder.daemon import analyser
 
     summarize = summary.summarize
     monkeypatch.setattr(summary, "summarize", lambda *a, **k: time.sleep(0.3) or summarize(*a, **k))
-    monkeypatch.setattr(examiner, "_PATIENT_S", 0.01)
+    monkeypatch.setattr(analyser, "_LONG_DEADLINE_S", 0.01)
     outcome = site.record(tmp_path, FAULT)
     [record], [late] = outcome.records, [m for topic, m in outcome.messages if topic == "summary"]
     assert (record.message["summary"], late["summary"]["fault"], late["id"]) == (

@@ -112,5 +112,5 @@ def test_waiting_messages_that_no_broker_will_get_are_an_alarm(tmp_path, start):
     alarms = str(rig.status(config)["alarms"])
     assert "undelivered `group` messages are dropped" in alarms
     assert "`trigger`" not in alarms
-    edit(config, mqtt=None)
+    rig.configure(tmp_path, speed=3)
     daemon.expect("undelivered `trigger` messages are dropped")

@@ -22,7 +22,7 @@ from recorder.storage.catalogue.database import (
     version_of,
 )
 from recorder.storage.catalogue.index import Query
-from recorder.storage.files.stored import finished, row_from_file
+from recorder.storage.catalogue.stored import finished, row_from_file
 
 #: Records that start together are in the order in which they were stored.
 _SORTED = """

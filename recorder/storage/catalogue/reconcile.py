@@ -8,7 +8,7 @@ from itertools import islice
 
 from recorder.storage.catalogue.database import Row
 from recorder.storage.catalogue.index import Catalogue
-from recorder.storage.files.stored import finished, row_from_file
+from recorder.storage.catalogue.stored import finished, row_from_file
 
 log = logging.getLogger(__name__)
 

@@ -8,9 +8,9 @@ import re
 from collections import OrderedDict
 from contextlib import suppress
 
+from recorder.storage.catalogue.stored import finished, open_stored
 from recorder.storage.files.durable import replace_text
 from recorder.storage.files.folder import STATE, Folder
-from recorder.storage.files.stored import finished, open_stored
 
 _VERSION = 1
 _REMEMBERED = 256
