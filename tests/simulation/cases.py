@@ -58,5 +58,16 @@ CASES = {
     "a relay is off while the recorder is busy": case(
         GOOSE, [3.5], ("busy", 2.2, 2.5), ("restart", 3, 1)
     ),
+    "the highest count is lost in every wrap": replace(
+        case(
+            Source("sv1", "sv", 800, "global"),
+            [1.4],
+            ("replacement", 1.278, 0.05),
+            ("loss", 1.094, 8, 0.6),
+            ("repeats", 0.05, 8, 0.15),
+        ),
+        seed=6070,
+        length_s=5.3,
+    ),
     "only PMU_TQ tells": case(CONCENTRATOR, [3], ("unlocked", 1, 5, 0.0005)),
 }

@@ -21,6 +21,7 @@ FULL_COUNTER = 2**16
 _LOWEST_RATE = 50
 _NEIGHBOURS = 800  # counts this close follow one another; further apart is a wrap or a jump
 _RISING = 24
+_SPARSE, _MOST_LOST_COUNTS = 1.02, 8  # the mean step between the counts seen; a run of them lost
 _PACE_TOLERANCE = 0.03  # under half the distance between two standard rates
 
 
@@ -40,6 +41,16 @@ def declared_rate(header: StreamHeader, frequency_hz: float | None) -> int | Non
     if header.smp_mod == 1 or header.smp_rate >= 1000:
         return header.smp_rate
     return round(header.smp_rate * frequency_hz) if frequency_hz else None
+
+
+def _with_lost_counts(top: int, counts: Ints) -> int:
+    """Return the modulus, given that heavy loss may have taken the last few counts of every wrap.
+
+    A rate is nearly always a whole number of samples in a cycle of 50 or 60 Hz.
+    """
+    whole = min(-(-top // hertz) * hertz for hertz in (50, 60))
+    heavy_loss = np.diff(np.unique(counts)).mean() > _SPARSE
+    return whole if heavy_loss and whole - top <= _MOST_LOST_COUNTS else top
 
 
 def _highest_count(counts: Ints) -> int:
@@ -117,6 +128,7 @@ def find_counting(meta: Ints, expected_hz: int | None, final: bool) -> Counting 
     if wraps and top > FULL_COUNTER - _NEIGHBOURS and (rate_hz := expected_hz or paced):
         return Counting(rate_hz, FULL_COUNTER)
     if wraps and (top in (expected_hz, *STANDARD_RATES) or (wraps > 2 and top < FULL_COUNTER)):
+        top = top if top == expected_hz else _with_lost_counts(top, counts)
         return Counting(paced if paced and paced == expected_hz else top, top)
     waited = int(waits.sum()) > 1100 * MILLISECOND
     if expected_hz and top <= expected_hz and (final or (waited and wraps < 2)):
@@ -126,5 +138,6 @@ def find_counting(meta: Ints, expected_hz: int | None, final: bool) -> Counting 
     if paced:
         return Counting(paced, paced if top <= paced <= FULL_COUNTER else FULL_COUNTER)
     if wraps > 1 or (wraps and abs(pace / top - 1) < _PACE_TOLERANCE):
+        top = _with_lost_counts(top, counts)
         return Counting(top, top)
     return Counting(expected_hz, FULL_COUNTER) if expected_hz else None
