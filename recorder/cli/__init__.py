@@ -1,4 +1,10 @@
-"""The `recorder` command. Each command imports its heavy modules itself, to start quickly."""
+"""The `recorder` command.
+
+Each command is a function in a module of this package, and is registered with typer below. Its
+docstring is its help text. A command imports its heavy modules inside the function, so that the
+others start quickly. It reports a user's mistake by raising `RecorderError` or `UsageError`, which
+`main` turns into one message and an exit status.
+"""
 
 import logging
 import os

@@ -14,7 +14,7 @@ from recorder.core.errors import RecorderError, UsageError
 from recorder.core.units import parse_quantity
 
 if TYPE_CHECKING:
-    from recorder.cli.convert_outputs import Job
+    from recorder.cli.convert_outputs import Conversion
     from recorder.comtrade.transform.conversion import Changes, Stage
 
 
@@ -65,7 +65,7 @@ def convert(
 ) -> None:
     """Convert records or a capture; the extensions choose the formats."""
     from recorder.cli import convert_inputs
-    from recorder.cli.convert_outputs import Job, guard, is_folder
+    from recorder.cli.convert_outputs import Conversion, check_target, is_folder
     from recorder.comtrade import ComtradeError
     from recorder.comtrade.transform.conversion import Changes
 
@@ -79,13 +79,13 @@ def convert(
                 extracted = partial(_from_capture, source, changes, sv_rate, force, stage)
                 changes = replace(changes, frequency_hz=None)
                 if not is_folder(target):
-                    guard({source}, draft or target, force)
+                    check_target({source}, draft or target, force)
                 if changes == Changes() and (is_folder(target) or target.suffix.lower() == ".cff"):
                     print(*extracted(target), sep="\n")
                     return
                 opening = convert_inputs.from_capture(source, extracted)
             with opening as found:
-                job = Job(found, changes, force, stage)
+                job = Conversion(found, changes, force, stage)
                 if draft:
                     job.draft(draft)
                 else:
@@ -190,7 +190,7 @@ def _from_capture(
     )
 
 
-def _report(job: "Job") -> None:
+def _report(job: "Conversion") -> None:
     warn(job.warnings())
     for line in job.source.skipped:
         print(f"skipped: {line}", file=sys.stderr)

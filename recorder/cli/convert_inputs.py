@@ -1,4 +1,4 @@
-"""The records that the IN of `recorder convert` gives, whichever format it has."""
+"""Opens the IN of `recorder convert`, in any format, as a list of records."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -17,7 +17,7 @@ from recorder.comtrade.transform.conversion import Changes, Loaded, Stage, load,
 
 @dataclass(frozen=True)
 class Item:
-    """A record that is read only when its turn comes. `name` is safe as a file's."""
+    """One record of the input, not read until `load` is called. `name` is a safe file name."""
 
     name: str
     load: Callable[[], Loaded]
@@ -27,7 +27,11 @@ class Item:
 
 @dataclass(frozen=True)
 class Input:
-    """`files` may not be replaced. `extension` is that of the records in a folder."""
+    """The records of IN.
+
+    `files` are the input's own, which no output may replace. `extension` is the default format for
+    records that are written to a folder.
+    """
 
     items: list[Item]
     files: set[Path]
@@ -77,9 +81,9 @@ def _from_archive(archive: zipped.Archive) -> Input:
 
 
 def _from_pqdif(source: Path, changes: Changes, stage: Stage) -> Input:
-    from recorder.pqdif.reader import Opened
+    from recorder.pqdif.reader import PlannedFile
 
-    opened = Opened(source, changes.frequency_hz, stage("Reading"))
+    opened = PlannedFile(source, changes.frequency_hz, stage("Reading"))
     items = [
         Item(
             name,

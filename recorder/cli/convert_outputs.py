@@ -24,7 +24,8 @@ def is_folder(target: Path) -> bool:
     return not target.suffix or target.is_dir()
 
 
-def guard(inputs: set[Path], target: Path, force: bool) -> None:
+def check_target(inputs: set[Path], target: Path, force: bool) -> None:
+    """Refuse a target that is one of the inputs, or that exists and is not forced."""
     with failures_of(target):
         existing = occupied(target)
         for file in existing:
@@ -35,10 +36,10 @@ def guard(inputs: set[Path], target: Path, force: bool) -> None:
 
 
 @dataclass
-class Job:
+class Conversion:
     """One run of the command. `files` are those written so far.
 
-    One record that fails does not keep the others out of a folder; `failures` says why it did.
+    If one record fails, the others are still written to a folder, and `failures` has the reason.
     """
 
     source: Input
@@ -63,13 +64,13 @@ class Job:
         elif len(self.source.items) > 1:
             self.files = self._to_folder(target.with_suffix(""), kind)
         else:
-            guard(self.source.files, target, self.force)
+            check_target(self.source.files, target, self.force)
             self._store([target])
 
     def draft(self, path: Path) -> None:
         from recorder.pqdif.mapping import draft
 
-        guard(self.source.files, path, self.force)
+        check_target(self.source.files, path, self.force)
         record = changed(self.source.items[0].load(), self.changes)
         with failures_of(path):
             self.files = save(path, {path: [draft(record.config).encode()]})
@@ -91,8 +92,8 @@ class Job:
         self._note(item, ["not a waveform, so --rate and --prefault are not applied"])
         return replace(self.changes, rate_hz=None, prefault_s=None)
 
-    def _in_turn(self, items: list[Item]) -> Iterator[tuple[Item, Stage]]:
-        """Yield each record with the bars for its steps. Several records share one bar instead."""
+    def _with_bars(self, items: list[Item]) -> Iterator[tuple[Item, Stage]]:
+        """Yield each record with its progress bars. Several records share one bar."""
         if len(items) == 1:
             yield items[0], self.stage
             return
@@ -102,7 +103,7 @@ class Job:
             progress(done / len(items))
 
     def _store(self, targets: list[Path]) -> list[Path]:
-        for (item, stage), target in zip(self._in_turn(self.source.items), targets, strict=True):
+        for (item, stage), target in zip(self._with_bars(self.source.items), targets, strict=True):
             try:
                 files, notes = store(item.load(), target, self._changes_for(item), stage)
             except ComtradeError as error:
@@ -120,12 +121,12 @@ class Job:
         if folder.exists() and not folder.is_dir():
             raise RecorderError(f"{folder}: a file is in the way of this folder. Name another")
         for target in targets:
-            guard(self.source.files, target, self.force)
+            check_target(self.source.files, target, self.force)
         folder.mkdir(parents=True, exist_ok=True)
         return self._store(targets)
 
     def _to_zip(self, target: Path) -> None:
-        guard(self.source.files, target, self.force)
+        check_target(self.source.files, target, self.force)
         with TemporaryDirectory(prefix="recorder-") as scratch:
             packed = Path(scratch) / "packed"
             files = self._to_folder(Path(scratch), ".cfg")
@@ -139,7 +140,7 @@ class Job:
         from recorder.pqdif.mapping import read_mapping
         from recorder.pqdif.writer import write_named
 
-        guard({*self.source.files, *filter(None, [mapping])}, target, self.force)
+        check_target({*self.source.files, *filter(None, [mapping])}, target, self.force)
         rules, items = read_mapping(mapping) if mapping else None, self.source.items
         if rules and rules.day_first is not None:
             items = [with_date_order(item, rules.day_first) for item in items]
@@ -148,7 +149,7 @@ class Job:
         notes: list[str] = []
 
         def records() -> Iterator[tuple[str, Record]]:
-            for item, stage in self._in_turn(items):
+            for item, stage in self._with_bars(items):
                 loaded = item.load()
                 record = changed(loaded, self._changes_for(item), stage)
                 if loaded.from_csv:

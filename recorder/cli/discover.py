@@ -126,7 +126,7 @@ def _read(path: Path) -> "Substation":
 
 @contextmanager
 def _sources_silenced() -> Iterator[None]:
-    """Their advice is about a configuration that does not exist yet. A damaged file is told."""
+    """Hide the sources' advice on a configuration that does not exist yet, but not file damage."""
     names = ("alarms", "timing", "sources.sv", "sources.goose", "sources.pmu")
     loggers = [logging.getLogger(f"recorder.{name}") for name in names]
     for each in loggers:

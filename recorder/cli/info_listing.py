@@ -13,10 +13,10 @@ Listing = tuple[dict[str, Any], list[list[tuple[str, ...]]]]
 
 
 def of_pqdif(path: Path) -> Listing:
-    from recorder.pqdif.reader import Opened
+    from recorder.pqdif.reader import PlannedFile
     from recorder.pqdif.to_records import to_microseconds, zones
 
-    opened = Opened(path)
+    opened = PlannedFile(path)
     observations: list[dict[str, Any]] = []
     for outcome in opened.outcomes:
         each = outcome.observation

@@ -22,7 +22,7 @@ class ArchiveSettings(Section):
     trend: Annotated[dict[str, Long], BeforeValidator(_by_source)] = {}  # noqa: RUF012
 
     @model_validator(mode="after")
-    def _round(self) -> Self:
+    def _check_intervals(self) -> Self:
         if self.every < SECOND or 86400 * SECOND % self.every:
             raise KeyProblem("every", "must be 1 s or more and divide a day, as 10 min or 1 h do.")
         for interval_ns in self.trend.values():

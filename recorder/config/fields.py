@@ -30,7 +30,7 @@ T = TypeVar("T")
 
 
 class KeyProblem(ValueError):
-    """A mistake that a section finds, and pins on one of its keys."""
+    """A mistake that a section's validator finds, with the key to report it at."""
 
     def __init__(self, key: str, message: str) -> None:
         super().__init__(message)
@@ -86,7 +86,7 @@ def _hertz(typed: Any) -> float:
     return hertz
 
 
-def _beside_the_file(typed: Any, info: ValidationInfo) -> Path:
+def _relative_to_config(typed: Any, info: ValidationInfo) -> Path:
     if "\0" in _text(typed):
         raise ValueError("a path cannot hold a NUL character")
     folder: Path = (info.context or {}).get("folder", Path())
@@ -106,7 +106,7 @@ def _secret(typed: Any, info: ValidationInfo) -> SecretStr:
                 raise ValueError(f"the environment variable {name} is not set")
             return SecretStr(os.environ[name])
         case [("file", name)]:
-            path = _beside_the_file(name, info)
+            path = _relative_to_config(name, info)
             try:
                 with path.open("rb") as file:
                     return SecretStr(_text(decode(file.read(2**16)).text.rstrip("\r\n")))
@@ -134,7 +134,7 @@ WholeNumber = Annotated[int, BeforeValidator(_whole_number)]
 Hertz = Annotated[float, BeforeValidator(_hertz)]
 Nanoseconds = Annotated[int, BeforeValidator(lambda typed: parse_duration_ns(_text(typed)))]
 Measured = Annotated[Quantity, PlainValidator(lambda typed: parse_quantity(_text(typed)))]
-RelativePath = Annotated[Path, BeforeValidator(_beside_the_file)]
+RelativePath = Annotated[Path, BeforeValidator(_relative_to_config)]
 ExistingFile = Annotated[RelativePath, AfterValidator(_existing)]
 Secret = Annotated[SecretStr, PlainValidator(_secret)]
 OneOrMore = Annotated[

@@ -1,4 +1,4 @@
-"""Checks of what a source or a trigger says about the rest of the file."""
+"""Checks that the sources and triggers which an entry names exist, and form no circle."""
 
 from collections.abc import Iterable, Iterator
 from difflib import get_close_matches

@@ -1,4 +1,4 @@
-"""From a file to checked settings, or to one error that lists every mistake found."""
+"""Loads a file as checked settings, or raises one error that lists every mistake found."""
 
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
@@ -57,7 +57,7 @@ def load(path: Path, source_types: SourceTypes) -> Settings:
 
 
 def load_place(path: Path) -> Place:
-    """Read only who records and where to, so that no secret, device or other key can be amiss."""
+    """Read only the keys of `Place`, so that a mistake elsewhere in the file does not matter."""
     document = read_document(path)
     given = document.content if isinstance(document.content, dict) else {}
     own = {key: value for key, value in given.items() if key.lower() in Place.model_fields}

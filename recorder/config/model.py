@@ -52,7 +52,7 @@ class RecordSettings(Section):
     rate_limit: Annotated[WholeNumber, Field(gt=0)] = Windows.rate_limit
 
     @model_validator(mode="after")
-    def _fits(self) -> Self:
+    def _check_max(self) -> Self:
         if self.pre + self.post > self.max:
             needed_s = (self.pre + self.post) / SECOND
             raise KeyProblem("max", f"must hold pre and post. Set it to {needed_s:g} s or more.")
@@ -100,7 +100,7 @@ Name = Annotated[Text, Field(max_length=64)]
 
 
 class Place(Section):
-    """Who records, and where to: all that a command needs which starts no source."""
+    """The station and its storage: the keys needed by commands that start no source."""
 
     station: Name
     device: Name = Field(default_factory=socket.gethostname)
@@ -133,7 +133,7 @@ class Settings(Place):
 
     @field_validator("sources", mode="before")
     @classmethod
-    def _named_plainly(cls, typed: Any) -> Any:
+    def _check_source_names(cls, typed: Any) -> Any:
         if not typed:
             raise ValueError("at least one source is required. Add one, indented below this key")
         for name in typed if isinstance(typed, dict) else ():

@@ -1,4 +1,4 @@
-"""The key `scl` of a source: the one place where an SCL file is opened."""
+"""The `scl` key of a source: reads the SCL file, and finds the source's control block."""
 
 from collections.abc import Sequence
 from difflib import get_close_matches

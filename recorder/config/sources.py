@@ -1,4 +1,4 @@
-"""What the sections of all source types are made of."""
+"""Base classes and channel settings, from which each source type builds its section."""
 
 import re
 from typing import Annotated, Any, Literal
@@ -20,7 +20,7 @@ from recorder.core.units import parse_quantity
 
 
 class SourceSettings(Section):
-    """What every entry of `sources:` has."""
+    """The keys that every entry of `sources:` has."""
 
     type: Word[str]
 
@@ -30,7 +30,7 @@ class SourceSettings(Section):
 
 
 class ComputedSettings(SourceSettings):
-    """What every source has that is computed from another."""
+    """The keys of every source that is computed from another."""
 
     of: Text
 

@@ -62,7 +62,7 @@ def _input(typed: Any) -> tuple[str, bool]:
 
 
 def _switch(typed: Any) -> Any:
-    """`record: false` is no section, and `record: true` an empty one."""
+    """Read `record: false` as None, and `record: true` as an empty section."""
     if not isinstance(typed, str | bool):
         return typed or {}
     if str(typed).lower() not in _SWITCH:
@@ -74,7 +74,7 @@ _Inputs = OneOrMore[Annotated[tuple[str, bool], PlainValidator(_input)]]
 
 
 class OwnRecord(Section):
-    """A trigger's `record:`. What it leaves out is as in the common one."""
+    """A trigger's own `record:`. Keys that it leaves out come from the top-level `record:`."""
 
     sources: OneOrMore[Text] | None = None
     pre: Held | None = None

@@ -26,7 +26,7 @@ class Address:
 
 
 def _address(typed: Any) -> Address:
-    """Read ADDRESS:PORT, or either alone. A name is refused: where it leads can change."""
+    """Read ADDRESS:PORT, or either alone. A host name is refused, as its address can change."""
     text = str(typed).strip().lower()
     form = re.fullmatch(r"(?:([^:]+)|\[(.+)\]):(\d{1,5})|(\d{1,5})", text, re.ASCII)
     host, port = text.strip("[]"), PORT
@@ -50,7 +50,7 @@ class WebSettings(Section):
     key_file: ExistingFile | None = None
 
     @model_validator(mode="after")
-    def _guarded(self) -> Self:
+    def _check_access(self) -> Self:
         if self.token is None and not self.listen.host.is_loopback:
             message = f"other computers can reach {self.listen}, so it needs a `token`"
             raise KeyProblem("listen", f"{message}. {_MAKE_ONE}")

@@ -133,7 +133,7 @@ def format_chain(records: Iterable[tuple[bytes, Collection]]) -> Iterator[bytes]
     """Yield a file in which every record but the first, the container, is compressed."""
     at = 0
     in_file = limits.Budget(limits.MAX_FILE_BYTES, "bytes in a file after inflating")
-    for record, following in pairwise(_and_none(records)):
+    for record, following in pairwise(_followed_by_none(records)):
         assert record is not None
         kind, body = record[0], serialize(record[1])
         in_file.spend(len(body))
@@ -144,7 +144,7 @@ def format_chain(records: Iterable[tuple[bytes, Collection]]) -> Iterator[bytes]
         yield stored
 
 
-def _and_none(
+def _followed_by_none(
     records: Iterable[tuple[bytes, Collection]],
 ) -> Iterator[tuple[bytes, Collection] | None]:
     yield from records

@@ -54,7 +54,7 @@ Member = tuple[bytes, "Value | Collection"]
 
 @dataclass(frozen=True)
 class Collection:
-    """Its getters take the first member with a tag, and None for one of the wrong kind."""
+    """A list of tagged elements. A getter gives the first with a tag; None if of another kind."""
 
     members: list[Member]
 
@@ -141,7 +141,7 @@ def collection(members: Iterable[tuple[bytes, "Value | Collection | None"]]) -> 
 
 
 class Parser:
-    """Reads the bodies of one file, within the limits of the whole."""
+    """Parses the record bodies of one file, and counts them against that file's limits."""
 
     def __init__(self) -> None:
         self._in_file = limits.Budget(limits.MAX_FILE_ELEMENTS, "elements in a file")

@@ -216,7 +216,7 @@ TRANSFORMERS = {"VOLTAGE": 1, "CURRENT": 2}
 
 
 def name_of(value: bytes | int | None, table: dict[str, bytes] | dict[str, int]) -> str:
-    """Return an identifier's name. One that a vendor or a later edition added names itself."""
+    """Return an identifier's name, or the identifier as text if it is not a known one."""
     if value is None:
         return "NONE"
     known = next((name for name, each in table.items() if each == value), None)

@@ -1,4 +1,4 @@
-"""What a PQDIF file says and a CFG has no field for, as private sections of an INF."""
+"""Writes the details of a PQDIF file that a CFG has no field for as private INF sections."""
 
 from collections.abc import Iterable, Sequence
 

@@ -2,7 +2,7 @@
 
 import re
 
-from recorder.pqdif.model import Channel, Meaning
+from recorder.pqdif.model import Channel, SeriesKind
 
 _CHARACTERISTICS = {"INSTANTANEOUS": "inst", "RMS": "rms"}
 _VALUE_TYPES = {"VALUE": "val", "MINIMUM": "min", "MAXIMUM": "max", "AVERAGE": "avg"}
@@ -17,11 +17,11 @@ _LABEL = re.compile(r"(?:^| )([a-z0-9@]+)_(val|min|max|avg)(?: #\d+)?$")
 _CIRCUIT = re.compile(r"(waveform|phasor|valuelog)(?:_(samp|int|ext|man))?(_trig)?")
 
 
-def is_angle(meaning: Meaning) -> bool:
+def is_angle(meaning: SeriesKind) -> bool:
     return meaning.value_type in _ANGLES
 
 
-def series_label(meaning: Meaning) -> str:
+def series_label(meaning: SeriesKind) -> str:
     """Return a label such as inst_val, rms_min or ang_avg."""
     if is_angle(meaning):
         return _ANGLES[meaning.value_type]

@@ -23,7 +23,7 @@ MAX_NAME = 1024
 
 
 class Budget:
-    """What is left of a limit."""
+    """Counts what a file uses of one limit, and raises ComtradeError once that is passed."""
 
     def __init__(self, limit: int, what: str) -> None:
         self._left, self._limit, self._what = limit, limit, what

@@ -209,7 +209,7 @@ def _relabelled(channel: AnalogChannel, plain: Description, now: Description) ->
 
 
 def draft(config: Config) -> str:
-    """Return a mapping file that changes nothing, with a comment where an entry is wanted."""
+    """Return a mapping file that changes nothing, with a comment on each unclear channel."""
     frequency = f' sysfreq="{number(config.frequency_hz)}"' if config.frequency_hz else ""
     lines = [
         '<?xml version="1.0" encoding="UTF-8"?>',

@@ -6,8 +6,8 @@ from recorder.pqdif.elements import Collection, Value
 
 
 @dataclass(frozen=True)
-class Meaning:
-    """What the numbers of a series are, by the names in `ids`."""
+class SeriesKind:
+    """What the numbers of a series measure. The texts are names from `ids`."""
 
     value_type: str
     characteristic: str
@@ -18,12 +18,13 @@ class Meaning:
 
 @dataclass(frozen=True)
 class Series:
-    """`stored` is the owner's where the series is shared. A value is `scale * x + offset`.
+    """One sequence of a channel's values or times. A stored `x` stands for `scale * x + offset`.
 
-    `runs` has the count and the step of each run of a series that is given as increments.
+    If the series shares another's values, `stored` is that other's array. If it is given as
+    increments, `runs` has the count and the step of each run.
     """
 
-    meaning: Meaning
+    meaning: SeriesKind
     stored: Value = field(repr=False)
     length: int
     runs: tuple[tuple[int, float], ...] = ()
@@ -37,7 +38,7 @@ class Series:
 
 @dataclass(frozen=True)
 class Setting:
-    """`calibration` holds the corrections that are not neutral, by name."""
+    """A channel's transformer ratio, and by name the calibration values that would change it."""
 
     ratio: tuple[float, float] | None = None
     ratio_applies: bool = False
@@ -47,7 +48,7 @@ class Setting:
 
 @dataclass(frozen=True)
 class Channel:
-    """One channel of an observation. `faults` says why any of it could not be read."""
+    """One channel of an observation. `errors` says why any of its series could not be read."""
 
     name: str
     quantity_type: str
@@ -62,7 +63,7 @@ class Channel:
     event: tuple[tuple[str, float], ...] = ()
     #: Which harmonic, where one definition serves several.
     harmonic: str = ""
-    faults: tuple[str, ...] = ()
+    errors: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -78,7 +79,7 @@ class Source:
 
 @dataclass(frozen=True)
 class Observation:
-    """`number` counts from 1 in the file's order. One with a `fault` has no channels."""
+    """One measurement or event, numbered from 1. One with an `error` has no channels."""
 
     number: int
     name: str = ""
@@ -93,7 +94,7 @@ class Observation:
     facts: tuple[tuple[str, str], ...] = ()
     #: What the writer of this package kept of a COMTRADE record.
     origin: Collection | None = field(default=None, repr=False)
-    fault: str | None = None
+    error: str | None = None
 
 
 @dataclass(frozen=True)

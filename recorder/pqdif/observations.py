@@ -1,4 +1,4 @@
-"""The records of a PQDIF file as observations. Whatever cannot be used says why."""
+"""Reads a PQDIF file into observations. A part that cannot be read is given a reason."""
 
 import math
 from dataclasses import dataclass, field, replace
@@ -14,7 +14,7 @@ from recorder.pqdif import ids, limits
 from recorder.pqdif.chain import read_chain
 from recorder.pqdif.elements import Collection, Value
 from recorder.pqdif.ids import Tag, name_of
-from recorder.pqdif.model import Channel, File, Meaning, Observation, Series, Setting, Source
+from recorder.pqdif.model import Channel, File, Observation, Series, SeriesKind, Setting, Source
 
 _CONTAINER_TEXTS = {
     "Original_File": Tag.FILE_NAME,
@@ -53,7 +53,7 @@ _Runs = tuple[tuple[int, float], ...]
 @dataclass(frozen=True)
 class _Definition:
     channel: Channel
-    series: list[tuple[Meaning, int]]
+    series: list[tuple[SeriesKind, int]]
 
 
 @dataclass(frozen=True)
@@ -64,7 +64,7 @@ class _Settings:
 
 
 def read_file(path: Path, progress: Progress = no_progress) -> File:
-    """Return all that is whole in a file. An observation takes the latest source and settings."""
+    """Return a file's complete observations, each with the source and settings before it."""
     log, container = Log(path), Collection([])
     source, definitions, settings = Source(), list[_Definition](), _Settings()
     lacking = {Tag.DATA_SOURCE.value: "no data source record comes before it"}
@@ -75,13 +75,13 @@ def read_file(path: Path, progress: Progress = no_progress) -> File:
             if kind == Tag.OBSERVATION:
                 observation = Observation(len(observations) + 1, source=source)
                 if body is None:
-                    observation = replace(observation, fault="its compressed data is damaged")
+                    observation = replace(observation, error="its compressed data is damaged")
                 else:
-                    observation = _headed(observation, body, settings)
+                    observation = _with_header(observation, body, settings)
                 if lacking:
-                    observation = replace(observation, fault=next(iter(lacking.values())))
-                elif body is not None and not observation.fault:
-                    channels = _Instances(body, definitions, settings).channels(values)
+                    observation = replace(observation, error=next(iter(lacking.values())))
+                elif body is not None and not observation.error:
+                    channels = _ChannelReader(body, definitions, settings).channels(values)
                     observation = replace(observation, channels=channels)
                 observations.append(observation)
             elif body is None:
@@ -155,7 +155,7 @@ def _definition(body: Collection) -> _Definition:
     )
     series = [
         (
-            Meaning(
+            SeriesKind(
                 name_of(each.guid(Tag.VALUE_TYPE), ids.VALUE_TYPES),
                 name_of(each.guid(Tag.CHARACTERISTIC), ids.CHARACTERISTICS),
                 name_of(each.whole(Tag.UNITS), ids.UNITS),
@@ -191,7 +191,7 @@ def _settings(body: Collection) -> _Settings:
     return _Settings(hz if hz > 0 else None, body.finite(Tag.LST_TO_LOCAL) or 0.0, channels)
 
 
-def _headed(observation: Observation, body: Collection, settings: _Settings) -> Observation:
+def _with_header(observation: Observation, body: Collection, settings: _Settings) -> Observation:
     trigger_ns, created_ns = body.stamp_ns(Tag.TIME_TRIGGERED), body.stamp_ns(Tag.TIME_CREATE)
     start_ns, daylight_s = body.stamp_ns(Tag.TIME_START), body.finite(Tag.LST_TO_LOCAL)
     indexes = body.value(Tag.CHANNEL_TRIGGER_INDEX)
@@ -214,23 +214,23 @@ def _headed(observation: Observation, body: Collection, settings: _Settings) -> 
         standard_to_local_s=settings.standard_to_local_s if daylight_s is None else daylight_s,
         facts=tuple((name, str(fact)) for name, fact in facts.items() if fact is not None),
         origin=next(iter(body.children(Tag.ORIGIN)), None),
-        fault="it has no valid start time" if start_ns is None else None,
+        error="it has no valid start time" if start_ns is None else None,
     )
 
 
-class _UnusableError(Exception):
-    """One series cannot be read, which leaves the others as good as they were."""
+class _UnreadableSeriesError(Exception):
+    """One series cannot be read. The other series are not affected."""
 
 
-class _Instances:
-    """The channels of one observation, whose series may borrow each other's values."""
+class _ChannelReader:
+    """Reads the channels of one observation, whose series may share each other's values."""
 
     def __init__(
         self, body: Collection, definitions: list[_Definition], settings: _Settings
     ) -> None:
         self._settings, self._definitions = settings, dict(enumerate(definitions))
         self._instances = body.listed(Tag.CHANNEL_INSTANCES, Tag.ONE_CHANNEL_INSTANCE)
-        self._series: dict[_Place, tuple[Collection, Meaning, int]] = {}
+        self._series: dict[_Place, tuple[Collection, SeriesKind, int]] = {}
         self._owners: dict[_Place, _Place] = {}
         self._runs: dict[_Place, tuple[int, _Runs]] = {}
         for c, instance in enumerate(self._instances):
@@ -251,14 +251,14 @@ class _Instances:
         definition = self._definitions.get(_index(instance))
         if definition is None:
             return Channel(
-                f"channel {c + 1}", "NONE", faults=("the data source does not define it",)
+                f"channel {c + 1}", "NONE", errors=("the data source does not define it",)
             )
-        series, faults = [], []
+        series, errors = [], []
         for s, _ in enumerate(instance.listed(Tag.SERIES_INSTANCES, Tag.ONE_SERIES_INSTANCE)):
             try:
                 series.append(self._resolved((c, s)))
-            except _UnusableError as error:
-                faults.append(f"series {s + 1} {error}")
+            except _UnreadableSeriesError as error:
+                errors.append(f"series {s + 1} {error}")
         hz, group = instance.finite(Tag.CHANNEL_FREQUENCY), instance.whole(Tag.CHANNEL_GROUP)
         is_wave = definition.channel.quantity_type == "WAVEFORM"
         harmonic = f"{hz:g} Hz" if hz else "" if group is None else f"group {group}"
@@ -271,20 +271,20 @@ class _Instances:
                 (name, x) for name, tag in _EVENT if (x := instance.finite(tag)) is not None
             ),
             harmonic="" if is_wave else harmonic,
-            faults=tuple(faults),
+            errors=tuple(errors),
         )
 
     def _resolved(self, place: _Place) -> Series:
         if place not in self._series:
-            raise _UnusableError("has no definition")
+            raise _UnreadableSeriesError("has no definition")
         own, meaning, method = self._series[place]
         owner_place = self._owner(place)
         if owner_place not in self._series:
-            raise _UnusableError("shares the values of a series that does not exist")
+            raise _UnreadableSeriesError("shares the values of a series that does not exist")
         owner, _, owner_method = self._series[owner_place]
         stored = owner.value(Tag.VALUES)
         if stored is None or not len(stored.array):
-            raise _UnusableError("has no values")
+            raise _UnreadableSeriesError("has no values")
         if owner_method & ids.INCREMENT and owner_place not in self._runs:
             self._runs[owner_place] = _runs(stored)
         factors = []
@@ -294,13 +294,13 @@ class _Instances:
                 given = owner.number(tag)
             factors.append(neutral if given is None else given)
         if not all(map(math.isfinite, factors)):
-            raise _UnusableError("has a scale or an offset that is not a number")
+            raise _UnreadableSeriesError("has a scale or an offset that is not a number")
         length, runs = self._runs.get(owner_place, (len(stored.array), ()))
         base = own.finite(Tag.BASE_QUANTITY)
         return Series(meaning, stored, length, runs, factors[0], factors[1], base)
 
     def _owner(self, place: _Place) -> _Place:
-        """Follow a chain of sharing to its end."""
+        """Return the series that stores the values, following references from shared series."""
         path: set[_Place] = set()
         while place in self._series and place not in self._owners:
             each = self._series[place][0]
@@ -330,13 +330,13 @@ def _runs(stored: Value) -> tuple[int, _Runs]:
     array = stored.array
     n = float(array[0]) if array.dtype.kind in "iuf" else 0
     if not 1 <= n <= min((len(array) - 1) // 2, limits.MAX_RUNS):
-        raise _UnusableError("has increments that cannot be read")
+        raise _UnreadableSeriesError("has increments that cannot be read")
     pairs = array[1 : 1 + 2 * int(n)].reshape(-1, 2).tolist()
     if not all(count >= 0 and math.isfinite(count + step) for count, step in pairs):
-        raise _UnusableError("has increments that cannot be read")
+        raise _UnreadableSeriesError("has increments that cannot be read")
     runs = tuple((round(count), float(step)) for count, step in pairs if round(count))
     if not runs:
-        raise _UnusableError("has no values")
+        raise _UnreadableSeriesError("has no values")
     total = sum(count for count, _ in runs)
     limits.Budget(limits.MAX_INCREMENTS, "values in a series of increments").spend(total)
     return total, runs

@@ -1,7 +1,7 @@
-"""What PQDIF has no tag for, kept in a private one so that a record comes back as it left.
+"""Keeps a record's CFG, INF and HDR in a private tag, so that converting back restores them.
 
-The standard tags always decide the samples. The kept CFG only restores the units, the side of the
-transformers and the labels, and only while it still describes those samples.
+The samples always come from the standard tags. The stored CFG only restores the units, the side of
+the transformers and the labels, and only if it still describes those samples.
 """
 
 import math
@@ -27,7 +27,8 @@ from recorder.pqdif.times import Timing
 _VERSION = 1
 
 
-def kept(record: Record) -> Collection:
+def private_tag(record: Record) -> Collection:
+    """Return the private tag's content for a record."""
     config = record.config
     is_fine = config.nanosecond_stamps or config.start_ns % 1000 or config.trigger_ns % 1000
     revision = 2013 if is_fine or config.time_code else max(1999, generation(config.revision))
@@ -48,7 +49,7 @@ def kept(record: Record) -> Collection:
 
 
 def restored(record: Record, timing: Timing, origin: Collection) -> Record:
-    """Return the record with its old CFG, INF and HDR; or as it is, with a warning."""
+    """Return the record with its original CFG, INF and HDR, or with a warning if they differ."""
     try:
         layout = lay_out(origin.text(Tag.ORIGIN_CFG, MAX_TEXT_BYTES), 1)
         config = parse_cfg(layout, Log(Path()))

@@ -1,4 +1,4 @@
-"""What the channels of a COMTRADE record are in PQDIF's terms, as far as the CFG makes plain."""
+"""Works out from a CFG what each channel measures, in PQDIF's terms."""
 
 import math
 from collections.abc import Sequence
@@ -31,7 +31,7 @@ _CHARACTERISTICS = {
 
 @dataclass(frozen=True)
 class Description:
-    """One analog channel, by the names in `ids`. `doubt` says what the CFG does not make plain."""
+    """One analog channel, by the names in `ids`. `doubt` says what the CFG leaves unclear."""
 
     name: str
     phase: str

@@ -23,7 +23,7 @@ _PREFIXES = {"WAVEFORM": "w_", "PHASOR": "r_", "VALUELOG": "t_"}
 
 @dataclass(frozen=True)
 class Contents:
-    """`records` are by name, in the file's order. `skipped` says what cannot be a record."""
+    """A file's records by name, in the file's order. `skipped` says what was left out, and why."""
 
     records: dict[str, Record] = field(repr=False)
     skipped: tuple[str, ...]
@@ -31,8 +31,8 @@ class Contents:
 
 
 @dataclass(frozen=True)
-class Outcome:
-    """What one observation gives: named groups of channels, and reasons for the rest."""
+class ObservationPlan:
+    """The groups of one observation, by record name, and why any other data is skipped."""
 
     observation: Observation
     groups: dict[str, to_records.Group]
@@ -41,15 +41,15 @@ class Outcome:
 
 def read(path: str | os.PathLike[str], frequency_hz: float | None = None) -> Contents:
     """Read a PQDIF file. `frequency_hz` takes the place of its line frequency."""
-    opened = Opened(Path(path), frequency_hz)
+    opened = PlannedFile(Path(path), frequency_hz)
     records = {
         name: opened.record(outcome, name) for outcome in opened.outcomes for name in outcome.groups
     }
     return Contents(records, tuple(opened.skipped()), tuple(opened.warnings))
 
 
-class Opened:
-    """A file that has been checked and planned, and whose records are built one at a time."""
+class PlannedFile:
+    """Reads a file and plans its records, which `record` then builds one at a time."""
 
     def __init__(
         self, path: Path, frequency_hz: float | None = None, progress: Progress = no_progress
@@ -58,7 +58,7 @@ class Opened:
         self.warnings = list(self.file.warnings)
         self._given_hz = frequency_hz
         self._measured_hz: float | None = None
-        self.outcomes: list[Outcome] = []
+        self.outcomes: list[ObservationPlan] = []
         root, seconds = file_stem(path.stem), Counter[str]()
         with failures_of(path), np.errstate(all="ignore"):
             if not all(self.frequency_hz(o) for o in self.file.observations if o.channels):
@@ -67,12 +67,12 @@ class Opened:
                 plan = to_records.plan(observation, self.frequency_hz(observation))
                 names = _names(root, plan, seconds) if plan.groups else ()
                 groups = dict(zip(names, plan.groups, strict=True))
-                self.outcomes.append(Outcome(observation, groups, plan.skipped))
+                self.outcomes.append(ObservationPlan(observation, groups, plan.skipped))
 
     def frequency_hz(self, observation: Observation) -> float | None:
         return self._given_hz or observation.frequency_hz or self._measured_hz
 
-    def record(self, outcome: Outcome, name: str) -> Record:
+    def record(self, outcome: ObservationPlan, name: str) -> Record:
         observation = outcome.observation
         with failures_of(self.path), np.errstate(all="ignore"):
             hz = self.frequency_hz(observation)

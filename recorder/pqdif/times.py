@@ -25,7 +25,11 @@ class NoTimesError(Exception):
 
 @dataclass(frozen=True, eq=False)
 class Timing:
-    """`rows` picks the values that have a time, in order. `exact_ns` is before any tidying."""
+    """The sample times of a series.
+
+    `rows` selects the values that have a time, in time order. `exact_ns` has the times as stored,
+    before they are fitted to the rates.
+    """
 
     first_ns: int
     rates: tuple[Rate, ...]
@@ -158,7 +162,7 @@ def _steady_rate(elapsed: NDArray[np.float64], rounding_s: float) -> tuple[Rate,
 
 
 def _simplest_rate(step_s: float, fits: Callable[[float], bool]) -> float:
-    """Return the rate of fewest digits, in itself or its step: 15360 Hz, not 15359.9992."""
+    """Return the rate whose value or period has the fewest digits: 15360 Hz, not 15359.9992."""
     for digits in range(1, 16):
         for hz in (float(f"{1 / step_s:.{digits}g}"), 1 / float(f"{step_s:.{digits}g}")):
             if fits(1 / hz):

@@ -40,7 +40,7 @@ class _Column(NamedTuple):
 
 @dataclass(eq=False)
 class Group:
-    """The series of one future record."""
+    """Series with the same sample times, which become one record."""
 
     quantity_type: str
     timing: Timing
@@ -49,7 +49,7 @@ class Group:
 
 @dataclass(frozen=True)
 class Plan:
-    """What becomes of an observation. `skipped` has a line for each reason to leave data out."""
+    """The groups of an observation. `skipped` has a line for each reason to leave data out."""
 
     observation: Observation
     groups: list[Group]
@@ -57,16 +57,16 @@ class Plan:
 
 
 def plan(observation: Observation, frequency_hz: float | None) -> Plan:
-    if observation.fault or observation.start_ns is None:
-        return Plan(observation, [], [observation.fault or ""])
+    if observation.error or observation.start_ns is None:
+        return Plan(observation, [], [observation.error or ""])
     groups: dict[object, Group] = {}
     timings: dict[object, Timing] = {}
     left_out: dict[str, list[str]] = {}
     for channel in observation.channels:
-        faults = list(channel.faults)
+        errors = list(channel.errors)
         try:
             time = _time_series(channel)
-            for column in _columns(channel, faults):
+            for column in _columns(channel, errors):
                 count = len(column.series)
                 key = (id(time.stored), time.scale, time.offset, time.meaning.unit, count)
                 if key not in timings:
@@ -81,10 +81,10 @@ def plan(observation: Observation, frequency_hz: float | None) -> Plan:
                 groups[same].columns.append(column)
         except NoTimesError as error:
             is_timed = channel.quantity_type in TIMED_TYPES or not channel.series
-            faults = faults if faults and is_timed else [str(error)]
-        for fault in faults:
-            left_out.setdefault(fault, []).append(_channel_name(channel))
-    skipped = [f"{listed(names)}: {fault}" for fault, names in left_out.items()]
+            errors = errors if errors and is_timed else [str(error)]
+        for reason in errors:
+            left_out.setdefault(reason, []).append(_channel_name(channel))
+    skipped = [f"{listed(names)}: {reason}" for reason, names in left_out.items()]
     return Plan(
         observation, list(groups.values()), skipped or ["it has no channels"] * (not groups)
     )
@@ -112,16 +112,16 @@ def _channel_name(channel: Channel) -> str:
     return f"{channel.name or ' '.join(described)} {channel.harmonic}".strip() or "unnamed"
 
 
-def _columns(channel: Channel, faults: list[str]) -> Iterator[_Column]:
+def _columns(channel: Channel, errors: list[str]) -> Iterator[_Column]:
     values = [series for series in channel.series if series.meaning.value_type != "TIME"]
-    if not values and not faults:
-        faults.append("it has only times")
+    if not values and not errors:
+        errors.append("it has only times")
     for series in values:
         label = labels.series_label(series.meaning)
         is_plain = channel.name and len(values) == 1
         name = _channel_name(channel) + ("" if is_plain else f" {label}")
         if series.stored.physical_type in _NOT_NUMBERS:
-            faults.append(f"its series {label} does not hold numbers")
+            errors.append(f"its series {label} does not hold numbers")
         elif series.stored.array.dtype.kind == "c":
             yield from (_Column(channel, series, f"{name} {p}", p) for p in ("real", "imag"))
         else:
@@ -146,7 +146,7 @@ def build(file: File, observation: Observation, group: Group, frequency_hz: floa
     """Return a group as a record, with the stored counts and their scale in `a` and `b`."""
     when, notes = group.timing, list(group.timing.notes)
     analog, status, counts, states = [], [], [], []
-    for column in _named_apart(group.columns):
+    for column in _with_unique_names(group.columns):
         values = getattr(expanded(column.series, len(column.series))[when.rows], column.part)
         if (bits := _as_states(column, values)) is None:
             analog.append(column)
@@ -196,7 +196,7 @@ def to_microseconds(time_ns: int) -> int:
     return (time_ns + 500) // 1000 * 1000
 
 
-def _named_apart(columns: list[_Column]) -> Iterator[_Column]:
+def _with_unique_names(columns: list[_Column]) -> Iterator[_Column]:
     seen: Counter[str] = Counter()
     for column in columns:
         seen[column.name] += 1

@@ -289,7 +289,7 @@ def _observation(name: str, record: Record, traces: list[_Trace], now: Value) ->
             (Tag.TIME_TRIGGERED, stamp(record.config.trigger_ns)),
             (Tag.CHANNEL_TRIGGER_INDEX, vector(el.UINT4, triggered) if triggered else None),
             (Tag.CHANNEL_INSTANCES, collection(instances)),
-            (Tag.ORIGIN, origin.kept(record)),
+            (Tag.ORIGIN, origin.private_tag(record)),
         ]
     )
 
