@@ -70,7 +70,7 @@ class DerivedSettings(MeasureSettings):
 
     @model_validator(mode="after")
     def _check_keys(self) -> Self:
-        self._check_measure([name for name in MEASURES if name != ANGLE])
+        self._check_measure([n for n, each in MEASURES.items() if n != ANGLE and not each.reach])
         if self.relative and not self._entry.relative:
             raise _only_with("relative", lambda measure: measure.relative)
         if self.window and not self.rate:

@@ -22,7 +22,7 @@ from recorder.config.fields import (
 )
 from recorder.config.sources import parse_ratio
 from recorder.core import SECOND
-from recorder.core.units import Quantity
+from recorder.core.units import Quantity, parse_quantity
 from recorder.engine.measures.table import MEASURES
 from recorder.engine.triggers.thresholds import Terms
 from recorder.engine.triggers.trigger import (
@@ -36,7 +36,7 @@ from recorder.engine.triggers.trigger import (
 )
 
 _LEVEL = {"channels", "measure", "order", "least_magnitude", "reference", "hysteresis"}
-_LEVEL |= {"nominal", "values", "ratio", "hold", "sustain"}
+_LEVEL |= {"nominal", "values", "ratio", "hold", "sustain", "band"}
 #: The keys that go with each condition, besides `record`.
 _KEYS: dict[Condition, set[str]] = {
     "above": _LEVEL,
@@ -47,6 +47,7 @@ _KEYS: dict[Condition, set[str]] = {
     "any": {"hold", "sustain"},
     "every": set(),
 }
+_USUAL_BAND_HZ = (0.1, 2.0)
 _SWITCH = dict.fromkeys(("true", "yes", "on"), True) | dict.fromkeys(("false", "no", "off"), False)
 
 
@@ -59,6 +60,15 @@ def _input(typed: Any) -> tuple[str, bool]:
         raise ValueError("each entry is the name of a trigger, or `not` and a name")
     word, _, rest = typed.strip().partition(" ")
     return (rest.strip(), True) if word.lower() == "not" and rest else (typed.strip(), False)
+
+
+def _band(typed: Any) -> tuple[float, float]:
+    ends = [parse_quantity(str(end)).to("Hz") for end in typed] if isinstance(typed, list) else []
+    if len(ends) != 2 or not 0.01 <= (ends[0] or 0) <= (ends[1] or 0) <= 60:
+        raise ValueError(
+            "give the lowest and the highest frequency, from 0.01 to 60 Hz, as in [0.1 Hz, 2 Hz]"
+        )
+    return ends[0] or 0, ends[1] or 0
 
 
 def _switch(typed: Any) -> Any:
@@ -100,6 +110,7 @@ class TriggerSettings(MeasureSettings):
     hysteresis: Measured = DEFAULT_HYSTERESIS
     sustain: bool = False
     reference: Text | None = None
+    band: Annotated[tuple[float, float], PlainValidator(_band)] | None = None
     nominal: Measured | None = None
     values: Word[Literal["primary", "secondary"]] | None = None
     ratio: Annotated[tuple[float, float], PlainValidator(parse_ratio)] | None = None
@@ -149,6 +160,8 @@ class TriggerSettings(MeasureSettings):
             raise KeyProblem("values", "has no effect on a frequency or an angle. Remove it.")
         if self.values and measure.takes == "circuit" and not measure.exponents:
             raise KeyProblem("values", f"has no effect on {measure.name}. Remove it.")
+        if self.band and "band" not in measure.keys:
+            raise KeyProblem("band", "goes only with `measure: oscillation`. Remove it.")
         if self.ratio and not self.values:
             raise KeyProblem("ratio", "has no effect without `values`. Add `values: secondary`.")
         if self.ratio and measure.takes == "circuit":
@@ -192,4 +205,5 @@ class TriggerSettings(MeasureSettings):
             self.all or self.any or (),
             self.every or 0,
             self.record.recording() if self.record else Recording(wanted=False),
+            self.band or _USUAL_BAND_HZ,
         )

@@ -34,6 +34,8 @@ class Stream:
     events: bool = False
     #: True for measures of another stream. One that is undefined is not a lost sample.
     derived: bool = False
+    #: True for derived channels that have a value at every sample of a waveform.
+    of_waveform: bool = False
     #: The status channels that only tell of the others' quality. A trigger's glob passes them by.
     flags: frozenset[str] = frozenset()
 

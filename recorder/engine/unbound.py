@@ -4,15 +4,15 @@ from collections.abc import Mapping, Sequence
 
 from recorder.core.alarms import Alarms
 from recorder.core.block import Stream
-from recorder.engine.transforms.derived import with_derived
+from recorder.engine.transforms.derived import can_derive, with_derived
 from recorder.engine.triggers.binding import sources_of, why_unbound
 from recorder.engine.triggers.trigger import Trigger
 
 
 def why_not_derived(trigger: Trigger, pattern: str, streams: Sequence[Stream]) -> str | None:
     """Explain why a pattern gives no derived channel, or return None if it gives one."""
-    if waveforms := [stream for stream in streams if stream.waveform]:
-        return why_unbound(trigger, pattern, waveforms)
+    if fitting := [stream for stream in streams if can_derive(trigger, stream)]:
+        return why_unbound(trigger, pattern, fitting)
     return f'"{pattern}" names no waveform, so nothing can be derived from it. Remove it.'
 
 

@@ -27,7 +27,7 @@ class Watermark:
 
     def __init__(self, first: Block) -> None:
         stream = first.stream
-        self._is_phasors = not (stream.waveform or stream.derived)
+        self._is_phasors = not (stream.waveform or stream.of_waveform)
         #: How long the stream may be quiet before it counts as silent.
         self.timeout_ns = TIMEOUT_NS
         if first.grid and self._is_phasors:

@@ -17,6 +17,10 @@ class Settings(NamedTuple):
     least: float = 0.0
     #: For a circuit, the primary volts and amperes in one unit of its channels.
     to_primary: tuple[float, float] = (1.0, 1.0)
+    #: With the key `band`: that in Hz, the trigger's threshold, and whether it is of an angle.
+    band: tuple[float, float] = (0.0, 0.0)
+    threshold: float = 0.0
+    is_angle: bool = False
 
 
 class Inputs(NamedTuple):
@@ -64,12 +68,14 @@ class Measure:
     count: Callable[[FullScale], float] | None = None
     #: The powers of a circuit's voltage and current in `unit`, to convert secondary thresholds.
     exponents: tuple[int, int] | None = None
-    #: Which of the keys `order` and `least_magnitude` it reads.
+    #: Which of the keys `order`, `least_magnitude` and `band` it reads.
     keys: tuple[str, ...] = ()
     #: What it becomes when asked for in per cent of the fundamental.
     relative: "Measure | None" = None
     #: The earlier samples needed, from the samples per nominal cycle. None to be given `waves`.
     history: Callable[[float], int] | None = None
+    #: For a measure of phasor streams alone: more earlier samples, from its settings and the rate.
+    reach: Callable[[Settings, float], int] | None = None
     #: Cheap limits of the values, as in `dsp.ranges`.
     screen: Callable[[Table, int, bool], list[Range]] | None = None
     #: The default window of a rate of change; None for one nominal cycle.

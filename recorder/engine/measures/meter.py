@@ -54,11 +54,13 @@ class Meter:
         self._nominal_hz = stream.frequency_hz
         self._a = np.array([[stream.analog[column].a] for column in columns], float)
         self._b = np.array([[stream.analog[column].b] for column in columns], float)
-        self.per_cycle = float(_POINTS_PER_CYCLE)
+        self.per_cycle = 1.0 if measure.reach else float(_POINTS_PER_CYCLE)
         if first.grid:
             self.per_cycle = float(first.grid.rate_hz) / stream.frequency_hz
         #: The number of earlier samples that a value depends on.
         self.depth = measure.history(self.per_cycle) if measure.history else 0
+        if measure.reach:
+            self.depth += measure.reach(measure.settings, self.per_cycle * stream.frequency_hz)
         self._history = History(len(columns), self.depth)
         # For uneven samples: the last one's time, its place on the grid, its values and its result.
         self._last_ns, self._place, self._points = first.time(0), 0.0, 0
@@ -87,7 +89,7 @@ class Meter:
         return self.measure.compute(inputs)[:, -samples.shape[1] :]
 
     def _read_uneven(self, times_ns: NDArray[np.int64], samples: Values) -> Values:
-        points_per_ns = self._nominal_hz * _POINTS_PER_CYCLE / SECOND
+        points_per_ns = self._nominal_hz * self.per_cycle / SECOND
         steps = np.diff(times_ns, prepend=self._last_ns) * points_per_ns
         places = np.cumsum(np.append(self._place, steps.clip(0, _LONGEST_STEP)))
         known = np.hstack([self._last, samples])

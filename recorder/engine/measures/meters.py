@@ -1,18 +1,20 @@
 """All the measures of one stream, each computed once for whatever uses it."""
 
 from collections.abc import Container, Iterable, Sequence
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 from recorder.comtrade.phases import measured
 from recorder.core.block import Block, Stream
+from recorder.dsp.arrays import Phasors
 from recorder.dsp.frequency import LOWEST_FREQUENCY
 from recorder.dsp.tracking import DEEPEST_TURNS, TrackedWave
 from recorder.engine.measures import Values
 from recorder.engine.measures.measure import Inputs, Measure
 from recorder.engine.measures.meter import History, Meter
 from recorder.engine.measures.sets import Columns
-from recorder.engine.measures.table import FREQUENCY
+from recorder.engine.measures.table import FREQUENCY, VALUE
 
 #: A measure, and the channels that it is taken of.
 Request = tuple[Measure, Columns]
@@ -98,22 +100,67 @@ class _TrackingMeter(Meter):
         return hertz[:, 1:]
 
 
+class _PhasorMeter(Meter):
+    """Computes the measures of circuits from a PMU's phasors, each a magnitude and then an angle.
+
+    A phasor that stands for all three phases is a positive sequence.
+    """
+
+    def __init__(self, requests: Sequence[Request], stream: Stream, first: Block) -> None:
+        super().__init__(VALUE, stream, requests[0][1], first)
+        self._requests = requests
+
+    def read(self, block: Block) -> Values:
+        results = []
+        for measure, inputs in self._requests:
+            degrees = block.values([column + 1 for column in inputs])
+            degrees -= [[120 * inputs[:n].count(column)] for n, column in enumerate(inputs)]
+            phasors: Phasors = np.exp(1j * np.radians(degrees))
+            phasors *= block.values(list(inputs))
+            waves = [_Phasors(each, np.abs(each) ** 2) for each in np.split(phasors, 2)]
+            x = Inputs(phasors.real, 1, self._nominal_hz, measure.settings, cast(Any, waves))
+            results.append(measure.compute(x))
+        return np.vstack(results)
+
+
+class _Phasors(NamedTuple):
+    """What a PMU tells of a `TrackedWave`."""
+
+    phasor: Phasors
+    power: Values
+
+
 class Meters:
     """The meters for a stream. Equal measures of the same channels share a row."""
 
-    def __init__(self, wanted: Iterable[Request], stream: Stream, first: Block) -> None:
+    def __init__(
+        self,
+        wanted: Iterable[Request],
+        stream: Stream,
+        first: Block,
+        earlier: "Meters | None" = None,
+    ) -> None:
+        """A meter of `earlier` that has the same work is taken over, with its past."""
         requests = list(dict.fromkeys(wanted))
         tracking = any(not measure.history for measure, _ in requests)
         shares: dict[Measure | None, list[Request]] = {}
         for measure, inputs in requests:
             joins = not measure.history or (tracking and measure is FREQUENCY)
             shares.setdefault(None if joins else measure, []).append((measure, inputs))
-        self._meters = {
-            Meter(plain, stream, [inputs[0] for _, inputs in share], first)
-            if plain
-            else _TrackingMeter(share, stream, first): share
-            for plain, share in shares.items()
-        }
+        kept = {tuple(share): meter for meter, share in earlier._meters.items()} if earlier else {}
+        self._meters: dict[Meter, list[Request]] = {}
+        #: Those that have no past yet.
+        self.new: list[Meter] = []
+        for plain, share in shares.items():
+            if (meter := kept.get(tuple(share))) is None:
+                if plain:
+                    meter = Meter(plain, stream, [inputs[0] for _, inputs in share], first)
+                else:
+                    meter = (_TrackingMeter if stream.waveform else _PhasorMeter)(
+                        share, stream, first
+                    )
+                self.new.append(meter)
+            self._meters[meter] = share
 
     def place(self, wanted: list[Request]) -> Place:
         """Return where the values of one trigger's requests are in what `read` returns."""
@@ -122,7 +169,7 @@ class Meters:
 
     def plain(self) -> list[Meter]:
         """Return those whose rows are one measure of each channel."""
-        return [meter for meter in self._meters if not isinstance(meter, _TrackingMeter)]
+        return [meter for meter in self._meters if type(meter) is Meter]
 
     def read(self, block: Block, spared: Container[Meter] = ()) -> dict[Meter, Values]:
         return {meter: meter.read(block) for meter in self._meters if meter not in spared}

@@ -95,6 +95,7 @@ _TABLE = (
         "reactive_power", "circuit", lambda x: complex_power(*x.circuit).imag, "var", _watts, (1, 1)
     ),
     _from_file("impedance"),
+    _from_file("oscillation"),
     Measure("angle", "channel", VALUE.compute, history=VALUE.history, of_phasor="angle"),
 )
 MEASURES = {measure.name: measure for measure in _TABLE}

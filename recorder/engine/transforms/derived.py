@@ -12,6 +12,7 @@ from recorder.core.block import DERIVED, Block, Stream
 from recorder.engine.measures.measure import FullScale
 from recorder.engine.measures.meter import Slope
 from recorder.engine.measures.meters import Meters
+from recorder.engine.measures.table import MEASURES
 from recorder.engine.transforms import Transform, TransformRunner
 from recorder.engine.triggers.binding import bind, window_ns
 from recorder.engine.triggers.thresholds import in_primary
@@ -88,7 +89,14 @@ class DerivedChannels:
 
 
 def _bind(entries: Sequence[Trigger], stream: Stream) -> Bound:
-    return [(each, found) for each in entries if stream.waveform and (found := bind(each, stream))]
+    fitting = (each for each in entries if can_derive(each, stream))
+    return [(each, found) for each in fitting if (found := bind(each, stream))]
+
+
+def can_derive(entry: Trigger, stream: Stream) -> bool:
+    """A PMU's channels are measures already, so only those of its circuits are worth deriving."""
+    of_circuit = MEASURES[entry.measure or "rms"].takes == "circuit"
+    return stream.waveform or (of_circuit and not (stream.derived or stream.events))
 
 
 def with_derived(streams: Sequence[Stream], entries: Sequence[Trigger]) -> list[Stream]:
@@ -107,6 +115,7 @@ def _derived_stream(bound: Bound, stream: Stream) -> Stream:
         waveform=False,
         keeps_names=True,
         derived=True,
+        of_waveform=stream.waveform,
     )
 
 

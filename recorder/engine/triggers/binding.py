@@ -11,7 +11,12 @@ from recorder.core.block import Stream
 from recorder.engine.measures.measure import Measure, Settings
 from recorder.engine.measures.sets import Columns, circuits, three_phase_sets
 from recorder.engine.measures.table import MEASURES, VALUE
-from recorder.engine.triggers.phasor_names import component, frequency_column, short_names
+from recorder.engine.triggers.phasor_names import (
+    component,
+    frequency_column,
+    phasor_circuits,
+    short_names,
+)
 from recorder.engine.triggers.thresholds import NotApplicable, in_primary
 from recorder.engine.triggers.trigger import Binding, Trigger, whole_binding
 
@@ -149,16 +154,22 @@ def _entry(trigger: Trigger) -> Measure:
 def _subjects(trigger: Trigger, stream: Stream) -> list[Columns]:
     """Return each channel, set or circuit that the trigger names."""
     named = list(dict.fromkeys(c for p in trigger.channels for c in _named(trigger, p, stream)))
+    if not stream.waveform and _entry(trigger).takes == "circuit" and _has_phasors(stream, named):
+        return phasor_circuits(stream, sorted(named))
     if not named or not stream.waveform or _entry(trigger).takes == "channel":
         return [(column,) for column in sorted(named)]
     return (three_phase_sets if _entry(trigger).takes == "set" else circuits)(stream, named)
+
+
+def _has_phasors(stream: Stream, columns: Sequence[int]) -> bool:
+    return any(component(stream, column) for column in columns)
 
 
 def _try(trigger: Trigger, stream: Stream, inputs: Columns) -> Binding | str:
     """Return the binding, or why there can be none."""
     channels = _channels(stream, trigger.condition == "edge")
     shown = inputs[len(inputs) // 2 :] if _entry(trigger).takes == "circuit" else inputs
-    name = "+".join(channels[column].name for column in shown)
+    name = "+".join(channels[column].name for column in dict.fromkeys(shown))
     name = name if stream.derived else f"{stream.source}.{name}"
     if trigger.condition == "edge":
         return whole_binding(name, inputs)
@@ -173,7 +184,14 @@ def _measure(trigger: Trigger, stream: Stream, inputs: Columns) -> Measure:
     measure, first, last = _entry(trigger), stream.analog[inputs[0]], stream.analog[inputs[-1]]
     if measure.of_phasor == "angle" and component(stream, inputs[0]) != "a":
         raise NotApplicable("is not a phasor, so it has no angle. Name a phasor of a PMU.")
-    if not stream.waveform:
+    if measure.reach:
+        if stream.waveform or stream.of_waveform or stream.events:
+            raise NotApplicable(
+                f"is no channel of a PMU, so it has no {measure.name}. For a waveform, add a "
+                "source of `type: phasors`, and name a channel of that."
+            )
+        return measure
+    if not stream.waveform and not (measure.takes == "circuit" and len(inputs) > 1):
         # The channel is a measure already: a magnitude is its own RMS, and a frequency its own.
         if measure.of_phasor and measure.unit in (None, first.unit):
             return VALUE
@@ -195,10 +213,10 @@ def _bind_analog(trigger: Trigger, stream: Stream, inputs: Columns, name: str) -
     is_angle = component(stream, inputs[0]) == "a"
     unit = (measure.unit or first.unit) + ("/s" if trigger.condition == "rate_above" else "")
     threshold = terms.level(trigger.threshold, unit, stream.frequency_hz)
+    origin = stream.frequency_hz if unit == "Hz" and not measure.reach else 0.0
     if trigger.hysteresis.unit == "%":
         # 2 % of 49.5 Hz would put the dropout above 50 Hz, and the trigger would never rearm.
-        base = threshold - stream.frequency_hz if unit == "Hz" else threshold
-        hysteresis = abs(base) * float(trigger.hysteresis.value) / 100
+        hysteresis = abs(threshold - origin) * float(trigger.hysteresis.value) / 100
     else:
         hysteresis = terms.level(trigger.hysteresis, unit, stream.frequency_hz)
     factor = 1.0
@@ -206,4 +224,9 @@ def _bind_analog(trigger: Trigger, stream: Stream, inputs: Columns, name: str) -
         factor = terms.factor([first, last], True, measure.exponents)
     elif measure.unit is None and not is_angle and first.unit not in ("Hz", "Hz/s"):
         factor = terms.factor([first], first.is_primary)
-    return Binding(inputs, name, measure, unit, threshold * factor, hysteresis * factor, is_angle)
+    if "band" in measure.keys:
+        settings = Settings(band=trigger.band_hz, threshold=threshold * factor, is_angle=is_angle)
+        measure, is_angle = replace(measure, settings=settings), False
+    return Binding(
+        inputs, name, measure, unit, threshold * factor, hysteresis * factor, is_angle, origin
+    )

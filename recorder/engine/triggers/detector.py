@@ -97,10 +97,10 @@ class _Channel:
         return (self.dropout, self.next_depth) if self.state == _ON else NOTHING
 
 
-def _channel(trigger: Trigger, binding: Binding, sign: int, nominal_hz: float) -> _Channel:
+def _channel(trigger: Trigger, binding: Binding, sign: int) -> _Channel:
     level = binding.threshold * (1 if trigger.condition == "rate_above" else sign)
     pickup = level + abs(level) * _TOLERANCE
-    size = abs(binding.threshold - nominal_hz * (binding.unit == "Hz"))
+    size = abs(binding.threshold - binding.origin)
     rest = pickup - max(_AT_REST * size, binding.hysteresis)
     first_depth = _FIRST_DEPTH * size if size and trigger.condition != "edge" else inf
     return _Channel(binding, pickup, pickup - binding.hysteresis, rest, first_depth)
@@ -109,11 +109,9 @@ def _channel(trigger: Trigger, binding: Binding, sign: int, nominal_hz: float) -
 class PickupDetector:
     """Turns values into changes. `sign` is 1 for above, -1 for below and 0 for either way."""
 
-    def __init__(
-        self, trigger: Trigger, bindings: Sequence[Binding], sign: int, nominal_hz: float
-    ) -> None:
+    def __init__(self, trigger: Trigger, bindings: Sequence[Binding], sign: int) -> None:
         self.trigger, self.bindings, self.sign = trigger, bindings, sign
-        self._channels = [_channel(trigger, each, sign, nominal_hz) for each in bindings]
+        self._channels = [_channel(trigger, each, sign) for each in bindings]
         self._latest = np.full(len(bindings), np.nan)
         #: The first pickup that may yet fire.
         self.pending_ns: int | None = None

@@ -4,6 +4,7 @@ A phasor is two adjacent channels called `STATION:NAME`, whose phases end in `m`
 station's STAT bits are the status channels `STATION_SYNC` and so on.
 """
 
+from collections.abc import Sequence
 from functools import lru_cache
 
 from recorder.core.block import Stream
@@ -49,3 +50,36 @@ def short_names(name: str, phase: str) -> set[str]:
 @lru_cache(maxsize=1)
 def _status_columns(stream: Stream) -> dict[str, int]:
     return {channel.name: column for column, channel in enumerate(stream.status)}
+
+
+def phasor_circuits(stream: Stream, magnitudes: Sequence[int]) -> list[tuple[int, ...]]:
+    """Return voltages followed by currents, for each circuit among some phasors of each station.
+
+    Three phases are preferred to a positive sequence, whose column is given three times over. One
+    voltage and one current of any other kind are a single phase.
+    """
+    stations: dict[str, list[int]] = {}
+    for column in (column for column in magnitudes if component(stream, column) == "m"):
+        stations.setdefault(station_of(stream.analog[column].name), []).append(column)
+    found = []
+    # A voltage of one station and a current of another are a circuit if nothing else is named.
+    named = [column for columns in stations.values() for column in columns]
+    for columns in [named] if len(named) == 2 else stations.values():
+        volts, amps = (
+            [c for c in columns if stream.analog[c].unit.endswith(unit)] for unit in "VA"
+        )
+        voltages, currents = _three_phases(stream, volts), _three_phases(stream, amps)
+        if len(voltages) == 1 and currents:
+            found += [(*voltages[0], *each) for each in currents]
+        elif len(volts) == len(amps) == 1:
+            found.append((*volts, *amps))
+    return found
+
+
+def _three_phases(stream: Stream, columns: list[int]) -> list[tuple[int, ...]]:
+    """The nth phasor of phase A goes with the nth of B and of C."""
+    a, b, c, positive = ([n for n in columns if stream.analog[n].phase[:-1] == p] for p in "ABCP")
+    sets: list[tuple[int, ...]] = (
+        list(zip(a, b, c, strict=True)) if len(a) == len(b) == len(c) else []
+    )
+    return sets or [(column,) * 3 for column in positive]

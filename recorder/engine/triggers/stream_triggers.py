@@ -75,6 +75,7 @@ class StreamTriggers:
         self.pending_ns: int | None = None
         self._open: dict[tuple[str, Binding], Span] = {}
         self._bound: list[_Bound] = []
+        self._meters = Meters((), ring.stream, ring.newest)
         self._screens: dict[Meter, Screen] = {}
         self._next: int | None = None
 
@@ -92,9 +93,11 @@ class StreamTriggers:
         stream, newest = self._ring.stream, self._ring.newest
         matched = [(trigger, found) for trigger in triggers if (found := bind(trigger, stream))]
         metered = (found for t, found in matched if t.condition != "edge" and not t.reference)
-        self._meters = Meters((each.request for found in metered for each in found), stream, newest)
+        wanted = (each.request for found in metered for each in found)
+        self._meters = Meters(wanted, stream, newest, self._meters)
         for block in self._ring.latest(PRIMING_NS) if self._next is not None else ():
-            self._meters.read(block)
+            for meter in self._meters.new:
+                meter.read(block)
         before = self._by_key()
         self._bound = [
             replace(old, values=new.values, rows=new.rows)
@@ -132,7 +135,7 @@ class StreamTriggers:
             window = window_ns(trigger, bindings[0].measure, stream)
             slope = Slope([binding.is_angle for binding in bindings], window, self._ring.newest)
         for sign in signs:
-            detector = PickupDetector(trigger, bindings, sign, stream.frequency_hz)
+            detector = PickupDetector(trigger, bindings, sign)
             yield _Bound(detector, BlindTime(detector), values, rows, slope)
 
     def _screen(self, meter: Meter) -> Screen | None:

@@ -60,6 +60,8 @@ class Trigger:
     inputs: tuple[tuple[str, bool], ...] = ()
     every_ns: int = 0
     recording: Recording = field(default_factory=Recording)
+    #: Of an oscillation: its lowest and highest frequency.
+    band_hz: tuple[float, float] = (0.0, 0.0)
 
     @property
     def momentary(self) -> bool:
@@ -78,6 +80,8 @@ class Binding:
     threshold: float
     hysteresis: float
     is_angle: bool = False
+    #: What shares of the threshold are counted from: the nominal value of a frequency, or else 0.
+    origin: float = 0.0
 
     @property
     def request(self) -> tuple[Measure, Columns]:
