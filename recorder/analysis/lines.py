@@ -39,6 +39,9 @@ class Line:
     radial: bool = False
     series_capacitors: bool = False
     b1: float = 0.0
+    #: The status channels of its trip and of its breaker, where their names do not tell.
+    trip: tuple[str, ...] = ()
+    breaker: tuple[str, ...] = ()
 
     def radians(self, hz: float) -> float:
         """Return the electrical length: from `b1`, or else that of an overhead line."""

@@ -4,6 +4,7 @@ from dataclasses import asdict, dataclass
 from typing import Any
 
 from recorder.analysis.location.result import Location
+from recorder.analysis.protection.result import Protection
 from recorder.analysis.verdict import Verdict
 from recorder.comtrade.cfg.write import one_line
 
@@ -78,6 +79,8 @@ class Summary:
     end: float | None = None
     earth: bool | None = None
     evolves_at: float | None = None
+    circuit: str | None = None
+    protection: Protection | None = None
 
     def as_json(self) -> dict[str, Any]:
         return {"version": VERSION, **_plain(asdict(self))}
@@ -122,6 +125,7 @@ class Summary:
             lines.append(f"Deepest sag: {sag.channel} to {sag.remaining_percent:.0f} % ({size})")
         if place := self.location:
             lines.append(f"Distance: {place.text()}")
+        lines += self.protection.text() if self.protection else []
         lines += [_later(fault, self.inception or 0) for fault in self.later_faults[:5]]
         lines += [f"Note: {note}." for note in self.notes]
         lines += self._changes(most_changes)

@@ -13,6 +13,7 @@ from recorder.analysis.events import Event, Measurement
 from recorder.analysis.faults import Fault
 from recorder.analysis.lines import Line
 from recorder.analysis.location.one_end import locate
+from recorder.analysis.protection.story import describe_protection
 from recorder.analysis.report import LaterFault, Magnitudes, Sag, StatusChange, Summary
 from recorder.analysis.search import NO_PHASES, Search, search
 from recorder.analysis.waves import Wave
@@ -104,6 +105,8 @@ def _describe(record: Record, faults: Sequence[Fault], lines: _LineSets) -> Summ
     until = first.end or first.last_seen
     location, notes = locate(first, lines)
     notes += _remarks(first)
+    seen_on = event.currents.wave.phases if event.currents else None
+    line = next((line for line, amps, _ in lines if amps in (seen_on, None)), None)
     if abs(event.hz / (config.frequency_hz or event.hz) - 1) > 0.08:
         notes.append(f"the waveforms have {event.hz:.0f} Hz, not {config.frequency_hz:g} as stated")
     began = iso(config.start_ns + round(event.inception * 1e6) * 1000, config.time_code)
@@ -132,6 +135,8 @@ def _describe(record: Record, faults: Sequence[Fault], lines: _LineSets) -> Summ
         voltages=_magnitudes(event.voltages, event, until),
         sag=sag,
         location=location,
+        circuit=line.name if line and line.currents else None,
+        protection=describe_protection(record, faults, line),
         later_faults=tuple(_later(fault, lines) for fault in faults[1:]),
         notes=tuple(notes),
     )

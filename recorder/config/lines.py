@@ -1,6 +1,7 @@
 """One entry of `lines:`."""
 
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from difflib import get_close_matches
 from typing import Annotated, Any, Self
 
@@ -40,6 +41,8 @@ class LineSettings(Section):
     b1: Text | None = None
     radial: bool = False
     series_capacitors: bool = False
+    trip: OneOrMore[Text] = ()
+    breaker: OneOrMore[Text] = ()
 
     @model_validator(mode="after")
     def _impedances_can_be_read(self) -> Self:
@@ -60,15 +63,24 @@ class LineSettings(Section):
         currents, voltages = (_in_record(*each, streams or {}) for each in self._wanted())
         z1, z0 = (parse_impedance(typed, *self.length) for typed in (self.z1, self.z0))
         b1 = parse_susceptance(self.b1, *self.length) if self.b1 else 0.0
-        return Line(
-            name, *self.length, z1, z0, currents, voltages, self.radial, self.series_capacitors, b1
+        trip, breaker = (_as_recorded(names, streams or {}) for names in (self.trip, self.breaker))
+        line = Line(name, *self.length, z1, z0, currents, voltages, self.radial)
+        return replace(
+            line, series_capacitors=self.series_capacitors, b1=b1, trip=trip, breaker=breaker
         )
+
+    @property
+    def own_channels(self) -> tuple[str, ...]:
+        """The sources and channels that are this line's alone. Its voltages may be a bus's."""
+        return self.currents + self.trip + self.breaker
 
     def problems(self, streams: Mapping[str, Stream | None]) -> Iterator[tuple[str, str]]:
         """Yield the key and the message for each set of channels that is not there.
 
         `streams` has every source, with None where its channels are not known yet.
         """
+        for key, names in (("trip", self.trip), ("breaker", self.breaker)):
+            yield from ((key, why) for name in names if (why := _why_no_status(name, streams)))
         for quantity, names in self._wanted():
             reasons = (_why_not(quantity, name, len(names) == 1, streams) for name in names)
             if why := next(filter(None, reasons), None):
@@ -96,7 +108,24 @@ def _in_record(
     if len(names) == 1:
         sets = _sets(quantity, bare[names[0]]) if names[0] in bare else []
         return sets[0] if sets else names[0]
+    return _as_recorded(names, streams)
+
+
+def _as_recorded(names: tuple[str, ...], streams: Mapping[str, Stream | None]) -> tuple[str, ...]:
+    bare = {source for source, stream in streams.items() if stream and stream.keeps_names}
     return tuple(n.partition(".")[2] if n.partition(".")[0] in bare else n for n in names)
+
+
+def _why_no_status(name: str, streams: Mapping[str, Stream | None]) -> str | None:
+    source, _, channel = name.partition(".")
+    if source not in streams or not channel:
+        return f'write "{name}" as SOURCE.CHANNEL, with a source of: {", ".join(streams)}.'
+    stream = streams[source]
+    if stream is None or channel in (known := [each.name for each in stream.status]):
+        return None
+    close = get_close_matches(channel, known, n=1, cutoff=0.4)
+    remedy = f'Did you mean "{source}.{close[0]}"?' if close else "Check its name."
+    return f'there is no status channel "{name}". {remedy}'
 
 
 def _why_not(

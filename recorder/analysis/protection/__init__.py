@@ -1,0 +1,1 @@
+"""What the protection did: `names` and `signals` read the contacts, `poles` the currents."""
