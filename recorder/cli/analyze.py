@@ -3,17 +3,22 @@
 import json
 import re
 import sys
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from recorder.cli.printing import print_json_list, printable
 from recorder.cli.terminal import AsJson, warn
 from recorder.core.errors import RecorderError, UsageError
 
 if TYPE_CHECKING:
     from recorder.analysis.lines import Line
     from recorder.analysis.report import Summary
+    from recorder.cli.line_options import LineOptions
     from recorder.comtrade import Record
 
 File = Annotated[Path, typer.Argument(metavar="FILE", help="A .cff, or a .cfg or its .dat.")]
@@ -38,7 +43,10 @@ Radial = Annotated[bool, typer.Option("--radial", help="Only load lies beyond th
 
 
 def analyze(
-    file: File,
+    files: Annotated[
+        list[Path],
+        typer.Argument(metavar="FILE_OR_FOLDER...", help="Records, or folders to search for them."),
+    ],
     currents: Currents = None,
     voltages: Voltages = None,
     length: Length = None,
@@ -46,11 +54,27 @@ def analyze(
     z0: Z0 = None,
     radial: Radial = False,
     as_json: AsJson = False,
+    as_csv: Annotated[bool, typer.Option("--csv", help="Print a row of CSV for each.")] = False,
 ) -> None:
-    """Summarise the fault in a COMTRADE record: which phases, how much current, for how long."""
+    """Summarise the fault in a COMTRADE record, or give a row for each of many records."""
+    from recorder.cli.batch import find_records
+    from recorder.cli.line_options import LineOptions
+
+    if as_json and as_csv:
+        raise UsageError("--json cannot go with --csv. Leave one out.")
+    lines = LineOptions(length, z1, z0, radial)
+    records = find_records(files)
+    if not records:
+        raise RecorderError(f"{files[0]}: it holds no .cff, .cfg or zipped record.")
+    if len(files) == len(records) == 1 and not (as_csv or files[0].is_dir()):
+        _print_one(summarized(files[0], currents, voltages, lines)[1], as_json)
+    else:
+        _print_many(partial(_as_json, currents, voltages, lines), records, as_json, as_csv)
+
+
+def _print_one(summary: "Summary", as_json: bool) -> None:
     from recorder.analysis.summary import NO_PHASES
 
-    _, summary = summarized(file, currents, voltages, lines_from(length, z1, z0, radial))
     if summary.reason == NO_PHASES:
         print(
             "hint: name the phases by number, as --currents 1,2,3 --voltages 5,6,7", file=sys.stderr
@@ -63,11 +87,50 @@ def analyze(
     print(text.encode(encoding, "replace").decode(encoding))
 
 
+def _print_many(
+    job: Callable[[Path], dict[str, Any]], records: list[Path], as_json: bool, as_csv: bool
+) -> None:
+    from recorder.cli.analyze_rows import print_csv, print_table
+    from recorder.cli.batch import Failure, run_each
+
+    failures: list[str] = []
+
+    def entries() -> Iterator[dict[str, Any]]:
+        for record, result in run_each(job, records, "Analysing"):
+            if isinstance(result, Failure):
+                failures.append(printable(f"{record}: {result.reason}"))
+                result = {"error": result.reason}
+            yield {"file": str(record), **result}
+
+    show = print_json_list if as_json else print_csv if as_csv else print_table
+    # While there is a progress bar, it takes what is printed to standard error.
+    show(list(entries()) if sys.stderr.isatty() else entries())
+    if failures:
+        count = f"{len(failures)} of {len(records)} records could not be analysed."
+        raise RecorderError("\n".join([*failures, count]))
+
+
+def _as_json(
+    currents: str | None, voltages: str | None, lines: "LineOptions", file: Path
+) -> dict[str, Any]:
+    record, summary = _read_and_summarize(file, currents, voltages, lines)
+    return summary.as_json() | {"warnings": list(record.warnings)}
+
+
 def summarized(
-    file: Path, currents: str | None, voltages: str | None, lines: list["Line"]
+    file: Path, currents: str | None, voltages: str | None, lines: "LineOptions"
 ) -> tuple["Record", "Summary"]:
     """Read a record and summarise it, with the options as they were typed."""
+    record, summary = _read_and_summarize(file, currents, voltages, lines)
+    warn(record.warnings)
+    return record, summary
+
+
+def _read_and_summarize(
+    file: Path, currents: str | None, voltages: str | None, lines: "LineOptions"
+) -> tuple["Record", "Summary"]:
     from recorder import comtrade
+    from recorder.analysis.stored_lines import stored_location
     from recorder.analysis.summary import summarize
 
     amps, volts = channels_from(currents), channels_from(voltages)
@@ -75,8 +138,13 @@ def summarized(
         record = comtrade.read(file)
     except comtrade.ComtradeError as error:
         raise RecorderError(str(error)) from None
-    summary = summarize(record, currents=amps, voltages=volts, lines=lines)
-    warn(record.warnings)
+    known = lines.for_record(record, amps, volts)
+    summary = summarize(record, currents=amps, voltages=volts, lines=known)
+    # Early records hold no line data, but only the distance that was found with it.
+    as_recorded = summary.verdict == "fault" and not (known or amps or volts)
+    if as_recorded and (place := stored_location(record)):
+        note = "the distance is the one that the recorder found when it made the record"
+        summary = replace(summary, location=place, notes=(*summary.notes, note))
     return record, summary
 
 
@@ -90,18 +158,7 @@ def channels_from(typed: str | None) -> list[str | int] | None:
 
 
 def lines_from(length: str | None, z1: str | None, z0: str | None, radial: bool) -> list["Line"]:
-    from recorder.analysis.lines import Line, parse_impedance, parse_length
+    """Return the line that was typed, if one was."""
+    from recorder.cli.line_options import LineOptions
 
-    if (length, z1, z0) == (None, None, None) and not radial:
-        return []
-    if length is None or z1 is None or z0 is None:
-        raise UsageError("a distance needs all of --length, --z1 and --z0.")
-    option = "--length"
-    try:
-        size = parse_length(length)
-        option = "--z1"
-        positive = parse_impedance(z1, *size)
-        option = "--z0"
-        return [Line("the line", *size, positive, parse_impedance(z0, *size), radial=radial)]
-    except ValueError as error:
-        raise UsageError(f"{option}: {error}.") from None
+    return LineOptions(length, z1, z0, radial).alone()

@@ -1,7 +1,6 @@
 """`recorder status`, `trigger`, `list` and `export`: a recorder's state, and what it has stored."""
 
 import json
-from collections.abc import Iterable
 from datetime import UTC
 from enum import StrEnum
 from pathlib import Path
@@ -9,6 +8,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from recorder.cli.fault_columns import FaultFilter, distance_text, stored_circuits, type_text
+from recorder.cli.printing import print_json_list, printable
 from recorder.cli.run import ConfigPath
 from recorder.cli.terminal import AsJson
 from recorder.core.errors import RecorderError, UsageError
@@ -47,19 +48,6 @@ def _unix_ns(option: str, text: str, place: "Place") -> int:
     return unix_ns(moment)
 
 
-def _printable(text: str) -> str:
-    return "".join(c if c.isprintable() else " " for c in text)
-
-
-def _print_array(items: Iterable[object]) -> None:
-    """Print what `json.dumps(list(items), indent=2)` gives, one item at a time."""
-    before = "["
-    for item in items:
-        print(before + json.dumps([item], indent=2)[1:-2], end="")
-        before = ","
-    print("[]" if before == "[" else "\n]")
-
-
 def status(config: ConfigPath, as_json: AsJson = False) -> None:
     """Show the state of the running recorder."""
     state = _ask(config, "status")
@@ -83,7 +71,7 @@ def status(config: ConfigPath, as_json: AsJson = False) -> None:
     sections = (key for key in ("clock", "storage", "delivery", "log") if key in state)
     lines += [f"{key}: {pairs(state[key]) or 'none'}" for key in sections]
     lines += [f"ALARM {alarm}" for alarm in state["alarms"]] or ["No alarms."]
-    print("\n".join(map(_printable, lines)))
+    print("\n".join(map(printable, lines)))
 
 
 def trigger(config: ConfigPath) -> None:
@@ -100,6 +88,19 @@ def list_records(
         str | None, typer.Option(metavar="NAME", help="Only what this trigger fired in.")
     ] = None,
     kind: Annotated[Kind | None, typer.Option(help="Only events, or only the archive.")] = None,
+    types: Annotated[
+        str | None,
+        typer.Option("--type", metavar="TYPES", help="Such as A-G,B-G; or fault, none, unclear."),
+    ] = None,
+    circuit: Annotated[
+        str | None, typer.Option(metavar="NAME", help="Only this line or source. May be a glob.")
+    ] = None,
+    min_distance: Annotated[
+        str | None, typer.Option(metavar="LENGTH", help="Only faults at least this far: 10km.")
+    ] = None,
+    max_distance: Annotated[
+        str | None, typer.Option(metavar="LENGTH", help="Only faults at most this far.")
+    ] = None,
     as_json: AsJson = False,
 ) -> None:
     """List the stored records, oldest first. The recorder need not be running."""
@@ -107,6 +108,7 @@ def list_records(
     from recorder.storage.catalogue.index import Query
     from recorder.storage.catalogue.listing import stored_messages
 
+    wanted = FaultFilter.typed(types, circuit, min_distance, max_distance)
     place = _place(config)
     start_s, end_s = (
         text and _unix_ns(o, text, place) / 1e9 for o, text in (("--from", start), ("--to", end))
@@ -116,15 +118,22 @@ def list_records(
     if place.storage.path.exists():
         next(place.storage.path.iterdir(), None)  # an unreadable folder must not pass for empty
     query = Query(start_s or None, end_s or None, kind, trigger)
-    found = stored_messages(place.storage.path, query)
+    found = filter(wanted.matches, stored_messages(place.storage.path, query))
     if as_json:
-        _print_array(found)
+        print_json_list(found)
         return
-    print(f"{'No.':>5}  {'Trigger time':32}  {'Seconds':>9}  {'Cause':24}  File")
+    columns = "{:>5}  {:32}  {:>9}  {:24}  {:7}  {:12}  {:>9}  {}"
+    print(
+        columns.format(
+            "No.", "Trigger time", "Seconds", "Cause", "Type", "Circuit", "Distance", "File"
+        )
+    )
     for m in found:
         causes = ", ".join(dict.fromkeys(cause["trigger"] for cause in m["causes"])) or m["kind"]
-        line = f"{m['fault_number'] or '':>5}  {m['trigger']:32}  {m['duration']:9.3f}"
-        print(_printable(f"{line}  {causes:24}  {m['file']}"))
+        summary, names = m.get("summary") or {}, stored_circuits(m)
+        event = (m["fault_number"] or "", m["trigger"], f"{m['duration']:.3f}", causes)
+        fault = (type_text(summary), names[0] if names else "", distance_text(summary))
+        print(printable(columns.format(*event, *fault, m["file"])))
 
 
 def export(

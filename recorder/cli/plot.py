@@ -15,7 +15,6 @@ from recorder.cli.analyze import (
     Radial,
     Voltages,
     channels_from,
-    lines_from,
     summarized,
 )
 from recorder.cli.terminal import duration_s, warn
@@ -57,10 +56,11 @@ def plot(
         )
     from recorder.analysis.plots.figure import render
     from recorder.analysis.plots.page import lay_out
+    from recorder.cli.line_options import LineOptions
     from recorder.comtrade import ComtradeError
     from recorder.comtrade.container.output import save
 
-    record, summary = summarized(file, currents, voltages, lines_from(length, z1, z0, radial))
+    record, summary = summarized(file, currents, voltages, LineOptions(length, z1, z0, radial))
     page = lay_out(
         record,
         summary,

@@ -15,7 +15,6 @@ from recorder.cli.analyze import (
     Length,
     Radial,
     Voltages,
-    lines_from,
     summarized,
 )
 
@@ -35,6 +34,7 @@ def view(
     radial: Radial = False,
 ) -> None:
     """Show a COMTRADE record in the web browser, until Ctrl+C. Needs no running recorder."""
+    from recorder.cli.line_options import LineOptions
     from recorder.config.web import Address
     from recorder.web.listener import listen, require_extra
 
@@ -42,7 +42,7 @@ def view(
     from recorder.web.server import serve_one
     from recorder.web.viewer import RecordView
 
-    record, summary = summarized(file, currents, voltages, lines_from(length, z1, z0, radial))
+    record, summary = summarized(file, currents, voltages, LineOptions(length, z1, z0, radial))
     viewed = RecordView(record, summary)
     with listen(Address(port=port or 0), "Choose another with --port.") as listener:
         url = f"http://127.0.0.1:{listener.getsockname()[1]}/"

@@ -27,7 +27,8 @@ def _any(words: str, within: str = "") -> re.Pattern[str]:
 _ABOUT = _any(
     r"""blo[cq]k?\w* blk\w* blq inhib\w* disabl\w* enabl\w* ena sup supv\w* superv\w* tcs tcm 74
     mon monit\w* healthy ok ready rdy alarm\w* alm warn\w* test\w* led lamp reset rst count\w* cnt
-    perm permi\w* force prep\w* arm armed no~trip not spring gas sf~6 pressure discrep\w* (?:trip|close)~c\w*t
+    perm permi\w* force prep\w* arm armed no~trip not spring gas sf~6 pressure
+    discrep\w* (?:trip|close)~c\w*t
     (?:rx|tx)\w* send sent rec(?:eive\w*|v|vd) carrier q$ quality invalid valid\w* questionable lost
     stale bad intermediate simulat\w* osc\w* trig\w* xswi 89 isolator disconnector earthing
     бл блок\w* бк запрет\w* выв\w* разр\w* неиспр\w* контр\w* цеп\w* осц\w* сигн\w* готов\w*

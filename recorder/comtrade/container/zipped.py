@@ -20,6 +20,7 @@ _SIGNATURES = (b"PK\x03\x04", b"PK\x05\x06")
 # The other methods cannot be inflated a piece at a time, and so not within a limit.
 _METHODS = (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED)
 _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, ValueError, NotImplementedError, struct.error)
+_RECORDS = (".cfg", ".cff")
 # macOS adds a shadow of each file.
 _SHADOW = re.compile(r"(^|/)(__MACOSX/|\._)")
 
@@ -40,13 +41,9 @@ class Archive:
 
     def __init__(self, path: Path, file: zipfile.ZipFile) -> None:
         self.path, self._file = path, file
-        self._members: dict[str, zipfile.ZipInfo] = {}
-        for member in file.infolist():
-            name = _tidy(member.filename)
-            if member.filename and not member.is_dir() and not _SHADOW.search(name):
-                self._members[name] = member
+        self._members = _members(file)
         self._folded = {name.casefold(): name for name in self._members}
-        self.records = [n for n in self._members if n.lower().endswith((".cfg", ".cff"))]
+        self.records = [name for name in self._members if name.lower().endswith(_RECORDS)]
         if not self.records:
             raise ComtradeError("this ZIP file holds no .cfg or .cff", path)
 
@@ -97,6 +94,17 @@ def opened(path: Path) -> Iterator[Archive]:
         file = zipfile.ZipFile(path)
     with file:
         yield Archive(path, file)
+
+
+def record_names(path: Path) -> list[str]:
+    """Return the names of the CFFs and CFGs in a ZIP file, which may have none."""
+    with _damage_of(path), zipfile.ZipFile(path) as file:
+        return [name for name in _members(file) if name.lower().endswith(_RECORDS)]
+
+
+def _members(file: zipfile.ZipFile) -> dict[str, zipfile.ZipInfo]:
+    named = {_tidy(m.filename): m for m in file.infolist() if m.filename and not m.is_dir()}
+    return {name: member for name, member in named.items() if not _SHADOW.search(name)}
 
 
 @contextmanager

@@ -1,0 +1,73 @@
+"""A record's line data: what the daemon stored in it, with what was typed laid over that."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+
+from recorder.analysis.circuits import Choice, Circuits
+from recorder.analysis.lines import Line, parse_impedance, parse_length
+from recorder.analysis.stored_lines import stored_lines
+from recorder.cli.fault_columns import TYPED_LINE
+from recorder.comtrade import Record
+from recorder.core.errors import UsageError
+
+_BLANK = Line(TYPED_LINE, 1.0, "km", 1j, 1j)
+
+
+@dataclass(frozen=True)
+class LineOptions:
+    """The options as they were typed. One that cannot be read raises UsageError at once."""
+
+    length: str | None = None
+    z1: str | None = None
+    z0: str | None = None
+    radial: bool = False
+
+    def __post_init__(self) -> None:
+        self._laid_over(_BLANK)
+
+    def alone(self) -> list[Line]:
+        """Return the line that the options describe by themselves, or none if none was typed."""
+        if self == LineOptions():
+            return []
+        if not self._whole:
+            raise UsageError("a distance needs all of --length, --z1 and --z0.")
+        return [self._laid_over(_BLANK)]
+
+    def for_record(
+        self, record: Record, currents: Choice | None, voltages: Choice | None
+    ) -> list[Line]:
+        """Return the stored lines that go with the chosen channels, and then the typed one."""
+        lines = stored_lines(record)
+        if currents is not None:
+            circuits = Circuits(record.config.analog)
+            chosen = set(circuits.chosen("I", currents).columns)
+            sets = (circuits.of_line("I", line.currents or ()) for line in lines)
+            ours = (a for a, b in zip(lines, sets, strict=True) if b and set(b.columns) == chosen)
+            lines = [replace(line, currents=None) for line in ours]
+        if voltages is not None:
+            lines = [replace(line, voltages=None) for line in lines]
+        typed = self.alone() if self._whole or not lines else []
+        return [*map(self._laid_over, lines), *typed]
+
+    @property
+    def _whole(self) -> bool:
+        return None not in (self.length, self.z1, self.z0)
+
+    def _laid_over(self, line: Line) -> Line:
+        with _option("--length"):
+            size = (line.length, line.unit) if self.length is None else parse_length(self.length)
+        with _option("--z1"):
+            z1 = line.z1 if self.z1 is None else parse_impedance(self.z1, *size)
+        with _option("--z0"):
+            z0 = line.z0 if self.z0 is None else parse_impedance(self.z0, *size)
+        radial = line.radial or self.radial
+        return replace(line, length=size[0], unit=size[1], z1=z1, z0=z0, radial=radial)
+
+
+@contextmanager
+def _option(name: str) -> Iterator[None]:
+    try:
+        yield
+    except ValueError as error:
+        raise UsageError(f"{name}: {error}.") from None
