@@ -17,6 +17,7 @@ from recorder.dsp.arrays import Phasors
 _LAG = 6
 #: A wave this far from the system's frequency is the ringing of an open line.
 RINGING = 0.04
+_TRANSMISSION_V = 30e3
 
 #: How a fault began. Only before an abrupt one are the phasors measured; else they are estimated.
 Onset = Literal["abrupt", "gradual", "before the record"]
@@ -88,6 +89,13 @@ class Event:
     @property
     def sag(self) -> float | None:
         return self.voltages.change.sag if self.voltages and self.supplied else None
+
+    @property
+    def in_transmission(self) -> bool:
+        """Whether the voltage is so high that no load is between one phase and the neutral."""
+        if self.voltages is None or not self.voltages.wave.phases.has_unit:
+            return False
+        return bool(self.voltages.before.rms.min() > _TRANSMISSION_V)
 
     def measure_set(self, wave: Wave | None) -> Measurement | None:
         """Measure another set of channels over the same intervals."""

@@ -8,7 +8,7 @@ import numpy as np
 from recorder.analysis import edges
 from recorder.analysis.events import Event, Measurement, clearance, window_until
 from recorder.analysis.selection import FaultType, select
-from recorder.analysis.waves import HOPS, Wave, runs_of
+from recorder.analysis.waves import HOPS, RISE, Wave, runs_of
 
 # A first stage must last this many cycles to be measured, and so to count.
 _SHORTEST_STAGE = 0.7
@@ -69,11 +69,31 @@ def classify(event: Event, waves: Sequence[Wave]) -> Fault:
             end = stage.end
     if evolved_at and evolved_at < event.window[1] + 0.1 / hz:
         event = event.over(*window_until(began, evolved_at - 0.1 / hz, hz))
-    first = _type(event)
+    first = _first_type(event)
     if evolved and str(evolved) != str(first):
         return Fault(event, waves, first, evolved, end, evolved_at)
     ends = [end for phase, end in event.ends.items() if first and phase in first.phases]
     return Fault(event, waves, first, None, max(ends, default=event.end))
+
+
+def _first_type(event: Event) -> FaultType | None:
+    """Return the type over the measuring window, unless the first cycle shows it better.
+
+    If the far end opens within the window, the load that the sound phases lose counts as a change
+    too. So a phase that was sound in the first cycle must carry more current to count as faulted.
+    """
+    kind, early = _type(event), event.first_cycle
+    at_first = _type(early) if early else None
+    if not (
+        at_first and at_first.basis == "currents" and early and early.currents and event.currents
+    ):
+        return kind
+    if kind is None:
+        return at_first
+    more = [phase for phase in kind.phases if phase not in at_first.phases]
+    grown = event.currents.during.rms > RISE * early.currents.during.rms
+    is_large = event.currents.during.rms > 0.7 * event.currents.during.rms.max()
+    return kind if (grown | is_large)[more].all() else at_first
 
 
 def _type(event: Event) -> FaultType | None:

@@ -35,7 +35,7 @@ def without_events(waves: Sequence[Wave]) -> Finding:
     if main is not None and _starts_heavy(main, voltages):
         return Finding("unclear", "a current like a fault's flows from the first cycle on")
     if any(_sags_at_once(wave) for wave in voltages):
-        return Finding("unclear", "the voltage sags, but too few samples come before")
+        return Finding("unclear", "the voltages change from the first cycle on")
     if any(_off_frequency(wave) for wave in currents):
         return Finding("unclear", "the largest currents are not of the power frequency")
     if any(_hidden_by_gap(wave) for wave in waves):
@@ -104,7 +104,7 @@ def _starts_uneven(current: Wave | None, voltages: Sequence[Wave]) -> bool:
 
 def _sags_at_once(wave: Wave) -> bool:
     left = wave.levels[:, : HOPS + 1].T / wave.levels[:, 0]
-    return bool(wave.clean[:, 0].any() and left.min() < 1 - SAG)
+    return bool(wave.clean[:, 0].all() and left.min() < 1 - SAG)
 
 
 def _off_frequency(wave: Wave) -> bool:

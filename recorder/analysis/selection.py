@@ -166,13 +166,14 @@ def _two_phases_earthed(currents: Change, voltages: Change | None) -> bool:
     causes a residual voltage, 3U0 = -Z0 * 3I0 with the Z0 of the source.
     """
     is_clean = currents.residual > 3 * currents.residual_rest
+    in_currents = currents.earthed and currents.residual > currents.residual_rest
     if voltages is None:
-        return currents.earthed and currents.residual > currents.residual_rest
+        return in_currents
     if is_clean and not currents.distorted:
         return currents.earthed
     if is_clean and currents.residual > 0.5 * currents.size:
         return True
-    return voltages.earthed and voltages.residual > voltages.residual_rest
+    return voltages.earthed and (in_currents or voltages.residual > voltages.residual_rest)
 
 
 def _by_voltages(voltages: Change, earthed: bool) -> FaultType | None:

@@ -13,10 +13,10 @@ import numpy as np
 
 from recorder.analysis import edges
 from recorder.analysis.choice import Partners, kinship, of_quantity
-from recorder.analysis.events import Event, Onset, frequency_in, phase_ends
+from recorder.analysis.events import Event, Measurement, Onset, frequency_in, phase_ends
 from recorder.analysis.faults import Fault
-from recorder.analysis.selection import FaultType
-from recorder.analysis.verdict import INRUSH, Finding
+from recorder.analysis.selection import FaultType, select
+from recorder.analysis.verdict import INRUSH, MAIN_PROTECTION_S, Finding
 from recorder.analysis.waves import HOPS, RISE, SAG, Wave, runs_of
 from recorder.dsp.arrays import Phasors
 from recorder.dsp.circuit import line_to_line, sequence
@@ -24,8 +24,6 @@ from recorder.dsp.circuit import line_to_line, sequence
 # The residual current as a share of the largest phase. A healthy circuit stays below the first. The
 # second counts if it grows and is tripped, the third with either, the last by itself.
 _USUAL, _SLIGHT, _MARKED, _LARGE = 0.04, 0.08, 0.15, 0.3
-# Above this voltage to earth, a network has no loads between one phase and the neutral.
-_TRANSMISSION_V = 30e3
 _MOST_RUNS = 8
 # A record can start too near a fault for the search of abrupt changes: within this many windows.
 _AT_START = 3
@@ -78,15 +76,7 @@ def _examine(
     onset, began = _onset(wave, pair, run, hz)
     event = Event(began, hz, (start, stop), None, None, voltage is not None, {}, onset, np.copy)
     event = event.on(current, voltage)
-    amps, volts = (
-        each.during.phasors if each else None for each in (event.currents, event.voltages)
-    )
-    if event.currents:
-        during = event.currents.during
-        if (during.second > INRUSH * during.rms.max()).any():
-            amps = None  # inrush is uneven too
-        elif not (during.rms > np.maximum(2 * during.rest, event.currents.wave.floor)).any():
-            amps = None
+    amps, volts = _usable(event.currents), _usable(event.voltages)
     kind = _by_voltage_and_current(amps, volts) if volts is not None else None
     is_sure = kind is not None
     if kind is None and amps is not None and wave is current:
@@ -98,9 +88,23 @@ def _examine(
     event = replace(event, estimate=estimate).on(current, voltage)
     if not (event.currents or event.voltages):
         return None
+    if onset == "abrupt" and event.currents and not is_sure:  # the change says more than the state
+        kind = (
+            select(event.currents.change, event.voltages.change if event.voltages else None) or kind
+        )
     ends, tripped = _ends(event, kind, wave, run)
     fault = Fault(replace(event, ends=ends), waves, kind, None, max(ends.values(), default=None))
     return fault if is_sure else _weigh(fault, wave, steady.stop - 1, tripped, until)
+
+
+def _usable(measured: Measurement | None) -> Phasors | None:
+    """Return the phasors, unless they are of noise, hum or inrush, which are uneven too."""
+    if measured is None:
+        return None
+    during, top = measured.during, measured.during.rms.argmax()
+    if during.rms[top] < max(3 * during.rest[top], measured.wave.floor):
+        return None
+    return None if during.second.max() > INRUSH * during.rms[top] else during.phasors
 
 
 def _weigh(
@@ -109,14 +113,16 @@ def _weigh(
     """Judge a residual current that leaves the voltages even. An uneven load has one too.
 
     It is a fault's if it grows until the circuit is switched off. In a transmission network a large
-    one that ends so need not grow, unless another fault, from `until`, explains the trip.
+    one that ends so need not grow, unless another fault, from `until`, explains the trip. There a
+    brief one is a distant fault's.
     """
     residual, share = current.residual, current.residual / current.rms.max(axis=0)
     first = int(current.clean.any(axis=0).argmax())
     grew = residual[last] > RISE * residual[first] and share[last] > RISE * share[first]
-    volts = fault.event.voltages
-    is_high = volts and volts.wave.phases.has_unit and volts.during.rms.max() > _TRANSMISSION_V
-    is_large = share[last] > _LARGE
+    is_large, is_high = share[last] > _LARGE, fault.event.in_transmission
+    is_brief = fault.event.onset == "abrupt" and (fault.duration or np.inf) < MAIN_PROTECTION_S
+    if is_brief and is_high and share[last] > _MARKED:
+        return fault
     if tripped and (grew or (is_large and is_high and until > (fault.end or 0))):
         return fault
     creeps = tripped and share[last] > 1.1 * share[first]
@@ -175,7 +181,10 @@ def _most_displaced(wave: Wave, run: slice, stop: int) -> slice | None:
         return None
     phase, at = (int(n) for n in np.unravel_index(rms.argmin(), rms.shape))
     at += run.start
-    agrees = phase == rms.mean(axis=1).argmin()
+    between = wave.levels[3:, run.start : run.start + rms.shape[1]]
+    # The voltages of an opened line beat, and pass through such a state only for a moment.
+    is_supplied = (between > 0.85 * between.max()).all(axis=0).mean() > 0.6
+    agrees = is_supplied and phase == rms.mean(axis=1).argmin()
     return slice(at, at + 1) if agrees and _displaced(wave.phasors[:, at]) else None
 
 

@@ -21,6 +21,8 @@ _MOTOR_SAG = 0.4
 _SHORTEST_CYCLES, _HALF_WAVE_CYCLES = 0.8, 0.35
 _SLOWEST_PROTECTION_S = 3.0
 _SHORTEST_DEAD_TIME_S = 0.25
+#: An uneven current that ends by itself this soon in a transmission network was a distant fault.
+MAIN_PROTECTION_S = 0.25
 
 
 @dataclass(frozen=True)
@@ -44,7 +46,7 @@ def judge(event: Event) -> Finding:
     if wave is None or (wave.times[-1] - event.inception) * event.hz < 1:
         return Finding("unclear", "the signals change, but too few samples follow without a gap")
     if (event.inception - wave.times[0]) * event.hz < 2 and not _was_steady(event):
-        return Finding("unclear", "the signals change, but too few samples come before")
+        return Finding("unclear", "the signals change, with no steady cycle before")
     if event.end is not None and (event.end - event.inception) * event.hz < _SHORTEST_CYCLES:
         if event.currents and event.rose and event.currents.change.ratio > 2:
             # A fuse or a self-clearing arc ends a short circuit at the first current zero.
@@ -83,9 +85,9 @@ def _is_inrush(event: Event, currents: Measurement) -> bool:
     noise = max(before.rest[top], wave.floor / 3, 2 * before.second[top])
     if during.second[top] < max(INRUSH * added[top], noise) or sag > 2 * _HEAVY_SAG:
         return False
-    if event.end is not None and _falls_at_once(event, currents):
-        return False
     start = event.inception + 4 / event.hz
+    if event.end is not None and event.end > start and _falls_at_once(event, currents):
+        return False
     later = fit(wave, start, start + 2 / event.hz, event.hz)
     if later is None or currents.change.ratio < 0.9:
         return False
@@ -113,6 +115,8 @@ def _with_rise(event: Event, currents: Measurement) -> Finding:
     if change.balanced:
         return _balanced(event, currents, cleared, tripped)
     large = change.ratio > 2 and (cleared or currents.was_live)
+    if cleared and event.in_transmission and (event.end or 0) - event.inception < MAIN_PROTECTION_S:
+        return _FAULT
     if tripped or (sag or 0) > SAG / 2 or (large and (cleared or sag is None or sag > 0.01)):
         return _FAULT
     if large and (change.ratio > 4 or _lags(event)):
@@ -124,7 +128,7 @@ def _balanced(event: Event, currents: Measurement, cleared: bool, tripped: bool)
     ratio, sag = currents.change.ratio, event.sag
     like_load = sag is not None and sag < 0.02 and not (currents.was_live and _lags(event))
     if sag is not None and sag < -0.01:
-        if ratio > 3 and currents.was_live:
+        if ratio > 3 and currents.before.rms.min() > 5 * currents.before.rest.max():
             cause = "by switching or by a fault beyond a series capacitor"
             return Finding("unclear", f"the current and the voltage both rise, {cause}")
         return Finding("none", "the current and the voltage both rise, as after switching")
@@ -241,7 +245,7 @@ def _recovers_slowly(event: Event, voltages: Measurement) -> bool:
 def _rings(event: Event, voltages: Measurement) -> bool:
     """Whether the largest voltage slips against the system, as a line with reactors does."""
     wave, top = voltages.wave, voltages.during.rms.argmax()
-    stop = min(event.end or np.inf, event.window[1] + 3 / event.hz)
+    stop = min(event.end or np.inf, event.inception + 3.5 / event.hz)
     phasors = wave.phasors[top, wave.window(event.inception + 1.25 / event.hz) : wave.window(stop)]
     turns = turns_between(phasors[:-1], phasors[1:]) * HOPS
     return len(turns) > 1 and abs(wave.hz * (1 + float(np.median(turns))) / event.hz - 1) > RINGING

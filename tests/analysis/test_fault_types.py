@@ -230,3 +230,24 @@ def test_field_records_have_their_type_and_channels():
         elif "type" not in row["doubtful"]:
             assert summary.fault == row["type"], path
             assert ",".join(map(str, summary.currents.numbers)) == row["currents"], path
+
+
+@pytest.mark.parametrize("ohms", [20, 40])
+def test_the_far_end_opening_first_adds_no_phase(ohms):
+    loaded, fed_from_here = replace(MESHED, far_volts=np.exp(-0.5j)), Network(far=(1e7, 1e7))
+    states = [(0, loaded.phasors()), (0.2, loaded.phasors("A-G", ohms=ohms))]
+    states += [(0.235, fed_from_here.phasors("A-G", ohms=ohms)), (0.3, opened(loaded))]
+    summary = summarize(record(waves(states)))
+    assert (summary.fault, summary.evolves_to) == ("A-G", None)
+
+
+@pytest.mark.parametrize("ohms", [100, 250])
+def test_a_distant_earth_fault_that_others_clear_is_a_fault_in_transmission_only(ohms):
+    states = [
+        (0, MESHED.phasors()),
+        (0.2, MESHED.phasors("B-G", 0.9, ohms)),
+        (0.29, MESHED.phasors()),
+    ]
+    values = waves(states)
+    assert summarize(record(values)).fault == "B-G"
+    assert summarize(record(values * np.repeat([1, 230 / PHASE_V], 3))).verdict == "unclear"
