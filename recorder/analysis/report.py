@@ -21,7 +21,7 @@ class Magnitudes:
     unit: str
     prefault: tuple[float, ...]
     fault: tuple[float, ...]
-    residual: float
+    residual: float | None
     peak: float
 
 
@@ -111,9 +111,9 @@ class Summary:
             after_ms = 1000 * (self.evolves_at - (self.inception or 0))
             lines.append(f"It spreads after {after_ms:.0f} ms. The values are those before that.")
         if each := self.currents:
-            extra = (
-                f"residual {_size(each.residual, each.unit)}, peak {_size(each.peak, each.unit)}"
-            )
+            extra = f"peak {_size(each.peak, each.unit)}"
+            if each.residual is not None:
+                extra = f"residual {_size(each.residual, each.unit)}, {extra}"
             lines += [
                 f"Currents: {', '.join(each.channels)}",
                 f"{_before_and_during(each)}; {extra}",

@@ -31,7 +31,7 @@ def find_displacement(
         ratio = channel.primary / channel.secondary if channel.secondary > 0 else 1.0
         # Some files give the ratio as kV to V, and then the channel's own unit is the larger one.
         volts = wave.rms[0] / (ratio if ratio > 20 else ratio * wave.phases.factors[0] or 1.0)
-        if not wave.phases.has_unit or np.nanmax(volts) > _MOST_V:
+        if not wave.phases.has_unit or (volts > _MOST_V).any():
             doubts += rising_residuals([wave])
         elif run := _first_run(wave, volts > _FAULT_V, until):
             if fault := _fault(wave, run, waves):

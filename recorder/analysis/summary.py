@@ -188,7 +188,7 @@ def _magnitudes(measured: Measurement | None, event: Event, until: float) -> Mag
         phases.unit,
         tuple(measured.before.rms.tolist()),
         tuple(measured.during.rms.tolist()),
-        float(abs(measured.during.phasors.sum())),
+        None if measured.wave.two_cts else float(abs(measured.during.phasors.sum())),
         float(np.nanmax(samples, initial=0)),
     )
 

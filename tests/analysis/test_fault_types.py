@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from recorder import comtrade
+from recorder.analysis.plots.page import lay_out
 from recorder.analysis.summary import Line, summarize
 from recorder.comtrade import AnalogChannel
 from tests import needs
@@ -251,3 +252,11 @@ def test_a_distant_earth_fault_that_others_clear_is_a_fault_in_transmission_only
     values = waves(states)
     assert summarize(record(values)).fault == "B-G"
     assert summarize(record(values * np.repeat([1, 230 / PHASE_V], 3))).verdict == "unclear"
+
+
+@pytest.mark.parametrize("faulted", [True, False])
+def test_two_cts_are_plotted_as_a_and_c(faulted):
+    values = fault_waves("C-A") if faulted else waves([(0, LOAD)])
+    made = record(np.delete(values, 1, axis=1), analog=channels()[:1] + channels()[2:])
+    page = lay_out(made, summarize(made), first=range(5))
+    assert ["".join(trace.phase for trace in each.traces) for each in page.panels] == ["AC", "ABC"]

@@ -57,7 +57,7 @@ def lay_out(
     start: float | None = None,
     stop: float | None = None,
 ) -> Page:
-    """Choose a page. `channels` are all that it shows; `first` are sets of three to lead it."""
+    """Choose a page. `channels` are all that it shows; `first` are sets of phases to lead it."""
     times, analog = record.times_ns / 1e9, record.config.analog
     if start is None and stop is None:
         start, stop = _around_the_fault(summary, float(times[-1]), trigger_s(record))
@@ -76,8 +76,12 @@ def lay_out(
         if len(panels) > _MOST_PANELS:
             raise UsageError(f"--channels: these need more than {_MOST_PANELS} panels. Give fewer.")
     else:
-        leading = [n - 1 for m in (summary.currents, summary.voltages) if m for n in m.numbers]
-        panels = _chosen(record, known, leading or positions(analog, first, "channels"), rows)
+        measured = filter(None, (summary.currents, summary.voltages))
+        leading = [tuple(n - 1 for n in each.numbers) for each in measured]
+        if not leading:  # in threes from the end, since the currents may be only two
+            named = positions(analog, first, "channels")
+            leading = [tuple(named[max(n - 3, 0) : n]) for n in range(len(named), 0, -3)][::-1]
+        panels = _chosen(record, known, leading, rows)
     cycles = int((stop - start) * (summary.frequency or record.config.frequency_hz or 50) / 1.05)
     crowded = cycles if cycles > _MOST_CYCLES and _is_waveform(record, known) else 0
     return Page(tuple(panels), _status(record, rows), start, stop, rows, crowded)
@@ -100,7 +104,9 @@ def _around_the_fault(summary: Summary, length: float, trigger: float) -> tuple[
     return max(start, 0.0), min(stop, length)
 
 
-def _chosen(record: Record, known: list[Role], leading: list[int], rows: slice) -> list[Panel]:
+def _chosen(
+    record: Record, known: list[Role], leading: list[tuple[int, ...]], rows: slice
+) -> list[Panel]:
     analog = record.config.analog
     if any(role.part for role in known):
         wanted = [n for n, role in enumerate(known) if role.part == "magnitude"]
@@ -108,7 +114,7 @@ def _chosen(record: Record, known: list[Role], leading: list[int], rows: slice) 
         wanted = [n for n in wanted if np.nan_to_num(record.scaled(n)[rows]).any()] or wanted
         wanted += [n for n, channel in enumerate(analog) if channel.unit.lower() == "hz"]
         return _varied(_by_unit(record, known, wanted or range(len(analog))))
-    sets = [tuple(leading[n : n + 3]) for n in range(0, len(leading), 3)]
+    sets = list(leading)
     if len(sets) < 2:
         taken = {known[columns[0]].quantity for columns in sets}
         found = [group for group in groups(analog, known) if group.quantity not in taken]
@@ -149,7 +155,8 @@ def _varied(panels: list[Panel]) -> list[Panel]:
 
 def _three_phase(record: Record, known: list[Role], columns: tuple[int, ...]) -> Panel:
     """Return the panel of a set, with the neutral that follows it in the CFG."""
-    phases: dict[int, str | None] = dict(zip(columns, PHASES, strict=True))
+    names = PHASES if len(columns) == 3 else ("A", "C")
+    phases: dict[int, str | None] = dict(zip(columns, names, strict=True))
     last, after = known[max(columns)], max(columns) + 1
     if after < len(known) and (known[after].quantity, known[after].phase) == (last.quantity, "N"):
         phases[after] = "N"
