@@ -209,7 +209,8 @@ class _Daemon(service.Daemon):
                     before[key, text] = Alarm(key, text, now_ns, now_ns)
                     self.conduct.alarms.append(before[key, text])
                 self.raised[key, text] = before[key, text]
-                self.raised[key, text].until_ns = now_ns
+        for alarm in before.values():
+            alarm.until_ns = now_ns
 
 
 def _stand_ins(scenario, publishers, clock):

@@ -32,7 +32,7 @@ class Stream:
     def passed_over(self, unit):
         """Yield each row that stands for several GOOSE states, with the serials of the earlier."""
         serials = self.serials
-        late = [row for row, text in self.notes if "the change shown here" in text]
+        late = [row for row, text in self.notes if re.search("shown here|trip became", text)]
         if len(serials) and self.rows[0] in late:
             before = np.flatnonzero(unit.arrival_ns > unit.arrival_ns[serials[0]] - _SQUEEZED_NS)
             yield 0, before[before < serials[0]]
