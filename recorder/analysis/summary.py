@@ -135,11 +135,17 @@ def _describe(record: Record, faults: Sequence[Fault], lines: _LineSets) -> Summ
         voltages=_magnitudes(event.voltages, event, until),
         sag=sag,
         location=location,
-        circuit=line.name if line and line.currents else None,
+        circuit=line.name if line and line.currents else _circuit(seen_on),
         protection=describe_protection(record, faults, line),
         later_faults=tuple(_later(fault, lines) for fault in faults[1:]),
         notes=tuple(notes),
     )
+
+
+def _circuit(phases: Phases | None) -> str | None:
+    """Return the circuit field that a set's channels share, if they do."""
+    names = {channel.circuit for channel in phases.channels} if phases else set()
+    return names.pop() or None if len(names) == 1 else None
 
 
 def _remarks(fault: Fault) -> list[str]:

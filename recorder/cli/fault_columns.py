@@ -32,7 +32,7 @@ def circuits(summary: Json) -> list[str]:
     """Return the names that the faulted circuit goes by: its line's, then its source's."""
     measured = summary.get("currents") or summary.get("voltages")
     sources = {name.partition(".")[0] for name in measured["channels"]} if measured else set()
-    names = [summary.get("circuit"), (summary.get("location") or {}).get("line")]
+    names = [(summary.get("location") or {}).get("line"), summary.get("circuit")]
     return [name for name in names if name and name != TYPED_LINE] + [*sources] * (
         len(sources) == 1
     )
