@@ -16,7 +16,7 @@ from recorder.core.errors import RecorderError, UsageError
 
 if TYPE_CHECKING:
     from recorder.offline.discover.findings import Findings
-    from recorder.protocols.scl import Substation
+    from recorder.protocols.scl.model import Substation
 
 log = logging.getLogger(__name__)
 
@@ -99,7 +99,7 @@ def _look(origin: str, scl: Path | None, ieds: list[str], duration: str | None) 
 
 
 def _kind_of(origin: str) -> str:
-    from recorder.protocols.scl import looks_like_xml
+    from recorder.protocols.scl.document import looks_like_xml
 
     path, interfaces = Path(origin), [name for _, name in socket.if_nameindex()]
     if origin in interfaces:
@@ -116,7 +116,7 @@ def _kind_of(origin: str) -> str:
 
 def _read(path: Path) -> "Substation":
     from recorder.config.scl import read_scl
-    from recorder.protocols.scl import SclError
+    from recorder.protocols.scl.document import SclError
 
     try:
         return read_scl(path)

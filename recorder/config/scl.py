@@ -7,7 +7,9 @@ from pathlib import Path
 from typing import TypeVar
 
 from recorder.config.fields import KeyProblem
-from recorder.protocols.scl import LARGEST_FILE, GooseBlock, SclError, Substation, SvBlock, parse
+from recorder.protocols.scl.document import LARGEST_FILE, SclError
+from recorder.protocols.scl.model import GooseBlock, Substation, SvBlock
+from recorder.protocols.scl.substation import parse
 
 B = TypeVar("B", SvBlock, GooseBlock)
 

@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,9 +12,9 @@ from recorder.protocols.net import pcap
 from recorder.protocols.net.ethernet import Frames, unwrap
 from recorder.protocols.net.packed import Bytes, Ints
 from recorder.protocols.sv.encode import Publisher
-from recorder.sources.bus.network import BusPort, Network
-from recorder.timing.clock import Clock, ClockState
-from recorder.timing.stamps import LiveStamps, Stamping
+from recorder.sources.bus.network import Network
+from recorder.timing.clock import Clock
+from recorder.timing.stamps import LiveStamps
 
 SV_ID = "DEMO_MU01"
 SECONDS = 4
@@ -78,10 +77,6 @@ def _feeder(fault: _Fault | None, recloses: bool) -> NDArray[np.float64]:
     return np.column_stack([currents, currents.sum(axis=1), voltages, voltages.sum(axis=1)])
 
 
-def phase_to_earth_fault() -> NDArray[np.float64]:
-    return _feeder(_FAULTS[0], False).copy()
-
-
 def _frames(index: Ints, values: NDArray[np.float64]) -> tuple[Bytes, Ints]:
     """Return 9-2LE frames with the simulation bit, and their arrivals. Sample 0 is at Unix 0."""
     counts = np.rint(values / np.repeat([0.001, 0.01], 4)).astype(np.int32)
@@ -93,7 +88,7 @@ def _frames(index: Ints, values: NDArray[np.float64]) -> tuple[Bytes, Ints]:
 
 def write_capture(path: Path, first_second: int) -> None:
     """Write a fault from phase A to earth, starting at a Unix second."""
-    values = phase_to_earth_fault()
+    values = _feeder(_FAULTS[0], False)
     frames, arrival_ns = _frames(
         first_second * _RATE_HZ + np.arange(len(values), dtype=np.int64), values
     )
@@ -112,24 +107,16 @@ def live_values(elapsed: Ints) -> NDArray[np.float64]:
 
 
 class SimulatedBus(Network):
-    """Every interface hears the simulated unit, at the pace of the clock. No socket is opened."""
+    """Every interface receives the simulated unit, in real time. No socket is opened."""
 
     def __init__(self, clock: Clock) -> None:
-        self._clock, self._port = clock, BusPort("simulation")
-        self._stamps = LiveStamps(clock)
+        self._clock, self._stamps = clock, LiveStamps(clock)
+        super().__init__(self._stamps, "simulation")
+        self._port = self.port("")
         self._queue = self._stamps.queue()
         self._started_ns = clock.monotonic_ns()
         self._next: int | None = None
         self._origin = 0
-
-    def port(self, interface: str) -> BusPort:
-        return self._port
-
-    def host(self) -> ClockState:
-        return self.stamping(2**63).state
-
-    def stamping(self, arrival_ns: int) -> Stamping:
-        return self._stamps.at(arrival_ns)
 
     def open(self) -> None:
         self._stamps.update()
@@ -154,9 +141,3 @@ class SimulatedBus(Network):
         frames, arrival_ns = _frames(index, live_values(index - self._origin))
         lengths = np.full(len(frames), frames.shape[1])
         return unwrap(frames.ravel(), lengths.cumsum() - lengths, lengths, arrival_ns)
-
-    def close(self) -> None:
-        """Nothing is held."""
-
-    def status(self) -> dict[str, dict[str, Any]]:
-        return {self._port.name: self._port.status()}

@@ -12,9 +12,9 @@ import struct
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 
-from recorder.protocols.goose import message as goose
+from recorder.protocols.goose.message import GOOSE_ETHERTYPE
 from recorder.protocols.net.ethernet import MOST_TAGS, TAG_BYTES
-from recorder.protocols.sv import frame as sv
+from recorder.protocols.sv import frame
 
 #: While a stream is looked for, one in so many frames of the other sampled values is passed.
 SAMPLED_ONE_IN = 64
@@ -41,16 +41,6 @@ class Selection:
     gocb_refs: frozenset[str] | None = None
     #: Whether a few frames of the other sampled values pass too, to show what is on the wire.
     sampling: bool = False
-
-    def __or__(self, other: "Selection") -> "Selection":
-        def either(a: frozenset[str] | None, b: frozenset[str] | None) -> frozenset[str] | None:
-            return None if a is None or b is None else a | b
-
-        return Selection(
-            either(self.sv_ids, other.sv_ids),
-            either(self.gocb_refs, other.gocb_refs),
-            self.sampling or other.sampling,
-        )
 
 
 def programs(selection: Selection) -> Iterator[bytes]:
@@ -105,10 +95,10 @@ def _program(selection: Selection, asdus: int) -> bytes:
     for word in (_LENGTH, _PDU_END, _ASDU_END):
         code.add(_STORE, word)  # the kernel refuses a program that might read one unset
     _step_over_tags(code)
-    code.add(_IF_EQUAL, sv.ETHERTYPE, no=not_sv)
+    code.add(_IF_EQUAL, frame.SV_ETHERTYPE, no=not_sv)
     code.add(_JUMP, is_sv)
     code.place(not_sv)
-    code.add(_IF_EQUAL, goose.ETHERTYPE, yes=is_goose)
+    code.add(_IF_EQUAL, GOOSE_ETHERTYPE, yes=is_goose)
     code.add(_RETURN, 0)
     code.place(is_goose)
     if names := _begin(code, selection.gocb_refs, _GOOSE_PDU):
@@ -116,7 +106,7 @@ def _program(selection: Selection, asdus: int) -> bytes:
         _pass_if_named(code, names)
         code.add(_RETURN, 0)
     code.place(is_sv)
-    if names := _begin(code, selection.sv_ids, sv.SAV_PDU):
+    if names := _begin(code, selection.sv_ids, frame.SAV_PDU):
         _pass_wanted_asdus(code, names, asdus)
         if selection.sampling:
             code.add(_LOAD_ABSOLUTE, _RANDOM)
@@ -190,14 +180,14 @@ def _pass_wanted_asdus(code: _Assembler, names: list[bytes], asdus: int) -> None
     """Go through the ASDUs, since those of one frame may belong to different streams."""
     ended = _Label()
     _keep_end(code, _PDU_END)
-    _enter(code, sv.NO_ASDU)
+    _enter(code, frame.NO_ASDU)
     _keep_end(code, _ASDU_END)
     code.add(_A_TO_X)
-    _enter(code, sv.SEQUENCE)
+    _enter(code, frame.SEQUENCE)
     for _ in range(asdus):
-        _enter(code, sv.ASDU)
+        _enter(code, frame.ASDU)
         _keep_end(code, _ASDU_END)
-        _enter(code, sv.SV_ID)
+        _enter(code, frame.SV_ID)
         _pass_if_named(code, names)
         code.add(_LOAD_X_MEMORY, _PDU_END)
         code.add(_LOAD_MEMORY, _ASDU_END)

@@ -1,6 +1,11 @@
-"""Where samples come from. A source type is one module here, and one line in `_TYPES`.
+"""Where samples come from. A source type is one class, and one line in `_TYPES`.
 
-Other packages add theirs as entry points in the group `recorder.sources` (see `plugin`).
+Every source subclasses `base.Source`: the daemon opens it, polls it for blocks, drains it and
+closes it. The base also has its alarms and its log. `sv` and `goose` read a process bus through
+`bus` and `bus_source`. `pmu` reads synchrophasors, `adc` converters, `playback` stored records, and
+`computed` another source. `twins` keeps a PMU or GOOSE source to one sender.
+
+Other packages add converters as entry points in the group `recorder.sources` (see `plugin`).
 """
 
 from collections.abc import Callable, Iterator, Mapping

@@ -1,5 +1,6 @@
-"""The life cycle that all sources share."""
+"""What all sources share: the life cycle, alarms under the source's name, and a limited log."""
 
+import logging
 import socket
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
@@ -8,6 +9,7 @@ from pathlib import Path
 from typing import Any, ClassVar, Generic, TypeVar
 
 from recorder.config.sources import SourceSettings
+from recorder.core import SECOND
 from recorder.core.alarms import Alarms
 from recorder.core.block import Block
 from recorder.core.errors import RecorderError
@@ -16,7 +18,11 @@ from recorder.sources.bus.network import Network
 from recorder.timing.clock import Clock
 from recorder.timing.zones import Calendar
 
+log = logging.getLogger(__name__)
+
 S = TypeVar("S", bound=SourceSettings)
+
+_MOST_LOGGED_A_MINUTE = 10
 
 
 @dataclass(frozen=True)
@@ -47,6 +53,9 @@ class Source(ABC, Generic[S]):
         self.name = name
         self.settings = settings
         self.context = context
+        self._raised: dict[str, str] = {}  # the message of each kind of alarm
+        self._expiries_ns: dict[str, int] = {}
+        self._minute = self._lines_logged = 0
 
     @property
     def local(self) -> Address | None:
@@ -80,18 +89,18 @@ class Source(ABC, Generic[S]):
         return holders
 
     async def open(self) -> None:
-        """Take hold of the socket, device or file. Raise `RecorderError` if that can never work."""
+        """Open the socket, device or file. Raise `RecorderError` if that can never work."""
 
     @abstractmethod
     def poll(self) -> list[Block]:
         """Return what has come since the last call, without waiting."""
 
     def drain(self) -> list[Block]:
-        """Return what is still held back, because no more will be asked for."""
+        """Return the samples that are still held back. No `poll` follows."""
         return []
 
     async def close(self) -> None:
-        """Let go. This is called even if `open` failed."""
+        """Release what `open` took. This is called even if `open` failed."""
 
     @property
     def exhausted(self) -> bool:
@@ -105,7 +114,7 @@ class Source(ABC, Generic[S]):
 
     @property
     def stated_ns(self) -> int | None:
-        """How far a flowing input has come, if its times are counted from a stated start."""
+        """The time of the newest sample, while samples come that count from a stated start."""
         return None
 
     @property
@@ -121,3 +130,31 @@ class Source(ABC, Generic[S]):
     @abstractmethod
     def status(self) -> dict[str, Any]:
         """Return at least `state`, `frames` and `lost`."""
+
+    def set_alarm(self, kind: str, message: str | None) -> None:
+        """Raise the alarm `NAME.kind` for a condition, or clear it if there is no message."""
+        if message:
+            self._raised[kind] = message
+            self.context.alarms.set(f"{self.name}.{kind}", f"{self.name}: {message}")
+        elif self._raised.pop(kind, None):
+            self.context.alarms.clear(f"{self.name}.{kind}")
+
+    def event_alarm(self, kind: str, message: str, lasts_ns: int) -> None:
+        """Raise an alarm for something that has happened. A repeat only extends it."""
+        self.set_alarm(kind, self._raised.get(kind, message))
+        self._expiries_ns[kind] = self.context.network.elapsed_ns + lasts_ns
+
+    def expire_alarms(self) -> None:
+        """Clear the event alarms whose time is up. A source that has any calls this as it polls."""
+        for kind, expiry_ns in list(self._expiries_ns.items()):
+            if self.context.network.elapsed_ns > expiry_ns:
+                del self._expiries_ns[kind]
+                self.set_alarm(kind, None)
+
+    def log(self, level: int, message: str) -> None:
+        """Log under the source's name, but only so much a minute that no stream floods the log."""
+        if (minute := self.context.network.elapsed_ns // (60 * SECOND)) != self._minute:
+            self._minute, self._lines_logged = minute, 0
+        self._lines_logged += 1
+        if self._lines_logged <= _MOST_LOGGED_A_MINUTE:
+            log.log(level, "%s: %s", self.name, message)

@@ -1,4 +1,4 @@
-"""What the sources of a process bus share: some settings, and their taps."""
+"""What the SV and GOOSE sources share: some settings, their ports, and the search for a stream."""
 
 from typing import Annotated, TypeVar
 
@@ -6,13 +6,9 @@ from pydantic import Field
 
 from recorder.config.fields import ExistingFile, OneOrMore, Text, WholeNumber
 from recorder.config.sources import SourceSettings
-from recorder.protocols.goose import message as goose
-from recorder.protocols.sv import frame as sv
 from recorder.sources.base import Source, SourceContext
-from recorder.sources.source_log import SourceLog
 
-#: For each type of source, the EtherType of its frames and the key that names its stream.
-_STREAMS = {"sv": (sv.ETHERTYPE, "sv_id"), "goose": (goose.ETHERTYPE, "gocb_ref")}
+_MOST_LISTED = 20
 
 
 class BusSettings(SourceSettings):
@@ -36,24 +32,32 @@ S = TypeVar("S", bound=BusSettings)
 class BusSource(Source[S]):
     pause_s = 0.2  # the kernel stamps each frame, and its ring holds seconds of them
 
-    def __init__(self, name: str, settings: S, context: SourceContext) -> None:
+    def __init__(
+        self, name: str, settings: S, context: SourceContext, wanted: tuple[int, str]
+    ) -> None:
+        """`wanted` is the stream's EtherType, and its svID or gocbRef."""
         super().__init__(name, settings, context)
-        self._network, self._log = context.network, SourceLog(name, context)
-        self._ports = list(
-            dict.fromkeys(map(self._network.port, dict.fromkeys(settings.interface)))
-        )
-        ethertype, key = _STREAMS[settings.type]
-        self._wanted: tuple[int, str] = (ethertype, getattr(settings, key))
-        self._held = list(self._ports)
-        for port in self._held:
-            port.wanted[self._wanted] += 1
+        self._network, self._wanted = context.network, wanted
+        interfaces = dict.fromkeys(settings.interface)
+        self._ports = list(dict.fromkeys(map(self._network.port, interfaces)))
+        #: When the source began, or last reported that its stream is not found.
+        self._searched_ns = self._network.elapsed_ns
+        for port in self._ports:
+            port.wanted[wanted] += 1
 
     async def close(self) -> None:
-        while self._held:  # so a second call takes nothing from another source of the stream
-            port = self._held.pop()
+        while self._ports:  # so a second call takes nothing from another source of the stream
+            port = self._ports.pop()
             port.wanted[self._wanted] -= 1
-            self._network.release(port)
+            port.users -= 1
 
     @property
     def exhausted(self) -> bool:
         return self._network.exhausted
+
+    def _report_not_found(self, subject: str, others: set[str], if_no_others: str) -> None:
+        """Raise the alarm for a stream that has never come, and list the streams that have."""
+        self._searched_ns = self._network.elapsed_ns
+        where = " or ".join(port.name for port in self._ports)
+        listed = f"Heard there: {', '.join(sorted(others)[:_MOST_LISTED])}."
+        self.set_alarm("silent", f"{subject} on {where}. {listed if others else if_no_others}")

@@ -20,7 +20,7 @@ T = TypeVar("T")
 
 TWIN_WAIT_NS = 30 * SECOND
 
-#: After an outage of the network, the followed sender gets this long to be heard as well.
+#: After an outage of the network, the followed sender has this long to send as well.
 _REPLACEMENT_WAIT_NS = 500 * MILLISECOND
 _MOST_SENDERS = 16
 _MOST_WAITING = 1000
@@ -41,17 +41,17 @@ class SenderChoice(Generic[K, T]):
 
     def __init__(self) -> None:
         self.followed: K | None = None
-        #: True if the followed sender has been heard beside the one before it.
+        #: True if the followed sender has sent at the same time as the one before it.
         self.changed_to_twin = False
         self._others: dict[K, _Other[T]] = {}
-        self._former: list[K] = []  # the first has the best claim
+        self._former: list[K] = []  # the first is preferred
 
     @property
     def has_others(self) -> bool:
         return bool(self._others)
 
     def follow(self, sender: K) -> None:
-        """Follow a sender from now on, and leave the present one no claim."""
+        """Follow a sender from now on, with no return to the present one."""
         self.followed = sender
         other = self._others.pop(sender, None)
         self.changed_to_twin = bool(other and other.is_twin) or sender in self._former
@@ -105,7 +105,7 @@ class SenderChoice(Generic[K, T]):
         return waiting
 
     def twins(self, now_ns: int) -> list[K]:
-        """Return the twins that have been heard more than once, and lately."""
+        """Return the twins that have sent more than once, and lately."""
         return [
             sender
             for sender, other in self._others.items()

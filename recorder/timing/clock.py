@@ -35,7 +35,7 @@ class ClockState:
     traceable: bool = False
     #: Whether the source is lost, so that the bound is growing.
     holdover: bool = False
-    #: What the clock follows, or what is amiss.
+    #: What the clock follows, or what is wrong.
     detail: str = ""
 
     def as_json(self) -> dict[str, Any]:
@@ -86,10 +86,10 @@ class Clock(Protocol):
 
 @dataclass(frozen=True)
 class Policy:
-    """Whose word is taken for the clock's error, and what is added to it."""
+    """Which monitors give the clock's error, and what is added to it."""
 
     monitors: Sequence[Monitor] = ()
-    #: Whether the kernel's word is taken while none of the monitors has seen its daemon.
+    #: Whether the kernel's estimate is used while none of the monitors has seen its daemon.
     automatic: bool = True
     #: A bound that the user states, in place of any monitor.
     fixed_ns: int | None = None

@@ -1,11 +1,11 @@
-"""Carries one daemon's bound on from its last reading, through silence and through steps."""
+"""Extends one daemon's last error bound while it does not answer, or after a clock step."""
 
 from dataclasses import replace
 
 from recorder.core import SECOND
 from recorder.timing.monitors.base import NoAnswer, NotRunning, Reading
 
-#: A measurement stands as it is for this long: a few rounds of asking.
+#: A measurement is used unchanged for this long: a few rounds of asking.
 _FRESH_NS = 7 * SECOND
 
 

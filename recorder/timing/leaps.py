@@ -32,7 +32,7 @@ class LeapWatch:
     def take_warnings(
         self, daemons: Mapping[str, int | None], kernel: int | None, unix_ns: int
     ) -> None:
-        """Take what each announcer says of the coming midnight."""
+        """Take each daemon's and the kernel's leap flag for the coming midnight."""
         if self.is_near_leap(unix_ns):
             return
         unix_s, flags = unix_ns // SECOND, {**daemons, "kernel": kernel}

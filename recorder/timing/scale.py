@@ -53,7 +53,7 @@ class TimeScale:
         self._watched_s = range(0)
 
     def announce(self, leap: Leap, overrule: bool = False) -> None:
-        """Take a time source's word for a leap second that the table is too old to list.
+        """Add a leap second that a time source announces, and the table is too old to list.
 
         With `overrule`, take it even against a table that is valid for that date.
         """

@@ -124,7 +124,7 @@ class LiveStamps:
             del self._from_ns[:-_STATES_KEPT], self._history[:-_STATES_KEPT]
 
     def at(self, arrival_ns: int) -> Stamping:
-        """Return what was known before a frame arrived. What was learnt later is not its due."""
+        """Return what was known before a frame arrived. Later knowledge does not apply to it."""
         return self._history[max(bisect_right(self._from_ns, arrival_ns) - 1, 0)]
 
 

@@ -14,6 +14,7 @@ from recorder.core.alarms import Alarms
 from recorder.core.errors import RecorderError, UsageError
 from recorder.daemon import Daemon
 from recorder.sources import make_source, source_types
+from recorder.sources.address import Address
 from recorder.sources.base import SourceContext
 from recorder.sources.bus.network import LiveNetwork
 from recorder.sources.pmu import dial
@@ -260,18 +261,26 @@ def test_a_wrong_idcode_gets_one_message(tmp_path, device, caplog, short_pauses)
 def test_a_refused_connection_gets_one_message_and_ever_longer_pauses(
     tmp_path, caplog, monkeypatch, short_pauses
 ):
-    pauses, pause = [], dial.TcpDial._pause
+    async def attempts_ms(port):
+        link, found = dial.TcpDial(Address("tcp", "127.0.0.1", port)), []
+        for now_ms in range(32):
+            link.read(now_ms * 10**6)
+            if attempts := asyncio.all_tasks() - {asyncio.current_task()}:
+                found.append(now_ms)
+                await asyncio.wait(attempts)
+                link.read(now_ms * 10**6)
+        return found
 
-    def watched(link, now_ns):
-        pause(link, now_ns)
-        pauses.append(link._due_ns - now_ns)
-
-    monkeypatch.setattr(dial.TcpDial, "_pause", watched)
+    calls, look_up = [], socket.getaddrinfo
     with socket.socket() as closed:
         closed.bind(("127.0.0.1", 0))
-        url = f"tcp://127.0.0.1:{closed.getsockname()[1]}"
-        listen(configure(tmp_path, pmu1={"url": url}), lambda _: len(pauses) >= 5)
-    assert pauses[:5] == [n * 10**6 for n in (1, 2, 4, 8, 16)]
+        port = closed.getsockname()[1]
+        assert asyncio.run(attempts_ms(port)) == [0, 1, 3, 7, 15, 31]
+        monkeypatch.setattr(
+            socket, "getaddrinfo", lambda *a, **k: calls.append(a) or look_up(*a, **k)
+        )
+        url = f"tcp://127.0.0.1:{port}"
+        listen(configure(tmp_path, pmu1={"url": url}), lambda _: len(calls) > 5)
     [message] = warnings(caplog)
     assert f"{url} refuses the connection" in message
 

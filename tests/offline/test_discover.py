@@ -205,6 +205,7 @@ def test_pmu_that_sends_unasked_is_listened_for_and_gives_the_frequency(discover
         "pmu7": {"type": "pmu", "idcode": "7", "listen": "udp://0.0.0.0:50000"}
     }
     assert (told["frequency"], told["streams"][0]["rate"]) == (50, 50)
+    assert told["streams"][0]["frames"] == 60
 
 
 def test_pmu_whose_configuration_was_not_captured_gets_a_source_and_a_warning(discover):

@@ -9,6 +9,7 @@ from unittest.mock import patch
 import numpy as np
 
 from recorder.config.load import load
+from recorder.core.worker import Worker
 from recorder.daemon import Daemon
 from recorder.sources import source_types
 from tests import site
@@ -114,12 +115,21 @@ class Bench:
     """The daemon, with time passing only between its polls, when `between` is called too."""
 
     def __init__(self, config, clock, between=lambda: None):
-        self._daemon = Daemon(load(config, source_types()), None, clock)
+        self._workers = []
+        with self._noting_workers():
+            self._daemon = Daemon(load(config, source_types()), None, clock)
         self._clock, self._between = clock, between
         self._jitter = np.random.default_rng(5)
         self.poll_ns = 60 * MS
         self.states, self.alarms_seen = [], set()
         self.status = self._daemon.status
+
+    def _noting_workers(self):
+        def make(name):
+            self._workers.append(Worker(name))
+            return self._workers[-1]
+
+        return patch("recorder.sources.adc.source.Worker", make)
 
     def _pass_time(self):
         source = self._daemon.pipeline.sources["adc"]
@@ -128,7 +138,7 @@ class Bench:
             self.states.append(state)
         # A device is closed and opened on another thread, which simulated time must not outrun.
         if state == "retrying":
-            source._worker.submit(int).result()
+            self._workers[-1].submit(int).result()
         self._clock.advance(self.poll_ns + int(self._jitter.integers(2 * MS)))
         self._between()
 
@@ -143,7 +153,7 @@ class Bench:
             return orders
 
         daemon.pipeline.step = step_and_wait
-        with patch("recorder.daemon.service._pause_s", return_value=0):
+        with patch("recorder.daemon.service._pause_s", return_value=0), self._noting_workers():
             asyncio.run(daemon.run(ns(seconds)))
         root = daemon.settings.storage.path
         return [site.Opened(root / m["file"], m) for topic, m in messages if topic == "record"]

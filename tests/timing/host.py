@@ -4,12 +4,12 @@ from bisect import bisect_right
 from dataclasses import replace
 
 from recorder.core.alarms import Alarms
-from recorder.protocols.net.pcap import CaptureParser
 from recorder.timing.clock import Policy, SystemClock
 from recorder.timing.kernel import Discipline
 from recorder.timing.monitors.base import NoAnswer
 from recorder.timing.scale import Leap, TimeScale, installed_time_scale
 from tests import wire
+from tests.parsing import parse_capture
 from tests.wire import SECOND, T0
 
 US, MS = 10**3, 10**6
@@ -97,7 +97,7 @@ class SimulatedRing:
         self._kernel, self._on_read = kernel, on_read
         self._times_ns = [time_ns for time_ns, _ in packets]
         stamped = wire.pcap((kernel.stamp(time_ns), frame) for time_ns, frame in packets)
-        [self._frames] = CaptureParser().feed(stamped)
+        [self._frames] = parse_capture(stamped)
         self._next = 0
 
     def read(self):

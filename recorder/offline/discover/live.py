@@ -17,17 +17,18 @@ from recorder.core.block import Block
 from recorder.offline.discover.findings import Findings, Found, Level
 from recorder.offline.discover.levels import Sampler, nominal
 from recorder.offline.discover.pmus import Pmus
-from recorder.protocols.scl import GooseBlock, Substation, SvBlock
+from recorder.offline.scan import ScannedSvSource, new_sv_streams, scan_context
+from recorder.protocols.scl.model import GooseBlock, Substation, SvBlock
 from recorder.protocols.sv.frame import StreamHeader
 from recorder.protocols.sv.samples import CONF_REV, SYNCH
 from recorder.sources.base import SourceContext
-from recorder.sources.bus.network import BusPort, CaptureNetwork, LiveNetwork, Network
+from recorder.sources.bus.network import CaptureNetwork, LiveNetwork, Network
+from recorder.sources.bus.port import BusPort
 from recorder.sources.goose.settings import GooseSettings
 from recorder.sources.goose.source import GooseSource
-from recorder.sources.sv.source import SvSettings, SvSource
+from recorder.sources.sv.settings import SvSettings
 from recorder.timing.clock import SystemClock
 from recorder.timing.scale import installed_time_scale
-from recorder.timing.zones import Calendar
 
 #: An SCL file, and what it describes.
 Labels = tuple[Path, Substation]
@@ -77,8 +78,7 @@ class _StreamFinder:
         self._network, self._port = network, network.port(interface)
         self._scl = labels[0] if labels else None
         self._substation = labels[1] if labels else _NO_LABELS
-        frequency_hz = self._substation.frequency_hz or 0
-        self._context = SourceContext(frequency_hz, Calendar(clock.scale), clock, network, Alarms())
+        self._context = scan_context(network, clock, self._substation.frequency_hz)
         self._sv: dict[tuple[str, int, bool], _SvStream] = {}
         self._goose: dict[tuple[str, int], _GooseStream] = {}
         self._pmus = Pmus(self._context) if network.capture else None
@@ -86,11 +86,9 @@ class _StreamFinder:
     def step(self) -> None:
         self._network.poll()
         port, station = self._port, self._substation
-        for header in port.sv_seen:
-            key = (header.sv_id, header.appid, header.simulated)
-            if key not in self._sv and header.data_bytes >= 4:
-                blocks = matching(station.sampled_values, header.sv_id, header.appid)
-                self._sv[key] = _SvStream(header, blocks, port, self._context)
+        for key, header, settings in new_sv_streams(port, self._sv):
+            blocks = matching(station.sampled_values, header.sv_id, header.appid)
+            self._sv[key] = _SvStream(header, settings, blocks, port, self._context)
         for reference, appid, _ in port.goose_seen:
             if (reference, appid) not in self._goose:
                 controls = matching(station.goose, reference, appid)
@@ -145,19 +143,17 @@ class _StreamFinder:
 
 class _SvStream:
     def __init__(
-        self, header: StreamHeader, blocks: list[SvBlock], port: BusPort, context: SourceContext
+        self,
+        header: StreamHeader,
+        settings: SvSettings,
+        blocks: list[SvBlock],
+        port: BusPort,
+        context: SourceContext,
     ) -> None:
         self._header, self._port = header, port
         self._sampler = Sampler()
         self._synch: set[int] = set()
         self._conf_rev = int(port.sampled_values[header.sv_id][header].meta[0, CONF_REV])
-        settings = SvSettings.model_construct(
-            type="sv",
-            interface=(port.name,),
-            sv_id=header.sv_id,
-            appid=header.appid,
-            simulated=header.simulated,
-        )
         self.labelled, self.unfit = False, None
         if len(blocks) == 1 and not blocks[0].problem:
             described = settings.described_by(blocks[0])
@@ -165,7 +161,7 @@ class _SvStream:
                 self.unfit = f"has {why}"
             else:
                 settings, self.labelled, self._block = described, True, blocks[0]
-        self._source = SvSource("", settings, context)
+        self._source = ScannedSvSource("", settings, context)
 
     def poll(self) -> None:
         if samples := self._port.sampled_values.get(self._header.sv_id, {}).get(self._header):
@@ -176,11 +172,8 @@ class _SvStream:
         self._sampler.feed(self._source.drain())
         header, status = self._header, self._source.status()
         found = Found("sv", header.sv_id, header.sv_id, {"sv_id": header.sv_id})
-        found.appid, found.conf_rev, found.simulated = (
-            header.appid,
-            self._conf_rev,
-            header.simulated,
-        )
+        found.appid, found.simulated = header.appid, header.simulated
+        found.conf_rev = self._conf_rev
         found.rate_hz, found.frames, found.lost = status["rate"], status["frames"], status["lost"]
         found.synchronisation = "/".join(sorted({_SYNCH.get(n, "local") for n in self._synch}))
         if found.rate_hz:

@@ -13,7 +13,6 @@ from recorder.protocols.net.ip import TCP, Flow, IpDecoder, source_of
 from recorder.sources.base import SourceContext
 from recorder.sources.pmu import PmuSettings, PmuSource
 from recorder.sources.pmu.capture import CaptureLink
-from recorder.sources.pmu.link import LinkPool
 
 _MOST_PMUS = 1000
 #: Ports from here up are handed out to whoever makes a connection.
@@ -25,12 +24,11 @@ _LEAST = {"V": 10, "A": 0.01}
 class Pmus:
     def __init__(self, context: SourceContext) -> None:
         self._context = context
-        self._link = CaptureLink.of(LinkPool.of(context.network), context.network)
+        self._link = CaptureLink.of(context.network)
         self._streams: dict[int, tuple[PmuSource, Sampler]] = {}
         self._ip = IpDecoder()
-        #: For each IDCODE, the way that its first data frame took, and its first command.
-        self._data: dict[int, Flow] = {}
-        self._commands: dict[int, Flow] = {}
+        #: For each kind of frame and IDCODE, the flow in which the first one came.
+        self._flows: dict[tuple[int, int], Flow] = {}
 
     def poll(self) -> None:
         network, link = self._context.network, self._link
@@ -43,14 +41,11 @@ class Pmus:
                 self._streams[idcode] = source, Sampler()
         for source, sampler in self._streams.values():
             sampler.feed(source.poll())
-        frames, unplaced = network.port("").frames, self._streams.keys() - self._data.keys()
-        if frames and (unplaced or not self._streams):
+        unplaced = any((Kind.DATA, idcode) not in self._flows for idcode in self._streams)
+        if (frames := network.port("").frames) and (unplaced or not self._streams):
             for flow, _, _, payload, _ in self._ip.decode(frames):
                 if len(payload) >= 6 and starts_like_a_frame(payload):
-                    ways = {Kind.DATA: self._data, Kind.COMMAND: self._commands}
-                    for kind, flows in ways.items():
-                        if payload[1] >> 4 == kind:
-                            flows.setdefault(int.from_bytes(payload[4:6]), flow)
+                    self._flows.setdefault((payload[1] >> 4, int.from_bytes(payload[4:6])), flow)
 
     def add_to(self, findings: Findings) -> float | None:
         """Add the streams, and return the nominal frequency that they state."""
@@ -80,7 +75,7 @@ class Pmus:
         return stated_hz
 
     def _address(self, idcode: int, found: Found) -> None:
-        data, command = self._data.get(idcode), self._commands.get(idcode)
+        data, command = (self._flows.get((kind, idcode)) for kind in (Kind.DATA, Kind.COMMAND))
         if data is None:
             found.keys["url"], found.guesses["url"] = "tcp://192.0.2.1:4712", "the PMU's address"
             return

@@ -7,9 +7,9 @@ from pathlib import Path
 from recorder.config.scl import matching
 from recorder.core.errors import UsageError
 from recorder.offline.discover.findings import Findings, Found, Level
-from recorder.protocols.scl import GooseBlock, Substation, SvBlock
+from recorder.protocols.scl.model import GooseBlock, Substation, SvBlock
 from recorder.sources.goose.settings import GooseSettings
-from recorder.sources.sv.source import SvSettings
+from recorder.sources.sv.settings import SvSettings
 
 _MOST_LISTED = 20
 

@@ -3,37 +3,25 @@
 import re
 from collections import deque
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from recorder.core import MILLISECOND
-from recorder.core.alarms import Alarms
 from recorder.core.block import Block
+from recorder.offline.scan import ScannedSvSource, new_sv_streams, scan_context
 from recorder.protocols.c37118.frames import Kind, Run
-from recorder.protocols.sv.frame import StreamHeader
-from recorder.sources.base import Source, SourceContext
+from recorder.sources.base import Source
 from recorder.sources.bus.network import CaptureNetwork
 from recorder.sources.pmu import PmuSettings, PmuSource
 from recorder.sources.pmu.capture import CaptureLink
-from recorder.sources.pmu.link import LinkPool
-from recorder.sources.sv.source import SvSettings, SvSource
 from recorder.timing.clock import SystemClock
-from recorder.timing.zones import Calendar
+from recorder.timing.scale import TimeScale
 
 #: A stream's source, and how many streams that source had before it. The same in every reading.
 StreamKey = tuple[str, int]
 
 _MOST_KEPT = 128
 _CLOCK_STEP_NS = 5 * MILLISECOND
-
-
-@dataclass(frozen=True)
-class Hints:
-    """What the user has said that the capture might not."""
-
-    frequency_hz: float | None
-    sv_rate_hz: int | None
 
 
 def _continues(before: Block, block: Block) -> bool:
@@ -48,22 +36,15 @@ def _continues(before: Block, block: Block) -> bool:
 class CaptureStreams:
     """One reading of a capture, from start to end."""
 
-    def __init__(self, capture: Path, hints: Hints, calendar: Calendar) -> None:
-        self.network = CaptureNetwork(capture, calendar.scale)
+    def __init__(
+        self, capture: Path, scale: TimeScale, frequency_hz: float | None, sv_rate_hz: int | None
+    ) -> None:
+        self.network = CaptureNetwork(capture, scale)
         self.sources: dict[object, Source[Any]] = {}
-        self._hints = hints
-        self._pool = LinkPool.of(self.network)
-        self._pmu_link = CaptureLink.of(self._pool, self.network)
+        self._sv_rate_hz, self._pmu_link = sv_rate_hz, CaptureLink.of(self.network)
         #: For each IDCODE, the configuration frames that a source yet to come may need.
         self._configurations: dict[int, deque[tuple[str, Run]]] = {}
-        self.alarms = Alarms()
-        self._context = SourceContext(
-            hints.frequency_hz or 0,
-            calendar,
-            SystemClock(calendar.scale),
-            self.network,
-            self.alarms,
-        )
+        self.context = scan_context(self.network, SystemClock(scale), frequency_hz)
 
     def batches(self, progress: Callable[[float], None]) -> Iterator[list[tuple[StreamKey, Block]]]:
         """Yield the blocks of each batch."""
@@ -79,26 +60,15 @@ class CaptureStreams:
             while not self.network.exhausted:
                 self.network.poll()
                 progress(self.network.file.progress)
-                for header in self.network.port("").sv_seen:
-                    self._add_sv_source(header)
+                port = self.network.port("")
+                for key, _, settings in new_sv_streams(port, self.sources, self._sv_rate_hz):
+                    name = self._name(settings.sv_id)
+                    self.sources[key] = ScannedSvSource(name, settings, self.context)
                 self._add_pmu_sources()
                 yield [keyed(block) for source in self.sources.values() for block in source.poll()]
             yield [keyed(block) for source in self.sources.values() for block in source.drain()]
         finally:
             self.network.close()
-
-    def _add_sv_source(self, header: StreamHeader) -> None:
-        identity = (header.sv_id, header.appid, header.simulated)
-        if identity not in self.sources and header.data_bytes >= 4:
-            settings = SvSettings.model_construct(
-                type="sv",
-                interface=("",),
-                sv_id=header.sv_id,
-                appid=header.appid,
-                simulated=header.simulated,
-                rate=self._hints.sv_rate_hz,
-            )
-            self.sources[identity] = SvSource(self._name(header.sv_id), settings, self._context)
 
     def _add_pmu_sources(self) -> None:
         """Start a source for each IDCODE and address that sends data."""
@@ -107,7 +77,7 @@ class CaptureStreams:
         for sender, run in latest:
             if run.kind == Kind.DATA and (run.idcode, sender) not in self.sources:
                 settings = PmuSettings.model_construct(type="pmu", idcode=run.idcode)
-                source = PmuSource(self._name(f"pmu{run.idcode}"), settings, self._context)
+                source = PmuSource(self._name(f"pmu{run.idcode}"), settings, self.context)
                 source.senders.only = sender
                 source.mailbox += self._configurations.get(run.idcode, ())
                 source.mailbox += [each for each in latest if each[1].idcode == run.idcode]

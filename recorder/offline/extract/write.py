@@ -12,7 +12,7 @@ from recorder.core.errors import RecorderError, UsageError
 from recorder.engine.commands import Layout
 from recorder.engine.events.segment import RecordSegment
 from recorder.engine.ring import Ring
-from recorder.offline.extract.streams import CaptureStreams, Hints, StreamKey
+from recorder.offline.extract.streams import CaptureStreams, StreamKey
 from recorder.offline.extract.survey import Stretch, Survey
 from recorder.sources.sv.source import SvSource
 from recorder.storage.files.cff_file import CffFile
@@ -37,8 +37,8 @@ def extract(
         raise UsageError("--frequency: give the nominal line frequency, from 10 to 1000 Hz.")
     if sv_rate_hz is not None and not 50 <= sv_rate_hz <= 1_000_000:
         raise UsageError("--sv-rate: give samples a second, from 50 to 1000000.")
-    hints, calendar = Hints(frequency_hz, sv_rate_hz), Calendar(installed_time_scale())
-    first_reading = CaptureStreams(capture, hints, calendar)
+    calendar = Calendar(installed_time_scale())
+    first_reading = CaptureStreams(capture, calendar.scale, frequency_hz, sv_rate_hz)
     with _silence():  # the second reading says the same
         batches = first_reading.batches(lambda share: progress(share / 2))
         survey = Survey(chain.from_iterable(batches))
@@ -46,7 +46,7 @@ def extract(
     site = Site(capture.stem, "capture", "", calendar)
     plans = [_Plan(members, _frequency(capture, survey, members)) for members in survey.files()]
     paths = _paths(out, site, [plan.layout for plan in plans], force)
-    second_reading = CaptureStreams(capture, hints, calendar)
+    second_reading = CaptureStreams(capture, calendar.scale, frequency_hz, sv_rate_hz)
     try:
         for batch in second_reading.batches(lambda share: progress(0.5 + share / 2)):
             for key, block in batch:
@@ -142,7 +142,7 @@ def _require_streams(capture: Path, reading: CaptureStreams, survey: Survey) -> 
             raise UsageError(message)
         log.warning("%s Left out.", message)
     if not placed and absent:
-        raise RecorderError(f"{capture}: {reading.alarms.standing()[-1]}")
+        raise RecorderError(f"{capture}: {reading.context.alarms.standing()[-1]}")
     if not placed:
         frames = reading.network.port("").status()
         raise RecorderError(

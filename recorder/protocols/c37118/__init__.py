@@ -1,1 +1,6 @@
-"""IEEE C37.118 synchrophasor streams, in the editions of 2005 and 2011."""
+"""IEEE C37.118 synchrophasor streams, in the editions of 2005 and 2011.
+
+`frames` cuts a byte stream into frames. `configuration` parses CFG-2 and CFG-3, and `channels` lays
+their channels out as a record does. For data frames, `stamps` reads the time and its quality,
+`timeline` gives each frame its slot (with `latency`), and `data` decodes the values.
+"""

@@ -4,6 +4,13 @@ A frame whose stamp continues the stream takes the next slot at once. Any other 
 frames show what it was, so one wrong stamp never decides anything. `Latency` says, from arrival
 times, whether a jump of the stamps is a step of the PMU's clock.
 
+| State    | A frame whose stamp               | Next state                                  |
+|----------|-----------------------------------|---------------------------------------------|
+| starting | is any: is held                   | running, once 0.2 s of them agree           |
+| running  | continues the stream: is placed   | running                                     |
+| running  | does not: is held                 | holding                                     |
+| holding  | is any: decides, by the next table | running, once none is held                 |
+
 | Held frames are                  | and then                       | Outcome                    |
 |----------------------------------|--------------------------------|----------------------------|
 | ahead                            | the frames before them come    | placed in order            |
@@ -19,7 +26,7 @@ that slot with the distance as its error, and moves the anchor if the distance h
 
 import math
 from collections import Counter, deque
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from enum import Enum, auto
 from fractions import Fraction
 from functools import lru_cache
@@ -81,12 +88,6 @@ class _Held:
     age: int = 0
 
 
-@dataclass
-class _Piece:
-    placed: Placed
-    frames: list[bytes] = field(default_factory=list)
-
-
 class Timeline:
     """Adds to `counts`: `lost` slots, `clock_steps`, and frames that it drops, by the reason."""
 
@@ -105,7 +106,7 @@ class Timeline:
         self._held: list[_Held] = []
         self._recent: deque[tuple[int, bytes]] = deque()  # first slots, and the frames' checksums
         self._error_ns = self._off_ns = self._steady = 0
-        self._pieces: list[_Piece] = []
+        self._pieces: list[tuple[Placed, list[bytes]]] = []  # each with its frames so far
         self._notes: list[str] = []
         self._latency = Latency(self._period_ns, 0)
         self._arrival_ns = 0
@@ -143,7 +144,7 @@ class Timeline:
     def flush(self, reach_ns: int, final: bool) -> list[Placed]:
         """Stop waiting for the held frames that follow a gap of at most `reach_ns`.
 
-        If this is `final`, others are believed where two agree, and the rest are dropped.
+        If this is `final`, others are accepted where two agree, and the rest are dropped.
         """
         while due := [each for each in self._held if self._follows_gap(each, reach_ns)]:
             self._skip_to(min(due, key=_time_of))
@@ -177,7 +178,7 @@ class Timeline:
             self._latency.observe(self._arrival_ns, newest_ns)
 
     def _expected_ns(self) -> int | None:
-        """Return when the next frame is due, going by one that is in doubt if it has just come."""
+        """Return when the next frame is due, going by a held one if that has just come."""
         last = self._held[-1] if self._held and self._held[-1].age == 0 else None
         if last and (self._anchor is None or self._is_ahead(last, self._nearby_ns)):
             return last.time_ns + self._period_ns
@@ -246,7 +247,7 @@ class Timeline:
 
     def _hold(self, new: _Held) -> None:
         if same := [each for each in self._held if each.time_ns == new.time_ns]:
-            # Of two frames with one stamp, the one that its neighbours bear out is kept.
+            # Of two frames with one stamp, the one that fits its neighbours is kept.
             if not self._is_next(self._held[-1], new):
                 self._counts["duplicates" if new.slot is _Slot.HAS_COPY else "misdated"] += 1
                 return
@@ -408,12 +409,12 @@ class Timeline:
             return
         self._follow_offset(held.time_ns, index)
         assert self._anchor is not None
-        last = self._pieces[-1].placed if self._pieces else None
+        last = self._pieces[-1][0] if self._pieces else None
         alike = last and (last.anchor, last.error_ns) == (self._anchor, self._error_ns)
         if not alike or index != self._next or self._notes:
             placed = Placed(index, self._anchor, self._error_ns, _NO_FRAMES, self._take_notes())
-            self._pieces.append(_Piece(placed))
-        self._pieces[-1].frames.append(held.frame)
+            self._pieces.append((placed, []))
+        self._pieces[-1][1].append(held.frame)
         self._next = index
         self._remember(held.frame[-2:])
         self._last_ns = held.time_ns if self._error_ns else self._time(index)
@@ -477,10 +478,9 @@ class Timeline:
 
     def _finished(self) -> list[Placed]:
         pieces, self._pieces = self._pieces, []
-        for piece in pieces:
-            joined = np.frombuffer(b"".join(piece.frames), np.uint8)
-            piece.placed.frames = joined.reshape(len(piece.frames), -1)
-        return [piece.placed for piece in pieces]
+        for placed, frames in pieces:
+            placed.frames = np.frombuffer(b"".join(frames), np.uint8).reshape(len(frames), -1)
+        return [placed for placed, _ in pieces]
 
 
 _NO_FRAMES = np.empty((0, 0), np.uint8)

@@ -8,11 +8,11 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from recorder.core import MILLISECOND, SECOND
-from recorder.protocols.net.ber import MalformedError, elements
+from recorder.protocols.net.ber import MalformedError, elements, pdu_of
 from recorder.protocols.net.ethernet import Frames
 from recorder.protocols.sv.frame import SIMULATED
 
-ETHERTYPE = 0x88B8
+GOOSE_ETHERTYPE = 0x88B8
 DEEPEST_NESTING = 16
 
 #: What a value is to a recorder. Time stamps and strings are `other`.
@@ -85,7 +85,7 @@ class GooseDecoder:
         self._values: dict[bytes, tuple[Value, ...]] = {}  # most messages repeat the last
 
     def decode(self, frames: Frames) -> list[Message]:
-        frames = frames[np.flatnonzero(frames.ethertype == ETHERTYPE)]
+        frames = frames[np.flatnonzero(frames.ethertype == GOOSE_ETHERTYPE)]
         messages = []
         places = frames.start, frames.end, frames.arrival_ns, frames.sender
         for start, end, arrival_ns, sender in zip(*(each.tolist() for each in places), strict=True):
@@ -97,10 +97,7 @@ class GooseDecoder:
 
     def parse(self, payload: bytes, arrival_ns: int, sender: int = 0) -> Message:
         """Parse what follows the EtherType."""
-        length = int.from_bytes(payload[2:4])
-        if not 10 <= length <= len(payload):
-            raise MalformedError("the Length field does not fit the frame")
-        pdu = next(elements(payload, 8, length))
+        pdu = pdu_of(payload)
         fields = {tag: payload[a:b] for tag, a, b in elements(payload, pdu.start, pdu.end)}
         if pdu.tag != _PDU or not fields.keys() >= _REQUIRED or len(fields[_T]) != 8:
             raise MalformedError("not a whole goosePdu")

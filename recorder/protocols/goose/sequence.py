@@ -1,7 +1,7 @@
-"""Tells the news from the repeats, by one publisher's stNum and sqNum.
+"""Tells a new state from a repeat, by one publisher's stNum and sqNum.
 
 A state is sent many times, and on redundant LANs each copy comes twice, one LAN lagging the other.
-An old copy that passed for news would make two false edges.
+An old copy taken for a new state would make two false edges.
 
 | stNum               | and                                                | The message is |
 |---------------------|----------------------------------------------------|----------------|
@@ -38,7 +38,7 @@ class MessageKind(Enum):
     REPEAT = auto()
     #: A message that has come before, or a repeat of a state that is over.
     COPY = auto()
-    #: A state not heard before, which a later one has overtaken.
+    #: A state not received before, which a later one has overtaken.
     LATE = auto()
 
 

@@ -35,6 +35,14 @@ def elements(data: bytes, start: int, end: int) -> Iterator[Element]:
         start += length
 
 
+def pdu_of(payload: bytes) -> Element:
+    """Return the PDU of an SV or GOOSE frame. APPID, Length and two reserved words precede it."""
+    length = int.from_bytes(payload[2:4])
+    if not 10 <= length <= len(payload):
+        raise MalformedError("the Length field does not fit the frame")
+    return next(elements(payload, 8, length))
+
+
 def encode(tag: int, value: bytes) -> bytes:
     if len(value) < 0x80:
         return bytes([tag, len(value)]) + value

@@ -48,15 +48,8 @@ class Frames:
         return len(self.start)
 
     def __getitem__(self, which: slice | Ints) -> "Frames":
-        return Frames(
-            self.buffer,
-            self.ethertype[which],
-            self.start[which],
-            self.end[which],
-            self.arrival_ns[which],
-            self.sender[which],
-            self.stated[which],
-        )
+        buffer, *columns = vars(self).values()
+        return Frames(buffer, *(column[which] for column in columns))
 
     @staticmethod
     def join(buffer: Bytes, parts: Sequence[tuple[int, "Frames"]]) -> "Frames":

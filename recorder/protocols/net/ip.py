@@ -70,15 +70,13 @@ class IpDecoder:
         found = [
             Segment(key, sequence, flags, bytes(data[first:last]), arrival_ns)
             if is_usual
-            else self._decode_one(frames, n)
+            else self.decode_one(frames, n)
             for n, (key, is_usual, sequence, flags, first, last, arrival_ns) in enumerate(rows)
         ]
         return [segment for segment in found if segment]
 
-    def decode_plainly(self, frames: Frames) -> list[Segment]:
-        return [each for n in range(len(frames)) if (each := self._decode_one(frames, n))]
-
-    def _decode_one(self, frames: Frames, n: int) -> Segment | None:
+    def decode_one(self, frames: Frames, n: int) -> Segment | None:
+        """Decode one frame the plain way, with which `decode` must always agree."""
         packet = frames.buffer[frames.start[n] : frames.end[n]].tobytes()
         if frames.ethertype[n] == IPV4 and len(packet) >= 20 and 0x45 <= packet[0] <= 0x4F:
             return self._ipv4(packet, int(frames.arrival_ns[n]))

@@ -97,10 +97,6 @@ class CaptureParser:
         self._rest = self._room[:kept]
         return self._room[kept:].data
 
-    def feed(self, data: bytes) -> Iterator[Frames]:
-        self.room(len(data))[:] = data
-        return self.filled(len(data))
-
     def filled(self, size: int) -> Iterator[Frames]:
         """Yield the frames that so many new bytes complete."""
         self._rest = self._room[: len(self._rest) + size]

@@ -95,12 +95,12 @@ def _children(text: str, namespace: str) -> Iterator[Element]:
 
 def _events(text: str) -> Iterator[tuple[str, Element]]:
     parser: XMLPullParser[Element] = XMLPullParser(("start", "end"))
-    barren = 0
+    without_events = 0
     for start in range(0, len(text), _PIECE):
         parser.feed(text[start : start + _PIECE])
         events = cast("list[tuple[str, Element]]", list(parser.read_events()))
-        barren = 0 if events else barren + _PIECE
-        if barren > _LONGEST_TEXT:
+        without_events = 0 if events else without_events + _PIECE
+        if without_events > _LONGEST_TEXT:
             raise SclError(f"has a text or comment of over {_LONGEST_TEXT >> 20} MiB. Remove it")
         yield from events
     parser.close()

@@ -150,7 +150,7 @@ def _controls(ied: Element) -> Iterator[_Control]:
         key = _key(fcda, "lnInst", fcda.get("ldInst") or home)
         if (element := nodes.get(key)) is not None:
             return Node(*key, element.get("lnType"), element), fcda
-        # The node is not there, but its type is beyond doubt if all of its class have the same.
+        # The node is not there, but its type is certain if all of its class have the same.
         types = type_of_class.get(fcda.get("lnClass"), set())
         return Node(*key, next(iter(types)) if len(types) == 1 else None, None), fcda
 

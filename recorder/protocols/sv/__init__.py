@@ -1,1 +1,12 @@
-"""IEC 61850-9-2 sampled values."""
+"""IEC 61850-9-2 sampled values. A stream passes these modules in this order:
+
+| Module     | Job                                                                              |
+|------------|----------------------------------------------------------------------------------|
+| `batch`    | decodes frames into `samples.Samples`; `frame` is the plain parser it agrees with |
+| `senders`  | chooses one publisher, where several use an svID                                 |
+| `rate`     | finds the sample rate from smpCnt                                                |
+| `timeline` | numbers the samples, with `copies`, `position`, `reorder`, `resume` and `breaks` |
+| `runs`     | gives them their times, with `steering` and `lag`                                |
+
+`encode` builds frames, for play-out and the demo.
+"""

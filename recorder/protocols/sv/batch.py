@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from recorder.protocols.net.ber import MalformedError, elements
 from recorder.protocols.net.ethernet import Frames
 from recorder.protocols.net.packed import Bytes, Ints, gather
-from recorder.protocols.sv import frame as sv
+from recorder.protocols.sv import frame
 from recorder.protocols.sv.samples import (
     ARRIVAL,
     CONF_REV,
@@ -27,7 +27,12 @@ from recorder.protocols.sv.samples import (
     Samples,
 )
 
-_NUMBERS = {COUNT: sv.SMP_CNT, CONF_REV: sv.CONF_REV, SYNCH: sv.SMP_SYNCH, REFRESH: sv.REFR_TM}
+_NUMBERS = {
+    COUNT: frame.SMP_CNT,
+    CONF_REV: frame.CONF_REV,
+    SYNCH: frame.SMP_SYNCH,
+    REFRESH: frame.REFR_TM,
+}
 
 # Past these a bus is sending noise, which must not make the work grow with its square.
 _MOST_LAYOUTS = 16
@@ -39,7 +44,7 @@ Words = NDArray[np.uint64]
 
 
 class _Part(NamedTuple):
-    header: sv.StreamHeader
+    header: frame.StreamHeader
     places: Ints  # of the frames that the samples came in
     samples: Samples
 
@@ -63,7 +68,7 @@ class _Field(NamedTuple):
         return self.of(rows, f">u{self.size}")
 
 
-def _fields(asdus: list[sv.Fields], tag: int) -> list[_Field]:
+def _fields(asdus: list[frame.Fields], tag: int) -> list[_Field]:
     """Return where a field lies in those ASDUs that have it: as one, if they are evenly spaced."""
     each = [
         _Field(slice(slot, slot + 1), fields[tag].start, fields[tag].end - fields[tag].start, 0)
@@ -79,9 +84,9 @@ def _fields(asdus: list[sv.Fields], tag: int) -> list[_Field]:
 class _Slots:
     """The ASDUs of a frame that belong to one stream."""
 
-    def __init__(self, header: sv.StreamHeader, asdus: list[sv.Fields]) -> None:
+    def __init__(self, header: frame.StreamHeader, asdus: list[frame.Fields]) -> None:
         self.header, self._count = header, len(asdus)
-        self._data = _fields(asdus, sv.SEQ_DATA) if header.data_bytes else []
+        self._data = _fields(asdus, frame.SEQ_DATA) if header.data_bytes else []
         self._numbers = [(at, each) for at, tag in _NUMBERS.items() for each in _fields(asdus, tag)]
 
     def samples(self, frames: Frames, places: Ints, size: int) -> Samples:
@@ -106,18 +111,22 @@ class _Layout:
     """
 
     def __init__(self, payload: bytes) -> None:
-        self._asdus, self._size = sv.locate(payload), len(payload)
+        self._asdus, self._size = frame.locate(payload), len(payload)
         structure, identity = np.ones(len(payload), bool), np.zeros(len(payload), bool)
         structure[[0, 1, 4, 5, 6, 7]], identity[[0, 1, 4]] = False, True
         pdu = next(elements(payload, 8, len(payload)))
         structure[pdu.end :] = False
         for part in elements(payload, pdu.start, pdu.end):
-            if part.tag != sv.SEQUENCE:
+            if part.tag != frame.SEQUENCE:
                 structure[part.start : part.end] = False
         for fields in self._asdus:
             for tag, field in fields.items():
                 structure[field.start : field.end] = False
-                identity[field.start : field.end] = tag in (sv.SV_ID, sv.SMP_RATE, sv.SMP_MOD)
+                identity[field.start : field.end] = tag in (
+                    frame.SV_ID,
+                    frame.SMP_RATE,
+                    frame.SMP_MOD,
+                )
         self._firsts, self._width = _spans(structure | identity)
         places = (self._firsts[:, None] + np.arange(self._width)).ravel()
 
@@ -129,7 +138,7 @@ class _Layout:
         self._known: dict[bytes, list[_Slots]] = {}
 
     def words(self, frames: Frames, places: Ints) -> Words:
-        """Return the telling words of some frames, a column for each frame."""
+        """Return the words of structure and identity of some frames, a column for each frame."""
         starts = frames.start.take(places)[:, None] + self._firsts
         spans = gather(frames.buffer, starts.ravel(), self._width)
         return spans.view(np.uint64).reshape(len(places), -1).T.copy()
@@ -165,9 +174,9 @@ class _Layout:
             if len(self._known) >= _MOST_CACHED:
                 self._known.clear()
             payload = _payload(frames, place, self._size)
-            streams: dict[sv.StreamHeader, list[sv.Fields]] = defaultdict(list)
+            streams: dict[frame.StreamHeader, list[frame.Fields]] = defaultdict(list)
             for fields in self._asdus:
-                streams[sv.header(payload, fields)].append(fields)
+                streams[frame.header(payload, fields)].append(fields)
             self._known[key] = [_Slots(header, asdus) for header, asdus in streams.items()]
         return self._known[key]
 
@@ -200,13 +209,13 @@ class SvDecoder:
         self.malformed = 0
         self._layouts: dict[int, list[_Layout]] = {}
 
-    def decode(self, frames: Frames) -> dict[sv.StreamHeader, Samples]:
+    def decode(self, frames: Frames) -> dict[frame.StreamHeader, Samples]:
         """Return each stream's samples, in order of arrival."""
-        ours = frames.ethertype == sv.ETHERTYPE
+        ours = frames.ethertype == frame.SV_ETHERTYPE
         fits = ours & (frames.stated >= 10) & (frames.start + frames.stated <= frames.end)
         self.malformed += int(np.count_nonzero(ours) - np.count_nonzero(fits))
         length = frames.stated * fits
-        found: dict[sv.StreamHeader, list[_Part]] = defaultdict(list)
+        found: dict[frame.StreamHeader, list[_Part]] = defaultdict(list)
         for size in (np.bincount(length)[1:].nonzero()[0] + 1).tolist():
             for part in self._decode_size(frames, (length == size).nonzero()[0], size):
                 found[part.header].append(part)

@@ -105,7 +105,7 @@ class UncertaintyTracker:
             self._offset_before_step_ns = offset_before_ns
 
     def at(self, time_ns: int, offset_ns: int, lags: LagTracker) -> Uncertainty | None:
-        """Return the doubt about a run that is this far from the host's clock."""
+        """Return the uncertainty of a run that is this far from the host's clock."""
         if self._guessed_ns:
             if lags.is_behind or not lags.on_pace:
                 self._lagged, self._guessed_until_ns = True, time_ns + lags.history_ns

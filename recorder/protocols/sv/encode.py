@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from recorder.protocols.net import ber
 from recorder.protocols.net.packed import Bytes, Ints
-from recorder.protocols.sv import frame as sv
+from recorder.protocols.sv import frame
 
 
 @dataclass(frozen=True)
@@ -34,8 +34,8 @@ class Publisher:
         head, payload = self._link_header(), self._payload(data.shape[1])
         template = np.frombuffer(head + payload, np.uint8)
         frames = np.tile(template, (len(counts) // self.asdus, 1))
-        for slot, fields in enumerate(sv.locate(payload)):
-            for tag, table in ((sv.SMP_CNT, counters), (sv.SEQ_DATA, data)):
+        for slot, fields in enumerate(frame.locate(payload)):
+            for tag, table in ((frame.SMP_CNT, counters), (frame.SEQ_DATA, data)):
                 start, end = len(head) + fields[tag].start, len(head) + fields[tag].end
                 frames[:, start:end] = table[slot :: self.asdus]
         return frames
@@ -44,20 +44,20 @@ class Publisher:
         tag = b""
         if self.vlan_id is not None:
             tag = b"\x81\x00" + (self.vlan_priority << 13 | self.vlan_id).to_bytes(2)
-        return self.destination + self.source + tag + sv.ETHERTYPE.to_bytes(2)
+        return self.destination + self.source + tag + frame.SV_ETHERTYPE.to_bytes(2)
 
     def _payload(self, data_bytes: int) -> bytes:
         asdu = (
-            ber.encode(sv.SV_ID, self.sv_id.encode())
-            + ber.encode(sv.SMP_CNT, bytes(2))
-            + ber.encode(sv.CONF_REV, self.conf_rev.to_bytes(4))
-            + ber.encode(sv.SMP_SYNCH, bytes([self.smp_synch]))
-            + ber.encode(sv.SEQ_DATA, bytes(data_bytes))
+            ber.encode(frame.SV_ID, self.sv_id.encode())
+            + ber.encode(frame.SMP_CNT, bytes(2))
+            + ber.encode(frame.CONF_REV, self.conf_rev.to_bytes(4))
+            + ber.encode(frame.SMP_SYNCH, bytes([self.smp_synch]))
+            + ber.encode(frame.SEQ_DATA, bytes(data_bytes))
         )
         pdu = ber.encode(
-            sv.SAV_PDU,
-            ber.encode(sv.NO_ASDU, bytes([self.asdus]))
-            + ber.encode(sv.SEQUENCE, ber.encode(sv.ASDU, asdu) * self.asdus),
+            frame.SAV_PDU,
+            ber.encode(frame.NO_ASDU, bytes([self.asdus]))
+            + ber.encode(frame.SEQUENCE, ber.encode(frame.ASDU, asdu) * self.asdus),
         )
-        words = (self.appid, 8 + len(pdu), sv.SIMULATED if self.simulated else 0, 0)
+        words = (self.appid, 8 + len(pdu), frame.SIMULATED if self.simulated else 0, 0)
         return b"".join(word.to_bytes(2) for word in words) + pdu

@@ -1,10 +1,10 @@
-"""One IEC 61850-9-2 frame, parsed the plain way. `sv_batch` must always agree with this."""
+"""One IEC 61850-9-2 frame, parsed the plain way. `batch` must always agree with this."""
 
 from dataclasses import dataclass
 
-from recorder.protocols.net.ber import Element, MalformedError, elements
+from recorder.protocols.net.ber import Element, MalformedError, elements, pdu_of
 
-ETHERTYPE = 0x88BA
+SV_ETHERTYPE = 0x88BA
 SIMULATED = 0x8000  # in Reserved1
 
 SAV_PDU, NO_ASDU, SEQUENCE, ASDU = 0x60, 0x80, 0xA2, 0x30
@@ -41,10 +41,7 @@ Fields = dict[int, Element]
 
 def locate(payload: bytes) -> list[Fields]:
     """Find the fields of each ASDU in what follows the EtherType."""
-    length = int.from_bytes(payload[2:4])
-    if not 10 <= length <= len(payload):
-        raise MalformedError("the Length field does not fit the frame")
-    pdu = next(elements(payload, 8, length))
+    pdu = pdu_of(payload)
     if pdu.tag != SAV_PDU:
         raise MalformedError("not a savPdu")
     asdus = [

@@ -1,7 +1,7 @@
 """How far a stream's arrival trails its sample instants, and whether it is keeping real time.
 
-Queues only ever add delay, so the least lag in each tenth of a second is the telling one. Lags are
-kept as arrival less index, neither of which jumps when a clock is set.
+Queues only ever add delay, so only the least lag in each tenth of a second is used. Lags are kept
+as arrival less index, neither of which jumps when a clock is set.
 """
 
 from typing import NamedTuple

@@ -7,6 +7,7 @@ slow. The pace of arrival only settles what the counter cannot.
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from recorder.core import MILLISECOND, SECOND
 from recorder.protocols.net.packed import Ints
@@ -92,8 +93,31 @@ def _unusual_rate(meta: Ints, wraps: Ints, pace: float, top: int) -> int | None:
     unbroken = (counts[wraps] == top - 1) & (counts[wraps + 1] == 0) & (waits * pace < 1.5 * SECOND)
     modulus = top if unbroken.any() else _modulus_by_pace(meta, wraps, pace, top)
     agrees = abs(pace / modulus - 1) < _PACE_TOLERANCE
-    # A slow publisher's pace tells nothing, but a standard modulus speaks for itself.
+    # A slow publisher's pace tells nothing, but a standard modulus is evidence enough.
     return modulus if agrees or modulus in STANDARD_RATES else None
+
+
+def _pace(steps: Ints, waits: Ints, top: int) -> tuple[NDArray[np.bool_], float]:
+    """Return which steps of smpCnt are no wrap or jump, and their samples a second by arrival.
+
+    The pace is 0 if those steps took too short a time to tell it.
+    """
+    following = (np.abs(steps) <= _NEIGHBOURS) & (np.abs(steps) < top // 2 + 2)
+    following &= (steps == 1) | (waits < SECOND // 2)  # a longer gap may hide whole wraps
+    elapsed_ns = int(waits[following].sum())
+    enough = elapsed_ns > 40 * MILLISECOND
+    return following, steps[following].sum() * SECOND / elapsed_ns if enough else 0
+
+
+def estimate_counting(meta: Ints, frequency_hz: float) -> Counting | None:
+    """Return the pace of arrival, rounded to whole samples a cycle, for want of a wrap.
+
+    The modulus is the full counter's, so no time is taken from smpCnt at a rate that may be wrong.
+    """
+    counts = meta[:, COUNT]
+    _, pace = _pace(np.diff(counts), np.diff(meta[:, ARRIVAL]), _highest_count(counts) + 1)
+    rate_hz = round(round(pace / frequency_hz) * frequency_hz)
+    return Counting(rate_hz, FULL_COUNTER) if rate_hz >= _LOWEST_RATE else None
 
 
 def find_counting(meta: Ints, expected_hz: int | None, final: bool) -> Counting | None:
@@ -108,10 +132,7 @@ def find_counting(meta: Ints, expected_hz: int | None, final: bool) -> Counting 
         wraps = 0
     if np.ptp(meta[:, ARRIVAL]) < 2 * SECOND:
         wraps = min(wraps, 2)
-    following = (np.abs(steps) <= _NEIGHBOURS) & (np.abs(steps) < top // 2 + 2)
-    following &= (steps == 1) | (waits < SECOND // 2)  # a longer gap may hide whole wraps
-    elapsed_ns = int(waits[following].sum())
-    pace = steps[following].sum() * SECOND / elapsed_ns if elapsed_ns > 40 * MILLISECOND else 0
+    following, pace = _pace(steps, waits, top)
     paced = next(
         (r for r in (expected_hz, *STANDARD_RATES) if r and abs(pace / r - 1) < _PACE_TOLERANCE),
         None,

@@ -35,6 +35,9 @@ class Samples:
     def frames(self) -> int:
         return int(np.count_nonzero(self.meta[:, FRAME_START]))
 
+    def by_arrival(self) -> "Samples":
+        return self[self.meta[:, ARRIVAL].argsort(kind="stable")]
+
     @staticmethod
     def join(parts: Sequence["Samples"]) -> "Samples":
         filled = [part for part in parts if len(part)] or parts[:1]

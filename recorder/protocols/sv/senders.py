@@ -1,7 +1,7 @@
 """Chooses which publisher of an svID is recorded, so that two are never mixed into one stream.
 
-A publisher is a source address with one APPID and one layout of its samples. The first that is
-heard is recorded. What becomes of any other depends on what it is:
+A publisher is a source address with one APPID and one layout of its samples. The first that
+sends is recorded. What becomes of any other depends on what it is:
 
 | The other publisher                      | It is             | It is recorded after      |
 |------------------------------------------|-------------------|---------------------------|
@@ -80,7 +80,7 @@ class PublisherSelector:
         self._delayed: list[Samples] = []  # kept back until a port's samples have been compared
 
     def twins(self, within_ns: int) -> list[Publisher]:
-        """Return the twins that were heard at most this long before the recorded publisher."""
+        """Return the twins that last sent at most this long before the recorded publisher."""
         since_ns = self._received_ns - within_ns
         return [
             p for p, other in self._others.items() if other.is_twin and other.last_ns > since_ns
@@ -177,7 +177,7 @@ class PublisherSelector:
         self._delayed = [each for each in self._delayed if each.meta[-1, ARRIVAL] > until_ns]
         samples = Samples.join(due)
         if len({int(each.meta[0, SENDER]) for each in due}) > 1:
-            samples = samples[samples.meta[:, ARRIVAL].argsort(kind="stable")]
+            samples = samples.by_arrival()
         return [(self.recorded, samples)]
 
     def _takes_over(self, publisher: Publisher, other: _Other) -> Samples | None:

@@ -15,10 +15,10 @@ from recorder.timing.stamps import Stamping
 
 GLOBAL_CLOCK = 2  # smpSynch
 
-#: An unsynchronised counter this close to the host's second is taken at its word, so that the
+#: An unsynchronised counter this close to the host's second is used as it is, so that the
 #: streams of one test set stay aligned to the sample.
 _ALIGNED_NS = 5 * MILLISECOND
-#: Without some play, a stream on the edge between two places would be moved to and fro.
+#: Without hysteresis, a stream on the edge between two places would be moved to and fro.
 _HYSTERESIS_NS, _SECOND_HYSTERESIS_NS = 100_000, 20 * MILLISECOND
 _DATED_NS = 100 * MILLISECOND
 #: To overrule the second in use, refrTm must keep this close to the counter for this long.

@@ -86,7 +86,7 @@ class NotYet(RecorderError):
 
 
 class Driver(ABC, Generic[S]):
-    """One spell of reading a device. If it fails, a new one is made and opened until that works."""
+    """Reads a device once. If it fails, a new driver is made and opened until that works."""
 
     Settings: ClassVar[type[DriverSettings]] = DriverSettings
     #: Whether to open the device afresh when it has given nothing for some seconds.

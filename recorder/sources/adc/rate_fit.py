@@ -1,7 +1,7 @@
-"""A converter's true rate and phase, from sightings of its samples on the host's monotonic timer.
+"""Fits a converter's true rate and phase to the times at which the host sees its samples.
 
-A sample can be seen late but never early. So its time lies on the lower edge of the sightings, and
-no average of them would find it.
+A sample can be seen late but never early. So the fit is the line along the lower edge of the
+observations, which no average of them would find.
 """
 
 from collections import deque
@@ -15,15 +15,15 @@ from numpy.typing import NDArray
 from recorder.core import MILLISECOND, SECOND
 from recorder.core.block import Grid
 
-#: The promptest sighting of each second is kept for this many seconds. A crystal that warms by
+#: Each second's earliest observation is kept for this many seconds. A crystal that warms by
 #: 1 ppm a minute strays less than 0.1 ms from a straight line in that time.
 _WINDOW = 180
-#: So many seconds must agree before the phase is moved, and before a rate is believed.
+#: So many seconds must agree before the phase is moved, and before a rate is used.
 _FOR_PHASE, _FOR_RATE = 3, 6
 _GOOD_RATE = 10e-6
 #: Without a fresh rate, only so many seconds give the phase: older ones carry the rate's error.
 _WITHOUT_RATE = 12
-#: How far the promptest sightings may lie above a line that is still said to explain them.
+#: How far the least delayed observations may lie above a line that is still said to explain them.
 _LEAST_SCATTER_NS, _MOST_SCATTER_NS = MILLISECOND, 100 * MILLISECOND
 
 
@@ -46,7 +46,7 @@ def grid_rate(rate_hz: float) -> Fraction:
 
 
 class RateFit:
-    """Keeps `grid` on the samples. Where no rate within `tolerance` fits, the grid stays put."""
+    """Keeps `grid` on the samples. If no rate within `tolerance` fits, it stays as it is."""
 
     def __init__(self, grid: Grid, tolerance: float) -> None:
         self.grid = grid
@@ -72,7 +72,7 @@ class RateFit:
         self.grid = replace(self.grid, origin_ns=self.grid.origin_ns + by_ns)
 
     def forget(self) -> None:
-        """Keep the rate, but take the sightings so far as no guide to those to come."""
+        """Keep the rate, and discard the observations so far."""
         self._seconds.clear()
         self._second = []
 
@@ -92,7 +92,7 @@ class RateFit:
         self._worst_before_ns = max(self._error_bound_ns(each) for _, each in second)
 
     def _error_bound_ns(self, observation: Observation) -> int:
-        """Return how far from the grid the sample may be, anywhere in the grain before its time."""
+        """Return how far from the grid the sample may be, given the observation's resolution."""
         lag_ns = self.lag_ns(observation)
         return max(lag_ns, observation.resolution_ns - lag_ns)
 

@@ -1,4 +1,13 @@
-"""The source behind every converter's driver: it times the counts, and outlives the device."""
+"""The source behind every converter's driver. It times the counts, and reopens a failed device.
+
+| State              | Event                                                   | Next      |
+|--------------------|---------------------------------------------------------|-----------|
+| waiting, or silent | samples come                                            | receiving |
+| receiving          | none comes for 0.5 s                                    | silent    |
+| any                | the driver fails, or a device gives nothing for 10 s    | retrying  |
+| retrying           | the device opens; this is tried every 0.5 s             | waiting   |
+| any                | the input ends, or fails while timed from a stated start | ended    |
+"""
 
 import asyncio
 import logging
@@ -77,7 +86,6 @@ class AdcSource(Source[DriverSettings]):
         self._next: int | None = None
         self._stated_ns: int | None = None
         self._frames = self._lost = self._clipped = 0
-        self._alarms: dict[str, int] = {}
 
     async def check(self, running: Sequence[Source[Any]]) -> list[Source[Any]]:
         holders = await super().check(running)
@@ -166,9 +174,7 @@ class AdcSource(Source[DriverSettings]):
             self._retry()
         if self._device and self._signal:
             blocks += self._read(self._device, self._signal)
-        for kind in ("lost", "clipped"):
-            if self._polled_ns - self._alarms.get(kind, self._polled_ns) > _ALARM_LASTS_NS:
-                self._clear(kind)
+        self.expire_alarms()
         return blocks
 
     def drain(self) -> list[Block]:
@@ -223,8 +229,8 @@ class AdcSource(Source[DriverSettings]):
     def _wait_for_device(self, error: Exception) -> None:
         self._close_device()
         self._state, self._retry_ns = "retrying", self._clock.monotonic_ns() + _RETRY_NS
-        self._clear("silent")
-        self._alarm("device", f"{_explained(error)} Trying again until it works.", reword=True)
+        self.set_alarm("silent", None)
+        self.set_alarm("device", f"{_explained(error)} Trying again until it works.")
 
     def _close_device(self) -> None:
         if device := self._device:
@@ -281,24 +287,24 @@ class AdcSource(Source[DriverSettings]):
     def _end(self, blocks: list[Block], failure: Exception | None) -> list[Block]:
         self._close_device()
         self._state = "ended"
-        self._clear("silent")
+        self.set_alarm("silent", None)
         if failure:
-            self._alarm("device", f"{_explained(failure)} The input ends here.", reword=True)
+            self.set_alarm("device", f"{_explained(failure)} The input ends here.")
         elif not self._frames:
             log.warning("%s: the input ended without one whole sample", self.name)
         return [*blocks[:-1], replace(blocks[-1], last=True)] if blocks else []
 
     def _note_received(self, count: int, off_rate_hz: float | None) -> None:
-        if self._alarms.keys() & {"silent", "device"}:
+        if self._raised.keys() & {"silent", "device"}:
             log.info("%s: samples are coming", self.name)
-            self._clear("silent")
-            self._clear("device")
+            self.set_alarm("silent", None)
+            self.set_alarm("device", None)
         self._state, self._received_ns = "receiving", self._polled_ns
         self._frames += count
         if off_rate_hz is None:
-            self._clear("rate")
-        else:
-            self._alarm(
+            self.set_alarm("rate", None)
+        elif "rate" not in self._raised:  # new words for each new figure would fill the log
+            self.set_alarm(
                 "rate",
                 f"about {off_rate_hz:.5g} samples come in a second, so their times drift from the "
                 "host's clock. Correct `rate`; or raise `tolerance`, if the converter has no "
@@ -312,7 +318,7 @@ class AdcSource(Source[DriverSettings]):
             self._state, runs = "silent", signal.timeline.feed(held, self._polled_ns)
             signal.timeline.fell_silent()
         if silence_ns > _NOT_FOUND_NS:
-            self._alarm("silent", f"no samples come from {signal.channels.stream.about}.")
+            self.set_alarm("silent", f"no samples come from {signal.channels.stream.about}.")
         return runs
 
     def _blocks(self, signal: _Signal, runs: list[Run]) -> list[Block]:
@@ -324,13 +330,13 @@ class AdcSource(Source[DriverSettings]):
             self._next = run.index + len(run.raw)
             if lost:
                 self._lost += lost
-                self._alarm("lost", "samples were lost. They are marked as missing.")
+                message = "samples were lost. They are marked as missing."
+                self.event_alarm("lost", message, _ALARM_LASTS_NS)
             if clipped.any():
                 self._clipped += int(clipped.any(axis=1).sum())
                 name = stream.analog[clipped.any(axis=0).argmax()].name
-                self._alarm(
-                    "clipped", f"{name} is clipped: the signal is beyond the input's range."
-                )
+                message = f"{name} is clipped: the signal is beyond the input's range."
+                self.event_alarm("clipped", message, _ALARM_LASTS_NS)
             blocks.append(
                 Block(
                     stream, run.index, run.grid, run.raw, clipped, run.quality, missing, run.notes
@@ -339,15 +345,6 @@ class AdcSource(Source[DriverSettings]):
         if blocks and self._stated_ns is not None:
             self._stated_ns = blocks[-1].time(-1)
         return blocks
-
-    def _alarm(self, kind: str, message: str, reword: bool = False) -> None:
-        if reword or kind not in self._alarms:
-            self.context.alarms.set(f"{self.name}.{kind}", f"{self.name}: {message}")
-        self._alarms[kind] = self._polled_ns
-
-    def _clear(self, kind: str) -> None:
-        if self._alarms.pop(kind, None) is not None:
-            self.context.alarms.clear(f"{self.name}.{kind}")
 
 
 def _check_size(setup: Setup) -> None:

@@ -1,7 +1,7 @@
 """Lost samples, found from a device's time stamps.
 
 A stamp that is merely late is followed by ones on time. After a loss, all that follow are late. So
-each sample is judged by the promptest of those just after it, and waits until they have come.
+each sample is judged by the least delayed of those just after it, and waits until they have come.
 """
 
 from dataclasses import replace
@@ -27,7 +27,7 @@ class StampedGaps:
         self._marker = marker
         self._doublings = (max(int(rate_hz * _LOOK_AHEAD_S), _LEAST_LOOK_AHEAD) - 1).bit_length()
         self._raw: NDArray[Any] = np.empty((0, 0))
-        #: The stamp of the last sample let go, then those of the samples held.
+        #: The stamp of the last sample returned, then those of the samples held.
         self._stamps_ns = np.empty(0, np.int64)
         self._to_timer_ns = 0
 
@@ -46,11 +46,11 @@ class StampedGaps:
         return found + self._release(len(self._raw) - (1 << self._doublings), rate_hz)
 
     def release_held(self, rate_hz: float) -> list[Reading]:
-        """Let go of all that is held. The next stamp will show how long a pause has lasted."""
+        """Return all that is held. The next stamp will show how long a pause has lasted."""
         return self._release(len(self._raw), rate_hz)
 
     def flush(self, rate_hz: float) -> list[Reading]:
-        """Let go of all that is held. The next stamp is not compared with these."""
+        """Return all that is held. The next stamp is not compared with these."""
         found = self.release_held(rate_hz)
         self._stamps_ns = self._stamps_ns[:0]
         return found

@@ -1,13 +1,24 @@
 """Gives a converter's samples their numbers and their times.
 
 Numbers skip only where samples were lost. Times are worked out on the monotonic timer, so a leap
-second or a step of the host's clock can pass for neither a loss nor a change of rate.
+second or a step of the host's clock is mistaken for neither a loss nor a change of rate.
+
+`StatedTimeline` only counts from a stated start. `HostTimeline` has these states:
+
+| State      | Event                                      | Action                  | Next       |
+|------------|--------------------------------------------|-------------------------|------------|
+| starting   | samples have come for 0.4 s (5 s at most)  | fix the grid's origin   | running    |
+| running    | samples come                               | pass on, refit the rate | running    |
+| running    | an overrun, or silence after a steady rate | hold the samples        | at a break |
+| at a break | samples come on time                       | pass on                 | running    |
+| at a break | samples stay late for 0.4 s (5 s at most)  | skip what was lost      | running    |
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from math import gcd
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,7 +31,7 @@ from recorder.sources.adc.rate_fit import Observation, RateFit, grid_rate
 from recorder.sources.adc.settings import DriverSettings
 from recorder.timing.clock import Clock
 
-#: After a break, samples wait this long for a prompt sighting to place them; longer, up to the
+#: After a break, samples wait this long for a prompt observation to place them; longer, up to the
 #: second figure, while a backlog is still being caught up.
 _HOLD_NS, _LONGEST_HOLD_NS = 400 * MILLISECOND, 5 * SECOND
 _CATCHING_UP_NS = 60 * MILLISECOND
@@ -40,22 +51,33 @@ class Run:
     notes: tuple[str, ...] = ()
 
 
-class Timeline(Protocol):
-    @property
-    def rate_hz(self) -> float: ...
+class Timeline(ABC):
+    #: The rate at which samples come, if it is too far from the stated one to be followed.
+    off_rate_hz: float | None = None
 
-    @property
-    def off_rate_hz(self) -> float | None:
-        """The rate at which samples come, if it is too far from the stated one to be followed."""
+    def __init__(self, rate_hz: float) -> None:
+        self.rate_hz, self._next = rate_hz, 0
+        #: The pieces not yet passed on, each with the number of its first sample.
+        self._held: list[tuple[int, NDArray[Any]]] = []
 
+    @abstractmethod
     def feed(self, readings: Sequence[Reading], now_ns: int) -> list[Run]:
         """Take what one poll brought, which may be nothing."""
 
-    def fell_silent(self) -> None:
-        """Hear that nothing has come for a while."""
+    def fell_silent(self) -> None:  # noqa: B027
+        """Note that nothing has come for a while."""
 
+    @abstractmethod
     def flush(self) -> list[Run]:
         """Return what is held back."""
+
+    def _hold(self, reading: Reading) -> int:
+        """Number a reading's samples and hold them. Return how many there are."""
+        self._next += reading.lost
+        if count := len(reading.counts):
+            self._held.append((self._next, reading.counts))
+            self._next += count
+        return count
 
 
 def _joined(pieces: list[tuple[int, NDArray[Any]]]) -> list[tuple[int, NDArray[Any]]]:
@@ -70,33 +92,23 @@ def _joined(pieces: list[tuple[int, NDArray[Any]]]) -> list[tuple[int, NDArray[A
     return [(index, np.concatenate(raws)) for index, raws in groups]
 
 
-class StatedTimeline:
+class StatedTimeline(Timeline):
     """Samples counted from a stated start. The newest waits, to be marked if it is the last."""
 
-    off_rate_hz = None
-
     def __init__(self, rate_hz: float, start_ns: int) -> None:
-        self.rate_hz = rate_hz
+        super().__init__(rate_hz)
         self._grid = Grid(grid_rate(rate_hz), start_ns, clock="stated")
         self._quality = within(None, "times are counted from a start that no clock vouches for")
-        self._held: list[tuple[int, NDArray[Any]]] = []
-        self._next = 0
 
     def feed(self, readings: Sequence[Reading], now_ns: int) -> list[Run]:
         for reading in readings:
-            self._next += reading.lost
-            if len(reading.counts):
-                self._held.append((self._next, reading.counts))
-                self._next += len(reading.counts)
+            self._hold(reading)
         if not self._held:
             return []
         index, raw = self._held.pop()
         self._held += [(index, raw[:-1])] if len(raw) > 1 else []
         runs, self._held = self.flush(), [(index + len(raw) - 1, raw[-1:])]
         return runs
-
-    def fell_silent(self) -> None:
-        """A simulator may pause for as long as it likes."""
 
     def flush(self) -> list[Run]:
         pieces, self._held = _joined(self._held), []
@@ -105,18 +117,19 @@ class StatedTimeline:
 
 @dataclass
 class _Break:
-    """A place from which the samples' numbers are in doubt. A lag up to `delay_ns` is no loss."""
+    """A place from which the samples' numbers are uncertain. A lag up to `delay_ns` is no loss."""
 
     delay_ns: int = 0
     observations: list[Observation] = field(default_factory=list)
-    #: The time between the polls around the newest sighting, if that has no stamp.
+    #: The time between the polls around the newest observation, if that has no stamp.
     unwatched_ns: int = 0
 
 
-class HostTimeline:
+class HostTimeline(Timeline):
     """Samples timed by the host's clock."""
 
     def __init__(self, name: str, setup: Setup, settings: DriverSettings, clock: Clock) -> None:
+        super().__init__(float(grid_rate(setup.rate_hz)))
         self._clock = clock
         self._delay_ns = setup.delay_ns if settings.delay is None else settings.delay
         self._latency_ns = setup.latency_ns if settings.delay is None else 0
@@ -124,19 +137,10 @@ class HostTimeline:
         self._fit = RateFit(Grid(grid_rate(setup.rate_hz), clock=f"adc {name}"), settings.tolerance)
         self._break: _Break | None = _Break(-_UNPACED_NS)
         self._anchored = self._stamped = False
-        self._held: list[tuple[int, NDArray[Any]]] = []
-        self._next = self._bunch = 0
+        self._bunch = 0
         self._polled_ns = self._now_ns = clock.monotonic_ns()
         self._to_clock_ns = 0
         self._grid: Grid | None = None
-
-    @property
-    def rate_hz(self) -> float:
-        return float(self._fit.grid.rate_hz)
-
-    @property
-    def off_rate_hz(self) -> float | None:
-        return self._fit.off_rate_hz
 
     def fell_silent(self) -> None:
         # Only a stream that kept real time can be said to have lost any.
@@ -150,10 +154,7 @@ class HostTimeline:
             if reading.overrun:
                 runs += self.flush()
                 self._break, unobserved = _Break(0 if self._anchored else -_UNPACED_NS), 0
-            self._next += reading.lost
-            if count := len(reading.counts):
-                self._held.append((self._next, reading.counts))
-                self._next, unobserved = self._next + count, unobserved + count
+            unobserved += (count := self._hold(reading))
             if reading.taken_ns is not None:
                 self._stamped, unobserved = count > 0, 0
                 self._observe(reading.taken_ns, self._span_ns(1))
@@ -173,10 +174,14 @@ class HostTimeline:
         if self._break:
             self._break.observations.append(observation)
         else:
-            self._fit.observe(observation)
+            self._refit(observation)
+
+    def _refit(self, observation: Observation) -> None:
+        self._fit.observe(observation)
+        self.rate_hz, self.off_rate_hz = float(self._fit.grid.rate_hz), self._fit.off_rate_hz
 
     def _lags_ns(self, observations: Sequence[Observation]) -> list[int]:
-        """Return lags behind the grid, or behind the first sighting while there is no grid yet."""
+        """Return lags behind the grid, or behind the first observation until there is one."""
         lags_ns = [self._fit.lag_ns(each) for each in observations]
         return lags_ns if self._anchored else [lag_ns - lags_ns[0] for lag_ns in lags_ns]
 
@@ -191,7 +196,7 @@ class HostTimeline:
         return min(lags_ns) <= self._break.delay_ns or waited_ns >= enough_ns
 
     def _resolve(self, found: _Break) -> None:
-        """Number the samples after a break, as its promptest sighting places them."""
+        """Number the samples after a break, as its least delayed observation places them."""
         fit, observations = self._fit, found.observations
         if not observations:
             # They filled the device's buffer, so they began when it was last emptied.
@@ -211,7 +216,7 @@ class HostTimeline:
         self._held = [(index + lost, raw) for index, raw in self._held]
         self._break, self._anchored, self._next = None, True, self._next + lost
         for observation in observations:
-            fit.observe(replace(observation, index=observation.index + lost))
+            self._refit(replace(observation, index=observation.index + lost))
 
     def flush(self) -> list[Run]:
         if not self._held:

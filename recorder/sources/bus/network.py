@@ -1,84 +1,26 @@
 """The frames that network sources share: an interface or capture is read and decoded once."""
 
 from abc import ABC, abstractmethod
-from collections import Counter
 from concurrent.futures import Future, wait
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
-
-import numpy as np
 
 from recorder.core import SECOND
 from recorder.core.alarms import Alarms
 from recorder.core.worker import Worker
-from recorder.protocols.goose import message as goose
+from recorder.protocols.goose.message import GOOSE_ETHERTYPE
 from recorder.protocols.net.ethernet import Frames
 from recorder.protocols.socket_filter import Selection
-from recorder.protocols.sv import frame as sv
-from recorder.protocols.sv.batch import SvDecoder
-from recorder.protocols.sv.samples import ARRIVAL, Samples
+from recorder.protocols.sv.frame import SV_ETHERTYPE
 from recorder.sources.bus.capture_file import CaptureFile
 from recorder.sources.bus.packet_ring import PacketRing
-from recorder.timing.clock import CAPTURING_HOST, Clock, ClockState
+from recorder.sources.bus.port import BusPort
+from recorder.timing.clock import Clock, ClockState
 from recorder.timing.scale import TimeScale
-from recorder.timing.stamps import CaptureStamps, LiveStamps, Queue, Stamping
+from recorder.timing.stamps import CaptureStamps, LiveStamps
 
-_MOST_SEEN = 1000
 _ALARM_LASTS_NS = 60 * SECOND
 _PIPE_WAIT_S = 0.05
-
-
-class BusPort:
-    """What one interface brought in the last poll, with arrival times that never jump."""
-
-    def __init__(self, name: str) -> None:
-        self.name = name
-        self.frames: Frames | None = None
-        self.sampled_values: dict[str, dict[sv.StreamHeader, Samples]] = {}
-        #: Every stream so far, in order of appearance.
-        self.sv_seen: dict[sv.StreamHeader, None] = {}
-        #: The GOOSE messages by gocbRef, and every gocbRef so far with its APPID and simulation.
-        self.goose: dict[str, list[goose.Message]] = {}
-        self.goose_seen: dict[tuple[str, int, bool], None] = {}
-        #: The arrival time up to which frames have been read, give or take the kernel's batching.
-        self.present_ns: int | None = None
-        #: How many sources ask for each stream, by its EtherType and its svID or gocbRef.
-        self.wanted: Counter[tuple[int, str]] = Counter()
-        #: The svIDs of which the kernel passed only a sample, and the arrival time when that ended.
-        self.sampled_until_ns: dict[str, int] = {}
-        self._decoder, self._goose_decoder = SvDecoder(), goose.GooseDecoder()
-        self._frames = self._foreign = 0
-
-    def load(self, frames: Frames | None, stamps: Queue | CaptureStamps) -> None:
-        self.frames, self.sampled_values, self.goose = None, {}, {}
-        if not frames:
-            return
-        self.frames = replace(frames, arrival_ns=stamps.arrivals(frames.arrival_ns))
-        self._frames += len(frames)
-        self.present_ns = int(self.frames.arrival_ns[-2:].min())
-        if others := int(np.count_nonzero(frames.ethertype != sv.ETHERTYPE)):
-            self._foreign += others - int(np.count_nonzero(frames.ethertype == goose.ETHERTYPE))
-            for message in self._goose_decoder.decode(self.frames):
-                self.goose.setdefault(message.gocb_ref, []).append(message)
-                if len(self.goose_seen) < _MOST_SEEN:
-                    self.goose_seen[message.gocb_ref, message.appid, message.simulated] = None
-        for header, samples in self._decoder.decode(self.frames).items():
-            if (until_ns := self.sampled_until_ns.get(header.sv_id)) is not None:
-                if samples.meta[0, ARRIVAL] < until_ns:
-                    samples = samples[samples.meta[:, ARRIVAL] >= until_ns]
-                if not samples:
-                    continue
-            self.sampled_values.setdefault(header.sv_id, {})[header] = samples
-            if len(self.sv_seen) < _MOST_SEEN:
-                self.sv_seen[header] = None
-
-    def status(self) -> dict[str, Any]:
-        return {
-            "frames": self._frames,
-            "foreign": self._foreign,
-            "malformed": self._decoder.malformed + self._goose_decoder.malformed,
-        }
 
 
 class Network(ABC):
@@ -88,159 +30,147 @@ class Network(ABC):
     exhausted = False
     #: True while more is ready at once.
     has_backlog = False
-    #: The file that stands in for every interface, if there is one.
+    #: The file that is read in place of every interface, if there is one.
     capture: Path | None = None
 
-    @abstractmethod
-    def port(self, interface: str) -> BusPort:
-        """Ask for an interface. The next `open` starts listening on it."""
+    def __init__(self, stamps: LiveStamps | CaptureStamps, only_port: str = "") -> None:
+        """With `only_port`, one port of that name serves every interface."""
+        #: Returns what the clock that stamps the frames read at a recent arrival time.
+        self.stamping = stamps.at
+        self._only_port = only_port
+        self._ports: dict[str, BusPort] = {}
 
-    def release(self, port: BusPort) -> None:  # noqa: B027
-        """Say that a source has no more use for an interface."""
+    def port(self, interface: str) -> BusPort:
+        """Count one more user of an interface. The next `open` starts listening on it."""
+        if (name := self._only_port or interface) not in self._ports:
+            self._ports[name] = BusPort(name)
+        self._ports[name].users += 1
+        return self._ports[name]
+
+    def host(self) -> ClockState:
+        """Return the present state of the clock that stamps the frames."""
+        return self.stamping(2**63).state
+
+    def open(self) -> None:  # noqa: B027
+        """Start listening on the interfaces that have users."""
+
+    @abstractmethod
+    def poll(self) -> None:
+        """Load each port with its next batch."""
 
     def close_unused(self) -> None:  # noqa: B027
         """Stop taking the interfaces and streams that no source asks for."""
 
-    @abstractmethod
-    def host(self) -> ClockState:
-        """Return the state of the clock that stamps the frames."""
+    def close(self) -> None:  # noqa: B027
+        """Release the sockets or the file."""
 
-    @abstractmethod
-    def stamping(self, arrival_ns: int) -> Stamping:
-        """Return what that clock read at a recent arrival time, and what was then known of it."""
+    def status(self) -> dict[str, dict[str, Any]]:
+        return {name: port.status() for name, port in self._ports.items()}
 
-    @abstractmethod
-    def open(self) -> None: ...
 
-    @abstractmethod
-    def poll(self) -> None:
-        """Load each tap with its next batch."""
+class _Listener:
+    """The packet ring of one interface, and the kernel's filter on it."""
 
-    @abstractmethod
-    def close(self) -> None: ...
+    def __init__(self, port: BusPort, stamps: LiveStamps) -> None:
+        self.port, self.queue, self.dropped_at_ns = port, stamps.queue(), 0
+        self._stamps = stamps
+        #: The streams that the filter must pass. None stands for all.
+        self.needed = _wanted(port)
+        self._selected = self._selection()
+        self.ring = PacketRing(port.name, port.users, self._selected)
 
-    @abstractmethod
-    def status(self) -> dict[str, dict[str, Any]]: ...
+    def update_filter(self) -> None:
+        before, new = self._selected, self._selection()
+        if new == before:
+            return
+        self.ring.select(new)
+        self._selected = new
+        if before.sampling and new.sv_ids and (added := new.sv_ids.difference(before.sv_ids or ())):
+            self._stamps.update()
+            self.port.sampled_until_ns |= dict.fromkeys(added, self._stamps.now_ns)
+
+    def _selection(self) -> Selection:
+        """Return the needed streams, and others while one is not found, for its alarm to list."""
+        if None in self.needed:
+            return Selection()
+        sv_ids, gocb_refs = (
+            frozenset(name for kind, name in filter(None, self.needed) if kind == ethertype)
+            for ethertype in (SV_ETHERTYPE, GOOSE_ETHERTYPE)
+        )
+        lacks_sv = sv_ids - {header.sv_id for header in self.port.sv_seen}
+        lacks_goose = gocb_refs - {reference for reference, _, _ in self.port.goose_seen}
+        return Selection(sv_ids, None if lacks_goose else gocb_refs, bool(lacks_sv))
+
+
+def _wanted(port: BusPort) -> set[tuple[int, str] | None]:
+    """Return the streams that are asked for, or None among them if some user names no stream."""
+    return set(+port.wanted) if port.wanted.total() >= port.users else {None}
 
 
 class LiveNetwork(Network):
     def __init__(self, clock: Clock, alarms: Alarms) -> None:
-        self._clock, self._alarms = clock, alarms
-        self._ports: dict[str, BusPort] = {}
-        self._users: Counter[str] = Counter()
-        self._rings: dict[str, PacketRing] = {}
-        self._queues: dict[str, Queue] = {}
-        #: What the sources of each interface need, and what its filter passes at present.
-        self._needed: dict[str, Selection] = {}
-        self._selected: dict[str, Selection] = {}
-        self._stamps = LiveStamps(clock)
+        self._clock, self._alarms, self._stamps = clock, alarms, LiveStamps(clock)
+        super().__init__(self._stamps)
+        self._listeners: dict[str, _Listener] = {}
         self._started_ns = clock.monotonic_ns()
         self._checked_ns = -SECOND
-        self._dropped_at_ns: dict[str, int] = {}
-
-    def port(self, interface: str) -> BusPort:
-        self._users[interface] += 1
-        return self._ports.setdefault(interface, BusPort(interface))
-
-    def host(self) -> ClockState:
-        return self.stamping(2**63).state
-
-    def stamping(self, arrival_ns: int) -> Stamping:
-        return self._stamps.at(arrival_ns)
 
     def open(self) -> None:
-        for interface, users in self._users.items():
-            if interface in self._rings:
+        for name, port in self._ports.items():
+            if listener := self._listeners.get(name):
                 # Streams are dropped only by `close_unused`: a reload may yet be taken back.
-                self._needed[interface] |= self._need(interface)
-                self._select(interface)
-            elif users:
-                self._queues[interface] = self._stamps.queue()
-                self._needed[interface] = self._need(interface)
-                self._selected[interface] = self._widened(interface)
-                self._rings[interface] = PacketRing(interface, users, self._selected[interface])
+                listener.needed |= _wanted(port)
+                listener.update_filter()
+            elif port.users:
+                self._listeners[name] = _Listener(port, self._stamps)
         self._stamps.update()
 
-    def release(self, port: BusPort) -> None:
-        self._users[port.name] -= 1
-
     def close_unused(self) -> None:
-        for interface in [name for name in self._rings if not self._users[name]]:
-            self._rings.pop(interface).close()
-            self._alarms.clear(f"link.{interface}")
-        for interface in self._rings:
-            self._needed[interface] = self._need(interface)
-            self._select(interface)
-
-    def _need(self, interface: str) -> Selection:
-        """Return the streams that are asked for, or all if some user of the tap names none."""
-        wanted = +self._ports[interface].wanted
-        if wanted.total() < self._users[interface]:
-            return Selection()
-        return Selection(
-            sv_ids=frozenset(name for kind, name in wanted if kind == sv.ETHERTYPE),
-            gocb_refs=frozenset(name for kind, name in wanted if kind == goose.ETHERTYPE),
-        )
-
-    def _widened(self, interface: str) -> Selection:
-        """Add other streams to those needed while one is not yet heard, for its alarm to list."""
-        port, new = self._ports[interface], self._needed[interface]
-        if new.sv_ids and new.sv_ids - {header.sv_id for header in port.sv_seen}:
-            new = replace(new, sampling=True)
-        if new.gocb_refs and new.gocb_refs - {reference for reference, _, _ in port.goose_seen}:
-            new = replace(new, gocb_refs=None)
-        return new
-
-    def _select(self, interface: str) -> None:
-        port, before, new = (
-            self._ports[interface],
-            self._selected[interface],
-            self._widened(interface),
-        )
-        if new == before:
-            return
-        self._rings[interface].select(new)
-        self._selected[interface] = new
-        if before.sampling and new.sv_ids and (added := new.sv_ids.difference(before.sv_ids or ())):
-            self._stamps.update()
-            port.sampled_until_ns |= dict.fromkeys(added, self._stamps.now_ns)
+        for name, listener in list(self._listeners.items()):
+            if listener.port.users:
+                listener.needed = _wanted(listener.port)
+                listener.update_filter()
+            else:
+                self._listeners.pop(name).ring.close()
+                self._alarms.clear(f"link.{name}")
 
     def poll(self) -> None:
-        batches = {interface: ring.read() for interface, ring in self._rings.items()}
+        batches = {listener: listener.ring.read() for listener in self._listeners.values()}
         unread_ns = self._stamps.now_ns
         self._stamps.update()
         self.elapsed_ns = self._clock.monotonic_ns() - self._started_ns
-        for interface, frames in batches.items():
-            self._ports[interface].load(frames, self._queues[interface])
-            if not self._rings[interface].backlog:
-                self._queues[interface].emptied(unread_ns)
-                self._ports[interface].present_ns = unread_ns
-        self.has_backlog = any(ring.backlog for ring in self._rings.values())
+        for listener, frames in batches.items():
+            listener.port.load(frames, listener.queue)
+            if not listener.ring.backlog:
+                listener.queue.emptied(unread_ns)
+                listener.port.present_ns = unread_ns
+        self.has_backlog = any(listener.ring.backlog for listener in batches)
         if self.elapsed_ns - self._checked_ns >= SECOND:
             self._checked_ns = self.elapsed_ns
-            for ring in self._rings.values():
-                self._check(ring)
-                self._select(ring.interface)
+            for listener in batches:
+                self._check(listener)
+                listener.update_filter()
 
-    def _check(self, ring: PacketRing) -> None:
-        name, dropped = ring.interface, ring.dropped
-        if trouble := ring.check_link():
-            self._alarms.set(f"link.{name}", f"{name}: {trouble}.")
-        else:
-            self._alarms.clear(f"link.{name}")
-        if ring.dropped > dropped:
-            self._dropped_at_ns[name] = self.elapsed_ns
+    def _check(self, listener: _Listener) -> None:
+        name, dropped = listener.port.name, listener.ring.dropped
+        trouble = listener.ring.check_link()
+        self._alarms.update(f"link.{name}", trouble and f"{name}: {trouble}.")
+        if listener.ring.dropped > dropped:
+            listener.dropped_at_ns = self.elapsed_ns
             message = "the recorder is not keeping up, and the kernel dropped frames"
             self._alarms.set(f"drops.{name}", f"{name}: {message}. They are marked as missing.")
-        elif self.elapsed_ns - self._dropped_at_ns.get(name, 0) > _ALARM_LASTS_NS:
+        elif self.elapsed_ns - listener.dropped_at_ns > _ALARM_LASTS_NS:
             self._alarms.clear(f"drops.{name}")
 
     def close(self) -> None:
-        for ring in self._rings.values():
-            ring.close()
+        for listener in self._listeners.values():
+            listener.ring.close()
 
     def status(self) -> dict[str, dict[str, Any]]:
-        return {n: self._ports[n].status() | {"dropped": r.dropped} for n, r in self._rings.items()}
+        return {
+            name: listener.port.status() | {"dropped": listener.ring.dropped}
+            for name, listener in self._listeners.items()
+        }
 
 
 class CaptureNetwork(Network):
@@ -252,21 +182,10 @@ class CaptureNetwork(Network):
         #: A pipe may stay silent for ever, so a thread reads it.
         self._worker = None if path.is_file() else Worker("capture")
         self._reading: Future[Frames | None] | None = None
-        self._port = BusPort(str(path))
         self._stamps = CaptureStamps(scale)
+        super().__init__(self._stamps, str(path))
+        self._port = self.port("")
         self._stamp_ns: int | None = None
-
-    def port(self, interface: str) -> BusPort:
-        return self._port
-
-    def host(self) -> ClockState:
-        return CAPTURING_HOST
-
-    def stamping(self, arrival_ns: int) -> Stamping:
-        return self._stamps.at(arrival_ns)
-
-    def open(self) -> None:
-        """The file is open already."""
 
     def poll(self) -> None:
         if self._worker:
@@ -292,6 +211,3 @@ class CaptureNetwork(Network):
             self._worker.stop()
         else:
             self.file.close()
-
-    def status(self) -> dict[str, dict[str, Any]]:
-        return {self._port.name: self._port.status()}

@@ -132,9 +132,8 @@ class PacketRing:
 
     def check_link(self) -> str | None:
         """Count drops, and follow an adapter that was plugged in again. Return any trouble."""
-        self.dropped += struct.unpack("=3I", self._socket.getsockopt(_SOL_PACKET, _STATISTICS, 12))[
-            1
-        ]
+        _, dropped, _ = struct.unpack("=3I", self._socket.getsockopt(_SOL_PACKET, _STATISTICS, 12))
+        self.dropped += dropped
         try:
             index = socket.if_nametoindex(self.interface)
             asked = struct.pack("40s", self.interface.encode())

@@ -13,7 +13,6 @@ from recorder.core.block import Block
 from recorder.core.errors import RecorderError
 from recorder.engine.transforms import Transform, TransformRunner
 from recorder.sources.base import Source, SourceContext
-from recorder.sources.source_log import SourceLog
 
 __all__ = ["ComputedSettings", "ComputedSource", "RecorderError", "Transform"]
 
@@ -29,7 +28,7 @@ class ComputedSource(Source[S]):
 
     def __init__(self, name: str, settings: S, context: SourceContext) -> None:
         super().__init__(name, settings, context)
-        self._runner, self._log = TransformRunner(self._make), SourceLog(name, context)
+        self._runner = TransformRunner(self._make)
         self._frames = self._lost = 0
         self._newest: Block | None = None
         self._fed_ns = 0
@@ -39,11 +38,11 @@ class ComputedSource(Source[S]):
         """Return the transform for a stream. Raise `RecorderError` to say why there can be none."""
 
     def _make(self, first: Block) -> Transform | None:
-        self._log.clear("input")
+        self.set_alarm("input", None)
         try:
             return self.transform(first)
         except RecorderError as error:
-            self._log.alarm("input", str(error))
+            self.set_alarm("input", str(error))
             return None
 
     def feed(self, block: Block) -> list[Block]:

@@ -1,4 +1,4 @@
-"""One GOOSE publisher on its way from decoded messages to blocks."""
+"""Turns the decoded messages of one GOOSE publisher into blocks."""
 
 from collections import Counter
 from collections.abc import Callable
@@ -22,7 +22,7 @@ _LONGEST_LAG_NS = HEARTBEAT_NS + MAX_HOST_ERROR_NS
 
 
 class Receiver:
-    """Takes messages in order of arrival. `make_dataset` is asked when their make-up changes."""
+    """Takes messages in order of arrival. `make_dataset` is asked when their layout changes."""
 
     def __init__(
         self,
@@ -89,7 +89,7 @@ class Receiver:
             self._add(self._restated(self.state, arrival_ns, notes=(text,)))
 
     def advance(self, arrival_ns: int) -> None:
-        """Say that all that arrived up to a time has been fed, but for the last moment's."""
+        """Move on to an arrival time. All but the very latest messages before it have been fed."""
         stamping = self._host(arrival_ns)
         present_ns, newest_ns = arrival_ns + stamping.stepped_ns, self._timeline.newest_ns
         set_back = newest_ns is not None and present_ns < newest_ns - _SET_BACK_NS
@@ -102,7 +102,7 @@ class Receiver:
             state = replace(self.state, dataset=self._make_dataset(self.state.message))
             self._add(self._restated(state, arrival_ns, notes=("the host's clock was set back",)))
             self.deadline_ns = min(self.deadline_ns, arrival_ns + state.message.time_to_live_ns)
-        # Stamps lie behind the host's clock by its error, too. A capture is in no hurry.
+        # Stamps lie behind the host's clock by its error, too. For a capture, assume the worst.
         error_ns = (
             MAX_HOST_ERROR_NS if stamping.state is CAPTURING_HOST else stamping.state.error_ns
         )
@@ -154,7 +154,7 @@ class Receiver:
         when = by_arrival(message.arrival_ns + stamping.stepped_ns, stamping.state)
         if kind is MessageKind.CHANGE and before:
             self.counts["changes"] += 1
-            # If its first frame was lost, a change may be as old as the last message heard.
+            # If its first frame was lost, a change may be as old as the last message received.
             late_ns = max(message.arrival_ns - before.arrival_ns, 0) if message.sq_num else 0
             if message.arrival_ns - self._silence_ns[1] < HEARTBEAT_NS:
                 # It may be one of a burst that the network has held up through the silence.

@@ -7,18 +7,12 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BeforeValidator, Field, model_validator
 
 from recorder.comtrade.model import DataType
-from recorder.config.fields import (
-    KeyProblem,
-    OneOrMore,
-    Section,
-    Text,
-    Word,
-)
+from recorder.config.fields import KeyProblem, OneOrMore, Section, Text, Word
 from recorder.config.scl import control_block, substation_of
 from recorder.core.block import Stream
 from recorder.protocols.goose.message import Kind, Message
 from recorder.protocols.goose.points import Point, why_unfit
-from recorder.protocols.scl import GooseBlock
+from recorder.protocols.scl.model import GooseBlock
 from recorder.sources.bus_source import BusSettings
 from recorder.sources.goose.dataset import GooseDataset
 

@@ -7,7 +7,7 @@ from typing import Any
 
 from recorder.core import SECOND
 from recorder.core.block import Block
-from recorder.protocols.goose.message import Message
+from recorder.protocols.goose.message import GOOSE_ETHERTYPE, Message
 from recorder.protocols.goose.points import numbered
 from recorder.protocols.goose.sequence import LONGEST_LAN_LAG_NS
 from recorder.sources.base import SourceContext
@@ -21,10 +21,8 @@ COUNTS = ("frames", "lost", "duplicates", "late", "changes", "restarts", "expiri
 
 #: A quiet publisher repeats itself every second or every few.
 _NOT_FOUND_NS = 10 * SECOND
-_MOST_LISTED = 20
 #: No device restarts this often in this time: two are taking turns.
 _RESTARTS, _RESTARTS_NS = 4, 20 * SECOND
-#: How long an alarm about something that has happened stands.
 _ALARM_LASTS_NS = 600 * SECOND
 
 
@@ -32,7 +30,8 @@ class GooseSource(BusSource[GooseSettings]):
     Settings = GooseSettings
 
     def __init__(self, name: str, settings: GooseSettings, context: SourceContext) -> None:
-        super().__init__(name, settings, context)
+        super().__init__(name, settings, context, (GOOSE_ETHERTYPE, settings.gocb_ref))
+        self._label = f'GOOSE "{settings.gocb_ref}"'
         self._receiver = Receiver(
             self._dataset, settings.time == "stamp", context.calendar, self._network.stamping
         )
@@ -45,10 +44,9 @@ class GooseSource(BusSource[GooseSettings]):
         self._recorded: dict[bool, Publisher] = {}
         #: The missed states that have been reported, and when there were last no others.
         self._missed_states = self._complete_ns = self._expiries = 0
-        self._missed_ns = self._gap_ns = self._replaced_ns = -_ALARM_LASTS_NS
         self._last_note = ""
         self._restarts_ns: deque[int] = deque(maxlen=_RESTARTS)
-        self._arrived_ns, self._listed_ns = 0, self._network.elapsed_ns
+        self._arrived_ns = 0
 
     def poll(self) -> list[Block]:
         receiver, settings = self._receiver, self.settings
@@ -68,8 +66,8 @@ class GooseSource(BusSource[GooseSettings]):
                     self._take_over(message.arrival_ns)
         self._take_over(self._present_ns())
         if receiver.state is None:
-            if self._network.elapsed_ns - self._listed_ns >= _NOT_FOUND_NS:
-                self._warn_unheard()
+            if self._network.elapsed_ns - self._searched_ns >= _NOT_FOUND_NS:
+                self._warn_not_found()
             return []
         receiver.advance(self._present_ns())
         self._check_health(self._present_ns())
@@ -77,7 +75,7 @@ class GooseSource(BusSource[GooseSettings]):
 
     def drain(self) -> list[Block]:
         if self._receiver.state is None:
-            self._warn_unheard()
+            self._warn_not_found()
         else:
             self._take_over(self._present_ns(), final=True)
             self._receiver.finish(self._present_ns())
@@ -111,13 +109,16 @@ class GooseSource(BusSource[GooseSettings]):
         old = self._recorded.get(message.simulated, new)
         self._recorded[message.simulated] = new
         if new != old:
-            self._replaced_ns = self._network.elapsed_ns
+            why = "has been taken over by another publisher, which is recorded now."
+            self.event_alarm("replaced", f"{self._label} {why}", _ALARM_LASTS_NS)
             note = f"the messages now come from {new.beside(old)}, not from {old.beside(new)}"
             self._receiver.replace_publisher(note)
         self._feed(message)
 
     def _is_recorded_kind(self, message: Message) -> bool:
-        """Keep to the real or the simulated while they live, but let no test set hide a relay."""
+        """Say whether to record a message. A real publisher takes over from a simulated one at
+        once, and a simulated one from a real one only when that has expired.
+        """
         receiver, last = self._receiver, self._receiver.sequence.last
         if last is None or self._simulated == message.simulated:
             self._simulated = message.simulated
@@ -141,8 +142,7 @@ class GooseSource(BusSource[GooseSettings]):
     def _feed(self, message: Message) -> None:
         receiver = self._receiver
         if receiver.state is None:
-            count = len(message.values)
-            self._log.log(logging.INFO, f'GOOSE "{message.gocb_ref}" with {count} values')
+            self.log(logging.INFO, f"{self._label} with {len(message.values)} values")
         restarts = receiver.counts["restarts"]
         receiver.feed(message)
         if receiver.counts["restarts"] > restarts:
@@ -178,49 +178,39 @@ class GooseSource(BusSource[GooseSettings]):
 
     def _report_losses(self, present_ns: int, final: bool = False) -> None:
         """A pulse that was missed leaves no record to hold a note, so it needs an alarm."""
-        receiver, now_ns = self._receiver, self._network.elapsed_ns
+        receiver = self._receiver
         # A slower LAN may yet bring the state.
         if receiver.missed_states <= self._missed_states:
             self._complete_ns = present_ns
         if final or present_ns - self._complete_ns >= LONGEST_LAN_LAG_NS:
             if receiver.missed_states > self._missed_states:
-                self._missed_ns = now_ns
+                why = "has lost a state on the way (stNum skips), so a change may be missing."
+                self.event_alarm("lost", f"{self._label} {why}", _ALARM_LASTS_NS)
             self._missed_states = receiver.missed_states
-        missed = "has lost a state on the way (stNum skips), so a change may be missing."
-        self._report("lost", now_ns - self._missed_ns < _ALARM_LASTS_NS and missed)
         # An expiry that is over by the next poll never shows as `silent`.
         expiries, state = receiver.counts["expiries"], receiver.state
         if expiries > self._expiries and state and not state.expired:
-            self._gap_ns = now_ns
+            why = "was silent beyond its timeAllowedToLive, so a change may be missing."
+            self.event_alarm("gap", f"{self._label} {why}", _ALARM_LASTS_NS)
         self._expiries = expiries
-        gap = "was silent beyond its timeAllowedToLive, so a change may be missing."
-        self._report("gap", now_ns - self._gap_ns < _ALARM_LASTS_NS and gap)
-        replaced = "has been taken over by another publisher, which is recorded now."
-        self._report("replaced", now_ns - self._replaced_ns < _ALARM_LASTS_NS and replaced)
+        self.expire_alarms()
 
     def _logged(self, blocks: list[Block]) -> list[Block]:
         for note in (note for block in blocks for note in block.notes):
             if note != self._last_note:
-                self._log.log(logging.WARNING, note)
+                self.log(logging.WARNING, note)
             self._last_note = note
         return blocks
 
     def _report(self, kind: str, message: str | bool | None) -> None:
         """Raise an alarm about the stream, or clear it if there is no message."""
-        if message:
-            self._log.alarm(kind, f'GOOSE "{self.settings.gocb_ref}" {message}')
-        else:
-            self._log.clear(kind)
+        self.set_alarm(kind, f"{self._label} {message}" if message else None)
 
-    def _warn_unheard(self) -> None:
-        self._listed_ns = self._network.elapsed_ns
-        received = {
+    def _warn_not_found(self) -> None:
+        others = {
             f"{reference!r} (APPID {appid:#06x}{', simulated' if simulated else ''})"
             for port in self._ports
             for reference, appid, simulated in port.goose_seen
         }
-        listed = ", ".join(sorted(received)[:_MOST_LISTED])
-        others = f"Heard there: {listed}." if received else "No GOOSE is heard there at all."
-        how = " as simulated" if self.settings.simulated else ""
-        where = " or ".join(port.name for port in self._ports)
-        self._report("silent", f"is not heard{how} on {where}. {others}")
+        subject = f"{self._label} is not heard{' as simulated' * self.settings.simulated}"
+        self._report_not_found(subject, others, "No GOOSE is heard there at all.")

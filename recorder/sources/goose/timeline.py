@@ -2,6 +2,15 @@
 
 A state waits here until the network's present is well past it, so that one which is stamped before
 its arrival, or is overtaken on the way, still finds its place. Times never go backwards.
+
+| State   | Event                                  | Action                   | Next    |
+|---------|----------------------------------------|--------------------------|---------|
+| new     | `add`, or `insert` if it was overtaken | queue it                 | waiting |
+| waiting | `advance` passes its time              | make its row             | shown   |
+| shown   | `advance` passes a multiple of 0.1 s   | repeat it as a heartbeat | shown   |
+| shown   | the next one is shown                  | none                     | over    |
+
+When timeAllowedToLive runs out, the receiver adds the same state again, marked as expired.
 """
 
 from collections import deque

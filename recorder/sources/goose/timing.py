@@ -1,4 +1,4 @@
-"""When a GOOSE event happened: by its own stamp if that can be believed, else by its arrival."""
+"""When a GOOSE event happened: by its own stamp if that is plausible, else by its arrival."""
 
 from typing import NamedTuple
 

@@ -16,11 +16,10 @@ from recorder.core.worker import Worker
 from recorder.sources.base import Source, SourceContext
 from recorder.sources.playback.drop_folder import Drop, DropFolder
 from recorder.sources.playback.player import Playback, PlaybackSettings, Speed
-from recorder.sources.source_log import SourceLog
 
 log = logging.getLogger(__name__)
 
-_LOOK_S = 0.2
+_SCAN_PAUSE_S = 0.2
 #: A network share reports no changes, so the folder is also listed this often.
 _RESCAN_S = 15.0
 _HUNG_S = 10.0
@@ -39,7 +38,7 @@ class FolderSource(Source[FolderSettings]):
         super().__init__(name, settings, context)
         self._changed = asyncio.Event()
         self._changes = Watch(self._changed.set)
-        self._worker, self._log = Worker(f"folder {name}"), SourceLog(name, context)
+        self._worker = Worker(f"folder {name}")
         self._folder: DropFolder | None = None
         self._task: asyncio.Task[None] | None = None
         self._playback: Playback | None = None
@@ -86,7 +85,7 @@ class FolderSource(Source[FolderSettings]):
                     self._skip(f"{drop.name} cannot be played ({type(error).__name__}: {error})")
                 await self._worker.run(folder.mark_taken, drop)
                 continue
-            await asyncio.sleep(_LOOK_S)
+            await asyncio.sleep(_SCAN_PAUSE_S)
             if not folder.unsettled:
                 with suppress(TimeoutError):
                     await asyncio.wait_for(self._changed.wait(), _RESCAN_S)
@@ -102,9 +101,7 @@ class FolderSource(Source[FolderSettings]):
         stream = await self._worker.run(
             self.settings.stream, self.name, record, drop.name, context.frequency_hz
         )
-        self._playback = Playback(
-            record, stream, context.calendar, context.clock, self.settings.speed
-        )
+        self._playback = Playback(record, stream, context, self.settings.speed)
         # Simulators stamp all their runs alike, so the next must not join this one's event.
         while not self._playback.done or context.under_way(self.name):
             await asyncio.sleep(0.02)
@@ -120,10 +117,8 @@ class FolderSource(Source[FolderSettings]):
         if self._task is None and (folder := self._folder):
             name, alarms = f"folder {self.name}", self.context.alarms
             self._task = supervised_task(name, lambda: self._watch(folder), alarms)
-        if self._worker.busy_s > _HUNG_S:
-            self._log.alarm("hung", f"{self.settings.path} does not answer. It is waited for.")
-        else:
-            self._log.clear("hung")
+        hung = f"{self.settings.path} does not answer. It is waited for."
+        self.set_alarm("hung", hung if self._worker.busy_s > _HUNG_S else None)
         blocks = self._playback.poll() if self._playback else []
         self._samples += sum(map(len, blocks))
         return blocks

@@ -1,5 +1,6 @@
 """A COMTRADE record as a live stream, with its own times, time quality and line frequency."""
 
+from contextlib import suppress
 from dataclasses import replace
 from datetime import datetime, timedelta
 from fractions import Fraction
@@ -18,7 +19,7 @@ from recorder.config.sources import SourceSettings
 from recorder.core import SECOND
 from recorder.core.block import Block, Grid, Stream
 from recorder.core.quality import CLOCK_FAULT, TimeQuality
-from recorder.timing.clock import Clock
+from recorder.sources.base import SourceContext
 from recorder.timing.zones import Calendar, zone_offset
 
 #: With fewer samples a cycle a record holds phasors or trends, not waveforms.
@@ -31,11 +32,9 @@ def _speed(typed: Any) -> float | None:
     text = str(typed).strip().lower().removesuffix("x")
     if text == "ma":
         return None
-    try:
+    with suppress(ValueError):
         if 0.001 <= float(text) <= 1000:
             return float(text)
-    except ValueError:
-        pass
     raise ValueError("must be max, or a multiple of real time from 0.001 to 1000")
 
 
@@ -99,16 +98,15 @@ class Playback:
         self,
         record: Record,
         stream: Stream,
-        calendar: Calendar,
-        clock: Clock,
+        context: SourceContext,
         speed: float | None,
         loop: bool = False,
     ) -> None:
         self.played = 0
         self._record, self._stream = record, stream
-        self._clock, self._speed, self._loop = clock, speed, loop
+        self._clock, self._speed, self._loop = context.clock, speed, loop
         self._began_ns: int | None = None
-        self._start_ns = start_of(record.config, calendar)
+        self._start_ns = start_of(record.config, context.calendar)
         config, times_ns = record.config, record.times_ns
         last_step_ns = int(times_ns[-1] - times_ns[-2]) if len(record) > 1 else SECOND
         self._period_ns = max(int(times_ns[-1]) + last_step_ns, 1)

@@ -41,14 +41,8 @@ class ReplaySource(Source[ReplaySettings]):
 
     def __init__(self, name: str, settings: ReplaySettings, context: SourceContext) -> None:
         super().__init__(name, settings, context)
-        self._playback = Playback(
-            settings.record,
-            settings.describe(name, context.frequency_hz),
-            context.calendar,
-            context.clock,
-            settings.speed,
-            settings.loop,
-        )
+        stream = settings.describe(name, context.frequency_hz)
+        self._playback = Playback(settings.record, stream, context, settings.speed, settings.loop)
 
     async def open(self) -> None:
         for warning in self.settings.record.warnings:

@@ -27,11 +27,12 @@ class _Reader:
 
 
 class CaptureLink(Link):
-    """It only listens, so it has no conversations."""
+    """It only listens, so it has no sessions."""
 
     def __init__(self, network: Network) -> None:
         self._port = network.port("")
         super().__init__(self._port.name)
+        self._pool = LinkPool.of(network)  # keeps it alive, so that later sources find this link
         #: What the last batch held, for a source that joins because of it.
         self.latest: list[tuple[str, Run]] = []
         self._ip = IpDecoder()
@@ -41,8 +42,8 @@ class CaptureLink(Link):
         self._frames: Frames | None = None
 
     @classmethod
-    def of(cls, pool: LinkPool, network: Network) -> "CaptureLink":
-        return pool.shared(cls, cls, lambda: cls(network))
+    def of(cls, network: Network) -> "CaptureLink":
+        return LinkPool.of(network).shared(cls, cls, lambda: cls(network))
 
     def read(self, now_ns: int) -> None:
         frames = self._port.frames

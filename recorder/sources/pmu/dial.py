@@ -1,4 +1,4 @@
-"""Links on which the recorder makes the first move, and makes it again until it works."""
+"""Links on which the recorder connects to the PMU, and retries until that works."""
 
 import asyncio
 import errno
@@ -32,7 +32,7 @@ class _Dial(Link):
 
     @abstractmethod
     async def _connect(self, family: int, address: Any) -> None:
-        """Begin a conversation, or raise `OSError`."""
+        """Begin a session, or raise `OSError`."""
 
     def _redial(self, now_ns: int) -> None:
         if self._attempt is None:

@@ -1,6 +1,6 @@
-"""The recorder's side of a conversation with a PMU: ask for the configuration, then for data.
+"""The recorder's side of a session with a PMU: ask for the configuration, then for data.
 
-A PMU does not answer a command that it cannot follow, so every wait has an end.
+A PMU does not answer a command that it cannot follow, so every wait has a timeout.
 
 | State        | Sends                                         | Next state                        |
 |--------------|-----------------------------------------------|-----------------------------------|
@@ -25,7 +25,7 @@ _LONGEST_BETWEEN_ASKING_NS = 60 * SECOND
 
 class Dialogue:
     def __init__(self, link: Link, idcode: int, cfg: int, unix_s: Callable[[], int]) -> None:
-        #: When the present conversation began; None while there is none.
+        #: When the present session began; None while there is none.
         self.began_ns: int | None = None
         #: True once data has been asked for in it.
         self.data_requested = False
@@ -42,7 +42,7 @@ class Dialogue:
         return self._session is not None and 0 < self._asked <= len(self._requests)
 
     def check_connection(self, receiver: Receiver, now_ns: int) -> None:
-        """Notice a new conversation. Call this before the receiver is given its frames."""
+        """Notice a new session. Call this before the receiver is given its frames."""
         session = self.link.session(self._idcode)
         if session is self._session:
             return
@@ -64,7 +64,7 @@ class Dialogue:
                 self.data_requested = True
                 self.send(Command.DATA_ON)
         elif now_ns >= self._due_ns:
-            # After two conversations that came to nothing, the third begins with the other request.
+            # After two sessions without an answer, the third begins with the other request.
             self.send(self._requests[(self._asked + self._unanswered) % len(self._requests)])
             pause_ns = _ANSWER_NS << min(max(self._asked - 2, 0), 6)
             self._asked += 1

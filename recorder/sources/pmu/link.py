@@ -1,4 +1,4 @@
-"""What all ways to a PMU have in common. One link may carry the streams of many sources."""
+"""What every transport to a PMU has in common. One link may carry the streams of many sources."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
@@ -47,17 +47,17 @@ class Link(ABC):
         """Deliver what has come, without waiting."""
 
     def session(self, idcode: int) -> object | None:
-        """Return something that stands for the present connection; None if nothing can be sent."""
+        """Return an object that identifies the connection; None if nothing can be sent."""
         return None
 
     def send(self, idcode: int, frame: bytes) -> None:  # noqa: B027
         """Send a command if that is possible. Only the answer shows that it arrived."""
 
     def disconnect(self, idcode: int, now_ns: int) -> None:  # noqa: B027
-        """End a conversation that leads nowhere, so that a new one can begin."""
+        """End a session that brings no data, so that a new one can begin."""
 
     def close(self) -> None:  # noqa: B027
-        """Let go of any socket."""
+        """Close any socket."""
 
     def _deliver(self, sender: str, runs: Iterable[Run]) -> None:
         for run in runs:
@@ -84,14 +84,6 @@ class LinkPool:
     @classmethod
     def of(cls, network: Network) -> "LinkPool":
         return cls._of_network.setdefault(network, cls())
-
-    def join(self) -> int:
-        """Count a new source, and return its number."""
-        self.sources += 1
-        return self.sources
-
-    def leave(self) -> None:
-        self.sources -= 1
 
     def next_batch_ns(self, source: int, now_ns: int) -> int:
         """Return when a source next takes its frames.

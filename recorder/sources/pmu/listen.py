@@ -76,8 +76,8 @@ class UdpPort(_Port):
             port.bind((address.host, address.port))
             return
         index = socket.if_nametoindex(self._interface) if self._interface else 0
-        port.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)  # others may hear it too
-        # Bound to the group, so that it does not hear other groups that use the same port.
+        port.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)  # others may receive it too
+        # Bound to the group, so that it does not receive other groups that use the same port.
         if group.version == 4:
             port.bind((address.host, address.port))
             request = struct.pack("4s4xi", group.packed, index)

@@ -43,7 +43,7 @@ class PmuSettings(SourceSettings):
 
     @property
     def peer(self) -> Address | None:
-        """Where commands go, if the recorder makes the first move."""
+        """Where commands go, if it is the recorder that connects."""
         return self.url if self.url and self.url.is_one_host else None
 
     @property

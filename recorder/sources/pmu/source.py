@@ -1,7 +1,8 @@
-"""One stream of synchrophasors: its links, its conversation, and what to tell a person of it."""
+"""One stream of synchrophasors: its links, its dialogue, and its alarms."""
 
 import logging
 import resource
+from collections import Counter
 from functools import partial
 from typing import Any
 
@@ -18,10 +19,7 @@ from recorder.sources.pmu.listen import TcpPort, UdpPort
 from recorder.sources.pmu.receiver import LONGEST_WAIT_NS, Receiver
 from recorder.sources.pmu.senders import Sender, Senders
 from recorder.sources.pmu.settings import PmuSettings
-from recorder.sources.source_log import SourceLog
 from recorder.timing.scale import Leap
-
-log = logging.getLogger(__name__)
 
 COUNTS = (
     *("frames", "lost", "damaged", "skipped_bytes", "undecoded"),
@@ -48,7 +46,8 @@ class PmuSource(Source[PmuSettings]):
         super().__init__(name, settings, context)
         self._network = context.network
         self._pool = LinkPool.of(self._network)
-        self._ordinal = self._pool.join()
+        self._pool.sources += 1
+        self._ordinal = self._pool.sources
         scale = context.calendar.scale
         self._receiver = Receiver(
             name, settings.idcode, settings.keep_rectangular, scale, self._announce
@@ -72,15 +71,13 @@ class PmuSource(Source[PmuSettings]):
         )
         self._unplaced_since_ns: int | None = None  # when data first came since the last block
         self._timeout_ns = self._overdue_ns = settings.timeout
-        self._has_twin = False
         self._announced: Stream | None = None
-        self._log = SourceLog(name, context)
-        self._alarmed_counts: dict[str, tuple[int, int]] = {}  # each count, and when it last rose
+        self._alarmed_counts: Counter[str] = Counter()
 
     def _make_links(self) -> list[Link]:
         """Return the links, with the one that takes commands first."""
         if self._network.capture:
-            return [CaptureLink.of(self._pool, self._network)]
+            return [CaptureLink.of(self._network)]
         peer, local, interface = self.settings.peer, self.settings.local, self.settings.interface
         if local and local.scheme == "tcp":
             return [self._pool.shared(local, TcpPort, partial(TcpPort, local))]
@@ -125,7 +122,7 @@ class PmuSource(Source[PmuSettings]):
         blocks = self._receive(now_ns, None) + self._report(self._receiver.drain(now_ns))
         self._raise_count_alarms(now_ns)
         if self._announced is None and self._network.capture:
-            self._log.alarm("stream", self._why_no_data())
+            self.set_alarm("stream", self._why_no_data())
         return blocks
 
     async def close(self) -> None:
@@ -134,7 +131,7 @@ class PmuSource(Source[PmuSettings]):
         by_udp = self._ports or isinstance(self._links[0], UdpDial)
         if self._dialogue.data_requested and by_udp and not (local and local.is_multicast):
             self._dialogue.send(Command.DATA_OFF)
-        self._pool.leave()
+        self._pool.sources -= 1
         for link in self._links:
             link.leave(self.settings.idcode, self.mailbox)
 
@@ -195,21 +192,21 @@ class PmuSource(Source[PmuSettings]):
         stuck = silent or (undecoded is not None and now_ns - undecoded[0] > _UNDECODED_NS)
         if silent:
             self._unplaced_since_ns = None
-        stuck |= self._stamps_stand_still
+        stuck |= self._stamps_are_frozen
         if stuck or (link.trouble and not self._ports):
             self._state = "silent" if self._announced else "waiting"
         if link.trouble:
-            self._log.alarm("link", link.trouble)
+            self.set_alarm("link", link.trouble)
         elif stuck:
-            self._log.alarm("stream", self._why_no_data())
+            self.set_alarm("stream", self._why_no_data())
         if not link.trouble and (stuck or self.senders.received_ns == now_ns):
-            self._log.clear("link")
+            self.set_alarm("link", None)
         if silent and dialogue.began_ns is not None:
             dialogue.disconnect(now_ns)
         self._raise_count_alarms(now_ns)
 
     @property
-    def _stamps_stand_still(self) -> bool:
+    def _stamps_are_frozen(self) -> bool:
         """True if data has kept coming for a while, and none of it has made a block."""
         since_ns = (
             self.senders.received_ns if self._unplaced_since_ns is None else self._unplaced_since_ns
@@ -225,7 +222,7 @@ class PmuSource(Source[PmuSettings]):
         if undecoded := receiver.undecoded:
             return self._why_undecoded(undecoded[1])
         if receiver.counts["frames"]:
-            if self._stamps_stand_still:
+            if self._stamps_are_frozen:
                 return "the time stamps of the frames do not advance. Check the PMU's clock."
             return f"the stream with IDCODE {idcode} on {where} has fallen silent."
         if receiver.configuration:
@@ -255,43 +252,36 @@ class PmuSource(Source[PmuSettings]):
         return f"data comes without a configuration frame, so it cannot be decoded. {remedy}"
 
     def _raise_count_alarms(self, now_ns: int) -> None:
-        choice = self.senders.choice
+        choice, message = self.senders.choice, None
         if choice.has_others and choice.followed and (twins := choice.twins(now_ns)):
-            self._has_twin = True
-            self._log.alarm(
-                "twins",
+            message = (
                 f"IDCODE {self.settings.idcode} comes from more than one address; only "
                 f"{choice.followed.beside(twins[0])} is recorded. "
-                "Give each PMU an IDCODE of its own.",
+                "Give each PMU an IDCODE of its own."
             )
-        elif self._has_twin:
-            self._has_twin = False
-            self._log.clear("twins")
+        self.set_alarm("twins", message)
         for kind, message in _COUNT_ALARMS.items():
-            if count := self._receiver.counts.get(kind):
-                known, rose_ns = self._alarmed_counts.get(kind, (0, 0))
-                if count > known:
-                    self._alarmed_counts[kind] = (count, now_ns)
-                    self._log.alarm(kind, message)
-                elif now_ns - rose_ns > _ALARM_LASTS_NS:
-                    self._log.clear(kind)
+            if (count := self._receiver.counts.get(kind)) and count > self._alarmed_counts[kind]:
+                self._alarmed_counts[kind] = count
+                self.event_alarm(kind, message, _ALARM_LASTS_NS)
+        self.expire_alarms()
 
     def _report(self, blocks: list[Block]) -> list[Block]:
         if blocks:
             self._unplaced_since_ns = None
-        # Samples that were held back come out after the link has gone.
+        # Held samples may come out after the link has gone, and must not count as a return.
         linked = self._ports or not (self._links and self._links[0].trouble)
         if blocks and linked and self._state != "receiving":
             if self._state == "silent":
-                self._log.log(logging.INFO, "the stream is back")
+                self.log(logging.INFO, "the stream is back")
             self._state = "receiving"
-            self._log.clear("stream")
+            self.set_alarm("stream", None)
         for block in blocks:
             for note in block.notes:
-                self._log.log(logging.INFO, note)
+                self.log(logging.INFO, note)
             if block.stream is not self._announced and block.grid:
                 self._announced, rate_hz = block.stream, float(block.grid.rate_hz)
-                self._log.log(
+                self.log(
                     logging.INFO,
                     f"IDCODE {self.settings.idcode} at {rate_hz:g} frames a second, "
                     f"{len(block.stream.analog)} analog channels",

@@ -13,16 +13,16 @@ from recorder.core import MILLISECOND
 from recorder.core.block import Block, Grid, Stream
 from recorder.core.quality import LOCKED, TimeQuality, within
 from recorder.protocols.net.packed import Bytes
-from recorder.protocols.scl import STANDARD_SCALES
+from recorder.protocols.scl.datasets import STANDARD_SCALES
+from recorder.protocols.sv.runs import Run
 from recorder.protocols.sv.samples import SYNCH
 from recorder.protocols.sv.steering import GLOBAL_CLOCK
-from recorder.protocols.sv.timeline import Run
 from recorder.timing.clock import CAPTURING_HOST
 
 _FLAGS = ("questionable", "test", "unsynchronised", "local clock")
 _VALIDITY, _QUESTIONABLE, _TEST = 0x0003, 0x0003, 0x0800
 _OVERFLOW_OR_OUT_OF_RANGE = 0x000C
-#: badReference, failure, oldData and inconsistent: reasons to doubt a value that are not its size.
+#: badReference, failure, oldData and inconsistent: the faults of a value other than its size.
 _OTHER_FAULTS = 0x01D0
 _LARGEST_FLOAT = 3.4028235e38
 
@@ -37,7 +37,7 @@ def le_channels(circuit: str) -> list[AnalogChannel]:
 
 
 def unknown_channels(circuit: str, count: int) -> list[AnalogChannel]:
-    """Return bare counts for a dataset that nothing describes: better nameless than misnamed."""
+    """Return bare counts for a dataset that nothing describes, so that none is misnamed."""
     return [AnalogChannel(f"CH{n}", "NONE", circuit=circuit) for n in range(1, count + 1)]
 
 
@@ -123,7 +123,7 @@ def time_quality(run: Run) -> TimeQuality:
     synch, lag, host = int(run.samples.meta[0, SYNCH]), run.lag, run.host
     if not run.counted:
         why = (
-            "smpCnt does not restart each second"
+            "smpCnt is not seen to restart each second"
             if synch
             else "the merging unit is not synchronised"
         )

@@ -1,6 +1,8 @@
-"""One stream of sampled values on its way from decoded frames to blocks."""
+"""Turns the decoded samples of one SV publisher into blocks."""
 
+from collections import Counter
 from collections.abc import Callable
+from dataclasses import replace
 from fractions import Fraction
 
 import numpy as np
@@ -8,9 +10,16 @@ import numpy as np
 from recorder.core import SECOND
 from recorder.core.block import Block
 from recorder.protocols.net.packed import first_true
-from recorder.protocols.sv.rate import FULL_COUNTER, STANDARD_RATES, Counting, find_counting
+from recorder.protocols.sv.rate import (
+    FULL_COUNTER,
+    STANDARD_RATES,
+    Counting,
+    estimate_counting,
+    find_counting,
+)
+from recorder.protocols.sv.runs import Run
 from recorder.protocols.sv.samples import ARRIVAL, CONF_REV, COUNT, FRAME_START, Samples
-from recorder.protocols.sv.timeline import Run, Timeline
+from recorder.protocols.sv.timeline import Timeline
 from recorder.sources.sv.dataset import Dataset
 from recorder.timing.scale import TimeScale
 from recorder.timing.stamps import Stamping
@@ -19,6 +28,7 @@ from recorder.timing.stamps import Stamping
 _AWAY_NS = 2 * SECOND
 _RATE_SHOWS_NS = 4 * SECOND
 _MOST_AWAITING_RATE = 4 * FULL_COUNTER
+_ESTIMATED = "the stream ended before smpCnt showed its rate, which is estimated from arrival"
 
 
 class LossCounter:
@@ -49,9 +59,9 @@ class LossCounter:
 
 
 class Receiver:
-    """Holds samples back while their rate is on trial, then passes them through the timeline.
+    """Holds samples back until their rate is known, then passes them through the timeline.
 
-    `relabel` is told each new confRev, and returns the dataset from then on if that is another.
+    `relabel` is given each new confRev, and returns the dataset from then on if that is another.
     """
 
     def __init__(
@@ -91,15 +101,30 @@ class Receiver:
         self._last = samples.meta[-1]
         return blocks + self._try_rate(final=False)
 
-    def flush(self, final: bool) -> list[Block]:
-        """Give up waiting for more. Unless `final`, a brief burst must show a standard rate."""
+    def flush(self, final: bool, estimate: bool = False) -> list[Block]:
+        """Stop waiting for more. Unless `final`, a brief burst must show a standard rate.
+
+        With `estimate`, samples that have not shown their rate are kept at that of their arrival.
+        """
         known = bool(self.timeline or self._expected_hz)
         blocks = self._try_rate(final or known or self._keeps_standard_pace())
-        return blocks + self._blocks(self.timeline.flush() if self.timeline else [])
+        blocks += self._blocks(self.timeline.flush() if self.timeline else [])
+        held, frequency_hz = self._awaiting_rate, self._dataset.stream.frequency_hz
+        if estimate and held and (counting := estimate_counting(held.meta, frequency_hz)):
+            blocks = self._place(held, counting) + self.flush(final)
+            blocks[:1] = [replace(each, notes=(_ESTIMATED, *each.notes)) for each in blocks[:1]]
+        return blocks
 
-    @property
-    def missing_samples(self) -> int:
-        return self.loss.missing
+    def counts(self) -> Counter[str]:
+        """Return the counts for the status. All but `missing_samples` are of frames."""
+        order = self.timeline and self.timeline.order
+        return Counter(
+            frames=self.frames,
+            lost=-(-self.loss.missing // self.samples_per_frame),
+            missing_samples=self.loss.missing,
+            duplicates=order.duplicates if order else 0,
+            late=order.late if order else 0,
+        )
 
     @property
     def undecided(self) -> int:
@@ -137,6 +162,10 @@ class Receiver:
                 self.unplaced += len(self._awaiting_rate)
                 self._awaiting_rate = None
             return []
+        return self._place(self._awaiting_rate, counting)
+
+    def _place(self, samples: Samples, counting: Counting) -> list[Block]:
+        """Pass the held samples through the timeline, or a new one if the counting has changed."""
         blocks = []
         if self.timeline is None or self.timeline.counting != counting:
             if self.timeline:
@@ -144,7 +173,7 @@ class Receiver:
                 self._dataset = self._make_dataset()
             self.timeline = Timeline(counting, self._scale, self._host)
             self._rate_hz, self._next_index = Fraction(counting.rate_hz), None
-        samples, self._awaiting_rate = self._awaiting_rate, None
+        self._awaiting_rate = None
         return blocks + self._blocks(self.timeline.feed(samples))
 
     def _blocks(self, runs: list[Run]) -> list[Block]:

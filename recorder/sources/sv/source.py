@@ -1,104 +1,43 @@
-"""Source `type: sv`: IEC 61850-9-2 sampled values from a process bus or a capture of one."""
+"""One stream of sampled values: its publisher, its state and its alarms.
+
+| State     | Event              | Action                                   | Next      |
+|-----------|--------------------|------------------------------------------|-----------|
+| waiting   | no sample for 2 s  | alarm, with the streams that are there   | waiting   |
+| any       | samples come       | pass them to the receiver                | receiving |
+| receiving | none for 0.5 s     | flush the receiver, and raise the alarm  | silent    |
+"""
 
 import logging
 from collections import Counter
 from dataclasses import replace
-from typing import Annotated, Any, Literal, Self
+from typing import Any
 
-from pydantic import AfterValidator, Field, model_validator
-
-from recorder.comtrade.model import DataType
-from recorder.config.fields import Hertz, OneOrMore, Text, Word
-from recorder.config.scl import control_block, substation_of
-from recorder.config.sources import ChannelSettings, distinct_names
 from recorder.core import MILLISECOND, SECOND
 from recorder.core.block import Block, Stream
-from recorder.protocols.scl import STANDARD_SCALES, SvBlock, SvChannel
-from recorder.protocols.sv.frame import StreamHeader
+from recorder.protocols.sv.frame import SV_ETHERTYPE, StreamHeader
 from recorder.protocols.sv.rate import declared_rate
-from recorder.protocols.sv.samples import ARRIVAL, CONF_REV, Samples
+from recorder.protocols.sv.samples import CONF_REV, Samples
 from recorder.protocols.sv.senders import Publisher, PublisherSelector, Selected
 from recorder.sources.base import SourceContext
-from recorder.sources.bus_source import BusSettings, BusSource
-from recorder.sources.sv.dataset import Dataset, le_channels, unknown_channels
+from recorder.sources.bus_source import BusSource
+from recorder.sources.sv.dataset import Dataset
 from recorder.sources.sv.receiver import Receiver
+from recorder.sources.sv.settings import SvSettings
 
+COUNTS = ("frames", "lost", "missing_samples", "duplicates", "late")
 _SILENT_NS = 500 * MILLISECOND
 _TWIN_ALARM_NS, _LOSS_ALARM_NS = 600 * SECOND, 60 * SECOND
 _NOT_FOUND_NS = 2 * SECOND
-_MOST_LISTED = 20
-
-
-class SvSettings(BusSettings):
-    sv_id: Text
-    rate: Annotated[Hertz, Field(ge=50, le=1_000_000, multiple_of=1)] | None = None
-    channels: Annotated[OneOrMore[ChannelSettings], AfterValidator(distinct_names)] | None = None
-    format: Word[Literal["int32", "float32"]] = "int32"
-    quality: bool = True
-
-    @model_validator(mode="after")
-    def _from_scl(self) -> Self:
-        if self.scl is None:
-            return self
-        replaced = ("channels", "format", "quality", "conf_rev")
-        blocks = substation_of(self.scl, self.model_fields_set, replaced).sampled_values
-        return self.described_by(control_block(blocks, "sv_id", self.sv_id, self.appid))
-
-    def described_by(self, block: SvBlock) -> Self:
-        """Return these settings with the dataset of a control block."""
-        dataset = {"format": block.format, "quality": block.quality, "conf_rev": block.conf_rev}
-        return self.model_copy(update=dataset | {"channels": tuple(map(_listed, block.channels))})
-
-    def why_unfit(self, data_bytes: int, conf_rev: int) -> str | None:
-        """Say what a stream has that these settings contradict, if anything."""
-        described = self.dataset("", 0)
-        if (size := described.data_bytes) != data_bytes:
-            count = len(described.stream.analog)
-            return f"{data_bytes} bytes a sample, not the {size} of {count} channels"
-        if self.conf_rev not in (None, conf_rev):
-            return f"confRev {conf_rev}, not {self.conf_rev}"
-        return None
-
-    def describe(self, name: str, frequency_hz: float) -> Stream:
-        return self.dataset(name, frequency_hz).stream
-
-    def dataset(self, name: str, frequency_hz: float, bare_bytes: int | None = None) -> Dataset:
-        """Return the dataset as configured, or that many bytes of bare counts."""
-        scales = STANDARD_SCALES if self.format == "int32" else {}
-        analog = [c.channel(name, scales.get(c.unit, 1.0)) for c in self.channels or ()]
-        analog, with_quality = analog or le_channels(name), self.quality
-        if bare_bytes is not None:
-            with_quality = self.quality and bare_bytes % 8 == 0
-            analog = unknown_channels(name, bare_bytes // (8 if with_quality else 4))
-        stream = Stream(
-            name,
-            tuple(analog),
-            (),
-            DataType.BINARY32 if self.format == "int32" else DataType.FLOAT32,
-            frequency_hz,
-            about=f"IEC 61850-9-2 sampled values, svID {self.sv_id}",
-            simulated=self.simulated,
-        )
-        return Dataset(stream, with_quality)
-
-
-def _listed(channel: SvChannel) -> ChannelSettings:
-    rated, ratio = channel.rated, channel.ratio
-    return ChannelSettings.model_construct(
-        name=channel.name,
-        unit=channel.unit,
-        scale=channel.scale,
-        offset=channel.offset,
-        phase=channel.phase,
-        ratio=(rated, float(f"{rated / ratio:.9g}")) if rated and ratio else (1.0, 1.0),
-    )
 
 
 class SvSource(BusSource[SvSettings]):
     Settings = SvSettings
+    #: Whether a stream that ends before it shows its rate is kept, at an estimated rate.
+    estimates_rate = True
 
     def __init__(self, name: str, settings: SvSettings, context: SourceContext) -> None:
-        super().__init__(name, settings, context)
+        super().__init__(name, settings, context, (SV_ETHERTYPE, settings.sv_id))
+        self._label = f'stream "{settings.sv_id}"'
         self._selector = PublisherSelector()
         self._publisher: Publisher | None = None
         self._receiver: Receiver | None = None
@@ -106,8 +45,7 @@ class SvSource(BusSource[SvSettings]):
         self._earlier: Counter[str] = Counter()  # the counts of receivers that were replaced
         self._change_note: str | None = None  # for the first block of another publisher
         self._state = "waiting"
-        self._received_ns = self._any_received_ns = self._listed_ns = 0
-        self._heavy_loss_ns = self._conflict_ns = 0
+        self._received_ns = self._any_received_ns = 0
         self._announced: Stream | None = None
 
     def poll(self) -> list[Block]:
@@ -120,47 +58,33 @@ class SvSource(BusSource[SvSettings]):
         elif now_ns - self._any_received_ns > _SILENT_NS:
             blocks = self._receive(self._selector.flush())
         if self._receiver is None:
-            if now_ns - self._listed_ns >= _NOT_FOUND_NS:
-                self._warn_unheard()
+            if now_ns - self._searched_ns >= _NOT_FOUND_NS:
+                self._warn_not_found()
         elif self._state == "receiving" and now_ns - self._received_ns > _SILENT_NS:
             self._state = "silent"
             blocks += self._noted(self._receiver.flush(final=False))
-            self._log.alarm("silent", f'stream "{self.settings.sv_id}" has stopped.')
+            self.set_alarm("silent", f"{self._label} has stopped.")
             if self._receiver.undecided:
                 self._warn_no_rate()
         return self._logged(blocks)
 
     def drain(self) -> list[Block]:
         if self._receiver is None:
-            self._warn_unheard()
+            self._warn_not_found()
             return []
         blocks = self._receive(self._selector.flush())
-        blocks += self._noted(self._receiver.flush(final=True))
+        blocks += self._noted(self._receiver.flush(final=True, estimate=self.estimates_rate))
         if self._receiver.undecided:
             self._warn_no_rate()
         return self._logged(blocks)
 
     def status(self) -> dict[str, Any]:
         timeline = self._receiver and self._receiver.timeline
-        counts = self._earlier.copy()
-        counts.update(self._counts())
-        keys = ("frames", "lost", "missing_samples", "duplicates", "late")
+        counts = self._earlier + (self._receiver.counts() if self._receiver else Counter())
         return {
             "state": self._state,
             "rate": timeline.counting.rate_hz if timeline else None,
-            **{key: counts[key] for key in keys},
-        }
-
-    def _counts(self) -> dict[str, int]:
-        if (receiver := self._receiver) is None:
-            return {}
-        order = receiver.timeline and receiver.timeline.order
-        return {
-            "frames": receiver.frames,
-            "lost": -(-receiver.missing_samples // receiver.samples_per_frame),
-            "missing_samples": receiver.missing_samples,
-            "duplicates": order.duplicates if order else 0,
-            "late": order.late if order else 0,
+            **{key: counts[key] for key in COUNTS},
         }
 
     def _batches(self) -> dict[StreamHeader, Samples]:
@@ -173,8 +97,7 @@ class SvSource(BusSource[SvSettings]):
                 if self.settings.appid not in (None, header.appid):
                     continue
                 if header in batches:
-                    samples = Samples.join([batches[header], samples])
-                    samples = samples[samples.meta[:, ARRIVAL].argsort(kind="stable")]
+                    samples = Samples.join([batches[header], samples]).by_arrival()
                 batches[header] = samples
         return batches
 
@@ -189,22 +112,20 @@ class SvSource(BusSource[SvSettings]):
     def _feed(self, samples: Samples) -> list[Block]:
         assert self._receiver is not None
         if self._state == "silent":
-            self._log.log(logging.INFO, f'stream "{self.settings.sv_id}" is back')
-        if self._state != "receiving":
-            self._log.clear("silent")
+            self.log(logging.INFO, f"{self._label} is back")
+        self.set_alarm("silent", None)
         self._state, self._received_ns = "receiving", self._network.elapsed_ns
         blocks = self._noted(self._receiver.feed(samples))
         if self._receiver.lacks_rate:
             self._warn_no_rate()
         if (timeline := self._receiver.timeline) and timeline.conflicts:
-            timeline.conflicts, self._conflict_ns = 0, self._received_ns
-            self._log.alarm(
+            timeline.conflicts = 0
+            self.event_alarm(
                 "address",
                 f'two units send "{self.settings.sv_id}" from one address, so records may mix '
                 "their samples or miss a fault. Give each an svID of its own.",
+                _TWIN_ALARM_NS,
             )
-        elif self._received_ns - self._conflict_ns > _TWIN_ALARM_NS:
-            self._log.clear("address")
         return blocks
 
     def _noted(self, blocks: list[Block]) -> list[Block]:
@@ -217,7 +138,7 @@ class SvSource(BusSource[SvSettings]):
     def _warn_of_twins(self) -> None:
         recorded, twins = self._selector.recorded, self._selector.twins(_TWIN_ALARM_NS)
         if recorded is None or not twins:
-            self._log.clear("twins")
+            self.set_alarm("twins", None)
             return
         appid, sv_id = recorded.header.appid, self.settings.sv_id
         if appids := sorted({twin.header.appid for twin in twins} - {appid}):
@@ -232,27 +153,16 @@ class SvSource(BusSource[SvSettings]):
                 f'two units send "{sv_id}" with one APPID. {recorded.address} is recorded '
                 f"and {others} is not. Give each an svID of its own."
             )
-        self._log.alarm("twins", message)
-
-    def _warn_of_loss(self) -> None:
-        if self._receiver and self._receiver.loss.take_heavy():
-            self._heavy_loss_ns = self._network.elapsed_ns
-            self._log.alarm(
-                "loss",
-                f'heavy loss: over a fifth of the samples of "{self.settings.sv_id}" are missing. '
-                "The rest are recorded, but a trigger may miss a fault. Check the network.",
-            )
-        elif self._network.elapsed_ns - self._heavy_loss_ns > _LOSS_ALARM_NS:
-            self._log.clear("loss")
+        self.set_alarm("twins", message)
 
     def _change_to(self, publisher: Publisher, conf_rev: int) -> list[Block]:
         """Begin a new stream, and return the last blocks of the one before."""
         blocks = []
         if self._publisher and self._receiver:
-            blocks = self._noted(self._receiver.flush(final=True))
+            blocks = self._noted(self._receiver.flush(final=True, estimate=self.estimates_rate))
             if self._receiver.undecided:
                 self._warn_no_rate()
-            self._earlier.update(self._counts())
+            self._earlier += self._receiver.counts()
             self._change_note = (
                 "the stream's APPID, dataset or rate changed"
                 if publisher.sender == self._publisher.sender
@@ -279,54 +189,43 @@ class SvSource(BusSource[SvSettings]):
         settings, size, before = self.settings, self._publisher.header.data_bytes, self._bare_bytes
         why = settings.why_unfit(size, conf_rev)
         self._bare_bytes = size if why else None
-        if why is None:
-            self._log.clear("dataset")
-        else:
-            self._log.alarm(
-                "dataset",
-                f'stream "{settings.sv_id}" has {why}. It is recorded as bare counts CH1, CH2 '
-                f"and so on; {settings.remedy}.",
-            )
+        outcome = f"It is recorded as bare counts CH1, CH2 and so on; {settings.remedy}."
+        self.set_alarm("dataset", why and f"{self._label} has {why}. {outcome}")
         return self._bare_bytes != before
 
     def _logged(self, blocks: list[Block]) -> list[Block]:
         for block in blocks:
             if block.stream is not self._announced and block.grid:
                 self._announced, rate_hz = block.stream, block.grid.rate_hz
-                self._log.log(
-                    logging.INFO, f'stream "{self.settings.sv_id}" at {rate_hz} samples a second'
-                )
-                self._log.clear("rate")
+                self.log(logging.INFO, f"{self._label} at {rate_hz} samples a second")
+                self.set_alarm("rate", None)
                 if self.settings.rate not in (None, rate_hz):
-                    self._log.alarm(
+                    self.set_alarm(
                         "rate",
                         f"the rate given is {self.settings.rate:g}, but smpCnt shows {rate_hz}, "
                         "which is used. Correct the setting, or remove it.",
                     )
             for note in block.notes:
-                self._log.log(logging.WARNING, note)
-        self._warn_of_loss()
+                self.log(logging.WARNING, note)
+        if self._receiver and self._receiver.loss.take_heavy():
+            self.event_alarm(
+                "loss",
+                f'heavy loss: over a fifth of the samples of "{self.settings.sv_id}" are missing. '
+                "The rest are recorded, but a trigger may miss a fault. Check the network.",
+                _LOSS_ALARM_NS,
+            )
+        self.expire_alarms()
         return blocks
 
     def _warn_no_rate(self) -> None:
-        self._log.alarm(
-            "rate", f'stream "{self.settings.sv_id}" does not show its rate. Set `rate`.'
-        )
+        self.set_alarm("rate", f"{self._label} does not show its rate. Set `rate`.")
 
-    def _warn_unheard(self) -> None:
-        self._listed_ns = self._network.elapsed_ns
-        sv_seen = [
+    def _warn_not_found(self) -> None:
+        others = {
             f'"{header.sv_id}" (APPID {header.appid:#06x}'
             + (", which needs `simulated: true`)" if header.simulated else ")")
             for port in self._ports
             for header in port.sv_seen
-        ]
-        listed = ", ".join(sorted(set(sv_seen))[:_MOST_LISTED])
-        kind = "simulated stream" if self.settings.simulated else "stream"
-        where = " or ".join(port.name for port in self._ports)
-        others = (
-            f"Heard there: {listed}." if sv_seen else "No sampled values are heard there at all."
-        )
-        self._log.alarm(
-            "silent", f'{kind} "{self.settings.sv_id}" is not heard on {where}. {others}'
-        )
+        }
+        subject = f"{'simulated ' * self.settings.simulated}{self._label} is not heard"
+        self._report_not_found(subject, others, "No sampled values are heard there at all.")

@@ -17,7 +17,7 @@ class Reading:
     measurement: object = None
     #: How long the daemon has been without its source, where it goes on giving a bound.
     overdue_ns: int = 0
-    #: True while the clock is pulled hard or to a doubtful time, so that it cannot hold over.
+    #: True while the clock is slewed fast or to an unsure time, so that it cannot hold over.
     pulled: bool = False
 
 

@@ -86,16 +86,9 @@ def _exchange(path: Path, domain: int) -> _Replies:
         link.bind("")
         link.connect(str(path))
         for sequence, wanted in enumerate(_ASKED):
-            header = (
-                _MANAGEMENT,
-                _VERSION,
-                _REQUEST.size,
-                domain,
-                sequence,
-                _CONTROL,
-                _NO_INTERVAL,
-            )
-            link.send(_REQUEST.pack(*header, _EVERY_PORT, _GET, _MANAGEMENT_TLV, 2, wanted))
+            header = (_MANAGEMENT, _VERSION, _REQUEST.size, domain, sequence)
+            body = (_EVERY_PORT, _GET, _MANAGEMENT_TLV, 2, wanted)
+            link.send(_REQUEST.pack(*header, _CONTROL, _NO_INTERVAL, *body))
         for _ in range(_MOST_REPLIES):
             reply = link.recv(1500)
             port, kind, answered = _REPLY.unpack_from(reply)
@@ -124,10 +117,8 @@ def _decode_port(replies: _Replies, identity: bytes) -> Port:
     state, scaled_delay, mechanism = struct.unpack_from(">10xBxq3xB", replies[_PORT][identity])
     hardware_stamps, interface, mac_address = None, "", b""
     if data := replies.get(_PORT_PROPERTIES, {}).get(identity):
-        hardware_stamps, interface = (
-            data[11] != 0,
-            data[13 : 13 + data[12]].decode(errors="replace"),
-        )
+        hardware_stamps = data[11] != 0
+        interface = data[13 : 13 + data[12]].decode(errors="replace")
     if data := replies.get(_DESCRIPTION, {}).get(identity):
         at = 3 + data[2]  # after clockType and the name of the physical layer
         mac_address = data[at + 2 : at + 2 + int.from_bytes(data[at : at + 2])]

@@ -5,16 +5,16 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from recorder.protocols.net.ip import IpDecoder, source_of
-from recorder.protocols.net.pcap import CaptureParser
 from recorder.protocols.net.tcp import SYN, TcpStream
 from tests import wire
+from tests.parsing import parse_capture
 from tests.pmu_wire import ip, paced, tcp, udp
 
 HOSTS = ["192.0.2.10", "2001:db8::10"]
 
 
 def captured(packets, **options):
-    [frames] = CaptureParser().feed(wire.pcap(paced(packets), **options))
+    [frames] = parse_capture(wire.pcap(paced(packets), **options))
     return frames
 
 
@@ -29,7 +29,9 @@ def test_a_batch_of_packets_decodes_as_each_does_alone_even_if_mangled(seed):
             packet[chance.choice([14, 17, 20, 21, 23, 46])] = chance.randrange(256)
         packets.append(bytes(packet[: chance.choice([999, 999, chance.randrange(14, 70)])]))
     frames = captured(packets)
-    assert IpDecoder().decode(frames) == IpDecoder().decode_plainly(frames)
+    plain = IpDecoder()
+    one_by_one = [plain.decode_one(frames, n) for n in range(len(frames))]
+    assert IpDecoder().decode(frames) == [each for each in one_by_one if each]
 
 
 @pytest.mark.parametrize("host", HOSTS)

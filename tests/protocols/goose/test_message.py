@@ -8,15 +8,15 @@ from open61850 import data as peer
 from open61850.goose import GoosePDU, encode_goose_frame
 
 from recorder.protocols.goose.message import GooseDecoder
-from recorder.protocols.net.pcap import CaptureParser
 from tests import goose_wire as gw
 from tests import needs, wire
 from tests.goose_wire import Bits, Relay, Unsigned
+from tests.parsing import parse_capture
 
 
 def decode(frames):
     decoder = GooseDecoder()
-    [batch] = CaptureParser().feed(wire.pcap([(gw.at(0), frame) for frame in frames]))
+    [batch] = parse_capture(wire.pcap([(gw.at(0), frame) for frame in frames]))
     return decoder.decode(batch), decoder.malformed
 
 

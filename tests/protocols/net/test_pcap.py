@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from recorder.protocols.net import packed, tpacket
 from recorder.protocols.net.pcap import CaptureError, CaptureParser
 from tests import needs, wire
+from tests.parsing import parse_capture
 
 FORMS = {
     "pcap": wire.pcap,
@@ -42,7 +43,7 @@ def test_frames_are_the_same_however_the_file_is_cut(form, packets, piece):
     data = FORMS[form]([(time_ns, LINK + payload) for time_ns, payload in packets])
     parser = CaptureParser()
     pieces = (data[at : at + piece] for at in range(0, len(data), piece))
-    assert listed(frames for each in pieces for frames in parser.feed(each)) == packets
+    assert listed(frames for each in pieces for frames in parse_capture(each, parser)) == packets
     assert parser.leftover == 0
 
 
@@ -51,7 +52,7 @@ def test_frames_are_the_same_however_the_file_is_cut(form, packets, piece):
 def test_frames_are_the_same_whatever_size_of_piece_is_parsed_at_once(form, packets, piece):
     data = FORMS[form]([(time_ns, LINK + payload) for time_ns, payload in packets])
     with patch("recorder.protocols.net.pcap.PIECE_BYTES", piece):
-        assert listed(CaptureParser().feed(data)) == packets
+        assert listed(parse_capture(data)) == packets
 
 
 @pytest.mark.parametrize("form", FORMS)
@@ -62,7 +63,7 @@ def test_damage_is_a_capture_error_at_worst(form, damage):
         data[at] = value
     parser, found = CaptureParser(), []
     try:
-        found += listed(parser.feed(bytes(data)))
+        found += listed(parse_capture(bytes(data), parser))
     except CaptureError:
         assert damage
     assert len(found) == 10 or damage
@@ -86,7 +87,7 @@ def test_damage_between_packets_or_after_them_is_skipped_and_costs_none(form, fi
     data = whole[:at] + FILLS[fill](70_001) + whole[at:] + FILLS[fill](3000)
     parser = CaptureParser()
     pieces = (data[start : start + piece] for start in range(0, len(data), piece))
-    assert listed(frames for each in pieces for frames in parser.feed(each)) == PAYLOADS
+    assert listed(frames for each in pieces for frames in parse_capture(each, parser)) == PAYLOADS
     assert (parser.damage[0], len(parser.damage)) == (range(at, at + 70_001), 2)
     assert (parser.damage[1].start, parser.skipping) == (len(whole) + 70_001, True)
 
@@ -97,14 +98,14 @@ def test_packet_that_is_partly_overwritten_gives_no_false_sample(form, fill):
     whole = FORMS[form](SENT)
     for at in range(len(FORMS[form](SENT[:100])), len(FORMS[form](SENT[:101]))):
         data = whole[:at] + FILLS[fill](1000) + whole[at + 1000 :]
-        batches = CaptureParser().feed(data)
+        batches = parse_capture(data)
         found = listed(frames[(frames.ethertype == 0x88BA).nonzero()[0]] for frames in batches)
         assert set(PAYLOADS[:100] + PAYLOADS[110:]) <= set(found) <= set(PAYLOADS), at
 
 
 def test_packets_of_an_older_capture_in_the_damage_are_not_taken():
     old = wire.pcap(wire.Unit().send(wire.three_phase(0.01), second=wire.T0 - 600))[30:]
-    assert listed(CaptureParser().feed(wire.pcap(SENT) + bytes(100) + old)) == PAYLOADS
+    assert listed(parse_capture(wire.pcap(SENT) + bytes(100) + old)) == PAYLOADS
 
 
 @pytest.mark.parametrize(
@@ -116,7 +117,7 @@ def test_packets_of_an_older_capture_in_the_damage_are_not_taken():
     ],
 )
 def test_link_headers_and_tags_are_stepped_over(link_type, header):
-    [frames] = CaptureParser().feed(wire.pcap([(5, header + b"data")], link_type=link_type))
+    [frames] = parse_capture(wire.pcap([(5, header + b"data")], link_type=link_type))
     assert frames.ethertype.tolist() == [0x88BA]
     assert listed([frames]) == [(5, b"data")]
 
@@ -129,7 +130,7 @@ def test_rows_are_gathered_past_the_largest_array_of_a_32_bit_machine(offsets, l
 
 
 def test_runt_frame_has_no_ethertype():
-    [frames] = CaptureParser().feed(wire.pcap([(5, LINK[:13]), (6, bytes(12) + wire.VLAN)]))
+    [frames] = parse_capture(wire.pcap([(5, LINK[:13]), (6, bytes(12) + wire.VLAN)]))
     assert frames.ethertype.tolist() == [0, 0]
 
 

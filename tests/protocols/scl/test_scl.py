@@ -2,7 +2,10 @@ import pytest
 from open61850.scl import load_ieds
 
 from recorder.protocols.goose.points import Point
-from recorder.protocols.scl import Address, SclError, SvChannel, document, parse
+from recorder.protocols.scl import document
+from recorder.protocols.scl.document import SclError
+from recorder.protocols.scl.model import Address, SvChannel
+from recorder.protocols.scl.substation import parse
 from tests import needs, scl_files
 
 TEXT = scl_files.text()

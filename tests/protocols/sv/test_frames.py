@@ -8,10 +8,22 @@ from hypothesis import strategies as st
 
 from recorder.protocols.net import pcap
 from recorder.protocols.net.ber import MalformedError
-from recorder.protocols.sv import frame as sv
 from recorder.protocols.sv.batch import SvDecoder
 from recorder.protocols.sv.encode import Publisher
+from recorder.protocols.sv.frame import (
+    CONF_REV,
+    REFR_TM,
+    SEQ_DATA,
+    SMP_CNT,
+    SMP_SYNCH,
+    SV_ETHERTYPE,
+    StreamHeader,
+    header,
+    locate,
+    number,
+)
 from tests import needs, wire
+from tests.parsing import parse_capture
 
 units = st.builds(
     wire.Unit,
@@ -32,7 +44,7 @@ units = st.builds(
 
 
 def frames_of(packets):
-    [frames] = pcap.CaptureParser().feed(wire.pcap(packets))
+    [frames] = parse_capture(wire.pcap(packets))
     return frames
 
 
@@ -46,18 +58,18 @@ def decoded(frames, decoder):
 def plainly(frames):
     """Decode frame by frame. Returns the streams, and the number of malformed frames."""
     streams, malformed = defaultdict(list), 0
-    for n in np.flatnonzero(frames.ethertype == sv.ETHERTYPE):
+    for n in np.flatnonzero(frames.ethertype == SV_ETHERTYPE):
         payload = frames.buffer[frames.start[n] : frames.end[n]].tobytes()
         try:
-            asdus = sv.locate(payload)
+            asdus = locate(payload)
         except MalformedError:
             malformed += 1
             continue
         for fields in asdus:
-            tags = (sv.SMP_CNT, sv.CONF_REV, sv.SMP_SYNCH, sv.REFR_TM)
-            numbers = [(sv.number(payload, fields, tag) + 2**63) % 2**64 - 2**63 for tag in tags]
-            data = payload[fields[sv.SEQ_DATA].start : fields[sv.SEQ_DATA].end]
-            streams[sv.header(payload, fields)].append((frames.arrival_ns[n], *numbers, data))
+            tags = (SMP_CNT, CONF_REV, SMP_SYNCH, REFR_TM)
+            numbers = [(number(payload, fields, tag) + 2**63) % 2**64 - 2**63 for tag in tags]
+            data = payload[fields[SEQ_DATA].start : fields[SEQ_DATA].end]
+            streams[header(payload, fields)].append((frames.arrival_ns[n], *numbers, data))
     return streams, malformed
 
 
@@ -65,7 +77,7 @@ def plainly(frames):
 def test_every_form_of_frame_gives_the_samples_sent(unit):
     values = wire.three_phase(0.004)
     [(header, samples)] = SvDecoder().decode(frames_of(unit.send(values, first=3990))).items()
-    assert header == sv.StreamHeader(
+    assert header == StreamHeader(
         unit.sv_id, unit.appid, unit.simulated, 64, unit.smp_rate, unit.smp_mod or 0
     )
     assert samples.meta[:, 1].tolist() == [n % 4000 for n in range(3990, 4006)]

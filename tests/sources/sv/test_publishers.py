@@ -6,15 +6,16 @@ import numpy as np
 import pytest
 
 from recorder.core.alarms import Alarms
-from recorder.protocols.net.pcap import CaptureParser
 from recorder.sources.base import SourceContext
 from recorder.sources.bus.network import CaptureNetwork
-from recorder.sources.sv.source import SvSettings, SvSource
+from recorder.sources.sv.settings import SvSettings
+from recorder.sources.sv.source import SvSource
 from recorder.timing.clock import SystemClock
 from recorder.timing.scale import installed_time_scale
 from recorder.timing.stamps import CaptureStamps
 from recorder.timing.zones import Calendar
 from tests import site, wire
+from tests.parsing import parse_capture
 from tests.wire import SECOND, T0
 
 SCALE = installed_time_scale()
@@ -51,7 +52,7 @@ class Polled:
         network, alarms = CaptureNetwork(folder / "empty.pcap", SCALE), Alarms()
         context = SourceContext(50, Calendar(SCALE), SystemClock(SCALE), network, alarms)
         source = SvSource("bay1", SvSettings(**site.sv()), context)
-        [frames] = CaptureParser().feed(wire.pcap(wire.merged(*publishers)))
+        [frames] = parse_capture(wire.pcap(wire.merged(*publishers)))
         polls, blocks = (frames.arrival_ns - T0 * SECOND) // (poll_ms * MS), []
         stamps = CaptureStamps(SCALE)
         for poll in range(polls[-1] + 1):
@@ -61,6 +62,7 @@ class Polled:
         blocks += source.drain()
         network.close()
         self.alarms, self.notes = alarms.standing(), [n for b in blocks for n in b.notes]
+        self.blocks = blocks
         self.streams = []  # of each, the units in it and the numbers of its samples
         for stream in dict.fromkeys(block.stream for block in blocks):
             raw = np.vstack([block.raw for block in blocks if block.stream is stream])
@@ -191,3 +193,13 @@ def test_two_units_with_one_address_are_an_alarm(tmp_path):
     got = Polled(tmp_path, sends(1, (0, 3)), sends(2, (1, 2), address=1, late_ms=0.1))
     assert got.streams == [({1}, numbers((0, 3)))]
     assert ["from one address" in alarm for alarm in got.alarms] == [True]
+
+
+@pytest.mark.parametrize(("rate", "first"), [(5000, 0), (2000, 300), (10_000, 4000)])
+def test_a_stop_before_an_unusual_rate_has_shown_keeps_the_samples(tmp_path, rate, first):
+    values = wire.three_phase(0.5, rate)
+    got = Polled(tmp_path, wire.Unit(rate=rate).send(values, first))
+    assert np.array_equal(np.vstack([block.raw for block in got.blocks]), values)
+    assert {block.grid.rate_hz for block in got.blocks} == {rate}
+    assert all(block.quality.code != 0 for block in got.blocks)
+    assert "estimated from arrival" in got.notes[0]

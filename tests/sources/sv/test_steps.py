@@ -5,7 +5,7 @@ import pytest
 
 from recorder.protocols.sv.samples import ARRIVAL, COUNT, FRAME_START, SYNCH, Samples
 from recorder.sources.sv.receiver import Receiver
-from recorder.sources.sv.source import SvSettings
+from recorder.sources.sv.settings import SvSettings
 from recorder.timing.clock import ClockState
 from recorder.timing.stamps import Stamping
 from tests.timing.host import MS, US, table

@@ -8,15 +8,15 @@ import pytest
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
-from recorder.protocols.net.pcap import CaptureParser
 from recorder.protocols.sv.batch import SvDecoder
 from recorder.protocols.sv.samples import ARRIVAL
 from recorder.sources.sv.receiver import Receiver
-from recorder.sources.sv.source import SvSettings
+from recorder.sources.sv.settings import SvSettings
 from recorder.timing.clock import CAPTURING_HOST, ClockState
 from recorder.timing.scale import installed_time_scale
 from recorder.timing.stamps import Stamping
 from tests import wire
+from tests.parsing import parse_capture
 from tests.wire import SECOND, T0, Unit
 
 MS = 10**6
@@ -53,7 +53,7 @@ class Received:
 
 
 def receive(packets, batch=400, host=CAPTURING_HOST, rate=None):
-    [frames] = CaptureParser().feed(wire.pcap(packets))
+    [frames] = parse_capture(wire.pcap(packets))
     [samples] = SvDecoder().decode(frames).values()
     samples.meta[:, ARRIVAL] = SCALE.from_unix_array(samples.meta[:, ARRIVAL])
     described = SvSettings(type="sv", interface="eth1", sv_id="MU01")
@@ -85,7 +85,7 @@ def test_frames_lost_at_the_wrap_do_not_spoil_the_rate():
     packets = steady(2.2)
     got = receive(packets[:3990] + packets[4005:])
     assert got.places() == got.sent
-    assert got.receiver.missing_samples == 15
+    assert got.receiver.counts()["missing_samples"] == 15
 
 
 @pytest.mark.parametrize("period", [1201, 1999, 4913])
@@ -131,7 +131,7 @@ def test_loss_of_any_length_is_a_gap_of_that_length(lost):
     packets = steady(5)
     got = receive(packets[:6000] + packets[6000 + lost :])
     assert got.places() == got.sent
-    assert got.receiver.missing_samples == lost == 20000 - len(got.sent)
+    assert got.receiver.counts()["missing_samples"] == lost == 20000 - len(got.sent)
 
 
 @settings(max_examples=25)
@@ -329,7 +329,7 @@ def test_signal_that_repeats_every_second_is_not_taken_for_its_own_copy():
 def test_brief_outage_at_a_restart_of_the_counter_is_a_gap():
     values, unit = wire.three_phase(4), Unit(synch=0)
     got = receive(unit.send(values[:8420]) + unit.send(values[8440:], delay_ns=2110 * MS + 500_000))
-    assert got.receiver.missing_samples == 20
+    assert got.receiver.counts()["missing_samples"] == 20
 
 
 def test_counter_set_back_by_a_few_counts_loses_no_sample():

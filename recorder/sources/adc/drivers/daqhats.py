@@ -35,7 +35,7 @@ _BOARDS = {
     172: _Board(2, (-(2**23), 2**23 - 1), (5,), 0, 39),
 }
 _SHARED_CONVERTER_HZ, _FASTEST_172_HZ = 100_000, 51_200
-#: An allowance for fetching samples from the board, which no sighting of them can reveal.
+#: An allowance for fetching samples from the board, which no observation of them can reveal.
 _TRANSFER_NS = MILLISECOND
 _LIBRARY = "It also needs the maker's C library, which install.sh in its repository builds."
 

@@ -31,6 +31,8 @@ _LARGEST_BUFFER = 2**21
 _WATERMARK_S = 0.005
 #: Stamps this near to one of the host's clocks are taken to be on it.
 _NEAR_NS = 60 * SECOND
+#: Linux's ti-ads131e08 driver has `sampling_frequency` in kHz, from 1 to 64, against the IIO ABI.
+_RATE_IN_KHZ, _HIGHEST_KHZ = ("ads131e04", "ads131e06", "ads131e08"), 64
 _LOAD_TIMER = "Load the timer with `modprobe iio-trig-hrtimer`, and mount configfs."
 _NODE_REMEDIES = {
     errno.EBUSY: sysfs.BUSY,
@@ -199,10 +201,12 @@ class IioDriver(Driver[IioSettings]):
         paths, asked_hz = self._rate_files(trigger, buffer, signals), self.settings.rate
         if asked_hz and not paths:
             return asked_hz
-        for path in paths if asked_hz else ():
-            if sysfs.number(path) != asked_hz:
-                sysfs.change(path, f"{asked_hz:.10g}", cleanup, "Try another `rate`.")
-        return sysfs.number(paths[0])
+        in_khz = sysfs.read(paths[0].parent / "name") in _RATE_IN_KHZ
+        unit_hz = 1000 if in_khz and sysfs.number(paths[0]) <= _HIGHEST_KHZ else 1
+        for path in paths:
+            if asked_hz and sysfs.number(path) != asked_hz / unit_hz:
+                sysfs.change(path, f"{asked_hz / unit_hz:.10g}", cleanup, "Try another `rate`.")
+        return sysfs.number(paths[0]) * unit_hz
 
     def _set_length(self, buffer: Path, rate_hz: float, cleanup: ExitStack) -> int:
         """Size the buffer, and return how many scans fill it. The kernel takes a power of two."""
@@ -238,7 +242,7 @@ class IioDriver(Driver[IioSettings]):
         stamp = next((element for element in values if element.name == "timestamp"), None)
         stamps_ns, taken_ns = self._timing(values.pop(stamp)) if stamp else (None, None)
         yield Reading(np.hstack(list(values.values())), taken_ns=taken_ns, stamps_ns=stamps_ns)
-        # A full buffer drops new scans without a word. Only stamps would show how many.
+        # A full buffer drops new scans silently. Only stamps would show how many.
         if stamps_ns is None and len(scans) == self._capacity:
             yield Reading(overrun=True)
 

@@ -165,10 +165,8 @@ class RawDriver(Driver[RawSettings]):
 
     def _follow_counter(self, header: bytes, count: int) -> tuple[int, bool] | None:
         """Return `lost` and `overrun` for a datagram, or None if its place has been passed."""
-        number, now_ns = (
-            int.from_bytes(header, self.settings.byte_order),
-            self._clock.monotonic_ns(),
-        )
+        number = int.from_bytes(header, self.settings.byte_order)
+        now_ns = self._clock.monotonic_ns()
         ahead = 0 if self._expected is None else (number - self._expected) % _COUNTER_WRAP
         silence_s, rate_hz = (now_ns - self._received_ns) / SECOND, self.settings.rate
         behind = _COUNTER_WRAP - ahead <= _COUNTER_SLACK_S * rate_hz

@@ -152,7 +152,7 @@ class _Pipe(ByteStream):
 
 
 def _prepared(connection: socket.socket) -> socket.socket:
-    """Have the kernel notice a sender that went without a word."""
+    """Have the kernel notice a sender that vanished without closing."""
     connection.setblocking(False)
     connection.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
     for option, value in _KEEP_ALIVE.items():

@@ -210,3 +210,15 @@ def test_a_pause_in_the_first_seconds_is_a_gap_of_the_length_that_the_stamps_sho
     [record] = rig.bench(events, record={"pre": "2.5 s", "post": "0.2 s"}).record(3.5)
     rig.converter.check(record, lost=rig.lost)
     assert rig.converter.trigger_error_ns(record) < MS
+
+
+@pytest.mark.parametrize(("stated", "asked"), [("1", 4000), ("4", None)])
+def test_an_ads131e08_has_its_rate_read_and_written_in_kilohertz(rig, stated, asked):
+    rig.files |= {"name": "ads131e08", "sampling_frequency": stated}
+    rig.put(rig.files)
+    rig.source |= {"device": "ads131e08", "rate": asked}
+    if asked is None:
+        del rig.source["rate"]
+    record, seen = while_running(rig, "sampling_frequency")
+    assert (written_rate(record), seen) == (4000, {"sampling_frequency": "4"})
+    assert_put_back(rig)

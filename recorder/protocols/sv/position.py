@@ -1,0 +1,105 @@
+"""Where a stream has got to, and the arithmetic of its wrapping counter."""
+
+from enum import Enum, auto
+
+import numpy as np
+
+from recorder.core import SECOND
+from recorder.protocols.net.packed import Ints, first_true, lowest
+from recorder.protocols.sv.breaks import (
+    JITTER_NS,
+)
+from recorder.protocols.sv.lag import LagTracker
+from recorder.protocols.sv.rate import Counting
+from recorder.protocols.sv.samples import ARRIVAL, COUNT, SYNCH
+
+
+class Cause(Enum):
+    """Why a sample cannot be numbered from the one before it."""
+
+    START = auto()
+    #: No frame came for 0.25 s.
+    SILENCE = auto()
+    #: smpCnt is further from the newest than the reorder window.
+    JUMP = auto()
+    #: smpCnt skips ahead, and the frame came too soon for a loss or has another smpSynch.
+    SKIP = auto()
+    #: smpCnt goes back, and the frames do not look like copies or late ones.
+    SET_BACK = auto()
+    #: smpCnt comes again with other data.
+    REPEAT = auto()
+
+
+class Position:
+    """The newest sample of a stream by index, from which the next ones are numbered."""
+
+    def __init__(self, counting: Counting) -> None:
+        self.rate, self.modulus = counting.rate_hz, counting.modulus
+        #: How many samples out of order one may come.
+        self.window = max(min(self.rate // 5, self.modulus // 4), 1)
+        #: Why the stream is at a break; None while it is running.
+        self.cause: Cause | None = Cause.START
+        #: The newest sample's index, smpCnt and smpSynch, and when the last one arrived.
+        self.newest = self.newest_count = self.newest_synch = self.arrival_ns = 0
+        #: An index from which smpSynch has not changed.
+        self.synch_since = 0
+        self.lags = LagTracker()
+
+    def number(self, counts: Ints) -> tuple[Ints, Ints, Ints]:
+        """Return the indices, the rows that are not one beyond all before, and their gains."""
+        steps = np.empty_like(counts)
+        steps[0] = counts[0] - self.newest_count
+        np.subtract(counts[1:], counts[:-1], out=steps[1:])
+        # Nearly every step is 1, so only the others are looked at.
+        odd = (steps != 1).nonzero()[0]
+        if len(odd):
+            steps[odd] = gains = self.wrapped(steps[odd])
+            odd, gains = odd[gains != 1], gains[gains != 1]
+        if len(odd) == 0:
+            first = self.newest + 1
+            return np.arange(first, first + len(counts), dtype=np.int64), odd, odd
+        steps[0] += self.newest
+        index = steps.cumsum()
+        if lowest(gains) < 0:
+            tops = np.maximum.accumulate(np.concatenate([[self.newest], index[:-1]]))
+            odd = (index - tops != 1).nonzero()[0]
+            gains = index[odd] - tops[odd]
+        return index, odd, gains
+
+    def first_break(self, meta: Ints, index: Ints, odd: Ints, gains: Ints) -> tuple[int, Cause]:
+        """Return the first of the odd rows that is more than a loss, a copy or a late frame."""
+        index, jumps, skips = index[odd], np.abs(gains) > self.window, gains > 1
+        other_synch = meta[odd, SYNCH] != self.newest_synch
+        found = jumps | other_synch & (skips | (index >= self.synch_since))
+        if self.lags.on_pace:
+            since_ns = (index - self.newest) * SECOND // self.rate
+            lag_ns = meta[odd, ARRIVAL] - since_ns - self.time_ns(self.newest)
+            found |= skips & (lag_ns < self.lags.least_ns - JITTER_NS)
+        if (at := first_true(found)) == len(odd):
+            return len(meta), Cause.JUMP
+        within_window = Cause.SKIP if skips[at] else Cause.SET_BACK
+        return int(odd[at]), Cause.JUMP if jumps[at] else within_window
+
+    def until_jump(self, ahead: Ints) -> Ints:
+        """Leave out what follows a further jump, since that says nothing of this break."""
+        jumps = np.abs(self.wrapped(np.diff(ahead[:, COUNT]))) > self.window
+        return ahead[: first_true(jumps) + 1]
+
+    def wrapped(self, steps: Ints) -> Ints:
+        return (steps + self.modulus // 2) % self.modulus - self.modulus // 2
+
+    def relative(self, counts: Ints) -> Ints:
+        """Return how many periods each sample is after the first."""
+        return self.wrapped(np.diff(counts, prepend=counts[0])).cumsum()
+
+    def due_ns(self, ahead: Ints) -> int:
+        """Return when the first of these samples would have arrived, had nothing delayed it."""
+        since_ns = self.relative(ahead[:, COUNT]) * SECOND // self.rate
+        return int((ahead[:, ARRIVAL] - since_ns).min())
+
+    def elapsed_ns(self, due_ns: int) -> int:
+        """Return how long after the newest sample one that was due at this time was taken."""
+        return due_ns - self.time_ns(self.newest) - self.lags.recent(3)
+
+    def time_ns(self, number: int) -> int:
+        return number * SECOND // self.rate
