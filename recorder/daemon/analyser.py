@@ -7,6 +7,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 
 from recorder.analysis import summary as summaries
 from recorder.analysis.lines import Line
+from recorder.analysis.stored_lines import lines_inf
 from recorder.comtrade import Record
 from recorder.config.lines import LineSettings
 from recorder.daemon.excerpt import excerpt
@@ -36,13 +37,14 @@ class FaultAnalyser:
         streams = {stream.source: stream for stream in file.layout.streams}
         if not any(stream.waveform for stream in streams.values()):
             return None
+        lines = [each.line(name, streams) for name, each in self.lines.items()]
+        file.line_data = lines_inf(lines)
         if not self._room.acquire(blocking=False):
             log.warning(
                 "record %s gets no summary: analysis is not keeping up", end.layout.event_id
             )
             return None
         try:
-            lines = [each.line(name, streams) for name, each in self.lines.items()]
             named = (
                 name
                 for each in self.lines.values()

@@ -56,6 +56,8 @@ class CffFile:
         self.data = RowAssembler(layout)
         #: The files and folders that have changed since they were last flushed.
         self.unsynced: set[Path] = set()
+        #: An INF section with the data of the lines that the record shows.
+        self.line_data = ""
         self._site, self._filing = site, filing
         self._unfinished = self._sealed = unfinished_path(path)
         if not head_bytes:
@@ -194,7 +196,7 @@ class CffFile:
         if self.data.rows < end.rows and self.layout.grid and not end.cut_short:
             end = replace(end, cut_short="the disk could not take the rest")
         end = replace(end, notes=(*end.notes, *self._losses))
-        account = RecordHeader(self._site, self._filing, end, self.data, findings)
+        account = RecordHeader(self._site, self._filing, end, self.data, findings, self.line_data)
         head = self._head(account, self.head_bytes)
         os.truncate(self._unfinished, self.size)  # which also frees what was set aside
         self.reserved, self.final_size = 0, self.size

@@ -46,6 +46,7 @@ class RecordHeader:
     end: End
     data: RowAssembler
     findings: Findings | None = None
+    line_data: str = ""
 
     def _sample(self, row: int) -> int:
         """Return the number of a row, or of the nearest that the file has."""
@@ -130,8 +131,9 @@ class RecordHeader:
         for (name, legend), entries in lists.items():
             if entries:
                 omitted = name == "Gap" and self.data.gaps_omitted
-                lines += _listing(name, legend, entries, _LARGEST_INF // (len(lists) + 1), omitted)
-        return "".join(f"{line}\r\n" for line in lines)
+                room = (_LARGEST_INF - len(self.line_data)) // (len(lists) + 1)
+                lines += _listing(name, legend, entries, room, omitted)
+        return "".join(f"{line}\r\n" for line in lines) + self.line_data
 
     def _after(self, cause: Cause) -> str:
         return f"{(cause.time_ns - self.end.layout.trigger_ns) / SECOND:.6f}"
