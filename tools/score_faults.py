@@ -14,13 +14,15 @@ import argparse
 import csv
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
+from itertools import combinations
 from pathlib import Path
 from statistics import median
 
 from recorder.analysis.lines import Line, parse_impedance
+from recorder.analysis.location.records import locate_records
 from recorder.analysis.location.result import Location
 from recorder.analysis.summary import summarize
-from recorder.comtrade import read
+from recorder.comtrade import Record, read
 
 Row = dict[str, str]
 
@@ -39,7 +41,8 @@ class Score:
 
     @property
     def uncertainty(self) -> float:
-        return 100 * getattr(self.place, "uncertainty", 0) / float(self.row["length_km"])
+        assert self.place
+        return 100 * (self.place.uncertainty or 0) / float(self.row["length_km"])
 
     def __str__(self) -> str:
         if self.place is None:
@@ -47,6 +50,7 @@ class Score:
         if not self.row["distance_km"]:
             return f"{self.place.percent:.1f} %, but the fault is not on the line"
         held = "" if abs(self.error) <= self.uncertainty else " MISSED"
+        held += f" ({', '.join(self.place.widened_by)})" * bool(self.place.widened_by)
         return (
             f"{self.place.percent:5.1f} %, error {self.error:+5.1f} ±{self.uncertainty:.1f}{held}"
         )
@@ -83,6 +87,19 @@ def print_distances(title: str, scores: list[Score]) -> None:
             )
 
 
+def score_pairs(records: list[tuple[Row, Record]]) -> list[Score]:
+    """Locate from every two records that are of one fault and of different ends."""
+    scores = []
+    for (row, a), (other, b) in combinations(records, 2):
+        if row["fault_id"] == other["fault_id"] and row["end"] != other["end"]:
+            answer = locate_records(a, b, line_of(row))
+            scores.append(score := Score(row, answer.location))
+            names = f"{Path(row['file']).stem} {Path(other['file']).stem}"
+            offset = "" if answer.clock_offset is None else f"clocks {answer.clock_offset:+.4f} s"
+            print(f"{names:46} {answer.reason or score}  {offset}")
+    return scores
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("truth", type=Path)
@@ -94,7 +111,7 @@ def main() -> None:
     rows = [row for row in rows if any(name in row["file"] for name in options.names or [""])]
 
     right: dict[str, list[bool]] = {}
-    one_end = []
+    one_end, records = [], []
     for row in rows:
         record, line = read(options.truth.parent / row["file"]), line_of(row)
         currents, voltages = (
@@ -103,19 +120,23 @@ def main() -> None:
         summary = summarize(
             record, currents=currents, voltages=voltages, lines=[line] if line else []
         )
-        found = summary.fault or summary.verdict
+        found = summary.fault or ("?-G" if summary.earth else summary.verdict)
         right.setdefault(row["kind"], []).append(is_right := fnmatchcase(found, row["type"]))
         score = Score(row, summary.location)
         if row["kind"] == "line":
             one_end.append(score)
+            records.append((row, record))
         verdict = found if is_right else f"{found}, NOT {row['type']}"
-        remark = summary.reason or "; ".join(summary.notes)
+        remark = summary.reason or "; ".join(note[:60] for note in summary.notes)
         print(f"{Path(row['file']).name:28} {verdict:6} {score if line else ''}  {remark}")
 
+    print()
+    two_ends = score_pairs(records)
     print()
     for kind, marks in right.items():
         print(f"Type, {kind} records: {sum(marks)} of {len(marks)} right")
     print_distances("One end", one_end)
+    print_distances("Both ends", two_ends)
 
 
 if __name__ == "__main__":

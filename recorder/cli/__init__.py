@@ -20,6 +20,8 @@ from recorder.cli.convert import convert
 from recorder.cli.demo import demo
 from recorder.cli.discover import discover
 from recorder.cli.info import info
+from recorder.cli.locate import locate
+from recorder.cli.merge import merge
 from recorder.cli.operate import export, list_records, status, trigger
 from recorder.cli.plot import plot
 from recorder.cli.replay import replay
@@ -48,6 +50,8 @@ app.command()(info)
 app.command()(validate)
 app.command()(convert)
 app.command()(analyze)
+app.command()(locate)
+app.command()(merge)
 app.command()(plot)
 app.command()(view)
 

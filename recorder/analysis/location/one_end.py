@@ -2,7 +2,9 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from statistics import median
+from typing import Literal
 
 import numpy as np
 
@@ -10,9 +12,10 @@ from recorder.analysis.circuits import Phases
 from recorder.analysis.events import Measurement
 from recorder.analysis.faults import Fault
 from recorder.analysis.lines import METRES, Line
+from recorder.analysis.location.capacitors import in_loop
 from recorder.analysis.location.result import Location, deviation, off_the_line, place_on
 from recorder.analysis.location.stage import Stage, measure_stage
-from recorder.analysis.location.takagi import estimate, source_behind
+from recorder.analysis.location.takagi import estimate, loop_of, source_behind
 from recorder.analysis.selection import FaultType
 from recorder.analysis.waves import RISE
 
@@ -21,10 +24,13 @@ LineSet = tuple[Line, Phases | None, Phases | None]
 MOST_SATURATION = 0.15
 SATURATED = "a CT saturates, and too little of its current is true to measure"
 REPAIRED = "a CT saturates; the distance rests on what it still measured truly"
-CAPACITORS = (
-    "series capacitors are in or near the line; one between the VTs and the fault shortens the "
-    "distance, and may put the fault beyond the range given"
-)
+Capacitors = Literal["none", "elsewhere", "removed", "unknown"]
+CAPACITORS: dict[Capacitors, str] = {
+    "elsewhere": "series capacitors are in or near the line, but not between the VTs and the fault",
+    "removed": "series capacitors lie between the VTs and the fault, and are allowed for",
+    "unknown": "series capacitors are in or near the line; one between the VTs and the fault "
+    "would shorten the distance, and may put the fault beyond the range given",
+}
 
 # Shorter lines are not given series capacitors, so there the same signs have other causes.
 _SHORTEST_COMPENSATED_M = 60_000
@@ -43,9 +49,11 @@ def locate(fault: Fault, lines: Sequence[LineSet]) -> tuple[Location | None, lis
             break
         try:
             currents, voltages = measurements(fault, *sets)
-            _check_fed(fault, fault.type, currents, voltages)
             if (stage := measure_stage(fault, currents, voltages)) is None:
                 raise NoDistance("the fault is too brief to measure")
+            if (stage.saturation or 0) > MOST_SATURATION:
+                raise NoDistance(SATURATED)
+            _check_fed(fault, fault.type, currents, voltages)
             found.append((currents.change.size, *_place(line, fault.type, stage)))
         except NoDistance as why:
             chosen = fault.event.currents
@@ -71,18 +79,41 @@ def measurements(
 
 
 def is_behind(line: Line, kind: FaultType, stage: Stage) -> bool:
-    """Tell whether the fault's current comes out of the line: -dV / dI is then -(Z + Zr)."""
-    source = source_behind(kind, stage, stage.windows[len(stage.windows) // 2])
-    return source is not None and (source / line.z1).real < -0.5
+    """Tell whether the fault's current comes out of the line: -dV / dI is then -(Z + Zr).
+
+    A series capacitor behind the VTs makes it negative too, but leaves the loop inductive.
+    """
+    window = stage.windows[len(stage.windows) // 2]
+    source = source_behind(kind, stage, window)
+    ahead = stage.swings and loop_of(line, kind, stage, window).share(line.z1) > 0
+    return source is not None and (source / line.z1).real < -0.5 and not ahead
 
 
-def has_capacitors(line: Line, kind: FaultType, stage: Stage) -> bool:
-    """Tell whether series capacitors are stated, or show in the current or as a source."""
-    source = source_behind(kind, stage, stage.windows[-1])
-    capacitive = source is not None and source.imag < -0.05 * line.z1.imag
-    shown = stage.swings or (capacitive and not is_behind(line, kind, stage))
-    long = line.length * METRES[line.unit] > _SHORTEST_COMPENSATED_M
-    return line.series_capacitors or (shown and long)
+def allow_for_capacitors(line: Line, kind: FaultType, stage: Stage) -> tuple[Stage, Capacitors]:
+    """Return the stage as it would be without a series capacitor between the VTs and the fault."""
+    if not line.series_capacitors and line.length * METRES[line.unit] < _SHORTEST_COMPENSATED_M:
+        return stage, "none"
+    size, error = 0.0, math.inf
+    if stage.samples:
+        size, error = in_loop(line, kind.phases, stage.samples[1], stage.samples[0], stage.hz)
+    if 0.1 < size < 1.2 and error < min(size / 4, 0.08):
+        before, *windows = (
+            replace(each, volts=each.volts + 1j * size * line.z1.imag * each.amps)
+            for each in (stage.before, *stage.windows)
+        )
+        return replace(stage, before=before, windows=tuple(windows)), "removed"
+    last = stage.windows[-1]
+    source = (source_behind(kind, stage, last) or 0j) / line.z1
+    # Either the source or the line ahead has a negative reactance.
+    share = loop_of(line, kind, stage, last).share(line.z1)
+    inverted = (
+        source.real > 0.05
+        and share < -0.05
+        and estimate(line, kind, stage, last)[1]["resistance"] < 0.02
+    )
+    if not (line.series_capacitors or stage.swings or inverted or -0.5 < source.real < -0.05):
+        return stage, "none"
+    return stage, "elsewhere" if size + 2 * error < 0.1 and not inverted else "unknown"
 
 
 def _check_fed(fault: Fault, kind: FaultType, currents: Measurement, voltages: Measurement) -> None:
@@ -98,17 +129,19 @@ def _check_fed(fault: Fault, kind: FaultType, currents: Measurement, voltages: M
 def _place(line: Line, kind: FaultType, stage: Stage) -> tuple[Location, list[str]]:
     if is_behind(line, kind, stage):
         raise NoDistance("the fault is behind it")
-    if (stage.saturation or 0) > MOST_SATURATION:
-        raise NoDistance(SATURATED)
+    stage, capacitors = allow_for_capacitors(line, kind, stage)
     share, errors = _steadiest(line, kind, stage)
     notes = []
     if stage.saturation is not None:
         errors["saturation"] = (0.04 + 2 * stage.saturation) * max(share, 0.4)
         notes.append(REPAIRED)
-    if has_capacitors(line, kind, stage):
-        # One between the VT and the fault hides its reactance, up to 70 % of the line's.
-        errors["series capacitors"] = 0.15 + max(0.3 - share, 0) / 2
-        notes.append(CAPACITORS)
+    if capacitors != "none":
+        # One that cannot be measured may hide up to 70 % of the line.
+        hidden = 0.2 + max(0.3 - share, 0) / 2
+        errors["series capacitors"] = (
+            hidden if capacitors == "unknown" else 0.02 + 0.16 * abs(share)
+        )
+        notes.append(CAPACITORS[capacitors])
     if off_the_line(share, errors):
         raise NoDistance(f"the fault is {'behind it' if share < 0 else 'beyond its far end'}")
     if deviation(errors) > 0.3:

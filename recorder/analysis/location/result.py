@@ -19,6 +19,7 @@ _PLACES = np.linspace(0, 1, 2001)
 # Line data are never good enough to tell a fault this near a line's end from one just past it.
 _MARGIN = 0.02
 _VAGUE = 0.3
+_ALWAYS_NAMED = ("saturation", "series capacitors", "a short window")
 
 
 @dataclass(frozen=True)
@@ -83,7 +84,7 @@ def place_on(line: Line, share: float, errors: Errors) -> Location:
         line.unit,
         round(100 * likeliest, 2),
         half_width * line.length,
-        tuple(cause for cause in causes if errors[cause] > least),
+        tuple(cause for cause in causes if errors[cause] > least or cause in _ALWAYS_NAMED),
     )
 
 

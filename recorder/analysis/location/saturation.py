@@ -35,8 +35,12 @@ class Repair:
 
 def repair(amps: Floats, seconds: Floats, hz: float) -> Repair | None:
     """Return the phasor of a fault current that shows saturation, or None if it shows none."""
-    [whole], [rest] = fit_decaying(amps[None], seconds, hz)
-    if len(amps) < 2 * _FEWEST or rest.std() < _DISTORTED * abs(whole):
+    if len(amps) < 2 * _FEWEST:
+        return None
+    [whole], _ = fit_decaying(amps[None], seconds, hz)
+    basis = _basis(seconds, hz)
+    rest = amps - basis @ np.linalg.lstsq(basis, amps)[0]
+    if rest.std() < _DISTORTED * abs(whole):
         return None
     found = []
     for lost, sign in _suspects(amps, seconds, hz):
@@ -52,7 +56,8 @@ def repair(amps: Floats, seconds: Floats, hz: float) -> Repair | None:
         offset = np.interp(seconds, seconds[kept], amps[kept] - left - sine[kept])
         taken = ((sine + offset - amps) * sign)[lost]
         if taken.sum() > 0.8 * np.abs(taken).sum():
-            error = noise * _leverage(seconds[kept], hz) / abs(phasor)
+            leverage = np.linalg.norm(np.linalg.pinv(_basis(seconds[kept], hz), 1e-12)[:2])
+            error = float(noise * leverage / abs(phasor))
             found.append(Repair(complex(phasor), error))
     return min(found, key=lambda each: each.error, default=None)
 
@@ -77,9 +82,9 @@ def _suspects(
         yield np.abs(amps) > share * np.abs(amps).max(), np.sign(amps)
 
 
-def _leverage(seconds: Floats, hz: float) -> float:
-    """Return the error of a phasor fitted at these times, for each unit of noise in the samples."""
+def _basis(seconds: Floats, hz: float) -> Floats:
+    """Return the columns that make up a sine wave with an offset of any usual decay."""
     turns = (seconds - seconds[0]) * hz
     fading = np.exp(-turns / 2)
     basis = [np.cos(2 * np.pi * turns), np.sin(2 * np.pi * turns), fading, turns * fading]
-    return float(np.linalg.norm(np.linalg.pinv(np.transpose(basis), 1e-12)[:2]))
+    return np.transpose(basis)

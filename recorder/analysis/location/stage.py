@@ -10,16 +10,16 @@ import numpy as np
 
 from recorder.analysis.events import Measurement
 from recorder.analysis.faults import Fault
-from recorder.analysis.location.capacitors import swing
+from recorder.analysis.location.capacitors import LEAST_SWING, only_swings, swing, without_swing
 from recorder.analysis.location.saturation import repair
 from recorder.dsp.arrays import Floats, Phasors
-from recorder.dsp.circuit import line_to_line, sequence
-from recorder.dsp.phasor import fit_decaying, fit_sine
+from recorder.dsp.circuit import sequence
+from recorder.dsp.phasor import fit_decaying
 
 # All in cycles.
 _SETTLING, _WINDOW, _HOP, _LONGEST, _SHORTEST = 0.25, 1.5, 0.25, 4.5, 0.6
+_LONGEST_GRADUAL = 7
 _PER_CYCLE = 32
-_SWING = 0.02
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,8 @@ class Stage:
     """`cycles` is how much of the fault was measured.
 
     `saturation` is None if no CT saturates, and else the error that it leaves in the current, as a
-    share of it. `swings` says that the current shows series capacitors.
+    share of it. `swings` says that the current shows series capacitors. `samples` are the times
+    and the six channels, where they are fit for more than phasors.
     """
 
     hz: float
@@ -51,12 +52,24 @@ class Stage:
     abrupt: bool
     saturation: float | None
     swings: bool
+    samples: tuple[Floats, Floats] | None = None
 
     @property
     def rotation(self) -> int:
         """1 if the phases follow as A, B, C, and 2 if as A, C, B."""
         volts = np.column_stack([self.before.volts, self.windows[0].volts])
         return max((1, 2), key=lambda number: float(np.abs(sequence(volts, number)).sum()))
+
+    @property
+    def added_amps(self) -> float:
+        return float(np.abs(self.windows[0].amps - self.before.amps).max())
+
+    def at(self, time: float) -> Window:
+        """Return the phasors between the windows, or those of the nearest."""
+        times = [each.time for each in self.windows]
+        table = [[*w.amps, *w.volts, w.misfit_amps, w.misfit_volts] for w in self.windows]
+        row = np.array([np.interp(time, times, each) for each in np.transpose(table)], complex)
+        return Window(time, row[:3], row[3:6], row[6].real, row[7].real)
 
     def component(self, phasors: Phasors, number: int, phase: int = 0) -> complex:
         """Return a phase's zero, positive or negative sequence, whatever the rotation."""
@@ -70,16 +83,19 @@ def measure_stage(fault: Fault, currents: Measurement, voltages: Measurement) ->
     began = max(event.inception, event.window[0] - 1 / hz)
     # The sound phases' poles open at their own current zeros, which may come first.
     stop = max(fault.first_stage_end - 0.4 / hz, min(event.window[1], began + 1.25 / hz))
-    times, values = _samples(currents, voltages, began, min(stop, began + _LONGEST / hz), hz)
+    if abrupt:
+        stop = min(stop, began + _LONGEST / hz)
+    else:  # The ends trip at different times, and need some cycles in common.
+        began = max(event.inception, min(began, stop - _LONGEST_GRADUAL / hz))
+        stop = min(stop, began + _LONGEST_GRADUAL / hz + event.window[1] - event.window[0])
+    stop = min(stop, max(_pole_opens(currents, began, stop, hz), began + 1.25 / hz))
+    times, values = _samples(currents, voltages, began, stop, hz)
     if len(times) < 4 or (times[-1] - times[0]) * hz < _SHORTEST:
         return None
     before = Window(began - 1 / hz, currents.before.phasors, voltages.before.phasors)
     channels = currents.wave.phases.channels, voltages.wave.phases.channels
     skews_us = [each.skew_us for three in channels for each in (*three, three[-1])[:3]]
     unskew = np.exp(-2j * np.pi * hz * np.array(skews_us) / 1e6)
-    if abrupt:
-        same = times < _spreads_at(times, values, np.r_[before.amps, before.volts] / unskew, hz)
-        times, values = times[same], values[:, same]
     settled = times >= min(began + _SETTLING / hz, times[-1] - 1 / hz)
     start, stop = times[settled][0], times[-1]
     noise = np.r_[currents.before.rest, voltages.before.rest] * abrupt
@@ -96,20 +112,41 @@ def measure_stage(fault: Fault, currents: Measurement, voltages: Measurement) ->
     if (whole := window(start, stop)) is None:
         return None
     cycles = float(stop - start) * hz
-    heavy = np.flatnonzero(np.abs(whole.amps) > 0.4 * np.abs(whole.amps).max())
-    if repairs := {p: found for p in heavy if (found := repair(values[p], times, hz))}:
+    heavy = np.flatnonzero(np.abs(whole.amps) > 0.4 * np.abs(whole.amps).max()).tolist()
+    sure = times > began + 0.05 / hz
+    repairs = {p: found for p in heavy if (found := repair(values[p, sure], times[sure], hz))}
+    if repairs and not only_swings(values[:, settled], times[settled], hz, list(repairs)):
         amps = whole.amps.copy()
         for phase, found in repairs.items():
             amps[phase] = found.phasor * unskew[phase]
         repaired = Window(whole.time, amps, whole.volts, 0.0, whole.misfit_volts)
         error = max(found.error for found in repairs.values())
         return Stage(hz, before, (repaired,), cycles, abrupt, error, False)
-    swings = swing(values[heavy][:, settled], times[settled], hz) > _SWING
+    # An arc that changes can mimic a swing in its own phase, but not in the sound ones.
+    faulted = fault.type.phases if fault.type else (0, 1, 2)
+    telling = [p for p in range(3) if (p in faulted) == (len(faulted) > 1)]
+    swinging = max(swing(values[[p]][:, settled], times[settled], hz) for p in telling)
+    swings = bool(abrupt and swinging > LEAST_SWING * np.abs(whole.amps).max())
+    saturation = None if swings else _unexplained(before, whole)
+    samples = (times[settled], values[:, settled]) if abrupt and saturation is None else None
+    if swings:
+        values[:, settled] = without_swing(values[:, settled], times[settled], hz)
     count = max(int((cycles - _WINDOW) / _HOP), 0) + 1
     stops = stop - np.arange(count)[::-1] * _HOP / hz
     windows = tuple(filter(None, (window(max(end - _WINDOW / hz, start), end) for end in stops)))
-    saturation = None if swings else _unexplained(before, whole)
-    return Stage(hz, before, windows or (whole,), cycles, abrupt, saturation, swings)
+    return Stage(hz, before, windows or (whole,), cycles, abrupt, saturation, swings, samples)
+
+
+def _pole_opens(currents: Measurement, start: float, stop: float, hz: float) -> float:
+    """Return when the first of the three currents is last seen."""
+    rows = currents.wave.rows(start, stop + 1.5 / hz)
+    times, amps = currents.wave.times[rows], np.nan_to_num(np.abs(currents.wave.values[:, rows]))
+    if not len(times):
+        return stop
+    # Measured against the load, so that what is left of a saturated current counts as flowing.
+    flowing = amps >= 0.3 * currents.before.rms.min()
+    last = float(times[len(times) - 1 - flowing[:, ::-1].argmax(axis=1)].min())
+    return last if last < times[-1] - 0.6 / hz else stop
 
 
 def _samples(
@@ -129,22 +166,6 @@ def _samples(
     return times[present], values[:, present]
 
 
-def _spreads_at(times: Floats, values: Floats, before: Phasors, hz: float) -> float:
-    """Return when the fault's pattern among the phases changes, in both currents and voltages."""
-    first = None
-    for end in np.arange(times[0] + 1 / hz, times[-1] + _HOP / hz, _HOP / hz):
-        rows = (times > end - 1 / hz) & (times <= end)
-        if rows.sum() < 4:
-            continue
-        added = fit_sine(values[:, rows], times[rows], hz).phasor - before
-        pairs = np.abs(line_to_line(added.reshape(2, 3, 1)))[..., 0]
-        pattern = pairs / pairs.max(axis=1, keepdims=True)
-        first = pattern if first is None else first
-        if (np.abs(pattern - first).max(axis=1) > 0.25).all():
-            return float(max(end - 2 * _HOP / hz, times[0] + 1 / hz))
-    return np.inf
-
-
 def _unexplained(before: Window, during: Window) -> float | None:
     """Return the error of a current whose distortion is not the network's, or None if it is.
 
@@ -152,4 +173,4 @@ def _unexplained(before: Window, during: Window) -> float | None:
     """
     of_amps = during.misfit_amps / np.abs(during.amps).max()
     of_volts = during.misfit_volts / np.abs(during.volts - before.volts).max()
-    return float(of_amps) if of_amps > max(0.06, 2 * of_volts) else None
+    return float(of_amps) if of_amps > max(0.08, 2 * of_volts) else None

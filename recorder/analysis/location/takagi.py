@@ -22,11 +22,11 @@ from recorder.dsp.arrays import Floats, Phasors
 from recorder.dsp.circuit import line_to_line
 
 # Standard deviations. Z0 depends on the soil and the earth wires, and is seldom measured.
-_Z0, _Z1_AND_RATIOS, _LEAST = 0.10, 0.025, 0.012
+_Z0, _Z1_AND_RATIOS, _LEAST = 0.10, 0.025, 0.015
 _VOLTAGE = 0.002
 _ANGLE = math.radians(1.5)
-# Towers and earth wires put about an ohm of reactance in an earth fault, at up to this angle.
-_TOWER_OHMS, _TOWER_ANGLE = 1.0, math.radians(15)
+# Towers and earth wires put an ohm or two of reactance in an earth fault, at up to this angle.
+_TOWER_OHMS, _TOWER_ANGLE = 1.5, math.radians(15)
 # An untransposed line's standing unbalance, against its load.
 _UNBALANCE = 0.03
 #: Sources that the far end may have, against this end's: their size, and their angle's difference.
@@ -115,7 +115,8 @@ def estimate(
         angles.append(min(_TOWER_ANGLE, _TOWER_OHMS / max(ohms, 1e-9)))
     by_load = [0.0 if line.radial else 0.5 * (with_load - turn) * _exports(stage.before)]
     if not stage.abrupt:
-        by_load.append(_UNBALANCE * 3 * np.abs(loop.load).max() / np.abs(reference).max())
+        load = abs(stage.component(window.amps, 1) - stage.component(window.amps, 2))
+        by_load.append(_UNBALANCE * 3 * load / np.abs(reference).max())
     angle = math.hypot(*angles)
 
     other = loop_of(replace(line, z0=line.z0 * (1 + _Z0)), fault, stage, window)

@@ -51,7 +51,7 @@ def resample(record: Record, rate_hz: float, progress: Progress = no_progress) -
             remedy = 'install it with: pip install "comtrade-recorder[resample]"'
             raise ComtradeError(f"resampling needs soxr; {remedy}") from None
         progress(min(1, columns.stop / raw.shape[1]))
-    status, edges, crowded = _resample_status(record, times_ns)
+    status, edges, crowded = status_at(record, times_ns)
 
     notes = []
     if crowded:
@@ -66,7 +66,7 @@ def resample(record: Record, rate_hz: float, progress: Progress = no_progress) -
     return Record(
         config=replace(config, rates=rates),
         raw=raw,
-        missing=_resample_missing(record, times_ns),
+        missing=missing_at(record, times_ns),
         status=status,
         times_ns=times_ns,
         inf=without_stale(record.inf, samples_moved=True),
@@ -92,10 +92,10 @@ def _resample_counts(record: Record, columns: slice, rate_hz: float, count: int)
     return even[:count] if factor == 1 else change_rate(even, grid_hz, rate_hz, count)
 
 
-def _resample_missing(record: Record, times_ns: NDArray[np.int64]) -> NDArray[np.bool_]:
+def missing_at(record: Record, times_ns: NDArray[np.int64]) -> NDArray[np.bool_]:
     """Mark each new sample that stands on, beside or in place of one that was not recorded."""
     old = record.times_ns
-    half = int(times_ns[1]) // 2
+    half = int(times_ns[1] - times_ns[0]) // 2
     left = np.clip(np.searchsorted(old, times_ns + 1, "right") - 1, 0, len(old) - 1)
     right = np.minimum(np.searchsorted(old, times_ns - 1), len(old) - 1)
     first = np.minimum(left, np.searchsorted(old, times_ns - half))
@@ -112,7 +112,7 @@ def _resample_missing(record: Record, times_ns: NDArray[np.int64]) -> NDArray[np
     return missing
 
 
-def _resample_status(
+def status_at(
     record: Record, times_ns: NDArray[np.int64]
 ) -> tuple[NDArray[np.bool_], list[str], list[str]]:
     """Put each edge on the first new sample at or after it, and keep pulses shorter than a step.

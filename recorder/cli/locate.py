@@ -1,0 +1,72 @@
+"""`recorder locate`."""
+
+import json
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from recorder.cli.analyze import Z0, Z1, Length, channels_from, lines_from
+from recorder.cli.terminal import AsJson, warn
+from recorder.core.errors import RecorderError, UsageError
+
+if TYPE_CHECKING:
+    from recorder.comtrade import Record
+
+_Currents = Annotated[
+    str | None, typer.Option(metavar="1,2,3", help="That end's currents of phases A, B and C.")
+]
+_Voltages = Annotated[str | None, typer.Option(metavar="5,6,7", help="That end's voltages.")]
+
+
+def locate(
+    a: Annotated[Path, typer.Argument(metavar="A", help="The record of the end to measure from.")],
+    b: Annotated[Path, typer.Argument(metavar="B", help="The record of the other end.")],
+    length: Length = None,
+    z1: Z1 = None,
+    z0: Z0 = None,
+    b1: Annotated[
+        str | None,
+        typer.Option(
+            metavar="SIEMENS",
+            help="Its susceptance: 990uS, 3.3uS/km. Default: as the records show before the fault.",
+        ),
+    ] = None,
+    series_capacitors: Annotated[
+        bool, typer.Option("--series-capacitors", help="The line has series capacitors.")
+    ] = False,
+    currents_a: _Currents = None,
+    voltages_a: _Voltages = None,
+    currents_b: _Currents = None,
+    voltages_b: _Voltages = None,
+    as_json: AsJson = False,
+) -> None:
+    """Locate a fault from the records of both ends of a line. They need no common clock."""
+    from recorder.analysis.lines import parse_susceptance
+    from recorder.analysis.location.records import locate_records
+
+    line = next(iter(lines_from(length, z1, z0, False)), None)
+    if line:
+        try:
+            siemens = parse_susceptance(b1, line.length, line.unit) if b1 else 0.0
+        except ValueError as error:
+            raise UsageError(f"--b1: {error}.") from None
+        line = replace(line, b1=siemens, series_capacitors=series_capacitors)
+    elif b1 or series_capacitors:
+        raise UsageError("--b1 and --series-capacitors need --length, --z1 and --z0.")
+    at_a = channels_from(currents_a), channels_from(voltages_a)
+    at_b = channels_from(currents_b), channels_from(voltages_b)
+    answer = locate_records(read_record(a), read_record(b), line, (at_a, at_b))
+    print(json.dumps(answer.as_json(), indent=2) if as_json else answer.text())
+
+
+def read_record(file: Path) -> "Record":
+    from recorder import comtrade
+
+    try:
+        record = comtrade.read(file)
+    except comtrade.ComtradeError as error:
+        raise RecorderError(str(error)) from None
+    warn(record.warnings)
+    return replace(record, warnings=())

@@ -1,0 +1,49 @@
+"""`recorder merge`."""
+
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from recorder.cli.locate import read_record
+from recorder.cli.terminal import warn
+from recorder.core.errors import RecorderError, UsageError
+
+
+class Align(StrEnum):
+    TIME = "time"
+    FAULT = "fault"
+
+
+def merge(
+    files: Annotated[
+        list[Path],
+        typer.Argument(metavar="A B... OUT", help="Two or more records, then a .cff or .cfg."),
+    ],
+    align: Annotated[
+        Align, typer.Option(help="Go by the records' clocks, or make their faults begin together.")
+    ] = Align.TIME,
+    force: Annotated[bool, typer.Option("--force", help="Replace an existing OUT.")] = False,
+) -> None:
+    """Put several records on one time axis, as one record."""
+    from recorder.analysis.merge import merge_records
+    from recorder.cli.convert_outputs import check_target
+    from recorder.comtrade import ComtradeError
+    from recorder.comtrade.reader import failures_of
+    from recorder.comtrade.writer import conform, write_conformed
+
+    *sources, target = files
+    if len(sources) < 2 or target.suffix.lower() not in (".cff", ".cfg"):
+        raise UsageError("give two or more records, and then a .cff or .cfg to write.")
+    records = [(source.name, read_record(source)) for source in sources]
+    try:
+        siblings = {each for source in sources for each in (source, source.with_suffix(".cfg"))}
+        check_target(siblings, target, force)
+        with failures_of(target):
+            merged = conform(merge_records(records, by_fault=align is Align.FAULT), target)
+            written = write_conformed(merged, target)
+    except ComtradeError as error:
+        raise RecorderError(str(error)) from None
+    warn(merged.warnings)
+    print(*written, sep="\n")
