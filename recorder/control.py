@@ -25,7 +25,7 @@ from recorder.core.mounts import Mount
 from recorder.core.tasks import supervised_task
 
 _TIMEOUT_S = 10.0
-_LOOK_S = 0.5
+_CHECK_S = 0.5
 _FIRST_ORDINARY_UID = 1000
 _NOT_PERMITTED = "not permitted. Run this as the recorder's user, or as one in its group"
 
@@ -58,7 +58,7 @@ def _peer(connection: socket.socket) -> tuple[int, int]:
 
 
 def _connect_by_name(connection: socket.socket, name: str) -> None:
-    """Any user can take a name, so only this one or a system account is believed."""
+    """Any user can take a name, so only this one or a system account is trusted."""
     connection.connect(name)
     uid, _ = _peer(connection)
     if uid != os.geteuid() and uid >= _FIRST_ORDINARY_UID:
@@ -118,7 +118,7 @@ class ControlServer:
 
     async def _watch(self) -> None:
         while True:
-            await asyncio.sleep(_LOOK_S)
+            await asyncio.sleep(_CHECK_S)
             if not await asyncio.to_thread(self._file_is_there):
                 await self._listen_on_file()
 

@@ -37,7 +37,7 @@ def fill(folder: Path, count: int) -> None:
     config = rig.configure(folder, record=SHORT)
     first = site.run(config, duration_ns=10**9).records[0]
     data, text, event_id = first.path.read_bytes(), json.dumps(first.message), first.message["id"]
-    with closing(Catalogue.open(folder / "records")) as catalogue:
+    with closing(Catalogue(folder / "records")) as catalogue:
         for start in range(0, count, 1000):
             rows = []
             for n in range(max(start, 1), min(start + 1000, count)):
@@ -56,7 +56,7 @@ def measure(folder: Path, count: int) -> None:
     config = rig.configure(folder, record=SHORT, storage={"events": {"max_count": 10}})
     listing = [sys.executable, "-c", USAGE_OF, *site.RECORDER, "list", config, "--json"]
     list_kb, list_s = map(float, subprocess.check_output(listing).split())
-    with closing(Catalogue.open(folder / "records")) as catalogue:
+    with closing(Catalogue(folder / "records")) as catalogue:
         began_s = time.process_time()
         catalogue.check()
         check_s = time.process_time() - began_s

@@ -11,7 +11,7 @@ from recorder.core import MILLISECOND, SECOND
 from recorder.core.alarms import Alarms
 from recorder.daemon.replacement import Replacement
 from recorder.daemon.routing import Router
-from recorder.daemon.running import RunningSources, close_all, hangs, open_all
+from recorder.daemon.running import RunningSources, close_all, open_all, timeout_error
 from recorder.engine.commands import EngineOutput
 from recorder.sources import make_source
 from recorder.sources.base import Source, SourceContext
@@ -53,7 +53,7 @@ class Pipeline:
             self.sources[name] = self._make(name, self._settings)
         self.network.open()
         for source in await open_all(self.sources.values()):
-            self._alarms.set(f"{source.name}.open", f"{hangs(source)} It is waited for.")
+            self._alarms.set(f"{source.name}.open", f"{timeout_error(source)} It is waited for.")
             await self.running.reopen(source)
 
     async def close(self) -> None:
@@ -61,7 +61,7 @@ class Pipeline:
         self.network.close()
 
     def step(self) -> list[EngineOutput]:
-        """Move whatever has come."""
+        """Poll the sources, route their blocks, and return what the engine makes of them."""
         self.network.poll()
         # One stage for all sources, then the next: its code stays in the processor's cache.
         self._router.feed([block for source in self._due() for block in self.running.poll(source)])

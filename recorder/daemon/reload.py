@@ -53,13 +53,8 @@ class Reloader:
         self._asked.set()
 
     def is_newest(self) -> bool:
-        """Say whether the settings last read still stand, with no reload asked for since."""
+        """Say whether the settings last read are the newest, with no reload asked for since."""
         return not self._asked.is_set()
-
-    def refuse(self, error: Exception) -> None:
-        self._alarms.set(
-            "config", f"{self.path} is not loaded, and the running settings stay. {error}"
-        )
 
     def without_fixed(self, old: Settings, new: Settings) -> Settings:
         """Return the new settings, but with the old in place of any that take a restart."""
@@ -110,7 +105,8 @@ class Reloader:
             if settings := await self._read():
                 await self._apply(settings, self)
         except (RecorderError, OSError) as error:
-            self.refuse(error)
+            alarm = f"{self.path} is not loaded, and the running settings stay. {error}"
+            self._alarms.set("config", alarm)
 
     async def _read(self) -> Settings | None:
         """Return the settings, or None if the file is saved again first."""

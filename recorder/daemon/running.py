@@ -20,7 +20,7 @@ OPEN_S = 5.0
 
 
 class ClosedSource(Source[Any]):
-    """Keeps the place of a source that is not open. Closing it closes that source, once."""
+    """A placeholder for a source that is not open. Its first `close` closes that source."""
 
     def __init__(self, source: Source[Any], state: str) -> None:
         super().__init__(source.name, source.settings, source.context)
@@ -67,7 +67,7 @@ async def close_all(sources: Iterable[Source[Any]]) -> None:
             log.error("a source failed to close", exc_info=result)
 
 
-def hangs(source: Source[Any]) -> RecorderError:
+def timeout_error(source: Source[Any]) -> RecorderError:
     return RecorderError(f"{source.name}: its device or file system does not answer.")
 
 
@@ -149,7 +149,7 @@ class RunningSources:
 
         async def work() -> None:
             if failures.empty():
-                self.by_name[name] = await _open_anew(self.by_name[name])
+                self.by_name[name] = await _open_again(self.by_name[name])
                 self._alarms.clear(f"{name}.open")
             error = await failures.get()
             await self.by_name[name].close()
@@ -160,7 +160,7 @@ class RunningSources:
         return failures
 
 
-async def _open_anew(closed: Source[Any]) -> Source[Any]:
+async def _open_again(closed: Source[Any]) -> Source[Any]:
     source = make_source(closed.name, closed.settings, closed.context)
     try:
         source.context.network.open()

@@ -14,7 +14,6 @@ from recorder.core import SECOND
 from recorder.core.alarms import Alarms
 from recorder.core.errors import RecorderError
 from recorder.core.log_queue import queued_outputs
-from recorder.daemon.analyser import FaultAnalyser
 from recorder.daemon.pipeline import Pipeline, calendar_of
 from recorder.daemon.reload import Reloader
 from recorder.daemon.systemd import Systemd
@@ -24,17 +23,18 @@ from recorder.outputs.base import Command, Message, OutputContext
 from recorder.outputs.notifier import Notifier, check_outputs
 from recorder.storage.files.names import Site
 from recorder.storage.store import Store
+from recorder.storage.writer.analyser import FaultAnalyser
 from recorder.timing.clock import Clock
 
 log = logging.getLogger(__name__)
 
-#: An event is looked at this long after it should have ended, and then at the longer pause.
+#: The loop turns this long after an event is due to end, and at the second pause while overdue.
 _AT_END_S, _OVERDUE_S = 0.02, 0.06
 _ALARM_LASTS_S = 60
 
 
 class Daemon:
-    """With a `capture`, network sources read that file at full speed."""
+    """The running recorder. With a `capture`, network sources read that file at full speed."""
 
     def __init__(
         self, settings: Settings, capture: Path | None = None, clock: Clock | None = None

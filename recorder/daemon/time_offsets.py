@@ -38,10 +38,10 @@ class TimeOffsets:
         behind = {name for name, lag_ns in lags_ns.items() if lag_ns > _allowed_ns(live[name])}
         lasting, self._behind = sorted(behind & self._behind), behind
         if not lasting:
-            self._alarms.clear("agreement")
-        elif not self._alarms.stands("agreement"):
+            self._alarms.clear("time_offsets")
+        elif not self._alarms.stands("time_offsets"):
             self._alarms.set(
-                "agreement",
+                "time_offsets",
                 f"the times of {', '.join(lasting[:5])} are {lags_ns[lasting[0]] / SECOND:.1f} s "
                 f"behind those of {ahead}, so one event cannot hold both. Check their clocks, and "
                 "the host's.",

@@ -1,1 +1,6 @@
-"""From the engine's rows to finished files."""
+"""From the engine's rows to finished files, and the catalogue of those files.
+
+`store` is what the daemon sees: a bounded queue that never waits for the disk. One thread,
+`writer`, turns its commands into the `files` of records. A second, in `catalogue`, indexes each
+finished file, announces it, and deletes old ones. `export` cuts any span out of the archive.
+"""

@@ -8,7 +8,6 @@ from fnmatch import fnmatchcase
 from fractions import Fraction
 from itertools import chain
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -23,6 +22,7 @@ from recorder.engine.commands import Layout
 from recorder.engine.events.segment import RecordSegment
 from recorder.engine.ring import Ring
 from recorder.engine.watermarks import FOREVER
+from recorder.storage.catalogue.database import Message
 from recorder.storage.catalogue.index import Query
 from recorder.storage.catalogue.listing import stored_messages
 from recorder.storage.catalogue.stored import open_stored
@@ -51,7 +51,7 @@ class _Piece:
     simulated: bool
 
     @property
-    def make_up(self) -> object:
+    def format(self) -> object:
         """What two files must share to be one record. A converter's measured rate wanders."""
         config = self.config
         analog = [replace(channel, min=0, max=0) for channel in config.analog]
@@ -65,11 +65,11 @@ def export(
     source: str | None,
     patterns: Sequence[str],
     out: Path,
-) -> dict[str, Any]:
+) -> Message:
     """Write the samples from the span's start up to, but not at, its end. Return their message."""
     pieces = _one_source(_pieces(root, site, span_ns), source)
     first = pieces[0]
-    if odd := next((piece for piece in pieces if piece.make_up != first.make_up), None):
+    if odd := next((piece for piece in pieces if piece.format != first.format), None):
         raise RecorderError(
             f"the channels or rate of {first.source} change at {site.calendar.iso(odd.start_ns)}. "
             "Export what lies before and after that separately."
@@ -102,7 +102,7 @@ def export(
         start_ns,
         longest_ns,
     )
-    part, file = RecordSegment(layout, [ring]), CffFile(out, site, layout)
+    segment, file = RecordSegment(layout, [ring]), CffFile(out, site, layout)
     absent_s = (longest_ns - sum(piece.duration_ns for piece in pieces)) / SECOND
     if absent_s * first.config.rates[0].hz * file.data.dtype.itemsize > MOST_PADDING:
         raise RecorderError(
@@ -112,10 +112,10 @@ def export(
         for block in chain([opening], blocks):
             if block is not opening:
                 ring.append(block)
-            for rows in part.advance(FOREVER):
+            for rows in segment.advance(FOREVER):
                 file.write(rows)
             ring.drop_before(block.stop)
-        return file.finish(part.end((), (), None))
+        return file.finish(segment.end((), (), None))
     finally:
         file.tidy()
 
@@ -123,41 +123,23 @@ def export(
 def _pieces(root: Path, site: Site, span_ns: tuple[int, int]) -> list[_Piece]:
     scale = site.calendar.scale
 
-    def piece(
-        source: str, path: Path, offset: int, config: Config, duration_s: float, simulated: bool
-    ) -> _Piece:
-        start_ns = scale.from_unix(
-            config.start_ns - (offset_minutes(config.time_code) or 0) * 60 * SECOND
-        )
-        return _Piece(source, path, offset, config, start_ns, round(duration_s * SECOND), simulated)
+    def piece(path: Path, offset: int, config: Config, message: Message) -> _Piece:
+        unix_ns = config.start_ns - (offset_minutes(config.time_code) or 0) * 60 * SECOND
+        times_ns = scale.from_unix(unix_ns), round(message["duration"] * SECOND)
+        return _Piece(message["sources"][0], path, offset, config, *times_ns, message["simulated"])
 
     pieces = {}
     for path in recovery.unfinished(root):
         with suppress(OSError, ValueError):  # finished meanwhile, or not yet begun
             file, noted = recovery.open_unfinished(path, scale)
             if file.layout.kind == "archive" and file.data.rows and not path.exists():
-                account = RecordHeader(noted.site, noted.filing, noted.so_far, file.data)
-                stream, duration_s = file.layout.streams[0], account.message()["duration"]
-                pieces[path] = piece(
-                    stream.source,
-                    path,
-                    file.head_bytes,
-                    account.config(),
-                    duration_s,
-                    stream.simulated,
-                )
+                header = RecordHeader(noted.site, noted.filing, noted.so_far, file.data)
+                pieces[path] = piece(path, file.head_bytes, header.config(), header.message())
     start_s, end_s = (scale.to_unix(time_ns) / SECOND for time_ns in span_ns)
     for message in stored_messages(root, Query(start_s - 1, end_s + 1, "archive")):
         if stored := open_stored(root, message["file"]):
             pieces.pop(stored.path, None)
-            pieces[stored.path] = piece(
-                message["sources"][0],
-                stored.path,
-                stored.data_offset,
-                stored.config,
-                message["duration"],
-                message["simulated"],
-            )
+            pieces[stored.path] = piece(stored.path, stored.data_offset, stored.config, message)
     within = (
         p
         for p in pieces.values()
@@ -258,10 +240,8 @@ def _blocks(
 
 def _rows(piece: _Piece, skip: int) -> Iterator[tuple[int, np.ndarray]]:
     config = piece.config
-    dtype, total = (
-        row_dtype(config.data_type, len(config.analog), len(config.status)),
-        config.rates[-1].end_sample,
-    )
+    dtype = row_dtype(config.data_type, len(config.analog), len(config.status))
+    total = config.rates[-1].end_sample
     step = max(_READ_BYTES // dtype.itemsize, 1)
     with (piece.path if piece.path.exists() else unfinished_path(piece.path)).open("rb") as file:
         file.seek(piece.offset + skip * dtype.itemsize)

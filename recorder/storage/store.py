@@ -1,4 +1,4 @@
-"""The storage folder as the daemon sees it: orders go in, and never wait for the disk."""
+"""The storage folder as the daemon sees it: commands go in, and never wait for the disk."""
 
 import logging
 import time
@@ -21,7 +21,7 @@ QUEUE_BYTES = 96 * 2**20
 #: More for each archive file in progress, since a thousand take seconds to end and begin again.
 _BYTES_PER_ARCHIVE = 64 * 2**10
 _BUSY_BYTES = 8 * 2**20
-_ORDER_BYTES, _BLOCK_BYTES = 2000, 800  # what Python adds to the samples themselves
+_COMMAND_BYTES, _BLOCK_BYTES = 2000, 800  # what Python adds to the samples themselves
 _STALLED_S = 5.0
 _GIVE_UP_S = 10.0
 
@@ -68,7 +68,7 @@ class Store:
 
     @property
     def busy(self) -> bool:
-        """True while input that can wait, such as a file, should."""
+        """True while input that can be paused, such as a file, should be paused."""
         behind = self._backlog > _BUSY_BYTES or self.writer.sealing
         return behind and self._stuck_s < _GIVE_UP_S
 
@@ -81,25 +81,25 @@ class Store:
         most = QUEUE_BYTES if kind == "event" else QUEUE_BYTES // 3
         return self._backlog < most + _BYTES_PER_ARCHIVE * len(self._accepted["archive"])
 
-    def submit(self, orders: Iterable[WriteCommand]) -> None:
-        for order in orders:
-            layout, size = order.layout, _ORDER_BYTES
+    def submit(self, commands: Iterable[WriteCommand]) -> None:
+        for command in commands:
+            layout, size = command.layout, _COMMAND_BYTES
             accepted, room = self._accepted[layout.kind], self._has_room(layout.kind)
-            if room and layout not in accepted and not isinstance(order, End):
+            if room and layout not in accepted and not isinstance(command, End):
                 accepted.add(layout)
-                if isinstance(order, Rows):  # there was no room when it should have begun
+                if isinstance(command, Rows):  # there was no room when it should have begun
                     self.writer.add(Begin(layout), size)
             taken = layout in accepted
-            if isinstance(order, End):
+            if isinstance(command, End):
                 accepted.discard(layout)
                 self._dropped_files += not taken
-            elif isinstance(order, Rows):
-                blocks = (block for found in order.blocks for block in found)
+            elif isinstance(command, Rows):
+                blocks = (block for found in command.blocks for block in found)
                 size += sum(b.raw.nbytes + b.status.nbytes + _BLOCK_BYTES for b in blocks)
                 taken &= room
-                self.dropped_rows += 0 if taken else order.stop - order.start
+                self.dropped_rows += 0 if taken else command.stop - command.start
             if taken:
-                self.writer.add(order, size)
+                self.writer.add(command, size)
             else:
                 self._alarms.set(
                     "storage.queue",
@@ -117,14 +117,14 @@ class Store:
             self._alarms.clear("storage.stall")
 
     def close(self) -> None:
-        """Wait until all that was submitted is on disk, unless the disk gets nowhere."""
+        """Wait until all that was submitted is on disk, unless the disk makes no progress."""
         self._folder.stop_waiting()
         self.writer.close()
         began_s = time.monotonic()
         while self.writer.thread.is_alive():
             self.writer.thread.join(0.1)
-            patience_s = _GIVE_UP_S if self.writer.failing else 6 * _GIVE_UP_S
-            if min(self._stuck_s, time.monotonic() - began_s) > patience_s:
+            timeout_s = _GIVE_UP_S if self.writer.failing else 6 * _GIVE_UP_S
+            if min(self._stuck_s, time.monotonic() - began_s) > timeout_s:
                 log.error("%s: giving up; the next start finishes what reached the disk", self.root)
                 self._dropped_files += 1
                 break

@@ -4,7 +4,6 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from prometheus_client import CollectorRegistry
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
@@ -61,7 +60,7 @@ class _Snapshot(Collector):
                 yield family
 
 
-def registry(status: dict[str, Any], readings: Sequence[Any]) -> CollectorRegistry:
+def collector(status: dict[str, Any], readings: Sequence[Any]) -> Collector:
     storage, mqtt = status["storage"], status["delivery"]["mqtt"]
     kinds = {"event": storage.get("events"), "archive": storage.get("archive")}
     sections: dict[str, _Rows] = {
@@ -83,6 +82,4 @@ def registry(status: dict[str, Any], readings: Sequence[Any]) -> CollectorRegist
         "daemon": [({}, {"mqtt": mqtt and mqtt == "connected", "alarms": len(status["alarms"])})],
         "identity": [({key: status[key] for key in ("station", "device", "version")}, {"one": 1})],
     }
-    made = CollectorRegistry()
-    made.register(_Snapshot(sections))
-    return made
+    return _Snapshot(sections)

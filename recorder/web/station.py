@@ -9,11 +9,12 @@ from typing import Any
 from aiohttp import web
 from prometheus_client.exposition import choose_encoder
 
+from recorder.engine.triggers.detector import Reading
 from recorder.outputs.child.link import Link, RequestError
 from recorder.outputs.child.main import Child
 from recorder.web.exchange import count, encoded, finite, response
 from recorder.web.listener import tls_context
-from recorder.web.metrics import registry
+from recorder.web.metrics import collector
 from recorder.web.server import serving
 from recorder.web.signals import signals
 from recorder.web.store import Storage
@@ -66,20 +67,7 @@ class Station:
 
     async def _triggers(self, request: web.Request) -> web.Response:
         _, readings = await self._state()
-        return response(
-            [
-                {
-                    "trigger": each.trigger,
-                    "channel": each.channel,
-                    "condition": each.condition,
-                    "value": finite(each.value),
-                    "threshold": finite(each.threshold),
-                    "unit": each.unit,
-                    "on": bool(each.on),
-                }
-                for each in readings
-            ]
-        )
+        return response([_as_json(each) for each in readings])
 
     async def _live(self, request: web.Request) -> web.Response:
         sources = (await self._state())[0]["sources"]
@@ -112,7 +100,7 @@ class Station:
 
     async def _metrics(self, request: web.Request) -> web.Response:
         encode, kind = choose_encoder(request.headers.get("Accept", ""))
-        body = await asyncio.to_thread(encode, registry(*await self._state()))
+        body = await asyncio.to_thread(encode, collector(*await self._state()))
         return web.Response(body=body, headers={"Content-Type": kind})
 
     async def _health(self, request: web.Request) -> web.Response:
@@ -120,3 +108,8 @@ class Station:
         ok = not status["storage"]["full"]
         answer = {"ok": ok, "alarms": len(status["alarms"])}
         return web.json_response(answer, status=200 if ok else 503)
+
+
+def _as_json(reading: Reading) -> dict[str, Any]:
+    numbers = {"value": finite(reading.value), "threshold": finite(reading.threshold)}
+    return vars(reading) | numbers | {"on": bool(reading.on)}

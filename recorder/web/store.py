@@ -1,11 +1,9 @@
 """The records that the page may open, and no other file."""
 
 import asyncio
-import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
-from typing import Any, Protocol
 
 from pydantic import TypeAdapter, ValidationError
 
@@ -13,6 +11,7 @@ from recorder import comtrade
 from recorder.analysis.report import Summary
 from recorder.analysis.summary import summarize
 from recorder.outputs.child.link import Link, RequestError
+from recorder.storage.catalogue.database import Message
 from recorder.web.viewer import RecordView
 
 #: A record is read whole, and takes about twice its size in memory.
@@ -21,18 +20,6 @@ _HELD_BYTES = 256 * 2**20
 _MOST_HELD = 8
 _HELD_S = 300
 _LONGEST_NAME = 1024
-
-Message = dict[str, Any]
-
-
-class RecordStore(Protocol):
-    async def find(self, name: str) -> tuple[Path, Message | None]:
-        """Return a record's file, and its message in the catalogue."""
-
-    async def open(self, name: str) -> RecordView: ...
-
-    def check_size(self, path: Path) -> None:
-        """Refuse a file that is too large to be read whole."""
 
 
 class OneRecord:
@@ -58,9 +45,11 @@ class Storage:
         self._root, self._catalogue = root, catalogue
         self._reader = ThreadPoolExecutor(1, "reader")
         self._reading = asyncio.Lock()
-        self._held: dict[str, tuple[RecordView, float]] = {}  # each with its last use, oldest first
+        #: The least recently used comes first.
+        self._held: dict[str, tuple[RecordView, asyncio.TimerHandle]] = {}
 
     async def find(self, name: str) -> tuple[Path, Message]:
+        """Return a record's file, and its message in the catalogue."""
         message = await self._catalogue.ask("record", name[:_LONGEST_NAME])
         path = message and await asyncio.to_thread(self._inside, name)
         if not (path and message):
@@ -85,10 +74,16 @@ class Storage:
                 if name not in self._held:
                     self._make_room()
                     view = await loop.run_in_executor(self._reader, self._read, path, message)
-                    self._held[name] = view, time.monotonic()
-                    loop.call_later(_HELD_S, self._expire, name)
-        view, _ = self._held.pop(name)
-        self._held[name] = view, time.monotonic()
+                    return self._hold(name, view)
+        return self._hold(name, self._release(name))
+
+    def _hold(self, name: str, view: RecordView) -> RecordView:
+        self._held[name] = view, asyncio.get_running_loop().call_later(_HELD_S, self._release, name)
+        return view
+
+    def _release(self, name: str) -> RecordView:
+        view, expiry = self._held.pop(name)
+        expiry.cancel()
         return view
 
     def check_size(self, path: Path) -> None:
@@ -111,12 +106,7 @@ class Storage:
             return sum(view.record.raw.nbytes for view, _ in self._held.values())
 
         while len(self._held) >= _MOST_HELD or held_bytes() > _HELD_BYTES:
-            del self._held[next(iter(self._held))]
+            self._release(next(iter(self._held)))
 
-    def _expire(self, name: str) -> None:
-        if name in self._held:
-            left_s = self._held[name][1] + _HELD_S - time.monotonic()
-            if left_s > 0:
-                asyncio.get_running_loop().call_later(left_s, self._expire, name)
-            else:
-                del self._held[name]
+
+RecordStore = OneRecord | Storage

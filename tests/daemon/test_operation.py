@@ -126,7 +126,7 @@ def test_summary_goes_into_the_header_the_message_and_the_catalogue(tmp_path):
 
 def test_late_summary_goes_to_the_catalogue_and_its_own_topic(tmp_path, monkeypatch):
     from recorder.analysis import summary
-    from recorder.daemon import analyser
+    from recorder.storage.writer import analyser
 
     summarize = summary.summarize
     monkeypatch.setattr(summary, "summarize", lambda *a, **k: time.sleep(0.3) or summarize(*a, **k))
@@ -149,7 +149,7 @@ def test_failure_in_analysis_does_not_cost_the_record(tmp_path, monkeypatch):
 
 
 def test_summary_of_a_large_record_is_from_the_stream_that_triggered(tmp_path, monkeypatch):
-    monkeypatch.setattr("recorder.daemon.excerpt.MOST_VALUES", 1000)
+    monkeypatch.setattr("recorder.storage.writer.excerpt.MOST_VALUES", 1000)
     packets = wire.merged(wire.Unit("CALM").send(wire.three_phase(2)), FAULT)
     sources = {"calm": site.sv("CALM"), "bay1": site.sv()}
     [record] = site.record(tmp_path, packets, sources=sources).records
@@ -163,7 +163,7 @@ def test_summary_of_a_large_record_is_from_the_stream_that_triggered(tmp_path, m
 def test_summary_of_a_fault_that_all_bays_see_is_from_the_one_that_carried_it(
     tmp_path, monkeypatch
 ):
-    monkeypatch.setattr("recorder.daemon.excerpt.MOST_VALUES", 1000)
+    monkeypatch.setattr("recorder.storage.writer.excerpt.MOST_VALUES", 1000)
     sagging = wire.three_phase(2)
     sagging[4700:5200, 4] //= 2
     packets = wire.merged(wire.Unit("OTHER").send(sagging), FAULT)

@@ -19,6 +19,7 @@ from recorder.engine.commands import Begin, End, Layout, Rows
 from recorder.storage import store
 from recorder.storage.files import cff_file
 from recorder.storage.files.names import Site
+from recorder.storage.writer import flush
 from recorder.storage.writer import thread as writer
 from recorder.timing.scale import TimeScale
 from recorder.timing.zones import Calendar
@@ -28,8 +29,8 @@ GRID, QUALITY = Grid(Fraction(1000), 1_700_000_000 * SECOND), TimeQuality(4, "a 
 ROWS = 1000
 
 
-def orders(source, seconds, kind="archive"):
-    """Return all the orders for a file whose one channel counts the samples."""
+def commands(source, seconds, kind="archive"):
+    """Return all the commands for a file whose one channel counts the samples."""
     stream = Stream(source, (AnalogChannel("N", "A"),), (), DataType.BINARY32, 50)
     start_ns = GRID.origin_ns
     layout = Layout(source, kind, (stream,), (0,), GRID, start_ns, start_ns, seconds * SECOND)
@@ -73,7 +74,8 @@ def takes(monkeypatch):
     """Return a function that makes a step last so long by the writer's clock, and lists when."""
     clock = SimpleNamespace(now_s=1000.0)
     monkeypatch.setattr(writer, "time", SimpleNamespace(monotonic=lambda: clock.now_s))
-    monkeypatch.setattr(store, "time", writer.time)
+    for module in (store, flush):
+        monkeypatch.setattr(module, "time", writer.time)
 
     def slow_down(owner, name, seconds):
         step, times_s = getattr(owner, name), []
@@ -90,10 +92,10 @@ def takes(monkeypatch):
 
 
 def test_event_does_not_wait_for_the_digest_of_a_long_archive_file(tmp_path, takes, monkeypatch):
-    monkeypatch.setattr(cff_file, "_DIGEST_STEP_BYTES", 8000)
-    takes(cff_file.CffFile, "seal_further", 0.05)
+    monkeypatch.setattr(cff_file, "DIGEST_STEP_BYTES", 8000)
+    takes(cff_file.CffFile, "seal_step", 0.05)
     folder = Folder(tmp_path)
-    folder.store.submit(orders("long", 50) + orders("fault", 1, "event"))
+    folder.store.submit(commands("long", 50) + commands("fault", 1, "event"))
     folder.finish()
     assert list(folder.messages) == ["fault", "long"]
     assert folder.read("long").raw[:, 0].tolist() == list(range(50 * ROWS))
@@ -101,9 +103,9 @@ def test_event_does_not_wait_for_the_digest_of_a_long_archive_file(tmp_path, tak
 
 @pytest.mark.parametrize("step", [1, 4099, 2**20])
 def test_digest_is_that_of_the_file_in_steps_of_any_size(tmp_path, monkeypatch, step):
-    monkeypatch.setattr(cff_file, "_DIGEST_STEP_BYTES", step)
+    monkeypatch.setattr(cff_file, "DIGEST_STEP_BYTES", step)
     folder = Folder(tmp_path)
-    folder.store.submit(orders("a", 1))
+    folder.store.submit(commands("a", 1))
     folder.finish()
     message = folder.messages["a"]
     data = (tmp_path / message["file"]).read_bytes()
@@ -111,28 +113,28 @@ def test_digest_is_that_of_the_file_in_steps_of_any_size(tmp_path, monkeypatch, 
 
 
 def test_slow_flushes_leave_most_of_the_time_to_the_samples_that_wait(tmp_path, takes):
-    writes_s, flushes_s = takes(cff_file.CffFile, "write", 0.1), takes(writer, "_flush", 1.0)
+    writes_s, flushes_s = takes(cff_file.CffFile, "write", 0.1), takes(flush, "sync", 1.0)
     folder = Folder(tmp_path)
-    folder.store.submit(orders("a", 100))
+    folder.store.submit(commands("a", 100))
     folder.finish()
     assert 3 <= sum(at_s < writes_s[-1] for at_s in flushes_s) <= 4
 
 
 def test_quick_flushes_keep_their_pace_while_samples_wait(tmp_path, takes):
     takes(cff_file.CffFile, "write", 0.05)
-    flushes_s = takes(writer, "_flush", 0.01)
+    flushes_s = takes(flush, "sync", 0.01)
     folder = Folder(tmp_path)
-    folder.store.submit(orders("a", 100))
+    folder.store.submit(commands("a", 100))
     folder.finish()
     assert np.diff(flushes_s).max() < 0.7
 
 
 @pytest.mark.parametrize("when_full", ["overwrite", "stop"])
 def test_many_files_end_and_begin_with_few_flushes(tmp_path, takes, when_full):
-    flushes_s = takes(writer, "_flush", 0.01)
-    old, new = ([orders(f"{age}{n}", 1) for n in range(40)] for age in ("old", "new"))
+    flushes_s = takes(flush, "sync", 0.01)
+    old, new = ([commands(f"{age}{n}", 1) for n in range(40)] for age in ("old", "new"))
     folder = Folder(tmp_path, when_full=when_full)
-    folder.store.submit(order for file in old for order in file[:-1])
+    folder.store.submit(command for file in old for command in file[:-1])
     folder.store.submit(o for a, b in zip(old, new, strict=True) for o in (a[-1], *b[:-1]))
     folder.store.submit(file[-1] for file in new)
     folder.finish()
@@ -142,9 +144,9 @@ def test_many_files_end_and_begin_with_few_flushes(tmp_path, takes, when_full):
 
 def test_queue_grows_with_the_number_of_archived_sources(tmp_path, monkeypatch):
     monkeypatch.setattr(store, "QUEUE_BYTES", 300_000)
-    files = [orders(f"pmu{n}", 8) for n in range(30)]  # five times that, and 60 kB each
+    files = [commands(f"pmu{n}", 8) for n in range(30)]  # five times that, and 60 kB each
     folder = Folder(tmp_path)
-    folder.store.submit(order for turn in zip(*files, strict=True) for order in turn)
+    folder.store.submit(command for turn in zip(*files, strict=True) for command in turn)
     folder.finish()
     assert [m["duration"] for m in folder.messages.values()] == [7.999] * 30
     assert folder.store.dropped_rows == 0
@@ -153,8 +155,8 @@ def test_queue_grows_with_the_number_of_archived_sources(tmp_path, monkeypatch):
 @pytest.mark.parametrize("kind", ["archive", "event"])
 def test_file_due_while_the_queue_is_full_lacks_only_those_samples(tmp_path, monkeypatch, kind):
     monkeypatch.setattr(store, "QUEUE_BYTES", 100_000)
-    late, folder = orders("late", 4, kind), Folder(tmp_path)
-    folder.store.submit(orders("first", 40, "event") + late[:2])
+    late, folder = commands("late", 4, kind), Folder(tmp_path)
+    folder.store.submit(commands("first", 40, "event") + late[:2])
     folder.store.start()
     wait_for(lambda: "first" in folder.messages)
     folder.store.submit(late[2:])

@@ -100,7 +100,7 @@ def test_archive_goes_before_any_event(tmp_path):
 def test_archive_file_in_progress_costs_no_event(tmp_path):
     site.record(tmp_path, bus(), record=SHORT)
     storage = StorageSettings.model_validate({"max_size": "1 MB"}, context={"folder": tmp_path})
-    with closing(Catalogue.open(storage.path)) as catalogue:
+    with closing(Catalogue(storage.path)) as catalogue:
         assert Retention(catalogue).sweep(storage, 0, {"archive": 5 * 10**6}).short
     assert len(on_disk(tmp_path)) == 5
 
@@ -118,7 +118,7 @@ def test_stop_keeps_the_old_records_and_raises_an_alarm(tmp_path):
 
 def sweep(folder, prepare=lambda catalogue: None, days_later=0, **settings):
     storage = StorageSettings.model_validate(settings, context={"folder": folder})
-    with closing(Catalogue.open(storage.path)) as catalogue:
+    with closing(Catalogue(storage.path)) as catalogue:
         list(reconcile(catalogue, announced=True))
         prepare(catalogue)
         return Retention(catalogue).sweep(storage, time.time() + days_later * 86400, {})

@@ -35,12 +35,12 @@ def flipped(data, bit):
 
 def reopened(root):
     """Open the catalogue as the daemon does: once more if it then turns out to be damaged."""
-    catalogue = Catalogue.open(root)
+    catalogue = Catalogue(root)
     with suppress(sqlite3.DatabaseError):
         list(reconcile(catalogue, announced=False))
         return catalogue
     catalogue.close()
-    catalogue = Catalogue.open(root, catalogue.damage)
+    catalogue = Catalogue(root, catalogue.damage)
     list(reconcile(catalogue, announced=False))
     return catalogue
 
@@ -116,7 +116,7 @@ def test_catalogue_that_a_full_disk_has_no_room_to_rebuild_still_makes_room(tmp_
         assert len(list(root.glob("events/*/*.cff"))) == 1
         with closing(sqlite3.connect(root / "catalogue.db")) as database:
             assert database.execute("PRAGMA user_version").fetchall() == [(2,)]
-        with closing(Catalogue.open(root)) as catalogue:
+        with closing(Catalogue(root)) as catalogue:
             assert len(catalogue.unannounced(0)) == (5 if missing else 3)
 
 
@@ -124,7 +124,7 @@ def test_folder_that_cannot_be_read_is_an_alarm_and_holds_up_no_record(tmp_path)
     (tmp_path / "archive").mkdir()
     (tmp_path / "archive" / "loop").symlink_to("loop")
     folder = test_backlog.Folder(tmp_path)
-    folder.store.submit(test_backlog.orders("fault", 1, "event"))
+    folder.store.submit(test_backlog.commands("fault", 1, "event"))
     folder.store.start()
     wait_for(lambda: "fault" in folder.messages)
     folder.finish()
@@ -136,7 +136,7 @@ def test_catalogue_of_a_later_release_is_left_alone(tmp_path):
     with closing(sqlite3.connect(tmp_path / "catalogue.db")) as database:
         database.executescript("ALTER TABLE records ADD more; PRAGMA user_version = 3")
     with pytest.raises(RecorderError, match="a later release made it"):
-        Catalogue.open(tmp_path)
+        Catalogue(tmp_path)
 
 
 def test_records_are_announced_after_a_flip_in_the_outbox_of_a_running_daemon(tmp_path, start):
@@ -197,7 +197,7 @@ def test_journal_beyond_repair_is_an_alarm_and_recording_goes_on(tmp_path):
     assert path.with_name(f"{path.name}.part").exists()
 
 
-def test_keeper_that_dies_is_started_again_and_announces_what_waited(tmp_path, monkeypatch):
+def test_worker_that_dies_is_started_again_and_announces_what_waited(tmp_path, monkeypatch):
     failures = [RuntimeError("a bug")]
 
     def reconcile_or_fail(*arguments, **options):
@@ -207,8 +207,8 @@ def test_keeper_that_dies_is_started_again_and_announces_what_waited(tmp_path, m
 
     monkeypatch.setattr(catalogue_worker, "reconcile", reconcile_or_fail)
     folder = test_backlog.Folder(tmp_path)
-    folder.store.submit(test_backlog.orders("fault", 1, "event"))
+    folder.store.submit(test_backlog.commands("fault", 1, "event"))
     folder.store.start()
     wait_for(lambda: "fault" in folder.messages)
     folder.finish()
-    assert "keeper failed, and is started again" in folder.alarms.standing()[0]
+    assert "catalogue failed, and is started again" in folder.alarms.standing()[0]

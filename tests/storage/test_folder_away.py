@@ -16,7 +16,7 @@ from recorder.core import mounts
 from recorder.storage.files import cff_file
 from tests import needs, rig, site
 from tests.services import wait_for
-from tests.storage.test_backlog import ROWS, Folder, orders
+from tests.storage.test_backlog import ROWS, Folder, commands
 
 TMPFS = ("-t", "tmpfs", "tmpfs")
 EXT4_IOC_SHUTDOWN, WITHOUT_FLUSHING = 0x8004587D, struct.pack("I", 2)
@@ -32,7 +32,7 @@ def alarm(folder, words):
 
 def half_written(root, kind="event"):
     """Return a store that has written two seconds of four, and the orders that remain."""
-    folder, all_orders = Folder(root, min_free=0), orders("fault", 4, kind)
+    folder, all_orders = Folder(root, min_free=0), commands("fault", 4, kind)
     folder.store.start()
     folder.store.submit(all_orders[:3])
     wait_for(lambda: folder.store.status()["queued_bytes"] == 0)
@@ -157,7 +157,7 @@ def test_start_waits_for_a_mount_that_fstab_names(tmp_path, monkeypatch):
     monkeypatch.setattr(mounts, "_FSTAB", tmp_path / "fstab")
     folder = Folder(point / "records", min_free=0)
     folder.store.start()
-    folder.store.submit(orders("fault", 4, "event"))
+    folder.store.submit(commands("fault", 4, "event"))
     alarm(folder, "nothing is mounted")
     assert list(point.iterdir()) == []
     with rig.mounted(point, *TMPFS):

@@ -10,7 +10,7 @@ from recorder.storage.catalogue import reconcile
 from recorder.storage.catalogue import worker as catalogue_worker
 from recorder.storage.catalogue.index import Catalogue
 from tests.services import wait_for
-from tests.storage.test_backlog import Folder, orders
+from tests.storage.test_backlog import Folder, commands
 
 COUNT = 400
 
@@ -18,7 +18,7 @@ COUNT = 400
 def fill(root, count):
     """Store one record, and as many copies of it, each with its own name and identity."""
     folder = Folder(root)
-    folder.store.submit(orders("old000000", 1, "event"))
+    folder.store.submit(commands("old000000", 1, "event"))
     folder.finish()
     path = root / folder.messages["old000000"]["file"]
     data = path.read_bytes()
@@ -33,12 +33,12 @@ def fill(root, count):
 def test_new_record_is_announced_while_old_ones_are_deleted(tmp_path, monkeypatch, catalogued):
     fill(tmp_path, COUNT)
     if catalogued:
-        with closing(Catalogue.open(tmp_path)) as catalogue:
+        with closing(Catalogue(tmp_path)) as catalogue:
             list(reconcile.reconcile(catalogue, announced=True))
     folder, left = Folder(tmp_path, events=Limits(max_count="10")), []
     folder.on_record = lambda: left.append(len(list(tmp_path.rglob("*.cff"))))
-    folder.store.submit(orders("new", 1, "event"))
-    # The keeper's turn comes only once the record is there, and each of its slices is the least.
+    folder.store.submit(commands("new", 1, "event"))
+    # The worker's turn comes only once the record is there, and each of its slices is the least.
     start, folder.store.catalogue_worker.start = folder.store.catalogue_worker.start, lambda: None
     monkeypatch.setattr(catalogue_worker, "_SLICE_S", 0)
     folder.store.start()

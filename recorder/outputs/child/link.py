@@ -17,11 +17,12 @@ from typing import Any
 
 log = logging.getLogger(__name__)
 
-#: After each answer the daemon rests for so many times the processor time that it took.
-_REST = 19
-_LEAST_REST_S = 0.005
+#: After each answer the daemon pauses for so many times the processor time that it took.
+_PAUSE_FACTOR = 19
+_LEAST_PAUSE_S = 0.005
 _TIMEOUT_S = 5.0
 _MOST_WAITING = 64
+_NO_ANSWER = (503, "The recorder does not answer. See its log."), None
 
 
 @dataclass
@@ -48,9 +49,9 @@ async def answer(end: socket.socket, reply: Callable[..., Awaitable[object]]) ->
                 outcome = (500, "The recorder could not answer. Its log says why."), None
             data = pickle.dumps(outcome)
             writer.write(len(data).to_bytes(8) + data)
-            rest_s = _REST * (time.process_time() - began_s)
+            pause_s = _PAUSE_FACTOR * (time.process_time() - began_s)
             await writer.drain()
-            await asyncio.sleep(min(max(rest_s, _LEAST_REST_S), _TIMEOUT_S / 2))
+            await asyncio.sleep(min(max(pause_s, _LEAST_PAUSE_S), _TIMEOUT_S / 2))
 
 
 class Link:
@@ -69,20 +70,16 @@ class Link:
         self._asked.add(task := asyncio.create_task(self._exchange(question, deadline_s)))
         task.add_done_callback(self._asked.discard)
         await asyncio.wait([task], timeout=_TIMEOUT_S)
-        if not task.done() or task.result() is None:
-            raise RequestError(503, "The recorder does not answer. See its log.")
-        refusal, value = task.result()
+        refusal, value = task.result() if task.done() else _NO_ANSWER
         if refusal:
             raise RequestError(*refusal)
         return value
 
     async def _exchange(self, question: object, deadline_s: float) -> Any:
         async with self._reading:
-            if time.monotonic() > deadline_s:
-                return None
-            try:
-                self._writer.write(json.dumps(question).encode() + b"\n")
-                size = int.from_bytes(await self._reader.readexactly(8))
-                return pickle.loads(await self._reader.readexactly(size))
-            except (OSError, EOFError):
-                return None
+            with suppress(OSError, EOFError):
+                if time.monotonic() <= deadline_s:
+                    self._writer.write(json.dumps(question).encode() + b"\n")
+                    size = int.from_bytes(await self._reader.readexactly(8))
+                    return pickle.loads(await self._reader.readexactly(size))
+        return _NO_ANSWER

@@ -69,7 +69,7 @@ class MqttPublisher:
         wanted = {"command": settings.commands, "group": settings.group}
         self._listened = {self._topic(name): name for name, asked in wanted.items() if asked}
         self._subscriptions = [TopicQueue(t, "a subscription to", alarms) for t in self._listened]
-        self._connector = Connector(settings, (status, _online(False)), self._heard)
+        self._connector = Connector(settings, (status, _online(False)), self._on_message)
         self._status: Message | None = None
         self._records_wait, self._reread_s = True, 0.0
         #: The outbox that was last read, and those of its rows that are taken but not yet marked.
@@ -102,7 +102,7 @@ class MqttPublisher:
             self._status = payload
             self._queue(topic).replace(json.dumps(payload).encode())
         elif topic == "record":
-            self._queue(topic).has_news = self._records_wait = True
+            self._queue(topic).has_new = self._records_wait = True
         elif self._queue(topic).append(json.dumps(payload).encode()):
             alarm = f"mqtt: over {MOST_QUEUED} `{topic}` messages wait. The oldest are dropped."
             self._alarms.set("mqtt.overflow", alarm, for_s=_ALARM_S)
@@ -175,7 +175,7 @@ class MqttPublisher:
             if not connection.limits.retain:
                 log.warning("mqtt: the broker retains no messages, so `status` is not retained")
 
-    def _heard(self, message: MQTTMessage) -> None:
+    def _on_message(self, message: MQTTMessage) -> None:
         # A retained message was meant for some earlier time.
         if message.retain or message.topic not in self._listened:
             return
@@ -191,8 +191,8 @@ class MqttPublisher:
             queues = [*self._subscriptions, *self._queues.values(), self._short_status]
             self._work.clear()
             for queue in queues:
-                if queue.has_news:
-                    queue.has_news = False
+                if queue.has_new:
+                    queue.has_new = False
                     queue.refusals.try_oldest()
                 if queue.refusals.due_in_s() <= 0:
                     queue.refusals.begin_round()
@@ -279,7 +279,7 @@ class MqttPublisher:
                 self._records_wait = True
             else:
                 queue.refusals.end_round()
-        if queue.has_news and queue.refusals:  # it came during the read, and the oldest goes first
+        if queue.has_new and queue.refusals:  # it came during the read, and the oldest goes first
             self._records_wait = True
             return True
         try:

@@ -60,7 +60,7 @@ def packet_bytes(topic: str, payload: bytes, qos: int) -> int:
 class Connection:
     """Sends one packet at a time, so an answer or a disconnection belongs to a known message."""
 
-    def __init__(self, client: Client, heard: Callable[[MQTTMessage], None]) -> None:
+    def __init__(self, client: Client, on_message: Callable[[MQTTMessage], None]) -> None:
         self.version = client.protocol
         self.limits = Limits()
         self._client = client
@@ -72,7 +72,7 @@ class Connection:
         client.on_connect = self._on_connack
         client.on_publish = lambda _c, _u, _mid, reason, _p: self._answered(reason)
         client.on_subscribe = lambda _c, _u, _mid, reasons, _p: self._answered(reasons[0])
-        client.on_message = lambda _c, _u, message: heard(message)
+        client.on_message = lambda _c, _u, message: on_message(message)
         client.on_disconnect = self._on_disconnect
 
     async def open(self, host: str, port: int) -> None:
@@ -191,9 +191,12 @@ class Connector:
     """Makes connections, each in the best way that the broker allows."""
 
     def __init__(
-        self, settings: MqttSettings, will: tuple[str, bytes], heard: Callable[[MQTTMessage], None]
+        self,
+        settings: MqttSettings,
+        will: tuple[str, bytes],
+        on_message: Callable[[MQTTMessage], None],
     ) -> None:
-        self._settings, self._will, self._heard = settings, will, heard
+        self._settings, self._will, self._on_message = settings, will, on_message
         self._tls, self._lenient_tls = tls_context(settings), lenient_context(settings)
         # Every broker must take 23 letters and digits (3.1.3.1). It is random, because two
         # recorders may have been given the same names, and equal ids disconnect each other.
@@ -266,6 +269,6 @@ class Connector:
         client.will_set(*self._will, will.qos, will.retain)
         if tls:
             client.tls_set_context(tls)
-        connection = Connection(client, self._heard)
+        connection = Connection(client, self._on_message)
         await connection.open(self._settings.host, self._settings.port)
         return connection

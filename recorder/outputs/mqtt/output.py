@@ -23,7 +23,7 @@ class MqttOutput(Output[MqttSettings]):
     def __init__(self, name: str, settings: MqttSettings, context: OutputContext) -> None:
         super().__init__(name, settings, context)
         root = topic_root(context.settings())
-        self._client = MqttPublisher(settings, root, context.alarms, context.catalogue, self._heard)
+        self._client = MqttPublisher(settings, root, context.alarms, context.catalogue, self._apply)
         self._origin, self._warned_s = root.partition("/")[2], -inf
         #: The ids of the latest events that other recorders of the group began.
         self._from_group: deque[str | None] = deque(maxlen=1000)
@@ -52,7 +52,7 @@ class MqttOutput(Output[MqttSettings]):
     def status(self) -> Message:
         return {"mqtt": "connected" if self._client.connected else "not connected"}
 
-    def _heard(self, topic: str, payload: bytes) -> None:
+    def _apply(self, topic: str, payload: bytes) -> None:
         try:
             command = parse_command(payload, from_group=topic == "group")
             if command.origin != self._origin:

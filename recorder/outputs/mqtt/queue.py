@@ -55,14 +55,14 @@ class TopicQueue:
         self.topic = topic
         self.waiting: dict[int, bytes] = {}
         self.refusals = Refusals(alarms, f"mqtt.refused.{topic}.{what}", _LAST_PAUSE_S)
-        #: Whether a message was added since the last look.
-        self.has_news = False
+        #: Whether a message was added since the sender last checked.
+        self.has_new = False
         self._what, self._numbers = what, count(1)
         self._disconnections = _Disconnections()
 
     def append(self, payload: bytes) -> bool:
         """Add an item, and return whether the oldest had to be dropped for it."""
-        self.waiting[next(self._numbers)], self.has_news = payload, True
+        self.waiting[next(self._numbers)], self.has_new = payload, True
         if full := len(self.waiting) > MOST_QUEUED:
             del self.waiting[next(iter(self.waiting))]
         return full

@@ -7,6 +7,7 @@ from pathlib import Path
 from urllib.parse import unquote
 
 from recorder.config.upload import UploadSettings
+from recorder.storage.files.durable import sync
 
 
 class FolderTarget:
@@ -21,7 +22,7 @@ class FolderTarget:
         path.parent.mkdir(parents=True, exist_ok=True)
         try:
             shutil.copyfile(local, draft)
-            _sync(draft)
+            sync([draft])
             if draft.stat().st_size != local.stat().st_size:
                 raise OSError("the copy has the wrong size")
             draft.replace(path)
@@ -30,7 +31,7 @@ class FolderTarget:
                 draft.unlink()
             raise
         with suppress(OSError):  # some network file systems cannot sync a folder
-            _sync(path.parent)
+            sync([path.parent])
 
     def close(self) -> None:
         """There is no connection to end."""
@@ -45,11 +46,3 @@ class FolderTarget:
             self._mount = next(filter(os.path.ismount, (root, *root.parents)))
         except OSError as error:
             raise ConnectionError(str(error)) from None
-
-
-def _sync(path: Path) -> None:
-    descriptor = os.open(path, os.O_RDONLY)
-    try:
-        os.fsync(descriptor)
-    finally:
-        os.close(descriptor)

@@ -2,7 +2,7 @@
 
 SQLite has no checksums, so each row carries its own, and `integrity_check` covers the pages and
 indexes. A file that is damaged, or of an earlier version, is replaced by a new one with the rows
-that are still sound. The rows that it then lacks are made again from the records' files.
+that are still intact. The rows that it then lacks are made again from the records' files.
 """
 
 import json
@@ -118,7 +118,7 @@ class Row(NamedTuple):
         with suppress(ValueError, KeyError, TypeError):
             row = cls(*values[: len(cls._fields)])
             if len(values) == _COLUMNS_BY_VERSION[1]:
-                if _agrees_with_itself(row):
+                if _is_consistent(row):
                     return row
             elif row.checksum() == values[-1]:
                 return row
@@ -128,7 +128,7 @@ class Row(NamedTuple):
         return zlib.crc32(json.dumps(self[1:]).encode())
 
 
-def _agrees_with_itself(row: Row) -> bool:
+def _is_consistent(row: Row) -> bool:
     """Check a row of version 1, which has no checksum, as far as that can be done."""
     message = json.loads(row.message)
     return (
@@ -169,7 +169,7 @@ def connect(path: Path, mode: str = "rwc") -> sqlite3.Connection:
     return connection
 
 
-def open_sound(root: Path, damage: str | None) -> sqlite3.Connection:
+def open_checked(root: Path, damage: str | None) -> sqlite3.Connection:
     """Open the file for writing, after rebuilding it if need be. `damage` is any already known.
 
     If the disk has no room for a rebuild, the result is in memory, and is to be saved later. Room
@@ -193,12 +193,12 @@ def open_sound(root: Path, damage: str | None) -> sqlite3.Connection:
     if damage is None and version == VERSION:
         return connect(path)
     try:
-        return _replace(path, _sound_rows(path))
+        return _replace(path, _intact_rows(path))
     except sqlite3.OperationalError as error:
         if not is_full(error):
             raise
     connection = sqlite3.connect(":memory:", check_same_thread=False)
-    _fill(connection, _sound_rows(path))
+    _fill(connection, _intact_rows(path))
     return connection
 
 
@@ -224,7 +224,7 @@ def version_of(connection: sqlite3.Connection, path: Path) -> int:
 
 
 def check(connection: sqlite3.Connection) -> None:
-    """Raise an error unless the schema, the pages and the indexes on the disk are sound."""
+    """Raise an error unless the schema, the pages and the indexes on the disk are intact."""
     connection.execute("PRAGMA shrink_memory")  # or the pages in its cache would be checked
     if _schema_of(connection) != _expected_schema():
         raise DamageError("its tables are not as they were made")
@@ -271,9 +271,9 @@ def _fill(connection: sqlite3.Connection, rows: Iterable[Row]) -> None:
     connection.commit()
 
 
-def _sound_rows(path: Path) -> Iterator[Row]:
+def _intact_rows(path: Path) -> Iterator[Row]:
     latest_s = 0.0
-    for values in _legible(path):
+    for values in _readable_rows(path):
         with suppress(DamageError):
             row = Row.read(values)
             if len(values) == _COLUMNS_BY_VERSION[1]:
@@ -282,7 +282,7 @@ def _sound_rows(path: Path) -> Iterator[Row]:
             yield row if 0 < values[0] < 2**48 else row._replace(seq=None)
 
 
-def _legible(path: Path) -> Iterator[Sequence[Any]]:
+def _readable_rows(path: Path) -> Iterator[Sequence[Any]]:
     """Yield the rows from the first on, and if a damaged page stops that, from the last back."""
     for direction in ("ASC", "DESC") if path.exists() else ():
         try:

@@ -2,7 +2,7 @@
 
 The files are the truth: all of it can be made again from them. Any thread may use it. Every row
 that is read is checked. A method that meets damage raises `sqlite3.Error` and sets `damage`, upon
-which the keeper opens the catalogue anew. No method but `check` and the first `usage` reads it all.
+which the worker opens the catalogue anew. No method but `check` and the first `usage` reads it all.
 """
 
 import heapq
@@ -15,15 +15,8 @@ from itertools import islice
 from pathlib import Path
 from typing import TypeVar
 
-from recorder.storage.catalogue import database as catalogue_file
-from recorder.storage.catalogue.database import (
-    READ_ERRORS,
-    Message,
-    Row,
-    is_damage,
-    is_full,
-    write_rows,
-)
+from recorder.storage.catalogue import database
+from recorder.storage.catalogue.database import Message, Row
 from recorder.storage.files.names import FOLDERS
 
 T = TypeVar("T")
@@ -70,23 +63,17 @@ class Catalogue:
     """`guard` raises OSError if the storage folder is no longer the one that this was opened in."""
 
     def __init__(
-        self, root: Path, connection: sqlite3.Connection, guard: Callable[[], None]
+        self, root: Path, damage: str | None = None, guard: Callable[[], None] = lambda: None
     ) -> None:
-        self.root = root
+        """Open the daemon's catalogue. It may lack rows until it is reconciled with the files."""
+        self.root, self._guard = root, guard
+        self._connection = database.open_checked(root, damage)
         #: What was found wrong with it, if anything.
         self.damage: str | None = None
         #: True while the disk has no room for it.
-        self.in_memory = catalogue_file.is_in_memory(connection)
-        self._connection, self._guard = connection, guard
+        self.in_memory = database.is_in_memory(self._connection)
         self._lock = threading.Lock()
         self._usage: dict[str, Usage] = {}
-
-    @classmethod
-    def open(
-        cls, root: Path, damage: str | None = None, guard: Callable[[], None] = lambda: None
-    ) -> "Catalogue":
-        """Open the daemon's catalogue. It may lack rows until it is reconciled with the files."""
-        return cls(root, catalogue_file.open_sound(root, damage), guard)
 
     def close(self) -> None:
         with self._lock:
@@ -96,7 +83,7 @@ class Catalogue:
         """Move it from memory to the disk, or raise an error."""
         with self._lock:
             self._guard()
-            saved = catalogue_file.save(self._connection, self.root)
+            saved = database.save(self._connection, self.root)
             self._connection.close()
             self._connection, self.in_memory = saved, False
 
@@ -108,18 +95,18 @@ class Catalogue:
                 raise sqlite3.OperationalError(error.strerror) from error
             try:
                 return self._commit(work)
-            except READ_ERRORS as error:
-                if not is_damage(error):
+            except database.READ_ERRORS as error:
+                if not database.is_damage(error):
                     raise
                 self.damage = str(error)
-                raise catalogue_file.DamageError(self.damage) from error
+                raise database.DamageError(self.damage) from error
 
     def _commit(self, work: Callable[[], T]) -> T:
         try:
             with self._connection:
                 return work()
         except sqlite3.OperationalError as error:
-            if not is_full(error):
+            if not database.is_full(error):
                 raise
         # Making room must not itself take room. A power cut now may cost a rebuild.
         self._connection.execute("PRAGMA journal_mode = MEMORY")
@@ -139,14 +126,13 @@ class Catalogue:
         if row.announced and not row.present:
             self._connection.execute("DELETE FROM records WHERE seq = ?", (row.seq,))
         else:
-            write_rows(self._connection, [row])
+            database.write_rows(self._connection, [row])
 
-    def _update(self, clauses: str, keys: Iterable[object], change: Callable[[Row], Row]) -> None:
+    def _update(self, clauses: str, keys: Sequence[object], change: Callable[[Row], Row]) -> None:
         def work() -> None:
-            for row in [row for key in listed for row in self._select(clauses, key)]:
+            for row in [row for key in keys for row in self._select(clauses, key)]:
                 self._store(change(row))
 
-        listed = list(keys)
         self._transact(work)
 
     def _has_record(self, row: Row) -> bool:
@@ -158,7 +144,7 @@ class Catalogue:
                 self._usage[kind] = self._usage[kind].plus(size, count)
 
     def check(self) -> None:
-        self._transact(lambda: catalogue_file.check(self._connection))
+        self._transact(lambda: database.check(self._connection))
 
     def add(self, rows: Sequence[Row]) -> None:
         """Add those of the rows whose files it does not have."""
@@ -236,7 +222,7 @@ class Catalogue:
         )
         return max((row.delete_order for rows in lasts for row in rows), default=0.0)
 
-    def first_to_go(
+    def next_to_delete(
         self, kind: str, stored_before_s: float | None, even_newest: bool, most: int
     ) -> list[list[Row]]:
         """Return the files of up to `most` records, the oldest first, but uploaded before not.
@@ -262,7 +248,7 @@ class Catalogue:
             ids = dict.fromkeys(row.id for row in rows)
             records = [list(self._select(_OF_RECORD, kind, each)) for each in ids]
             if not all(records):
-                raise catalogue_file.DamageError("its indexes disagree")
+                raise database.DamageError("its indexes disagree")
             return records
 
         return self._transact(work)
@@ -272,7 +258,7 @@ class Catalogue:
         waiting = "INDEXED BY to_announce WHERE NOT announced AND seq > ?"
         return _numbered(self._rows(f"{waiting} ORDER BY seq LIMIT 200", after))
 
-    def set_announced(self, numbers: Iterable[int]) -> None:
+    def set_announced(self, numbers: Sequence[int]) -> None:
         self._update("WHERE seq = ?", numbers, lambda row: row._replace(announced=1))
 
     def to_upload(self, kind: str, after: int) -> list[tuple[int, Message]]:

@@ -1,4 +1,4 @@
-"""Decides what must go to keep within the limits, and deletes it.
+"""Decides what must be deleted to keep within the limits, and deletes it.
 
 Only catalogued files are candidates, and only while they are as the recorder wrote them.
 """
@@ -26,7 +26,7 @@ _LARGEST_BATCH = 256
 
 @dataclass(frozen=True)
 class Room:
-    """How things stand after a sweep."""
+    """How full the storage is after a sweep."""
 
     usage: dict[str, Usage] = field(default_factory=dict)
     free_bytes: int | None = None
@@ -68,7 +68,7 @@ class Retention:
         def past_own_limits(kind: str) -> bool:
             return self._share(kind, limits[kind]) > 1
 
-        def events_must_go() -> bool:
+        def events_must_be_deleted() -> bool:
             # No event goes for the room that archive files in progress take, since they can go
             # later; nor for a floor beyond the events' reach, where another program is at fault.
             excess = self._excess(settings, held) - open_bytes.get("archive", 0)
@@ -85,7 +85,7 @@ class Retention:
                 lambda: self._excess(settings, held) > 0, "archive", even_newest=True
             )
         if overwrite:
-            self._delete_while(events_must_go, "event")
+            self._delete_while(events_must_be_deleted, "event")
         shares = {kind: self._share(kind, own) for kind, own in limits.items()}
         return None if self._stopped else self._room(settings, held, shares)
 
@@ -126,7 +126,7 @@ class Retention:
     ) -> None:
         batch = 2  # as a rule, one record goes for each that comes
         while not self._stopped and needed():
-            records = self._catalogue.first_to_go(kind, stored_before_s, even_newest, batch)
+            records = self._catalogue.next_to_delete(kind, stored_before_s, even_newest, batch)
             if not records:
                 return
             deleted: list[str] = []

@@ -12,6 +12,7 @@ from typing import Any
 from recorder.comtrade import ComtradeError, Config
 from recorder.comtrade.cfg.stamps import iso
 from recorder.comtrade.head import read_head
+from recorder.engine.commands import Cause
 from recorder.storage.catalogue.database import Row
 from recorder.storage.files.names import FOLDERS
 
@@ -48,13 +49,7 @@ class Stored:
             "trigger": iso(config.trigger_ns, config.time_code),
             "duration": float(entries["Duration"]),
             "causes": [
-                {
-                    "trigger": c[0],
-                    "channel": c[1],
-                    "value": float(c[3]),
-                    "threshold": float(c[4]),
-                    "unit": c[5],
-                }
+                Cause(c[0], c[1], c[2], float(c[3]), float(c[4]), c[5], 0).as_json()
                 for c in self.listed("Cause")
             ],
             "tmq_code": f"{config.tmq_code:X}",

@@ -49,26 +49,26 @@ class CatalogueWorker:
         self.surveyed = threading.Event()
         self._folder, self._alarms = folder, alarms
         self._announce, self._open_bytes = announce, open_bytes
-        self._news: deque[tuple[str, Message, float]] = deque()
+        self._pending: deque[tuple[str, Message, float]] = deque()
         self._wake, self._closing = threading.Event(), threading.Event()
         self._finish_by_s = self._reconciled_s = self._checked_s = 0.0
         self._epoch = 0
         self._damage: str | None = None
         self._reconciling: Iterator[None] | None = None
         self._event_added = False
-        self._thread = supervised_thread("keeper", self._work, alarms, self._closing)
+        self._thread = supervised_thread("catalogue", self._work, alarms, self._closing)
 
     def start(self) -> None:
         if self._thread.ident is None:
             self._thread.start()
 
-    def tell(self, topic: str, message: Message) -> None:
+    def add(self, topic: str, message: Message) -> None:
         """Take a finished `record`, or a late `summary` of one."""
-        self._news.append((topic, message, time.time()))
+        self._pending.append((topic, message, time.time()))
         self.surveyed.clear()
         self._wake.set()
 
-    def hurry(self) -> None:
+    def wake(self) -> None:
         self._wake.set()
 
     def close(self, timeout_s: float) -> None:
@@ -79,7 +79,7 @@ class CatalogueWorker:
             self._thread.join(timeout_s)
 
     def _work(self) -> None:
-        self._let_go()  # after a failure of this thread, nothing that it held is trusted
+        self._close_catalogue()  # after a failure of this thread, nothing that it held is trusted
         while True:
             last_round = self._closing.is_set()
             self._wake.clear()
@@ -87,13 +87,13 @@ class CatalogueWorker:
                 more_to_do = self._round()
                 self._alarms.clear("storage.catalogue")
             except (OSError, sqlite3.Error, RecorderError) as error:
-                more_to_do = self._failed(error)
+                more_to_do = self._on_error(error)
             if more_to_do and (not last_round or time.monotonic() < self._finish_by_s):
                 continue
-            if not self._news or self.catalogue is None:
+            if not self._pending or self.catalogue is None:
                 self.surveyed.set()
             if last_round:
-                for topic, message, _ in self._news:  # the next start finds their files
+                for topic, message, _ in self._pending:  # the next start finds their files
                     self._announce(topic, message)
                 return
             self._wake.wait(_SWEEP_S)
@@ -103,8 +103,8 @@ class CatalogueWorker:
         catalogue = self._open()
         try:
             # First, so that the few files that a crash left unlisted keep their turn in the outbox.
-            reconciled = self._reconcile_further(catalogue)
-            self._take_news(catalogue)
+            reconciled = self._reconcile_step(catalogue)
+            self._add_pending(catalogue)
         except sqlite3.Error as error:
             if is_full(error):  # a catalogue that has no room needs the sweep most of all
                 self._sweep(catalogue)
@@ -122,10 +122,10 @@ class CatalogueWorker:
             or epoch != self._epoch
             or not (self.catalogue.in_memory or (root / FILE_NAME).exists())
         ):
-            self._let_go()
+            self._close_catalogue()
         if self.catalogue is None:
             damage = self._damage if epoch == self._epoch else None
-            self.catalogue = Catalogue.open(root, damage, partial(self._folder.verify, epoch))
+            self.catalogue = Catalogue(root, damage, partial(self._folder.verify, epoch))
             self._epoch, self._damage, self._checked_s = epoch, None, time.monotonic()
             self._reconciling = reconcile(self.catalogue, announced=not self.has_broker)
             self._announce("catalogue", {})
@@ -134,7 +134,7 @@ class CatalogueWorker:
             self.catalogue.check()
         return self.catalogue
 
-    def _reconcile_further(self, catalogue: Catalogue) -> bool:
+    def _reconcile_step(self, catalogue: Catalogue) -> bool:
         """Say whether the catalogue agrees with the files now."""
         steps, self._reconciling = self._reconciling, None
         if steps is None:
@@ -160,19 +160,19 @@ class CatalogueWorker:
         self._announce("catalogue", {})
         return True
 
-    def _take_news(self, catalogue: Catalogue) -> None:
-        news = list(self._news.copy())
+    def _add_pending(self, catalogue: Catalogue) -> None:
+        pending = list(self._pending.copy())
         rows = [
-            Row.of(m, at_s, not self.has_broker) for topic, m, at_s in news if topic == "record"
+            Row.of(m, at_s, not self.has_broker) for topic, m, at_s in pending if topic == "record"
         ]
         if rows:
             last_s = catalogue.last_delete_order()
             catalogue.add([row._replace(delete_order=max(row.stored, last_s)) for row in rows])
             self._event_added |= any(row.kind == "event" for row in rows)
-        for topic, message, _ in news:
+        for topic, message, _ in pending:
             if topic == "summary":
                 catalogue.set_summary(message["file"], message["summary"])
-            self._news.popleft()
+            self._pending.popleft()
             self._announce(topic, message)
 
     def _sweep(self, catalogue: Catalogue) -> bool:
@@ -184,30 +184,30 @@ class CatalogueWorker:
             self._warn(room)
         return room is not None
 
-    def _failed(self, error: Exception) -> bool:
+    def _on_error(self, error: Exception) -> bool:
         """Deal with an error, and say whether to try again at once."""
         root = self._folder.path
         if isinstance(error, FolderGoneError):  # the writer raises the alarm
-            self._let_go()
+            self._close_catalogue()
             self.room = Room(free_bytes=0)
             return False
         if self.catalogue and self.catalogue.damage:
-            self._let_go()
+            self._close_catalogue()
             self._announce("catalogue", {})
             return time.monotonic() - self._checked_s > _SWEEP_S or self._closing.is_set()
         cause = getattr(error, "strerror", None) or error
         self._alarms.set("storage.catalogue", f"{root}: the catalogue cannot be kept: {cause}.")
         if is_full(error) and self.settings.when_full == "overwrite":
             # The archive goes first, even a file that there is no room to list.
-            for _, message, _ in self._news.copy():
+            for _, message, _ in self._pending.copy():
                 if message.get("kind") == "archive":
                     with suppress(OSError):
                         (root / message["file"]).unlink()
         if "readonly" in str(error):  # a connection stays read-only after a remount
-            self._let_go()
+            self._close_catalogue()
         return False
 
-    def _let_go(self) -> None:
+    def _close_catalogue(self) -> None:
         catalogue, self.catalogue, self._reconciling = self.catalogue, None, None
         if catalogue:
             self._damage = catalogue.damage

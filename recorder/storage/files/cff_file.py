@@ -24,23 +24,23 @@ from recorder.core import SECOND
 from recorder.core.quality import CLOCK_FAULT, TimeQuality
 from recorder.engine.commands import End, Layout, Note, Rows
 from recorder.storage.files import journal
-from recorder.storage.files.durable import sync
+from recorder.storage.files.durable import opened, sync
 from recorder.storage.files.header import Findings, RecordHeader
 from recorder.storage.files.names import Filing, Site, journal_path, unfinished_path
 from recorder.storage.files.rows import RowAssembler
 
 _SPARE_BYTES = {"event": 7000, "archive": 2000}
 _SPARE_BYTES_PER_STREAM = 500
-_DIGEST_STEP_BYTES = 2**20
+DIGEST_STEP_BYTES = 2**20
 #: An event's last samples stay in memory up to this size, and the archive's until they are flushed.
 _KEPT_BYTES = 4 * 2**20
-_KEPT_ORDERS = {"event": 1000, "archive": 8}
+_KEPT_COMMANDS = {"event": 1000, "archive": 8}
 #: A file that has lost more than this is not filled up with missing samples, but given up.
 _MOST_PADDING = 64 * 2**20
 
 
 class CffFile:
-    """`begin`, `write` any number of times, `seal`, and then `reveal` once that is on the disk."""
+    """`begin`, `write` any number of times, `seal`, and then `rename_to_final` after a flush."""
 
     def __init__(
         self,
@@ -74,13 +74,13 @@ class CffFile:
         self.final_size = head_bytes + rows * self.data.dtype.itemsize
         self._begun = False
         self._noted: object = None
-        self._order: Rows | None = None
+        self._command: Rows | None = None
         self._pieces: Iterator[NDArray[np.void]] = iter(())
         self._unwritten: NDArray[np.void] | None = None
         self._message: dict[str, Any] | None = None
         self._digest, self._digested = hashlib.sha256(), 0
-        #: The latest orders, each with the number of rows that the file had before it.
-        self._kept: deque[tuple[int, Rows]] = deque(maxlen=_KEPT_ORDERS[layout.kind])
+        #: The latest commands, each with the number of rows that the file had before it.
+        self._kept: deque[tuple[int, Rows]] = deque(maxlen=_KEPT_COMMANDS[layout.kind])
         self._rows_before = 0
         self._losses: tuple[Note, ...] = ()
 
@@ -100,12 +100,12 @@ class CffFile:
         _write_at(self._unfinished, 0, bytes(self.head_bytes))
         self._begun = True
 
-    def write(self, order: Rows) -> None:
+    def write(self, command: Rows) -> None:
         if not self._begun:
             self.begin()
-        self._write(order)
+        self._write(command)
         kept, most_rows = self._kept, _KEPT_BYTES // self.data.dtype.itemsize
-        kept.append((self._rows_before, order))
+        kept.append((self._rows_before, command))
         while len(kept) > 1 and self.data.rows - kept[0][0] > most_rows:
             kept.popleft()
 
@@ -115,12 +115,12 @@ class CffFile:
             self._kept.popleft()
 
     def restore(self, on_disk: Iterable[NDArray[np.void]]) -> int:
-        """Make good what the disk may have lost, and return how many rows are beyond that.
+        """Write again what the disk may have lost, and return how many rows are lost for good.
 
         `on_disk` yields the rows that the file still has. It must be sealed again afterwards.
         Raise ValueError if too much is gone.
         """
-        self._noted = self._order = self._unwritten = self._message = None
+        self._noted = self._command = self._unwritten = self._message = None
         self._digest, self._digested = hashlib.sha256(), 0
         self._sealed, self.reserved = self._unfinished, 0
         self.begin()
@@ -135,32 +135,28 @@ class CffFile:
             if lost * data.dtype.itemsize > _MOST_PADDING:
                 raise ValueError("the disk no longer has its file")
             self._losses += (Note(data.rows, f"the disk lost {lost} samples"),)
-        for n, (_, order) in enumerate(list(self._kept)):
-            self._kept[n] = (data.rows, order)
-            self._write(order)
+        for n, (_, command) in enumerate(list(self._kept)):
+            self._kept[n] = (data.rows, command)
+            self._write(command)
         return lost
 
-    def _write(self, order: Rows) -> None:
-        so_far = order.so_far
-        gist = (so_far.quality.code, so_far.trigger_row, len(so_far.causes), len(so_far.notes))
-        if self._filing and gist != self._noted:
+    def _write(self, command: Rows) -> None:
+        so_far = command.so_far
+        state = (so_far.quality.code, so_far.trigger_row, len(so_far.causes), len(so_far.notes))
+        if self._filing and state != self._noted:
             with journal_path(self.path).open("a", encoding="utf-8") as file:
                 file.write(journal.progress_line(so_far))
-            self._noted = gist
+            self._noted = state
             self.unsynced.add(journal_path(self.path))
-        if order is not self._order:
-            self._order, self._pieces = order, self.data.assemble(order)
+        if command is not self._command:
+            self._command, self._pieces = command, self.data.assemble(command)
             self._rows_before = self.data.rows
-        while self._unwritten is not None or self._next_piece():
-            assert self._unwritten is not None
-            _write_at(self._unfinished, self.size, self._unwritten.view("u1").data)
-            self.size, self._unwritten = self.size + self._unwritten.nbytes, None
+            self._unwritten = next(self._pieces, None)
+        while (piece := self._unwritten) is not None:
+            _write_at(self._unfinished, self.size, piece.view("u1").data)
+            self.size, self._unwritten = self.size + piece.nbytes, next(self._pieces, None)
             self.unsynced.add(self._unfinished)
-        self._order = None
-
-    def _next_piece(self) -> bool:
-        self._unwritten = next(self._pieces, None)
-        return self._unwritten is not None
+        self._command = None
 
     def read(self, start: int, stop: int) -> NDArray[np.void]:
         """Return rows that were written, or as many of them as are there."""
@@ -175,29 +171,29 @@ class CffFile:
 
     def seal(self, end: End, findings: Findings | None = None) -> dict[str, Any]:
         """Make the file whole under its unfinished name, and return its `record` message."""
-        while (message := self.seal_further(end, findings)) is None:
+        while (message := self.seal_step(end, findings)) is None:
             pass
         return message
 
-    def seal_further(self, end: End, findings: Findings | None = None) -> dict[str, Any] | None:
+    def seal_step(self, end: End, findings: Findings | None = None) -> dict[str, Any] | None:
         """Do a part of `seal` that is short however long the file is. None means not done yet."""
         if self._message is None:
-            self._message = self._make_whole(end, findings)
+            self._message = self._write_head(end, findings)
         with self._sealed.open("rb") as file:
             file.seek(self._digested)
-            piece = file.read(_DIGEST_STEP_BYTES)
+            piece = file.read(DIGEST_STEP_BYTES)
         self._digest.update(piece)
         self._digested += len(piece)
-        if len(piece) == _DIGEST_STEP_BYTES:
+        if len(piece) == DIGEST_STEP_BYTES:
             return None
         return self._message | {"bytes": self._digested, "sha256": self._digest.hexdigest()}
 
-    def _make_whole(self, end: End, findings: Findings | None) -> dict[str, Any]:
+    def _write_head(self, end: End, findings: Findings | None) -> dict[str, Any]:
         if self.data.rows < end.rows and self.layout.grid and not end.cut_short:
             end = replace(end, cut_short="the disk could not take the rest")
         end = replace(end, notes=(*end.notes, *self._losses))
-        account = RecordHeader(self._site, self._filing, end, self.data, findings, self.line_data)
-        head = self._head(account, self.head_bytes)
+        header = RecordHeader(self._site, self._filing, end, self.data, findings, self.line_data)
+        head = self._head(header, self.head_bytes)
         os.truncate(self._unfinished, self.size)  # which also frees what was set aside
         self.reserved, self.final_size = 0, self.size
         if self._site.eof_marker:
@@ -207,7 +203,7 @@ class CffFile:
         else:
             _write_at(self._unfinished, 0, head)
         self.unsynced.add(self._sealed)
-        return account.message()
+        return header.message()
 
     def rename_to_final(self) -> None:
         """Give the file its name. Its folder must be flushed before anyone is told."""
@@ -216,7 +212,7 @@ class CffFile:
         self.path.stat()
 
     def finish(self, end: End) -> dict[str, Any]:
-        """Do all that remains, for a writer with only this file to mind."""
+        """Do all that remains, for a writer that has only this file."""
         message = self.seal(end)
         sync(self.unsynced)
         self.rename_to_final()
@@ -228,13 +224,13 @@ class CffFile:
         """Remove all but the finished file."""
         remove_leftovers(self.path)
 
-    def _head(self, account: RecordHeader, size: int) -> bytes:
-        texts = (format_cfg(account.config()), account.inf(), account.hdr())
+    def _head(self, header: RecordHeader, size: int) -> bytes:
+        texts = (format_cfg(header.config()), header.inf(), header.hdr())
         cfg, inf, hdr = (text.encode(errors="replace") for text in texts)
         return format_head(cfg, inf, hdr, self.data.rows * self.data.dtype.itemsize, size)
 
     def _copy_behind(self, head: bytes) -> None:
-        """Write the data again, for the rare record with more to tell than there is room for."""
+        """Write the data again, for the rare record whose head outgrows its room."""
         self._sealed = unfinished_path(self._unfinished)
         with self._unfinished.open("rb") as old, self._sealed.open("wb") as new:
             old.seek(self.head_bytes)
@@ -250,10 +246,7 @@ def remove_leftovers(path: Path) -> None:
 
 def _write_at(path: Path, offset: int, data: bytes | memoryview) -> None:
     # Opened each time: a descriptor would not outlive a remount, nor notice the file's removal.
-    descriptor = os.open(path, os.O_WRONLY)
-    try:
+    with opened(path, os.O_WRONLY) as descriptor:
         while len(data):
             written = os.pwrite(descriptor, data, offset)
             data, offset = data[written:], offset + written
-    finally:
-        os.close(descriptor)

@@ -3,8 +3,8 @@
 import ctypes
 import errno
 import os
-from collections.abc import Collection, Generator
-from contextlib import closing
+from collections.abc import Collection, Generator, Iterator
+from contextlib import closing, contextmanager, suppress
 from functools import cache
 from pathlib import Path
 
@@ -21,25 +21,28 @@ def sync(paths: Collection[Path]) -> None:
     system, which also waits for whatever other programs have written.
     """
     if len(paths) > _MOST_ONE_BY_ONE:
-        with closing(_opened(paths)) as descriptors:
+        with closing(_each_opened(paths)) as descriptors:
             if (first := next(descriptors, None)) is None or _libc().syncfs(first) == 0:
                 return
     for step in (_send, os.fsync) if len(paths) > 1 else (os.fsync,):
-        with closing(_opened(paths)) as descriptors:
+        with closing(_each_opened(paths)) as descriptors:
             for descriptor in descriptors:
                 step(descriptor)
 
 
-def _opened(paths: Collection[Path]) -> Generator[int, None, None]:
+def _each_opened(paths: Collection[Path]) -> Generator[int, None, None]:
     for path in paths:
-        try:
-            descriptor = os.open(path, os.O_RDONLY)
-        except FileNotFoundError:
-            continue
-        try:
+        with suppress(FileNotFoundError), opened(path) as descriptor:
             yield descriptor
-        finally:
-            os.close(descriptor)
+
+
+@contextmanager
+def opened(path: Path, flags: int = os.O_RDONLY) -> Iterator[int]:
+    descriptor = os.open(path, flags)
+    try:
+        yield descriptor
+    finally:
+        os.close(descriptor)
 
 
 def _send(descriptor: int) -> None:
@@ -55,13 +58,10 @@ def allocate(path: Path, offset: int, size: int) -> None:
     """Take space for a file without changing its length, which recovery goes by."""
     # Only musl lacks the first name, and its offsets always have 64 bits.
     call = getattr(_libc(), "fallocate64", None) or _libc().fallocate
-    descriptor = os.open(path, os.O_WRONLY)
-    try:
+    with opened(path, os.O_WRONLY) as descriptor:
         if call(descriptor, _KEEP_SIZE, ctypes.c_int64(offset), ctypes.c_int64(size)) != 0:
             number = ctypes.get_errno()
             raise OSError(number, os.strerror(number))
-    finally:
-        os.close(descriptor)
 
 
 @cache

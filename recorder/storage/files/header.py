@@ -21,7 +21,7 @@ from recorder.timing.zones import time_code
 FORMAT_VERSION = 1
 
 _LARGEST_INF = 60_000  # the standard allows 64K
-_MOST_TOLD = 12
+_MOST_LISTED = 12
 _LEAPSEC = {1: 1, -1: 2}
 _LEAP_WORDS = {
     1: "A leap second is inserted in this record; its time of day repeats second 59.",
@@ -243,4 +243,4 @@ def _listing(name: str, legend: str, entries: list[Any], room: int, omitted: boo
 
 
 def _some(lines: list[str]) -> list[str]:
-    return lines if len(lines) <= _MOST_TOLD else [*lines[:_MOST_TOLD], "And more of the kind."]
+    return lines if len(lines) <= _MOST_LISTED else [*lines[:_MOST_LISTED], "And more of the kind."]

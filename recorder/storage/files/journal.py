@@ -88,7 +88,7 @@ def _checked(entry: dict[str, Any], number: type) -> str:
     return f"\n{text}\t{zlib.crc32(text.encode()):08x}\n" * 2
 
 
-def _sound_lines(text: str) -> list[str]:
+def _intact_lines(text: str) -> list[str]:
     if text.startswith('{"version": 1,'):
         return text.split("\n")
     pairs = (line.partition("\t") for line in text.split("\n"))
@@ -97,7 +97,7 @@ def _sound_lines(text: str) -> list[str]:
 
 def parse(text: str, scale: TimeScale) -> Journal:
     """Raise ValueError if not even the first line is whole, or it is of a later version."""
-    first, *later = _sound_lines(text) or ["{}"]
+    first, *later = _intact_lines(text) or ["{}"]
     try:
         journal = _opening(json.loads(first), scale)
     except (KeyError, TypeError, ArithmeticError) as error:

@@ -31,10 +31,10 @@ def unfinished(root: Path) -> list[Path]:
 
 
 def open_unfinished(path: Path, scale: TimeScale) -> tuple[CffFile, journal.Journal]:
-    """Return a file as far as its rows are sound. Its writer may still be alive."""
+    """Return a file as far as its rows are intact. Its writer may still be alive."""
     noted = journal.parse(journal_path(path).read_text("utf-8", "replace"), scale)
     file = CffFile(path, noted.site, noted.so_far.layout, noted.filing, noted.head_bytes)
-    for rows in sound_rows(file):
+    for rows in intact_rows(file):
         file.data.recount(rows)
     file.size += file.data.rows * file.data.dtype.itemsize
     return file, noted
@@ -45,29 +45,24 @@ def recover(path: Path, scale: TimeScale, reason: str = POWER_CUT) -> dict[str, 
 
     Raise ValueError, and leave the samples as they are, if the journal is of no use.
     """
-    if path.exists() or not unfinished_path(path).exists():
-        remove_leftovers(path)
-        return None
-    try:
-        file, noted = open_unfinished(path, scale)
-    except ValueError:
-        # The journal reaches the disk with the first rows, so a torn one means that none did.
-        with unfinished_path(path).open("rb") as data:
-            blank = not data.read(_READ_BYTES).strip(b"\0")
-        if not blank:
-            raise
-        remove_leftovers(path)
-        return None
-    if file.data.rows == 0:
-        remove_leftovers(path)
-        return None
-    log.warning(
-        "%s was cut short, and is finished with the %d samples it has", path, file.data.rows
-    )
-    return file.finish(replace(noted.so_far, rows=file.data.rows, cut_short=reason))
+    if not path.exists() and unfinished_path(path).exists():
+        try:
+            file, noted = open_unfinished(path, scale)
+        except ValueError:
+            # The journal reaches the disk with the first rows, so a torn one means that none did.
+            with unfinished_path(path).open("rb") as data:
+                if data.read(_READ_BYTES).strip(b"\0"):
+                    raise
+        else:
+            if rows := file.data.rows:
+                message = "%s was cut short, and is finished with the %d samples it has"
+                log.warning(message, path, rows)
+                return file.finish(replace(noted.so_far, rows=rows, cut_short=reason))
+    remove_leftovers(path)
+    return None
 
 
-def sound_rows(file: CffFile) -> Iterator[np.ndarray]:
+def intact_rows(file: CffFile) -> Iterator[np.ndarray]:
     """Yield rows up to the first that a page which never reached the disk may have touched."""
     width = file.data.dtype.itemsize
     step, start = max(_READ_BYTES // width, 2), 0
@@ -77,10 +72,10 @@ def sound_rows(file: CffFile) -> Iterator[np.ndarray]:
         if width > _PAGE:
             broken |= _spans_blank_page(rows, file.head_bytes + start * width)
         # A row is known to be whole only by the number of the next.
-        sound = max((int(broken.argmax()) if broken.any() else len(rows)) - 1, 0)
-        if sound:
-            yield rows[:sound]
-        if sound < step:
+        intact = max((int(broken.argmax()) if broken.any() else len(rows)) - 1, 0)
+        if intact:
+            yield rows[:intact]
+        if intact < step:
             return
         start += step
 

@@ -1,4 +1,4 @@
-"""Blocks laid side by side as the rows of a binary DAT, with an account of what is missing."""
+"""Blocks laid side by side as the rows of a binary DAT, and a list of the gaps."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -46,19 +46,19 @@ class RowAssembler:
         self.dtype = row_dtype(layout.streams[0].data_type, self._analog_at[-1], len(self._state))
         self._last_gap: dict[int, Gap] = {}
 
-    def assemble(self, order: Rows) -> Iterator[NDArray[np.void]]:
+    def assemble(self, command: Rows) -> Iterator[NDArray[np.void]]:
         """Yield the rows in pieces of bounded size."""
         step = max(_PIECE_BYTES // self.dtype.itemsize, 1)
         # Without a grid a skipped row has no time, so it can only be left out.
-        first = self.rows if self._layout.grid else order.start
-        for start in range(first, order.stop, step):
-            yield self._piece(order, start, min(start + step, order.stop))
+        first = self.rows if self._layout.grid else command.start
+        for start in range(first, command.stop, step):
+            yield self._piece(command, start, min(start + step, command.stop))
 
     def recount(self, rows: NDArray[np.void]) -> None:
-        """Account for rows that an earlier run wrote."""
+        """Count the rows and gaps that an earlier run wrote."""
         absent = rows["analog"] == self._marker
         for member, (start, stop) in enumerate(pairwise(self._analog_at)):
-            self._account(member, absent[:, start:stop].any(axis=1))
+            self._note_gaps(member, absent[:, start:stop].any(axis=1))
         self.rows += len(rows)
         grid, elapsed_ns = self._layout.grid, int(rows["stamp"][-1]) * 1000 * self.timemult
         first = self._layout.first_indices[0]
@@ -66,21 +66,21 @@ class RowAssembler:
             grid.time(first + self.rows - 1) if grid else self._layout.start_ns + elapsed_ns
         )
 
-    def _piece(self, order: Rows, start: int, stop: int) -> NDArray[np.void]:
+    def _piece(self, command: Rows, start: int, stop: int) -> NDArray[np.void]:
         layout, count = self._layout, stop - start
         rows = np.empty(count, self.dtype)
         status = np.zeros((count, len(self._state)), bool)
         analog = rows["analog"]
         for member, first in enumerate(layout.first_indices):
-            self._place(member, order.blocks[member], first + start, analog, status)
-        for trigger, on, off in order.states:
+            self._place(member, command.blocks[member], first + start, analog, status)
+        for trigger, on, off in command.states:
             status[max(on - start, 0) : max(off - start, 0), self._status_at[-1] + trigger] = True
         pack_status(rows, status)
         if layout.grid:
             times_ns = layout.grid.times(layout.first_indices[0] + start, count)
         else:
             first = layout.first_indices[-1]
-            blocks = (block.cut(first + start, first + stop) for block in order.blocks[-1])
+            blocks = (block.cut(first + start, first + stop) for block in command.blocks[-1])
             times_ns = np.concatenate([block.times() for block in blocks])
         unit_ns = 1000 * self.timemult
         rows["number"] = np.arange(self.rows + 1, self.rows + count + 1)
@@ -115,9 +115,9 @@ class RowAssembler:
         if filled < count:
             analog[filled:], status[filled:], missing[filled:] = self._marker, held, True
         if np.count_nonzero(missing):
-            self._account(member, missing)
+            self._note_gaps(member, missing)
 
-    def _account(self, member: int, missing: NDArray[np.bool_]) -> None:
+    def _note_gaps(self, member: int, missing: NDArray[np.bool_]) -> None:
         if self._layout.streams[member].derived:
             return
         self.missing_samples += int(missing.sum())

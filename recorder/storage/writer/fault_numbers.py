@@ -5,8 +5,8 @@ Its file holds the last number twice. If the two differ, or it is unreadable, th
 
 import json
 import re
-from collections import OrderedDict
 from contextlib import suppress
+from functools import lru_cache
 
 from recorder.storage.catalogue.stored import finished, open_stored
 from recorder.storage.files.durable import replace_text
@@ -22,7 +22,8 @@ class FaultNumbers:
         self.last: int | None = None
         self._folder = folder
         self._path = folder.path / STATE / "fault-number.json"
-        self._recent: OrderedDict[str, int] = OrderedDict()
+        #: Gives an event's number, which is on the disk before it is in any file.
+        self.of = lru_cache(_REMEMBERED)(self._next)
 
     def load(self) -> None:
         """Go on from the folder's last number, unless this run has given a higher one."""
@@ -39,17 +40,12 @@ class FaultNumbers:
             last = highest if highest in noted else max([highest, *noted])
         self.last = max(self.last or 0, last)
 
-    def of(self, event_id: str) -> int:
-        """Return an event's number, which is on the disk before it is in any file."""
-        if event_id not in self._recent:
-            number = (self.last or 0) + 1
-            self._folder.make(self._path.parent)
-            noted = {"version": _VERSION, "last": number, "copy": number}
-            replace_text(self._path, json.dumps(noted))
-            self.last = self._recent[event_id] = number
-            if len(self._recent) > _REMEMBERED:
-                self._recent.popitem(last=False)
-        return self._recent[event_id]
+    def _next(self, event_id: str) -> int:
+        number = (self.last or 0) + 1
+        self._folder.make(self._path.parent)
+        replace_text(self._path, json.dumps({"version": _VERSION, "last": number, "copy": number}))
+        self.last = number
+        return number
 
     def _noted(self) -> list[int]:
         """Return the copies that can be read, even if the file as a whole is no longer JSON."""

@@ -1,4 +1,4 @@
-"""The thread that carries out the engine's orders. While the disk fails, it tries again.
+"""The thread that applies the engine's commands. While the disk fails, it tries again.
 
 After an I/O error, or when the folder has been away, the files in progress are not trusted: each is
 read back, and what it lacks is written again from memory.
@@ -10,9 +10,10 @@ import math
 import threading
 import time
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from typing import NamedTuple, Protocol
+from pathlib import Path
+from typing import NamedTuple
 
 from recorder.core import SECOND
 from recorder.core.alarms import Alarms
@@ -26,19 +27,18 @@ from recorder.storage.files.durable import sync
 from recorder.storage.files.folder import Folder
 from recorder.storage.files.header import Findings
 from recorder.storage.files.names import FOLDERS, Filing, Site, record_path, unfinished_path
+from recorder.storage.writer.analyser import FaultAnalyser
 from recorder.storage.writer.fault_numbers import FaultNumbers
+from recorder.storage.writer.flush import EVENT_FLUSH_S, FlushPolicy, flush
 from recorder.storage.writer.reserve import Reserver, give_back
 
 log = logging.getLogger(__name__)
 
-_EVENT_SYNC_S = 0.25
 _RETRY_S = 0.25
 #: All archive files end at the same moment, and each is then read again for its digest. They are
 #: sealed for this long in each round, so that samples and events need not wait for all of that.
 _SEALING_S = 0.1
-#: While orders wait, a flush is followed by this many times as long without one, within a limit.
-_RESPITE, _LONGEST_RESPITE_S = 3, 5.0
-#: With more files than this, there is no time to survey the room before each archive file.
+#: With more files than this, there is no time to measure the usage before each archive file.
 _FEW_FILES = 12
 #: If deleting has made no room in this many tries, the archive files in progress are given up.
 _TRIES_FOR_ROOM = 12
@@ -48,16 +48,6 @@ _HARMLESS = {errno.ENOSPC, errno.EDQUOT, errno.EROFS, errno.EACCES, errno.EPERM,
 _LOSS_ALARM_S = 600.0
 
 
-class FaultAnalyser(Protocol):
-    def __call__(
-        self, file: CffFile, end: End, late: Callable[[Findings], None]
-    ) -> Findings | None:
-        """Return what analysis finds if that is quick; otherwise call `late` with it."""
-
-    def close(self) -> None:
-        """Wait for what is late."""
-
-
 class _Sealed(NamedTuple):
     message: Message
     end: End
@@ -65,7 +55,7 @@ class _Sealed(NamedTuple):
 
 
 class Writer:
-    """Orders are added by the event loop's thread, and all else happens on this one."""
+    """Commands are added by the event loop's thread, and all else happens on this one."""
 
     def __init__(
         self, site: Site, folder: Folder, catalogue_worker: CatalogueWorker, alarms: Alarms
@@ -77,15 +67,11 @@ class Writer:
         self.queued_bytes = self.done_bytes = 0  # each is added to by one thread only
         self.failing = False
         self.progress_s = time.monotonic()
-        # It is started again even during a stop, since orders may be waiting.
+        # It is started again even during a stop, since commands may be waiting.
         self.thread = supervised_thread("writer", self._work, alarms, threading.Event())
         self._folder, self._epoch = folder, 0
-        self._root, self._catalogue_worker, self._alarms = (
-            catalogue_worker.settings.path,
-            catalogue_worker,
-            alarms,
-        )
-        self._orders: deque[tuple[WriteCommand, int]] = deque()
+        self._root, self._catalogue, self._alarms = folder.path, catalogue_worker, alarms
+        self._commands: deque[tuple[WriteCommand, int]] = deque()
         self._reserver = Reserver()
         self._wake = threading.Event()
         self._closing = False
@@ -93,20 +79,18 @@ class Writer:
         self._files: dict[Layout, CffFile] = {}
         self._ended: deque[tuple[End, int]] = deque()
         self._sealed: dict[CffFile, _Sealed] = {}
-        self._late: deque[tuple[CffFile, Findings]] = deque()
-        self._synced_s = {"event": 0.0, "archive": 0.0}
-        self._respite_until_s = 0.0
+        self._flush_policy = FlushPolicy()
 
     @property
     def sealing(self) -> bool:
         return bool(self._ended)
 
-    def add(self, order: WriteCommand, size: int) -> None:
+    def add(self, command: WriteCommand, size: int) -> None:
         self.queued_bytes += size
-        self._orders.append((order, size))
+        self._commands.append((command, size))
 
     def wake(self) -> None:
-        if self._orders:
+        if self._commands:
             self._wake.set()
 
     def close(self) -> None:
@@ -126,8 +110,8 @@ class Writer:
                 self._round()
             except OSError as error:
                 tries += 1
-                self._trouble(error, tries)
-                if not last_round or self._orders or self._ended or self._files or self._sealed:
+                self._on_disk_error(error, tries)
+                if not last_round or self._commands or self._ended or self._files or self._sealed:
                     time.sleep(_RETRY_S)
                     continue
             else:
@@ -135,12 +119,12 @@ class Writer:
                     log.info("%s: writing again", self._root)
                     self._alarms.clear("storage.write")
                 tries, self.failing = 0, False
-            if self._orders or self._ended:
+            if self._commands or self._ended:
                 continue
             if last_round:
                 if self.analyser:
                     self.analyser.close()
-                self._tell_late()
+                self._report_late_summaries()
                 return
             self._wake.wait(0.1 if self._files else 1.0)
 
@@ -151,52 +135,50 @@ class Writer:
                 self._recover()
                 self._epoch = epoch
         finally:
-            self._catalogue_worker.start()
+            self._catalogue.start()
         while self._to_restore:
             self._restore(file := next(iter(self._to_restore)))
             self._to_restore.discard(file)
         try:
             self._seal_ended(_SEALING_S)
-            self._take_orders()
+            self._take_commands()
         except OSError as error:
             if error.errno in _HARMLESS:
-                self._reveal()
+                self._rename_sealed()
             raise
         if any(file.layout.kind == "event" for file in self._sealed):
-            self._reveal()
-        if not self._orders or time.monotonic() >= self._respite_until_s:
-            began_s = time.monotonic()
-            self._flush_due()
-            now_s = time.monotonic()
-            self._respite_until_s = now_s + min(_RESPITE * (now_s - began_s), _LONGEST_RESPITE_S)
-        self._tell_late()
+            self._rename_sealed()
+        if not (self._commands and self._flush_policy.pausing):
+            with self._flush_policy.timed():
+                self._flush_due()
+        self._report_late_summaries()
         self.progress_s = time.monotonic()
 
-    def _take_orders(self) -> None:
+    def _take_commands(self) -> None:
         began_s = time.monotonic()
-        while self._orders and time.monotonic() - began_s < _EVENT_SYNC_S:
-            order, size = self._orders[0]
-            if isinstance(order, End) and order.layout.kind == "archive":
-                self._ended.append((order, size))
+        while self._commands and time.monotonic() - began_s < EVENT_FLUSH_S:
+            command, size = self._commands[0]
+            if isinstance(command, End) and command.layout.kind == "archive":
+                self._ended.append((command, size))
             else:
-                with self._minding(order.layout):
-                    self._carry_out(order)
+                with self._isolating(command.layout):
+                    self._apply(command)
                 self.done_bytes += size
-            self._orders.popleft()
+            self._commands.popleft()
 
     def _seal_ended(self, for_s: float) -> None:
         began_s = time.monotonic()
         while self._ended and time.monotonic() - began_s < for_s:
             end, size = self._ended[0]
-            with self._minding(end.layout):
-                self._carry_out(end)
+            with self._isolating(end.layout):
+                self._apply(end)
             if end.layout not in self._files:
                 self._ended.popleft()
                 self.done_bytes += size
 
     @contextmanager
-    def _minding(self, layout: Layout) -> Iterator[None]:
-        """Let through only the disk's trouble. One file's must not end all recording."""
+    def _isolating(self, layout: Layout) -> Iterator[None]:
+        """Let the disk's errors through. Any other error costs this one file, and no other."""
         self._folder.verify(self._epoch)
         try:
             yield
@@ -212,19 +194,14 @@ class Writer:
         self.progress_s = time.monotonic()
 
     def _flush_due(self) -> None:
-        settings = self._catalogue_worker.settings
+        settings = self._catalogue.settings
         archive_s = settings.sync / SECOND
-        if not self._ended or time.monotonic() - self._synced_s["archive"] >= archive_s:
-            self._reveal()
-        for kind, every_s in (("event", _EVENT_SYNC_S), ("archive", archive_s)):
-            files = [f for f in self._files.values() if f.unsynced and f.layout.kind == kind]
-            if files and time.monotonic() - self._synced_s[kind] >= every_s:
-                self._synced_s[kind] = time.monotonic()
-                if kind == "archive":
-                    self._reserver.top_up(
-                        self._archive_files(), settings, self._catalogue_worker.room
-                    )
-                _flush(files)
+        if not self._ended or self._flush_policy.is_due("archive", archive_s):
+            self._rename_sealed()
+        for files in self._flush_policy.due(self._files.values(), archive_s):
+            if files[0].layout.kind == "archive":
+                self._reserver.top_up(self._archive_files(), settings, self._catalogue.room)
+            flush(files)
 
     def _archive_files(self) -> list[CffFile]:
         return [file for file in self._files.values() if file.layout.kind == "archive"]
@@ -234,10 +211,8 @@ class Writer:
         in_progress = {file.path for file in self._to_restore}
         for path in recovery.unfinished(self._root):
             try:
-                if path not in in_progress and (
-                    message := recovery.recover(path, self.site.calendar.scale)
-                ):
-                    self._catalogue_worker.tell("record", message)
+                if path not in in_progress:
+                    self._finish_from_disk(path, recovery.POWER_CUT)
             except OSError:
                 raise
             except Exception as error:  # a damaged journal must not end all recording
@@ -255,7 +230,7 @@ class Writer:
             return
         self._folder.make(file.path.parent)
         try:
-            lost = file.restore(recovery.sound_rows(file))
+            lost = file.restore(recovery.intact_rows(file))
         except ValueError as error:
             self._sealed.pop(file, None)
             self._give_up(file.layout, error)
@@ -269,33 +244,31 @@ class Writer:
         if sealed:
             self._sealed[file] = sealed._replace(message=file.seal(sealed.end, sealed.findings))
 
-    def _carry_out(self, order: WriteCommand) -> None:
-        layout = order.layout
-        if isinstance(order, Begin):
+    def _apply(self, command: WriteCommand) -> None:
+        layout = command.layout
+        if isinstance(command, Begin):
             self._begin(layout)
         elif (file := self._files.get(layout)) is None:
             return
-        elif isinstance(order, Rows):
-            file.write(order)
+        elif isinstance(command, Rows):
+            file.write(command)
         elif file.data.rows == 0:
             self._files.pop(layout).tidy()
             self.failed += 1
         elif layout.kind == "archive":
-            if message := file.seal_further(order):
-                self._sealed[self._files.pop(layout)] = _Sealed(message, order)
+            if message := file.seal_step(command):
+                self._sealed[self._files.pop(layout)] = _Sealed(message, command)
         else:
-            findings = None
-            if self.analyser:
-                findings = self.analyser(file, order, lambda late: self._late.append((file, late)))
-            self._sealed[file] = _Sealed(file.seal(order, findings), order, findings)
+            findings = self.analyser(file, command) if self.analyser else None
+            self._sealed[file] = _Sealed(file.seal(command, findings), command, findings)
             del self._files[layout]
 
     def _begin(self, layout: Layout) -> None:
         if layout not in self._files:
-            if self._catalogue_worker.settings.when_full == "stop":
-                self._survey(layout.kind)
+            if self._catalogue.settings.when_full == "stop":
+                self._measure_usage(layout.kind)
             siblings = (other for other in self._files if other.event_id == layout.event_id)
-            if layout.kind in self._catalogue_worker.room.full and not any(siblings):
+            if layout.kind in self._catalogue.room.full and not any(siblings):
                 self.refused += 1
                 return
             path = record_path(self._root, self.site, layout)
@@ -305,20 +278,20 @@ class Writer:
         self._folder.make(self._files[layout].path.parent)
         self._files[layout].begin()
 
-    def _survey(self, kind: str) -> None:
+    def _measure_usage(self, kind: str) -> None:
         """Have the finished files counted before it is decided whether another has room."""
         if kind == "archive":
             if len(self._files) > _FEW_FILES:
                 return
             self._seal_ended(math.inf)
-        self._reveal()
-        self._catalogue_worker.surveyed.wait(1)
+        self._rename_sealed()
+        self._catalogue.surveyed.wait(1)
 
-    def _reveal(self) -> None:
+    def _rename_sealed(self) -> None:
         """Name and announce the sealed files, all with the same two flushes."""
         if self._sealed:
             self._folder.verify(self._epoch)
-            _flush(list(self._sealed))
+            flush(self._sealed)
             for file in list(self._sealed):
                 try:
                     file.rename_to_final()
@@ -328,17 +301,18 @@ class Writer:
             sync({file.path.parent for file in self._sealed})
             self._folder.verify(self._epoch)
         for file in list(self._sealed):
-            self._catalogue_worker.tell("record", self._sealed.pop(file).message)
+            self._catalogue.add("record", self._sealed.pop(file).message)
             self.records += 1
             self._alarms.clear("storage.lost")
             file.tidy()
-        self._tell_late()
+        self._report_late_summaries()
 
-    def _tell_late(self) -> None:
-        while self._late and self._late[0][0].layout not in self._files:
-            file, findings = self._late.popleft()
+    def _report_late_summaries(self) -> None:
+        late = self.analyser.late if self.analyser else None
+        while late and late[0][0].layout not in self._files:
+            file, findings = late.popleft()
             name = file.path.relative_to(self._root).as_posix()
-            self._catalogue_worker.tell(
+            self._catalogue.add(
                 "summary", {"id": file.layout.event_id, "file": name, "summary": findings.facts}
             )
 
@@ -350,9 +324,9 @@ class Writer:
             "storage.lost", f"{self._root}: record {layout.event_id} is lost: {cause}."
         )
 
-    def _trouble(self, error: OSError, tries: int) -> None:
+    def _on_disk_error(self, error: OSError, tries: int) -> None:
         self.failing = True
-        self._catalogue_worker.hurry()
+        self._catalogue.wake()
         held = "Records are held in memory until that is mended"
         self._alarms.set("storage.write", f"{self._root}: cannot write: {error.strerror}. {held}.")
         if error.errno not in _HARMLESS:
@@ -367,12 +341,8 @@ class Writer:
             if file.size > _WORTH_DELETING:
                 del self._files[file.layout]
                 with suppress(OSError, ValueError):
-                    scale = self.site.calendar.scale
-                    if message := recovery.recover(file.path, scale, "the disk was full"):
-                        self._catalogue_worker.tell("record", message)
+                    self._finish_from_disk(file.path, "the disk was full")
 
-
-def _flush(files: list[CffFile]) -> None:
-    sync({path for file in files for path in file.unsynced})
-    for file in files:
-        file.flushed()
+    def _finish_from_disk(self, path: Path, reason: str) -> None:
+        if message := recovery.recover(path, self.site.calendar.scale, reason):
+            self._catalogue.add("record", message)

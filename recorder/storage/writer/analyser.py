@@ -2,7 +2,8 @@
 
 import logging
 import threading
-from collections.abc import Callable, Sequence
+from collections import deque
+from collections.abc import Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 
 from recorder.analysis import summary as summaries
@@ -10,10 +11,10 @@ from recorder.analysis.lines import Line
 from recorder.analysis.stored_lines import lines_inf
 from recorder.comtrade import Record
 from recorder.config.lines import LineSettings
-from recorder.daemon.excerpt import excerpt
 from recorder.engine.commands import End
 from recorder.storage.files.cff_file import CffFile
 from recorder.storage.files.header import Findings
+from recorder.storage.writer.excerpt import excerpt
 
 log = logging.getLogger(__name__)
 
@@ -28,12 +29,12 @@ _PARTIAL = "\nThis is from part of a large record. `recorder analyze` reads all 
 class FaultAnalyser:
     def __init__(self, lines: dict[str, LineSettings], may_wait: bool) -> None:
         self.lines, self.may_wait = lines, may_wait
+        self.late: deque[tuple[CffFile, Findings]] = deque()
         self._pool = ThreadPoolExecutor(1, "analysis")
         self._room = threading.Semaphore(_MOST_WAITING)
 
-    def __call__(
-        self, file: CffFile, end: End, late: Callable[[Findings], None]
-    ) -> Findings | None:
+    def __call__(self, file: CffFile, end: End) -> Findings | None:
+        """Return what analysis finds, if that is quick. Otherwise it comes later, in `late`."""
         streams = {stream.source: stream for stream in file.layout.streams}
         if not any(stream.waveform for stream in streams.values()):
             return None
@@ -55,17 +56,12 @@ class FaultAnalyser:
             self._room.release()
             log.exception(_FAILED)
             return None
-        job = self._pool.submit(
-            self._analyse,
-            record,
-            lines,
-            len(record) < file.data.rows
-            or len(record.config.analog) < file.data.dtype["analog"].shape[0],
-        )
+        partial = record.raw.shape != (file.data.rows, *file.data.dtype["analog"].shape)
+        job = self._pool.submit(self._analyse, record, lines, partial)
 
         def pass_on(done: Future[Findings | None]) -> None:
             if findings := done.result():
-                late(findings)
+                self.late.append((file, findings))
 
         try:
             return job.result(_LONG_DEADLINE_S if self.may_wait else _DEADLINE_S)
@@ -84,4 +80,5 @@ class FaultAnalyser:
             self._room.release()
 
     def close(self) -> None:
+        """Wait for what is late."""
         self._pool.shutdown()
