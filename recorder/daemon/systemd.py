@@ -18,20 +18,16 @@ class Systemd:
         self._fed_s = 0.0
         self._unsent: dict[str, None] = {}
 
-    def tell(self, state: str) -> None:
+    def tell(self, *states: str) -> None:
         """Send without waiting. What a full socket refuses goes with the next message."""
-        if self._address:
-            self._unsent[state] = None
-            self._send()
-
-    def _send(self) -> None:
-        with suppress(OSError), socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as sender:
-            sender.sendto("\n".join(self._unsent).encode(), socket.MSG_DONTWAIT, self._address)
-            self._unsent = {}
+        self._unsent |= dict.fromkeys(states)
+        if self._address and self._unsent:
+            with suppress(OSError), socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as sender:
+                sender.sendto("\n".join(self._unsent).encode(), socket.MSG_DONTWAIT, self._address)
+                self._unsent = {}
 
     def feed_watchdog(self) -> None:
-        if self._unsent:
-            self._send()
+        self.tell()
         if self._feed_every_s and time.monotonic() - self._fed_s >= self._feed_every_s:
             self._fed_s = time.monotonic()
             self.tell("WATCHDOG=1")

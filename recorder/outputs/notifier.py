@@ -53,29 +53,30 @@ class Notifier:
             with self._guard(name):
                 old, section = self._open.get(name), getattr(settings, name)
                 if not (old and section and old.change(section)):
-                    new = kinds[name](name, section, self._context) if section else None
                     self._held[name] = []
-                    changes[name] = self._replace(name, self._open.pop(name, None), new)
+                    changes[name] = self._replace(name, kinds.get(name), section)
         self._changing = asyncio.gather(*changes.values())
         # Shielded, so that a stop during a reload leaves no output half closed.
         errors = await asyncio.shield(self._changing)
         return {name: error for name, error in zip(changes, errors, strict=True) if error}
 
-    async def _replace(
-        self, name: str, old: Output[Any] | None, new: Output[Any] | None
-    ) -> RecorderError | None:
+    async def _replace(self, name: str, kind: Any, section: Any) -> RecorderError | None:
         self._context.alarms.clear(key := f"output.{name}.open")
-        if old:
-            await self._close(old, new)
+        new = None
         try:
+            try:
+                new = kind(name, section, self._context) if kind else None
+            finally:
+                if old := self._open.pop(name, None):
+                    await self._close(old, new)
             if new:
                 await asyncio.wait_for(new.open(), _TIMEOUT_S)
                 self._open[name], self._state = new, None
                 for topic, message in self._held[name]:
                     self._deliver(new, topic, message)
         except Exception as error:
-            assert new
-            await self._close(new, None)
+            if new:
+                await self._close(new, None)
             if isinstance(error, RecorderError):
                 return error
             self._context.alarms.set(key, f"{name} cannot be opened ({error!r}). Reload to retry.")
@@ -100,10 +101,11 @@ class Notifier:
     def announce(self, topic: str, message: Message) -> None:
         if message and topic != "status":
             log.info("%s %s", topic, json.dumps(message, ensure_ascii=False))
-        for held in self._held.values():
-            held.append((topic, message))
-        for output in self._open.values():
-            self._deliver(output, topic, message)
+        for name in self._open | self._held:
+            if name in self._held:
+                self._held[name].append((topic, message))
+            else:
+                self._deliver(self._open[name], topic, message)
         for listener in self.listeners if message else ():
             with self._guard("listener"):
                 listener(topic, message)

@@ -9,7 +9,6 @@ from typing import Any
 from aiohttp import web
 from prometheus_client.exposition import choose_encoder
 
-from recorder.engine.triggers.detector import Reading
 from recorder.outputs.child.link import Link, RequestError
 from recorder.outputs.child.main import Child
 from recorder.web.exchange import count, encoded, finite, response
@@ -110,6 +109,6 @@ class Station:
         return web.json_response(answer, status=200 if ok else 503)
 
 
-def _as_json(reading: Reading) -> dict[str, Any]:
+def _as_json(reading: Any) -> dict[str, Any]:
     numbers = {"value": finite(reading.value), "threshold": finite(reading.threshold)}
-    return vars(reading) | numbers | {"on": bool(reading.on)}
+    return {**vars(reading), **numbers, "on": bool(reading.on)}

@@ -4,6 +4,7 @@ import asyncio
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 from pydantic import TypeAdapter, ValidationError
 
@@ -11,7 +12,6 @@ from recorder import comtrade
 from recorder.analysis.report import Summary
 from recorder.analysis.summary import summarize
 from recorder.outputs.child.link import Link, RequestError
-from recorder.storage.catalogue.database import Message
 from recorder.web.viewer import RecordView
 
 #: A record is read whole, and takes about twice its size in memory.
@@ -20,6 +20,8 @@ _HELD_BYTES = 256 * 2**20
 _MOST_HELD = 8
 _HELD_S = 300
 _LONGEST_NAME = 1024
+
+Message = dict[str, Any]
 
 
 class OneRecord:

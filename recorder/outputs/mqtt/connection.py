@@ -82,10 +82,10 @@ class Connection:
         await asyncio.to_thread(client.connect, host, port, _KEEPALIVE_S)
         self._socket = client.socket()
         client.on_socket_close = lambda *_: self._unwatch()
-        client.on_socket_register_write = lambda *_: self._watch_for_writing()
-        client.on_socket_unregister_write = lambda *_: self._unwatch_for_writing()
+        client.on_socket_register_write = lambda *_: self._watch_for_writing(True)
+        client.on_socket_unregister_write = lambda *_: self._watch_for_writing(False)
         self._loop.add_reader(self._socket, self._step, self._read)
-        self._watch_for_writing()
+        self._watch_for_writing(True)
         self._keep_alive()
         try:
             if (reason := await self._wait_for_answer()).is_failure:
@@ -172,17 +172,15 @@ class Connection:
             self._step(self._client.loop_misc)
             self._loop.call_later(1.0, self._keep_alive)
 
-    def _watch_for_writing(self) -> None:
-        if self._socket is not None:
+    def _watch_for_writing(self, wanted: bool) -> None:
+        if self._socket is not None and wanted:
             self._loop.add_writer(self._socket, self._step, self._client.loop_write)
-
-    def _unwatch_for_writing(self) -> None:
-        if self._socket is not None:
+        elif self._socket is not None:
             self._loop.remove_writer(self._socket)
 
     def _unwatch(self) -> None:
-        self._unwatch_for_writing()
         if self._socket is not None:
+            self._loop.remove_writer(self._socket)
             self._loop.remove_reader(self._socket)
         self._socket = None
 

@@ -138,8 +138,9 @@ class Catalogue:
     def _has_record(self, row: Row) -> bool:
         return bool(list(self._select(f"{_OF_RECORD} LIMIT 1", row.kind, row.id)))
 
-    def _count(self, changes: Iterable[tuple[str, int, int]]) -> None:
-        for kind, size, count in changes:
+    def _transact_counted(self, work: Callable[[], Iterator[tuple[str, int, int]]]) -> None:
+        """Run work that yields its changes to the usage, and count them once it is committed."""
+        for kind, size, count in self._transact(lambda: list(work())):
             if kind in self._usage:
                 self._usage[kind] = self._usage[kind].plus(size, count)
 
@@ -155,7 +156,7 @@ class Catalogue:
                     yield row.kind, row.bytes, int(not self._has_record(row))
                     self._store(row)
 
-        self._count(self._transact(lambda: list(work())))
+        self._transact_counted(work)
 
     def forget(self, files: Sequence[str]) -> None:
         def work() -> Iterator[tuple[str, int, int]]:
@@ -164,7 +165,7 @@ class Catalogue:
                     self._store(row._replace(present=0))
                     yield row.kind, -row.bytes, -int(not self._has_record(row))
 
-        self._count(self._transact(lambda: list(work())))
+        self._transact_counted(work)
 
     def set_summary(self, file: str, summary: Message) -> None:
         def change(row: Row) -> Row:
