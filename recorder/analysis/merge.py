@@ -48,8 +48,12 @@ class _Part:
         stated = max(rate.hz for rate in self.record.config.rates)
         if stated or not (steps > 0).any():
             return stated
-        shortest = np.quantile(steps[steps > 0], 0.05)
-        return float(f"{1e9 / steps[(steps > 0) & (steps < 1.5 * shortest)].mean():.5g}")
+        # Stamps are rounded, commonly to a microsecond.
+        steps = steps[steps > 0]
+        shortest = np.quantile(steps, 0.05, method="lower")
+        return float(
+            f"{1e9 / steps[np.abs(steps - shortest) <= 0.02 * shortest + 1000].mean():.5g}"
+        )
 
 
 def merge_records(records: Sequence[tuple[str, Record]], by_fault: bool = False) -> Record:

@@ -21,10 +21,11 @@ from recorder.analysis.location import one_end
 from recorder.analysis.location.result import USUAL, Location, deviation, off_the_line, place_on
 from recorder.analysis.location.stage import Stage
 from recorder.analysis.location.synchronism import Section, Synchronism, common_times, synchronise
-from recorder.analysis.location.takagi import loop_of
+from recorder.analysis.location.takagi import Loop, loop_of
 from recorder.analysis.location.terminal import Terminal, read_terminal
 from recorder.analysis.selection import FaultType
 from recorder.comtrade.cfg.write import one_line
+from recorder.dsp.arrays import Phasors
 
 Verdict = Literal["located", "outside", "different", "unclear"]
 _HEADINGS = {
@@ -39,6 +40,7 @@ _ZERO, _C0_OVER_C1 = 0.04, 0.65
 # A VT's error in the negative sequence, against the whole voltage: as a change, and as it stands.
 _NOISE, _STANDING = 0.0003, 0.003
 _VAGUEST = 0.2
+_TIME_ZONES_S = 15 * 3600
 _WORST_FIRST: tuple[one_end.Capacitors, ...] = ("unknown", "removed", "elsewhere")
 
 
@@ -84,7 +86,7 @@ class _Solution:
     fault_volts: float
     drop: float
     misfit: float
-    resistive: bool
+    misplaced: float
 
 
 def locate_between(line: Line, at_a: object, at_b: object) -> Answer:
@@ -140,11 +142,16 @@ def _answer(line: Line, a: Terminal, b: Terminal) -> Answer:
         return replace(answer, verdict="outside", reason=reason)
     if max(a.stage.saturation or 0, b.stage.saturation or 0) > one_end.MOST_SATURATION:
         return replace(answer, reason=one_end.SATURATED)
-    return _placed(line, a, b, solutions, answer)
+    return _placed(line, a, b, sync, solutions, answer)
 
 
 def _placed(
-    line: Line, a: Terminal, b: Terminal, solutions: list[_Solution], answer: Answer
+    line: Line,
+    a: Terminal,
+    b: Terminal,
+    sync: Synchronism,
+    solutions: list[_Solution],
+    answer: Answer,
 ) -> Answer:
     share, errors = _estimate(a.stage, b.stage, solutions)
     notes = []
@@ -157,11 +164,18 @@ def _placed(
         errors["series capacitors"] = 0.12 if worst == "unknown" else 0.03
         notes.append(one_end.CAPACITORS[worst])
     aside = abs(median(each.share.imag for each in solutions))
-    agree = aside < 0.1 + 4 * deviation(errors) and any(each.resistive for each in solutions)
-    if not (agree or "series capacitors" in errors or deviation(errors) > 0.1):
+    misplaced = min(each.misplaced for each in solutions)
+    # Clocks that are days apart, or inceptions at different points of the wave, leave less doubt.
+    sharp = a.stage.abrupt and b.stage.abrupt
+    days_apart = abs(sync.clock_offset) > _TIME_ZONES_S
+    if days_apart or (sharp and abs(sync.lag) * a.stage.hz > 0.15):
+        agree = aside < 0.03 + 2 * errors[USUAL] and misplaced < 0.02
+    else:
+        agree = "series capacitors" in errors or (aside < 0.15 and misplaced < 0.06)
+    if not (agree or deviation(errors) > 0.15 or (saturation and not days_apart)):
         reason = "no one place on it explains both ends' currents, or the line's data are wrong"
         return Answer("different", reason)
-    errors["disagreement between the ends"] = 0.3 * aside
+    errors["disagreement between the ends"] = math.hypot(0.3 * aside, min(2 * misplaced, 0.12))
     if not deviation(errors) < _VAGUEST:
         return replace(
             answer,
@@ -170,9 +184,9 @@ def _placed(
     if off_the_line(share, errors):
         reason = f"the records put it at {100 * share:.0f} % of the line; check the line's data"
         return replace(answer, reason=reason)
-    if abs(answer.clock_offset or 0) > 15 * 3600:
+    if days_apart:
         notes.append("the clocks differ by more than time zones do; check that this is one fault")
-    if not (a.stage.abrupt and b.stage.abrupt):
+    if not sharp:
         notes.append("the fault has no sharp start, so the clocks' offset may be whole cycles out")
     place = place_on(line, share, errors)
     return replace(answer, verdict="located", location=place, notes=tuple(notes))
@@ -231,25 +245,31 @@ def _solve(
     )
     drop = abs(section.z * (from_a + from_b))
 
-    # Two faults of one type can balance the negative sequence somewhere between them. But there
-    # the faulted loop's voltage is not that of a resistance.
     loops = [loop_of(line, kind, stage, window) for stage, window in ((a, at_a), (b, at_b))]
     into_fault = loops[0].reference + loops[1].reference * sync.turn
-    resistive = True
-    for loop, turn, part in zip(loops, (1, sync.turn), (near, 1 - near), strict=True):
-        across = np.vdot(into_fault, (loop.volts - part * line.z1 * loop.amps) * turn)
-        whole_line = abs(np.vdot(into_fault, line.z1 * loop.amps))
-        allowed = (
-            0.5 * abs(across.real)
-            + (0.07 + 0.22 * part) * whole_line
-            + 0.03 * abs(np.vdot(into_fault, line.z1 * into_fault))
-        )
-        resistive &= bool(abs(across.imag) < allowed)
+    misplaced = max(
+        _misplaced(line, loops[0], into_fault, near),
+        _misplaced(line, loops[1], into_fault / sync.turn, 1 - near),
+    )
     misfit = at_a.misfit_volts + at_b.misfit_volts
     misfit += abs(line.z1) * (near * at_a.misfit_amps + (1 - near) * at_b.misfit_amps)
     fed = abs(from_a + from_b) / (abs(from_a) + abs(from_b))
     part_of_b = (from_b / (from_a + from_b)).real
-    return _Solution(share, fed, part_of_b, abs(fault_volts), drop, misfit / drop, resistive)
+    return _Solution(share, fed, part_of_b, abs(fault_volts), drop, misfit / drop, misplaced)
+
+
+def _misplaced(line: Line, loop: Loop, into_fault: Phasors, share: float) -> float:
+    """Return how much further from this share one end puts the fault than usual errors explain.
+
+    Two faults of one type can balance the negative sequence somewhere between them. But there the
+    faulted loop's voltage is not that of a resistance, even with the towers' reactance.
+    """
+    square = float(np.vdot(into_fault, into_fault).real)
+    ohms = complex(np.vdot(into_fault, loop.volts - share * line.z1 * loop.amps)) / square
+    whole_line = float(abs(np.vdot(into_fault, line.z1 * loop.amps))) / square
+    towers = min(0.6 * abs(ohms.real), 2.0) * (ohms.imag > 0)
+    allowed = max(0.3 * abs(ohms.real), towers) + 0.01 * abs(line.z1)
+    return max((abs(ohms.imag) - allowed) / whole_line - 0.04 - 0.15 * share, 0.0)
 
 
 def _estimate(a: Stage, b: Stage, solutions: list[_Solution]) -> tuple[float, dict[str, float]]:
