@@ -1,6 +1,8 @@
 """Loads a file as checked settings, or raises one error that lists every mistake found."""
 
 from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
+from graphlib import CycleError
 from pathlib import Path
 
 from pydantic import ValidationError
@@ -10,9 +12,9 @@ from recorder.config.document import Document, Location, read_document
 from recorder.config.fields import KeyProblem
 from recorder.config.links import broken_links
 from recorder.config.model import Place, Settings
-from recorder.config.sources import SourceSettings
+from recorder.config.sources import ComputedSettings, SourceSettings
 from recorder.core.block import Stream
-from recorder.core.errors import UsageError
+from recorder.core.errors import RecorderError, UsageError
 from recorder.engine.transforms.derived import with_derived
 from recorder.engine.triggers.binding import sources_of, why_no_reference, why_unbound
 from recorder.engine.unbound import why_not_derived
@@ -43,9 +45,16 @@ def load(path: Path, source_types: SourceTypes) -> Settings:
     context = {"folder": path.absolute().parent, "source_types": source_types}
     try:
         settings = Settings.model_validate(document.content, context=context)
-        problems = [document.problem(*each) for each in _unbound_triggers(settings)]
+        described = _described(settings)
+        known = {name: each for name, each in described.items() if isinstance(each, Stream)}
+        problems = [document.problem(*each) for each in _unbound_triggers(settings, known)]
         problems += [document.problem(*each) for each in broken_links(settings)]
-        streams = dict.fromkeys(settings.sources) | known_streams(settings)
+        problems += [
+            document.problem(("sources", name), str(why))
+            for name, why in described.items()
+            if isinstance(why, RecorderError)
+        ]
+        streams = dict.fromkeys(settings.sources) | known
         for name, line in settings.lines.items():
             found = line.problems(streams)
             problems += [document.problem(("lines", name, key), why) for key, why in found]
@@ -69,8 +78,26 @@ def load_place(path: Path) -> Place:
 
 def known_streams(settings: Settings) -> dict[str, Stream]:
     """Return the streams whose channels are known before anything is heard."""
-    described = {name: s.describe(name, settings.frequency) for name, s in settings.sources.items()}
-    return {name: stream for name, stream in described.items() if stream is not None}
+    return {name: each for name, each in _described(settings).items() if isinstance(each, Stream)}
+
+
+def _described(settings: Settings) -> dict[str, Stream | RecorderError | None]:
+    """Return each source's channels if they are known, or why its input can give none."""
+    sources = settings.sources
+    found: dict[str, Stream | RecorderError | None] = {
+        name: each.describe(name, settings.frequency) for name, each in sources.items()
+    }
+    with suppress(CycleError):  # `broken_links` tells of it
+        for name in settings.inputs_first():
+            if isinstance(own := sources.get(name), ComputedSettings) and own.of in sources:
+                given = found[own.of]
+                try:
+                    found[name] = own.describe_from(
+                        name, sources[own.of], given if isinstance(given, Stream) else None
+                    )
+                except RecorderError as error:
+                    found[name] = error
+    return found
 
 
 def _explain(document: Document, details: ErrorDetails) -> str:
@@ -83,8 +110,9 @@ def _explain(document: Document, details: ErrorDetails) -> str:
     return document.problem(location, message if message[-1] in ".?" else f"{message}.")
 
 
-def _unbound_triggers(settings: Settings) -> Iterator[tuple[Location, str]]:
-    streams = known_streams(settings)
+def _unbound_triggers(
+    settings: Settings, streams: dict[str, Stream]
+) -> Iterator[tuple[Location, str]]:
     entries = [("triggers", why_unbound, each) for each in settings.engine_triggers()]
     entries += [("derived", why_not_derived, each) for each in settings.engine_derived()]
     for section, why_not, trigger in entries:

@@ -34,6 +34,13 @@ class ComputedSettings(SourceSettings):
 
     of: Text
 
+    def describe_from(self, name: str, of: SourceSettings, given: Stream | None) -> Stream | None:
+        """Return the channels that it will have, given those of its input if they are known.
+
+        Raise `RecorderError` to say why that input will not do.
+        """
+        return None
+
 
 def parse_ratio(typed: Any) -> tuple[float, float]:
     sides = re.split(r"[/:]", typed) if isinstance(typed, str) else []

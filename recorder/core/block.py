@@ -38,6 +38,8 @@ class Stream:
     of_waveform: bool = False
     #: The status channels that only tell of the others' quality. A trigger's glob passes them by.
     flags: frozenset[str] = frozenset()
+    #: The analog channels that can be undefined though nothing is lost, as a dead line's frequency.
+    optional: frozenset[int] = frozenset()
 
     @property
     def owner(self) -> str:

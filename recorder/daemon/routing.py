@@ -75,6 +75,7 @@ class Router:
         return Archiver(every_ns, trend, self._scale, self._name_event)
 
     def feed(self, blocks: Iterable[Block]) -> None:
+        inputs: list[tuple[str, Block]] = []
         for block in blocks:
             source = block.stream.source
             self.engine.feed(block)
@@ -82,8 +83,18 @@ class Router:
                 archiver.feed(block)
             if derived := self._derived.feed(block):
                 self.feed(derived)
-            for name in self._computed.get(source, ()):
-                self.feed(self._transform(name, block))
+            inputs += [(name, block) for name in self._computed.get(source, ())]
+        # One stage for all streams, then the next: its code stays in the processor's cache.
+        for name, is_last, made in [(n, b.last, self._transform(n, b)) for n, b in inputs]:
+            self.feed(made)
+            if is_last and not made:
+                self._end(name)
+
+    def _end(self, name: str) -> None:
+        """End a computed stream whose input's last block completed none of its own."""
+        self.engine.end(name)
+        if archiver := self._archivers.get(name):
+            self._outputs += archiver.finish("the input ended")
 
     def tick(self, now_ns: int) -> list[EngineOutput]:
         outputs, self._outputs = self._outputs + self.engine.tick(now_ns), []

@@ -111,6 +111,11 @@ class Engine:
             for each in self._streams.all if live.triggers.offered else [live]:
                 self._pass_on((each, change) for change in each.compare(self._alarms))
 
+    def end(self, source: str) -> None:
+        """Take a source's newest block for its last."""
+        if live := self._streams.current.get(source):
+            live.mark.ended = True
+
     def _pass_on(self, changes: Iterable[tuple[LiveStream, Change]]) -> None:
         for live, change in changes:
             self._combinations.hear(live, change)

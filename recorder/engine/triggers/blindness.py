@@ -59,7 +59,11 @@ class BlindTime:
         if self._detector.trigger.condition == "edge" and values is not None:
             lost = np.isnan(values)
         elif block.unusable is not None and not block.stream.derived:
-            lost = np.array([block.unusable[:, list(b.inputs)].any(axis=1) for b in bindings])
+            unusable = block.unusable
+            if optional := list(block.stream.optional):  # alone, they are undefined and not lost
+                others = np.delete(unusable, optional, axis=1)
+                unusable = unusable & others.any(axis=1, keepdims=True)
+            lost = np.array([unusable[:, list(b.inputs)].any(axis=1) for b in bindings])
             if values is None:
                 last_good_ns = np.maximum.accumulate(np.where(lost, -(2**62), times_ns), axis=1)
                 lost &= times_ns - _BRIDGED_NS > last_good_ns
