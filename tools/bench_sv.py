@@ -78,7 +78,7 @@ def from_capture(bus: Bus, folder: Path, options: argparse.Namespace) -> Figures
     )
     frames = bus.write_capture(capture, first, seconds)
     record = {"post": options.post, "max": options.post + 60}
-    bus.write_config(config, options.marginal, record=record)
+    bus.write_config(config, options.marginal, options.phasors, record=record)
     receivers = {
         "recorder": on_one_core([*RECORDER, config, "--pcap", capture], seconds, frames),
         "struct loop": on_one_core(
@@ -95,7 +95,9 @@ def live(bus: Bus, folder: Path, options: argparse.Namespace) -> Figures:
     with suppress(OSError):
         Path("/proc/sys/net/ipv6/conf/default/disable_ipv6").write_text("1")
     subprocess.run(["ip", "-batch", "-"], input=steps, text=True, check=True)
-    bus.write_config(folder / "site.yaml", options.marginal, mqtt={"url": "mqtt://127.0.0.1"})
+    bus.write_config(
+        folder / "site.yaml", options.marginal, options.phasors, mqtt={"url": "mqtt://127.0.0.1"}
+    )
     with ExitStack() as stack:
 
         def start(name: str, ready: str, *command: Any) -> Process:
@@ -232,6 +234,7 @@ def main() -> None:
         "--untidy", action="store_true", help="mixed rates and svIDs, loss, repeats"
     )
     parser.add_argument("--marginal", action="store_true", help="thresholds next to the signal")
+    parser.add_argument("--phasors", choices=["P", "M"], help="compute them for every stream")
     parser.add_argument("--every", type=int, default=20, help="seconds between faults; 0 for none")
     parser.add_argument("--post", type=int, default=2, help="seconds; from a capture only")
     parser.add_argument("--alone", action="store_true", help="live on one core, without the peers")

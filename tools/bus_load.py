@@ -143,14 +143,22 @@ class Bus:
                 total += sent
         return total
 
-    def write_config(self, path: Path, marginal: bool = False, **more: object) -> None:
+    def write_config(
+        self, path: Path, marginal: bool = False, phasors: str | None = None, **more: object
+    ) -> None:
         """Set RMS and rate triggers on every channel, and frequency on each stream.
 
-        `marginal` sets them so near the signal that every sample has to be measured.
+        `marginal` sets them so near the signal that every sample has to be measured. `phasors` is
+        a class in which each stream's are computed and recorded; the triggers watch those too.
         """
         sources = {
             f"bay{n}": {"type": "sv", "interface": "bus1", "sv_id": self.publisher(n)[0].sv_id}
             for n in range(self.streams)
+        }
+        sources |= {
+            f"line{n}": {"type": "phasors", "of": f"bay{n}", "class": phasors}
+            for n in range(self.streams)
+            if phasors
         }
         least_kv, least_hz = (63.55, 59.94) if marginal else (57, 59.5)
         triggers = {
@@ -174,6 +182,8 @@ class Bus:
         events, missing = set(), 0
         for path in folder.rglob("*.cff"):
             record = read(path)
+            if record.config.analog[0].name.startswith("line"):
+                continue
             rate_hz = round(record.config.rates[0].hz)
             first = round((record.config.start_ns - first_second * 10**9) * rate_hz / 10**9)
             second, row = np.divmod(first + np.arange(len(record)), rate_hz)

@@ -12,5 +12,6 @@ for each sample, as a record holds them.
 | Harmonics       |                             | `tracking.TrackedWave.harmonic`             |
 
 `circuit` has sequence components, power and impedance from phasors. `ranges` has cheap limits of
-the sliding RMS and frequency. The package imports nothing else of the project.
+the sliding RMS and frequency. `synchrophasor` has a PMU's estimates, which are centred on their
+instant. The package imports nothing else of the project.
 """

@@ -26,6 +26,7 @@ _TYPES = {
     "sv": "recorder.sources.sv.source:SvSource",
     "goose": "recorder.sources.goose.source:GooseSource",
     "pmu": "recorder.sources.pmu:PmuSource",
+    "phasors": "recorder.sources.computed.phasors.source:PhasorSource",
     "replay": "recorder.sources.playback.replay:ReplaySource",
     "folder": "recorder.sources.playback.folder:FolderSource",
     "iio": "recorder.sources.adc.drivers.iio:IioDriver",
