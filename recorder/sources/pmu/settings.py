@@ -1,41 +1,19 @@
 """The keys of a PMU source."""
 
-import re
-from typing import Annotated, Any, Self
-from urllib.parse import urlsplit
+from typing import Annotated, Self
 
 from pydantic import Field, PlainValidator, model_validator
 
 from recorder.config.fields import KeyProblem, Long, Text, WholeNumber
 from recorder.config.sources import SourceSettings
 from recorder.core import SECOND
-from recorder.sources.address import Address
-
-_USUAL_PORTS = {"tcp": 4712, "udp": 4713}
-_HOST_NAME = re.compile(r"(?:[\w-]{1,63}\.)*[\w-]{1,63}\.?", re.ASCII)
-
-
-def _address(typed: Any) -> Address:
-    example = "Write it like tcp://192.0.2.10:4712 or udp://192.0.2.10:4713"
-    try:
-        parts = urlsplit(str(typed).strip())
-        port = _USUAL_PORTS[parts.scheme] if parts.port is None else parts.port
-    except (ValueError, KeyError):
-        port = 0
-    if not port or parts.scheme not in _USUAL_PORTS or parts.path.strip("/") or "@" in parts.netloc:
-        raise ValueError(f'cannot read "{str(typed)[:64]}". {example}')
-    address = Address(parts.scheme, parts.hostname or "0.0.0.0", port)
-    if address.ip is None and not _HOST_NAME.fullmatch(address.host):
-        raise ValueError(f'"{address.host[:64]}" is not a host. {example}')
-    if address.is_multicast and address.scheme == "tcp":
-        raise ValueError("a multicast group needs udp://")
-    return address
+from recorder.sources.address import Address, parse_address
 
 
 class PmuSettings(SourceSettings):
     idcode: Annotated[WholeNumber, Field(le=0xFFFF)]
-    url: Annotated[Address, PlainValidator(_address)] | None = None
-    listen: Annotated[Address, PlainValidator(_address)] | None = None
+    url: Annotated[Address, PlainValidator(parse_address)] | None = None
+    listen: Annotated[Address, PlainValidator(parse_address)] | None = None
     interface: Text | None = None
     cfg: Annotated[WholeNumber, Field(ge=2, le=3)] = 2
     timeout: Long = 5 * SECOND

@@ -8,9 +8,8 @@ from recorder.config.fields import Hertz, KeyProblem, OneOrMore, Text, WholeNumb
 from recorder.config.sources import ComputedSettings, SourceSettings
 from recorder.core.block import Stream
 from recorder.core.errors import RecorderError
-from recorder.sources.address import Address
+from recorder.sources.address import Address, parse_address
 from recorder.sources.computed.phasors.layout import Layout, lay_out
-from recorder.sources.pmu.settings import _address as parse_address
 
 _FASTEST_HZ = 240
 _WITHOUT_WAVEFORMS = ("goose", "phasors", "pmu")
