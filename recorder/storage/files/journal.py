@@ -7,7 +7,7 @@ If a power cut tore both, the line before them holds. Version 1 had neither copi
 
 import json
 import zlib
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from datetime import timedelta, timezone
 from fractions import Fraction
 from typing import Any
@@ -76,7 +76,7 @@ def progress_line(so_far: End) -> str:
         {
             "trigger_row": so_far.trigger_row,
             "quality": [quality.code, quality.basis, quality.leapsec],
-            "causes": [asdict(replace(c, time_ns=c.time_ns - start_ns)) for c in so_far.causes],
+            "causes": [vars(c) | {"time_ns": c.time_ns - start_ns} for c in so_far.causes],
             "notes": [[note.row, note.text] for note in so_far.notes],
         },
         int,
