@@ -53,7 +53,9 @@ def test_discover_then_run_records_a_fault_with_its_trip(tmp_path, start, namesp
             witness.terminate()
             witness.wait()
 
-    [record] = map(site.Opened, (tmp_path / "records").rglob("*.cff"))
+    found = map(site.Opened, (tmp_path / "records").rglob("*.cff"))
+    phasors, record = sorted(found, key=lambda each: len(each.counts))
+    assert any(name.endswith("_phasors:V1") for name in phasors.file.analog_channel_ids)
     first = record.sample_at(record.file.start_timestamp, second)
     amps = np.abs(record.file.analog[record.file.analog_channel_ids.index("MU01.IA")])
     assert 1000 <= first + np.argmax(amps > 101) <= 1001

@@ -34,6 +34,10 @@ def discover(tmp_path):
     return run
 
 
+def heard(told):
+    return [each for each in told["settings"].sources.values() if each.type != "phasors"]
+
+
 def recorded(folder, capture="bus.pcap"):
     return site.run(folder / "site.yaml", folder / capture)
 
@@ -55,7 +59,8 @@ def test_capture_of_a_fault_gives_a_configuration_that_records_it(tmp_path, disc
     assert triggers["MU01_overcurrent"]["above"] == "200 A"
     assert triggers["MU01_undervoltage"]["below"] == "54 kV"
     outcome = recorded(tmp_path)
-    [record] = outcome.records
+    record, phasors = sorted(outcome.records, key=lambda each: -len(each.counts))
+    assert "MU01_phasors:P" in phasors.file.analog_channel_ids
     causes = {cause["trigger"] for cause in record.message["causes"]}
     assert causes == {"MU01_overcurrent", "IED1LD0_gcb1_event"}
     assert record.status("IED1LD0_gcb1.D1").argmax() + record.first == 4896
@@ -89,6 +94,17 @@ def test_dead_line_gives_no_threshold_within_its_noise(tmp_path, discover):
     assert recorded(tmp_path).records == []
 
 
+@pytest.mark.parametrize("live", [True, False])
+def test_phasors_are_offered_and_the_offer_works_once_uncommented(tmp_path, discover, live):
+    told = discover(wire.Unit(asdus=8).send(wire.three_phase(1.2) * live))
+    assert ("MU01_phasors" in told["settings"].sources) == live
+    offer = r"# (?=serve:|archive:|MU01_phasors:|  type:|  of:|  sources:)"
+    (tmp_path / "site.yaml").write_text(re.sub(offer, "", told["config"]))
+    settings = load(tmp_path / "site.yaml", source_types())
+    offered = settings.sources["MU01_phasors"]
+    assert (offered.of, bool(offered.serve), bool(settings.archive)) == ("MU01", live, live)
+
+
 def test_unknown_dataset_is_watched_as_bare_counts(tmp_path, discover):
     counts = wire.three_phase(2, faults=[(1.5, 1.6, 2000)])[:, :3]
     told = discover(wire.Unit(asdus=8).send(counts))
@@ -106,7 +122,7 @@ def test_capture_too_short_for_a_rate_gets_a_placeholder(discover):
 def test_streams_of_one_name_are_told_apart(tmp_path, discover):
     units = wire.Unit(asdus=8), wire.Unit(asdus=8, appid=7), wire.Unit(asdus=8, simulated=True)
     told = discover(wire.merged(*(unit.send(wire.three_phase(1.2)) for unit in units)))
-    chosen = {(each.appid, each.simulated) for each in told["settings"].sources.values()}
+    chosen = {(each.appid, each.simulated) for each in heard(told)}
     assert chosen == {(7, False), (0x4000, False), (None, True)}
     assert recorded(tmp_path).status["alarms"] == []
 
@@ -117,7 +133,7 @@ def test_streams_of_one_name_are_told_apart(tmp_path, discover):
 def test_names_from_the_wire_stay_text(discover, name):
     sampled = wire.Unit(name, asdus=8).send(wire.three_phase(0.2))
     told = discover(wire.merged(sampled, gw.Relay(name).hold(0, 0.2, True).packets))
-    sv, goose = told["settings"].sources.values()
+    sv, goose = heard(told)
     assert sv.sv_id == goose.gocb_ref == name
     assert told["settings"].mqtt is None
 
@@ -131,7 +147,7 @@ def test_scl_names_what_is_heard_unless_it_disagrees(tmp_path, discover):
         ("TVTR1", 317500),
         ("I01ATCTR1", 200),
     ]
-    assert [each.scl is not None for each in told["settings"].sources.values()] == [True, False]
+    assert [each.scl is not None for each in heard(told)] == [True, False]
     assert "confRev 2, not 1" in told["warnings"][0]
     assert recorded(tmp_path).status["alarms"] == []
 

@@ -62,10 +62,21 @@ def _source_name(wanted: str) -> str:
     return re.sub(r"[^\w-]+", "_", wanted, flags=re.ASCII).strip("_-")[-_LONGEST_NAME:] or "stream"
 
 
+def _has_live_voltage(found: Found) -> bool:
+    volts = (level for level in found.levels if level.channel.unit == "V")
+    return found.type == "sv" and any(level.energised for level in volts)
+
+
 class _Writer:
     def __init__(self, findings: Findings, count: int, brief: bool) -> None:
         self._findings, self._streams, self._brief = findings, findings.streams[:count], brief
-        self._names = distinct([_source_name(found.name) for found in self._streams])
+        wanted = [_source_name(found.name) for found in self._streams]
+        self._names = distinct(wanted)
+        pairs = zip(self._names, self._streams, strict=True)
+        live = [name for name, found in pairs if _has_live_voltage(found)]
+        names = distinct([*self._names, *(f"{name}_phasors" for name in live)])
+        #: The name of the `phasors` source of each stream that gets one.
+        self._phasors = dict(zip(live, names[len(wanted) :], strict=True))
         self._lines: list[str] = []
         self._guesses: dict[str, list[str]] = {}
         self._warnings = list(findings.warnings)
@@ -85,11 +96,10 @@ class _Writer:
         self._lines += ["", "sources:"]
         for name, found in zip(self._names, self._streams, strict=True):
             self._source(name, found)
+        self._phasor_sources()
         self._triggers()
         self._lines += ["", "record:", "  pre: 1 s", "  post: 2 s"]
-        pairs = zip(self._names, self._streams, strict=True)
-        if pmus := [name for name, found in pairs if found.type == "pmu"]:
-            self._lines += ["", "archive:", f"  sources: {_scalar(pmus)}", "  every: 10 min"]
+        self._archive()
         if left := len(findings.streams) - len(self._streams):
             self._warnings.append(f"the last {left} streams are left out. Choose some with --ied.")
         for what, keys in self._guesses.items():
@@ -149,6 +159,28 @@ class _Writer:
                 self._entry(_of_level(level), level.description)
         if not found.listed and not self._brief:
             self._name_channels(found)
+
+    def _phasor_sources(self) -> None:
+        """Compute the phasors of live lines. Where none is seen, show how it is done."""
+        for source, name in self._phasors.items():
+            self._line(1, f"{name}:", "a PMU in software: phasors, frequency, P and Q")
+            self._key(2, "type", "phasors")
+            self._key(2, "of", source)
+        pairs = zip(self._names, self._streams, strict=True)
+        if self._phasors:
+            self._line(2, "# serve: tcp://0.0.0.0:4712", "for a phasor concentrator, as IDCODE 1")
+        elif source := next((name for name, found in pairs if found.type == "sv"), ""):
+            self._line(1, f"# {source}_phasors:", "a PMU in software, if you take the marks away")
+            self._lines += ["  #   type: phasors", f"  #   of: {_scalar(source)}"]
+
+    def _archive(self) -> None:
+        pairs = zip(self._names, self._streams, strict=True)
+        computed = list(self._phasors.values())
+        if pmus := [name for name, found in pairs if found.type == "pmu"]:
+            self._lines += ["", "archive:", f"  sources: {_scalar(pmus)}", "  every: 10 min"]
+        elif computed:
+            self._lines += ["", "# To keep phasors between faults, at about 0.5 GB a day for each:"]
+            self._lines += ["# archive:", f"#   sources: {_scalar(computed)}"]
 
     def _entry(self, keys: dict[str, Any], comment: str = "") -> None:
         listed = ", ".join(f"{key}: {_scalar(value)}" for key, value in keys.items())
