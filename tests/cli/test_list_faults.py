@@ -59,3 +59,10 @@ def test_filters(config, options, types):
 def test_a_filter_that_cannot_be_read_is_named(config, options):
     status, _, err = run("list", config, *options)
     assert (status, err.startswith(options[0])) == (2, True)
+
+
+def test_analyze_finds_the_distances_again_from_the_stored_lines(config):
+    found = json.loads(run("analyze", config.parent, "--json")[1])
+    places = [(each["location"]["line"], each["location"]["distance"]) for each in found]
+    assert places == [("North", pytest.approx(10, abs=0.5)), ("South", pytest.approx(30, abs=0.5))]
+    assert not any("the recorder found" in note for each in found for note in each["notes"])
