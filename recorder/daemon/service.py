@@ -202,7 +202,8 @@ class Daemon:
 
     def _site_of(self, settings: Settings) -> Site:
         names = (settings.station, settings.device, settings.company)
-        return Site(*names, calendar_of(settings, self._clock), settings.storage.eof_marker)
+        lines = {name: line.own_channels for name, line in settings.lines.items()}
+        return Site(*names, calendar_of(settings, self._clock), settings.storage.eof_marker, lines)
 
     def _dispatch(self, outputs: Iterable[EngineOutput]) -> None:
         """Announce the triggers, and give the rest to the storage."""

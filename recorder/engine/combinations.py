@@ -59,6 +59,9 @@ class Combinations:
         self._gates: dict[str, _Gate] = {}
         self._on: dict[str, set[tuple[LiveStream, str]]] = {}
         self._queue: list[tuple[int, int, _Input]] = []
+        self._periodic: set[str] = set()
+        #: The inputs' channels that are currents. All bays see a sag; a current tells the circuit.
+        self._currents: set[str] = set()
         self._serial = count()
         self._at_ns = -FOREVER
         self._horizon_ns = FOREVER
@@ -77,7 +80,7 @@ class Combinations:
             if name in wanted
         }
         self.inputs = {each for names in needs.values() for each in names}
-        self._timed = any(each.every_ns and each.name in self.inputs for each in triggers)
+        self._periodic = {each.name for each in triggers if each.every_ns} & self.inputs
         self._on = {name: set() for name in self.inputs}
         for live in streams:
             for name, channel in live.triggers.on:
@@ -89,6 +92,8 @@ class Combinations:
         trigger, kind = change.trigger, change.kind
         if kind == "deepened" or trigger.name not in self.inputs or trigger.inputs:
             return
+        if change.binding.unit.removesuffix("/s") in ("A", "kA"):
+            self._currents.add(change.binding.channel)
         heard = _Input(
             trigger.name, live, change.binding.channel, kind != "dropped", kind == "true_at_start"
         )
@@ -105,7 +110,7 @@ class Combinations:
 
     def advance(self, streams: Sequence[LiveStream], starting: bool) -> list[StreamChange]:
         """Decide as far as the streams that have the inputs have got, or have been waited for."""
-        if not self._timed:
+        if not self._periodic:
             streams = [live for live in streams if not self.inputs.isdisjoint(live.triggers.names)]
         if not streams:
             return []
@@ -154,7 +159,11 @@ class Combinations:
     def _step(self, time_ns: int, live: LiveStream, quiet: bool) -> Iterator[StreamChange]:
         def change(kind: Literal["fired", "true_at_start", "dropped"], since_ns: int) -> Change:
             value, decisive = kind != "dropped", kind == "fired" or not quiet
-            return Change(kind, gate.trigger, gate.binding, since_ns, time_ns, value, decisive)
+            channels = list(self._channels_on(gate.trigger))
+            origin = min(channels, key=lambda each: each[1] not in self._currents, default=None)
+            return Change(
+                kind, gate.trigger, gate.binding, since_ns, time_ns, value, decisive, origin=origin
+            )
 
         for name, gate in self._gates.items():
             terms = (self._is_on(each) != negated for each, negated in gate.trigger.inputs)
@@ -173,6 +182,16 @@ class Combinations:
                         origin,
                         change("true_at_start" if gate.true_at_start else "fired", since_ns),
                     )
+
+    def _channels_on(self, trigger: Trigger) -> Iterator[tuple[str, str]]:
+        """Yield the source and channel of each input that is on, in the order of the inputs."""
+        for name, negated in trigger.inputs:
+            if negated or name in self._periodic or not self._is_on(name):
+                continue
+            if name in self._gates:
+                yield from self._channels_on(self._gates[name].trigger)
+            else:
+                yield from sorted((live.stream.owner, channel) for live, channel in self._on[name])
 
     def _is_on(self, name: str) -> bool:
         return bool(self._gates[name].span if name in self._gates else self._on[name])

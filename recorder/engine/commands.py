@@ -54,6 +54,8 @@ class Layout:
     #: The file cannot grow longer than this.
     longest_ns: int
     triggers: tuple[str, ...] = ()
+    #: The source and the channel that began the event. None if a command or the clock did.
+    origin: tuple[str, str] | None = None
 
 
 @dataclass(frozen=True)

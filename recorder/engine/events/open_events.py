@@ -64,7 +64,7 @@ class OpenEvents:
         # An event that has stopped waiting for a late stream lacks the samples that fired.
         timely = (c for c in self.open if c.trigger_ns <= time_ns and c.read_ns <= change.known_ns)
         event = next((c for c in timely if c.serves(time_ns, windows, sustain)), None)
-        event = event or self._begin(live, time_ns, windows)
+        event = event or self._begin_for(live, change, windows)
         event.fired(_cause(change), windows.post_ns, sustain)
 
     def record_start(self, live: LiveStream, change: Change, due_ns: int) -> None:
@@ -74,7 +74,7 @@ class OpenEvents:
         events = (*self.open, *self._closed)
         holding = [c for c in events if c.holds(source, change.time_ns, change.known_ns)]
         if not holding and self._admits(key, change, windows):
-            holding = [self._begin(live, change.time_ns, windows)]
+            holding = [self._begin_for(live, change, windows)]
         for event in [each for each in holding if each.end_ns >= due_ns][:1]:
             event.add_cause(_cause(change))
             event.notes.append(
@@ -113,6 +113,11 @@ class OpenEvents:
             )
             for c in begun
         ]
+
+    def _begin_for(self, live: LiveStream, change: Change, windows: Windows) -> EventWindow:
+        event = self._begin(live, change.time_ns, windows)
+        event.circuit = change.circuit(live.stream.owner)
+        return event
 
     def _begin(
         self, origin: LiveStream, time_ns: int, windows: Windows, event_id: str | None = None

@@ -49,6 +49,8 @@ class EventWindow:
         self._wanted_ns = time_ns + windows.post_ns
         self._whole_ns = time_ns  # the last firing whose whole `post` is within the limit
         self._one_fault_ns = max(windows.post_ns // 10, _ONE_FAULT_NS)
+        #: The source and channel that began it. None if a command or the clock did.
+        self.circuit: tuple[str, str] | None = None
         self.notes: list[str] = []
         self._sustaining: dict[tuple[str, str], int] = {}  # with the `post` of each
         self._causes: dict[tuple[str, str], Cause] = {}
@@ -190,6 +192,7 @@ class EventWindow:
             max(self.trigger_ns, start_ns),
             self.limit_ns - start_ns,
             self._triggers,
+            self.circuit,
         )
         return RecordSegment(layout, members)
 

@@ -53,6 +53,12 @@ class Change:
     decisive: bool = True
     #: Of `deepened`: how far past the threshold the measure has gone, from 1.
     depth: int = 0
+    #: Of a combination: the source and channel of the input that stands for it, if one does.
+    origin: tuple[str, str] | None = None
+
+    def circuit(self, source: str) -> tuple[str, str] | None:
+        """Return the source and channel that it is about, given the source that brought it."""
+        return (source, self.binding.channel) if self.trigger.channels else self.origin
 
 
 @dataclass(frozen=True)
