@@ -85,6 +85,17 @@ def test_separate_files_come_back_from_a_cff_byte_for_byte(tmp_path, originals):
     assert contents(tmp_path, "back") == contents(tmp_path, "rec")
 
 
+@pytest.mark.parametrize("size", [5000, 5001])
+def test_a_separate_hdr_lacks_the_recorders_padding_and_the_cff_still_comes_back(tmp_path, size):
+    inf = b"[Recorder Record]\r\nKind=event\r\n"
+    original = cff.format_head(encoded(BINARY), inf, b"Notes.\r\n", 56, size) + binary() + b"\x1a"
+    converted(files(tmp_path, cff=original), tmp_path / "parts.cfg")
+    hdr = (tmp_path / "parts.hdr").read_bytes()
+    assert [line.strip() for line in hdr.splitlines()] == [b"Notes.", b""]
+    converted(tmp_path / "parts.cfg", tmp_path / "back.cff")
+    assert (tmp_path / "back.cff").read_bytes() == original
+
+
 def test_an_untidy_record_is_copied_as_it_is_unless_a_rewrite_is_asked_for(tmp_path):
     source = files(tmp_path, swap(CFG, "kV", ""))
     assert "add --revision 2013" in run("convert", source, tmp_path / "copy.cff")[2]
