@@ -6,6 +6,7 @@ from typing import Any
 from recorder.comtrade import ComtradeError
 from recorder.comtrade.cfg.stamps import iso
 from recorder.comtrade.container import parts, zipped
+from recorder.comtrade.errors import counted
 from recorder.comtrade.reader import failures_of, read_parts
 
 #: The JSON object, and the tables that say the same.
@@ -49,11 +50,11 @@ def of_pqdif(path: Path) -> Listing:
         "observations": observations,
         "warnings": list(opened.file.warnings),
     }
-    count = sum(len(each["records"]) for each in observations)
+    records_given = counted(sum(len(each["records"]) for each in observations), "record")
     head: list[tuple[str, ...]] = [
         ("Format", f"PQDIF {opened.file.version}"),
         ("Source", ", ".join(dict.fromkeys(each["source"] for each in observations))),
-        ("Holds", f"{_some(len(observations), 'observation')}, giving {_some(count, 'record')}"),
+        ("Holds", f"{counted(len(observations), 'observation')}, giving {records_given}"),
     ]
     rows: list[tuple[str, ...]] = [("#", "Start", "Observation", "Channels", "Records")]
     rows += [
@@ -65,10 +66,6 @@ def of_pqdif(path: Path) -> Listing:
     ]
     skipped: list[tuple[str, ...]] = [("Skipped",), *((line,) for line in opened.skipped())]
     return facts, [head, rows, skipped]
-
-
-def _some(count: int, word: str) -> str:
-    return f"{count} {word}{'s' * (count != 1)}"
 
 
 def _record_text(record: dict[str, Any]) -> str:

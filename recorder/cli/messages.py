@@ -4,6 +4,9 @@ import json
 import logging
 from typing import Any
 
+from recorder.cli.printing import printable
+from recorder.comtrade.errors import counted
+
 Message = dict[str, Any]
 
 
@@ -32,7 +35,7 @@ def _in_words(topic: str, message: Message) -> str:
     if topic == "record":
         facts.append(f"{message['duration']:.4g} s long")
         if message["missing_samples"]:
-            facts.append(f"{message['missing_samples']} samples missing")
+            facts.append(f"{counted(message['missing_samples'], 'sample')} missing")
         if message["cut_short"]:
             facts.append(f"cut short: {message['cut_short']}")
     return f"{message['file']}: {'; '.join(facts)}"
@@ -43,5 +46,5 @@ def shorten(entry: logging.LogRecord) -> bool:
     match entry.args:
         case ("trigger" | "record" | "summary" as topic, str(text)):
             words = _in_words(str(topic), json.loads(text))
-            entry.args = (topic, "".join(c if c.isprintable() else " " for c in words))
+            entry.args = (topic, printable(words))
     return True

@@ -12,6 +12,7 @@ import typer
 
 from recorder.cli.messages import shorten
 from recorder.cli.terminal import duration_ns
+from recorder.comtrade.errors import counted
 from recorder.core.errors import RecorderError
 from recorder.core.log_queue import queue_output
 
@@ -58,7 +59,8 @@ def run_daemon(daemon: "Daemon", length_ns: int | None = None, config: Path | No
 
     asyncio.run(serve())
     if daemon.store.lost:
-        raise RecorderError(f"{daemon.store.lost} records could not be written; the log says why.")
+        lost = counted(daemon.store.lost, "record")
+        raise RecorderError(f"{lost} could not be written; the log says why.")
     if daemon.pipeline.exhausted and (failed := daemon.pipeline.running.failed):
         raise RecorderError(f"not all of {', '.join(sorted(failed))} was read; the log says why.")
 

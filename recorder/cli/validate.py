@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from recorder.cli.terminal import AsJson, progress_bars
+from recorder.comtrade.errors import counted
 
 if TYPE_CHECKING:
     from recorder.comtrade import Finding
@@ -51,10 +52,7 @@ def _text(file: Path, findings: "list[Finding]") -> str:
         for f in findings
     ]
     errors = sum(finding.severity == "error" for finding in findings)
-    counts = [
-        f"{count} {word}{'s' * (count > 1)}"
-        for count, word in ((errors, "error"), (len(findings) - errors, "warning"))
-        if count
-    ]
+    kinds = {"error": errors, "warning": len(findings) - errors}
+    counts = [counted(count, word) for word, count in kinds.items() if count]
     verdict = ", ".join(["does not conform" if errors else "conforms", *counts])
     return "\n".join([*lines, f"{file}: {verdict}"])

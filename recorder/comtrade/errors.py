@@ -54,6 +54,11 @@ def listed(names: list[str], width: int = 40) -> str:
     return ", ".join(quoted(name, width) for name in names[:3]) + more
 
 
+def counted(count: int, noun: str) -> str:
+    """Return "1 record" or "2 records"."""
+    return f"{count} {noun}{'s' * (count != 1)}"
+
+
 def _located(message: str, file: Path | str | None, line: int | None) -> str:
     if file is None:
         return message
