@@ -3,7 +3,7 @@
 Each command is a function in a module of this package, and is registered with typer below. Its
 docstring is its help text. A command imports its heavy modules inside the function, so that the
 others start quickly. It reports a user's mistake by raising `RecorderError` or `UsageError`, which
-`main` turns into one message and an exit status.
+`main` turns into one message and an exit status, as it does a `ComtradeError`.
 """
 
 import logging
@@ -28,6 +28,7 @@ from recorder.cli.replay import replay
 from recorder.cli.run import check, run
 from recorder.cli.validate import validate
 from recorder.cli.view import view
+from recorder.comtrade.errors import ComtradeError
 from recorder.core.errors import RecorderError
 
 app = typer.Typer(
@@ -83,6 +84,9 @@ def main() -> None:
     except RecorderError as error:
         print(error, file=sys.stderr)
         sys.exit(error.exit_status)
+    except ComtradeError as error:
+        print(error, file=sys.stderr)
+        sys.exit(1)
     except OSError as error:
         print(f"{error.filename}: {error.strerror}" if error.filename else error, file=sys.stderr)
         sys.exit(1)

@@ -134,10 +134,7 @@ def _read_and_summarize(
     from recorder.analysis.summary import summarize
 
     amps, volts = channels_from(currents), channels_from(voltages)
-    try:
-        record = comtrade.read(file)
-    except comtrade.ComtradeError as error:
-        raise RecorderError(str(error)) from None
+    record = comtrade.read(file)
     known = lines.for_record(record, amps, volts)
     summary = summarize(record, currents=amps, voltages=volts, lines=known)
     # Early records hold no line data, but only the distance that was found with it.

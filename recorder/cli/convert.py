@@ -66,32 +66,28 @@ def convert(
     """Convert records or a capture; the extensions choose the formats."""
     from recorder.cli import convert_inputs
     from recorder.cli.convert_outputs import Conversion, check_target, is_folder
-    from recorder.comtrade import ComtradeError
     from recorder.comtrade.transform.conversion import Changes
 
     is_capture = source.suffix.lower() in formats.CAPTURES
     changes = _changes(data_type, revision, rate, prefault, frequency, start, time_code)
     _check_usage(target, changes, sv_rate, is_capture, bool(mapping) + bool(draft))
-    try:
-        with progress_bars() as stage:
-            opening = convert_inputs.from_file(source, changes, stage)
-            if is_capture:
-                extracted = partial(_from_capture, source, changes, sv_rate, force, stage)
-                changes = replace(changes, frequency_hz=None)
-                if not is_folder(target):
-                    check_target({source}, draft or target, force)
-                if changes == Changes() and (is_folder(target) or target.suffix.lower() == ".cff"):
-                    print(*extracted(target), sep="\n")
-                    return
-                opening = convert_inputs.from_capture(source, extracted)
-            with opening as found:
-                job = Conversion(found, changes, force, stage)
-                if draft:
-                    job.draft(draft)
-                else:
-                    job.write(target, mapping)
-    except ComtradeError as error:
-        raise RecorderError(str(error)) from None
+    with progress_bars() as stage:
+        opening = convert_inputs.from_file(source, changes, stage)
+        if is_capture:
+            extracted = partial(_from_capture, source, changes, sv_rate, force, stage)
+            changes = replace(changes, frequency_hz=None)
+            if not is_folder(target):
+                check_target({source}, draft or target, force)
+            if changes == Changes() and (is_folder(target) or target.suffix.lower() == ".cff"):
+                print(*extracted(target), sep="\n")
+                return
+            opening = convert_inputs.from_capture(source, extracted)
+        with opening as found:
+            job = Conversion(found, changes, force, stage)
+            if draft:
+                job.draft(draft)
+            else:
+                job.write(target, mapping)
     _report(job)
 
 

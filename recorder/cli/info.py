@@ -11,7 +11,6 @@ import typer
 
 from recorder.cli.formats import is_pqdif
 from recorder.cli.terminal import AsJson, warn
-from recorder.core.errors import RecorderError
 
 if TYPE_CHECKING:
     from recorder.comtrade import Record
@@ -26,14 +25,10 @@ def info(
     as_json: AsJson = False,
 ) -> None:
     """Describe a record's times, channels and ranges, or list those of a .ctz or .pqd."""
-    from recorder.comtrade import ComtradeError
     from recorder.comtrade.reader import failures_of
 
-    try:
-        with failures_of(file):
-            facts, tables = _described(file)
-    except ComtradeError as error:
-        raise RecorderError(str(error)) from None
+    with failures_of(file):
+        facts, tables = _described(file)
     if as_json:
         print(json.dumps(facts, indent=2))
         return

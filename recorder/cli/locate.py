@@ -9,7 +9,7 @@ import typer
 
 from recorder.cli.analyze import Z0, Z1, Length, channels_from, lines_from
 from recorder.cli.terminal import AsJson, warn
-from recorder.core.errors import RecorderError, UsageError
+from recorder.core.errors import UsageError
 
 if TYPE_CHECKING:
     from recorder.comtrade import Record
@@ -64,9 +64,6 @@ def locate(
 def read_record(file: Path) -> "Record":
     from recorder import comtrade
 
-    try:
-        record = comtrade.read(file)
-    except comtrade.ComtradeError as error:
-        raise RecorderError(str(error)) from None
+    record = comtrade.read(file)
     warn(record.warnings)
     return replace(record, warnings=())

@@ -8,7 +8,7 @@ import typer
 
 from recorder.cli.locate import read_record
 from recorder.cli.terminal import warn
-from recorder.core.errors import RecorderError, UsageError
+from recorder.core.errors import UsageError
 
 
 class Align(StrEnum):
@@ -29,7 +29,6 @@ def merge(
     """Put several records on one time axis, as one record."""
     from recorder.analysis.merge import merge_records
     from recorder.cli.convert_outputs import check_target
-    from recorder.comtrade import ComtradeError
     from recorder.comtrade.reader import failures_of
     from recorder.comtrade.writer import conform, write_conformed
 
@@ -37,13 +36,10 @@ def merge(
     if len(sources) < 2 or target.suffix.lower() not in (".cff", ".cfg"):
         raise UsageError("give two or more records, and then a .cff or .cfg to write.")
     records = [(source.name, read_record(source)) for source in sources]
-    try:
-        siblings = {each for source in sources for each in (source, source.with_suffix(".cfg"))}
-        check_target(siblings, target, force)
-        with failures_of(target):
-            merged = conform(merge_records(records, by_fault=align is Align.FAULT), target)
-            written = write_conformed(merged, target)
-    except ComtradeError as error:
-        raise RecorderError(str(error)) from None
+    siblings = {each for source in sources for each in (source, source.with_suffix(".cfg"))}
+    check_target(siblings, target, force)
+    with failures_of(target):
+        merged = conform(merge_records(records, by_fault=align is Align.FAULT), target)
+        written = write_conformed(merged, target)
     warn(merged.warnings)
     print(*written, sep="\n")

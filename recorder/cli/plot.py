@@ -57,7 +57,6 @@ def plot(
     from recorder.analysis.plots.figure import render
     from recorder.analysis.plots.page import lay_out
     from recorder.cli.line_options import LineOptions
-    from recorder.comtrade import ComtradeError
     from recorder.comtrade.container.output import save
 
     record, summary = summarized(file, currents, voltages, LineOptions(length, z1, z0, radial))
@@ -70,9 +69,6 @@ def plot(
         stop=until,
     )
     picture, warnings = render(record, summary, page, target.suffix.lower()[1:])
-    try:
-        save(target, {target: [picture]})
-    except ComtradeError as error:
-        raise RecorderError(str(error)) from None
+    save(target, {target: [picture]})
     warn(warnings)
     print(target)

@@ -10,7 +10,6 @@ from numpy.typing import NDArray
 
 from recorder import comtrade
 from recorder.comtrade.transform.resample import resample
-from recorder.core.errors import RecorderError
 from recorder.offline.playout.mapping import SLOTS, clipped, dataset, map_channels
 
 log = logging.getLogger(__name__)
@@ -27,21 +26,18 @@ class Prepared:
 
 def prepare(path: Path, rate_hz: int | None, wishes: Sequence[str]) -> Prepared:
     """With no rate given, it is 9-2LE's 80 samples a cycle."""
-    try:
-        record = comtrade.read(path)
-        config, mapping = record.config, map_channels(record.config.analog, wishes)
-        rate_hz = rate_hz or (4800 if config.frequency_hz == 60 else 4000)
-        columns = list(mapping.values())
-        chosen = replace(
-            record,
-            config=replace(config, analog=tuple(config.analog[c] for c in columns), status=()),
-            raw=record.raw[:, columns],
-            missing=record.missing[:, columns],
-            status=record.status[:, :0],
-        )
-        resampled = resample(chosen, rate_hz)
-    except comtrade.ComtradeError as error:
-        raise RecorderError(str(error)) from None
+    record = comtrade.read(path)
+    config, mapping = record.config, map_channels(record.config.analog, wishes)
+    rate_hz = rate_hz or (4800 if config.frequency_hz == 60 else 4000)
+    columns = list(mapping.values())
+    chosen = replace(
+        record,
+        config=replace(config, analog=tuple(config.analog[c] for c in columns), status=()),
+        raw=record.raw[:, columns],
+        missing=record.missing[:, columns],
+        status=record.status[:, :0],
+    )
+    resampled = resample(chosen, rate_hz)
     values, quality = dataset(resampled, list(mapping))
     warnings = list(resampled.warnings)
     own_hz = max(rate.hz for rate in config.rates) or len(record) * 1e9 / max(
