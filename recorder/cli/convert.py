@@ -1,6 +1,7 @@
 """`recorder convert`."""
 
 import sys
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -122,27 +123,18 @@ def _changes(
     start_ns, start_zone = first or (None, None)
     if time_code and start_zone:
         raise UsageError("--time-code: --start already gives the offset from UTC. Use one of them")
-    return Changes(
-        data_type=kind,
-        revision=revision,
-        rate_hz=_hertz("--rate", rate),
-        prefault_s=prefault_s,
-        frequency_hz=_hertz("--frequency", frequency),
-        start_ns=start_ns,
-        time_code=time_code or start_zone,
-    )
+    rate_hz, frequency_hz = _hertz("--rate", rate), _hertz("--frequency", frequency)
+    zone = time_code or start_zone
+    return Changes(kind, revision, rate_hz, prefault_s, frequency_hz, start_ns, zone)
 
 
 def _hertz(option: str, text: str | None) -> float | None:
     if text is None:
         return None
-    try:
-        hz = parse_quantity(text).to("Hz")
-    except ValueError:
-        hz = None
-    if hz is None or hz <= 0:
-        raise UsageError(f'{option}: "{text}" is not a frequency above 0, like 4800 or 4.8kHz')
-    return hz
+    with suppress(ValueError):
+        if (hz := parse_quantity(text).to("Hz") or 0) > 0:
+            return hz
+    raise UsageError(f'{option}: "{text}" is not a frequency above 0, like 4800 or 4.8kHz')
 
 
 def _check_usage(

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from fnmatch import fnmatchcase
 from typing import Any
 
+from recorder.cli.terminal import reading
 from recorder.core.errors import UsageError
 
 Json = Mapping[str, Any]
@@ -102,8 +103,6 @@ def _metres(option: str, typed: str | None) -> float | None:
         return 0.0
     from recorder.analysis.lines import METRES, parse_length
 
-    try:
+    with reading(option):
         length, unit = parse_length(typed)
-    except ValueError as error:
-        raise UsageError(f"{option}: {error}.") from None
     return length * METRES[unit]

@@ -1,13 +1,12 @@
 """A record's line data: what the daemon stored in it, with what was typed laid over that."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
 from recorder.analysis.circuits import Choice, Circuits
 from recorder.analysis.lines import Line, parse_impedance, parse_length
 from recorder.analysis.stored_lines import stored_lines
 from recorder.cli.fault_columns import TYPED_LINE
+from recorder.cli.terminal import reading
 from recorder.comtrade import Record
 from recorder.core.errors import UsageError
 
@@ -55,19 +54,11 @@ class LineOptions:
         return None not in (self.length, self.z1, self.z0)
 
     def _laid_over(self, line: Line) -> Line:
-        with _option("--length"):
+        with reading("--length"):
             size = (line.length, line.unit) if self.length is None else parse_length(self.length)
-        with _option("--z1"):
+        with reading("--z1"):
             z1 = line.z1 if self.z1 is None else parse_impedance(self.z1, *size)
-        with _option("--z0"):
+        with reading("--z0"):
             z0 = line.z0 if self.z0 is None else parse_impedance(self.z0, *size)
         radial = line.radial or self.radial
         return replace(line, length=size[0], unit=size[1], z1=z1, z0=z0, radial=radial)
-
-
-@contextmanager
-def _option(name: str) -> Iterator[None]:
-    try:
-        yield
-    except ValueError as error:
-        raise UsageError(f"{name}: {error}.") from None

@@ -16,11 +16,18 @@ if TYPE_CHECKING:
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 
 
-def duration_ns(option: str, typed: str) -> int:
+@contextmanager
+def reading(option: str) -> Iterator[None]:
+    """Turn a ValueError into a UsageError that names the option."""
     try:
-        return parse_duration_ns(typed)
+        yield
     except ValueError as error:
-        raise UsageError(f"{option}: {error}.") from None
+        raise UsageError(f"{option}: {str(error).removesuffix('.')}.") from None
+
+
+def duration_ns(option: str, typed: str) -> int:
+    with reading(option):
+        return parse_duration_ns(typed)
 
 
 def duration_s(option: str, typed: str | None) -> float | None:
