@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 from pathlib import Path
 
-from recorder.comtrade.cfg.layout import lay_out
 from recorder.comtrade.cfg.read import parse_cfg
 from recorder.comtrade.cfg.stamps import parse_stamp
 from recorder.comtrade.container.parts import Parts, find
@@ -25,11 +24,10 @@ class Head:
 
 def read_head(path: Path) -> Head:
     with failures_of(path):
-        sections = find(path).sections
-        cfg = sections["CFG"]
-        layout = lay_out(decode(cfg.text_bytes()).text, cfg.first_line)
+        parts = find(path)
+        sections = parts.sections
         return Head(
-            parse_cfg(layout, Log(cfg.path)),
+            parse_cfg(parts.layout(), Log(sections["CFG"].path)),
             decode(sections["INF"].text_bytes()).text if "INF" in sections else "",
             sections["DAT"].offset if "DAT" in sections else None,
         )
@@ -37,8 +35,7 @@ def read_head(path: Path) -> Head:
 
 def stamps_in_order(parts: Parts, config: Config, day_first: bool) -> tuple[int, int]:
     """Return the start and the trigger for an order of day and month that the user knows."""
-    cfg = parts.sections["CFG"]
-    layout = lay_out(decode(cfg.text_bytes()).text, cfg.first_line)
+    layout = parts.layout()
     times: list[int] = []
     for row, as_read in ((layout.start, config.start_ns), (layout.trigger, config.trigger_ns)):
         stamp = parse_stamp(row.text) if row else None
@@ -49,5 +46,5 @@ def stamps_in_order(parts: Parts, config: Config, day_first: bool) -> tuple[int,
         else:
             order = "day" if day_first else "month"
             cause = f"{quoted(row.text)} cannot have the {order} first; correct the dateformat"
-            raise ComtradeError(cause, cfg.path, row.line)
+            raise ComtradeError(cause, parts.sections["CFG"].path, row.line)
     return times[0], times[1]

@@ -14,10 +14,11 @@ from recorder.comtrade.cfg import stamps
 from recorder.comtrade.cfg.layout import generation
 from recorder.comtrade.cfg.write import format_cfg, one_line
 from recorder.comtrade.container import cff
-from recorder.comtrade.container.output import Progress, no_progress, save, section_path
+from recorder.comtrade.container.output import Progress, no_progress, save, save_sections
 from recorder.comtrade.dat.ascii_read import OLD_MARKERS
 from recorder.comtrade.dat.ascii_write import format_rows
 from recorder.comtrade.dat.binary import MISSING, pack_status, row_dtype
+from recorder.comtrade.dat.binary_read import row_size
 from recorder.comtrade.dat.table import extremes, row_blocks
 from recorder.comtrade.dat.timebase import stamp_unit_ns
 from recorder.comtrade.errors import ComtradeError, listed
@@ -105,18 +106,14 @@ def write_conformed(record: Record, path: Path, progress: Progress = no_progress
     rows = _rows(record, progress)
     is_text = config.data_type is DataType.ASCII
     if path.suffix.lower() == ".cff":
-        size = None
-        if not is_text:
-            layout = row_dtype(config.data_type, len(config.analog), len(config.status))
-            size = len(record) * layout.itemsize
-        head = cff.format_head(cfg, inf, hdr, size)
+        head = cff.format_head(cfg, inf, hdr, None if is_text else len(record) * row_size(config))
         return save(path, {path: chain([head], rows, [cff.END_OF_FILE])})
     sections: dict[str, Iterable[bytes]] = {
         "CFG": [cfg],
         "DAT": chain(rows, [cff.END_OF_FILE * is_text]),
         **{name: [text] for name, text in (("INF", inf), ("HDR", hdr)) if text},
     }
-    return save(path, {section_path(path, name): data for name, data in sections.items()})
+    return save_sections(path, sections)
 
 
 def check_writable(record: Record) -> None:
@@ -190,17 +187,12 @@ def _rows(record: Record, progress: Progress) -> Iterator[bytes]:
     config = record.config
     times, unit = _stamps_ns(record), stamp_unit_ns(config)
     for rows in row_blocks(len(record), 2 + len(config.analog) + len(config.status)):
-        numbers = np.arange(rows.start + 1, rows.stop + 1, dtype=np.int64)
-        yield _block(record, rows, numbers, np.rint(times[rows] / unit).astype(np.int64))
+        yield _block(record, rows, np.rint(times[rows] / unit).astype(np.int64))
         progress(rows.stop / len(record))
 
 
-def _block(
-    record: Record,
-    rows: slice,
-    numbers: NDArray[np.int64],
-    ticks: NDArray[np.int64],
-) -> bytes:
+def _block(record: Record, rows: slice, ticks: NDArray[np.int64]) -> bytes:
+    numbers = np.arange(rows.start + 1, rows.stop + 1, dtype=np.int64)
     config, missing, status = record.config, record.missing[rows], record.status[rows]
     raw = np.where(missing, 0, record.raw[rows])
     if config.data_type is DataType.ASCII:

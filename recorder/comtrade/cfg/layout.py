@@ -104,31 +104,22 @@ def lay_out(text: str, first_line: int = 1) -> Layout:
     frequency = rows.take(
         lambda row: singles > 1 or (singles == 1 and row[0] not in ("0", str(pairs)))
     )
-    nrates = rows.take(lambda row: row.used == 1 and not _ends_rates(row))
-    rates = [rows.pop() for _ in range(rows.count(lambda row: not _ends_rates(row)))]
-
-    start = rows.take(lambda row: not _is_file_type(row))
-    trigger = rows.take(lambda row: not _is_file_type(row))
-    file_type = rows.take(lambda row: True)
-    timemult = rows.take(lambda row: row.used == 1)
-    zone = rows.take(lambda row: True)
-    quality = rows.take(lambda row: True)
-    extra = [rows.pop() for _ in range(rows.count(lambda row: True))]
+    # Each of these takes its lines off `rows`, so their order is that of the file.
     return Layout(
         identity=identity,
         counts=counts,
         analog=channels[:analog],
         status=channels[analog:],
         frequency=frequency,
-        nrates=nrates,
-        rates=rates,
-        start=start,
-        trigger=trigger,
-        file_type=file_type,
-        timemult=timemult,
-        zone=zone,
-        quality=quality,
-        extra=extra,
+        nrates=rows.take(lambda row: row.used == 1 and not _ends_rates(row)),
+        rates=rows.take_all(lambda row: not _ends_rates(row)),
+        start=rows.take(lambda row: not _is_file_type(row)),
+        trigger=rows.take(lambda row: not _is_file_type(row)),
+        file_type=rows.take(lambda row: True),
+        timemult=rows.take(lambda row: row.used == 1),
+        zone=rows.take(lambda row: True),
+        quality=rows.take(lambda row: True),
+        extra=rows.take_all(lambda row: True),
         blank=rows.skipped,
         last_line=first_line + max(0, len(lines) - 1),
     )
@@ -157,6 +148,9 @@ class _Rows:
         if fits(row):
             return self.pop()
         return None if self._left[-1].used else self._left.pop()
+
+    def take_all(self, fits: Callable[[Row], bool]) -> list[Row]:
+        return [self.pop() for _ in range(self.count(fits))]
 
     def count(self, fits: Callable[[Row], bool]) -> int:
         """Return how many of the next lines fit, up to the first that does not."""

@@ -56,11 +56,8 @@ def _check_lines(layout: Layout, revision: int, report: Report) -> set[int]:
                 report.add("cfg-line-extra", row.line, f"revision {revision} has no {names} line")
             continue
         if not rows and role not in ("analog", "status"):
-            report.add(
-                "cfg-line-missing",
-                previous,
-                f"the {role.replace('_', ' ')} line ({LINES[revision][role]}) is missing",
-            )
+            message = f"the {role.replace('_', ' ')} line ({LINES[revision][role]}) is missing"
+            report.add("cfg-line-missing", previous, message)
         for row in rows:
             previous = row.line
             if _check_fields(row, role, revision, report):
@@ -93,7 +90,7 @@ def _check_fields(row: Row, role: str, revision: int, report: Report) -> bool:
     for label, text in zip(labels, written, strict=True):
         field = FIELDS[revision][label]
         if fault := field.fault(text):
-            report.add(field.rule, row.line, fault, "7.4.5" if role == "status" else None)
+            report.add(field.rule, row.line, fault, "7.4.5" if role == "status" else "")
     return True
 
 

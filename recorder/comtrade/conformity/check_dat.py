@@ -28,12 +28,8 @@ _NUMBER = replace(
     whole_field("the sample number", "dat-sample-number", 0, 10**10 - 1),
     expects="a whole number of up to 10 digits",
 )
-_STAMP = {
-    is_2013: replace(
-        whole_field("the time stamp", "dat-timestamp", 0, 10**digits - 1), optional=True
-    )
-    for is_2013, digits in ((True, 13), (False, 10))
-}
+_OLD_STAMP = replace(whole_field("the time stamp", "dat-timestamp", 0, 10**10 - 1), optional=True)
+_STAMP = replace(whole_field("the time stamp", "dat-timestamp", 0, 10**13 - 1), optional=True)
 _STATE = Field("a status value", "dat-status", 1, "[01]", "0 or 1")
 _VALUE = replace(FIELDS[2013]["min"], label="a value", rule="dat-value")
 
@@ -122,7 +118,7 @@ def _check_line(line: str, number: int, config: Config, report: Report) -> None:
     if len(fields) != columns:
         report.add("dat-field-count", number, f"{len(fields)} field(s), where {columns} are due")
         return
-    stamp = _STAMP[config.revision == 2013]
+    stamp = _STAMP if config.revision == 2013 else _OLD_STAMP
     faults = {_NUMBER.rule: _NUMBER.fault(fields[0]), stamp.rule: stamp.fault(fields[1])}
     for text in fields[2 : 2 + analog]:
         if found := _value_fault(text, config.revision):
@@ -180,7 +176,7 @@ def check_samples(table: Table, config: Config, report: Report, timed: bool) -> 
         report.add("dat-sample-count", table.line(-1) if len(table) else None, message)
     if not len(table):
         return
-    clause = None if config.data_type is DataType.ASCII else "8.6"
+    clause = "" if config.data_type is DataType.ASCII else "8.6"
     numbers = table.numbers.astype(np.int64)
     # A row is out of step if it follows neither the row before nor its own position.
     odd = (np.diff(numbers, prepend=0) != 1) & (numbers != np.arange(1, len(table) + 1))
@@ -207,7 +203,7 @@ def _check_ranges(table: Table, config: Config, report: Report) -> None:
             )
 
 
-def _check_stamps(table: Table, config: Config, report: Report, clause: str | None) -> None:
+def _check_stamps(table: Table, config: Config, report: Report, clause: str) -> None:
     absent = np.isnan(table.stamps)
     if absent.any() and not config.rates[0].hz:
         row = int(np.argmax(absent))

@@ -43,9 +43,9 @@ class Field:
         return math.isfinite(float(text)) and self.bounds[0] <= float(text) <= self.bounds[1]
 
 
-def real_field(label: str, rule: str, low: float = -math.inf, width: int = 32) -> Field:
+def real_field(label: str, rule: str, low: float = -math.inf) -> Field:
     kind = "a number" if low < 0 else "a number above 0" if low else "a number, not negative,"
-    return Field(label, rule, width, REAL, f"{kind} written like 1.5 or 1.5E3", (low, math.inf))
+    return Field(label, rule, 32, REAL, f"{kind} written like 1.5 or 1.5E3", (low, math.inf))
 
 
 def whole_field(label: str, rule: str, low: int, high: int) -> Field:

@@ -144,7 +144,7 @@ class Report:
         self._found: list[Finding] = []
         self._counts: Counter[str] = Counter()
 
-    def add(self, rule: str, line: int | None, message: str, clause: str | None = None) -> None:
+    def add(self, rule: str, line: int | None, message: str, clause: str = "") -> None:
         self._counts[rule] += 1
         if self._counts[rule] <= self._most:
             self._found.append(self._finding(rule, line, message, clause))
@@ -160,8 +160,6 @@ class Report:
         ]
         return sorted(self._found, key=lambda finding: finding.line or 0) + unlisted
 
-    def _finding(
-        self, rule: str, line: int | None, message: str, clause: str | None = None
-    ) -> Finding:
+    def _finding(self, rule: str, line: int | None, message: str, clause: str = "") -> Finding:
         severity, usual = RULES[rule]
         return Finding(severity, rule, clause or usual, self._section, line, message, self.file)

@@ -7,7 +7,7 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-from recorder.comtrade.cfg.layout import Layout, declared_counts, lay_out
+from recorder.comtrade.cfg.layout import Layout, declared_counts
 from recorder.comtrade.cfg.read import data_type_named, parse_cfg
 from recorder.comtrade.conformity.check_cff import check_frame, checked_data
 from recorder.comtrade.conformity.check_cfg import check_cfg, judged_revision
@@ -22,7 +22,6 @@ from recorder.comtrade.dat.timebase import time_rows
 from recorder.comtrade.errors import ComtradeError, Log
 from recorder.comtrade.reader import failures_of
 from recorder.comtrade.record import Record
-from recorder.comtrade.text import decode
 
 _TIMING_RULES = ("cfg-nrates", "cfg-rate", "cfg-endsamp", "cfg-timemult", "cfg-time")
 
@@ -66,7 +65,7 @@ def _check(parts: Parts, whole: Report, reports: dict[str, Report]) -> None:
     due = ".cff" if parts.frame else ".cfg"
     if cfg.path.suffix.lower() != due:
         whole.add("file-extension", None, f"a file with this content must be named {due}")
-    layout = lay_out(decode(cfg.text_bytes()).text, cfg.first_line)
+    layout = parts.layout()
     revision = judged_revision(layout)
     if parts.frame:
         check_frame(parts.frame, parts.sections, revision, whole)

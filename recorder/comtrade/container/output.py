@@ -23,16 +23,18 @@ def file_stem(text: str) -> str:
     return safe.decode(errors="ignore").strip(" .") or "record"
 
 
-def section_path(cfg: Path, section: str) -> Path:
-    return cfg if section == "CFG" else cfg.with_suffix(f".{same_case(cfg, section)}")
-
-
 def occupied(path: Path) -> list[Path]:
     """Return the files that writing to `path` would replace: for a CFG, its whole record."""
     if path.suffix.lower() != ".cfg":
         return [path] if path.exists() else []
     found = [path if path.exists() else None, *(sibling(path, name) for name in cff.SECTIONS)]
     return list(dict.fromkeys(file for file in found if file))
+
+
+def save_sections(cfg: Path, sections: Mapping[str, Iterable[bytes]]) -> list[Path]:
+    """Write each section as a file of its own, named after the CFG."""
+    paths = {name: cfg.with_suffix(f".{same_case(cfg, name)}") for name in sections} | {"CFG": cfg}
+    return save(cfg, {paths[name]: data for name, data in sections.items()})
 
 
 def save(path: Path, files: Mapping[Path, Iterable[bytes]]) -> list[Path]:

@@ -9,6 +9,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import BinaryIO
 
+from recorder.comtrade.cfg.layout import Layout, lay_out
 from recorder.comtrade.container import cff, zipped
 from recorder.comtrade.errors import ComtradeError
 from recorder.comtrade.limits import MAX_DECODED_BYTES, MAX_TEXT_BYTES, check_bytes
@@ -80,6 +81,11 @@ class Parts:
 
     sections: dict[str, Part]
     frame: Frame | None = None
+
+    def layout(self) -> Layout:
+        """Return the lines of the CFG, by meaning."""
+        cfg = self.sections["CFG"]
+        return lay_out(decode(cfg.text_bytes()).text, cfg.first_line)
 
     @property
     def paths(self) -> set[Path]:

@@ -59,9 +59,7 @@ class Archive:
             if found := next((name for name in names if name in self.records), None):
                 return found
             cause = f"it holds no record {listed([member])}"
-        example = (
-            listed([self.records[0]]) if not self.records[0].isprintable() else self.records[0]
-        )
+        example = self.records[0] if self.records[0].isprintable() else listed(self.records[:1])
         raise ComtradeError(f"{cause}. Name one, like {self.path / example}", self.path)
 
     def files(self, record: str) -> dict[str, tuple[Path, bytes]]:

@@ -5,10 +5,9 @@ from collections.abc import Iterable, Iterator
 from itertools import chain
 from pathlib import Path
 
-from recorder.comtrade.cfg.layout import lay_out
 from recorder.comtrade.cfg.read import parse_cfg
 from recorder.comtrade.container import cff
-from recorder.comtrade.container.output import Progress, no_progress, save, section_path
+from recorder.comtrade.container.output import Progress, no_progress, save, save_sections
 from recorder.comtrade.container.parts import Part, Parts
 from recorder.comtrade.errors import ComtradeError, Log
 from recorder.comtrade.model import DataType
@@ -31,10 +30,9 @@ def repack(
     parts: Parts, path: Path, progress: Progress = no_progress
 ) -> tuple[list[Path], list[str]]:
     """Write the sections as the `.cff` or `.cfg` that `path` names. Return files and warnings."""
-    cfg = parts.sections["CFG"]
-    log = Log(cfg.path)
+    log = Log(parts.sections["CFG"].path)
     texts = {name: part.text_bytes() for name, part in parts.sections.items() if name != "DAT"}
-    config = parse_cfg(lay_out(decode(texts["CFG"]).text, cfg.first_line), Log(cfg.path))
+    config = parse_cfg(parts.layout(), Log(log.file))
     dat = data_part(parts, config, log)
     if parts.frame:
         texts = {name: re.sub(_ADDED_END + rb"\r?\n\Z", b"", text) for name, text in texts.items()}
@@ -44,9 +42,7 @@ def repack(
             texts["HDR"] = _without_padding(texts["HDR"], dat.offset)
         files: dict[str, Iterable[bytes]] = {name: [text] for name, text in texts.items()}
         files = {"CFG": files["CFG"], "DAT": _copied(dat, progress)} | files
-        return save(
-            path, {section_path(path, n): data for n, data in files.items()}
-        ), log.warnings()
+        return save_sections(path, files), log.warnings()
 
     is_text = config.data_type is DataType.ASCII
     if is_text and _is_wide(dat.read(0, 512), "DAT", log):
