@@ -3,7 +3,7 @@
 import struct
 import zlib
 from collections.abc import Iterable, Iterator
-from itertools import pairwise
+from itertools import chain, pairwise
 from typing import NamedTuple
 
 from recorder.comtrade.container.output import Progress, no_progress
@@ -133,7 +133,7 @@ def format_chain(records: Iterable[tuple[bytes, Collection]]) -> Iterator[bytes]
     """Yield a file in which every record but the first, the container, is compressed."""
     at = 0
     in_file = limits.Budget(limits.MAX_FILE_BYTES, "bytes in a file after inflating")
-    for record, following in pairwise(_followed_by_none(records)):
+    for record, following in pairwise(chain(records, [None])):
         assert record is not None
         kind, body = record[0], serialize(record[1])
         in_file.spend(len(body))
@@ -142,10 +142,3 @@ def format_chain(records: Iterable[tuple[bytes, Collection]]) -> Iterator[bytes]
         link = at if following else 0
         yield _HEADER.pack(SIGNATURE, kind, _HEADER.size, len(stored), link, zlib.adler32(stored))
         yield stored
-
-
-def _followed_by_none(
-    records: Iterable[tuple[bytes, Collection]],
-) -> Iterator[tuple[bytes, Collection] | None]:
-    yield from records
-    yield None

@@ -5,7 +5,6 @@ No link is followed before it is checked, and vectors are views of the body, nev
 
 import math
 import struct
-from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -135,7 +134,7 @@ def stamp(time_ns: int) -> Value:
     return scalar(STAMP, (days + _DAY_OF_1970, rest_ns / SECOND))
 
 
-def collection(members: Iterable[tuple[bytes, "Value | Collection | None"]]) -> Collection:
+def collection(*members: tuple[bytes, "Value | Collection | None"]) -> Collection:
     """Return a collection of the members that are not None."""
     return Collection([(tag, member) for tag, member in members if member is not None])
 

@@ -38,13 +38,11 @@ def private_tag(record: Record) -> Collection:
         cfg = "".join(cfg.splitlines(keepends=True)[:-2])
     stamps = record.stamps_ns
     return collection(
-        [
-            (Tag.ORIGIN_VERSION, scalar(UINT4, _VERSION)),
-            (Tag.ORIGIN_CFG, string(cfg)),
-            (Tag.ORIGIN_INF, string(record.inf)),
-            (Tag.ORIGIN_HDR, string(record.hdr)),
-            (Tag.ORIGIN_STAMPS, None if stamps is None else vector(REAL8, stamps)),
-        ]
+        (Tag.ORIGIN_VERSION, scalar(UINT4, _VERSION)),
+        (Tag.ORIGIN_CFG, string(cfg)),
+        (Tag.ORIGIN_INF, string(record.inf)),
+        (Tag.ORIGIN_HDR, string(record.hdr)),
+        (Tag.ORIGIN_STAMPS, None if stamps is None else vector(REAL8, stamps)),
     )
 
 

@@ -171,14 +171,12 @@ def _rms_trace(record: Record, column: int, wave: Description) -> _Trace:
 
 def _container(path: Path, now: Value) -> Collection:
     return collection(
-        [
-            (Tag.VERSION_INFO, vector(el.UINT4, _VERSION)),
-            (Tag.FILE_NAME, string(path.name)),
-            (Tag.CREATION, now),
-            (Tag.APPLICATION, string("comtrade-recorder")),
-            (Tag.COMPRESSION_STYLE, scalar(el.UINT4, EACH_RECORD)),
-            (Tag.COMPRESSION_ALGORITHM, scalar(el.UINT4, ZLIB)),
-        ]
+        (Tag.VERSION_INFO, vector(el.UINT4, _VERSION)),
+        (Tag.FILE_NAME, string(path.name)),
+        (Tag.CREATION, now),
+        (Tag.APPLICATION, string("comtrade-recorder")),
+        (Tag.COMPRESSION_STYLE, scalar(el.UINT4, EACH_RECORD)),
+        (Tag.COMPRESSION_ALGORITHM, scalar(el.UINT4, ZLIB)),
     )
 
 
@@ -199,22 +197,20 @@ def _real(value: float | None) -> Value | None:
 def _data_source(config: Config, traces: list[_Trace]) -> Collection:
     zone, offset_s = _zone_tags(config)
     definitions = (
-        _definition(trace, _is_steady(config) and (not n or trace.times is None))
+        (Tag.ONE_CHANNEL_DEFN, _definition(trace, _is_steady(config) and not (n and trace.times)))
         for n, trace in enumerate(traces)
     )
     return collection(
-        [
-            (Tag.DATA_SOURCE_TYPE, scalar(el.GUID, ids.MEASURED_DATA)),
-            (Tag.VENDOR, scalar(el.GUID, ids.NO_VENDOR)),
-            (Tag.EQUIPMENT, scalar(el.GUID, ids.COMTRADE_EQUIPMENT)),
-            (Tag.NAME, string(config.station or config.device or "unknown")),
-            (Tag.LOCATION, string(config.station)),
-            (Tag.SERIAL_NUMBER, string(config.device)),
-            (Tag.TIME_ZONE, string(zone) if zone else None),
-            (Tag.UTC_TO_LST, _real(offset_s)),
-            (Tag.EFFECTIVE, stamp(config.start_ns)),
-            (Tag.CHANNEL_DEFNS, collection((Tag.ONE_CHANNEL_DEFN, each) for each in definitions)),
-        ]
+        (Tag.DATA_SOURCE_TYPE, scalar(el.GUID, ids.MEASURED_DATA)),
+        (Tag.VENDOR, scalar(el.GUID, ids.NO_VENDOR)),
+        (Tag.EQUIPMENT, scalar(el.GUID, ids.COMTRADE_EQUIPMENT)),
+        (Tag.NAME, string(config.station or config.device or "unknown")),
+        (Tag.LOCATION, string(config.station)),
+        (Tag.SERIAL_NUMBER, string(config.device)),
+        (Tag.TIME_ZONE, string(zone) if zone else None),
+        (Tag.UTC_TO_LST, _real(offset_s)),
+        (Tag.EFFECTIVE, stamp(config.start_ns)),
+        (Tag.CHANNEL_DEFNS, collection(*definitions)),
     )
 
 
@@ -223,28 +219,22 @@ def _definition(trace: _Trace, by_increments: bool) -> Collection:
         value_type: str, unit: str, characteristic: str, method: int, nominal: float | None = None
     ) -> tuple[bytes, Collection]:
         return Tag.ONE_SERIES_DEFN, collection(
-            [
-                (Tag.VALUE_TYPE, scalar(el.GUID, ids.VALUE_TYPES[value_type])),
-                (Tag.UNITS, scalar(el.UINT4, ids.UNITS[unit])),
-                (Tag.CHARACTERISTIC, scalar(el.GUID, ids.CHARACTERISTICS[characteristic])),
-                (Tag.STORAGE_METHOD, scalar(el.UINT4, method)),
-                (Tag.NOMINAL_QUANTITY, _real(nominal)),
-            ]
+            (Tag.VALUE_TYPE, scalar(el.GUID, ids.VALUE_TYPES[value_type])),
+            (Tag.UNITS, scalar(el.UINT4, ids.UNITS[unit])),
+            (Tag.CHARACTERISTIC, scalar(el.GUID, ids.CHARACTERISTICS[characteristic])),
+            (Tag.STORAGE_METHOD, scalar(el.UINT4, method)),
+            (Tag.NOMINAL_QUANTITY, _real(nominal)),
         )
 
     each, method = trace.description, ids.PLAIN | (ids.SCALED if trace.factors else 0)
-    both = [
-        series("TIME", "s", "NONE", ids.INCREMENT if by_increments else ids.PLAIN),
-        series(each.value_type, each.unit, each.characteristic, method, each.nominal),
-    ]
+    times = series("TIME", "s", "NONE", ids.INCREMENT if by_increments else ids.PLAIN)
+    values = series(each.value_type, each.unit, each.characteristic, method, each.nominal)
     return collection(
-        [
-            (Tag.CHANNEL_NAME, string(each.name)),
-            (Tag.PHASE, scalar(el.UINT4, ids.PHASES[each.phase])),
-            (Tag.QUANTITY_MEASURED, scalar(el.UINT4, ids.QUANTITIES[each.quantity])),
-            (Tag.QUANTITY_TYPE, scalar(el.GUID, ids.QUANTITY_TYPES[each.quantity_type])),
-            (Tag.SERIES_DEFNS, collection(both)),
-        ]
+        (Tag.CHANNEL_NAME, string(each.name)),
+        (Tag.PHASE, scalar(el.UINT4, ids.PHASES[each.phase])),
+        (Tag.QUANTITY_MEASURED, scalar(el.UINT4, ids.QUANTITIES[each.quantity])),
+        (Tag.QUANTITY_TYPE, scalar(el.GUID, ids.QUANTITY_TYPES[each.quantity_type])),
+        (Tag.SERIES_DEFNS, collection(times, values)),
     )
 
 
@@ -253,24 +243,20 @@ def _settings(config: Config, traces: list[_Trace]) -> Collection:
         system, monitor = trace.ratio or (None, None)
         kind = ids.TRANSFORMERS.get(trace.description.quantity) if trace.ratio else None
         return Tag.ONE_CHANNEL_SETTING, collection(
-            [
-                (Tag.CHANNEL_DEFN_INDEX, scalar(el.UINT4, n)),
-                (Tag.TRANSFORMER_TYPE, scalar(el.UINT4, kind) if kind else None),
-                (Tag.SYSTEM_SIDE_RATIO, _real(system)),
-                (Tag.MONITOR_SIDE_RATIO, _real(monitor)),
-            ]
+            (Tag.CHANNEL_DEFN_INDEX, scalar(el.UINT4, n)),
+            (Tag.TRANSFORMER_TYPE, scalar(el.UINT4, kind) if kind else None),
+            (Tag.SYSTEM_SIDE_RATIO, _real(system)),
+            (Tag.MONITOR_SIDE_RATIO, _real(monitor)),
         )
 
     return collection(
-        [
-            (Tag.EFFECTIVE, stamp(config.start_ns)),
-            (Tag.TIME_INSTALLED, stamp(config.start_ns)),
-            (Tag.USE_CALIBRATION, scalar(el.BOOL4, 0)),
-            # The values are primary already, so a reader that ignores ratios is right too.
-            (Tag.USE_TRANSDUCER, scalar(el.BOOL4, 0)),
-            (Tag.NOMINAL_FREQUENCY, _real(config.frequency_hz or None)),
-            (Tag.CHANNEL_SETTINGS, collection(setting(*each) for each in enumerate(traces))),
-        ]
+        (Tag.EFFECTIVE, stamp(config.start_ns)),
+        (Tag.TIME_INSTALLED, stamp(config.start_ns)),
+        (Tag.USE_CALIBRATION, scalar(el.BOOL4, 0)),
+        # The values are primary already, so a reader that ignores ratios is right too.
+        (Tag.USE_TRANSDUCER, scalar(el.BOOL4, 0)),
+        (Tag.NOMINAL_FREQUENCY, _real(config.frequency_hz or None)),
+        (Tag.CHANNEL_SETTINGS, collection(*(setting(*each) for each in enumerate(traces)))),
     )
 
 
@@ -281,32 +267,30 @@ def _observation(name: str, record: Record, traces: list[_Trace], now: Value) ->
     method = next((circuit[1] for circuit in circuits if circuit), "EXTERNAL")
     instances = ((Tag.ONE_CHANNEL_INSTANCE, _instance(*each)) for each in enumerate(traces))
     return collection(
-        [
-            (Tag.OBSERVATION_NAME, string(name)),
-            (Tag.TIME_CREATE, now),
-            (Tag.TIME_START, stamp(record.config.start_ns)),
-            (Tag.TRIGGER_METHOD, scalar(el.UINT4, ids.TRIGGER_METHODS[method])),
-            (Tag.TIME_TRIGGERED, stamp(record.config.trigger_ns)),
-            (Tag.CHANNEL_TRIGGER_INDEX, vector(el.UINT4, triggered) if triggered else None),
-            (Tag.CHANNEL_INSTANCES, collection(instances)),
-            (Tag.ORIGIN, origin.private_tag(record)),
-        ]
+        (Tag.OBSERVATION_NAME, string(name)),
+        (Tag.TIME_CREATE, now),
+        (Tag.TIME_START, stamp(record.config.start_ns)),
+        (Tag.TRIGGER_METHOD, scalar(el.UINT4, ids.TRIGGER_METHODS[method])),
+        (Tag.TIME_TRIGGERED, stamp(record.config.trigger_ns)),
+        (Tag.CHANNEL_TRIGGER_INDEX, vector(el.UINT4, triggered) if triggered else None),
+        (Tag.CHANNEL_INSTANCES, collection(*instances)),
+        (Tag.ORIGIN, origin.private_tag(record)),
     )
 
 
 def _instance(n: int, trace: _Trace) -> Collection:
     first = scalar(el.UINT4, 0) if trace.times is None else None
     scale, offset = trace.factors or (None, None)
-    times = [
+    times = collection(
         (Tag.VALUES, trace.times),
         (Tag.SHARE_CHANNEL_INDEX, first),
         (Tag.SHARE_SERIES_INDEX, first),
-    ]
-    values = [
+    )
+    values = collection(
         (Tag.VALUES, trace.values),
         (Tag.SCALE, _real(scale)),
         (Tag.OFFSET, _real(offset)),
         (Tag.BASE_QUANTITY, _real(trace.description.nominal)),
-    ]
-    both = collection((Tag.ONE_SERIES_INSTANCE, collection(each)) for each in (times, values))
-    return collection([(Tag.CHANNEL_DEFN_INDEX, scalar(el.UINT4, n)), (Tag.SERIES_INSTANCES, both)])
+    )
+    both = collection((Tag.ONE_SERIES_INSTANCE, times), (Tag.ONE_SERIES_INSTANCE, values))
+    return collection((Tag.CHANNEL_DEFN_INDEX, scalar(el.UINT4, n)), (Tag.SERIES_INSTANCES, both))
