@@ -8,7 +8,7 @@ from pathlib import Path, PurePosixPath
 from tempfile import TemporaryDirectory
 
 from recorder.cli.formats import is_pqdif
-from recorder.comtrade import ComtradeError, Record
+from recorder.comtrade import ComtradeError
 from recorder.comtrade.container import parts, zipped
 from recorder.comtrade.container.output import file_stem
 from recorder.comtrade.reader import failures_of
@@ -82,17 +82,15 @@ def _from_archive(archive: zipped.Archive) -> Input:
 
 def _from_pqdif(source: Path, changes: Changes, stage: Stage) -> Input:
     from recorder.pqdif.reader import PlannedFile
+    from recorder.pqdif.to_records import Group, Plan
 
     opened = PlannedFile(source, changes.frequency_hz, stage("Reading"))
-    items = [
-        Item(
-            name,
-            partial(_built, partial(opened.record, outcome, name)),
-            group.quantity_type != "WAVEFORM",
-        )
-        for outcome in opened.outcomes
-        for name, group in outcome.groups.items()
-    ]
+
+    def item(plan: Plan, group: Group) -> Item:
+        is_trend = group.quantity_type != "WAVEFORM"
+        return Item(group.name, lambda: Loaded(opened.record(plan, group)), is_trend)
+
+    items = [item(plan, group) for plan in opened.plans for group in plan.groups]
     found = Input(items, {source}, skipped=list(opened.skipped()), warnings=opened.warnings)
     if not items:
         reasons = [*opened.file.warnings, *(f"skipped {line}" for line in found.skipped)]
@@ -100,10 +98,6 @@ def _from_pqdif(source: Path, changes: Changes, stage: Stage) -> Input:
         reason = reasons[0] if reasons else "it has no observations"
         raise ComtradeError(f"nothing in it can be a record: {reason}{more}")
     return found
-
-
-def _built(build: Callable[[], Record]) -> Loaded:
-    return Loaded(build())
 
 
 def with_date_order(item: Item, day_first: bool) -> Item:

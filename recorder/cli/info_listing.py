@@ -19,29 +19,29 @@ def of_pqdif(path: Path) -> Listing:
 
     opened = PlannedFile(path)
     observations: list[dict[str, Any]] = []
-    for outcome in opened.outcomes:
-        each = outcome.observation
+    for plan in opened.plans:
+        each = plan.observation
         start, trigger = (
             None if time_ns is None else iso(to_microseconds(time_ns), zones(each, [])[0])
             for time_ns in (each.start_ns, each.trigger_ns)
         )
         records = [
             {
-                "name": name,
+                "name": group.name,
                 "type": group.quantity_type.lower(),
                 "channels": [column.name for column in group.columns],
                 "samples": len(group.timing.times_ns),
                 "duration": int(group.timing.times_ns[-1]) / 1e9,
                 "rates": [{"hz": r.hz, "end_sample": r.end_sample} for r in group.timing.rates],
             }
-            for name, group in outcome.groups.items()
+            for group in plan.groups
         ]
         observations.append(
             {
                 **{"number": each.number, "name": each.name, "source": each.source.name},
                 **{"start": start, "trigger": trigger, "channels": len(each.channels)},
                 "types": list(dict.fromkeys(c.quantity_type.lower() for c in each.channels)),
-                **{"records": records, "skipped": outcome.skipped},
+                **{"records": records, "skipped": plan.skipped},
             }
         )
     facts = {

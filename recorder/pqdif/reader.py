@@ -30,21 +30,10 @@ class Contents:
     warnings: tuple[str, ...]
 
 
-@dataclass(frozen=True)
-class ObservationPlan:
-    """The groups of one observation, by record name, and why any other data is skipped."""
-
-    observation: Observation
-    groups: dict[str, to_records.Group]
-    skipped: list[str]
-
-
 def read(path: str | os.PathLike[str], frequency_hz: float | None = None) -> Contents:
     """Read a PQDIF file. `frequency_hz` takes the place of its line frequency."""
     opened = PlannedFile(Path(path), frequency_hz)
-    records = {
-        name: opened.record(outcome, name) for outcome in opened.outcomes for name in outcome.groups
-    }
+    records = {g.name: opened.record(plan, g) for plan in opened.plans for g in plan.groups}
     return Contents(records, tuple(opened.skipped()), tuple(opened.warnings))
 
 
@@ -58,32 +47,31 @@ class PlannedFile:
         self.warnings = list(self.file.warnings)
         self._given_hz = frequency_hz
         self._measured_hz: float | None = None
-        self.outcomes: list[ObservationPlan] = []
+        self.plans: list[to_records.Plan] = []
         root, seconds = file_stem(path.stem), Counter[str]()
         with failures_of(path), np.errstate(all="ignore"):
             if not all(self.frequency_hz(o) for o in self.file.observations if o.channels):
                 self._measure_frequency()
             for observation in self.file.observations:
                 plan = to_records.plan(observation, self.frequency_hz(observation))
-                names = _names(root, plan, seconds) if plan.groups else ()
-                groups = dict(zip(names, plan.groups, strict=True))
-                self.outcomes.append(ObservationPlan(observation, groups, plan.skipped))
+                if plan.groups:
+                    _name_groups(root, plan, seconds)
+                self.plans.append(plan)
 
     def frequency_hz(self, observation: Observation) -> float | None:
         return self._given_hz or observation.frequency_hz or self._measured_hz
 
-    def record(self, outcome: ObservationPlan, name: str) -> Record:
-        observation = outcome.observation
+    def record(self, plan: to_records.Plan, group: to_records.Group) -> Record:
         with failures_of(self.path), np.errstate(all="ignore"):
-            hz = self.frequency_hz(observation)
-            return to_records.build(self.file, observation, outcome.groups[name], hz)
+            hz = self.frequency_hz(plan.observation)
+            return to_records.build(self.file, plan.observation, group, hz)
 
     def skipped(self) -> Iterator[str]:
-        for outcome in self.outcomes:
-            each = outcome.observation
+        for plan in self.plans:
+            each = plan.observation
             name = f" {quoted(each.name)}" if each.name else ""
-            title = f"{'part of ' if outcome.groups else ''}observation {each.number}{name}"
-            yield from (f"{title}: {reason}" for reason in outcome.skipped)
+            title = f"{'part of ' if plan.groups else ''}observation {each.number}{name}"
+            yield from (f"{title}: {reason}" for reason in plan.skipped)
 
     def _measure_frequency(self) -> None:
         hz = self._measured_hz = to_records.measured_frequency(self.file)
@@ -91,13 +79,14 @@ class PlannedFile:
         self.warnings.append(f"{self.path.name}: the line frequency is not stated; {note}")
 
 
-def _names(root: str, plan: to_records.Plan, seconds: Counter[str]) -> Iterator[str]:
+def _name_groups(root: str, plan: to_records.Plan, seconds: Counter[str]) -> None:
     # Stamps that passed through a floating-point count of days fall just short of the second.
     second = re.sub(r"[-:]", "", iso((plan.observation.start_ns or 0) + 500)[:19])
     seconds[second] += 1
     stem = root + second + (f"-{seconds[second]}" if seconds[second] > 1 else "")
     kinds, done = Counter(group.quantity_type for group in plan.groups), Counter[str]()
-    for kind in (group.quantity_type for group in plan.groups):
+    for group in plan.groups:
+        kind = group.quantity_type
         instance = f"_{done[kind]}" if kind == "WAVEFORM" or kinds[kind] > 1 else ""
         done[kind] += 1
-        yield stem if len(plan.groups) == 1 else f"{_PREFIXES[kind]}{stem}{instance}"
+        group.name = stem if len(plan.groups) == 1 else f"{_PREFIXES[kind]}{stem}{instance}"

@@ -106,10 +106,11 @@ def _is_real4(factor: float) -> bool:
 
 def _unit_s(series: Series, frequency_hz: float | None, notes: list[str]) -> float:
     unit = series.meaning.unit
-    if series.stored.physical_type == STAMP or unit == "s":
-        return 1.0
-    if series.stored.array.dtype.kind not in "iuf":
+    is_stamp = series.stored.physical_type == STAMP
+    if not is_stamp and series.stored.array.dtype.kind not in "iuf":
         raise NoTimesError("its times are not numbers")
+    if is_stamp or unit == "s":
+        return 1.0
     if unit == "cycles" and frequency_hz:
         return 1 / frequency_hz
     if unit == "cycles":
@@ -125,8 +126,6 @@ def _seconds(series: Series, count: int, start_ns: int) -> NDArray[np.float64]:
     if series.stored.physical_type == STAMP:
         stamps = (stamp_ns(day, second) for day, second in stored.tolist())
         return np.array([math.nan if ns is None else (ns - start_ns) / 1e9 for ns in stamps])
-    if stored.dtype.kind not in "iuf":
-        raise NoTimesError("its times are not numbers")
     return stored.astype(np.float64) * series.scale + series.offset
 
 

@@ -45,6 +45,8 @@ class Group:
     quantity_type: str
     timing: Timing
     columns: list[_Column] = field(default_factory=list)
+    #: The name of its record, once the reader has given one.
+    name: str = ""
 
 
 @dataclass(frozen=True)
