@@ -39,12 +39,9 @@ class ArchiveSettings(Section):
 
     def check_names(self, sources: Iterable[str], has_derived: bool) -> None:
         known = list(sources)
+        derived = [name + DERIVED for name in known if has_derived]
         for key, names, among in (
-            (
-                "sources",
-                self.sources or (),
-                known + [name + DERIVED for name in known if has_derived],
-            ),
+            ("sources", self.sources or (), known + derived),
             ("trend", self.trend, [*(self.sources or known), _EVERY_SOURCE]),
         ):
             for name in names:

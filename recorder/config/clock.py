@@ -73,11 +73,8 @@ class ClockSettings(Section):
                 )
             return {"monitor": typed}
         keys = {key.lower() for key in typed} if isinstance(typed, dict) else set()
-        return (
-            {"monitor": "fixed"} | typed
-            if keys & {"accuracy", "monitor"} == {"accuracy"}
-            else typed
-        )
+        is_fixed = "accuracy" in keys and "monitor" not in keys
+        return {"monitor": "fixed"} | typed if is_fixed else typed
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from decimal import Decimal
-from difflib import get_close_matches
 from typing import Annotated, Self
 
 from pydantic import Field, model_validator
@@ -16,6 +15,7 @@ from recorder.config.fields import (
     Text,
     WholeNumber,
     Word,
+    did_you_mean,
 )
 from recorder.core.units import Quantity
 from recorder.engine.measures.measure import Measure
@@ -41,9 +41,8 @@ class MeasureSettings(Section):
         if not self.channels:
             raise KeyProblem("channels", "is required. Add it.")
         if self.measure is not None and self.measure not in known:
-            close = get_close_matches(self.measure, known, n=1)
-            guess = f'Did you mean "{close[0]}"? ' if close else ""
-            raise KeyProblem("measure", f"unknown measure. {guess}Use one of {', '.join(known)}.")
+            remedy = f"{did_you_mean(self.measure, known)} Use one of {', '.join(known)}."
+            raise KeyProblem("measure", f"unknown measure. {remedy.lstrip()}")
         if "order" in self._entry.keys and self.order is None:
             raise KeyProblem("measure", "needs to know which harmonic. Add `order`, such as 5.")
         if "order" not in self._entry.keys and self.order is not None:

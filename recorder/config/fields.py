@@ -6,6 +6,7 @@ are; each field's type then says how to read it.
 
 import os
 import re
+from collections.abc import Iterable
 from difflib import get_close_matches
 from pathlib import Path
 from typing import Annotated, Any, TypeVar
@@ -18,7 +19,6 @@ from pydantic import (
     PlainValidator,
     SecretStr,
     ValidationInfo,
-    WrapValidator,
     model_validator,
 )
 
@@ -37,6 +37,13 @@ class KeyProblem(ValueError):
         self.key = key
 
 
+def did_you_mean(typed: str, known: Iterable[str]) -> str:
+    """Return a question that offers the nearest known word in any letter case, or nothing."""
+    by_case = {each.lower(): each for each in known}
+    close = get_close_matches(typed.lower(), by_case, n=1)
+    return f'Did you mean "{by_case[close[0]]}"?' if close else ""
+
+
 class Section(BaseModel):
     """A mapping of settings. Keys may be in any letter case; an unknown one is an error."""
 
@@ -51,10 +58,7 @@ class Section(BaseModel):
         given: dict[str, Any] = {}
         for key, value in typed.items():
             if key.lower() not in known:
-                close = get_close_matches(key.lower(), known, n=1)
-                remedy = (
-                    f'Did you mean "{close[0]}"?' if close else f"Known here: {', '.join(known)}."
-                )
+                remedy = did_you_mean(key, known) or f"Known here: {', '.join(known)}."
                 raise KeyProblem(key, f"unknown key. {remedy}")
             if key.lower() in given:
                 raise KeyProblem(key, "this key is given twice. Remove one.")
@@ -143,19 +147,21 @@ OneOrMore = Annotated[
     AfterValidator(_not_empty),
 ]
 
+#: Entries by name. A bare key has none.
+Named = Annotated[dict[str, T], BeforeValidator(lambda typed: typed or {})]
+
 #: The limits of what is held in memory, and of a record's length.
 LONGEST_HELD_NS = 600 * SECOND
 LONGEST_RECORD_NS = 86400 * SECOND
 
 
 def _limited(limit_ns: int) -> Any:
-    def check(typed: Any, handler: Any) -> int:
-        length_ns: int = handler(typed)
+    def check(length_ns: int) -> int:
         if length_ns > limit_ns:
             raise ValueError(f"is too long. The most is {limit_ns // SECOND} s")
         return length_ns
 
-    return WrapValidator(check)
+    return AfterValidator(check)
 
 
 Held = Annotated[Nanoseconds, _limited(LONGEST_HELD_NS)]

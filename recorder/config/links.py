@@ -1,10 +1,10 @@
 """Checks that the sources and triggers which an entry names exist, and form no circle."""
 
 from collections.abc import Iterable, Iterator
-from difflib import get_close_matches
 from graphlib import CycleError, TopologicalSorter
 
 from recorder.config.document import Location
+from recorder.config.fields import did_you_mean
 from recorder.config.model import Settings
 from recorder.core import SECOND
 
@@ -47,8 +47,5 @@ def _broken_triggers(settings: Settings) -> Iterator[tuple[Location, str]]:
 
 
 def _unknown(kind: str, name: str, known: Iterable[str]) -> str:
-    by_case = {each.lower(): each for each in known}
-    close = get_close_matches(name.lower(), by_case, n=1)
-    listed = ", ".join(list(by_case.values())[:16])
-    remedy = f'Did you mean "{by_case[close[0]]}"?' if close else f"There are: {listed}."
+    remedy = did_you_mean(name, known) or f"There are: {', '.join(list(known)[:16])}."
     return f'there is no {kind} "{name[:64]}". {remedy}'

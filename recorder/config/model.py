@@ -3,13 +3,11 @@
 import re
 import socket
 from datetime import timedelta, timezone, tzinfo
-from difflib import get_close_matches
 from graphlib import TopologicalSorter
 from typing import Annotated, Any, Literal, Self
 from zoneinfo import ZoneInfo, available_timezones
 
 from pydantic import (
-    BeforeValidator,
     Field,
     PlainValidator,
     ValidationInfo,
@@ -25,10 +23,12 @@ from recorder.config.fields import (
     Hertz,
     KeyProblem,
     Long,
+    Named,
     Section,
     Text,
     WholeNumber,
     Word,
+    did_you_mean,
 )
 from recorder.config.lines import LineSettings
 from recorder.config.mqtt import MqttSettings
@@ -73,12 +73,7 @@ def _zone(typed: Any) -> tzinfo:
         zones = {name.lower(): name for name in available_timezones()}
     if text.lower() in zones:
         return ZoneInfo(zones[text.lower()])
-    close = get_close_matches(text.lower(), zones, n=1)
-    remedy = (
-        f'Did you mean "{zones[close[0]]}"?'
-        if close
-        else "Write one such as Europe/Prague or +5h45"
-    )
+    remedy = did_you_mean(text, zones.values()) or "Write one such as Europe/Prague or +5h45"
     raise ValueError(f'unknown time zone "{text[:64]}". {remedy}')
 
 
@@ -115,12 +110,8 @@ class Settings(Place):
 
     frequency: Annotated[Hertz, Field(ge=10, le=1000)]
     sources: dict[str, Annotated[SourceSettings, PlainValidator(_source)]]
-    triggers: Annotated[dict[str, TriggerSettings], BeforeValidator(lambda typed: typed or {})] = (
-        Field({})
-    )
-    derived: Annotated[dict[str, DerivedSettings], BeforeValidator(lambda typed: typed or {})] = (
-        Field({})
-    )
+    triggers: Named[TriggerSettings] = Field({})
+    derived: Named[DerivedSettings] = Field({})
     record: RecordSettings = RecordSettings()
     lines: dict[str, LineSettings] = Field({})
     archive: ArchiveSettings | None = None

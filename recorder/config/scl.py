@@ -1,12 +1,11 @@
 """The `scl` key of a source: reads the SCL file, and finds the source's control block."""
 
 from collections.abc import Sequence
-from difflib import get_close_matches
 from functools import lru_cache
 from pathlib import Path
 from typing import TypeVar
 
-from recorder.config.fields import KeyProblem
+from recorder.config.fields import KeyProblem, did_you_mean
 from recorder.protocols.scl.document import LARGEST_FILE, SclError
 from recorder.protocols.scl.model import GooseBlock, Substation, SvBlock
 from recorder.protocols.scl.substation import parse
@@ -60,9 +59,8 @@ def control_block(blocks: Sequence[B], key: str, identity: str, appid: int | Non
     found = matching(blocks, identity, appid)
     if not found:
         known = [block.identity for block in blocks]
-        close = get_close_matches(identity, known, n=1)
         listed = ", ".join(known[:_MOST_LISTED]) + (", ..." if len(known) > _MOST_LISTED else "")
-        remedy = f'Did you mean "{close[0]}"?' if close else f"It has: {listed or 'none'}."
+        remedy = did_you_mean(identity, known) or f"It has: {listed or 'none'}."
         raise KeyProblem(key, f'the SCL file has no stream "{identity}". {remedy}')
     if len(found) > 1:
         message = f'{len(found)} streams in the SCL file are "{identity}". Choose one with `appid`.'
