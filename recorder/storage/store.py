@@ -108,13 +108,9 @@ class Store:
         self.writer.wake()
         if self._backlog < _BUSY_BYTES:
             self._alarms.clear("storage.queue")
-        if self._stuck_s > _STALLED_S and not self.writer.failing:
-            self._alarms.set(
-                "storage.stall",
-                f"{self.root}: the disk does not answer. Records are held in memory.",
-            )
-        else:
-            self._alarms.clear("storage.stall")
+        stalled = self._stuck_s > _STALLED_S and not self.writer.failing
+        alarm = f"{self.root}: the disk does not answer. Records are held in memory."
+        self._alarms.update("storage.stall", alarm if stalled else None)
 
     def close(self) -> None:
         """Wait until all that was submitted is on disk, unless the disk makes no progress."""

@@ -163,11 +163,8 @@ class MqttPublisher:
             subscription.replace(b"")
         if self._status is not None:
             self.publish("status", self._status)
-        if connection.limits.qos:
-            self._alarms.clear("mqtt.qos")
-        else:
-            alarm = "mqtt: the broker allows only QoS 0, so a message may be lost unnoticed."
-            self._alarms.set("mqtt.qos", alarm)
+        alarm = "mqtt: the broker allows only QoS 0, so a message may be lost unnoticed."
+        self._alarms.update("mqtt.qos", None if connection.limits.qos else alarm)
         if self._described != (described := (connection.version, connection.limits.retain)):
             self._described = described
             if connection.version != V5:

@@ -8,6 +8,7 @@ import time
 from contextlib import closing
 from importlib.util import find_spec
 from pathlib import Path
+from pkgutil import resolve_name
 from typing import Protocol, Self
 
 from recorder.config.upload import UploadSettings
@@ -15,11 +16,12 @@ from recorder.core.errors import UsageError
 from recorder.core.tasks import supervised_thread
 from recorder.outputs.base import Message, Output, OutputContext
 from recorder.outputs.retries import Refusals
-from recorder.outputs.upload.folder import FolderTarget
 from recorder.storage.catalogue.index import Catalogue
 
 log = logging.getLogger(__name__)
 
+#: The class for each kind of address, below this package. It is imported only if it is used.
+_TARGETS = {"file": "folder:FolderTarget", "sftp": "sftp:SftpTarget", "s3": "s3:S3Target"}
 _MODULES = {"sftp": "asyncssh", "s3": "botocore"}
 _FIRST_RETRY_S, _LAST_RETRY_S = 1.0, 60.0
 #: The backlog is read from its start this often, for files that were away and rows now repaired.
@@ -35,18 +37,6 @@ class Target(Protocol):
 
     def close(self) -> None:
         """End the connection, if there is one."""
-
-
-def _target(settings: UploadSettings) -> Target:
-    if settings.target.scheme == "sftp":
-        from recorder.outputs.upload.sftp import SftpTarget
-
-        return SftpTarget(settings)
-    if settings.target.scheme == "s3":
-        from recorder.outputs.upload.s3 import S3Target
-
-        return S3Target(settings)
-    return FolderTarget(settings)
 
 
 class Uploader(Output[UploadSettings]):
@@ -98,7 +88,8 @@ class Uploader(Output[UploadSettings]):
         return {"uploaded": self._uploaded}
 
     def _work(self) -> None:
-        target, retry_s = _target(self.settings), _FIRST_RETRY_S
+        kind = resolve_name(f"{__package__}.{_TARGETS[self.settings.target.scheme]}")
+        target, retry_s = kind(self.settings), _FIRST_RETRY_S
         while True:
             last_try = self._closing.is_set()
             self._wake.clear()
@@ -122,9 +113,8 @@ class Uploader(Output[UploadSettings]):
 
     def _alarm(self, error: Exception, file: str = "") -> str:
         text = str(error) or type(error).__name__
-        for secret in filter(
-            None, (self.settings.password, self.settings.access_key, self.settings.secret_key)
-        ):
+        secrets = (self.settings.password, self.settings.access_key, self.settings.secret_key)
+        for secret in filter(None, secrets):
             text = text.replace(secret.get_secret_value(), "***")
         parts = ("upload", self.settings.url, file, text.rstrip("."))
         return f"{': '.join(filter(None, parts))}. It will be tried again."
