@@ -26,6 +26,7 @@ from recorder.cli.operate import export, list_records, status, trigger
 from recorder.cli.plot import plot
 from recorder.cli.replay import replay
 from recorder.cli.run import check, run
+from recorder.cli.soe import soe
 from recorder.cli.validate import validate
 from recorder.cli.view import view
 from recorder.comtrade.errors import ComtradeError
@@ -46,6 +47,7 @@ app.command()(status)
 app.command()(trigger)
 app.command("list")(list_records)
 app.command()(export)
+app.command()(soe)
 app.command()(replay)
 app.command()(info)
 app.command()(validate)

@@ -68,7 +68,7 @@ def status(config: ConfigPath, as_json: AsJson = False) -> None:
             f"{words} on {', '.join(trigger[key])}" for words, key in states if trigger.get(key)
         ]
         lines.append(f"trigger {name}: {'; '.join(found) or 'set'}")
-    sections = (key for key in ("clock", "storage", "delivery", "log") if key in state)
+    sections = (key for key in ("clock", "storage", "soe", "delivery", "log") if key in state)
     lines += [f"{key}: {pairs(state[key]) or 'none'}" for key in sections]
     lines += [f"ALARM {alarm}" for alarm in state["alarms"]] or ["No alarms."]
     print("\n".join(map(printable, lines)))

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 
 def printable(text: str) -> str:
-    return "".join(c if c.isprintable() else " " for c in text)
+    return text if text.isprintable() else "".join(c if c.isprintable() else " " for c in text)
 
 
 def print_json_list(items: Iterable[object]) -> None:

@@ -33,6 +33,7 @@ from recorder.config.fields import (
 from recorder.config.lines import LineSettings
 from recorder.config.mqtt import MqttSettings
 from recorder.config.outputs import OutputType
+from recorder.config.soe import SoeSettings
 from recorder.config.sources import ComputedSettings, SourceSettings
 from recorder.config.storage import StorageSettings
 from recorder.config.triggers import TriggerSettings
@@ -103,6 +104,7 @@ class Place(Section):
     timezone: Annotated[tzinfo, PlainValidator(_zone)] | None = None
     timestamps: Word[Literal["utc", "local"]] = "utc"
     storage: StorageSettings = Field({}, validate_default=True)
+    soe: SoeSettings = Field({}, validate_default=True)
 
 
 class Settings(Place):

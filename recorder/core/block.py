@@ -112,6 +112,8 @@ class Block:
     last: bool = False
     #: The rows that are recorded, but must fire no trigger. None if there are none.
     muted: NDArray[np.bool_] | None = None
+    #: The first row's own time and quality, if it was placed late. The last note then says so.
+    first_stamp: tuple[int, TimeQuality] | None = None
 
     def __len__(self) -> int:
         return len(self.raw)
@@ -173,5 +175,6 @@ class Block:
             unusable=None if self.unusable is None else self.unusable[rows],
             muted=None if self.muted is None else self.muted[rows],
             notes=() if rows.start else self.notes,
+            first_stamp=None if rows.start else self.first_stamp,
             last=self.last and stop >= self.stop,
         )

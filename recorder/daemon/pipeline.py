@@ -41,7 +41,7 @@ class Pipeline:
         )
         self.running = RunningSources(alarms)
         self._router = Router(settings, clock.scale, alarms, self.running.feed)
-        self.engine = self._router.engine
+        self.engine, self.block_listeners = self._router.engine, self._router.listeners
         self._settings, self._clock, self._alarms = settings, clock, alarms
 
     @property

@@ -39,6 +39,8 @@ class Router:
             settings.engine_derived(),
             scale.to_unix,
         )
+        #: Each is given every block, before the engine is.
+        self.listeners: list[Callable[[Block], None]] = []
         self._derived = DerivedChannels()
         self._archivers: dict[str, Archiver] = {}
         self._archived: dict[str, tuple[int, int | None]] = {}
@@ -78,6 +80,8 @@ class Router:
         inputs: list[tuple[str, Block]] = []
         for block in blocks:
             source = block.stream.source
+            for listener in self.listeners:
+                listener(block)
             self.engine.feed(block)
             if archiver := self._archivers.get(source):
                 archiver.feed(block)

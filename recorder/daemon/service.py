@@ -16,11 +16,13 @@ from recorder.core.errors import RecorderError
 from recorder.core.log_queue import queued_outputs
 from recorder.daemon.pipeline import Pipeline, calendar_of
 from recorder.daemon.reload import Reloader
+from recorder.daemon.soe import SequenceOfEvents
 from recorder.daemon.systemd import Systemd
 from recorder.daemon.time_offsets import TimeOffsets
 from recorder.engine.commands import EngineOutput, Triggered
 from recorder.outputs.base import Command, Message, OutputContext
 from recorder.outputs.notifier import Notifier, check_outputs
+from recorder.soe.writer import SoeWriter
 from recorder.storage.files.names import Site
 from recorder.storage.store import Store
 from recorder.storage.writer.analyser import FaultAnalyser
@@ -47,6 +49,10 @@ class Daemon:
         self.store = Store(settings.storage, self._site, self.alarms, self._announce_soon)
         self._analyser = FaultAnalyser(settings.lines, capture is not None)
         self.store.writer.analyser = self._analyser
+        writer = SoeWriter(self.store.folder, self._clock.scale, self.alarms, self._announce_rows)
+        self.soe = SequenceOfEvents(settings, writer, self._clock, self.alarms)
+        self.pipeline.block_listeners.append(self.soe.feed)
+        self.pipeline.engine.listeners.append(self.soe.hear)
         self.notifier = Notifier(
             OutputContext(
                 self.alarms,
@@ -99,6 +105,7 @@ class Daemon:
             for refusal in (await self._apply_to_outputs()).values():
                 raise refusal
             self.store.start()
+            self.soe.writer.start()
             reason = "the recorder failed"
             try:
                 log.info("recording from %s", ", ".join(self.pipeline.sources))
@@ -117,7 +124,9 @@ class Daemon:
                 try:
                     self._dispatch(self.pipeline.finish(reason))
                 finally:
+                    self.soe.finish()
                     await asyncio.to_thread(self.store.close)
+                    await asyncio.to_thread(self.soe.writer.close)
                     self._announce_stop()
 
     async def _record(self, duration_ns: int | None) -> str:
@@ -126,6 +135,7 @@ class Daemon:
         while True:
             last_round = self._stopping
             self._dispatch(pipeline.step())
+            self.soe.step(network)
             self._time_offsets.check(pipeline)
             self._watch_log()
             self.notifier.announce_status()
@@ -151,7 +161,7 @@ class Daemon:
         self._set_lossless(bool(can_wait))
         # A message takes several turns of the loop, and must get out when the wire never lets up.
         await asyncio.sleep(0 if can_wait else 0.005)
-        while can_wait and (self.store.busy or self._log_is_busy):
+        while can_wait and (self.store.busy or self.soe.writer.busy or self._log_is_busy):
             await asyncio.sleep(0.002)
 
     @property
@@ -179,6 +189,7 @@ class Daemon:
         self.settings, self._analyser.lines = new, new.lines
         self._site = self.store.writer.site = self._site_of(new)
         self.store.catalogue_worker.settings = new.storage
+        self.soe.configure(new)
         if not (refusals := await self._apply_to_outputs()):
             log.info("%s is reloaded", reloader.path)
         for name, error in refusals.items():
@@ -193,6 +204,9 @@ class Daemon:
         """Pass a message from any thread to the outputs."""
         if not self._loop.is_closed():
             self._loop.call_soon_threadsafe(self.notifier.announce, topic, message)
+
+    def _announce_rows(self, rows: list[Message]) -> None:
+        self._announce_soon("soe", {"rows": rows})
 
     def _announce_stop(self) -> None:
         status = self.status()
@@ -244,6 +258,7 @@ class Daemon:
             "triggers": {n: {"true_from_start": at_start[n], "blind": blind[n]} for n in blind},
             "clock": network.host().as_json(),
             "storage": self.store.status(),
+            "soe": self.soe.writer.status(),
             "delivery": self.notifier.status(),
             "log": {"dropped": sum(output.dropped for output in queued_outputs())},
             "alarms": self.alarms.standing(),

@@ -38,6 +38,8 @@ class Engine:
         self._streams, self._combinations = Streams(), Combinations()
         self._events = OpenEvents(name_event, alarms)
         self._queue = ChangeQueue(self._events)
+        #: Each is told of every change of every trigger, whether or not it makes a record.
+        self.listeners: list[Callable[[LiveStream, Change], None]] = []
         self._now_ns = 0
         #: The tick of the first block, and the last at which sources were opened.
         self._started_ns: int | None = None
@@ -119,6 +121,8 @@ class Engine:
     def _pass_on(self, changes: Iterable[tuple[LiveStream, Change]]) -> None:
         for live, change in changes:
             self._combinations.hear(live, change)
+            for listener in self.listeners:
+                listener(live, change)
             if change.trigger.recording.wanted:
                 self._queue.add(live, change)
 

@@ -68,9 +68,13 @@ class Ring:
     def latest(self, length_ns: int) -> list[Block]:
         return self.read(self.index_at(self.newest.time(-1) - length_ns), self.newest.stop)
 
+    def block_at(self, time_ns: int) -> Block:
+        """Return the block that held at a time, or the oldest."""
+        return next((b for b in reversed(self._blocks) if b.time(0) <= time_ns), self.oldest)
+
     def grid_at(self, time_ns: int) -> Grid | None:
         """Return the grid that held at a time; None if the stream has no steady rate."""
-        return next((b for b in reversed(self._blocks) if b.time(0) <= time_ns), self.oldest).grid
+        return self.block_at(time_ns).grid
 
     def index_at(self, time_ns: int) -> int:
         """Return the first sample held at or after a time, or the next to come."""

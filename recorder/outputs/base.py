@@ -67,7 +67,7 @@ class Output(Generic[S]):
         """Take hold of the port or file. Raise `RecorderError` if that cannot be done."""
 
     def handle(self, topic: str, message: Message) -> None:
-        """Take a `trigger`, `record`, `summary` or `status`, or an empty `catalogue` message."""
+        """Take a `trigger`, `record`, `summary`, `soe` or `status`, or an empty `catalogue`."""
 
     def change(self, settings: S) -> bool:
         """Take on a reloaded section, or return False to be replaced by a new output."""

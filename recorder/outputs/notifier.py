@@ -99,7 +99,7 @@ class Notifier:
             await asyncio.wait_for(output.close(successor), _TIMEOUT_S)
 
     def announce(self, topic: str, message: Message) -> None:
-        if message and topic != "status":
+        if message and topic not in ("status", "soe"):
             log.info("%s %s", topic, json.dumps(message, ensure_ascii=False))
         for name in self._open | self._held:
             if name in self._held:

@@ -37,7 +37,7 @@ class Store:
         announce: Callable[[str, Message], None],
     ) -> None:
         self.root = settings.path
-        self._folder = folder = Folder(settings.path, alarms)
+        self.folder = folder = Folder(settings.path, alarms)
         self.catalogue_worker = CatalogueWorker(
             settings, folder, alarms, announce, lambda: self.writer.open_bytes()
         )
@@ -48,7 +48,7 @@ class Store:
 
     def claim(self) -> None:
         """Take the folder. If it is only full, read-only or not mounted, the writer waits."""
-        self._folder.claim()
+        self.folder.claim()
 
     def start(self) -> None:
         self.writer.progress_s = time.monotonic()  # the sources may have taken long to open
@@ -114,7 +114,7 @@ class Store:
 
     def close(self) -> None:
         """Wait until all that was submitted is on disk, unless the disk makes no progress."""
-        self._folder.stop_waiting()
+        self.folder.stop_waiting()
         self.writer.close()
         began_s = time.monotonic()
         while self.writer.thread.is_alive():
@@ -130,7 +130,7 @@ class Store:
         """Let go of the folder, once nobody needs the catalogue."""
         if self.catalogue_worker.catalogue and not self.writer.thread.is_alive():
             self.catalogue_worker.catalogue.close()
-        self._folder.release()
+        self.folder.release()
 
     def status(self) -> dict[str, Any]:
         room = self.catalogue_worker.room

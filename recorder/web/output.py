@@ -13,6 +13,7 @@ from recorder.core.block import Block
 from recorder.outputs.base import Command
 from recorder.outputs.child.link import RequestError
 from recorder.outputs.child.output import ChildProcessOutput
+from recorder.soe.query import Stamps
 from recorder.storage.catalogue.index import Query
 from recorder.timing.zones import typed_time
 from recorder.web.listener import listen, require_extra, tls_context
@@ -42,6 +43,8 @@ class WebOutput(ChildProcessOutput[WebSettings]):
         match question:
             case "status":
                 return self.context.status(), self.context.readings()
+            case "stamps":
+                return Stamps.of(self.context.settings())
             case "blocks":
                 return self._blocks(*arguments)
             case "trigger":

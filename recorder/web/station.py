@@ -16,6 +16,7 @@ from recorder.web.listener import tls_context
 from recorder.web.metrics import collector
 from recorder.web.server import serving
 from recorder.web.signals import signals
+from recorder.web.soe import SoeRoutes
 from recorder.web.store import Storage
 
 #: Whoever asks within this time of another gets the same answer.
@@ -30,6 +31,7 @@ def serve(child: Child) -> AbstractAsyncContextManager[None]:
     """Serve the daemon's page, in the child process."""
     store, settings = Storage(child.storage, child.catalogue), child.settings
     routes = Station(child.engine, child.catalogue).routes()
+    routes += SoeRoutes(child.storage, child.engine).routes()
     return serving(child.listener, store, routes, settings.bearer, tls_context(settings))
 
 

@@ -18,6 +18,13 @@ FORMULA = re.compile(r"'*[=+\-@＝＋－＠]")
 STATUS_UNIT = "status"
 
 
+def text_cell(text: str) -> str:
+    """Return text that a spreadsheet takes for one cell, and not for a formula."""
+    # Where lists are separated by semicolons, a spreadsheet starts a new cell at each one.
+    cell = one_line(text).replace(";", " ")
+    return "'" * bool(FORMULA.match(cell.lstrip())) + cell
+
+
 def write_csv(record: Record, path: Path, progress: Progress = no_progress) -> list[Path]:
     return save(path, {path: _lines(record, progress)})
 
@@ -28,9 +35,7 @@ def _lines(record: Record, progress: Progress) -> Iterator[bytes]:
     # A bare name that ends in a bracket would come back as an analog channel with a unit.
     titles += [c.name + f" ({STATUS_UNIT})" * c.name.endswith((")", "]")) for c in config.status]
     header = io.StringIO()
-    # Where lists are separated by semicolons, a spreadsheet starts a new cell at each one.
-    cells = (one_line(title).replace(";", " ") for title in ("time (s)", *titles))
-    csv.writer(header).writerow("'" * bool(FORMULA.match(cell)) + cell for cell in cells)
+    csv.writer(header).writerow(map(text_cell, ("time (s)", *titles)))
     # Without a byte-order mark, spreadsheets take UTF-8 for the local code page.
     yield header.getvalue().encode("ascii" if header.getvalue().isascii() else "utf-8-sig")
 

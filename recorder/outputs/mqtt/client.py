@@ -103,7 +103,7 @@ class MqttPublisher:
             self._queue(topic).replace(json.dumps(payload).encode())
         elif topic == "record":
             self._queue(topic).has_new = self._records_wait = True
-        elif self._queue(topic).append(json.dumps(payload).encode()):
+        elif self._queue(topic).append(_encoded(topic, payload)):
             alarm = f"mqtt: over {MOST_QUEUED} `{topic}` messages wait. The oldest are dropped."
             self._alarms.set("mqtt.overflow", alarm, for_s=_ALARM_S)
 
@@ -296,6 +296,11 @@ class MqttPublisher:
                     await asyncio.to_thread(outbox.set_announced, sorted(self._unmarked))
                     self._unmarked.clear()
         return self._records_wait
+
+
+def _encoded(topic: str, payload: Message) -> bytes:
+    """The sequence of events is sent as a bare list of its rows."""
+    return json.dumps(payload["rows"] if topic == "soe" else payload).encode()
 
 
 def _online(online: bool) -> bytes:

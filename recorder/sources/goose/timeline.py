@@ -50,6 +50,8 @@ class State:
     stamped: bool = False
     #: How much earlier the values may have changed, where messages were missed.
     earlier_by_ns: int = 0
+    #: The event's own time and quality, where its row had to be placed later.
+    stamp: tuple[int, TimeQuality] | None = None
 
 
 class Timeline:
@@ -110,6 +112,7 @@ class Timeline:
                 unusable if unusable.any() else None,
                 state.notes,
                 muted=muted if muted.any() else None,
+                first_stamp=state.stamp if state.notes else None,
             )
             blocks.append(block)
             self._index = block.stop
@@ -122,7 +125,8 @@ class Timeline:
                 self.missed_by_ns = max(self.missed_by_ns, by_ns)
                 note = f"the change shown here is stamped {self._in_words(time_ns)}"
                 quality = state.quality.widened(by_ns)
-                state = replace(state, notes=(*state.notes, note), quality=quality)
+                stamp = time_ns, state.quality.widened(state.earlier_by_ns)
+                state = replace(state, notes=(*state.notes, note), quality=quality, stamp=stamp)
             time_ns += by_ns
         row = state.dataset.row(state.message)
         row = row.expired() if state.expired else row

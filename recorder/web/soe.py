@@ -1,0 +1,74 @@
+"""The route of the sequence of events. The server reads the files itself, a page at a time."""
+
+import asyncio
+from base64 import b64decode, urlsafe_b64encode
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+from aiohttp import web
+
+from recorder.outputs.child.link import Link, RequestError
+from recorder.soe.query import Query, Reader, Stamps, globs, message
+from recorder.timing.zones import typed_time
+from recorder.web.exchange import count, encoded, response
+
+_MOST_ROWS = 1000
+_LONGEST_FILTER = 1024
+
+
+class SoeRoutes:
+    def __init__(self, root: Path, engine: Link) -> None:
+        self._root, self._engine = root, engine
+        self._reader = ThreadPoolExecutor(1, "soe")
+
+    def routes(self) -> list[web.RouteDef]:
+        return [web.get("/api/soe", self._page)]
+
+    async def _page(self, request: web.Request) -> web.Response:
+        limit, order = (
+            count(request, "limit", 100, _MOST_ROWS),
+            request.query.get("order", "oldest"),
+        )
+        if order not in ("oldest", "newest"):
+            raise RequestError(400, "`order` must be oldest or newest.")
+        stamps: Stamps = await self._engine.ask("stamps")
+        query, after = _query(request, stamps), _after(request)
+
+        def read() -> bytes:
+            warnings: list[str] = []
+            reader = Reader(self._root, query, warnings.append)
+            self._root.stat()  # a storage that is away must not pass for an empty log
+            lines, last = reader.page(limit, after, newest_first=order == "newest")
+            cursor = last and urlsafe_b64encode(last).decode().rstrip("=")
+            rows = [message(line, stamps) for line in lines]
+            return encoded({"rows": rows, "next": cursor, "warnings": warnings})
+
+        try:
+            return response(await asyncio.get_running_loop().run_in_executor(self._reader, read))
+        except OSError as error:
+            cause = f"The sequence of events cannot be read ({error.strerror}). See the alarms."
+            raise RequestError(503, cause) from None
+
+
+def _query(request: web.Request, stamps: Stamps) -> Query:
+    channels = request.query.getall("channels", [])
+    if sum(map(len, channels)) > _LONGEST_FILTER:
+        raise RequestError(400, f"`channels` takes up to {_LONGEST_FILTER} characters.")
+    try:
+        texts = (request.query.get(name) for name in ("from", "to"))
+        start, end = (typed_time(text, stamps.typed_zone) if text else None for text in texts)
+        return Query(start, end, globs(channels))
+    except ValueError as error:
+        raise RequestError(400, f"The query: {str(error).rstrip('.')}.") from None
+
+
+def _after(request: web.Request) -> bytes | None:
+    if not (text := request.query.get("after")):
+        return None
+    try:
+        key = b64decode(text + "=" * (-len(text) % 4), b"-_", validate=True)
+    except ValueError:
+        key = b""
+    if not key[:4].isdigit():
+        raise RequestError(400, "`after` must be the `next` of the page before.")
+    return key
