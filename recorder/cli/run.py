@@ -104,7 +104,7 @@ def check(config: ConfigPath) -> None:
     print(f"{config}: OK. Station {settings.station}, records in {settings.storage.path}")
     for name, source in settings.sources.items():
         stream = streams.get(name)
-        channels = [channel.name for channel in stream.analog] if stream else []
+        channels = list(dict.fromkeys(c.name for c in stream.analog)) if stream else []
         if stream and stream.events:
             channels += [c.name for c in stream.status if c.name not in stream.flags]
         print(f"source {name} ({source.type}): {' '.join(channels) or 'channels known once heard'}")

@@ -139,10 +139,11 @@ def _circuit(stream: Stream, sets: dict[str, Columns]) -> Columns:
 
 def _magnitude(channel: AnalogChannel, like: AnalogChannel) -> AnalogChannel:
     """Give a magnitude its waveform's ratio, and its unit if that is neither volts nor amperes."""
+    has_ratio = like.primary != like.secondary and like.primary * like.secondary > 0
     return replace(
         channel,
         unit=channel.unit if _quantity(like) else like.unit,
         primary=like.primary,
         secondary=like.secondary,
-        is_primary=like.is_primary or like.primary != like.secondary,
+        is_primary=like.is_primary or has_ratio,
     )
