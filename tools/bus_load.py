@@ -149,7 +149,7 @@ class Bus:
         """Set RMS and rate triggers on every channel, and frequency on each stream.
 
         `marginal` sets them so near the signal that every sample has to be measured. `phasors` is
-        a class in which each stream's are computed and recorded; the triggers watch those too.
+        a class in which each stream's are computed and recorded, with a trigger on their frequency.
         """
         sources = {
             f"bay{n}": {"type": "sv", "interface": "bus1", "sv_id": self.publisher(n)[0].sv_id}
@@ -162,13 +162,15 @@ class Bus:
         }
         least_kv, least_hz = (63.55, 59.94) if marginal else (57, 59.5)
         triggers = {
-            "overcurrent": {"channels": "*.I?", "above": "1 kA"},
-            "undervoltage": {"channels": "*.V[ABC]", "below": f"{least_kv} kV"},
-            "residual voltage": {"channels": "*.VN", "above": "5 kV"},
-            "current step": {"channels": "*.I?", "rate_above": "2 kA/s"},
-            "voltage step": {"channels": "*.V?", "rate_above": "400 kV/s"},
-            "frequency": {"channels": "*.VA", "measure": "frequency", "below": f"{least_hz} Hz"},
+            "overcurrent": {"channels": "bay*.I?", "above": "1 kA"},
+            "undervoltage": {"channels": "bay*.V[ABC]", "below": f"{least_kv} kV"},
+            "residual voltage": {"channels": "bay*.VN", "above": "5 kV"},
+            "current step": {"channels": "bay*.I?", "rate_above": "2 kA/s"},
+            "voltage step": {"channels": "bay*.V?", "rate_above": "400 kV/s"},
+            "frequency": {"channels": "bay*.VA", "measure": "frequency", "below": f"{least_hz} Hz"},
         }
+        if phasors:
+            triggers["phasors"] = {"channels": "line*.Frequency", "below": f"{least_hz} Hz"}
         settings = {
             "station": "Bench",
             "frequency": LINE_HZ,

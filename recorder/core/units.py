@@ -3,6 +3,7 @@
 import re
 from dataclasses import dataclass
 from decimal import Decimal
+from functools import lru_cache
 
 _NUMBER_AND_UNIT = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d{1,2})?)\s*([^\d\s.,+-].*)?")
 _PREFIXES = {"": 0, "u": -6, "µ": -6, "μ": -6, "m": -3, "k": 3, "K": 3, "M": 6, "G": 9}
@@ -71,6 +72,7 @@ def parse_size(text: str) -> int:
     return int(quantity.value * (1024 if match[2] else 1000) ** " kmgt".index(match[1] or " "))
 
 
+@lru_cache(maxsize=256)
 def _split(unit: str) -> tuple[str, int]:
     """Return a unit's base and its power of ten. Only the prefix's case matters: mV is not MV."""
     name, slash, per = unit.replace(" ", "").partition("/")

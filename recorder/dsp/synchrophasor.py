@@ -16,8 +16,8 @@ import numpy as np
 from recorder.dsp.arrays import Floats, Phasors
 from recorder.dsp.phasor import LEAST_FUNDAMENTAL
 
-#: The rows of `weights`: z, z' and z'', each real and then imaginary, and last a plain mean.
-ROWS = 7
+#: The rows of `weights`: z, z', z'' and the samples' mean, each real and then imaginary.
+ROWS = 8
 
 #: M class: a window's length in reporting periods, and its gain at 0, 1, 2... cycles a window. The
 #: gains are a minimax fit that is flat to a fifth of the reporting rate (WIDE) or a tenth (NARROW),
@@ -93,11 +93,11 @@ def weights(window: Window, seconds: Floats, nominal_hz: float) -> Floats:
     taylor = np.linalg.solve(sums @ waves.T, sums)
     mean = shapes[0] / shapes[0].sum()
     taylor[:2] += (mean @ place**2 / 2) * taylor[4:]
-    return np.vstack([taylor / window.length_s ** np.repeat([0, 1, 2], 2)[:, None], mean])
+    return np.vstack([taylor / window.length_s ** np.repeat([0, 1, 2], 2)[:, None], mean, 0 * mean])
 
 
 def phasors(z: Phasors, window: Window, later_s: Floats | float, nominal_hz: float) -> Phasors:
-    """Return the phasors a moment after the window's centre. `z` has z, z' and z'' on axis 0.
+    """Return the phasors a moment after the window's centre. `z` begins with z, z' and z''.
 
     X = (z + z' d + z'' d^2 / 2) * exp(2j * pi * f0 * d), by Taylor's series. Its angle is that of a
     cosine which peaks at that moment. A B-spline's gain exp(-droop * w^2) is made good, at each

@@ -46,16 +46,16 @@ def _selection(columns: Columns) -> list[int] | slice:
 
 
 class Estimator:
-    """Works on a table with a column for each channel, and two more.
+    """Works on a table with a column for each channel, and then the reference channels' squares.
 
-    The first has the sum of the reference channels' squares. The second is 0, or NaN where a
-    converter clipped, which the weighted sums carry to every report that it touches.
+    For a converter, a last column is 0, or NaN where it clipped. The weighted sums carry that to
+    every report that it touches.
     """
 
     def __init__(self, layout: Layout, first: Block) -> None:
         given, self._layout = first.stream, layout
         channels = [given.analog[column] for column in layout.columns]
-        self.width = len(channels) + 2
+        self._count = len(channels)
         self._columns = _selection(layout.columns)
         self._scales = np.array([[phasor_scale(channel)] for channel in channels])
         skews_s = np.array([[channel.skew_us / 1e6] for channel in channels])
@@ -64,6 +64,7 @@ class Estimator:
         self._squared_scales = self._scales[self._reference, 0] ** 2
         flags = {f"{channel.name} clipped" for channel in channels}
         self._clip_flags = [n for n, each in enumerate(given.status) if each.name in flags]
+        self.width = len(channels) + 1 + bool(self._clip_flags)
         self._sets = np.array(layout.sets, np.intp).reshape(-1, 3)
         self._positive = sequence(np.eye(3, dtype=np.complex128), 1)  # each phase's share in it
         self._circuit = np.array(layout.circuit, np.intp).reshape(2, -1)
@@ -73,20 +74,25 @@ class Estimator:
 
     def fill(self, rows: Floats, block: Block) -> None:
         """Write a block into the table. Counts need no offset, since a constant has no phasor."""
-        samples = rows[:, :-2]
+        samples = rows[:, : self._count]
         samples[:] = block.raw[:, self._columns]
         if block.unusable is not None:
             samples[block.unusable[:, self._columns]] = np.nan
-        rows[:, -2] = self._squared_scales @ np.square(rows.T[self._reference], order="C")
-        rows[:, -1] = 0
+        rows[:, self._count] = self._squared_scales @ np.square(rows.T[self._reference], order="C")
         if self._clip_flags:
-            rows[block.status[:, self._clip_flags].any(axis=1), -1] = np.nan
+            rows[:, -1] = np.where(block.status[:, self._clip_flags].any(axis=1), np.nan, 0)
+
+    def stat(self, sums: Floats) -> NDArray[np.uint16]:
+        """Return a STAT word for each report, with an error where a sample was clipped."""
+        stat = np.zeros(len(sums), np.uint16)
+        if self._clip_flags:
+            stat[np.isnan(sums[:, -1, 0])] = PMU_ERROR
+        return stat
 
     def values(self, sums: Floats, later_s: Floats | float, number: int) -> NDArray[np.float32]:
         """Return a row for each report from `number` on. `sums` is (reports, columns, weights)."""
         layout, nominal_hz = self._layout, self._layout.stream.frequency_hz
-        scaled = sums[:, :-2] * self._scales
-        z = scaled[..., :6].view(np.complex128).T.copy()
+        z = (sums[:, : self._count] * self._scales).view(np.complex128).T.copy()
         own = synchrophasor.phasors(z, layout.window, later_s - self._skews_s, nominal_hz)
         if self._reports > 1:
             numbers = np.arange(len(sums), dtype=np.int64) + number % self._reports
@@ -95,7 +101,7 @@ class Estimator:
         table, at = np.empty((len(layout.stream.analog), len(sums))), 2 * len(phasors)
         table[0:at:2], table[1:at:2] = np.abs(phasors), np.arctan2(phasors.imag, phasors.real)
         off_hz, table[at + 1] = synchrophasor.frequency(
-            z[:, self._reference], scaled[:, self._reference, -1].T, sums[:, -2, -1]
+            z[:3, self._reference], z[3, self._reference].real, sums[:, self._count, -2]
         )
         table[at] = nominal_hz + off_hz + table[at + 1] * later_s
         if layout.circuit:
@@ -202,21 +208,13 @@ class Synchrophasors(Transform):
         return not has_stepped
 
     def _blocks(self, places: list[Place]) -> list[Block]:
-        table, oldest, number = self._windows.table.T, self._windows.start, self._number
-        number -= len(places)
-        sums = np.empty((len(places), len(table), synchrophasor.ROWS))
-        for row, (start, stop, weights, _) in zip(sums, places, strict=True):
-            if weights is None:
-                row[:] = np.nan
-            else:
-                np.matmul(table[:, start - oldest : stop - oldest], weights.T, out=row)
+        sums, number = self._windows.sums(places), self._number - len(places)
         later_s = [each.later_s for each in places]
         raw = self._estimator.values(sums, np.array(later_s) if any(later_s) else 0.0, number)
-        stat, unusable = np.zeros(len(raw), np.uint16), None
-        if not np.isfinite(raw.sum() + sums[:, -1, -1].sum()):
+        stat, unusable = self._estimator.stat(sums), None
+        if not np.isfinite(raw.sum()):
             unusable = ~np.isfinite(raw)
             raw[unusable] = MISSING[DataType.FLOAT32]
-            stat[np.isnan(sums[:, -1, -1])] = PMU_ERROR
             stat[unusable[:, : min(self.layout.stream.optional)].any(axis=1)] = INVALID
         blocks, first = [], 0
         for count, quality in self._qualities.runs(places):

@@ -14,7 +14,7 @@ from recorder.core import SECOND
 from recorder.core.block import Block, Grid
 from recorder.core.errors import RecorderError
 from recorder.dsp.arrays import Floats
-from recorder.dsp.synchrophasor import Window, weights
+from recorder.dsp.synchrophasor import ROWS, Window, weights
 from recorder.engine.ring import SMALLEST_STEP_NS
 
 #: Samples further apart than this, in cycles, show no wave.
@@ -57,6 +57,16 @@ class Windows(ABC):
         count = min(max(index - self.start, 0), len(self.table))
         self.table, self.start = self.table[count:], self.start + count
 
+    def sums(self, places: list[Place]) -> Floats:
+        """Return the weighted sums as (reports, columns, weights), NaN where samples lack."""
+        sums = np.empty((len(places), self.table.shape[1], ROWS))
+        for row, (start, stop, found, _) in zip(sums, places, strict=True):
+            if found is None:
+                row[:] = np.nan
+            else:
+                np.matmul(self.table[start - self.start : stop - self.start].T, found.T, out=row)
+        return sums
+
     @abstractmethod
     def place(self, number: int) -> Place | None:
         """Return where a report's samples are, or None if the last of them is still to come."""
@@ -91,6 +101,17 @@ class EvenWindows(Windows):
             return None
         later_s = (rest / self._per - 0.5) / self._samples_hz
         return Place(start, stop, self._weights if start >= self.start else None, later_s)
+
+    def sums(self, places: list[Place]) -> Floats:
+        """Where reports are a whole number of samples apart, one product gives them all."""
+        hop, rest = divmod(self._step, self._per)
+        if rest or places[0].weights is None:
+            return super().sums(places)
+        table = self.table[places[0].start - self.start :]
+        row, number = table.strides
+        shape = len(places), table.shape[1], 2 * self._half + 1
+        windows = np.ndarray(shape, table.dtype, table, strides=(hop * row, number, row))
+        return np.asarray(windows @ self._weights.T)
 
     def oldest_needed(self, number: int) -> int:
         # A correction of the grid may yet move the window back.
