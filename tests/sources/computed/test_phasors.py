@@ -229,7 +229,9 @@ def test_reports_follow_a_step_of_the_clock(step_s):
     assert set(np.diff(found.indices)) == {1}
     assert not (found.times_ns % (SECOND // 50)).any()
     assert found.seconds[-1] == pytest.approx(step_s + 0.95, abs=0.011)
-    assert 3 <= np.count_nonzero(found.stat >> 15) <= 5
+    assert np.abs(found["VA"]) == pytest.approx(1000, rel=1e-4)
+    assert found["Frequency"] == pytest.approx(50, abs=1e-4)
+    assert 3 <= np.count_nonzero(found.stat >> 13 & 1) == np.count_nonzero(found.codes >= 8) <= 5
     assert found["VA"][-1] == pytest.approx(1000 * np.exp(-2j * np.pi * step_s * 50), rel=1e-3)
 
 

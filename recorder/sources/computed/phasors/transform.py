@@ -1,7 +1,8 @@
 """Turns blocks of waveforms into the blocks of a PMU.
 
 A report is made as soon as the last sample of its window is in, so none depends on how the input
-is cut. One whose window holds a gap or a step of the clock has no values, and says so in STAT.
+is cut. One whose window holds a gap has no values, and says so in STAT. A step of the clock loses
+no sample, so it only counts against the time quality of the reports around it.
 There are no reports for the first and last half window of a stream, nor for a long outage.
 """
 
@@ -117,10 +118,10 @@ class Qualities:
         self._starts: list[int] = []
         self._qualities: list[TimeQuality] = []
 
-    def add(self, block: Block) -> None:
-        if self._qualities[-1:] != [block.quality]:
-            self._starts.append(block.index)
-            self._qualities.append(block.quality)
+    def add(self, index: int, quality: TimeQuality) -> None:
+        if self._qualities[-1:] != [quality]:
+            self._starts.append(index)
+            self._qualities.append(quality)
 
     def drop_before(self, index: int) -> None:
         if (count := bisect_right(self._starts, index) - 1) > 0:
@@ -150,7 +151,7 @@ class Synchrophasors(Transform):
         self._estimator, self._qualities = Estimator(layout, first), Qualities()
         kind = EvenWindows if first.grid else UnevenWindows
         self._windows = kind(layout.window, layout.stream.frequency_hz, self._rate_hz)
-        self._windows.add(first, 0, is_unbroken=False)  # raises if the rate will not do
+        self._windows.add(first, 0)  # raises if the rate will not do
         self._before: Block | None = None
         #: The number of the next report, and that of the report whose index is 0.
         self._number = self._zero = first.time(0) * self._rate_hz // SECOND
@@ -170,9 +171,11 @@ class Synchrophasors(Transform):
             return [made for run in self._windows.runs(block) for made in self._feed_run(run)]
 
     def _feed_run(self, block: Block) -> list[Block]:
-        windows, is_unbroken = self._windows, self._follow_time(block)
-        self._estimator.fill(windows.add(block, self._estimator.width, is_unbroken), block)
-        self._qualities.add(block)
+        windows, step_ns = self._windows, self._follow_time(block)
+        self._estimator.fill(windows.add(block, self._estimator.width), block)
+        if step_ns:
+            self._qualities.add(block.index, block.quality.widened(abs(step_ns)))
+        self._qualities.add(block.index + bool(step_ns), block.quality)
         self._notes = (self._notes + block.notes)[:_MOST_NOTES]
         places = []
         while place := windows.place(self._number):
@@ -186,26 +189,22 @@ class Synchrophasors(Transform):
         self._qualities.drop_before(oldest)
         return blocks
 
-    def _follow_time(self, block: Block) -> bool:
-        """Pass over a long outage, and follow a step. Say whether the time runs on evenly."""
+    def _follow_time(self, block: Block) -> int:
+        """Pass over a long outage, and follow a step of the clock. Return that step, or 0."""
         before, self._before = self._before, block
-        if before is None:
-            return False
-        step_ns, old = 0, before.grid
-        if old and block.grid is not old:
-            step_ns = block.time(0) - old.time(block.index)
-        elif old and block.index == before.stop:
-            return True
-        elif not old:
+        if before is None or (before.timing is block.timing and block.index == before.stop):
+            return 0
+        if before.grid:
+            step_ns = block.time(0) - before.grid.time(block.index)
+        else:  # uneven samples show only a step back
             step_ns = min(block.time(0) - before.time(-1), 0)
-        has_stepped = abs(step_ns) >= SMALLEST_STEP_NS
-        if has_stepped:
+        if step_ns := step_ns * (abs(step_ns) >= SMALLEST_STEP_NS):
             reports = round(Fraction(step_ns * self._rate_hz, SECOND))
             self._number, self._zero = self._number + reports, self._zero + reports
             self._grid = self._make_grid()
         if block.time(0) - step_ns - before.time(-1) > LONGEST_GAP_NS:
             self._number, self._is_starting = block.time(0) * self._rate_hz // SECOND, True
-        return not has_stepped
+        return step_ns
 
     def _blocks(self, places: list[Place]) -> list[Block]:
         sums, number = self._windows.sums(places), self._number - len(places)

@@ -44,9 +44,9 @@ class Windows(ABC):
         """Cut a block wherever no window can reach across."""
         return [block]
 
-    def add(self, block: Block, width: int, is_unbroken: bool) -> Floats:
+    def add(self, block: Block, width: int) -> Floats:
         """Make room for a run, and return its rows for the caller to fill."""
-        kept = self.stop - self.start if is_unbroken and block.index == self.stop else 0
+        kept = self.stop - self.start if block.index == self.stop else 0
         table = np.empty((kept + len(block), width))
         if kept:
             table[:kept] = self.table
@@ -82,7 +82,7 @@ class EvenWindows(Windows):
     _grid: Grid | None = None
     _half = _step = _first = _per = 0
 
-    def add(self, block: Block, width: int, is_unbroken: bool) -> Floats:
+    def add(self, block: Block, width: int) -> Floats:
         if (grid := block.grid) and grid is not self._grid:
             self._grid, self._samples_hz = grid, float(grid.rate_hz)
             self._weights = _even_weights(self._window, self._samples_hz, self._nominal_hz)
@@ -92,7 +92,7 @@ class EvenWindows(Windows):
             self._step, self._per = 2 * SECOND * samples, 2 * SECOND * self._rate_hz * seconds
             self._first = grid.origin * self._per + self._per // 2
             self._first -= 2 * grid.origin_ns * self._rate_hz * samples
-        return super().add(block, width, is_unbroken)
+        return super().add(block, width)
 
     def place(self, number: int) -> Place | None:
         centre, rest = divmod(number * self._step + self._first, self._per)
@@ -114,8 +114,8 @@ class EvenWindows(Windows):
         return np.asarray(windows @ self._weights.T)
 
     def oldest_needed(self, number: int) -> int:
-        # A correction of the grid may yet move the window back.
-        spare = int(self._samples_hz * SMALLEST_STEP_NS / SECOND) + 2
+        # A correction of the grid may yet move the window back, and a step by half a report.
+        spare = int(self._samples_hz * max(SMALLEST_STEP_NS / SECOND, 0.5 / self._rate_hz)) + 2
         return (number * self._step + self._first) // self._per - self._half - spare
 
 
@@ -144,10 +144,11 @@ class UnevenWindows(Windows):
         edges = [block.index + row for row in (0, *breaks.tolist(), len(block))]
         return [block.cut(start, stop) for start, stop in pairwise(edges)]
 
-    def add(self, block: Block, width: int, is_unbroken: bool) -> Floats:
+    def add(self, block: Block, width: int) -> Floats:
         before = self._times_ns
-        is_near = len(before) > 0 and 0 <= block.time(0) - int(before[-1]) <= self._longest_ns
-        rows = super().add(block, width, is_unbroken and is_near)
+        if len(before) and not 0 <= block.time(0) - int(before[-1]) <= self._longest_ns:
+            self.start = self.stop
+        rows = super().add(block, width)
         self._times_ns = np.concatenate([before, block.times()])[-len(self.table) :]
         return rows
 
