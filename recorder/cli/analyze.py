@@ -9,10 +9,8 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
-import typer
-
 from recorder.cli.printing import print_json_list, printable
-from recorder.cli.terminal import AsJson, warn
+from recorder.cli.terminal import AsJson, argument, option, warn
 from recorder.core.errors import RecorderError, UsageError
 
 if TYPE_CHECKING:
@@ -21,31 +19,24 @@ if TYPE_CHECKING:
     from recorder.cli.line_options import LineOptions
     from recorder.comtrade import Record
 
-File = Annotated[Path, typer.Argument(metavar="FILE", help="A .cff, or a .cfg or its .dat.")]
-Currents = Annotated[
-    str | None, typer.Option(metavar="1,2,3", help="The currents of phases A, B and C.")
-]
-Voltages = Annotated[
-    str | None, typer.Option(metavar="5,6,7", help="The voltages of phases A, B and C.")
-]
-Length = Annotated[
-    str | None, typer.Option("--length", metavar="LENGTH", help="The line's length: 40km, 25mi.")
-]
+File = Annotated[Path, argument("FILE", "A .cff, or a .cfg or its .dat.")]
+Currents = Annotated[str | None, option("--currents 1,2,3", "The currents of phases A, B and C.")]
+Voltages = Annotated[str | None, option("--voltages 5,6,7", "The voltages of phases A, B and C.")]
+Length = Annotated[str | None, option("--length LENGTH", "The line's length: 40km, 25mi.")]
 Z1 = Annotated[
     str | None,
-    typer.Option(
-        metavar="OHMS",
-        help="The line's positive-sequence impedance, primary: 4.8+16j, 16.7@73, 0.12+0.4j/km.",
+    option(
+        "--z1 OHMS",
+        "The line's positive-sequence impedance, primary: 4.8+16j, 16.7@73, 0.12+0.4j/km.",
     ),
 ]
-Z0 = Annotated[str | None, typer.Option(metavar="OHMS", help="Its zero-sequence impedance.")]
-Radial = Annotated[bool, typer.Option("--radial", help="Only load lies beyond the line's far end.")]
+Z0 = Annotated[str | None, option("--z0 OHMS", "Its zero-sequence impedance.")]
+Radial = Annotated[bool, option("--radial", "Only load lies beyond the line's far end.")]
 
 
 def analyze(
     files: Annotated[
-        list[Path],
-        typer.Argument(metavar="FILE_OR_FOLDER...", help="Records, or folders to search for them."),
+        list[Path], argument("FILE_OR_FOLDER...", "Records, or folders to search for them.")
     ],
     currents: Currents = None,
     voltages: Voltages = None,
@@ -54,7 +45,7 @@ def analyze(
     z0: Z0 = None,
     radial: Radial = False,
     as_json: AsJson = False,
-    as_csv: Annotated[bool, typer.Option("--csv", help="Print a row of CSV for each.")] = False,
+    as_csv: Annotated[bool, option("--csv", "Print a row of CSV for each.")] = False,
 ) -> None:
     """Summarise the fault in a COMTRADE record, or give a row for each of many records."""
     from recorder.cli.batch import find_records

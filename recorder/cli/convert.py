@@ -7,10 +7,8 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
-import typer
-
 from recorder.cli import formats
-from recorder.cli.terminal import duration_s, progress_bars, warn
+from recorder.cli.terminal import Force, argument, duration_s, option, progress_bars, warn
 from recorder.core.errors import RecorderError, UsageError
 from recorder.core.units import parse_quantity
 
@@ -19,50 +17,40 @@ if TYPE_CHECKING:
     from recorder.comtrade.transform.conversion import Changes, Stage
 
 
-def _option(name: str, metavar: str, text: str) -> object:
-    return typer.Option(name, metavar=metavar, help=text, show_default=False)
-
-
 def convert(
     source: Annotated[
-        Path,
-        typer.Argument(
-            metavar="IN", help="A .cff, .cfg, .csv, .ctz, .pqd, .pcap, .pcapng or .cap."
-        ),
+        Path, argument("IN", "A .cff, .cfg, .csv, .ctz, .pqd, .pcap, .pcapng or .cap.")
     ],
     target: Annotated[
-        Path,
-        typer.Argument(metavar="OUT", help="A .cff, .cfg, .csv, .ctz, .pqd, .xml (SCL) or folder."),
+        Path, argument("OUT", "A .cff, .cfg, .csv, .ctz, .pqd, .xml (SCL) or folder.")
     ],
     data_type: Annotated[
-        str | None, _option("--type", "T", "ascii, binary, binary32 or float32.")
+        str | None, option("--type T", "ascii, binary, binary32 or float32.")
     ] = None,
-    revision: Annotated[int | None, _option("--revision", "YEAR", "1999 or 2013.")] = None,
-    rate: Annotated[str | None, _option("--rate", "HZ", "Resample to this rate.")] = None,
+    revision: Annotated[int | None, option("--revision YEAR", "1999 or 2013.")] = None,
+    rate: Annotated[str | None, option("--rate HZ", "Resample to this rate.")] = None,
     prefault: Annotated[
-        str | None, _option("--prefault", "TIME", "Add this much synthetic pre-fault, such as 1s.")
+        str | None, option("--prefault TIME", "Add this much synthetic pre-fault, such as 1s.")
     ] = None,
     frequency: Annotated[
-        str | None,
-        _option("--frequency", "HZ", "The line frequency, where IN lacks the right one."),
+        str | None, option("--frequency HZ", "The line frequency, where IN lacks the right one.")
     ] = None,
     sv_rate: Annotated[
-        int | None, _option("--sv-rate", "HZ", "The sample rate, where a capture does not tell.")
+        int | None, option("--sv-rate HZ", "The sample rate, where a capture does not tell.")
     ] = None,
     start: Annotated[
-        str | None,
-        _option("--start", "TIME", "The first sample's time: 2026-03-01T12:00:00+01:00."),
+        str | None, option("--start TIME", "The first sample's time: 2026-03-01T12:00:00+01:00.")
     ] = None,
     time_code: Annotated[
-        str | None, _option("--time-code", "CODE", "The zone that IN's times are in: 0, -5, +5h30.")
+        str | None, option("--time-code CODE", "The zone that IN's times are in: 0, -5, +5h30.")
     ] = None,
     mapping: Annotated[
-        Path | None, _option("--map", "FILE", "What each channel is, for a .pqd.")
+        Path | None, option("--map FILE", "What each channel is, for a .pqd.")
     ] = None,
     draft: Annotated[
-        Path | None, _option("--draft-map", "FILE", "Write a draft for --map, in place of OUT.")
+        Path | None, option("--draft-map FILE", "Write a draft for --map, in place of OUT.")
     ] = None,
-    force: Annotated[bool, typer.Option("--force", help="Replace an existing OUT.")] = False,
+    force: Force = False,
 ) -> None:
     """Convert records or a capture; the extensions choose the formats."""
     from recorder.cli import convert_inputs
@@ -128,13 +116,13 @@ def _changes(
     return Changes(kind, revision, rate_hz, prefault_s, frequency_hz, start_ns, zone)
 
 
-def _hertz(option: str, text: str | None) -> float | None:
+def _hertz(flag: str, text: str | None) -> float | None:
     if text is None:
         return None
     with suppress(ValueError):
         if (hz := parse_quantity(text).to("Hz") or 0) > 0:
             return hz
-    raise UsageError(f'{option}: "{text}" is not a frequency above 0, like 4800 or 4.8kHz')
+    raise UsageError(f'{flag}: "{text}" is not a frequency above 0, like 4800 or 4.8kHz')
 
 
 def _check_usage(

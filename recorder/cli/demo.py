@@ -9,10 +9,9 @@ import time
 from pathlib import Path
 from typing import Annotated, Any
 
-import typer
-
 from recorder.cli.messages import causes_in_words, fault_in_words
 from recorder.cli.run import load_settings, run_daemon
+from recorder.cli.terminal import option
 from recorder.core.errors import UsageError
 
 _HEAD = """\
@@ -72,14 +71,13 @@ web:
 
 def demo(
     output: Annotated[
-        Path, typer.Option(metavar="FOLDER", help="Where the record, capture and configuration go.")
+        Path, option("--output FOLDER", "Where the record, capture and configuration go.")
     ] = Path("demo-records"),
     serve: Annotated[
-        bool, typer.Option("--serve", help="Keep running, with the web page, until Ctrl+C.")
+        bool, option("--serve", "Keep running, with the web page, until Ctrl+C.")
     ] = False,
     port: Annotated[
-        int | None,
-        typer.Option("--port", metavar="PORT", min=1, max=65535, help="The page's. Default: 8061."),
+        int | None, option("--port PORT", "The page's. Default: 8061.", min=1, max=65535)
     ] = None,
 ) -> None:
     """Record a fault from a simulated merging unit. Needs no root, hardware or broker."""

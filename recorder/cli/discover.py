@@ -9,9 +9,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
-import typer
-
-from recorder.cli.terminal import duration_ns, progress_bars
+from recorder.cli.terminal import argument, duration_ns, option, progress_bars
 from recorder.core.errors import RecorderError, UsageError
 
 if TYPE_CHECKING:
@@ -26,24 +24,18 @@ _MOST_WARNINGS = 30
 
 
 def discover(
-    origin: Annotated[
-        str,
-        typer.Argument(metavar="INTERFACE|CAPTURE|SCL", help="Where to look for streams."),
-    ],
+    origin: Annotated[str, argument("INTERFACE|CAPTURE|SCL", "Where to look for streams.")],
     scl: Annotated[
-        Path | None,
-        typer.Option(metavar="FILE", help="Name the channels that are heard from this SCL file."),
+        Path | None, option("--scl FILE", "Name the channels that are heard from this SCL file.")
     ] = None,
     ied: Annotated[
-        list[str] | None,
-        typer.Option(metavar="NAME", help="Of an SCL file, take only this IED. May be a glob."),
+        list[str] | None, option("--ied NAME", "Of an SCL file, take only this IED. May be a glob.")
     ] = None,
     duration: Annotated[
-        str | None,
-        typer.Option(metavar="TIME", help=f"How long to listen to an interface: {_LISTEN}."),
+        str | None, option("--duration TIME", f"How long to listen to an interface: {_LISTEN}.")
     ] = None,
     as_json: Annotated[
-        bool, typer.Option("--json", help="Print the streams and the configuration as JSON.")
+        bool, option("--json", "Print the streams and the configuration as JSON.")
     ] = False,
 ) -> None:
     """Find the streams, and print a working configuration. An interface is only listened to."""
@@ -79,13 +71,13 @@ def _look(origin: str, scl: Path | None, ieds: list[str], duration: str | None) 
     from recorder.offline.discover import live, scl_file
 
     kind, path = _kind_of(origin), Path(origin)
-    for option, given, kinds in (
+    for flag, given, kinds in (
         ("--scl", scl, ("an interface", "a capture")),
         ("--ied", ieds, ("an SCL file",)),
         ("--duration", duration, ("an interface",)),
     ):
         if given and kind not in kinds:
-            raise UsageError(f"{option} goes with {' or '.join(kinds)}, not {kind}. Remove it.")
+            raise UsageError(f"{flag} goes with {' or '.join(kinds)}, not {kind}. Remove it.")
     if kind == "an SCL file":
         return scl_file.from_scl(path, _read(path), ieds)
     labels = (scl, _read(scl)) if scl else None

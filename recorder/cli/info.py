@@ -7,10 +7,8 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
-import typer
-
 from recorder.cli.formats import is_pqdif
-from recorder.cli.terminal import AsJson, warn
+from recorder.cli.terminal import AsJson, argument, warn
 
 if TYPE_CHECKING:
     from recorder.comtrade import Record
@@ -19,9 +17,7 @@ _Table = Sequence[Sequence[str]]
 
 
 def info(
-    file: Annotated[
-        Path, typer.Argument(metavar="FILE", help="A .cff, a .cfg or its .dat, a .ctz or a .pqd.")
-    ],
+    file: Annotated[Path, argument("FILE", "A .cff, a .cfg or its .dat, a .ctz or a .pqd.")],
     as_json: AsJson = False,
 ) -> None:
     """Describe a record's times, channels and ranges, or list those of a .ctz or .pqd."""

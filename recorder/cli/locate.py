@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from recorder.cli.analyze import Z0, Z1, Length, channels_from, lines_from
-from recorder.cli.terminal import AsJson, warn
+from recorder.cli.terminal import AsJson, argument, option, warn
 from recorder.core.errors import UsageError
 
 if TYPE_CHECKING:
@@ -21,20 +21,20 @@ _Voltages = Annotated[str | None, typer.Option(metavar="5,6,7", help="That end's
 
 
 def locate(
-    a: Annotated[Path, typer.Argument(metavar="A", help="The record of the end to measure from.")],
-    b: Annotated[Path, typer.Argument(metavar="B", help="The record of the other end.")],
+    a: Annotated[Path, argument("A", "The record of the end to measure from.")],
+    b: Annotated[Path, argument("B", "The record of the other end.")],
     length: Length = None,
     z1: Z1 = None,
     z0: Z0 = None,
     b1: Annotated[
         str | None,
-        typer.Option(
-            metavar="SIEMENS",
-            help="Its susceptance: 990uS, 3.3uS/km. Default: as the records show before the fault.",
+        option(
+            "--b1 SIEMENS",
+            "Its susceptance: 990uS, 3.3uS/km. Default: as the records show before the fault.",
         ),
     ] = None,
     series_capacitors: Annotated[
-        bool, typer.Option("--series-capacitors", help="The line has series capacitors.")
+        bool, option("--series-capacitors", "The line has series capacitors.")
     ] = False,
     currents_a: _Currents = None,
     voltages_a: _Voltages = None,

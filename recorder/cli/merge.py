@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from recorder.cli.locate import read_record
-from recorder.cli.terminal import warn
+from recorder.cli.terminal import Force, argument, warn
 from recorder.core.errors import UsageError
 
 
@@ -18,13 +18,12 @@ class Align(StrEnum):
 
 def merge(
     files: Annotated[
-        list[Path],
-        typer.Argument(metavar="A B... OUT", help="Two or more records, then a .cff or .cfg."),
+        list[Path], argument("A B... OUT", "Two or more records, then a .cff or .cfg.")
     ],
     align: Annotated[
         Align, typer.Option(help="Go by the records' clocks, or make their faults begin together.")
     ] = Align.TIME,
-    force: Annotated[bool, typer.Option("--force", help="Replace an existing OUT.")] = False,
+    force: Force = False,
 ) -> None:
     """Put several records on one time axis, as one record."""
     from recorder.analysis.merge import merge_records

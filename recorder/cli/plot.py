@@ -4,8 +4,6 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Annotated
 
-import typer
-
 from recorder.cli.analyze import (
     Z0,
     Z1,
@@ -17,7 +15,7 @@ from recorder.cli.analyze import (
     channels_from,
     summarized,
 )
-from recorder.cli.terminal import duration_s, warn
+from recorder.cli.terminal import argument, duration_s, option, warn
 from recorder.core.errors import RecorderError, UsageError
 
 _FORMATS = (".png", ".svg", ".pdf")
@@ -25,19 +23,18 @@ _FORMATS = (".png", ".svg", ".pdf")
 
 def plot(
     file: File,
-    target: Annotated[Path, typer.Argument(metavar="OUT", help="A .png, .svg or .pdf.")],
+    target: Annotated[Path, argument("OUT", "A .png, .svg or .pdf.")],
     currents: Currents = None,
     voltages: Voltages = None,
     channels: Annotated[
-        str | None, typer.Option(metavar="1,4,9", help="Draw these analog channels and no others.")
+        str | None, option("--channels 1,4,9", "Draw these analog channels and no others.")
     ] = None,
     start: Annotated[
-        str | None,
-        typer.Option("--from", metavar="TIME", help="Start here, from the first sample."),
+        str | None, option("--from TIME", "Start here, from the first sample.")
     ] = None,
-    stop: Annotated[str | None, typer.Option("--to", metavar="TIME", help="End here.")] = None,
+    stop: Annotated[str | None, option("--to TIME", "End here.")] = None,
     whole: Annotated[
-        bool, typer.Option("--whole", help="Draw the whole record, not the part around the fault.")
+        bool, option("--whole", "Draw the whole record, not the part around the fault.")
     ] = False,
     length: Length = None,
     z1: Z1 = None,

@@ -7,6 +7,7 @@ from typing import Annotated
 
 import typer
 
+from recorder.cli.terminal import argument, option
 from recorder.core.errors import UsageError
 
 log = logging.getLogger(__name__)
@@ -16,42 +17,32 @@ _LATE_NS = 5_000_000
 
 
 def replay(
-    file: Annotated[Path, typer.Argument(metavar="FILE", help="Any COMTRADE record.")],
-    interface: Annotated[str, typer.Option(metavar="IF", help="The network interface to send on.")],
+    file: Annotated[Path, argument("FILE", "Any COMTRADE record.")],
+    interface: Annotated[str, option("--interface IF", "The network interface to send on.")],
     rate: Annotated[
         int | None,
-        typer.Option(
-            metavar="HZ", min=1000, max=65536, help="Samples a second. [default: 80 a cycle]"
-        ),
+        option("--rate HZ", "Samples a second. [default: 80 a cycle]", min=1000, max=65536),
     ] = None,
     asdus: Annotated[
         int | None,
-        typer.Option(
-            metavar="N", min=1, max=8, help="Samples a frame. [default: as the rate's standard]"
-        ),
+        option("--asdus N", "Samples a frame. [default: as the rate's standard]", min=1, max=8),
     ] = None,
     wishes: Annotated[
         list[str] | None,
-        typer.Option(
-            "--map", metavar="SLOT=CHANNEL", help="Fill a slot, as in IA=3 or VB=Ub. Repeatable."
-        ),
+        option("--map SLOT=CHANNEL", "Fill a slot, as in IA=3 or VB=Ub. Repeatable."),
     ] = None,
-    sv_id: Annotated[str, typer.Option(metavar="TEXT", help="The stream's svID.")] = "REPLAY",
-    appid: Annotated[str, typer.Option(metavar="HEX", help="The stream's APPID.")] = "0x4000",
-    destination: Annotated[
-        str, typer.Option(metavar="MAC", help="Where to.")
-    ] = "01:0c:cd:04:00:00",
-    vlan: Annotated[
-        int | None, typer.Option(metavar="ID", min=0, max=4094, help="Add a VLAN tag.")
-    ] = None,
-    conf_rev: Annotated[int, typer.Option(metavar="N", min=0, max=2**32 - 1, help="confRev.")] = 1,
+    sv_id: Annotated[str, option("--sv-id TEXT", "The stream's svID.")] = "REPLAY",
+    appid: Annotated[str, option("--appid HEX", "The stream's APPID.")] = "0x4000",
+    destination: Annotated[str, option("--destination MAC", "Where to.")] = "01:0c:cd:04:00:00",
+    vlan: Annotated[int | None, option("--vlan ID", "Add a VLAN tag.", min=0, max=4094)] = None,
+    conf_rev: Annotated[int, option("--conf-rev N", "confRev.", min=0, max=2**32 - 1)] = 1,
     smp_synch: Annotated[
-        int, typer.Option(metavar="N", min=0, max=255, help="smpSynch: 0 none, 1 local, 2 global.")
+        int, option("--smp-synch N", "smpSynch: 0 none, 1 local, 2 global.", min=0, max=255)
     ] = 1,
     simulation: Annotated[
         bool, typer.Option(help="Without the simulation bit, relays in service act on the stream.")
     ] = True,
-    loop: Annotated[bool, typer.Option("--loop", help="Repeat until stopped.")] = False,
+    loop: Annotated[bool, option("--loop", "Repeat until stopped.")] = False,
 ) -> None:
     """Publish a record as IEC 61850-9-2 sampled values."""
     from recorder.offline.playout.prepare import prepare

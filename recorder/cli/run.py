@@ -8,10 +8,8 @@ import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
-import typer
-
 from recorder.cli.messages import shorten
-from recorder.cli.terminal import duration_ns
+from recorder.cli.terminal import argument, duration_ns, option
 from recorder.comtrade.errors import counted
 from recorder.core.errors import RecorderError
 from recorder.core.log_queue import queue_output
@@ -24,7 +22,7 @@ log = logging.getLogger(__name__)
 
 _M_ARENA_MAX = -8
 
-ConfigPath = Annotated[Path, typer.Argument(metavar="CONFIG", help="The YAML configuration.")]
+ConfigPath = Annotated[Path, argument("CONFIG", "The YAML configuration.")]
 
 
 def load_settings(path: Path) -> "Settings":
@@ -69,13 +67,10 @@ def run(
     config: ConfigPath,
     pcap: Annotated[
         Path | None,
-        typer.Option(
-            metavar="FILE", help="Read this capture, at full speed, instead of the network."
-        ),
+        option("--pcap FILE", "Read this capture, at full speed, instead of the network."),
     ] = None,
     duration: Annotated[
-        str | None,
-        typer.Option(metavar="TIME", help="Stop after this long, such as 30s or 10min."),
+        str | None, option("--duration TIME", "Stop after this long, such as 30s or 10min.")
     ] = None,
 ) -> None:
     """Record until the input ends, or until stopped."""

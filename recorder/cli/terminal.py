@@ -3,7 +3,7 @@
 import sys
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -13,25 +13,37 @@ from recorder.core.units import parse_duration_ns
 if TYPE_CHECKING:
     from recorder.comtrade.transform.conversion import Stage
 
-AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
+
+def argument(metavar: str, text: str) -> object:
+    return typer.Argument(metavar=metavar, help=text)
+
+
+def option(name: str, text: str, **limits: Any) -> object:
+    """Declare an option as its help shows it: `--rate HZ`, or `--force` for a switch."""
+    flag, _, metavar = name.partition(" ")
+    return typer.Option(flag, metavar=metavar or None, help=text, **limits)
+
+
+AsJson = Annotated[bool, option("--json", "Print JSON.")]
+Force = Annotated[bool, option("--force", "Replace an existing OUT.")]
 
 
 @contextmanager
-def reading(option: str) -> Iterator[None]:
+def reading(flag: str) -> Iterator[None]:
     """Turn a ValueError into a UsageError that names the option."""
     try:
         yield
     except ValueError as error:
-        raise UsageError(f"{option}: {str(error).removesuffix('.')}.") from None
+        raise UsageError(f"{flag}: {str(error).removesuffix('.')}.") from None
 
 
-def duration_ns(option: str, typed: str) -> int:
-    with reading(option):
+def duration_ns(flag: str, typed: str) -> int:
+    with reading(flag):
         return parse_duration_ns(typed)
 
 
-def duration_s(option: str, typed: str | None) -> float | None:
-    return None if typed is None else duration_ns(option, typed) / 1e9
+def duration_s(flag: str, typed: str | None) -> float | None:
+    return None if typed is None else duration_ns(flag, typed) / 1e9
 
 
 def warn(warnings: Iterable[str]) -> None:

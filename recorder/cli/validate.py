@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from recorder.cli.terminal import AsJson, progress_bars
+from recorder.cli.terminal import AsJson, argument, progress_bars
 from recorder.comtrade.errors import counted
 
 if TYPE_CHECKING:
@@ -17,9 +17,7 @@ _JSON_KEYS = ("severity", "rule", "clause", "section", "line", "message")
 
 
 def validate(
-    files: Annotated[
-        list[Path], typer.Argument(metavar="FILE...", help="A .cff or .cfg for each record.")
-    ],
+    files: Annotated[list[Path], argument("FILE...", "A .cff or .cfg for each record.")],
     as_json: AsJson = False,
 ) -> None:
     """Check COMTRADE records against the standard. Ends with status 1 if any has an error."""

@@ -17,13 +17,13 @@ from recorder.cli.analyze import (
     Voltages,
     summarized,
 )
+from recorder.cli.terminal import option
 
 
 def view(
     file: File,
     port: Annotated[
-        int | None,
-        typer.Option("--port", metavar="PORT", min=1, max=65535, help="Default: any free port."),
+        int | None, option("--port PORT", "Default: any free port.", min=1, max=65535)
     ] = None,
     browser: Annotated[bool, typer.Option(help="Open the page in the web browser.")] = True,
     currents: Currents = None,
