@@ -14,7 +14,6 @@ from recorder.cli.terminal import AsJson, argument, option, warn
 from recorder.core.errors import RecorderError, UsageError
 
 if TYPE_CHECKING:
-    from recorder.analysis.lines import Line
     from recorder.analysis.report import Summary
     from recorder.cli.line_options import LineOptions
     from recorder.comtrade import Record
@@ -143,10 +142,3 @@ def channels_from(typed: str | None) -> list[str | int] | None:
     parts = re.split(r"[,;\s]+" if re.fullmatch(r"[\d,;\s]*", typed) else ",", typed.strip())
     names = [part.strip() for part in parts if part.strip()]
     return [int(name) - 1 if name.isdecimal() and len(name) < 10 else name for name in names]
-
-
-def lines_from(length: str | None, z1: str | None, z0: str | None, radial: bool) -> list["Line"]:
-    """Return the line that was typed, if one was."""
-    from recorder.cli.line_options import LineOptions
-
-    return LineOptions(length, z1, z0, radial).alone()

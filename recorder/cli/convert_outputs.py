@@ -9,11 +9,11 @@ from recorder.cli import formats
 from recorder.cli.convert_inputs import Input, Item, with_date_order
 from recorder.comtrade import ComtradeError, Record
 from recorder.comtrade.container import zipped
-from recorder.comtrade.container.output import no_progress, occupied, save
+from recorder.comtrade.container.output import occupied, save
 from recorder.comtrade.container.parts import whole_file
 from recorder.comtrade.errors import listed
 from recorder.comtrade.reader import failures_of
-from recorder.comtrade.transform.conversion import Changes, Stage, changed, store
+from recorder.comtrade.transform.conversion import Changes, Stage, changed, no_stages, store
 from recorder.comtrade.transform.recode import recode
 from recorder.core.errors import RecorderError, UsageError
 
@@ -56,13 +56,13 @@ class Conversion:
         if self.changes.start_ns is not None and len(self.source.items) > 1:
             raise UsageError("--start: IN gives several records. Convert them, then move one")
         if is_folder(target):
-            self.files = self._to_folder(target, kind if kind in formats.SINGLE else None)
+            self._to_folder(target, kind if kind in formats.SINGLE else None)
         elif kind in formats.PQDIF:
             self._to_pqdif(target, mapping)
         elif kind in formats.ZIPS:
             self._to_zip(target)
         elif len(self.source.items) > 1:
-            self.files = self._to_folder(target.with_suffix(""), kind)
+            self._to_folder(target.with_suffix(""), kind)
         else:
             check_target(self.source.files, target, self.force)
             self._store([target])
@@ -99,10 +99,10 @@ class Conversion:
             return
         progress = self.stage("Converting")
         for done, item in enumerate(items, 1):
-            yield item, lambda name: no_progress
+            yield item, no_stages
             progress(done / len(items))
 
-    def _store(self, targets: list[Path]) -> list[Path]:
+    def _store(self, targets: list[Path]) -> None:
         for (item, stage), target in zip(self._with_bars(self.source.items), targets, strict=True):
             try:
                 files, notes = store(item.load(), target, self._changes_for(item), stage)
@@ -113,9 +113,8 @@ class Conversion:
                 continue
             self.files += files
             self._note(item, notes)
-        return self.files
 
-    def _to_folder(self, folder: Path, kind: str | None) -> list[Path]:
+    def _to_folder(self, folder: Path, kind: str | None) -> None:
         kind = kind or (".cfg" if self.changes.revision == 1999 else self.source.extension)
         targets = [folder / f"{item.name}{kind}" for item in self.source.items]
         if folder.exists() and not folder.is_dir():
@@ -123,16 +122,16 @@ class Conversion:
         for target in targets:
             check_target(self.source.files, target, self.force)
         folder.mkdir(parents=True, exist_ok=True)
-        return self._store(targets)
+        self._store(targets)
 
     def _to_zip(self, target: Path) -> None:
         check_target(self.source.files, target, self.force)
         with TemporaryDirectory(prefix="recorder-") as scratch:
             packed = Path(scratch) / "packed"
-            files = self._to_folder(Path(scratch), ".cfg")
+            self._to_folder(Path(scratch), ".cfg")
             if self.failures:
                 raise RecorderError(self.failures[0])
-            zipped.write_zip(files, packed)
+            zipped.write_zip(self.files, packed)
             with failures_of(target):
                 self.files = save(target, {target: whole_file(packed).blocks(_BLOCK_BYTES)})
 

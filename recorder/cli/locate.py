@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from recorder.cli.analyze import Z0, Z1, Length, channels_from, lines_from
-from recorder.cli.terminal import AsJson, argument, option, warn
+from recorder.cli.analyze import Z0, Z1, Length, channels_from
+from recorder.cli.terminal import AsJson, argument, option, reading, warn
 from recorder.core.errors import UsageError
 
 if TYPE_CHECKING:
@@ -45,13 +45,12 @@ def locate(
     """Locate a fault from the records of both ends of a line. They need no common clock."""
     from recorder.analysis.lines import parse_susceptance
     from recorder.analysis.location.records import locate_records
+    from recorder.cli.line_options import LineOptions
 
-    line = next(iter(lines_from(length, z1, z0, False)), None)
+    line = next(iter(LineOptions(length, z1, z0).alone()), None)
     if line:
-        try:
+        with reading("--b1"):
             siemens = parse_susceptance(b1, line.length, line.unit) if b1 else 0.0
-        except ValueError as error:
-            raise UsageError(f"--b1: {error}.") from None
         line = replace(line, b1=siemens, series_capacitors=series_capacitors)
     elif b1 or series_capacitors:
         raise UsageError("--b1 and --series-capacitors need --length, --z1 and --z0.")

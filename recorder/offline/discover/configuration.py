@@ -69,11 +69,11 @@ def _has_live_voltage(found: Found) -> bool:
 
 class _Writer:
     def __init__(self, findings: Findings, count: int, brief: bool) -> None:
-        self._findings, self._streams, self._brief = findings, findings.streams[:count], brief
-        wanted = [_source_name(found.name) for found in self._streams]
+        self._findings, self._brief, streams = findings, brief, findings.streams[:count]
+        wanted = [_source_name(found.name) for found in streams]
         self._names = distinct(wanted)
-        pairs = zip(self._names, self._streams, strict=True)
-        live = [name for name, found in pairs if _has_live_voltage(found)]
+        self._sources = list(zip(self._names, streams, strict=True))
+        live = [name for name, found in self._sources if _has_live_voltage(found)]
         names = distinct([*self._names, *(f"{name}_phasors" for name in live)])
         #: The name of the `phasors` source of each stream that gets one.
         self._phasors = dict(zip(live, names[len(wanted) :], strict=True))
@@ -94,13 +94,13 @@ class _Writer:
         self._lines += ["", "storage:"]
         self._line(1, "path: records", "beside this file")
         self._lines += ["", "sources:"]
-        for name, found in zip(self._names, self._streams, strict=True):
+        for name, found in self._sources:
             self._source(name, found)
         self._phasor_sources()
         self._triggers()
         self._lines += ["", "record:", "  pre: 1 s", "  post: 2 s"]
         self._archive()
-        if left := len(findings.streams) - len(self._streams):
+        if left := len(findings.streams) - len(self._sources):
             self._warnings.append(f"the last {left} streams are left out. Choose some with --ied.")
         for what, keys in self._guesses.items():
             named = ", ".join(dict.fromkeys(keys[:_MOST_NAMED])) + " and more" * (
@@ -135,12 +135,8 @@ class _Writer:
         self._key(2, "type", found.type)
         if found.type != "pmu":
             interface = self._findings.interface
-            self._key(
-                2,
-                "interface",
-                interface or "eth0",
-                None if interface else "the interface on this bus",
-            )
+            guess = None if interface else "the interface on this bus"
+            self._key(2, "interface", interface or "eth0", guess)
         points_at_scl = found.scl and (self._brief or not found.listed)
         for key, value in found.keys.items():
             if not (points_at_scl and key in ("format", "quality")):
@@ -166,17 +162,15 @@ class _Writer:
             self._line(1, f"{name}:", "a PMU in software: phasors, frequency, P and Q")
             self._key(2, "type", "phasors")
             self._key(2, "of", source)
-        pairs = zip(self._names, self._streams, strict=True)
         if self._phasors:
             self._line(2, "# serve: tcp://0.0.0.0:4712", "for a phasor concentrator, as IDCODE 1")
-        elif source := next((name for name, found in pairs if found.type == "sv"), ""):
+        elif source := next((name for name, found in self._sources if found.type == "sv"), ""):
             self._line(1, f"# {source}_phasors:", "a PMU in software, if you take the marks away")
             self._lines += ["  #   type: phasors", f"  #   of: {_scalar(source)}"]
 
     def _archive(self) -> None:
-        pairs = zip(self._names, self._streams, strict=True)
         computed = list(self._phasors.values())
-        if pmus := [name for name, found in pairs if found.type == "pmu"]:
+        if pmus := [name for name, found in self._sources if found.type == "pmu"]:
             self._lines += ["", "archive:", f"  sources: {_scalar(pmus)}", "  every: 10 min"]
         elif computed:
             self._lines += ["", "# To keep phasors between faults, at about 0.5 GB a day for each:"]
@@ -200,7 +194,7 @@ class _Writer:
 
     def _triggers(self) -> None:
         self._lines += ["", "triggers:"]
-        for source, found in zip(self._names, self._streams, strict=True):
+        for source, found in self._sources:
             uses: Counter[str] = Counter()
             for each in proposals(found, source, self._findings.frequency_hz):
                 uses[each.name] += 1
@@ -217,14 +211,9 @@ class _Writer:
 
 
 def _of_point(point: Point) -> dict[str, Any]:
-    usual = Point(point.name)
+    ours, usual = vars(point), vars(Point(point.name))
     keys = {"type": "kind", "unit": "unit", "scale": "scale", "offset": "offset"}
-    given = {
-        key: getattr(point, at)
-        for key, at in keys.items()
-        if getattr(point, at) != getattr(usual, at)
-    }
-    return {"name": point.name} | given
+    return {"name": point.name} | {k: ours[at] for k, at in keys.items() if ours[at] != usual[at]}
 
 
 def _of_level(level: Level) -> dict[str, Any]:

@@ -3,7 +3,7 @@
 import time
 from collections import Counter
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import closing, suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -43,7 +43,7 @@ def from_interface(interface: str, duration_ns: int, labels: Labels | None) -> F
     clock = SystemClock(installed_time_scale())
     network = LiveNetwork(clock, Alarms())
     finder = _StreamFinder(network, interface, clock, labels)
-    try:
+    with closing(network):
         network.open()
         with suppress(KeyboardInterrupt):
             while network.elapsed_ns < duration_ns:
@@ -52,8 +52,6 @@ def from_interface(interface: str, duration_ns: int, labels: Labels | None) -> F
         findings = finder.findings(interface)
         if dropped := network.status()[interface]["dropped"]:
             findings.warnings.append(f"this host dropped {dropped} frames, which count as lost.")
-    finally:
-        network.close()
     findings.interface = interface
     return findings
 
@@ -62,13 +60,11 @@ def from_capture(path: Path, labels: Labels | None, progress: Callable[[float], 
     clock = SystemClock(installed_time_scale())
     network = CaptureNetwork(path, clock.scale)
     finder = _StreamFinder(network, "", clock, labels)
-    try:
+    with closing(network):
         while not network.exhausted:
             finder.step()
             progress(network.file.progress)
         return finder.findings(str(path))
-    finally:
-        network.close()
 
 
 class _StreamFinder:

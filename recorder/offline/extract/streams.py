@@ -3,6 +3,7 @@
 import re
 from collections import deque
 from collections.abc import Callable, Iterator
+from contextlib import closing
 from pathlib import Path
 from typing import Any
 
@@ -56,7 +57,7 @@ class CaptureStreams:
             newest[block.stream.source] = block, count
             return (block.stream.source, count), block
 
-        try:
+        with closing(self.network):
             while not self.network.exhausted:
                 self.network.poll()
                 progress(self.network.file.progress)
@@ -67,8 +68,6 @@ class CaptureStreams:
                 self._add_pmu_sources()
                 yield [keyed(block) for source in self.sources.values() for block in source.poll()]
             yield [keyed(block) for source in self.sources.values() for block in source.drain()]
-        finally:
-            self.network.close()
 
     def _add_pmu_sources(self) -> None:
         """Start a source for each IDCODE and address that sends data."""

@@ -65,10 +65,8 @@ def send(
             try:
                 sender.send(frame.data)
             except OSError as error:
-                remedy = f" Bring it up with `ip link set {interface} up`." * (
-                    error.errno == errno.ENETDOWN
-                )
-                raise RecorderError(
-                    f"{interface}: cannot send: {error.strerror}.{remedy}"
-                ) from None
+                message = f"{interface}: cannot send: {error.strerror}."
+                if error.errno == errno.ENETDOWN:
+                    message += f" Bring it up with `ip link set {interface} up`."
+                raise RecorderError(message) from None
     return latest_ns
