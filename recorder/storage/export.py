@@ -18,7 +18,6 @@ from recorder.core import SECOND
 from recorder.core.block import Block, Grid, Stream
 from recorder.core.errors import RecorderError, UsageError
 from recorder.core.quality import CLOCK_FAULT, TimeQuality
-from recorder.engine.commands import Layout
 from recorder.engine.events.segment import RecordSegment
 from recorder.engine.ring import Ring
 from recorder.engine.watermarks import FOREVER
@@ -27,7 +26,7 @@ from recorder.storage.catalogue.index import Query
 from recorder.storage.catalogue.listing import stored_messages
 from recorder.storage.catalogue.stored import open_stored
 from recorder.storage.files import recovery
-from recorder.storage.files.cff_file import CffFile
+from recorder.storage.files.cff_file import CffFile, span_layout
 from recorder.storage.files.header import RecordHeader
 from recorder.storage.files.names import Site, unfinished_path
 
@@ -92,16 +91,7 @@ def export(
     longest_ns = (
         min(span_ns[1], max(p.start_ns + p.duration_ns for p in pieces) + SECOND) - start_ns
     )
-    layout = Layout(
-        "export",
-        "archive",
-        (stream,),
-        (opening.index,),
-        opening.grid,
-        start_ns,
-        start_ns,
-        longest_ns,
-    )
+    layout = span_layout("export", {stream: opening.index}, opening.grid, start_ns, longest_ns)
     segment, file = RecordSegment(layout, [ring]), CffFile(out, site, layout)
     absent_s = (longest_ns - sum(piece.duration_ns for piece in pieces)) / SECOND
     if absent_s * first.config.rates[0].hz * file.data.dtype.itemsize > MOST_PADDING:
@@ -195,16 +185,12 @@ def _blocks(
     before: Grid | None = None
     stop, last_ns = 0, -FOREVER
     for piece in pieces:
-        config, grid, first = piece.config, None, stop
+        config, start_ns, grid, first = piece.config, piece.start_ns, None, stop
         if rate_hz := Fraction(config.rates[0].hz).limit_denominator(10**6):
             if before:  # the nearest sample, since a stamp is rounded to the microsecond
-                first = before.index_at(piece.start_ns - (before.time(1) - before.time(0)) // 2)
-            grid = Grid(rate_hz, piece.start_ns, first)
-            if (
-                before
-                and before.rate_hz == rate_hz
-                and abs(before.time(first) - piece.start_ns) <= 1000
-            ):
+                first = before.index_at(start_ns - (before.time(1) - before.time(0)) // 2)
+            grid = Grid(rate_hz, start_ns, first)
+            if before and before.rate_hz == rate_hz and abs(before.time(first) - start_ns) <= 1000:
                 grid = before
             if first < stop:
                 log.warning(
@@ -213,21 +199,13 @@ def _blocks(
         skip = max(grid.index_at(span_ns[0] - 1000), stop, first) - first if grid else 0
         code = CLOCK_FAULT if config.tmq_code is None else config.tmq_code
         quality = TimeQuality(code, "as the archive's files state", 3 if config.leapsec == 3 else 0)
+        unit_ns = round(1000 * config.timemult)
         for start, rows in _rows(piece, skip):
             raw = rows["analog"][:, analog]
             bits = np.unpackbits(rows["status"], axis=1, bitorder="little")[:, status].view(bool)
-            times_ns = piece.start_ns + rows["stamp"].astype(np.int64) * round(
-                1000 * config.timemult
-            )
-            block = Block(
-                stream,
-                first + start,
-                grid or times_ns,
-                raw,
-                bits,
-                quality,
-                raw == MISSING[config.data_type],
-            )
+            timing = grid or start_ns + rows["stamp"].astype(np.int64) * unit_ns
+            missing = raw == MISSING[config.data_type]
+            block = Block(stream, first + start, timing, raw, bits, quality, missing)
             slack_ns = 1000 if grid else 0
             lowest_ns = span_ns[0] - slack_ns if grid else max(span_ns[0], last_ns + 1)
             wanted = block.cut(block.index_at(lowest_ns), block.index_at(span_ns[1] - slack_ns))

@@ -15,7 +15,7 @@ from recorder.engine.ring import Ring
 from recorder.offline.extract.streams import CaptureStreams, StreamKey
 from recorder.offline.extract.survey import Stretch, Survey
 from recorder.sources.sv.source import SvSource
-from recorder.storage.files.cff_file import CffFile
+from recorder.storage.files.cff_file import CffFile, span_layout
 from recorder.storage.files.names import Site, record_stem
 from recorder.timing.scale import installed_time_scale
 from recorder.timing.zones import Calendar
@@ -74,16 +74,10 @@ class _Plan:
         first = min(m.first.index - by for m, by in zip(members, offsets, strict=True))
         self._rows = max(m.stop - by for m, by in zip(members, offsets, strict=True)) - first
         start_ns = grid.time(first)
-        self.layout = Layout(
-            "capture",
-            "archive",
-            tuple(replace(member.first.stream, frequency_hz=frequency_hz) for member in members),
-            tuple(first + by for by in offsets),
-            grid,
-            start_ns,
-            start_ns,
-            grid.time(first + self._rows) - start_ns,
-        )
+        streams = [replace(member.first.stream, frequency_hz=frequency_hz) for member in members]
+        firsts = {stream: first + by for stream, by in zip(streams, offsets, strict=True)}
+        longest_ns = grid.time(first + self._rows) - start_ns
+        self.layout = span_layout("capture", firsts, grid, start_ns, longest_ns)
         self._part = RecordSegment(self.layout, list(self._rings.values()))
         self._file: CffFile | None = None
         self._has_new_data = False

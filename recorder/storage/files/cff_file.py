@@ -21,6 +21,7 @@ from recorder.comtrade.cfg.write import format_cfg
 from recorder.comtrade.container.cff import END_OF_FILE, format_head
 from recorder.comtrade.model import Config
 from recorder.core import SECOND
+from recorder.core.block import Grid, Stream
 from recorder.core.quality import CLOCK_FAULT, TimeQuality
 from recorder.engine.commands import End, Layout, Note, Rows
 from recorder.storage.files import journal
@@ -236,6 +237,14 @@ class CffFile:
             old.seek(self.head_bytes)
             new.write(head)
             shutil.copyfileobj(old, new)
+
+
+def span_layout(
+    name: str, firsts: dict[Stream, int], grid: Grid | None, start_ns: int, longest_ns: int
+) -> Layout:
+    """Return the layout of a file that no trigger began, from each stream's first index."""
+    streams, indices = tuple(firsts), tuple(firsts.values())
+    return Layout(name, "archive", streams, indices, grid, start_ns, start_ns, longest_ns)
 
 
 def remove_leftovers(path: Path) -> None:

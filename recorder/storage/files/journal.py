@@ -51,23 +51,16 @@ def opening_line(site: Site, filing: Filing, layout: Layout, head_bytes: int) ->
             "longest_ns": layout.longest_ns,
             "rate_hz": str(grid.rate_hz) if grid else None,
             "triggers": layout.triggers,
-            "streams": [
-                {
-                    "source": stream.source,
-                    "analog": [vars(channel) for channel in stream.analog],
-                    "status": [vars(channel) for channel in stream.status],
-                    "data_type": stream.data_type,
-                    "frequency_hz": stream.frequency_hz,
-                    "about": stream.about,
-                    "simulated": stream.simulated,
-                    "derived": stream.derived,
-                    "keeps_names": stream.keeps_names,
-                }
-                for stream in layout.streams
-            ],
+            "streams": [_stream(stream) for stream in layout.streams],
         },
         float,
     )
+
+
+def _stream(stream: Stream) -> dict[str, Any]:
+    channels = {key: [vars(c) for c in getattr(stream, key)] for key in ("analog", "status")}
+    keys = ("source", "data_type", "frequency_hz", "about", "simulated", "derived", "keeps_names")
+    return {key: getattr(stream, key) for key in keys} | channels
 
 
 def progress_line(so_far: End) -> str:
