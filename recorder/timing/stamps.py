@@ -27,6 +27,7 @@ _STATES_KEPT = 1000
 #: The kernel leaps at its next timer tick.
 _TICK_NS = 20 * MILLISECOND
 _LEAP_AHEAD_NS = 10 * SECOND
+_UNEXPLAINED = ClockState(None, "none", detail="the clock was stepped more than once in a moment")
 _NOT_LEAPING = ClockState(None, "capture", detail="the stamps do not repeat the leap second")
 
 
@@ -58,14 +59,21 @@ class Queue:
     def __init__(self, lead_ns: int, now_ns: int) -> None:
         self.jumps: deque[_Jump] = deque()
         self._lead_ns = lead_ns  # of the stamps over the arrival times
-        self._last_ns = now_ns
+        #: When the clock was last read. No frame that has been read arrived later.
+        self.now_ns = self._last_ns = now_ns
+        #: The arrival times of the last batch whose stamps the known jumps did not explain.
+        self.guessed_ns = range(0)
 
     def arrivals(self, stamps_ns: Times) -> Times:
-        times_ns, start = stamps_ns - self._lead_ns, 0
+        times_ns, start, since_ns = stamps_ns - self._lead_ns, 0, self._last_ns
         while self.jumps and (later := self._made_after(self.jumps[0], times_ns[start:])).any():
             start += int(later.argmax())
             self._last_ns = int(times_ns[start - 1]) if start else self._last_ns
             times_ns[start:] -= self._pass()
+        gaps_ns = np.diff(np.concatenate([[since_ns], times_ns, [self.now_ns]]))
+        if gaps_ns.min() < -_TICK_NS:
+            times_ns = since_ns + _without_reversals(gaps_ns).cumsum()[:-1]
+            self.guessed_ns = range(since_ns, self.now_ns)
         self._last_ns = int(times_ns[-1]) if len(times_ns) else self._last_ns
         return times_ns
 
@@ -89,6 +97,19 @@ class Queue:
         return (shows & timely) | (times_ns > jump.before_ns + slack_ns)
 
 
+def _without_reversals(gaps_ns: Times) -> Times:
+    """Return gaps of the same sum, with the negative ones set off against the longest.
+
+    Steps that fall between two readings of the clock are known only by their sum. The frames
+    between them are displaced, so time seems to leap on at one end of them and back at the other.
+    """
+    kept_ns = gaps_ns.clip(min=0)
+    longest = np.argsort(-kept_ns)
+    excess_ns = kept_ns.sum() - gaps_ns.sum()
+    kept_ns[longest] = np.diff((kept_ns[longest].cumsum() - excess_ns).clip(min=0), prepend=0)
+    return kept_ns
+
+
 class LiveStamps:
     """Call `update` after reading the interfaces, so that it has seen any jump that they have."""
 
@@ -109,6 +130,8 @@ class LiveStamps:
         # In this order, the state after a step is never paired with the time before it.
         state, now = self._clock.state(), self._clock.read()
         earlier_ns, self.now_ns = self.now_ns, now.monotonic_ns + self._timer_lead_ns
+        for queue in self._queues:
+            queue.now_ns = self.now_ns
         if size_ns := now.unix_ns - self.now_ns - self._unix_lead_ns:
             self._unix_lead_ns += size_ns
             for queue in self._queues:
@@ -125,7 +148,9 @@ class LiveStamps:
 
     def at(self, arrival_ns: int) -> Stamping:
         """Return what was known before a frame arrived. Later knowledge does not apply to it."""
-        return self._history[max(bisect_right(self._from_ns, arrival_ns) - 1, 0)]
+        stamping = self._history[max(bisect_right(self._from_ns, arrival_ns) - 1, 0)]
+        guessed = any(arrival_ns in queue.guessed_ns for queue in self._queues)
+        return replace(stamping, state=_UNEXPLAINED) if guessed else stamping
 
 
 class CaptureStamps:

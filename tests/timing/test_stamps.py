@@ -59,6 +59,18 @@ def test_step_while_the_wire_is_silent_leaves_the_silence_its_length(size_ns, re
     assert arrivals([(5 * SECOND, size_ns)], sent_ns) == sent_ns
 
 
+@pytest.mark.parametrize("first_ns", [90 * MS, -SECOND, HOUR])
+@pytest.mark.parametrize("second_ns", [-90 * MS, 37 * SECOND, -HOUR])
+def test_two_steps_between_polls_leave_the_frames_in_order_and_near_their_times(
+    first_ns, second_ns
+):
+    sent_ns = list(range(0, 1500 * MS, MS))
+    found_ns = arrivals([(750 * MS, first_ns), (950 * MS, second_ns)], sent_ns, poll_ns=700 * MS)
+    assert np.diff(found_ns).min() >= 0
+    assert np.abs(np.subtract(found_ns, sent_ns)).max() <= 90 * MS
+    assert found_ns[-1] == sent_ns[-1]
+
+
 def test_frame_from_before_a_step_keeps_what_was_known_then():
     clock = SimulatedClock(state=UNKNOWN)
     stamps = LiveStamps(clock)
