@@ -114,6 +114,8 @@ class Block:
     muted: NDArray[np.bool_] | None = None
     #: The first row's own time and quality, if it was placed late. The last note then says so.
     first_stamp: tuple[int, TimeQuality] | None = None
+    #: In the first block of a stream of states: the step of the clock that ended the one before.
+    stepped_ns: int = 0
 
     def __len__(self) -> int:
         return len(self.raw)
@@ -160,6 +162,10 @@ class Block:
         """Return the same samples on another grid, with the difference counted against them."""
         off_ns = abs(grid.time(self.index) - self.time(0))
         return replace(self, timing=grid, quality=self.quality.widened(off_ns))
+
+    def moved(self, by_ns: int) -> "Block":
+        """Return the same states at later times, with the difference counted against them."""
+        return replace(self, timing=self.times() + by_ns, quality=self.quality.widened(abs(by_ns)))
 
     def cut(self, start: int, stop: int) -> "Block":
         """Return the samples whose indices lie from `start` up to `stop`."""

@@ -41,6 +41,8 @@ class Engine:
         #: Each is told of every change of every trigger, whether or not it makes a record.
         self.listeners: list[Callable[[LiveStream, Change], None]] = []
         self._now_ns = 0
+        #: The streams replaced since the last tick, each with its successor's first block.
+        self._takeovers: list[tuple[LiveStream, Block]] = []
         #: The tick of the first block, and the last at which sources were opened.
         self._started_ns: int | None = None
         self._opened_ns = 0
@@ -84,24 +86,27 @@ class Engine:
         if len(with_derived([live.stream], self._setup.derived)) == 1:
             self._streams.end(live.stream.source + DERIVED)
 
-    def _add_stream(self, first: Block) -> LiveStream:
-        live = LiveStream(first)
+    def _add_stream(self, first: Block, in_event: bool) -> LiveStream:
+        old = self._streams.current.get(first.stream.source)
+        ahead_ns = first.stepped_ns + old.buffer.ahead_ns if old and in_event else 0
+        live = LiveStream(first, ahead_ns)
         self._bind(live)
-        if old := self._streams.add(live, self._setup.rank):
+        self._streams.add(live, self._setup.rank)
+        if old:
             self._combinations.release(old)
-            silence_ns = old.mark.silence_ns
-            if old.replaced_at_ns and is_blind_between(old.buffer.newest, first, silence_ns):
-                self._blind.add(live.stream.owner, live.triggers.watched, self._now_ns)
+            if old.replaced_at_ns:
+                self._takeovers.append((old, first))
         self._events.gate.forget(live.stream.source)
         self._setup.report(live, self._streams.current, self._alarms)
         return live
 
     def feed(self, block: Block) -> None:
         live = self._streams.current.get(block.stream.source)
-        if live is None or live.stream is not block.stream:
-            live = self._add_stream(block)
-        self._streams.grown.add(live)
         in_event = bool(self._events.open) or self._queue.busy or self._combinations.busy
+        if live is None or live.stream is not block.stream:
+            live = self._add_stream(block, in_event)
+            block = live.buffer.newest
+        self._streams.grown.add(live)
         changes = live.feed(block, in_event)
         for timer in self._setup.timers:
             changes += live.triggers.note(timer.feed(live.buffer.newest, live.mark.timeout_ns))
@@ -134,6 +139,10 @@ class Engine:
             self._started_ns = self._opened_ns = now_ns
         for live in streams:
             live.mark.tick(now_ns)
+        while self._takeovers:
+            old, first = self._takeovers.pop()
+            if is_blind_between(old.buffer.newest, first, old.mark.silence_ns + old.mark.unread_ns):
+                self._blind.add(old.stream.owner, old.triggers.watched, now_ns)
         starting = self._awaits_source(self._started_ns or 0, TIMEOUT_NS)
         expecting = self._awaits_source(self._opened_ns, FIRST_BLOCK_NS)
         marks = Watermarks([live.mark for live in streams], self._combine(starting), starting)

@@ -83,7 +83,14 @@ class Ring:
 
 
 class StreamBuffer(Ring):
-    """A ring whose time runs on evenly when the stream's clock is set."""
+    """A ring whose time runs on evenly when the stream's clock is set.
+
+    A stream of states begins anew at a step. It is held back by `ahead_ns` to keep the old axis.
+    """
+
+    def __init__(self, first: Block, ahead_ns: int = 0) -> None:
+        super().__init__(first.moved(-ahead_ns) if ahead_ns else first)
+        self.ahead_ns = ahead_ns
 
     def add(self, block: Block, keep_axis: bool) -> int:
         """Append a block, and return by how much the earlier samples were moved in time.
@@ -92,7 +99,12 @@ class StreamBuffer(Ring):
         the past moves to the new one. Those that get other times have their quality lowered.
         """
         old, new, step_ns = self.newest.grid, block.grid, 0
-        if old and new and old is not new:
+        if self.ahead_ns and keep_axis:
+            block = block.moved(-self.ahead_ns)
+        elif self.ahead_ns:
+            step_ns, self.ahead_ns = self.ahead_ns, 0
+            self._blocks = deque(each.moved(step_ns) for each in self._blocks)
+        elif old and new and old is not new:
             step_ns = new.time(block.index) - old.time(block.index)
             if abs(step_ns) < SMALLEST_STEP_NS:
                 step_ns = 0

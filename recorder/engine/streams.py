@@ -18,11 +18,11 @@ FIRST_BLOCK_NS = 3500 * MILLISECOND
 class LiveStream:
     """Bind its `triggers`, and then give it every block of its stream, the first included."""
 
-    def __init__(self, first: Block) -> None:
+    def __init__(self, first: Block, ahead_ns: int = 0) -> None:
         self.stream = first.stream
-        self.buffer = StreamBuffer(first)
+        self.buffer = StreamBuffer(first, ahead_ns)
         self.triggers = StreamTriggers(self.buffer)
-        self.mark = Watermark(first)
+        self.mark = Watermark(self.buffer.newest)
         #: How much of its past the buffer keeps.
         self.depth_ns = 0
         #: The time of the first sample of the stream that took over from this one, if one did.
@@ -62,15 +62,17 @@ class Streams:
         #: Those that have had a block since the last `trim`.
         self.grown: set[LiveStream] = set()
 
-    def add(self, new: LiveStream, rank: Callable[[LiveStream], int]) -> LiveStream | None:
-        """Make a stream its source's current one, and return the one that it ends."""
+    def add(self, new: LiveStream, rank: Callable[[LiveStream], int]) -> None:
+        """Make a stream its source's current one, and end the one before it."""
         old = self.current.get(new.stream.source)
         if old and not old.mark.ended:
             new.triggers.resume(old.triggers)
-            old.mark.ended, old.replaced_at_ns = True, new.buffer.newest.time(0)
+            old.mark.ended, old.replaced_at_ns = (
+                True,
+                new.buffer.newest.time(0) + new.buffer.ahead_ns,
+            )
         self.current[new.stream.source] = new
         insort(self.all, new, key=rank)
-        return old
 
     def end(self, name: str) -> None:
         """End a stream that no other will replace."""

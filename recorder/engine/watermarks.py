@@ -35,6 +35,9 @@ class Watermark:
             self.timeout_ns += 2 * (first.grid.time(1) - first.grid.time(0))
         #: True if the stream can fire a trigger, by itself or as another's reference.
         self.can_fire = False
+        self._ticked_ns: int | None = None
+        #: How long its newest block may have waited to be read.
+        self.unread_ns = 0
         self.advance(first, None)
 
     def advance(self, newest: Block, pending_ns: int | None) -> None:
@@ -46,7 +49,8 @@ class Watermark:
     def tick(self, now_ns: int) -> None:
         if self._heard_ns is None:
             self._heard_ns = now_ns
-        self.silence_ns = now_ns - self._heard_ns
+            self.unread_ns = now_ns - (self._ticked_ns or now_ns)
+        self.silence_ns, self._ticked_ns = now_ns - self._heard_ns, now_ns
 
     @property
     def delivering(self) -> bool:

@@ -83,10 +83,12 @@ def _may_be_blind(block: Block, values: Values | None) -> bool:
 def is_blind_between(last: Block, first: Block, silence_ns: int) -> bool:
     """Say whether a fault could hide between a stream's last block and its successor's first.
 
-    A gap in the times that is much longer than the source was silent is a step of its clock.
+    Times that go back, or skip much more than the source was silent, show a step of its clock. Then
+    only the silence tells.
     """
     gap_ns = first.time(0) - last.known_ns
-    return first.grid is not None and SHORTEST_NS <= gap_ns <= silence_ns + _POLL_NS
+    stepped = not -SHORTEST_NS < gap_ns <= silence_ns + _POLL_NS
+    return first.grid is not None and (silence_ns > _POLL_NS if stepped else gap_ns >= SHORTEST_NS)
 
 
 class BlindAlarms:

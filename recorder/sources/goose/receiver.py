@@ -17,6 +17,8 @@ from recorder.timing.zones import Calendar
 
 #: Arrival times that go back further than this, as in a capture, begin a new stream.
 _SET_BACK_NS = 2 * SECOND
+#: After a larger step of the host's clock, the states would fall outside an open record.
+_LARGE_STEP_NS = 2 * MAX_HOST_ERROR_NS
 _NOTE_EVERY_NS = 2 * HEARTBEAT_NS
 _LONGEST_LAG_NS = HEARTBEAT_NS + MAX_HOST_ERROR_NS
 
@@ -93,14 +95,16 @@ class Receiver:
         stamping = self._host(arrival_ns)
         present_ns, newest_ns = arrival_ns + stamping.stepped_ns, self._timeline.newest_ns
         set_back = newest_ns is not None and present_ns < newest_ns - _SET_BACK_NS
+        step_ns = 0
         if arrival_ns >= self._arrival_ns:
-            # To wait for the clock to catch up would squeeze all changes into one instant.
-            set_back |= stamping.stepped_ns < self._stepped_ns - HEARTBEAT_NS
+            step_ns = stamping.stepped_ns - self._stepped_ns
             self._arrival_ns, self._stepped_ns = arrival_ns, stamping.stepped_ns
-        if self.state and set_back:
-            self._end_timeline()
+        # To wait for the clock to catch up would squeeze all changes into one instant.
+        if self.state and (set_back or not -HEARTBEAT_NS <= step_ns <= _LARGE_STEP_NS):
+            self._end_timeline(step_ns if abs(step_ns) > _LARGE_STEP_NS else 0)
+            note = f"the host's clock was set {'forward' if step_ns > 0 else 'back'}"
             state = replace(self.state, dataset=self._make_dataset(self.state.message))
-            self._add(self._restated(state, arrival_ns, notes=("the host's clock was set back",)))
+            self._add(self._restated(state, arrival_ns, notes=(note,)))
             self.deadline_ns = min(self.deadline_ns, arrival_ns + state.message.time_to_live_ns)
         # Stamps lie behind the host's clock by its error, too. For a capture, assume the worst.
         error_ns = (
@@ -120,10 +124,10 @@ class Receiver:
         blocks, self._blocks = self._blocks, []
         return blocks + self._timeline.blocks()
 
-    def _end_timeline(self) -> None:
+    def _end_timeline(self, step_ns: int = 0) -> None:
         self._timeline.finish(self._timeline.newest_ns or 0)
         self._blocks += self._timeline.blocks()
-        self._timeline = Timeline(self._calendar.iso)
+        self._timeline = Timeline(self._calendar.iso, step_ns)
 
     def _is_overdue(self, arrival_ns: int) -> bool:
         promised = self.sequence.last is not None and self.sequence.last.time_to_live_ns > 0

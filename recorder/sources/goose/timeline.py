@@ -55,12 +55,14 @@ class State:
 
 
 class Timeline:
-    def __init__(self, in_words: Callable[[int], str]) -> None:
+    """`stepped_ns` is the step of the host's clock, if one ended the timeline before this."""
+
+    def __init__(self, in_words: Callable[[int], str], stepped_ns: int = 0) -> None:
         #: The time of the newest row.
         self.newest_ns: int | None = None
         #: The most by which an event has come too late for its place.
         self.missed_by_ns = 0
-        self._in_words = in_words
+        self._in_words, self._stepped_ns = in_words, stepped_ns
         self._waiting: deque[State] = deque()
         self._shown: tuple[State, Row] | None = None
         self._runs: list[tuple[State, list[int], list[Row]]] = []
@@ -113,6 +115,7 @@ class Timeline:
                 state.notes,
                 muted=muted if muted.any() else None,
                 first_stamp=state.stamp if state.notes else None,
+                stepped_ns=0 if self._index else self._stepped_ns,
             )
             blocks.append(block)
             self._index = block.stop

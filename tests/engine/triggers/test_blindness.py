@@ -52,7 +52,8 @@ def test_stray_losses_and_a_dead_line_are_not_blindness():
 
 
 @pytest.mark.parametrize(
-    ("resumes_s", "stepped_s", "blind"), [(1.2, 0, ["bay.I1"]), (1, 0, []), (38, 37, [])]
+    ("resumes_s", "stepped_s", "blind"),
+    [(1.2, 0, ["bay.I1"]), (1, 0, []), (38, 37, []), (39, 37, ["bay.I1"])],
 )
 def test_gap_before_a_new_stream_is_blindness_but_a_clock_step_is_not(resumes_s, stepped_s, blind):
     def arrival(block):
