@@ -136,6 +136,8 @@ class Pipeline:
             raise
         else:
             # Nothing is awaited here, so that no step sees half of the change.
+            for name in replacement.opened.keys() & leaving:
+                replacement.opened[name].take_over(self.sources[name])
             replaced = {name: self._withdraw(name) for name in leaving}
             sources = self.sources | replacement.opened
             self.running.by_name = {name: sources[name] for name in new.sources}

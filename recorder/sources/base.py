@@ -91,6 +91,9 @@ class Source(ABC, Generic[S]):
     async def open(self) -> None:
         """Open the socket, device or file. Raise `RecorderError` if that can never work."""
 
+    def take_over(self, old: "Source[Any]") -> None:
+        """Take what can be kept of the source that a reload replaces, before that is drained."""
+
     @abstractmethod
     def poll(self) -> list[Block]:
         """Return what has come since the last call, without waiting."""

@@ -102,6 +102,17 @@ class PmuSource(Source[PmuSettings]):
         except RecorderError as error:
             raise RecorderError(f"{self.name}: {error}") from None
 
+    def take_over(self, old: Source[Any]) -> None:
+        """Carry on a stream that comes unasked, whose next configuration may be a minute away."""
+        if not isinstance(old, PmuSource) or self.settings.peer or old._links != self._links:
+            return
+        ours, theirs = self.settings, old.settings
+        if (ours.idcode, ours.keep_rectangular) == (theirs.idcode, theirs.keep_rectangular):
+            self._receiver, old._receiver = old._receiver, self._receiver
+            self.senders, old.senders = old.senders, self.senders
+            self.mailbox[:], old.mailbox[:] = old.mailbox, []
+            self._alarmed_counts = old._alarmed_counts
+
     def poll(self) -> list[Block]:
         now_ns = self._network.elapsed_ns
         if now_ns < self._due_ns:
