@@ -69,6 +69,8 @@ class Latency:
     def in_real_time(self) -> bool:
         """False at first, and while frames come faster than they are made, as in a replay."""
         held_ns = self._arrival_ns - self._fell_at_ns
+        if self._fell_in_batch == 1:
+            return held_ns >= _SETTLED_NS // 4  # it has never run ahead
         return self._batches >= self._fell_in_batch + 2 and held_ns >= _SETTLED_NS
 
     def shows_step(self, jump_ns: int, lag: Lag) -> bool:
@@ -91,7 +93,7 @@ class Latency:
 
     def lost_in_step(self, jump_ns: int, lag: Lag) -> int:
         """Estimate how many frames were lost where the clock stepped."""
-        if not self.in_real_time:
+        if not (self.in_real_time or self._fell_in_batch <= 1):
             return 0
         step_ns, jitter_ns = self._step_ns(lag), self._jitter_ns()
         whole_ns = round(step_ns / SECOND) * SECOND
@@ -102,11 +104,12 @@ class Latency:
         return max(round((jump_ns - step_ns) / self._period_ns), 0)
 
     def _step_ns(self, lag: Lag) -> int:
-        return min(self._recent_ns) - lag.likely_ns
+        return min(self._recent_ns, default=self._shortest_ns) - lag.likely_ns
 
     def _jitter_ns(self) -> int:
         """Return by how much the lag of one batch may exceed the shortest for no reason."""
-        lags_ns = sorted(self._recent_ns)
+        if not (lags_ns := sorted(self._recent_ns)):
+            return _SETTLED_NS  # the first lag is that of the oldest frame in its batch
         spread_ns = lags_ns[len(lags_ns) * 3 // 4] - lags_ns[0]
         halves = 1 if len(lags_ns) >= _ENOUGH_BATCHES else 3
         return 2 * spread_ns + halves * self._period_ns // 2

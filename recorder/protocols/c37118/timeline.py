@@ -102,7 +102,7 @@ class Timeline:
         self._step_frames = min(self._gap_frames, _FRAMES_TO_SHOW_STEP)
         self._remembered = math.ceil(rate_hz * _REMEMBERED_S)
         self._anchor: Anchor | None = None
-        self._next = self._last_ns = 0
+        self._next = self._last_ns = self._last_came_ns = 0
         self._held: list[_Held] = []
         self._recent: deque[tuple[int, bytes]] = deque()  # first slots, and the frames' checksums
         self._error_ns = self._off_ns = self._steady = 0
@@ -126,7 +126,7 @@ class Timeline:
                 runs.append(Placed(self._next, self._anchor, 0, frames[:count], notes))
                 self._remember(frames[:count, -2:].tobytes())
                 self._steady, self._off_ns = self._second_frames, 0
-                self._last_ns = self._time(self._next - 1)
+                self._last_ns, self._last_came_ns = self._time(self._next - 1), arrival_ns
             else:
                 count = self._second_frames if self._error_ns else self._gap_frames
                 runs += self._take_each(frames, count)
@@ -169,11 +169,12 @@ class Timeline:
 
     def _end_batch(self, first: int) -> None:
         """Note the lag of the batch's newest frame, which may still be held behind a gap."""
-        newest_ns = self._last_ns if self._next > first else None
-        for each in self._held:
-            in_batch = each.time_ns + each.lag_ns == self._arrival_ns
-            if in_batch and each.age == 0 and self._follows_gap(each, self._nearby_ns):
-                newest_ns = max(newest_ns or self._last_ns, each.time_ns)
+        is_new = self._next > first and self._last_came_ns == self._arrival_ns
+        newest_ns = self._last_ns if is_new else None
+        ahead = [e for e in self._held if e.age == 0 and self._is_ahead(e, self._nearby_ns)]
+        came = [e.time_ns for e in ahead if e.time_ns + e.lag_ns == self._arrival_ns]
+        if came and not self._is_step(ahead):
+            newest_ns = max(came)
         if self._anchor and newest_ns is not None:
             self._latency.observe(self._arrival_ns, newest_ns)
 
@@ -417,6 +418,7 @@ class Timeline:
         self._pieces[-1][1].append(held.frame)
         self._next = index
         self._remember(held.frame[-2:])
+        self._last_came_ns = held.time_ns + held.lag_ns
         self._last_ns = held.time_ns if self._error_ns else self._time(index)
 
     def _follow_offset(self, time_ns: int, index: int) -> None:
