@@ -60,7 +60,11 @@ class CopyFilter:
         outside = (step <= _FOLLOWING) & (marks[before] >= 0) & ((place == 0) | (place >= step))
         # One that is only a little behind, and whose count has not come lately, fills a hole.
         lately = self._lately(samples.meta[:decided])[old]
-        copies = old[outside & (lately | (place < self._modulus - self._window))]
+        # Where the new frames are shuffled as well, a copy is behind them and has just come.
+        behind = (marks[before] >= 0) & (place > self._modulus // 2)
+        copies = old[
+            np.where(lately, outside | behind, outside & (place < self._modulus - self._window))
+        ]
         self.dropped += int(samples.meta[copies, FRAME_START].sum())
         return samples[np.delete(np.arange(decided), copies)] if len(copies) else samples[:decided]
 

@@ -54,8 +54,28 @@ def is_reordering(position: Position, ahead: Ints) -> bool:
     if position.cause is Cause.SKIP:
         filled = ((beyond > 0) & (beyond < beyond[0])).any()
         return bool(filled) and counted_ns - elapsed_ns < PATH_CHANGE_NS
+    if (np.diff(beyond) < 0).any():
+        # Among shuffled frames, arrival is only as good as their delays are alike.
+        spread_ns = np.ptp(ahead[:, ARRIVAL] - beyond * SECOND // position.rate)
+        if elapsed_ns - counted_ns <= spread_ns:
+            return True
     brief = ahead[-1, ARRIVAL] - ahead[0, ARRIVAL] < _SETTLING_NS // 2
     return bool(brief) or 2 * elapsed_ns < counted_ns + position.time_ns(1)
+
+
+def rows_from_before(position: Position, ahead: Ints) -> Ints:
+    """Return, by count, the rows that were taken before a step of the clock and came after it.
+
+    They have the old smpSynch, and a count that was due by the time that the step showed.
+    """
+    stepped = position.cause is Cause.SKIP or ahead[0, SYNCH] != position.newest_synch
+    stepped &= position.cause is not Cause.START
+    beyond = position.wrapped(ahead[:, COUNT] - position.newest_count)
+    old = (ahead[:, SYNCH] == position.newest_synch) & (np.abs(beyond) <= position.window)
+    due_ns = position.time_ns(position.newest) + position.lags.least_ns
+    old &= beyond * SECOND // position.rate < ahead[0, ARRIVAL] - due_ns
+    rows = np.flatnonzero(old & (stepped and not (old[0] or old[-1])))
+    return rows[beyond[rows].argsort(kind="stable")]
 
 
 def rows_of_second_unit(position: Position, ahead: Samples) -> Ints:

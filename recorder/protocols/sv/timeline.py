@@ -9,6 +9,7 @@ of one frame, since frames come late in bursts. The lag is how far arrival trail
 | running    | smpCnt is within 0.2 s of the newest          | reorder, and pass on   | running    |
 | running    | one of the causes in `Cause`                  | hold the samples       | at a break |
 | at a break | the frames were only out of order             | reorder, and pass on   | running    |
+| at a break | some frames from before a step came after it  | take those first       | at a break |
 | at a break | count after count comes with two values       | drop the second        | running    |
 | at a break | the samples are stale or corrupt              | drop them              | running    |
 | at a break | the lag has settled; smpCnt and arrival agree | skip what was lost     | running    |
@@ -94,6 +95,10 @@ class Timeline:
             elif resume.is_reordering(position, ahead):
                 position.cause = None
                 taken = self._take_running(pending, runs, first_is_placed=True)
+            elif len(rows := resume.rows_from_before(position, ahead)):
+                pending = pending[np.append(rows, np.delete(np.arange(len(pending)), rows))]
+                position.cause = None
+                taken = self._take_running(pending[: len(rows)], runs, first_is_placed=True)
             elif len(rows := resume.rows_of_second_unit(position, pending[: len(ahead)])):
                 self.conflicts += len(rows)
                 pending = pending[np.delete(np.arange(len(pending)), rows)]

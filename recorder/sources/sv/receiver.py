@@ -7,9 +7,10 @@ from fractions import Fraction
 
 import numpy as np
 
-from recorder.core import SECOND
+from recorder.core import MILLISECOND, SECOND
 from recorder.core.block import Block
 from recorder.protocols.net.packed import first_true
+from recorder.protocols.sv.breaks import PATH_CHANGE_NS
 from recorder.protocols.sv.rate import (
     FULL_COUNTER,
     STANDARD_RATES,
@@ -26,7 +27,8 @@ from recorder.timing.stamps import Stamping
 
 #: A merging unit that was away this long may have been set up anew, so its rate is checked again.
 _AWAY_NS = 2 * SECOND
-_RATE_SHOWS_NS = 4 * SECOND
+#: Three wraps show any rate. The alarm must come before a record stops waiting for the stream.
+_RATE_SHOWS_NS = 3200 * MILLISECOND
 _MOST_AWAITING_RATE = 4 * FULL_COUNTER
 _ESTIMATED = "the stream ended before smpCnt showed its rate, which is estimated from arrival"
 
@@ -112,6 +114,7 @@ class Receiver:
         held, frequency_hz = self._awaiting_rate, self._dataset.stream.frequency_hz
         if estimate and held and (counting := estimate_counting(held.meta, frequency_hz)):
             blocks = self._place(held, counting) + self.flush(final)
+            blocks = [replace(b, quality=b.quality.widened(PATH_CHANGE_NS)) for b in blocks]
             blocks[:1] = [replace(each, notes=(_ESTIMATED, *each.notes)) for each in blocks[:1]]
         return blocks
 
