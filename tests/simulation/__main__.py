@@ -2,7 +2,7 @@
 
 import argparse
 import sys
-from collections import Counter
+from collections import defaultdict
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
@@ -24,16 +24,19 @@ def main():
     if given.keep:
         given.keep.mkdir()
         simulate(draw(given.seed), given.keep)
-    seeds, failed, limits = range(given.seed, given.seed + given.runs), 0, Counter()
+    seeds, failed, limits = range(given.seed, given.seed + given.runs), 0, defaultdict(list)
     with ProcessPoolExecutor(given.processes) as pool:
-        for text, limit in pool.map(partial(verdict, reduce=given.reduce), seeds):
+        verdicts = pool.map(partial(verdict, reduce=given.reduce), seeds)
+        for seed, (text, limit) in zip(seeds, verdicts, strict=True):
             if limit:
-                limits[limit] += 1
+                limits[limit].append(seed)
             else:
                 failed += bool(text)
             if text and (given.known or given.runs == 1 or not limit):
                 print(text, end="\n\n", flush=True)
-    known = "".join(f"; {count} met the known limit that {why}" for why, count in limits.items())
+    known = "".join(
+        f"\n{len(met)} met the known limit that {why}: {met}" for why, met in limits.items()
+    )
     print(f"{given.runs} simulated runs from seed {given.seed}: {failed} failed{known}")
     sys.exit(failed > 0)
 

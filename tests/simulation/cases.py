@@ -69,5 +69,69 @@ CASES = {
         seed=6070,
         length_s=5.3,
     ),
+    "a PMU is reloaded while it restarts": case(
+        PMU, [4.2], ("restart", 2.4, 2.5, 2), ("reload source", 3.4)
+    ),
+    "a PMU is reloaded before its configuration has come": Scenario(
+        (PMU, GOOSE),
+        (Fault("goose1", 3.958, 0.2),),
+        (Mishap("recorder restart", "", 3.631, 0.1), Mishap("reload source", "pmu1", 3.772)),
+    ),
+    "a PMU restarts in its first second": case(
+        replace(CONCENTRATOR, delay_s=0.08), [0.458], ("restart", 0.382, 0.3, 0.5)
+    ),
+    "a PMU restarts after two frames": case(
+        Source("pmu1", "pmu", 25, "concentrator", 0.08), [3.156], ("restart", 0.05, 2.5, 0.5)
+    ),
+    "a small step at the end of a batch": replace(
+        case(Source("pmu1", "pmu", 25, "direct", 0.02), [2.681], ("step", 2.879, 0, 0.175)),
+        seed=4671,
+    ),
+    "the host is set forward in a trip's record": Scenario(
+        (SV, GOOSE),
+        (Fault("goose1", 1.7), Fault("sv1", 2.6)),
+        (Mishap("host corrected", "", 2.65, 0, 37),),
+        Limits(1, 2),
+        length_s=8,
+    ),
+    "the host is set back in a trip, with room for one record": Scenario(
+        (replace(GOOSE, timing="unsynchronised"), SV),
+        (Fault("sv1", 2.4), Fault("goose1", 4.266, 0.2)),
+        (Mishap("host corrected", "", 4.299, 0, -37),),
+        Limits(1, 0.3, max_count=1),
+        length_s=7.6,
+        seed=1079,
+    ),
+    "two steps of the host while it is busy": case(
+        Source("sv1", "sv", 4000, "free"),
+        [3.4],
+        ("busy", 3.41, 2.5),
+        ("host corrected", 3.45, 0, -0.7),
+        ("host corrected", 4.2, 0, -3600),
+    ),
+    "two steps of the host around a trip": replace(
+        case(GOOSE, [3.56], ("host set", 3.535, 0, 0.06), ("host corrected", 3.595, 0, -3600)),
+        seed=2893,
+    ),
+    "reordering ends in an outage": replace(
+        case(SV, [1.424], ("reordering", 1.448, 0.2, 0.08), ("outage", 1.462, 0.6)), seed=7789
+    ),
+    "reordering with late copies": case(
+        SV, [3], ("repeats", 2, 8, 0.15), ("reordering", 2.2, 2, 0.08)
+    ),
+    "a unit locks amid reordering": case(
+        SV, [3], ("reordering", 1.5, 8, 0.02), ("unlocked", 2.5, 0.5, -0.175)
+    ),
+    "a unit is reloaded before it shows its rate": Scenario(
+        (Source("sv1", "sv", 1000, "global", 0.002),),
+        (Fault("sv1", 0.36),),
+        (Mishap("reload source", "sv1", 0.27),),
+    ),
+    "a unit restarts before it shows its rate": Scenario(
+        (Source("sv1", "sv", 800, "global"), GOOSE),
+        (Fault("goose1", 0.177, 0.4),),
+        (Mishap("restart", "sv1", 0.128, 0.3, 2),),
+        Limits(0.5, 2),
+    ),
     "only PMU_TQ tells": case(CONCENTRATOR, [3], ("unlocked", 1, 5, 0.0005)),
 }
