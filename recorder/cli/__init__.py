@@ -24,6 +24,7 @@ from recorder.cli.locate import locate
 from recorder.cli.merge import merge
 from recorder.cli.operate import export, list_records, status, trigger
 from recorder.cli.plot import plot
+from recorder.cli.repeats import SingleValueCommand
 from recorder.cli.replay import replay
 from recorder.cli.run import check, run
 from recorder.cli.soe import soe
@@ -57,6 +58,8 @@ app.command()(locate)
 app.command()(merge)
 app.command()(plot)
 app.command()(view)
+for _command in app.registered_commands:
+    _command.cls = SingleValueCommand
 
 
 def _print_version(asked: bool) -> None:
