@@ -27,7 +27,9 @@ from recorder.protocols.c37118.configuration import (
     ConfigurationError,
     ConfigurationReader,
 )
+from recorder.protocols.c37118.crowding import Batch, FractionCheck
 from recorder.protocols.c37118.data import DataDecoder
+from recorder.protocols.c37118.deviation import FloatFreq, FrequencyReader
 from recorder.protocols.c37118.frames import HEAD_BYTES, Kind, Run
 from recorder.protocols.c37118.stamps import QUALITIES, StampReader, quality_runs
 from recorder.protocols.c37118.timeline import NEARBY_NS, Anchor, Placed, Timeline
@@ -40,14 +42,29 @@ MOST_WAITING_BYTES = 16 * 2**20
 
 _CONFIRMING_NS = 3 * SECOND
 _QUIET_NS = 500 * MILLISECOND
+#: A PMU that crowds its stamps may send each second's frames at once, too.
+_QUIET_UNCHECKED_NS = 2 * SECOND
+_DEVIATION = "FREQ comes as a deviation, so the nominal frequency is added to it"
+_SPREAD = "FRACSEC does not run through the second, so each second's stamps are spread over it"
 
 
 class _Decoding:
     """A stream for as long as one configuration holds."""
 
-    def __init__(self, configuration: Configuration, stream: Stream, channels: Channels) -> None:
+    def __init__(
+        self,
+        configuration: Configuration,
+        stream: Stream,
+        channels: Channels,
+        float_freq: FloatFreq,
+        counts: Counter[str],
+    ) -> None:
         self.configuration, self.stream = configuration, stream
         self.decoder = DataDecoder(channels)
+        self.fractions = FractionCheck(configuration.rate_hz, configuration.time_base)
+        self._frequency = FrequencyReader(configuration, channels, float_freq)
+        self._counts = counts
+        self._noted: set[str] = set()
         self._anchor: Anchor | None = None
         self._grid = Grid(configuration.rate_hz)
 
@@ -59,6 +76,11 @@ class _Decoding:
             self._anchor = anchor
             self._grid = Grid(self.configuration.rate_hz, anchor.time_ns, anchor.index, clock)
         values = self.decoder.decode(placed.frames)
+        if self._frequency.correct(values):
+            notes += self._count("deviations", _DEVIATION)
+        if self.fractions.spreading:
+            notes += self._count("crowded", _SPREAD)
+            placed.error_ns = max(placed.error_ns, SECOND)  # only SOC is the PMU's own word
         runs = quality_runs(values.time_quality, values.stat)
         whole = Block(
             self.stream,
@@ -83,6 +105,13 @@ class _Decoding:
             )
         return blocks
 
+    def _count(self, kind: str, note: str) -> tuple[str, ...]:
+        """Count a correction, and return its note if it is the first."""
+        self._counts[kind] += 1
+        is_first = kind not in self._noted
+        self._noted.add(kind)
+        return (note,) * is_first
+
 
 class Receiver:
     def __init__(
@@ -92,6 +121,7 @@ class Receiver:
         keep_rectangular: bool,
         scale: TimeScale,
         announce: Callable[[Leap], None],
+        float_freq: FloatFreq = "auto",
     ) -> None:
         self.counts: Counter[str] = Counter()
         #: The newest that the PMU has sent.
@@ -101,7 +131,7 @@ class Receiver:
         #: True in the states unconfigured and confirming, until a configuration arrives.
         self.needs_configuration = True
         self._name, self._idcode, self._keep_rectangular = name, idcode, keep_rectangular
-        self._scale, self._announce = scale, announce
+        self._scale, self._announce, self._float_freq = scale, announce, float_freq
         self._reader = ConfigurationReader()
         self._decoding: _Decoding | None = None
         self._timeline: Timeline | None = None
@@ -147,6 +177,8 @@ class Receiver:
                 blocks += [] if self._waiting_is_flagged() else self._release(now_ns)
         if self._hold_until_ns is not None and now_ns >= self._hold_until_ns:
             blocks += self._stop_holding(now_ns)
+        if self._decoding and now_ns - self._fed_ns >= _QUIET_UNCHECKED_NS:
+            blocks += self._place(self._decoding.fractions.flush(), now_ns)
         if self._timeline and self._timeline.holding and now_ns - self._fed_ns >= _QUIET_NS:
             blocks += self._blocks(self._timeline.flush(self._reach_ns(now_ns), False), now_ns)
         return blocks
@@ -283,14 +315,18 @@ class Receiver:
             waveform=False,
             keeps_names=True,
         )
-        self._decoding, self._flagged = _Decoding(configuration, stream, channels), None
+        self._decoding = _Decoding(configuration, stream, channels, self._float_freq, self.counts)
+        self._flagged = None
         stamps = StampReader(configuration.time_base, self._scale, self._announce)
         self._timeline = Timeline(configuration.rate_hz, stamps, self.counts)
         return blocks
 
     def _flush_timeline(self, now_ns: int) -> list[Block]:
+        if not (self._decoding and self._timeline):
+            return []
+        blocks = self._place(self._decoding.fractions.flush(), now_ns)
         reach_ns = max(self._reach_ns(now_ns), NEARBY_NS)
-        return self._blocks(self._timeline.flush(reach_ns, True), now_ns) if self._timeline else []
+        return blocks + self._blocks(self._timeline.flush(reach_ns, True), now_ns)
 
     def _decode(
         self, configuration: Configuration, frames: Bytes, run: Run, now_ns: int
@@ -299,11 +335,20 @@ class Receiver:
         if len(frames) == 0:
             return []
         blocks = self._adopt(configuration, now_ns)
-        assert self._timeline is not None
+        assert self._decoding is not None
         while self._waiting and self._hold_until_ns is None:
             self._forget_oldest()  # the stream has moved on without them
         arrival_ns = now_ns if run.arrival_ns is None else run.arrival_ns
-        return blocks + self._blocks(self._timeline.feed(frames, arrival_ns), now_ns)
+        return blocks + self._place(self._decoding.fractions.feed(frames, arrival_ns), now_ns)
+
+    def _place(self, batches: list[Batch], now_ns: int) -> list[Block]:
+        assert self._decoding is not None
+        assert self._timeline is not None
+        surplus = self.counts["surplus"]
+        runs = [run for batch in batches for run in self._timeline.feed(*batch)]
+        if self.counts["surplus"] > surplus:
+            self._decoding.fractions.check_again()
+        return self._blocks(runs, now_ns)
 
     def _blocks(self, runs: list[Placed], now_ns: int) -> list[Block]:
         blocks = []

@@ -4,9 +4,10 @@ from typing import Annotated, Self
 
 from pydantic import Field, PlainValidator, model_validator
 
-from recorder.config.fields import KeyProblem, Long, Text, WholeNumber
+from recorder.config.fields import KeyProblem, Long, Text, WholeNumber, Word
 from recorder.config.sources import SourceSettings
 from recorder.core import SECOND
+from recorder.protocols.c37118.deviation import FloatFreq
 from recorder.sources.address import Address, parse_address
 
 
@@ -18,6 +19,7 @@ class PmuSettings(SourceSettings):
     cfg: Annotated[WholeNumber, Field(ge=2, le=3)] = 2
     timeout: Long = 5 * SECOND
     keep_rectangular: bool = True
+    freq: Word[FloatFreq] = "auto"
 
     @property
     def peer(self) -> Address | None:

@@ -35,6 +35,10 @@ _COUNT_ALARMS = {
     "late": "frames that come too long after their neighbours are left out. `status` counts them.",
     "surplus": "frames come faster than the PMU's configuration says; the surplus is left out.",
     "clock_steps": "the PMU's clock has stepped, so its times before or since are wrong. Check it.",
+    "deviations": "the PMU sends a floating-point FREQ near 0 Hz, which is taken as a deviation "
+    "from the nominal frequency. Set `freq` to deviation, or to absolute if that is wrong.",
+    "crowded": "the PMU's stamps do not run through each second (FRACSEC does not count in "
+    "TIME_BASE), so the frames are spread evenly over it. Check the PMU.",
     "replacements": "another PMU has taken over the IDCODE, and is recorded now.",
 }
 
@@ -50,7 +54,7 @@ class PmuSource(Source[PmuSettings]):
         self._ordinal = self._pool.sources
         scale = context.calendar.scale
         self._receiver = Receiver(
-            name, settings.idcode, settings.keep_rectangular, scale, self._announce
+            name, settings.idcode, settings.keep_rectangular, scale, self._announce, settings.freq
         )
         #: Frames for this source. Its links put them here.
         self.mailbox: Mailbox = []
