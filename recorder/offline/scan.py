@@ -27,7 +27,7 @@ def new_sv_streams(
     """Yield the key, header and settings of each stream whose key is not yet in `known`."""
     for header in port.sv_seen:
         key = sv_id, appid, simulated = header.sv_id, header.appid, header.simulated
-        if key not in known and header.data_bytes >= 4:
+        if key not in known and header.data_bytes:
             settings = SvSettings.model_construct(
                 interface=(port.name,), sv_id=sv_id, appid=appid, simulated=simulated, rate=rate_hz
             )

@@ -77,8 +77,8 @@ def _sampled_values(block: SvBlock, substation: Substation) -> Found:
         found.rate_hz = found.keys["rate"] = round(per_second)
     elif block.per_cycle:
         found.remarks.append(f"{block.per_cycle} samples a cycle")
-    if block.format != "int32":
-        found.keys["format"] = block.format
+    if block.format != ("int32",):
+        found.keys["format"] = list(block.format) if block.format[1:] else block.format[0]
     if not block.quality:
         found.keys["quality"] = False
     stream = SvSettings.model_construct(sv_id="").described_by(block).describe("", 0)

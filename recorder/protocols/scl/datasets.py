@@ -4,11 +4,13 @@ import re
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import get_args
 
 from recorder.protocols.goose.message import Kind
 from recorder.protocols.goose.points import Point
 from recorder.protocols.scl.model import SvBlock, SvChannel
 from recorder.protocols.scl.templates import Attribute, Node, Path, Templates, Undescribed
+from recorder.protocols.sv.values import Format
 
 #: The size of one count in 9-2LE and IEC 61869-9, by unit.
 STANDARD_SCALES = {"A": 0.001, "V": 0.01}
@@ -35,22 +37,23 @@ def with_channels(
 ) -> SvBlock:
     """Add the dataset to a block. `phases` has those that the single-line diagram gives."""
     values = [each for each in attributes if each.basic_type != "Quality"]
-    kinds = {each.basic_type or {"f": "FLOAT32"}.get(each.path[-1], "INT32") for each in values}
+    kinds = [each.basic_type or {"f": "FLOAT32"}.get(each.path[-1], "INT32") for each in values]
+    formats = tuple(f"u{kind[:-1]}".lower() if kind[-1:] == "U" else kind.lower() for kind in kinds)
     quality = len(values) < len(attributes)
     paired = 2 * len(values) == len(attributes) and values == list(attributes[::2])
-    if kinds not in ({"INT32"}, {"FLOAT32"}) or (quality and not paired):
-        raise Undescribed("its dataset is not all INT32 or all FLOAT32, each with or without q")
-    names, whole = _node_names(values), kinds == {"INT32"}
+    if not formats or not set(formats) <= set(get_args(Format)) or (quality and not paired):
+        raise Undescribed("its dataset is not all numbers, with a q after each or after none")
+    of_node = _node_names(values)
+    names = distinct([of_node[each.node] for each in values])
     channels = [
-        _channel(name, each, types, whole, phases.get(f"{each.node.device}/{each.node.name}"))
-        for name, each in zip(distinct([names[each.node] for each in values]), values, strict=True)
+        _channel(name, each, types, sent, phases.get(f"{each.node.device}/{each.node.name}"))
+        for name, each, sent in zip(names, values, formats, strict=True)
     ]
     is_le = "".join(each.unit for each in channels) == "AAAAVVVV"
     if is_le and not any(each.phase for each in channels):
         channels = [replace(c, phase=p) for c, p in zip(channels, "ABCNABCN", strict=True)]
-    return replace(
-        block, channels=tuple(channels), format="int32" if whole else "float32", quality=quality
-    )
+    formats = formats if len(set(formats)) > 1 else formats[:1]
+    return replace(block, channels=tuple(channels), format=formats, quality=quality)
 
 
 def goose_points(attributes: Sequence[Attribute], types: Templates) -> tuple[Point, ...]:
@@ -87,15 +90,15 @@ def _plain(name: str) -> str:
 
 
 def _channel(
-    name: str, attribute: Attribute, types: Templates, whole: bool, phase: str | None
+    name: str, attribute: Attribute, types: Templates, sent: str, phase: str | None
 ) -> SvChannel:
     node, data_object = attribute.node, attribute.data_object[:1]
     unit, multiple = types.unit(node, *data_object)
     unit = unit or _UNIT_OF_CLASS.get(node.ln_class, "NONE")
-    scale, offset = _scaling(node, data_object, types) if whole else (1.0, 0.0)
+    scale, offset = _scaling(node, data_object, types) if "int" in sent else (1.0, 0.0)
     if scale is None:
         # IEC 61869-9 devices may state the standard's scale as a multiplier alone.
-        scale = STANDARD_SCALES.get(unit, 1.0) if multiple == 1 else 1.0
+        scale = STANDARD_SCALES.get(unit, 1.0) if multiple == 1 and sent == "int32" else 1.0
     if phase is None and (match := _PHASE_IN_PREFIX.search(node.prefix)):
         phase = match[1] or _PHASES[match[2]]
     return SvChannel(

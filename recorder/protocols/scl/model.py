@@ -1,7 +1,6 @@
 """What a recorder needs of an SCL file, as values."""
 
 from dataclasses import dataclass
-from typing import Literal
 
 from recorder.protocols.goose.points import Point
 
@@ -44,7 +43,8 @@ class SvBlock(ControlBlock):
     per_second: int | None = None
     per_cycle: int | None = None
     channels: tuple[SvChannel, ...] = ()
-    format: Literal["int32", "float32"] = "int32"
+    #: The type of all its values, or of each.
+    format: tuple[str, ...] = ("int32",)
     quality: bool = True
 
 

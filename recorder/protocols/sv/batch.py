@@ -207,13 +207,17 @@ class SvDecoder:
 
     def __init__(self) -> None:
         self.malformed = 0
+        #: What was wrong with the last of them.
+        self.fault = ""
         self._layouts: dict[int, list[_Layout]] = {}
 
     def decode(self, frames: Frames) -> dict[frame.StreamHeader, Samples]:
         """Return each stream's samples, in order of arrival."""
         ours = frames.ethertype == frame.SV_ETHERTYPE
         fits = ours & (frames.stated >= 10) & (frames.start + frames.stated <= frames.end)
-        self.malformed += int(np.count_nonzero(ours) - np.count_nonzero(fits))
+        if unfit := int(np.count_nonzero(ours) - np.count_nonzero(fits)):
+            self.malformed += unfit
+            self.fault = "the frame is shorter than its Length field says, as if it was cut short"
         length = frames.stated * fits
         found: dict[frame.StreamHeader, list[_Part]] = defaultdict(list)
         for size in (np.bincount(length)[1:].nonzero()[0] + 1).tolist():
@@ -248,8 +252,9 @@ class SvDecoder:
     def _layout_of(self, frames: Frames, place: int, size: int) -> _Layout | None:
         try:
             return _Layout(_payload(frames, place, size))
-        except MalformedError:
+        except MalformedError as error:
             self.malformed += 1
+            self.fault = str(error)
             return None
 
 

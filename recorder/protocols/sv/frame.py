@@ -21,6 +21,9 @@ _WIDTHS = {
     SMP_RATE: range(1, 5),
     SMP_MOD: range(1, 5),
 }
+#: Old versions of libiec61850 leave room for an smpMod of two bytes, and then write one of these
+#: tags and lengths, followed by so many bytes. The lengths around it do not count the surplus.
+_MISSTATED_MODS = {bytes([REFR_TM, 4]): 4, bytes([SMP_MOD, 4]): 2}
 
 
 @dataclass(frozen=True)
@@ -44,25 +47,36 @@ def locate(payload: bytes) -> list[Fields]:
     pdu = pdu_of(payload)
     if pdu.tag != SAV_PDU:
         raise MalformedError("not a savPdu")
-    asdus = [
-        _fields(payload, asdu)
-        for part in elements(payload, pdu.start, pdu.end)
-        if part.tag == SEQUENCE
-        for asdu in elements(payload, part.start, part.end)
-    ]
+    asdus = []
+    for part in elements(payload, pdu.start, pdu.end):
+        position, end = part.start, part.end
+        while part.tag == SEQUENCE and position < end:
+            asdu = next(elements(payload, position, min(end, len(payload))))
+            fields, position = _fields(payload, asdu)
+            asdus.append(fields)
+            end += position - asdu.end
     if not asdus:
         raise MalformedError("no ASDU")
     return asdus
 
 
-def _fields(payload: bytes, asdu: Element) -> Fields:
-    fields = {field.tag: field for field in elements(payload, asdu.start, asdu.end)}
+def _fields(payload: bytes, asdu: Element) -> tuple[Fields, int]:
+    """Return the fields of an ASDU, and where it really ends."""
+    fields, end = {}, asdu.end
+    for field in elements(payload, asdu.start, asdu.end):
+        fields[field.tag] = field
+        is_last_but_one = field.tag == SEQ_DATA and field.end + 4 == asdu.end
+        if is_last_but_one and (size := _MISSTATED_MODS.get(payload[field.end : field.end + 2])):
+            end = field.end + 2 + size
+            if end <= len(payload):
+                fields[SMP_MOD] = Element(SMP_MOD, field.end + 2, end)
+            break
     if asdu.tag != ASDU or not {SV_ID, SMP_CNT, SEQ_DATA} <= fields.keys():
         raise MalformedError("an ASDU lacks svID, smpCnt or its data")
     for tag, widths in _WIDTHS.items():
         if tag in fields and fields[tag].end - fields[tag].start not in widths:
             raise MalformedError(f"field {tag:#x} has the wrong width")
-    return fields
+    return fields, end
 
 
 def number(payload: bytes, fields: Fields, tag: int) -> int:

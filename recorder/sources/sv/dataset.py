@@ -1,5 +1,6 @@
 """What the bytes of a sampled-value dataset mean, and how far their times can be trusted."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from fractions import Fraction
 from typing import Any
@@ -14,6 +15,7 @@ from recorder.core.block import Block, Grid, Stream
 from recorder.core.quality import LOCKED, TimeQuality, within
 from recorder.protocols.net.packed import Bytes
 from recorder.protocols.scl.datasets import STANDARD_SCALES
+from recorder.protocols.sv import values
 from recorder.protocols.sv.runs import Run
 from recorder.protocols.sv.samples import SYNCH
 from recorder.protocols.sv.steering import GLOBAL_CLOCK
@@ -42,17 +44,20 @@ def unknown_channels(circuit: str, count: int) -> list[AnalogChannel]:
 
 
 class Dataset:
-    """A row of 32-bit values, each followed by its quality word unless `with_quality` is false."""
+    """A row of values, each followed by its quality word unless `with_quality` is false."""
 
-    def __init__(self, stream: Stream, with_quality: bool = True) -> None:
-        """Take a stream that has its analog channels, and add the status channels."""
+    def __init__(self, stream: Stream, formats: Sequence[str], with_quality: bool = True) -> None:
+        """Take a stream that has its analog channels, each with a format, and add the status."""
         names = [f"{channel.name} invalid" for channel in stream.analog] + list(_FLAGS)
         status = tuple(StatusChannel(name, circuit=stream.source) for name in names)
         analog = stream.analog
         if stream.data_type == DataType.FLOAT32:
             analog = tuple(replace(c, min=-_LARGEST_FLOAT, max=_LARGEST_FLOAT) for c in analog)
         self.stream = replace(stream, analog=analog, status=status)
-        self.data_bytes = len(analog) * (8 if with_quality else 4)
+        self.data_bytes = sum(
+            values.width(f) + values.QUALITY_BYTES * with_quality for f in formats
+        )
+        self._formats, self._is_plain = formats, set(formats) in ({"int32"}, {"float32"})
         self._with_quality = with_quality
         self._dtype = COUNT_DTYPE[stream.data_type]
         self._sent = self._dtype.newbyteorder(">")
@@ -60,6 +65,8 @@ class Dataset:
     def block(self, run: Run, rate_hz: Fraction) -> Block:
         count, synch = len(self.stream.analog), int(run.samples.meta[0, SYNCH])
         data = run.samples.data[:, : self.data_bytes]
+        if not self._is_plain:
+            data = values.widened(data, self._formats, self._with_quality)
         words = data.view(self._sent)
         raw = (words[:, ::2] if self._with_quality else words).astype(self._dtype)
         missing, unusable = MISSING[self.stream.data_type], None
@@ -99,10 +106,10 @@ def _any_flags(data: Bytes) -> bool:
     return bool(int.from_bytes(pair[4:]) & (_VALIDITY | _TEST))
 
 
-def _all_present(values: NDArray[Any], missing: float) -> bool:
-    if not values[values.argmin()] > missing:
+def _all_present(raw: NDArray[Any], missing: float) -> bool:
+    if not raw[raw.argmin()] > missing:
         return False
-    return values.dtype.kind == "i" or bool(values[values.argmax()] < np.inf)
+    return raw.dtype.kind == "i" or bool(raw[raw.argmax()] < np.inf)
 
 
 def _flag(quality: np.ndarray, status: np.ndarray) -> np.ndarray | None:

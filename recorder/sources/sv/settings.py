@@ -1,16 +1,17 @@
 """The keys of an SV source, and the dataset that they describe."""
 
-from typing import Annotated, Literal, Self
+from typing import Annotated, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
 from recorder.comtrade.model import DataType
-from recorder.config.fields import Hertz, OneOrMore, Text, Word
+from recorder.config.fields import Hertz, KeyProblem, OneOrMore, Text, Word
 from recorder.config.scl import control_block, substation_of
 from recorder.config.sources import ChannelSettings, distinct_names
 from recorder.core.block import Stream
 from recorder.protocols.scl.datasets import STANDARD_SCALES
 from recorder.protocols.scl.model import SvBlock, SvChannel
+from recorder.protocols.sv.values import QUALITY_BYTES, Format, fit_int32, width
 from recorder.sources.bus_source import BusSettings
 from recorder.sources.sv.dataset import Dataset, le_channels, unknown_channels
 
@@ -19,12 +20,17 @@ class SvSettings(BusSettings):
     sv_id: Text
     rate: Annotated[Hertz, Field(ge=50, le=1_000_000, multiple_of=1)] | None = None
     channels: Annotated[OneOrMore[ChannelSettings], AfterValidator(distinct_names)] | None = None
-    format: Word[Literal["int32", "float32"]] = "int32"
+    format: OneOrMore[Word[Format]] = ("int32",)
     quality: bool = True
 
     @model_validator(mode="after")
     def _from_scl(self) -> Self:
         if self.scl is None:
+            count = len(self.channels or le_channels(""))
+            if len(self.format) not in (1, count):
+                raise KeyProblem(
+                    "format", f"give one for all channels, or one for each of {count}."
+                )
             return self
         replaced = ("channels", "format", "quality", "conf_rev")
         blocks = substation_of(self.scl, self.model_fields_set, replaced).sampled_values
@@ -50,22 +56,31 @@ class SvSettings(BusSettings):
 
     def dataset(self, name: str, frequency_hz: float, bare_bytes: int | None = None) -> Dataset:
         """Return the dataset as configured, or that many bytes of bare counts."""
-        scales = STANDARD_SCALES if self.format == "int32" else {}
-        analog = [c.channel(name, scales.get(c.unit, 1.0)) for c in self.channels or ()]
+        formats: tuple[str, ...] = self.format
+        if len(formats) == 1:
+            formats *= len(self.channels or le_channels(name))
+        analog = [
+            c.channel(name, STANDARD_SCALES.get(c.unit, 1.0) if each == "int32" else 1.0)
+            for c, each in zip(self.channels or (), formats, strict=False)
+        ]
         analog, with_quality = analog or le_channels(name), self.quality
         if bare_bytes is not None:
-            with_quality = self.quality and bare_bytes % 8 == 0
-            analog = unknown_channels(name, bare_bytes // (8 if with_quality else 4))
+            tried = (formats[0], "int32", "int16", "int8")
+            bare = next(each for each in tried if bare_bytes % width(each) == 0)
+            with_quality = self.quality and bare_bytes % (width(bare) + QUALITY_BYTES) == 0
+            with_quality &= bare == formats[0]
+            formats = (bare,) * (bare_bytes // (width(bare) + QUALITY_BYTES * with_quality))
+            analog = unknown_channels(name, len(formats))
         stream = Stream(
             name,
             tuple(analog),
             (),
-            DataType.BINARY32 if self.format == "int32" else DataType.FLOAT32,
+            DataType.BINARY32 if fit_int32(formats) else DataType.FLOAT32,
             frequency_hz,
             about=f"IEC 61850-9-2 sampled values, svID {self.sv_id}",
             simulated=self.simulated,
         )
-        return Dataset(stream, with_quality)
+        return Dataset(stream, formats, with_quality)
 
 
 def _listed(channel: SvChannel) -> ChannelSettings:

@@ -92,7 +92,7 @@ class SvSource(BusSource[SvSettings]):
         batches: dict[StreamHeader, Samples] = {}
         for port in self._ports:
             for header, samples in port.sampled_values.get(self.settings.sv_id, {}).items():
-                if header.simulated != self.settings.simulated or header.data_bytes < 4:
+                if header.simulated != self.settings.simulated or not header.data_bytes:
                     continue
                 if self.settings.appid not in (None, header.appid):
                     continue
