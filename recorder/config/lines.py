@@ -10,7 +10,10 @@ from pydantic import AfterValidator, PlainValidator, model_validator
 from recorder.analysis.lines import Line, parse_impedance, parse_length, parse_susceptance
 from recorder.comtrade.phases import NOUNS, Quantity, groups, roles
 from recorder.config.fields import KeyProblem, OneOrMore, Section, Text
+from recorder.config.mqtt import topic_level
 from recorder.core.block import Stream
+
+MOST_TO_ONE_END = 4
 
 
 def _source_or_three(typed: tuple[str, ...]) -> tuple[str, ...]:
@@ -25,6 +28,16 @@ def _source_or_three(typed: tuple[str, ...]) -> tuple[str, ...]:
 
 def _length(typed: Any) -> tuple[float, str]:
     return parse_length(typed if isinstance(typed, str) else "")
+
+
+def _address(typed: str) -> str:
+    levels = [level.strip() for level in typed.split("/")]
+    if len(levels) != 2 or not all(0 < len(level) <= 64 for level in levels):
+        raise ValueError(
+            "write it as STATION/DEVICE of the recorder there, such as South/REC2, with _ for any "
+            "/ within those names"
+        )
+    return "/".join(map(topic_level, levels))
 
 
 _Channels = Annotated[OneOrMore[Text], AfterValidator(_source_or_three)]
@@ -43,6 +56,7 @@ class LineSettings(Section):
     series_capacitors: bool = False
     trip: OneOrMore[Text] = ()
     breaker: OneOrMore[Text] = ()
+    far_end: Annotated[Text, AfterValidator(_address)] | None = None
 
     @model_validator(mode="after")
     def _impedances_can_be_read(self) -> Self:

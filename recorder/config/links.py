@@ -1,10 +1,11 @@
-"""Checks that the sources and triggers which an entry names exist, and form no circle."""
+"""Checks that the sources, triggers and far ends which entries name exist, and form no circle."""
 
 from collections.abc import Iterable, Iterator
 from graphlib import CycleError, TopologicalSorter
 
 from recorder.config.document import Location
 from recorder.config.fields import did_you_mean
+from recorder.config.lines import MOST_TO_ONE_END
 from recorder.config.model import Settings
 from recorder.core import SECOND
 
@@ -18,6 +19,19 @@ def broken_links(settings: Settings) -> Iterator[tuple[Location, str]]:
     except CycleError as error:
         yield ("sources", error.args[1][0], "of"), "leads back to this source. Name another."
     yield from _broken_triggers(settings)
+    yield from _broken_far_ends(settings)
+
+
+def _broken_far_ends(settings: Settings) -> Iterator[tuple[Location, str]]:
+    far_ends = {name: line.far_end for name, line in settings.lines.items() if line.far_end}
+    for name, far_end in far_ends.items():
+        where = ("lines", name, "far_end")
+        if not (settings.mqtt and settings.mqtt.group):
+            yield where, "needs an MQTT group. Set `mqtt.group` to the same name at both ends."
+        elif far_end == settings.address:
+            yield where, "is this recorder. Name the one at the line's other end."
+        elif list(far_ends.values()).count(far_end) > MOST_TO_ONE_END:
+            yield where, f"at most {MOST_TO_ONE_END} lines may have one far end. Remove some."
 
 
 def _broken_triggers(settings: Settings) -> Iterator[tuple[Location, str]]:

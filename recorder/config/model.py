@@ -31,7 +31,7 @@ from recorder.config.fields import (
     did_you_mean,
 )
 from recorder.config.lines import LineSettings
-from recorder.config.mqtt import MqttSettings
+from recorder.config.mqtt import MqttSettings, topic_level
 from recorder.config.outputs import OutputType
 from recorder.config.soe import SoeSettings
 from recorder.config.sources import ComputedSettings, SourceSettings
@@ -105,6 +105,11 @@ class Place(Section):
     timestamps: Word[Literal["utc", "local"]] = "utc"
     storage: StorageSettings = Field({}, validate_default=True)
     soe: SoeSettings = Field({}, validate_default=True)
+
+    @property
+    def address(self) -> str:
+        """STATION/DEVICE, as it stands in MQTT topics."""
+        return f"{topic_level(self.station)}/{topic_level(self.device)}"
 
 
 class Settings(Place):

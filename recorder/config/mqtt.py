@@ -1,5 +1,6 @@
 """The `mqtt:` section."""
 
+import re
 from typing import Annotated, Self
 from urllib.parse import unquote, urlsplit
 
@@ -17,6 +18,13 @@ from recorder.config.fields import (
     Text,
 )
 from recorder.core import SECOND
+
+# Levels and wildcards, and the characters for which a broker may drop the connection.
+_NOT_IN_A_LEVEL = re.compile("[/+#\x00-\x1f\x7f-\x9f\ud800-\udfff\ufdd0-\ufdef\ufffe\uffff]")
+
+
+def topic_level(name: str) -> str:
+    return _NOT_IN_A_LEVEL.sub("_", name)
 
 
 class MqttSettings(Section):

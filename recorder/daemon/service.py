@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import time
 from collections.abc import Callable, Iterable
 from contextlib import AsyncExitStack
 from pathlib import Path
@@ -63,12 +64,13 @@ class Daemon:
                 self.status,
                 self.pipeline.engine.readings,
                 self.pipeline.engine.latest,
+                self._sample_time,
             )
         )
         self._time_offsets = TimeOffsets(self.alarms)
         self._systemd = Systemd()
         self._reloader: Reloader | None = None
-        self._dropped_lines = 0
+        self._dropped_lines = self._polled_ns = 0
         self._stopping = False
 
     def follow(self, path: Path, load: Callable[[Path], Settings]) -> Reloader:
@@ -134,6 +136,7 @@ class Daemon:
         pipeline, network = self.pipeline, self.pipeline.network
         while True:
             last_round = self._stopping
+            self._polled_ns = time.monotonic_ns()
             self._dispatch(pipeline.step())
             self.soe.step(network)
             self._time_offsets.check(pipeline)
@@ -229,6 +232,12 @@ class Daemon:
             else:
                 commands.append(each)
         self.store.submit(commands)
+
+    def _sample_time(self, name: str) -> int | None:
+        source, block = self.pipeline.sources.get(name), self.pipeline.engine.newest().get(name)
+        if block is None or source is None or source.plays_back or self.pipeline.network.capture:
+            return None
+        return self._clock.scale.to_unix(block.time(-1)) + time.monotonic_ns() - self._polled_ns
 
     def _identity(self, event: Triggered) -> Message:
         return {"id": event.event_id, "time": self._site.calendar.iso(event.time_ns)}

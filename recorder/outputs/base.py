@@ -42,6 +42,8 @@ class OutputContext:
     readings: Callable[[], list[Reading]]
     #: Each source's samples of the last so many nanoseconds.
     latest: Callable[[int], dict[str, list[Block]]]
+    #: The present in Unix nanoseconds, as a source's samples have it. None if it plays back.
+    sample_time: Callable[[str], int | None]
 
 
 class Output(Generic[S]):
@@ -67,7 +69,7 @@ class Output(Generic[S]):
         """Take hold of the port or file. Raise `RecorderError` if that cannot be done."""
 
     def handle(self, topic: str, message: Message) -> None:
-        """Take a `trigger`, `record`, `summary`, `soe` or `status`, or an empty `catalogue`."""
+        """Take a message of one of the MQTT topics, such as `record`, or an empty `catalogue`."""
 
     def change(self, settings: S) -> bool:
         """Take on a reloaded section, or return False to be replaced by a new output."""

@@ -121,6 +121,11 @@ class Source(ABC, Generic[S]):
         return None
 
     @property
+    def plays_back(self) -> bool:
+        """True if its samples were taken earlier, as those of a file were."""
+        return self.can_wait
+
+    @property
     def can_wait(self) -> bool:
         """Whether it loses nothing by not being polled."""
         return False

@@ -12,6 +12,7 @@ import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from recorder.analysis.circuits import Choice, Circuits
+from recorder.analysis.faults import Fault
 from recorder.analysis.lines import Line
 from recorder.analysis.location.one_end import (
     MOST_SATURATION,
@@ -76,13 +77,19 @@ def reduce_record(
     record: Record, line: Line, *, currents: Choice | None = None, voltages: Choice | None = None
 ) -> dict[str, Any]:
     """Return the first fault of a record as seen on a line's channels, or raise NoDistance."""
-    if not (sets := line_sets(Circuits(record.config.analog), [line])):
+    if not line_sets(Circuits(record.config.analog), [line]):
         raise NoDistance(f"it does not hold the channels of {line.name}")
     if not (faults := find_faults(record, currents=currents, voltages=voltages, lines=[line])):
         raise NoDistance("no fault is found in it")
-    fault, config = faults[0], record.config
+    return reduce_fault(record, faults[0], line)
+
+
+def reduce_fault(record: Record, fault: Fault, line: Line) -> dict[str, Any]:
+    """Return any fault of a record that holds the line's channels, or raise NoDistance."""
+    config = record.config
+    [(_, *sets)] = line_sets(Circuits(config.analog), [line])
     with np.errstate(all="ignore"):
-        stage = measure_stage(fault, *measurements(fault, *sets[0][1:]))
+        stage = measure_stage(fault, *measurements(fault, *sets))
         if stage is None:
             raise NoDistance("the fault is too brief to measure")
         trusted = (stage.saturation or 0) <= MOST_SATURATION

@@ -46,7 +46,10 @@ _WORST_FIRST: tuple[one_end.Capacitors, ...] = ("unknown", "removed", "elsewhere
 
 @dataclass(frozen=True)
 class Answer:
-    """`location` is from A's end. `clock_offset` is the seconds by which B's clock is ahead."""
+    """`location` is from A's end. `clock_offset` is the seconds by which B's clock is ahead.
+
+    For a fault outside the line, `fed` is the share of the ends' currents that stays in it.
+    """
 
     verdict: Verdict
     reason: str | None = None
@@ -54,6 +57,7 @@ class Answer:
     location: Location | None = None
     clock_offset: float | None = None
     notes: tuple[str, ...] = ()
+    fed: float | None = None
 
     def as_json(self) -> dict[str, Any]:
         return {
@@ -89,9 +93,10 @@ class _Solution:
     misplaced: float
 
 
-def locate_between(line: Line, at_a: object, at_b: object) -> Answer:
+def locate_between(line: Line, at_a: object, at_b: object, doubted: bool = False) -> Answer:
     """Locate a fault from what `reduce_record` made of each end's record.
 
+    With `doubted`, the times give no proof that this is one fault, so the phasors must fit closely.
     Raises ValueError, which names the end and the key, if either is anything else.
     """
     ends = []
@@ -104,7 +109,7 @@ def locate_between(line: Line, at_a: object, at_b: object) -> Answer:
         return Answer("different", "they are the same record")
     try:
         with np.errstate(all="ignore"):
-            return _answer(line, *ends)
+            return _answer(line, ends[0], ends[1], doubted)
     except (ArithmeticError, ValueError):  # such as zero currents, or the pole of atanh
         return Answer("unclear", "the phasors give no solution")
 
@@ -118,7 +123,7 @@ def from_one_end(line: Line, end: str, stated: object, other_lacks: str) -> Answ
     return Answer("unclear", other_lacks, name)
 
 
-def _answer(line: Line, a: Terminal, b: Terminal) -> Answer:
+def _answer(line: Line, a: Terminal, b: Terminal, doubted: bool) -> Answer:
     # An end that feeds little can mistake the type. The voltages' pattern is still the same.
     disagree = a.fault and b.fault and set(a.fault.phases) != set(b.fault.phases)
     if disagree and not abs(_unbalance(a.stage) - _unbalance(b.stage)) < 0.35:
@@ -136,13 +141,13 @@ def _answer(line: Line, a: Terminal, b: Terminal) -> Answer:
     times = np.linspace(min(start, stop), stop, min(len(a.stage.windows), len(b.stage.windows)))
     solutions = [_solve(line, kind, a.stage, b.stage, sync, time) for time in times]
     # A saturated CT can make a current that flows through look like one that stays in the line.
-    if median(each.fed for each in solutions) < (0.7 if a.behind or b.behind else 0.2):
+    if (fed := median(each.fed for each in solutions)) < (0.7 if a.behind or b.behind else 0.2):
         side = "A" if a.behind else "B" if b.behind else "one of its ends"
         reason = f"its current flows through the line, to a place behind {side}"
-        return replace(answer, verdict="outside", reason=reason)
+        return replace(answer, verdict="outside", reason=reason, fed=fed)
     if max(a.stage.saturation or 0, b.stage.saturation or 0) > one_end.MOST_SATURATION:
         return replace(answer, reason=one_end.SATURATED)
-    return _placed(line, a, b, sync, solutions, answer)
+    return _placed(line, a, b, sync, solutions, answer, doubted)
 
 
 def _placed(
@@ -152,6 +157,7 @@ def _placed(
     sync: Synchronism,
     solutions: list[_Solution],
     answer: Answer,
+    doubted: bool,
 ) -> Answer:
     share, errors = _estimate(a.stage, b.stage, solutions)
     notes = []
@@ -168,11 +174,11 @@ def _placed(
     # Clocks that are days apart, or inceptions at different points of the wave, leave less doubt.
     sharp = a.stage.abrupt and b.stage.abrupt
     days_apart = abs(sync.clock_offset) > _TIME_ZONES_S
-    if days_apart or (sharp and abs(sync.lag) * a.stage.hz > 0.15):
+    if doubted or days_apart or (sharp and abs(sync.lag) * a.stage.hz > 0.15):
         agree = aside < 0.03 + 2 * errors[USUAL] and misplaced < 0.02
     else:
         agree = "series capacitors" in errors or (aside < 0.15 and misplaced < 0.06)
-    if not (agree or deviation(errors) > 0.15 or (saturation and not days_apart)):
+    if not (agree or deviation(errors) > 0.15 or (saturation and not (days_apart or doubted))):
         reason = "no one place on it explains both ends' currents, or the line's data are wrong"
         return Answer("different", reason)
     errors["disagreement between the ends"] = math.hypot(0.3 * aside, min(2 * misplaced, 0.12))
@@ -186,6 +192,8 @@ def _placed(
         return replace(answer, reason=reason)
     if days_apart:
         notes.append("the clocks differ by more than time zones do; check that this is one fault")
+    elif doubted:
+        notes.append("the times do not prove that this is one fault, though the phasors fit")
     if not sharp:
         notes.append("the fault has no sharp start, so the clocks' offset may be whole cycles out")
     place = place_on(line, share, errors)

@@ -7,7 +7,6 @@ others. A message leaves its queue only when the broker has taken it.
 import asyncio
 import json
 import logging
-import re
 import sqlite3
 import time
 from collections.abc import Callable
@@ -17,7 +16,7 @@ from functools import partial
 from paho.mqtt.client import MQTTMessage
 
 from recorder.config.model import Settings
-from recorder.config.mqtt import MqttSettings
+from recorder.config.mqtt import MqttSettings, topic_level
 from recorder.core.alarms import Alarms
 from recorder.core.tasks import supervised_task
 from recorder.outputs.base import Message
@@ -35,20 +34,19 @@ _REREAD_S = 60.0
 _CLOSE_S = 3.0
 #: How long an alarm about a lost message or command stands.
 _ALARM_S = 3600.0
-# Levels and wildcards, and the characters for which a broker may drop the connection.
-_NOT_IN_A_LEVEL = re.compile("[/+#\x00-\x1f\x7f-\x9f\ud800-\udfff\ufdd0-\ufdef\ufffe\uffff]")
+#: The far end asks again for what it lacks, so only the newest of these messages are kept.
+_MOST_PHASORS = 64
 
 
 def topic_root(settings: Settings) -> str:
-    return f"recorder/{_level(settings.station)}/{_level(settings.device)}"
-
-
-def _level(name: str) -> str:
-    return _NOT_IN_A_LEVEL.sub("_", name)
+    return f"recorder/{settings.address}"
 
 
 class MqttPublisher:
-    """`on_command` is called with each fresh message from the command and group topics."""
+    """`on_command` is called with each fresh message from the topics that are listened to.
+
+    Those are `command` and `group` as the settings say, and with `far_ends` the group's `phasors`.
+    """
 
     def __init__(
         self,
@@ -57,6 +55,7 @@ class MqttPublisher:
         alarms: Alarms,
         outbox: Callable[[], Catalogue | None],
         on_command: Callable[[str, bytes], None],
+        far_ends: bool = False,
     ) -> None:
         self.settings, self.root = settings, root
         self.connected = False
@@ -66,7 +65,7 @@ class MqttPublisher:
             self._queue(name)
         status = self._topic("status")
         self._short_status = TopicQueue(status, "even short messages on", alarms)
-        wanted = {"command": settings.commands, "group": settings.group}
+        wanted = {"command": settings.commands, "group": settings.group, "phasors": far_ends}
         self._listened = {self._topic(name): name for name, asked in wanted.items() if asked}
         self._subscriptions = [TopicQueue(t, "a subscription to", alarms) for t in self._listened]
         self._connector = Connector(settings, (status, _online(False)), self._on_message)
@@ -87,7 +86,9 @@ class MqttPublisher:
 
     def _topic(self, name: str) -> str:
         if name == "group":
-            return f"recorder-group/{_level(self.settings.group or '')}"
+            return f"recorder-group/{topic_level(self.settings.group or '')}"
+        if name == "phasors":
+            return f"{self._topic('group')}/phasors"
         return f"{self.root}/{name}"
 
     def _queue(self, name: str) -> TopicQueue:
@@ -103,6 +104,8 @@ class MqttPublisher:
             self._queue(topic).replace(json.dumps(payload).encode())
         elif topic == "record":
             self._queue(topic).has_new = self._records_wait = True
+        elif topic == "phasors":
+            self._queue(topic).append(json.dumps(payload).encode(), _MOST_PHASORS)
         elif self._queue(topic).append(_encoded(topic, payload)):
             alarm = f"mqtt: over {MOST_QUEUED} `{topic}` messages wait. The oldest are dropped."
             self._alarms.set("mqtt.overflow", alarm, for_s=_ALARM_S)
@@ -119,7 +122,7 @@ class MqttPublisher:
         self._alarms.clear("mqtt")
         self._alarms.clear_all("mqtt.")
         for name, queue in self._queues.items():
-            if name == "status" or not queue.waiting:
+            if name in ("status", "phasors") or not queue.waiting:
                 continue
             if successor and (name != "group" or successor.settings.group == self.settings.group):
                 for payload in queue.waiting.values():

@@ -60,10 +60,10 @@ class TopicQueue:
         self._what, self._numbers = what, count(1)
         self._disconnections = _Disconnections()
 
-    def append(self, payload: bytes) -> bool:
+    def append(self, payload: bytes, most: int = MOST_QUEUED) -> bool:
         """Add an item, and return whether the oldest had to be dropped for it."""
         self.waiting[next(self._numbers)], self.has_new = payload, True
-        if full := len(self.waiting) > MOST_QUEUED:
+        if full := len(self.waiting) > most:
             del self.waiting[next(iter(self.waiting))]
         return full
 

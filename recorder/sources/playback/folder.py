@@ -129,6 +129,10 @@ class FolderSource(Source[FolderSettings]):
         await asyncio.gather(self._changes.close(), self._worker.close())
 
     @property
+    def plays_back(self) -> bool:
+        return True
+
+    @property
     def has_backlog(self) -> bool:
         return self._playback is not None and self._playback.behind
 

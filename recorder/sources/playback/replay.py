@@ -60,6 +60,10 @@ class ReplaySource(Source[ReplaySettings]):
         return not self.settings.loop
 
     @property
+    def plays_back(self) -> bool:
+        return True
+
+    @property
     def has_backlog(self) -> bool:
         return self._playback.behind
 
