@@ -152,7 +152,7 @@ class _Daemon(service.Daemon):
         self.until_ns, self.jitter = until_ns, Random(scenario.seed)
         self.raised, self.reload = {}, None
         super().__init__(self.configured(), None, clock)
-        self.store.writer.examine = None
+        self.store.writer.analyser = None
         self.raise_alarm, self.alarms.set = self.alarms.set, self.note_alarm
 
     def note_alarm(self, key, text, *more, **options):
