@@ -1,7 +1,6 @@
 """`recorder status`, `trigger`, `list` and `export`: a recorder's state, and what it has stored."""
 
 import json
-from datetime import UTC
 from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -11,7 +10,7 @@ import typer
 from recorder.cli.fault_columns import FaultFilter, distance_text, stored_circuits, type_text
 from recorder.cli.printing import print_json_list, printable
 from recorder.cli.run import ConfigPath
-from recorder.cli.terminal import AsJson
+from recorder.cli.terminal import AsJson, argument, option, reading
 from recorder.core.errors import RecorderError, UsageError
 
 if TYPE_CHECKING:
@@ -38,14 +37,20 @@ def _ask(config: Path, request: str) -> dict[str, Any]:
     return ask(socket_path(storage.path, storage.socket), request)
 
 
-def _unix_ns(option: str, text: str, place: "Place") -> int:
-    from recorder.timing.zones import typed_time, unix_ns
+def _unix_ns(flag: str, text: str, place: "Place") -> int:
+    from recorder.timing.zones import unix_ns
 
-    try:
-        moment = typed_time(text, place.timezone if place.timestamps == "local" else UTC)
-    except ValueError as error:
-        raise UsageError(f"{option}: {error}") from None
-    return unix_ns(moment)
+    with reading(flag):
+        return unix_ns(place.typed_time(text))
+
+
+def mounted_storage(place: "Place") -> Path:
+    """Return the storage folder, unless its disk is away and it would pass for empty."""
+    from recorder.core.mounts import Mount
+
+    if not (mount := Mount(place.storage.path)).present():
+        raise RecorderError(f"{place.storage.path}: nothing is mounted at {mount.point}. Mount it.")
+    return place.storage.path
 
 
 def status(config: ConfigPath, as_json: AsJson = False) -> None:
@@ -85,7 +90,7 @@ def list_records(
     start: Annotated[str | None, typer.Option("--from", metavar="TIME", help=f"{_TIME}.")] = None,
     end: Annotated[str | None, typer.Option("--to", metavar="TIME")] = None,
     trigger: Annotated[
-        str | None, typer.Option(metavar="NAME", help="Only what this trigger fired in.")
+        str | None, option("--trigger NAME", "Only what this trigger fired in.")
     ] = None,
     kind: Annotated[Kind | None, typer.Option(help="Only events, or only the archive.")] = None,
     types: Annotated[
@@ -93,18 +98,17 @@ def list_records(
         typer.Option("--type", metavar="TYPES", help="Such as A-G,B-G; or fault, none, unclear."),
     ] = None,
     circuit: Annotated[
-        str | None, typer.Option(metavar="NAME", help="Only this line or source. May be a glob.")
+        str | None, option("--circuit NAME", "Only this line or source. May be a glob.")
     ] = None,
     min_distance: Annotated[
-        str | None, typer.Option(metavar="LENGTH", help="Only faults at least this far: 10km.")
+        str | None, option("--min-distance LENGTH", "Only faults at least this far: 10km.")
     ] = None,
     max_distance: Annotated[
-        str | None, typer.Option(metavar="LENGTH", help="Only faults at most this far.")
+        str | None, option("--max-distance LENGTH", "Only faults at most this far.")
     ] = None,
     as_json: AsJson = False,
 ) -> None:
     """List the stored records, oldest first. The recorder need not be running."""
-    from recorder.core.mounts import Mount
     from recorder.storage.catalogue.index import Query
     from recorder.storage.catalogue.listing import stored_messages
 
@@ -113,9 +117,7 @@ def list_records(
     start_s, end_s = (
         text and _unix_ns(o, text, place) / 1e9 for o, text in (("--from", start), ("--to", end))
     )
-    if not (mount := Mount(place.storage.path)).present():
-        raise RecorderError(f"{place.storage.path}: nothing is mounted at {mount.point}. Mount it.")
-    if place.storage.path.exists():
+    if mounted_storage(place).exists():
         next(place.storage.path.iterdir(), None)  # an unreadable folder must not pass for empty
     query = Query(start_s or None, end_s or None, kind, trigger)
     found = filter(wanted.matches, stored_messages(place.storage.path, query))
@@ -138,25 +140,22 @@ def list_records(
 
 def export(
     config: ConfigPath,
-    out: Annotated[Path, typer.Argument(metavar="OUT", help="The .cff to write.")],
-    start: Annotated[str, typer.Option("--from", metavar="TIME", help=f"{_TIME}.")],
-    end: Annotated[
-        str, typer.Option("--to", metavar="TIME", help="A sample at this time is left out.")
-    ],
+    out: Annotated[Path, argument("OUT", "The .cff to write.")],
+    start: Annotated[str, option("--from TIME", f"{_TIME}.")],
+    end: Annotated[str, option("--to TIME", "A sample at this time is left out.")],
     source: Annotated[
-        str | None, typer.Option(metavar="NAME", help="Needed if several are archived.")
+        str | None, option("--source NAME", "Needed if several are archived.")
     ] = None,
     channels: Annotated[
         list[str] | None,
-        typer.Option(metavar="NAMES", help="Only these: names or globs, with commas between."),
+        option("--channels NAMES", "Only these: names or globs, with commas between."),
     ] = None,
-    force: Annotated[bool, typer.Option("--force", help="Overwrite OUT.")] = False,
+    force: Annotated[bool, option("--force", "Overwrite OUT.")] = False,
 ) -> None:
     """Cut one record out of the archive."""
     from recorder.storage.export import export as cut
     from recorder.storage.files.names import FOLDERS, Site
     from recorder.timing.scale import installed_time_scale
-    from recorder.timing.zones import Calendar
 
     place, scale = _place(config), installed_time_scale()
     start_ns, end_ns = (
@@ -171,8 +170,8 @@ def export(
         raise UsageError(f"{out}: that folder is the recorder's own. Write the export elsewhere.")
     if out.exists() and not force:
         raise RecorderError(f"{out}: exists already. Give --force to overwrite it.")
-    calendar = Calendar(scale, place.timezone, place.timestamps == "local")
-    site = Site(place.station, place.device, place.company, calendar, place.storage.eof_marker)
+    names = (place.station, place.device, place.company)
+    site = Site(*names, place.calendar(scale), place.storage.eof_marker)
     patterns = [name.strip() for names in channels or () for name in names.split(",")]
     made = cut(root, site, (start_ns, end_ns), source, patterns, out)
     print(

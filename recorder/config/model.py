@@ -2,7 +2,7 @@
 
 import re
 import socket
-from datetime import timedelta, timezone, tzinfo
+from datetime import UTC, datetime, timedelta, timezone, tzinfo
 from graphlib import TopologicalSorter
 from typing import Annotated, Any, Literal, Self
 from zoneinfo import ZoneInfo, available_timezones
@@ -42,6 +42,8 @@ from recorder.config.web import WebSettings
 from recorder.core import SECOND
 from recorder.engine.events.settings import Windows
 from recorder.engine.triggers.trigger import Trigger
+from recorder.timing.scale import TimeScale
+from recorder.timing.zones import Calendar, typed_time
 
 
 class RecordSettings(Section):
@@ -110,6 +112,13 @@ class Place(Section):
     def address(self) -> str:
         """STATION/DEVICE, as it stands in MQTT topics."""
         return f"{topic_level(self.station)}/{topic_level(self.device)}"
+
+    def calendar(self, scale: TimeScale) -> Calendar:
+        return Calendar(scale, self.timezone, self.timestamps == "local")
+
+    def typed_time(self, text: str) -> datetime:
+        """Read a time, or raise ValueError. One with no offset is as the files are stamped."""
+        return typed_time(text, self.timezone if self.timestamps == "local" else UTC)
 
 
 class Settings(Place):

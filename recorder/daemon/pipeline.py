@@ -17,7 +17,6 @@ from recorder.sources import make_source
 from recorder.sources.base import Source, SourceContext
 from recorder.sources.bus.network import CaptureNetwork, LiveNetwork, Network
 from recorder.timing.clock import Clock
-from recorder.timing.zones import Calendar
 
 log = logging.getLogger(__name__)
 
@@ -26,10 +25,6 @@ _EXTRA_WAIT_NS = 30 * SECOND
 _LOOK_S = 0.02
 _LEAD_NS = 200 * MILLISECOND
 _UNRELATED_NS = 10 * SECOND
-
-
-def calendar_of(settings: Settings, clock: Clock) -> Calendar:
-    return Calendar(clock.scale, settings.timezone, settings.timestamps == "local")
 
 
 class Pipeline:
@@ -154,7 +149,7 @@ class Pipeline:
     def _make(self, name: str, settings: Settings) -> Source[Any]:
         context = SourceContext(
             settings.frequency,
-            calendar_of(settings, self._clock),
+            settings.calendar(self._clock.scale),
             self._clock,
             self.network,
             self._alarms,

@@ -15,7 +15,7 @@ from recorder.core import SECOND
 from recorder.core.alarms import Alarms
 from recorder.core.errors import RecorderError
 from recorder.core.log_queue import queued_outputs
-from recorder.daemon.pipeline import Pipeline, calendar_of
+from recorder.daemon.pipeline import Pipeline
 from recorder.daemon.reload import Reloader
 from recorder.daemon.soe import SequenceOfEvents
 from recorder.daemon.systemd import Systemd
@@ -220,7 +220,9 @@ class Daemon:
     def _site_of(self, settings: Settings) -> Site:
         names = (settings.station, settings.device, settings.company)
         lines = {name: line.own_channels for name, line in settings.lines.items()}
-        return Site(*names, calendar_of(settings, self._clock), settings.storage.eof_marker, lines)
+        return Site(
+            *names, settings.calendar(self._clock.scale), settings.storage.eof_marker, lines
+        )
 
     def _dispatch(self, outputs: Iterable[EngineOutput]) -> None:
         """Announce the triggers, and give the rest to the storage."""

@@ -4,7 +4,6 @@ import asyncio
 import logging
 import socket
 import sqlite3
-from datetime import UTC
 from typing import Any
 
 from recorder.config.web import WebSettings
@@ -15,7 +14,6 @@ from recorder.outputs.child.link import RequestError
 from recorder.outputs.child.output import ChildProcessOutput
 from recorder.soe.query import Stamps
 from recorder.storage.catalogue.index import Query
-from recorder.timing.zones import typed_time
 from recorder.web.listener import listen, require_extra, tls_context
 
 log = logging.getLogger(__name__)
@@ -76,11 +74,7 @@ class WebOutput(ChildProcessOutput[WebSettings]):
 
     def _unix_s(self, text: str | None) -> float | None:
         """Read a time. One without an offset is taken as the files are stamped."""
-        settings = self.context.settings()
-        if text is None:
-            return None
         try:
-            zone = settings.timezone if settings.timestamps == "local" else UTC
-            return typed_time(text, zone).timestamp()
+            return None if text is None else self.context.settings().typed_time(text).timestamp()
         except ValueError as error:
             raise RequestError(400, f"The query: {error}") from None
