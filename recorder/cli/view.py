@@ -7,16 +7,7 @@ from typing import Annotated
 
 import typer
 
-from recorder.cli.analyze import (
-    Z0,
-    Z1,
-    Currents,
-    File,
-    Length,
-    Radial,
-    Voltages,
-    summarized,
-)
+from recorder.cli.analyze import Z0, Z1, Currents, File, Length, Radial, Voltages, summarized
 from recorder.cli.terminal import option
 
 

@@ -4,14 +4,7 @@ from typing import Annotated, Any, Literal, Self, get_args
 
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
-from recorder.config.fields import (
-    KeyProblem,
-    Nanoseconds,
-    RelativePath,
-    Section,
-    WholeNumber,
-    Word,
-)
+from recorder.config.fields import KeyProblem, Nanoseconds, RelativePath, Section, WholeNumber, Word
 from recorder.core import SECOND
 from recorder.core.alarms import Alarms
 from recorder.core.units import parse_quantity

@@ -4,19 +4,9 @@ import re
 from typing import Annotated, Self
 from urllib.parse import unquote, urlsplit
 
-from pydantic import (
-    Field,
-    model_validator,
-)
+from pydantic import Field, model_validator
 
-from recorder.config.fields import (
-    ExistingFile,
-    Held,
-    KeyProblem,
-    Secret,
-    Section,
-    Text,
-)
+from recorder.config.fields import ExistingFile, Held, KeyProblem, Secret, Section, Text
 from recorder.core import SECOND
 
 # Levels and wildcards, and the characters for which a broker may drop the connection.

@@ -3,18 +3,10 @@
 import re
 from typing import Annotated, Any, Literal
 
-from pydantic import (
-    Field,
-    PlainValidator,
-    field_validator,
-)
+from pydantic import Field, PlainValidator, field_validator
 
 from recorder.comtrade.model import AnalogChannel
-from recorder.config.fields import (
-    Section,
-    Text,
-    Word,
-)
+from recorder.config.fields import Section, Text, Word
 from recorder.core.block import Stream
 from recorder.core.units import parse_quantity
 
