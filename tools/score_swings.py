@@ -37,7 +37,9 @@ def ring_down(seed: int, kind: str, noise: float) -> tuple[Floats, int, float, f
         return np.asarray(wave * (t >= 0))
 
     first = mode(hz, damping)
-    second = mode(hz * random.uniform(1.4, 3) ** (1 if hz < 0.8 else -1), random.uniform(0.03, 0.15))
+    second = mode(
+        hz * random.uniform(1.4, 3) ** (1 if hz < 0.8 else -1), random.uniform(0.03, 0.15)
+    )
     second *= min(random.uniform(0.2, 0.6), 0.6 * np.linalg.norm(first) / np.linalg.norm(second))
     values = 300 + 10 * (first + second + noise * random.standard_normal(len(t)))
     if kind in ("step", "fault"):

@@ -16,6 +16,8 @@
 4. Where none is found, `no_fault` says why there is none, or why that cannot be told.
 5. `location` gives the distance on one of the `lines`.
 
+A record of phasors takes another way: `swings` gives its swing and its frequency event.
+
 `plots` draws a record with its summary. Times are seconds from the first sample, phasors are
 primary RMS values, and arrays have a row for each of the phases A, B and C.
 """

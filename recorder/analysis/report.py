@@ -5,6 +5,7 @@ from typing import Any
 
 from recorder.analysis.location.result import Location
 from recorder.analysis.protection.result import Protection
+from recorder.analysis.swings.result import FrequencyEvent, Oscillation
 from recorder.analysis.verdict import Verdict
 from recorder.comtrade.cfg.write import one_line
 
@@ -81,6 +82,8 @@ class Summary:
     evolves_at: float | None = None
     circuit: str | None = None
     protection: Protection | None = None
+    oscillation: Oscillation | None = None
+    frequency_event: FrequencyEvent | None = None
 
     def as_json(self) -> dict[str, Any]:
         return {"version": VERSION, **_plain(asdict(self))}
@@ -125,7 +128,8 @@ class Summary:
             lines.append(f"Deepest sag: {sag.channel} to {sag.remaining_percent:.0f} % ({size})")
         if place := self.location:
             lines.append(f"Distance: {place.text()}")
-        lines += self.protection.text() if self.protection else []
+        for part in (self.protection, self.frequency_event, self.oscillation):
+            lines += part.text() if part else []
         lines += [_later(fault, self.inception or 0) for fault in self.later_faults[:5]]
         lines += [f"Note: {note}." for note in self.notes]
         lines += self._changes(most_changes)

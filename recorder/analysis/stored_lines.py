@@ -54,18 +54,29 @@ def stored_location(record: Record) -> Location | None:
     return None
 
 
-def _objects(record: Record, section: str, key: str) -> Iterator[dict[str, Any]]:
+def stored_causes(record: Record) -> list[str]:
+    """Return the channels that triggered one of our records."""
+    causes = (text.split(",") for text in _entries(record, "Recorder Causes", "Cause_"))
+    return [fields[1] for fields in causes if len(fields) > 1]
+
+
+def _entries(record: Record, section: str, key: str) -> Iterator[str]:
     within = False
     for text in split_lines(record.inf):
         if is_heading(text):
             within = heading_name(text) == section
         elif within and text.startswith(key):
-            try:
-                value = json.loads(text.partition("=")[2])
-            except (RecursionError, ValueError):
-                continue
-            if isinstance(value, dict):
-                yield value
+            yield text.partition("=")[2]
+
+
+def _objects(record: Record, section: str, key: str) -> Iterator[dict[str, Any]]:
+    for text in _entries(record, section, key):
+        try:
+            value = json.loads(text)
+        except (RecursionError, ValueError):
+            continue
+        if isinstance(value, dict):
+            yield value
 
 
 def _line(stated: dict[str, Any]) -> Line:

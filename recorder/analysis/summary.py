@@ -16,6 +16,9 @@ from recorder.analysis.location.one_end import locate
 from recorder.analysis.protection.story import describe_protection
 from recorder.analysis.report import LaterFault, Magnitudes, Sag, StatusChange, Summary
 from recorder.analysis.search import NO_PHASES, Search, search
+from recorder.analysis.stored_lines import stored_causes
+from recorder.analysis.swings.describe import describe_phasors
+from recorder.analysis.swings.signals import is_slow
 from recorder.analysis.waves import Wave
 from recorder.comtrade.cfg.stamps import iso
 from recorder.comtrade.phases import Quantity
@@ -33,13 +36,22 @@ def summarize(
     currents: Choice | None = None,
     voltages: Choice | None = None,
     lines: Sequence[Line] = (),
+    triggered: Sequence[str] = (),
 ) -> Summary:
     """Describe the first fault in a record, or say why there is none to describe.
 
     `currents` and `voltages` are phases A, B and C, by name or by position from 0; UsageError is
     raised if they do not fit the record. A line whose channels it lacks is passed over.
+
+    Of a record of phasors it describes the swing and the frequency event, first in the channels
+    that `triggered` it, which are otherwise read from its INF.
     """
     circuits = Circuits(record.config.analog)
+    if is_slow(record):
+        with np.errstate(all="ignore"):
+            slow = describe_phasors(record, circuits.roles, triggered or stored_causes(record))
+        if slow:
+            return _with_status_changes(slow, record)
     of_lines = line_sets(circuits, lines)
     with np.errstate(all="ignore"):
         found = _search(record, circuits, currents, voltages, of_lines)

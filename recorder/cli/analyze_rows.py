@@ -12,6 +12,8 @@ from recorder.comtrade.csv.write import FORMULA
 _HEADINGS = ("File", "Type", "Inception", "Circuit", "Current", "Duration", "Distance", "Remark")
 _TOP = ("file", "verdict", "fault", "evolves_to", "inception_time", "inception", "duration")
 _LOCATION = ("distance", "unit", "percent", "uncertainty")
+_SWING = ("frequency", "damping", "amplitude", "unit", "channel")
+_FREQUENCY = ("nadir", "peak", "rocof")
 _PROTECTION = ("relay_time", "breaker_time", "dead_time", "reclose", "breaker_failure")
 
 
@@ -31,6 +33,8 @@ def _cells(entry: Json) -> dict[str, Any]:
         "reason": entry.get("reason"),
         "notes": "; ".join(entry.get("notes", ())),
         "error": entry.get("error"),
+        **{f"swing_{key}": (entry.get("oscillation") or {}).get(key) for key in _SWING},
+        **{key: (entry.get("frequency_event") or {}).get(key) for key in _FREQUENCY},
     }
 
 

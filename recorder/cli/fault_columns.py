@@ -4,7 +4,7 @@ All of it is read from a summary as JSON, so it holds for those that any release
 """
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
 from typing import Any
@@ -16,12 +16,17 @@ Json = Mapping[str, Any]
 
 #: The name of a line whose data were typed as options.
 TYPED_LINE = "the line"
-_VERDICTS = ("fault", "none", "unclear")
+_SLOW_EVENTS = {"freq": "frequency_event", "swing": "oscillation"}
+_VERDICTS = ("fault", "none", "unclear", *_SLOW_EVENTS)
 
 
 def type_text(summary: Json) -> str:
-    """Return the type, or else the verdict."""
-    return str(summary.get("fault") or summary.get("verdict") or "")
+    """Return the type, or else what a phasor record shows, or else the verdict."""
+    return str(summary.get("fault") or next(_slow_events(summary), summary.get("verdict") or ""))
+
+
+def _slow_events(summary: Json) -> Iterator[str]:
+    return (word for word, key in _SLOW_EVENTS.items() if summary.get(key))
 
 
 def distance_text(summary: Json) -> str:
@@ -67,6 +72,7 @@ class FaultFilter:
     def matches(self, message: Json) -> bool:
         summary = message.get("summary") or {}
         own = {summary.get("verdict"), frozenset(summary.get("fault") or "") - {"-"}}
+        own.update(_slow_events(summary))
         if self.types and own.isdisjoint(self.types):
             return False
         if self.circuit is not None:
@@ -91,7 +97,7 @@ def _type(typed: str) -> str | frozenset[str]:
     if not re.fullmatch("[ABC]+G?", letters) or len(set(letters)) < 2:
         raise UsageError(
             f'--type: "{typed}" is no fault type. Write one like A-G, B-C or A-B-C, '
-            "or fault, none or unclear."
+            "or fault, none, unclear, swing or freq."
         )
     return frozenset("ABC" if set(letters) > set("ABC") else letters)
 

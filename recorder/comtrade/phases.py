@@ -84,9 +84,7 @@ _AFTER_A_RUN = ("0", "4")
 # alphabet, and the initials of the colours yellow, green and red.
 _LETTER_RUNS = ("abc", "авс", "aвс", "авc", "aвc", "абв", "жзк")
 
-_PHASOR_PHASES = {"P": "+", "N": "-", "Z": "0", "X": None} | dict(
-    zip("ABCRST", "ABCABC", strict=True)
-)
+_PHASOR_PHASES = {"X": None} | dict(zip("ABCRST123PNZ+-0", "ABCABCABC+-0+-0", strict=True))
 _PARTS: dict[str, Part] = {"m": "magnitude", "a": "angle", "r": "real", "i": "imaginary"}
 
 _START, _END = r"(?<![A-ZА-Я])", r"(?![A-ZА-Я])"

@@ -24,6 +24,8 @@ _PER_CYCLE, _MOST_CYCLES, _LEAST_CYCLES, _MOST_DAMPING = 12, 30, 1.75, 0.3
 _MOST_TRIALS, _LEAST_PROMINENCE = 4, 6
 #: A mode's energy over the variance of the noise near it.
 _LEAST_CLARITY = 100
+#: A damping that is less certain than this belongs to no mode, but to the corner of a ramp.
+_MOST_SPREAD = 0.05
 _STRIDE = 2
 
 
@@ -120,7 +122,9 @@ class SwingSearch:
         return [
             mode
             for mode in modes
-            if mode.amplitude > self._least and mode.frequency < 2.5 * band.frequency
+            if mode.amplitude > self._least
+            and mode.spread < _MOST_SPREAD
+            and mode.frequency < 2.5 * band.frequency
         ]
 
     def _span(self, band: _Band) -> tuple[int, int, int, int]:
@@ -279,7 +283,10 @@ def _peaks(bands: list[tuple[float, int, Floats]], least_amplitude: float) -> li
     """
     peaks = np.array([amplitudes.max() for _, _, amplitudes in bands])
     strengths = np.array(
-        [(step * each @ each, hz * peak) for (hz, step, each), peak in zip(bands, peaks, strict=True)]
+        [
+            (step * each @ each, hz * peak)
+            for (hz, step, each), peak in zip(bands, peaks, strict=True)
+        ]
     ).reshape(-1, 2)
     tops = ((strengths[1:-1] >= strengths[:-2]) & (strengths[1:-1] > strengths[2:])).any(axis=1)
     found = []
