@@ -89,6 +89,8 @@ class Summary:
         return {"version": VERSION, **_plain(asdict(self))}
 
     def headline(self) -> str:
+        if self.reason and (self.oscillation or self.frequency_event):
+            return one_line(f"{self.reason[0].upper()}{self.reason[1:]}.")
         if self.verdict != "fault":
             return one_line(f"{_HEADINGS[self.verdict]}: {self.reason}.")
         unknown = "Earth fault on an unknown phase" if self.earth else "Fault of unknown type"

@@ -52,11 +52,12 @@ def plot(
             'plots need matplotlib; install it with: pip install "comtrade-recorder[plot]"'
         )
     from recorder.analysis.plots.figure import render
-    from recorder.analysis.plots.page import lay_out
+    from recorder.analysis.plots.page import as_shown, lay_out
     from recorder.cli.line_options import LineOptions
     from recorder.comtrade.container.output import save
 
     record, summary = summarized(file, currents, voltages, LineOptions(length, z1, z0, radial))
+    record = as_shown(record, summary)
     page = lay_out(
         record,
         summary,

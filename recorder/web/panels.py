@@ -10,6 +10,7 @@ from recorder.comtrade.phases import NOUNS, Role, groups, roles
 
 _MOST_TRACES = 6
 _TITLES = {"hz": "frequency", "hz/s": "ROCOF", "deg": "angle"}
+_TITLES |= dict.fromkeys(("w", "kw", "mw"), "power")
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ import numpy as np
 
 from recorder.analysis.plots import decimate
 from recorder.analysis.plots.decimate import Floats
-from recorder.analysis.plots.page import lay_out, trigger_s
+from recorder.analysis.plots.page import as_shown, lay_out, trigger_s
 from recorder.analysis.report import Summary
 from recorder.comtrade import Rate, Record
 from recorder.comtrade.cfg.stamps import iso
@@ -25,6 +25,7 @@ _LEAST_PER_CYCLE = 4
 
 class RecordView:
     def __init__(self, record: Record, summary: Summary) -> None:
+        record = as_shown(record, summary)
         self.record, self._summary = record, summary
         self._times = record.times_ns / 1e9
         self._panels = arrange(record.config.analog)
@@ -56,6 +57,15 @@ class RecordView:
                 "analog": [trace.column + 1 for panel in page.panels for trace in panel.traces],
                 "status": [n + 1 for n in page.status],
             },
+            "curves": [
+                {
+                    "number": each.column + 1,
+                    "label": each.label,
+                    "times": each.times,
+                    "values": [value * self._panels.factors[each.column] for value in each.values],
+                }
+                for each in page.curves
+            ],
             "summary": summary.as_json(),
             "headline": summary.headline(),
             "text": summary.text(),

@@ -17,7 +17,7 @@ from PIL import Image
 
 from recorder.analysis.plots import decimate
 from recorder.analysis.plots.colours import colours
-from recorder.analysis.plots.page import Page, Panel, trigger_s
+from recorder.analysis.plots.page import Curve, Page, Panel, trigger_s
 from recorder.analysis.report import Summary
 from recorder.comtrade.cfg.stamps import iso
 from recorder.comtrade.cfg.write import one_line
@@ -148,12 +148,14 @@ def _draw_panel(axes: Axes, record: Record, page: Page, panel: Panel) -> None:
         else:
             traces.append(decimate.trace(times, values, _PIXELS))
     largest = max(np.nanmax(np.abs(lines), initial=0) for _, *lines in traces)
-    kilo = panel.unit in ("A", "V") and largest >= 2000
+    prefix, divisor = "", 1.0
+    if panel.unit in ("A", "V", "W", "var") and largest >= 2000:
+        prefix, divisor = ("M", 1e6) if largest >= 2e6 and panel.unit != "V" else ("k", 1e3)
     names = [record.config.analog[each.column].name for each in panel.traces]
     phases = [each.phase for each in panel.traces]
     handles = []
     for (x, *lines), phase, colour in zip(traces, phases, colours(phases), strict=True):
-        lines, layer = [y / 1000 if kilo else y for y in lines], 2 if phase == "N" else 3
+        lines, layer = [y / divisor for y in lines], 2 if phase == "N" else 3
         # The envelopes of balanced phases coincide, so each is narrower than the one under it.
         weight = _ENVELOPE_POINTS.get(phase, 0.8) if page.crowded else 0.8
         for y in lines:
@@ -165,7 +167,10 @@ def _draw_panel(axes: Axes, record: Record, page: Page, panel: Panel) -> None:
         if page.crowded:
             axes.fill_between(x, lines[0], lines[1], color=colour, alpha=0.07, lw=0, zorder=1)
         handles += drawn
-    unit = _short("k" * bool(kilo) + panel.unit, 0.6)
+    for each in panel.traces:
+        for curve in (curve for curve in page.curves if curve.column == each.column):
+            _draw_curve(axes, page, curve, each.factor / divisor)
+    unit = _short(prefix + panel.unit, 0.6)
     axes.set_ylabel(f"{panel.title} ({unit})" if panel.title and unit else panel.title or unit)
     width = axes.get_position().width * _WIDTH
     fits = sum(_inches(one_line(name), 7) + _KEY for name in names) <= width
@@ -188,6 +193,29 @@ def _draw_panel(axes: Axes, record: Record, page: Page, panel: Panel) -> None:
         columnspacing=1.2,
     )
     axes.grid(True)
+
+
+def _draw_curve(axes: Axes, page: Page, curve: Curve, factor: float) -> None:
+    points = np.array([curve.times, np.multiply(curve.values, factor)])
+    x, y = points[:, (page.start <= points[0]) & (points[0] <= page.stop)]
+    if not len(x):
+        return
+    axes.plot(x, y, "o" if len(curve.times) == 1 else "--", color=_INK, lw=0.8, ms=4, zorder=4)
+    axes.margins(y=0.16)  # room for the label
+    at = len(x) // 2
+    late = x[at] - page.start > 0.75 * (page.stop - page.start)
+    below = curve.label.startswith("Nadir")
+    axes.annotate(
+        curve.label,
+        (x[at], y[at]),
+        (-4 if late else 4, -4 if below else 4),
+        textcoords="offset points",
+        ha="right" if late else "left",
+        va="top" if below else "bottom",
+        size=7,
+        zorder=5,
+        bbox={"color": "white", "alpha": 0.8, "pad": 0.5},
+    )
 
 
 def _draw_status(axes: Axes, record: Record, page: Page, labels: list[str]) -> None:

@@ -7,12 +7,15 @@ import numpy as np
 
 from recorder.analysis.circuits import positions
 from recorder.analysis.report import Summary
+from recorder.analysis.swings.frequency import in_hertz
+from recorder.analysis.swings.signals import shown_column, with_signal, without_invalid
 from recorder.comtrade.phases import PHASES, Role, groups, roles
 from recorder.comtrade.record import Record
 from recorder.core.errors import UsageError
 
 _MOST_PANELS, _MOST_TRACES, _MOST_STATUS = 6, 6, 20
 _TITLES = {"I": "Current", "V": "Voltage", "hz": "Frequency", "hz/s": "ROCOF", "deg": "Angle"}
+_TITLES |= dict.fromkeys(("w", "kw", "mw"), "Power")
 _CYCLES_BEFORE, _CYCLES_AFTER, _MOST_CYCLES = 4, 7, 60
 # Status changes this soon after a fault are part of its story.
 _AFTERMATH_S = 0.25
@@ -36,6 +39,16 @@ class Panel:
 
 
 @dataclass(frozen=True)
+class Curve:
+    """What analysis found, to be drawn over a channel in its own unit: a line, or one point."""
+
+    column: int
+    label: str
+    times: tuple[float, ...]
+    values: tuple[float, ...]
+
+
+@dataclass(frozen=True)
 class Page:
     """`start` and `stop` are seconds from the first sample. `rows` reach one sample beyond them."""
 
@@ -46,6 +59,13 @@ class Page:
     rows: slice
     #: The number of cycles, where there are too many to tell apart; else 0.
     crowded: int
+    curves: tuple[Curve, ...] = ()
+
+
+def as_shown(record: Record, summary: Summary) -> Record:
+    """Return the record without invalid PMU values, and with the swing's signal if it lacks it."""
+    record, swing = without_invalid(record), summary.oscillation
+    return with_signal(record, swing.channel, swing.unit) if swing else record
 
 
 def lay_out(
@@ -57,7 +77,10 @@ def lay_out(
     start: float | None = None,
     stop: float | None = None,
 ) -> Page:
-    """Choose a page. `channels` are all that it shows; `first` are sets of phases to lead it."""
+    """Choose a page of a record `as_shown`.
+
+    `channels` are all that it shows; `first` are sets of phases to lead it.
+    """
     times, analog = record.times_ns / 1e9, record.config.analog
     if start is None and stop is None:
         start, stop = _around_the_fault(summary, float(times[-1]), trigger_s(record))
@@ -70,7 +93,7 @@ def lay_out(
             )
     low, high = np.searchsorted(times, (start, stop))
     rows = slice(max(int(low) - 1, 0), int(high) + 1)
-    known = roles(analog)
+    known, curves = roles(analog), _curves(record, summary)
     if channels is not None:
         panels = _by_unit(record, known, positions(analog, channels, "--channels"))
         if len(panels) > _MOST_PANELS:
@@ -81,17 +104,40 @@ def lay_out(
         if not leading:  # in threes from the end, since the currents may be only two
             named = positions(analog, first, "channels")
             leading = [tuple(named[max(n - 3, 0) : n]) for n in range(len(named), 0, -3)][::-1]
-        panels = _chosen(record, known, leading, rows)
+        marked = [_by_unit(record, known, [n])[0] for n in dict.fromkeys(c.column for c in curves)]
+        others = [each for each in _chosen(record, known, leading, rows) if each not in marked]
+        panels = _varied(marked + others)
     cycles = int((stop - start) * (summary.frequency or record.config.frequency_hz or 50) / 1.05)
     crowded = cycles if cycles > _MOST_CYCLES and _is_waveform(record, known) else 0
-    return Page(tuple(panels), _status(record, rows), start, stop, rows, crowded)
+    return Page(tuple(panels), _status(record, rows), start, stop, rows, crowded, curves)
 
 
 def trigger_s(record: Record) -> float:
     return (record.config.trigger_ns - record.config.start_ns) / 1e9
 
 
+def _curves(record: Record, summary: Summary) -> tuple[Curve, ...]:
+    """Return the envelope of the swing, and the nadir or peak of the frequency."""
+    found, analog = [], record.config.analog
+    if (swing := summary.oscillation) and (
+        n := shown_column(record, swing.channel, swing.unit)
+    ) is not None:
+        times, low, high = (tuple(each.tolist()) for each in swing.envelope())
+        found += [Curve(n, swing.label, times, high), Curve(n, "", times, low)]
+    if event := summary.frequency_event:
+        n = next(n for n, channel in enumerate(analog) if channel.name == event.channel)
+        # The channel may hold the deviation from the nominal frequency, or mHz.
+        value = record.primary(n)[np.abs(record.times_ns / 1e9 - event.time).argmin()]
+        found.append(Curve(n, event.label, (event.time,), (float(value),)))
+    return tuple(each for each in found if np.isfinite(each.values).all())
+
+
 def _around_the_fault(summary: Summary, length: float, trigger: float) -> tuple[float, float]:
+    if (swing := summary.oscillation) and not summary.frequency_event:
+        margin = max((swing.end - swing.start) / 4, 3 / swing.frequency)
+        start, stop = swing.start - margin, swing.end + margin
+        if swing.damping > 0.01 or start < trigger < stop:
+            return max(min(start, trigger - 1), 0.0), min(max(stop, trigger + 1), length)
     if summary.inception is None or not summary.frequency:
         return 0.0, length
     end = summary.inception + (summary.duration or summary.duration_at_least or 0)
@@ -112,7 +158,12 @@ def _chosen(
         wanted = [n for n, role in enumerate(known) if role.part == "magnitude"]
         # Concentrators send spare phasors as zeros.
         wanted = [n for n in wanted if np.nan_to_num(record.scaled(n)[rows]).any()] or wanted
-        wanted += [n for n, channel in enumerate(analog) if channel.unit.lower() == "hz"]
+        hertz = [n for n, channel in enumerate(analog) if channel.unit.lower() == "hz"]
+        nominal_hz = record.config.frequency_hz
+        wanted += [n for n in hertz if np.isfinite(in_hertz(record.scaled(n), nominal_hz)).any()]
+        wanted += [
+            n for n, channel in enumerate(analog) if _TITLES.get(channel.unit.lower()) == "Power"
+        ]
         return _varied(_by_unit(record, known, wanted or range(len(analog))))
     sets = list(leading)
     if len(sets) < 2:

@@ -91,7 +91,7 @@ def describe_phasors(
         notes.append(f"values that STAT marks invalid are left out, in {invalid} of the frames")
     if grid.is_cut:
         notes.append(f"only the first {_MOST_SAMPLES / grid.rate_hz:.0f} s were searched")
-    found = [text for text in (doubt, event and event.brief(), swing and swing.brief()) if text]
+    found = [text for text in (event and event.brief(), swing and swing.brief(), doubt) if text]
     return Summary(
         "unclear" if doubt else "none",
         reason="; ".join(found) or f"{seconds:.3g} s of phasors show no swing or frequency event",
@@ -137,7 +137,8 @@ def _search(grid: _Grid, signal: Signal) -> SwingSearch:
 
 def _described(signal: Signal, modes: list[Mode], rate_hz: float) -> Oscillation:
     first, *others = modes
-    places = np.linspace(0, len(first.middle) - 1, 24)
+    places = np.linspace(0, len(first.middle) - 1, 16)
+    level = np.interp(places, np.arange(len(first.middle)), first.middle)
     return Oscillation(
         first.frequency * rate_hz,
         first.damping,
@@ -147,7 +148,7 @@ def _described(signal: Signal, modes: list[Mode], rate_hz: float) -> Oscillation
         first.start / rate_hz,
         first.end / rate_hz,
         2 * first.spread,
-        tuple(np.interp(places, np.arange(len(first.middle)), first.middle).tolist()),
+        tuple(float(f"{each:.7g}") for each in level),
         tuple(
             OtherMode(each.frequency * rate_hz, each.damping, each.amplitude)
             for each in others[:3]
@@ -195,9 +196,9 @@ def _like_a_fault(grid: _Grid, magnitudes: list[Signal]) -> str | None:
             after, was = values[hits[0] + lag :][:second], before[hits[0]]
             start = f"at {(hits[0] + lag) / grid.rate_hz:.2f} s {signal.name}"
             if signal.kind == "voltage":
-                return f"{start} falls to {100 * np.nanmin(after) / was:.0f} %"
+                return f"{start} falls to {100 * np.nanmin(after) / was:.0f} %, perhaps in a fault"
             if after[-1] < np.nanmax(after) / _SURGE:
-                return f"{start} leaps to {np.nanmax(after):.4g} {signal.unit} and falls back"
+                return f"{start} leaps to {np.nanmax(after):.4g} {signal.unit} and falls back, as in a fault"
     return None
 
 

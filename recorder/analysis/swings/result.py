@@ -39,6 +39,10 @@ class Oscillation:
         level = np.interp(times, np.linspace(self.start, self.end, len(self.level)), self.level)
         return times, level - sizes, level + sizes
 
+    @property
+    def label(self) -> str:
+        return _mode(self)
+
     def brief(self) -> str:
         kind = "growing " if self.damping < -_STEADY else "steady " * (self.damping < _STEADY)
         return f"a {kind}swing of {_mode(self)} in {self.channel}"

@@ -25,6 +25,7 @@ _KINDS: dict[str, Kind] = {
 }
 _INVALID_BIT = re.compile(r"(?:(.*)[_:])?DTVLD", re.IGNORECASE)
 _LEAST_WAVEFORM_SAMPLES = 4
+_UNWRAPPED, _COMPUTED = " (unwrapped)", " (computed)"
 
 
 @dataclass(frozen=True)
@@ -190,18 +191,23 @@ def _unwrap(times: Floats, angles: Floats, turn: float) -> None:
         angles[known] = np.unwrap(angles[known] - rate * times[known], period=turn)
 
 
-def with_signal(record: Record, name: str, unit: str) -> tuple[Record, int | None]:
-    """Return the record and a signal's column, which is added at the end if it is computed."""
+def shown_column(record: Record, name: str, unit: str) -> int | None:
+    """Return the column of a signal, in a record that has been through `with_signal`."""
+    found = [(each.name, each.unit) for each in record.config.analog]
+    names = (name + _UNWRAPPED, name + _COMPUTED, name)
+    return next((found.index((each, unit)) for each in names if (each, unit) in found), None)
+
+
+def with_signal(record: Record, name: str, unit: str) -> Record:
+    """Return the record, with a signal as its last channel if no channel holds it as it is."""
     signals = Signals(record)
-    if (signal := signals.find(name, unit)) is None:
-        return record, None
-    if signal.is_channel:
-        return record, signal.columns[0]
+    if (signal := signals.find(name, unit)) is None or signal.is_channel:
+        return record
     values = signals.values(signal)[:, None]
-    added = AnalogChannel(name + (", unwrapped" if signal.kind == "angle" else ", computed"), unit)
+    added = AnalogChannel(name + (_UNWRAPPED if signal.kind == "angle" else _COMPUTED), unit)
     return replace(
         record,
         config=replace(record.config, analog=(*record.config.analog, added)),
         raw=np.hstack([record.raw, values]),
         missing=np.hstack([record.missing, np.isnan(values)]),
-    ), len(record.config.analog)
+    )

@@ -3,6 +3,7 @@
 import math
 import re
 from collections import Counter
+from itertools import pairwise
 
 from recorder.comtrade.cfg import stamps
 from recorder.comtrade.cfg.layout import Layout, Row, declared_counts, generation
@@ -30,6 +31,11 @@ def parse_cfg(layout: Layout, log: Log) -> Config:
     analog = tuple(_analog(n, row, revision, log) for n, row in enumerate(layout.analog, 1))
     status = tuple(_status(n, row, revision, log) for n, row in enumerate(layout.status, 1))
     names = Counter([each.name for each in analog] + [each.name for each in status])
+    names.subtract(  # Annex H has the two parts of a phasor share their name
+        first.name
+        for first, second in pairwise(analog)
+        if first.name == second.name and first.phase[-1:] + second.phase[-1:] in ("ma", "ri")
+    )
     if repeated := [name for name, count in names.items() if count > 1]:
         log.warn(None, f"several channels share a name: {listed(repeated)}")
     frequency_hz = _frequency(layout.frequency, log)

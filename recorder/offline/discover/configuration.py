@@ -23,6 +23,7 @@ _COMMENTS_AT = 40
 _LONGEST_NAME = 44
 _LONGEST_LIST = 84
 _MOST_NAMED = 6
+_SLOW_WINDOW = "pre: 30 s, post: 60 s"
 
 
 @dataclass
@@ -196,7 +197,8 @@ class _Writer:
         self._lines += ["", "triggers:"]
         for source, found in self._sources:
             uses: Counter[str] = Counter()
-            for each in proposals(found, source, self._findings.frequency_hz):
+            phasors = self._phasors.get(source)
+            for each in proposals(found, source, self._findings.frequency_hz, phasors):
                 uses[each.name] += 1
                 name = f"{source}_{each.name}" + f"_{uses[each.name]}" * (uses[each.name] > 1)
                 self._line(
@@ -205,6 +207,8 @@ class _Writer:
                 self._channels(each.channels)
                 for key, value in each.keys.items():
                     self._key(2, key, value)
+                if each.keeps:
+                    self._line(2, f"record: {{sources: {_scalar(each.keeps)}, {_SLOW_WINDOW}}}")
             if not uses:
                 self._line(1, f"# {_MARK}: triggers for {source}, whose levels are not known")
                 self._guess(source, "triggers of its own, if it needs any")

@@ -13,6 +13,7 @@ _SAG, _SWELL = 0.85, 1.15
 #: A VT's rating may be given between phases, while what it measures is to earth.
 _SAG_OF_RATED = _SAG / 3**0.5
 _OFF_FREQUENCY_HZ = 0.5
+_SWING_OF_LOAD, _SWING_HZ = 0.1, "0.02 Hz"
 _GUESSED_AMPS = 2000
 
 
@@ -25,19 +26,28 @@ class Proposal:
     reason: str
     #: True if nothing that was seen supports it.
     guessed: bool = False
+    #: The source of phasors that its record keeps, for tens of seconds.
+    keeps: str | None = None
 
 
-def proposals(found: Found, source: str, nominal_hz: float | None) -> list[Proposal]:
-    """Return a stream's triggers. Those that differ only in their channels are one."""
+def proposals(
+    found: Found, source: str, nominal_hz: float | None, phasors: str | None = None
+) -> list[Proposal]:
+    """Return a stream's triggers. Those that differ only in their channels are one.
+
+    `phasors` names the source that computes its phasors, if it has one.
+    """
     merged: dict[object, Proposal] = {}
-    for each in _proposals(found, source, nominal_hz):
+    for each in _proposals(found, source, nominal_hz, phasors):
         first = merged.setdefault((each.name, each.reason, *each.keys.items()), each)
         if first is not each:
             first.channels.extend(each.channels)
     return list(merged.values())
 
 
-def _proposals(found: Found, source: str, nominal_hz: float | None) -> Iterator[Proposal]:
+def _proposals(
+    found: Found, source: str, nominal_hz: float | None, phasors: str | None
+) -> Iterator[Proposal]:
     if found.type == "goose":
         yield from _edges(found, source)
         return
@@ -54,14 +64,20 @@ def _proposals(found: Found, source: str, nominal_hz: float | None) -> Iterator[
             yield from _voltage(levels, patterns)
         elif unit == "NONE" and levels[0].energised:
             yield from _unknown(levels[0], patterns)
-    if nominal_hz and abs((found.frequency_hz or 0) - nominal_hz) < _OFF_FREQUENCY_HZ / 2:
-        yield from _frequency(found, source, nominal_hz)
+    hertz = (level for level in found.levels if level.energised and level.channel.unit == "Hz")
+    if channel := "Frequency" if phasors else next((level.channel.name for level in hertz), None):
+        slow = phasors or source
+        if nominal_hz and abs((found.frequency_hz or 0) - nominal_hz) < _OFF_FREQUENCY_HZ / 2:
+            yield from _frequency(found, slow, channel, nominal_hz)
+        yield _swing(found, slow, channel)
 
 
 def figure(value: float, unit: str, digits: int = 3) -> str:
     """Return a value as an engineer would write it."""
     value = float(f"{value:.{digits}g}")
-    if unit in ("A", "V", "W") and abs(value) >= 1000:
+    if unit == "W" and abs(value) >= 1e6:
+        value, unit = value / 1e6, "MW"
+    elif unit in ("A", "V", "W") and abs(value) >= 1000:
         value, unit = value / 1000, f"k{unit}"
     return f"{value:.10g}" if unit == "NONE" else f"{value:.10g} {unit}"
 
@@ -133,18 +149,27 @@ def _unknown(level: Level, patterns: list[str]) -> Iterator[Proposal]:
         yield Proposal(name, list(patterns), keys, reason)
 
 
-def _frequency(found: Found, source: str, nominal_hz: float) -> Iterator[Proposal]:
-    unit, measure = ("V", {"measure": "frequency"}) if found.type == "sv" else ("Hz", {})
-    live = [level for level in found.levels if level.energised and level.channel.unit == unit]
-    if not live:
-        return
-    highest = max(level.rms or 0 for level in live)
-    channel = next(level.channel for level in live if (level.rms or 0) >= highest / 2)
+def _frequency(found: Found, source: str, channel: str, nominal_hz: float) -> Iterator[Proposal]:
+    # A fault turns the angle, which reads as a change of frequency for the length of a window.
     for name, key, sign in (("underfrequency", "below", -1), ("overfrequency", "above", 1)):
-        hertz = nominal_hz + sign * _OFF_FREQUENCY_HZ
-        keys = {**measure, key: figure(hertz, "Hz"), "for": "100 ms"}
+        keys = {key: figure(nominal_hz + sign * _OFF_FREQUENCY_HZ, "Hz"), "for": "200 ms"}
         reason = f"{figure(found.frequency_hz or 0, 'Hz')} seen"
-        yield Proposal(name, [f"{source}.{channel.name}"], keys, reason)
+        yield Proposal(name, [f"{source}.{channel}"], keys, reason, keeps=source)
+
+
+def _swing(found: Found, source: str, frequency: str) -> Proposal:
+    """Watch the power of a stream with one loaded three-phase circuit, and else its frequency."""
+    sets = [levels for _, levels in _sets(found.levels) if len(levels) == 3]
+    volts, amps = ([each for each in sets if each[0].channel.unit == unit] for unit in "VA")
+    channel, above, reason = frequency, _SWING_HZ, "a swing of the frequency, from 0.1 to 2 Hz"
+    if found.type == "sv" and len(volts) == len(amps) == 1:
+        pairs = list(zip(volts[0], amps[0], strict=True))
+        if all(v.energised and i.energised for v, i in pairs):
+            load = sum(_size(v) * _size(i) for v, i in pairs)
+            channel, above = "P", figure(_SWING_OF_LOAD * load, "W", 2)
+            reason = f"10 % of the {figure(load, 'W').replace('W', 'VA')} seen, from 0.1 to 2 Hz"
+    keys = {"measure": "oscillation", "above": above}
+    return Proposal("swing", [f"{source}.{channel}"], keys, reason, keeps=source)
 
 
 def _edges(found: Found, source: str) -> Iterator[Proposal]:

@@ -11,6 +11,7 @@ from recorder.analysis.lines import Line
 from recorder.analysis.stored_lines import lines_inf
 from recorder.comtrade import Record
 from recorder.config.lines import LineSettings
+from recorder.core.block import Stream
 from recorder.engine.commands import End
 from recorder.storage.files.cff_file import CffFile
 from recorder.storage.files.header import Findings
@@ -26,6 +27,11 @@ _FAILED = "analysis failed, so this record has no summary"
 _PARTIAL = "\nThis is from part of a large record. `recorder analyze` reads all of it."
 
 
+def _can_swing(stream: Stream) -> bool:
+    is_slow = not (stream.events or stream.of_waveform)
+    return is_slow and any(channel.unit in ("Hz", "W") for channel in stream.analog)
+
+
 class FaultAnalyser:
     def __init__(self, lines: dict[str, LineSettings], may_wait: bool) -> None:
         self.lines, self.may_wait = lines, may_wait
@@ -36,7 +42,7 @@ class FaultAnalyser:
     def __call__(self, file: CffFile, end: End) -> Findings | None:
         """Return what analysis finds, if that is quick. Otherwise it comes later, in `late`."""
         streams = {stream.source: stream for stream in file.layout.streams}
-        if not any(stream.waveform for stream in streams.values()):
+        if not any(stream.waveform or _can_swing(stream) for stream in streams.values()):
             return None
         lines = [each.line(name, streams) for name, each in self.lines.items()]
         file.line_data = lines_inf(lines)
@@ -57,7 +63,7 @@ class FaultAnalyser:
             log.exception(_FAILED)
             return None
         partial = record.raw.shape != (file.data.rows, *file.data.dtype["analog"].shape)
-        job = self._pool.submit(self._analyse, record, lines, partial)
+        job = self._pool.submit(self._analyse, record, lines, end, partial)
 
         def pass_on(done: Future[Findings | None]) -> None:
             if findings := done.result():
@@ -69,9 +75,12 @@ class FaultAnalyser:
             job.add_done_callback(pass_on)
             return None
 
-    def _analyse(self, record: Record, lines: Sequence[Line], partial: bool) -> Findings | None:
+    def _analyse(
+        self, record: Record, lines: Sequence[Line], end: End, partial: bool
+    ) -> Findings | None:
         try:
-            summary = summaries.summarize(record, lines=lines)
+            triggered = [cause.channel for cause in end.causes]
+            summary = summaries.summarize(record, lines=lines, triggered=triggered)
             return Findings(summary.as_json(), summary.text().rstrip() + _PARTIAL * partial)
         except Exception:  # the record matters more than what can be said of it
             log.exception(_FAILED)

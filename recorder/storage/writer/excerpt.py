@@ -4,8 +4,10 @@ from collections.abc import Collection
 from dataclasses import replace
 
 import numpy as np
+from numpy.typing import NDArray
 
-from recorder.comtrade import Rate, Record
+from recorder.analysis.swings.signals import is_named, station_of, stations_named
+from recorder.comtrade import Config, Rate, Record
 from recorder.comtrade.dat.binary import MISSING
 from recorder.comtrade.phases import measured
 from recorder.engine.commands import End
@@ -13,6 +15,9 @@ from recorder.storage.files.cff_file import CffFile
 
 #: Analog values in all. Sixteen merging units fit, for three seconds at 4,800 samples a second.
 MOST_VALUES = 2_000_000
+#: Of phasors, which cost more: two PMUs for two minutes, at 50 frames a second.
+_MOST_PHASOR_VALUES, _LEAST_PHASOR_CHANNELS = 300_000, 16
+_MOST_CAUSES = 8
 _READ_BYTES = 2**20
 
 
@@ -21,8 +26,11 @@ def excerpt(file: CffFile, end: End, wanted: Collection[str]) -> Record:
     config, streams, rows = file.config(end), end.layout.streams, file.data.rows
     rate_hz = config.rates[0].hz
     least_rows = min(rows, end.trigger_row + round(rate_hz) + 1)
-    chosen = _choose(end, wanted, rows, least_rows)
-    analog = np.flatnonzero(np.repeat(chosen, [len(stream.analog) for stream in streams]))
+    if any(stream.waveform for stream in streams):
+        chosen = _choose(end, wanted, rows, least_rows)
+        analog = np.flatnonzero(np.repeat(chosen, [len(stream.analog) for stream in streams]))
+    else:
+        chosen, analog = [True] * len(streams), _phasor_columns(config, end, rows)
     widths = [*(len(stream.status) for stream in streams), len(end.layout.triggers)]
     status = np.flatnonzero(np.repeat([*chosen, True], widths))
     rows = min(rows, max(MOST_VALUES // max(len(analog), 1), least_rows))
@@ -45,6 +53,24 @@ def excerpt(file: CffFile, end: End, wanted: Collection[str]) -> Record:
     )
     return Record(
         config, raw, raw == MISSING[config.data_type], bits, np.rint(times_ns).astype(np.int64)
+    )
+
+
+def _phasor_columns(config: Config, end: End, rows: int) -> NDArray[np.intp]:
+    """A swing needs all of the time. Keep what triggered, its station, powers and frequencies."""
+    triggered = [cause.channel for cause in end.causes[:_MOST_CAUSES]]
+    stations = stations_named(triggered)
+    ranks = [
+        (
+            not is_named(each.name, triggered),
+            station_of(each.name) not in stations,
+            each.unit not in ("W", "Hz"),
+        )
+        for each in config.analog
+    ]
+    order = sorted(range(len(ranks)), key=ranks.__getitem__)
+    return np.sort(
+        np.array(order[: max(_MOST_PHASOR_VALUES // max(rows, 1), _LEAST_PHASOR_CHANNELS)], np.intp)
     )
 
 

@@ -54,7 +54,7 @@ class Chart {
 export class Traces extends Chart {
   traces = [];
 
-  constructor(host, panel, origin, height, signal) {
+  constructor(host, panel, origin, height, signal, curves = []) {
     const drawn = {};
     // The first channel is drawn last, so that a neutral never hides a phase.
     const channels = panel.channels.toReversed();
@@ -67,7 +67,9 @@ export class Traces extends Chart {
       paths: (plot) => outline(plot, drawn.chart?.traces[n]),
     }));
     const values = (_, ticks) => ticks.map(plain);
-    super(host, origin, height, { series, axis: { values } }, signal);
+    const ours = curves.filter((curve) => channels.some(({ number }) => number === curve.number));
+    const hooks = { draw: [(plot) => drawn.chart && drawCurves(plot, ours, origin, drawn.chart.scale.divisor)] };
+    super(host, origin, height, { series, axis: { values }, hooks }, signal);
     Object.assign(this, { panel, channels, scale: scaleFor(0, panel.unit) });
     drawn.chart = this;
   }
@@ -119,6 +121,29 @@ function outline(plot, trace) {
     stroke.closePath();
   }
   return { stroke, fill: trace.exact ? null : stroke };
+}
+
+/** Draw what analysis found: a swing's envelope as dashes, and a nadir as a dot. */
+function drawCurves(plot, curves, origin, divisor) {
+  const { ctx, bbox } = plot;
+  const pixel = devicePixelRatio;
+  ctx.save();
+  ctx.beginPath();
+  ctx.rect(bbox.left, bbox.top, bbox.width, bbox.height);
+  ctx.clip();
+  Object.assign(ctx, { font: `${12 * pixel}px system-ui, sans-serif`, fillStyle: "#1c2430", strokeStyle: "#1c2430", lineWidth: pixel, textBaseline: "middle" });
+  ctx.setLineDash([4 * pixel, 3 * pixel]);
+  for (const { times, values, label } of curves) {
+    const points = times.map((time, n) => [plot.valToPos(time - origin, "x", true), plot.valToPos(values[n] / divisor, "y", true)]);
+    const [x, y] = points[points.length >> 1];
+    ctx.beginPath();
+    if (points.length === 1) ctx.arc(x, y, 3.5 * pixel, 0, 2 * Math.PI);
+    else for (const point of points) ctx.lineTo(...point);
+    ctx[points.length === 1 ? "fill" : "stroke"]();
+    ctx.textAlign = x > bbox.left + 0.7 * bbox.width ? "right" : "left";
+    ctx.fillText(label, x + (ctx.textAlign === "left" ? 8 : -8) * pixel, Math.max(y - 16 * pixel, bbox.top + 8 * pixel));
+  }
+  ctx.restore();
 }
 
 export class Bars extends Chart {

@@ -45,7 +45,7 @@ export class Plots {
     fill(this.element, parts.length ? parts : h("p.empty", null, "No channel is chosen."));
     const height = innerWidth < 700 ? 170 : 200;
     for (const each of this.#shown) {
-      each.chart = each.panel ? new Traces(each.host, each.panel, scope.origin, height, signal) : new Bars(each.host, status, scope.origin, signal);
+      each.chart = each.panel ? new Traces(each.host, each.panel, scope.origin, height, signal, scope.curves) : new Bars(each.host, status, scope.origin, signal);
       followPointer(each.chart.over, scope);
     }
     this.#mark();

@@ -77,6 +77,9 @@ function listing(messages) {
 
 function finding(summary) {
   if (!summary) return null;
+  const { oscillation: swing, frequency_event: event } = summary;
+  if (event) return `Frequency to ${(event.nadir ?? event.peak).toFixed(2)} Hz`;
+  if (swing) return `Swing, ${swing.frequency.toPrecision(2)} Hz, ${(100 * swing.damping).toFixed(1)} % damping`;
   if (summary.verdict !== "fault") return h("span.faint", null, summary.verdict === "none" ? "No fault" : "Unclear");
   const lasting = summary.duration == null ? "not cleared" : milliseconds(summary.duration, 0);
   return [badge(summary.fault ?? "Fault", "bad"), [largestCurrent(summary), lasting].filter(Boolean).join(", ")];

@@ -19,6 +19,7 @@ export class Scope extends EventTarget {
     this.waveHz = samples > LEAST_SAMPLES * hz * duration ? hz : 0;
     this.suggested = suggested.to > suggested.from ? [suggested.from, suggested.to] : [0, this.length];
     this.view = this.suggested;
+    this.curves = record.curves;
     const first = { inception: summary.inception, duration: summary.duration ?? summary.duration_at_least };
     const faults = summary.inception == null ? [] : [first, ...summary.later_faults];
     this.faults = faults.map(({ inception, duration }) => [inception, Math.min(inception + (duration ?? Infinity), this.length)]);

@@ -6,6 +6,16 @@ import { NONE, capital, milliseconds, quantity, setting } from "./words.js";
 export const largestCurrent = ({ currents }) => currents && quantity(Math.max(...currents.fault), currents.unit, 3);
 
 export function summaryOf({ summary, headline, trigger_at }) {
+  const { oscillation: swing, frequency_event: event } = summary;
+  if (swing || event) {
+    return h("section.tiles", { "aria-label": "Summary" },
+      event && tile(event.nadir ? "Nadir" : "Peak", `${(event.nadir ?? event.peak).toFixed(3)} Hz`, `from ${event.before.toFixed(3)} Hz`),
+      event && tile("Steepest rate", `${event.rocof.toFixed(3)} Hz/s`, "over 500 ms"),
+      swing && tile("Swing", `${swing.frequency.toPrecision(3)} Hz`, h("bdi", null, swing.channel)),
+      swing && tile("Damping", `${(100 * swing.damping).toFixed(1)} %`, `± ${Math.max(100 * swing.damping_uncertainty, 0.1).toFixed(1)} points`),
+      swing && tile("Amplitude", quantity(swing.amplitude, swing.unit, 3), "at its greatest"),
+      summary.verdict === "unclear" && tile("Fault", "Perhaps", h("bdi", null, summary.reason.split("; ").at(-1))));
+  }
   if (summary.verdict !== "fault") return h("section.card.verdict", { "aria-label": "Summary" }, headline);
   const { currents, sag, location, duration } = summary;
   const lead = trigger_at - summary.inception;
