@@ -78,12 +78,13 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--count", type=int, default=50, help="records of each kind")
     parser.add_argument("--noise", type=float, default=0.03, help="RMS, over the first amplitude")
+    parser.add_argument("--seed", type=int, default=100_000, help="the first seed")
     options = parser.parse_args()
     began = time.process_time()
     print(f"{'Kind':16} Within  Missed  Median and worst: Hz, points of damping")
     for n, kind in enumerate(KINDS):
         errors = []
-        for seed in range(1000 * n, 1000 * n + options.count):
+        for seed in range(first := options.seed + 1000 * n, first + options.count):
             values, rate, hz, damping = ring_down(seed, kind, options.noise)
             if found := summarize(power_record(values, rate)).oscillation:
                 errors.append((abs(found.frequency - hz), 100 * abs(found.damping - damping)))
@@ -94,8 +95,8 @@ def main() -> None:
             f"{middle[0]:.4f} {worst[0]:.4f}  {middle[1]:.2f} {worst[1]:.2f}"
         )
     print(f"{1000 * (time.process_time() - began) / options.count / len(KINDS):.0f} ms a record")
-    cases = [case for seed in range(options.count) for case in no_swings(seed)]
-    seen = [name for name, *signal in cases if summarize(power_record(*signal)).oscillation]
+    cases = [case for n in range(options.count) for case in no_swings(options.seed + n)]
+    seen = [name for name, y, rate in cases if summarize(power_record(y, rate)).oscillation]
     print(f"A swing is seen in {len(seen)} of {len(cases)} records without one", *seen, sep="; ")
 
 

@@ -95,7 +95,7 @@ def list_records(
     kind: Annotated[Kind | None, typer.Option(help="Only events, or only the archive.")] = None,
     types: Annotated[
         str | None,
-        typer.Option("--type", metavar="TYPES", help="Such as A-G,B-G; or fault, none, unclear."),
+        typer.Option("--type", metavar="TYPES", help="Such as A-G,B-G; or fault, unclear, swing."),
     ] = None,
     circuit: Annotated[
         str | None, option("--circuit NAME", "Only this line or source. May be a glob.")

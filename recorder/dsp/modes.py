@@ -68,8 +68,8 @@ def fit_modes(samples: Floats, omega: float, degree: int) -> Fit:
         poles, error = problem.refined(poles)
         if len(poles) == 1:
             break
-        losses, parts = problem.losses(poles), problem.parts(poles, at).real
-        cancel = (parts**2).sum() > _CANCELLING * (problem.values**2).sum()
+        losses, shares = problem.losses(poles), problem.parts(poles, at).real
+        cancel = (shares**2).sum() > _CANCELLING * (problem.values**2).sum()
         if losses.min() > _WORTH * error / max(len(at) - 4 * len(poles) - degree, 1) and not cancel:
             break
         poles = np.delete(poles, losses.argmin())
@@ -88,7 +88,7 @@ def best_start(samples: Floats, poles: Phasors, degree: int, latest: int) -> int
     values = np.where(known, samples - np.nanmean(samples), 0)
     waves = _waves(poles, np.arange(len(samples)) - latest)
     after = np.hstack([legvander(places, degree), waves.real, waves.imag]) * known[:, None]
-    before = legvander(places, 2) * known[:, None]
+    before = np.asarray(legvander(places, 2) * known[:, None], np.float64)
     explained = _explained(after[::-1], values[::-1], len(samples) - latest - 1)[::-1]
     explained[1:] += _explained(before[:latest], values[:latest], 0)
     # A curve fits any few samples, so a start has to be clearly better than none.
@@ -125,7 +125,7 @@ def _pencil(samples: Floats) -> Phasors:
     whole = sliding_window_view(known, width + 1).all(axis=1)
     rows = rows[whole] if whole.mean() > 0.7 else rows
     energies, vectors = np.linalg.eigh(rows.T @ rows)
-    order = np.count_nonzero(energies > max(5 * np.median(energies), 1e-7 * energies[-1]))
+    order = int((energies > max(5 * np.median(energies), 1e-7 * energies[-1])).sum())
     leading = vectors[:, -max(min(order, _MOST_ORDER, width - 1), 2) :]
     roots = np.linalg.eigvals(np.linalg.lstsq(leading[:-1], leading[1:], rcond=None)[0])
     poles = np.log(roots[(roots.imag >= 0) & (np.abs(roots) > 0.2)].astype(complex))

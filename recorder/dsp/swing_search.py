@@ -115,7 +115,7 @@ class SwingSearch:
         # Slow noise passes for a few cycles of a swing now and then.
         doubtful = not band.rests and end - start < 10 * period
         modes = [
-            _mode(fit, n, first + start * size, size, self._level)
+            _mode(fit, int(n), first + start * size, size, self._level)
             for n in np.flatnonzero(_clarities(fit) > _LEAST_CLARITY * (10 if doubtful else 1))
         ]
         # Block means fold a much faster mode down, so such a one is left to its own band.
@@ -290,7 +290,7 @@ def _peaks(bands: list[tuple[float, int, Floats]], least_amplitude: float) -> li
     ).reshape(-1, 2)
     tops = ((strengths[1:-1] >= strengths[:-2]) & (strengths[1:-1] > strengths[2:])).any(axis=1)
     found = []
-    for n in np.flatnonzero(tops & (peaks[1:-1] > least_amplitude / 4)) + 1:
+    for n in map(int, np.flatnonzero(tops & (peaks[1:-1] > least_amplitude / 4)) + 1):
         others = (bands[n][2], bands[n - 5 if n >= 5 else min(n + 4, len(bands) - 1)][2])
         own, distant = (np.partition(each, len(each) // 4)[len(each) // 4] for each in others)
         ratios = peaks[n] / np.maximum([min(own, distant), own], 1e-6 * peaks[n])

@@ -197,8 +197,27 @@ def test_real_merging_unit_stays_quiet_under_its_own_triggers(tmp_path, discover
     told = discover(capture)
     [stream] = told["streams"]
     assert (stream["id"], stream["rate"], told["frequency"]) == ("A1MU0101", 4000, 50)
-    assert len(told["settings"].triggers) == 6
+    assert len(told["settings"].triggers) == 7
     assert recorded(tmp_path, capture).records == []
+
+
+def test_a_swing_keeps_its_phasors_and_gets_a_summary(tmp_path, discover):
+    t = np.arange(14 * 4000) / 4000
+    after = (t - 7).clip(0)
+    swing = 1 + 0.4 * np.exp(-0.04 * 2 * np.pi * 1.2 * after) * np.sin(2 * np.pi * 1.2 * after)
+    counts = wire.three_phase(14)
+    counts[:, :3], counts[:, 3] = counts[:, :3] * swing[:, None], 0
+    packets = wire.Unit(asdus=8).send(counts)
+    triggers = discover(packets[:500])["yaml"]["triggers"]
+    kept = {"sources": "MU01_phasors", "pre": "30 s", "post": "60 s"}
+    assert triggers["MU01_underfrequency"]["record"] == triggers["MU01_swing"]["record"] == kept
+    (tmp_path / "bus.pcap").write_bytes(wire.pcap(packets))
+    [record] = recorded(tmp_path).records
+    found = record.message["summary"]["oscillation"]
+    assert record.message["duration"] > 13
+    assert found["channel"] == "MU01_phasors:P"
+    assert (found["frequency"], found["damping"]) == pytest.approx((1.2, 0.04), abs=0.005)
+    assert found["amplitude"] == pytest.approx(0.4 * 3 * 63500 * 100, rel=0.15)
 
 
 @pytest.mark.parametrize(

@@ -170,7 +170,9 @@ def _frequency_event(
     if not moved:
         return None
     *_, name, hertz = max(moved, key=lambda each: each[:2])
-    return frequency_event(name, hertz, grid.rate_hz, nominal_hz, swing and swing.frequency)
+    return frequency_event(
+        name, hertz, grid.rate_hz, nominal_hz, swing.frequency if swing else None
+    )
 
 
 def _like_a_fault(grid: _Grid, magnitudes: list[Signal]) -> str | None:
@@ -198,7 +200,8 @@ def _like_a_fault(grid: _Grid, magnitudes: list[Signal]) -> str | None:
             if signal.kind == "voltage":
                 return f"{start} falls to {100 * np.nanmin(after) / was:.0f} %, perhaps in a fault"
             if after[-1] < np.nanmax(after) / _SURGE:
-                return f"{start} leaps to {np.nanmax(after):.4g} {signal.unit} and falls back, as in a fault"
+                size = f"{np.nanmax(after):.4g} {signal.unit}"
+                return f"{start} leaps to {size} and falls back, perhaps in a fault"
     return None
 
 

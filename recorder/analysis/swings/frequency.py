@@ -2,7 +2,8 @@
 
 A fault or a step of the angle makes a PMU's frequency leap for a few frames. A running median over
 half a second takes that out and leaves a ramp as it is. The rate is (f(t + T/2) - f(t - T/2)) / T
-with T = 500 ms, since a rate from one frame to the next is mostly noise.
+with T = 500 ms, since a rate from one frame to the next is mostly noise. The steepest is that
+on the way to the nadir or the peak, not that of the recovery.
 """
 
 import numpy as np
@@ -67,7 +68,7 @@ def frequency_event(
         tip = int((sign * near).argmax())
         extreme, time = float(near[tip]), float(places[at + tip] / rate_hz)
     rates = (medians[2 * half :] - medians[: -2 * half]) / (times[2 * half :] - times[: -2 * half])
-    steepest = int(np.abs(rates).argmax())
+    steepest = int((sign * rates[: max(at, 1)]).argmax())
     return FrequencyEvent(
         channel,
         before,

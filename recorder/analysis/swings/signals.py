@@ -49,9 +49,12 @@ class Signal:
 
 def is_slow(record: Record) -> bool:
     """Tell whether a record has too few samples a cycle to hold waveforms."""
-    steps = np.diff(record.times_ns[:: max(len(record) // 1000, 1)]) / max(len(record) // 1000, 1)
+    stride = max(len(record) // 1000, 1)
+    steps = np.diff(record.times_ns[::stride]) / stride
     cycle_ns = 1e9 / (record.config.frequency_hz or 50)
-    return len(steps) > 0 and np.quantile(steps, 0.1) * _LEAST_WAVEFORM_SAMPLES > 1.01 * cycle_ns
+    return len(steps) > 0 and bool(
+        np.quantile(steps, 0.1) * _LEAST_WAVEFORM_SAMPLES > 1.01 * cycle_ns
+    )
 
 
 def station_of(name: str) -> str:
@@ -76,7 +79,7 @@ def without_invalid(record: Record) -> Record:
         if (rows := np.flatnonzero(record.status[:, bit])).size:
             missing = missing.copy() if missing is record.missing else missing
             ours = [n for n, each in enumerate(config.analog) if station_of(each.name) == station]
-            missing[np.ix_(rows, ours)] = True
+            missing[rows[:, None], ours] = True
     return record if missing is record.missing else replace(record, missing=missing)
 
 
