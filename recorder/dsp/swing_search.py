@@ -21,7 +21,7 @@ from recorder.dsp.modes import Fit, best_start, fit_modes
 
 _JUMP, _BLOCK, _LONGEST_WILD = 7, 16, 5
 _PER_CYCLE, _MOST_CYCLES, _LEAST_CYCLES, _MOST_DAMPING = 12, 30, 1.75, 0.3
-_MOST_TRIALS, _LEAST_PROMINENCE = 4, 6
+_MOST_TRIALS, _LEAST_PROMINENCE = 4, 7
 #: A mode's energy over the variance of the noise near it.
 _LEAST_CLARITY = 100
 #: A damping that is less certain than this belongs to no mode, but to the corner of a ramp.
@@ -267,7 +267,8 @@ def _transform(smooth: Floats, lowest: float) -> list[tuple[float, int, Floats]]
     while len(smooth) >= 6 and 1 / (6 * size) > lowest:
         periods = tuple(6 * 2 ** (n / 3) for n in powers)
         wavelets = _wavelets(periods)
-        rows = sliding_window_view(np.pad(smooth, len(wavelets) // 2, "edge"), len(wavelets))
+        padded = np.pad(smooth, len(wavelets) // 2, "reflect", reflect_type="odd")
+        rows = sliding_window_view(padded, len(wavelets))
         both = (np.ascontiguousarray(rows[::_STRIDE]) @ wavelets).T ** 2
         amplitudes = np.sqrt(both[: len(periods)] + both[len(periods) :])
         found += [(1 / (p * size), size * _STRIDE, amplitudes[n]) for n, p in enumerate(periods)]
@@ -279,7 +280,7 @@ def _peaks(bands: list[tuple[float, int, Floats]], least_amplitude: float) -> li
     """Return the bands that are stronger than both neighbours, and than the noise.
 
     Strength is energy, or else amplitude times frequency, in which a slow change hides no swing.
-    The noise is a band's lower quartile, or that of a distant band if the swing never rests.
+    The noise is a band's lower quartile, or that of the bands to either side if the swing never rests.
     """
     peaks = np.array([amplitudes.max() for _, _, amplitudes in bands])
     strengths = np.array(
@@ -291,9 +292,10 @@ def _peaks(bands: list[tuple[float, int, Floats]], least_amplitude: float) -> li
     tops = ((strengths[1:-1] >= strengths[:-2]) & (strengths[1:-1] > strengths[2:])).any(axis=1)
     found = []
     for n in map(int, np.flatnonzero(tops & (peaks[1:-1] > least_amplitude / 4)) + 1):
-        others = (bands[n][2], bands[n - 5 if n >= 5 else min(n + 4, len(bands) - 1)][2])
-        own, distant = (np.partition(each, len(each) // 4)[len(each) // 4] for each in others)
-        ratios = peaks[n] / np.maximum([min(own, distant), own], 1e-6 * peaks[n])
+        lower = n + 3 if n + 3 < len(bands) else max(n - 5, 0)
+        three = (bands[each][2] for each in (n, lower, n - 5 if n >= 5 else lower))
+        own, below, above = (np.partition(each, len(each) // 4)[len(each) // 4] for each in three)
+        ratios = peaks[n] / np.maximum([min(own, np.sqrt(below * above)), own], 1e-6 * peaks[n])
         if ratios[0] > _LEAST_PROMINENCE:
             found.append(_Band(*bands[n], ratios[0], ratios[1] > 2 * _LEAST_PROMINENCE))
     return found

@@ -23,7 +23,8 @@ from recorder.dsp.swing_search import Mode, SwingSearch
 
 _LOWEST_HZ = 0.03
 #: The most signals of one kind that are searched, and of those the most that are fitted.
-_MOST_SEARCHED, _MOST_FITTED = 64, 3
+_MOST_SEARCHED = 64
+_MOST_FITTED: dict[Kind, int] = {"power": 3, "frequency": 2}
 _MOST_SAMPLES = 1_000_000
 #: Less is the ripple that PMUs have off the nominal frequency: in the plain unit, or of the level.
 _LEAST_SWING: dict[Kind, float] = {"frequency": 0.002, "angle": 0.05}
@@ -110,14 +111,15 @@ def _oscillation(
         for wanted in (True, False)
         for signals in kinds.values()
     ]
-    for group in groups:
+    for group in filter(None, groups):
         searches = [(each, _search(grid, each)) for each in group]
         sizes = [each.factor * search.promise for each, search in searches]
         # Of phases that swing alike, the first is taken.
         order = np.argsort(
             -np.round(10 * np.array(sizes) / (max(sizes, default=0) or 1)), kind="stable"
         )
-        for signal, search in (searches[n] for n in order[:_MOST_FITTED]):
+        most = _MOST_FITTED.get(group[0].kind, 1)
+        for signal, search in (searches[n] for n in order[:most]):
             if modes := search.modes():
                 return _described(signal, modes, grid.rate_hz)
     return None

@@ -20,6 +20,8 @@ from recorder.storage.writer.excerpt import excerpt
 log = logging.getLogger(__name__)
 
 _DEADLINE_S = 0.1
+#: A record of phasors runs for a minute or so, and has many channels to search.
+_PHASOR_DEADLINE_S = 0.4
 #: Where nothing is waiting for the message: at shutdown, and in a capture.
 _LONG_DEADLINE_S = 10.0
 _MOST_WAITING = 3
@@ -69,8 +71,10 @@ class FaultAnalyser:
             if findings := done.result():
                 self.late.append((file, findings))
 
+        has_waveforms = any(stream.waveform for stream in streams.values())
+        deadline_s = _DEADLINE_S if has_waveforms else _PHASOR_DEADLINE_S
         try:
-            return job.result(_LONG_DEADLINE_S if self.may_wait else _DEADLINE_S)
+            return job.result(_LONG_DEADLINE_S if self.may_wait else deadline_s)
         except TimeoutError:
             job.add_done_callback(pass_on)
             return None

@@ -9,11 +9,12 @@ const fixed = (value, decimals) => {
 
 /** Choose one unit, and one number of decimals, for values up to `largest`. */
 export function scaleFor(largest, unit, digits = 4) {
-  const kilo = (unit === "A" || unit === "V") && largest >= 2000;
-  const divisor = kilo ? 1000 : 1;
+  const power = unit === "W" || unit === "var";
+  const kilo = (power || unit === "A" || unit === "V") && largest >= 2000;
+  const [prefix, divisor] = power && largest >= 2e6 ? ["M", 1e6] : kilo ? ["k", 1000] : ["", 1];
   const decimals = Math.max(unit === "Hz" ? 4 : 0, digits - 1) - Math.floor(Math.log10(Number((largest / divisor).toPrecision(digits)) || 1));
   const text = (value) => (value == null ? NONE : fixed(value / divisor, Math.min(decimals, 6)));
-  return { unit: kilo ? `k${unit}` : unit, divisor, text };
+  return { unit: prefix ? prefix + unit : unit, divisor, text };
 }
 
 export function quantity(value, unit, digits = 4) {
