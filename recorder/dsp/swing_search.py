@@ -280,7 +280,7 @@ def _peaks(bands: list[tuple[float, int, Floats]], least_amplitude: float) -> li
     """Return the bands that are stronger than both neighbours, and than the noise.
 
     Strength is energy, or else amplitude times frequency, in which a slow change hides no swing.
-    The noise is a band's lower quartile, or that of the bands to either side if the swing never rests.
+    The noise is a band's lower quartile, or that of bands either side if the swing never rests.
     """
     peaks = np.array([amplitudes.max() for _, _, amplitudes in bands])
     strengths = np.array(
