@@ -15,6 +15,7 @@ from recorder.engine.triggers.trigger import (
     ANGLE,
     DEFAULT_HYSTERESIS,
     NO_THRESHOLD,
+    SWING_HYSTERESIS,
     Condition,
     Direction,
     Recording,
@@ -181,7 +182,9 @@ class TriggerSettings(MeasureSettings):
             ANGLE if self.reference else self.measure,
             self.edge or self.direction,
             self.hold,
-            self.hysteresis,
+            SWING_HYSTERESIS
+            if self.measure == "oscillation" and "hysteresis" not in self.model_fields_set
+            else self.hysteresis,
             self.window,
             self.sustain,
             self.reference,

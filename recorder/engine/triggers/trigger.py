@@ -17,6 +17,8 @@ Direction = Literal["rising", "falling", "both"]
 ANGLE = "angle"
 NO_THRESHOLD = Quantity(Decimal(0))
 DEFAULT_HYSTERESIS = Quantity(Decimal(2), "%")
+#: A second mode makes the amplitude of a swing ripple.
+SWING_HYSTERESIS = Quantity(Decimal(25), "%")
 
 
 @dataclass(frozen=True)

@@ -18,7 +18,7 @@ from recorder.protocols.scl.datasets import distinct
 MOST_SOURCES = 500
 
 _MARK = "PLACEHOLDER"
-_PLAIN = re.compile(r"[A-Za-z0-9_/][\w$/.()+*-]*(?: [\w$/.()+%-]+)*|-?[\d.]+(?:e-?\d+)?", re.ASCII)
+_PLAIN = re.compile(r"[A-Za-z0-9_/][\w$/.()+*-]*(?: [\w$/.()+-]+)*|-?[\d.]+(?:e-?\d+)?", re.ASCII)
 _COMMENTS_AT = 40
 _LONGEST_NAME = 44
 _LONGEST_LIST = 84

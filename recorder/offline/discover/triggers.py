@@ -168,7 +168,7 @@ def _swing(found: Found, source: str, frequency: str) -> Proposal:
             load = sum(_size(v) * _size(i) for v, i in pairs)
             channel, above = "P", figure(_SWING_OF_LOAD * load, "W", 2)
             reason = f"10 % of the {figure(load, 'W').replace('W', 'VA')} seen, from 0.1 to 2 Hz"
-    keys = {"measure": "oscillation", "above": above, "hysteresis": "25 %"}
+    keys = {"measure": "oscillation", "above": above}
     return Proposal("swing", [f"{source}.{channel}"], keys, reason, keeps=source)
 
 
