@@ -1,6 +1,7 @@
 """`recorder soe`: the sequence of events."""
 
 import sys
+from io import TextIOWrapper
 from typing import Annotated
 
 from recorder.cli.operate import mounted_storage
@@ -44,9 +45,12 @@ def soe(
         warn(["`soe.enabled` is false, so no change is being logged."])
     lines = Reader(root, query, lambda warning: warn([warning])).lines()
     rows, wording = (message(line, stamps) for line in lines), table.Wording(place.soe.states)
+    if isinstance(sys.stdout, TextIOWrapper):  # a system call for each row would double the time
+        sys.stdout.reconfigure(write_through=False, line_buffering=False)
     if as_csv:
         table.write_csv(sys.stdout, rows, place.station, wording)
     elif as_json:
         sys.stdout.writelines(table.json_lines(rows))
     else:
         sys.stdout.writelines(f"{printable(line)}\n" for line in table.table_lines(rows, wording))
+    sys.stdout.flush()

@@ -4,6 +4,7 @@ import secrets
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from datetime import timedelta
+from typing import Protocol
 
 from recorder.config.model import Settings
 from recorder.core.alarms import Alarms
@@ -17,6 +18,14 @@ from recorder.engine.transforms.trend import Trend
 from recorder.engine.triggers.stream_triggers import PRIMING_NS
 from recorder.timing.scale import TimeScale
 from recorder.timing.zones import Calendar
+
+
+class BlockListener(Protocol):
+    def feed(self, block: Block) -> None:
+        """Take any block, before the engine has it."""
+
+    def end(self, source: str) -> None:
+        """Take a source's newest block for its last."""
 
 
 class Router:
@@ -39,8 +48,7 @@ class Router:
             settings.engine_derived(),
             scale.to_unix,
         )
-        #: Each is given every block, before the engine is.
-        self.listeners: list[Callable[[Block], None]] = []
+        self.listeners: list[BlockListener] = []
         self._derived = DerivedChannels()
         self._archivers: dict[str, Archiver] = {}
         self._archived: dict[str, tuple[int, int | None]] = {}
@@ -81,7 +89,7 @@ class Router:
         for block in blocks:
             source = block.stream.source
             for listener in self.listeners:
-                listener(block)
+                listener.feed(block)
             self.engine.feed(block)
             if archiver := self._archivers.get(source):
                 archiver.feed(block)
@@ -97,6 +105,8 @@ class Router:
     def _end(self, name: str) -> None:
         """End a computed stream whose input's last block completed none of its own."""
         self.engine.end(name)
+        for listener in self.listeners:
+            listener.end(name)
         if archiver := self._archivers.get(name):
             self._outputs += archiver.finish("the input ended")
 

@@ -52,7 +52,7 @@ class Daemon:
         self.store.writer.analyser = self._analyser
         writer = SoeWriter(self.store.folder, self._clock.scale, self.alarms, self._announce_rows)
         self.soe = SequenceOfEvents(settings, writer, self._clock, self.alarms)
-        self.pipeline.block_listeners.append(self.soe.feed)
+        self.pipeline.block_listeners.append(self.soe)
         self.pipeline.engine.listeners.append(self.soe.hear)
         self.notifier = Notifier(
             OutputContext(

@@ -33,6 +33,9 @@ class SequenceOfEvents:
     def feed(self, block: Block) -> None:
         self._guarded(self._collector.feed, block)
 
+    def end(self, source: str) -> None:
+        self._guarded(self._collector.end, source)
+
     def hear(self, live: LiveStream, change: Change) -> None:
         self._guarded(self._collector.hear, live, change)
 

@@ -91,10 +91,14 @@ class Collector:
         if stream.events and not (source.receiving or source.status.flag("expired")):
             self._set_receiving(source, True, block, 0)
         if block.last:
+            self.end(stream.source)
+
+    def end(self, name: str) -> None:
+        """Forget a source whose stream has ended for good. Its next is another record's."""
+        if source := self._sources.pop(name, None):
             self._chatter.flush()
-            self._found.append(
-                Snapshot(self._sources.pop(stream.source).status.snapshot().row, None)
-            )
+            row = source.status.snapshot().row
+            self._found += [Snapshot(row, None), Snapshot(replace(row, kind="source"), None)]
 
     def _add_source(self, first: Block) -> _Source:
         name = first.stream.source

@@ -10,13 +10,13 @@ fields are the row's *key*. Keys sort as bytes into the order of time, and rows 
 same change. A pickup sorts before the dropout of the same instant, as `+` does before `-`.
 """
 
+import errno
 import json
 import os
 import re
 import zlib
 from collections.abc import Iterator
 from datetime import UTC, datetime, timedelta
-from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -31,7 +31,7 @@ FOLDER = "soe"
 _NAME = re.compile(r"(\d{4}-\d\d-\d\dT\d\d)\.v(\d{1,6})\.(log|chatter|damaged)")
 _EPOCH = datetime(1970, 1, 1)
 _LONGEST_NAME, _LONGEST_NOTE = 256, 512
-_LONGEST_LINE = 2**16
+_LONGEST_LINE, _SECTOR = 2**16, 4096
 _compact = json.JSONEncoder(separators=(",", ":")).encode
 
 
@@ -96,13 +96,22 @@ def is_sound(line: bytes) -> bool:
 
 
 def lines(path: Path) -> Iterator[bytes]:
-    """Yield a file's lines, sound or not. A file that is gone has none."""
+    """Yield a file's lines, sound or not. A bad sector is an unsound line."""
     try:
         file = path.open("rb")
     except FileNotFoundError:
         return
     with file:
-        yield from iter(partial(file.readline, _LONGEST_LINE), b"")
+        at, size = 0, os.fstat(file.fileno()).st_size
+        while at < size:
+            try:
+                line = file.readline(_LONGEST_LINE)
+                at += len(line) or size
+            except OSError as error:
+                if error.errno != errno.EIO:
+                    raise
+                line, at = b"(unreadable)\n", file.seek((at // _SECTOR + 1) * _SECTOR)
+            yield line
 
 
 def append(path: Path, data: bytes) -> None:

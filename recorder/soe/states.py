@@ -39,7 +39,7 @@ class LastStates:
             }
         except FileNotFoundError:
             return
-        except (ValueError, TypeError, AttributeError, OverflowError):
+        except (OSError, ValueError, TypeError, AttributeError, OverflowError):
             log.warning("%s is damaged, so a change since the last run may be missing", path)
             return
         newer = (f for f, at_s in modified_s.items() if f.has_rows and at_s > saved_s - _COARSEST_S)

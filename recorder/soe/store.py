@@ -103,7 +103,14 @@ class LogStore:
             newest = sorted(self.stats, key=lambda file: -self.stats[file].st_mtime)
             self._unchecked, self._checked_s = deque(f for f in newest if f.has_rows), now_s
         while self._unchecked:
-            self._check(self._unchecked.popleft())
+            file = self._unchecked.popleft()
+            try:
+                self._check(file)
+            except OSError as error:  # one old file must not hold up the new rows
+                alarm = (
+                    f"{self._folder / file.name} cannot be checked or mended ({error.strerror})."
+                )
+                self._alarms.set("soe.damage", alarm, for_s=_ALARM_S)
             if time.monotonic() - now_s >= for_s:
                 return
 

@@ -216,6 +216,29 @@ def test_loss_and_return_of_the_clock(tmp_path):
     assert rows[0]["note"] == "no grandmaster"
 
 
+def test_a_failure_of_the_log_is_an_alarm_and_the_record_is_still_made(tmp_path, monkeypatch):
+    monkeypatch.setattr("recorder.soe.status.StatusWatcher.feed", lambda *_: 1 / 0)
+    triggers = {"tripped": {"channels": "breaker.TRIP", "edge": "rising"}}
+    outcome = record(tmp_path, trip().packets, triggers=triggers)
+    assert len(outcome.records) == 1
+    assert any("may have missed a change" in alarm for alarm in outcome.status["alarms"])
+
+
+def test_a_trigger_that_is_off_in_a_replaced_stream_has_dropped_out(tmp_path):
+    relay = Relay().hold(0, 1, False).hold(1, 2, True)
+    relay.conf_rev = 2
+    triggers = {"tripped": {"channels": "b.D1", "edge": "rising"}}
+    record(
+        tmp_path,
+        relay.hold(2, 6, False).packets,
+        sources={"b": goose_wire.source()},
+        triggers=triggers,
+    )
+    _, dropout = rows = listed(tmp_path, kind="trigger")
+    assert brief(rows) == [(1, "tripped", 1), (2, "tripped", 0)]
+    assert seconds(dropout["since"]) < 2
+
+
 def test_the_log_can_be_switched_off(tmp_path):
     record(tmp_path, trip().packets, soe={"enabled": False})
     assert not (tmp_path / "records/soe").exists()

@@ -154,3 +154,11 @@ def test_a_power_cut_keeps_what_was_stored_and_nothing_goes_on_the_bare_mount_po
             assert brief(listed(tmp_path)) == [(0, "x", 1), (1, "x", 1)]
     finally:
         log.__exit__()
+
+
+def test_a_file_that_cannot_be_read_does_not_hold_up_new_rows(tmp_path):
+    (tmp_path / "records/soe/2001-01-01T00.v1.log").mkdir(parents=True)
+    with Log(tmp_path) as log:
+        log.store(row(0))
+    assert ["cannot be checked" in alarm for alarm in log.alarms.standing()] == [True]
+    assert brief(listed(tmp_path, "--from", "2002-01-01")) == [(0, "x", 1)]
