@@ -6,6 +6,7 @@ The rows, ten million by default, are spread over 400 days and 1,000 channels. T
 temporary folder. The times of `recorder soe` include the start of Python.
 """
 
+import os
 import subprocess
 import sys
 import tempfile
@@ -47,10 +48,11 @@ def fill(folder: Path, rows: int) -> None:
 def list_day(config: Path, *options: str) -> str:
     command, taken_s = [sys.executable, "-m", "recorder", "soe", str(config), *options], []
     for _ in range(3):
-        began_s = time.perf_counter()
+        began_s, used_s = time.perf_counter(), sum(os.times()[2:4])
         lines = subprocess.run(command, capture_output=True, check=True).stdout.count(b"\n")
-        taken_s.append(time.perf_counter() - began_s)
-    return f"{lines} lines in {min(taken_s):.2f} s"
+        taken_s.append((time.perf_counter() - began_s, sum(os.times()[2:4]) - used_s))
+    wall_s, cpu_s = map(min, zip(*taken_s, strict=True))
+    return f"{lines} lines in {wall_s:.2f} s, with {cpu_s:.2f} s of CPU"
 
 
 def quiet_block_us(status: np.ndarray) -> float:

@@ -80,7 +80,8 @@ def run(
     length_ns = None if duration is None else duration_ns("--duration", duration)
     settings = load_settings(config)
     if not settings.triggers and not settings.archive:
-        log.warning("%s has no triggers and no archive, so nothing will be recorded", config)
+        but = " but the sequence of events" * settings.soe.enabled
+        log.warning("%s has no triggers and no archive, so nothing will be recorded%s", config, but)
     run_daemon(Daemon(settings, pcap), length_ns, config)
 
 

@@ -89,6 +89,16 @@ class Grid:
 
 
 @dataclass(frozen=True)
+class Stamp:
+    """An event's own time. If its row had to be placed later, the block's last note says so."""
+
+    time_ns: int
+    quality: TimeQuality
+    #: How much earlier it may have been, where messages were missed.
+    earlier_by_ns: int
+
+
+@dataclass(frozen=True)
 class Block:
     """A run of consecutive samples of one stream, a row each.
 
@@ -112,8 +122,8 @@ class Block:
     last: bool = False
     #: The rows that are recorded, but must fire no trigger. None if there are none.
     muted: NDArray[np.bool_] | None = None
-    #: The first row's own time and quality, if it was placed late. The last note then says so.
-    first_stamp: tuple[int, TimeQuality] | None = None
+    #: When the first row's state began, if its place on the time axis does not tell that.
+    first_stamp: Stamp | None = None
     #: In the first block of a stream of states: the step of the clock that ended the one before.
     stepped_ns: int = 0
 

@@ -11,10 +11,10 @@ from recorder.engine.triggers.detector import Change
 from recorder.engine.watermarks import TIMEOUT_NS, Watermark
 from recorder.soe.chatter import ChatterFilter
 from recorder.soe.row import Row, Snapshot
-from recorder.soe.status import StatusWatcher
+from recorder.soe.status import Edges, StatusWatcher
 from recorder.timing.clock import ClockState
 
-RECEIVING, SYNCHRONISED = "receiving", "synchronised"
+RECEIVING, SYNCHRONISED, _EXPIRED = "receiving", "synchronised", "expired"
 #: The `source` of the triggers that belong to no one source, and that of the clock.
 _RECORDER, _CLOCK = "recorder", "clock"
 #: A gap of this length, and of more than two samples, is a loss of the source.
@@ -31,6 +31,8 @@ class _Source:
     status: StatusWatcher
     timeout_ns: int
     receiving: bool = True
+    #: The row of its flag `expired`, while that is set.
+    expiry: Row | None = None
     #: The first look at the timer since its newest block.
     heard_ns: int | None = None
 
@@ -84,14 +86,26 @@ class Collector:
             self._set_receiving(source, True, block, 0, "late, but no sample is lost" * delayed)
         for edges in source.status.feed(block):
             self._chatter.add(("status", stream.source, edges.channel), edges.times_ns, edges.row)
-            # A stream of states repeats the last one through a silence, and flags it.
-            if stream.events and edges.channel == "expired" and edges.channel in stream.flags:
-                for row in map(edges.row, range(len(edges.times_ns))):
-                    self._add_receiving(source, replace(row, state=not row.state))
-        if stream.events and not (source.receiving or source.status.flag("expired")):
+            if edges.channel == _EXPIRED and _EXPIRED in stream.flags:
+                self._follow_expiry(source, edges)
+        if source.expiry:
+            self._check_expiry(source, block.time(-1))
+        elif not source.receiving:
             self._set_receiving(source, True, block, 0)
         if block.last:
             self.end(stream.source)
+
+    def _follow_expiry(self, source: _Source, edges: Edges) -> None:
+        for row in map(edges.row, range(len(edges.times_ns))):
+            self._check_expiry(source, row.time_ns)
+            source.expiry = row if row.state else None
+            if not row.state:
+                self._add_receiving(source, replace(row, state=True))
+
+    def _check_expiry(self, source: _Source, time_ns: int) -> None:
+        """A stream of states repeats the last through a silence, and flags it as expired."""
+        if source.expiry and time_ns - source.expiry.time_ns >= _SHORTEST_LOSS_NS:
+            self._add_receiving(source, replace(source.expiry, state=False))
 
     def end(self, name: str) -> None:
         """Forget a source whose stream has ended for good. Its next is another record's."""

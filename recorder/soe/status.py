@@ -57,7 +57,6 @@ class StatusWatcher:
         state, self._seen_ns = carried.reshape(-1, 2).T.copy()
         self._state = state.astype(np.int8)
         self._guarded, self._guards = _guards(stream)
-        self._flags = {name: n for n, name in enumerate(self._names) if name in stream.flags}
         self._visible = np.zeros(len(self._names), bool)
         #: The bytes of the newest sample's status, or None before the stream's first.
         self._last: bytes | None = None
@@ -119,9 +118,7 @@ class StatusWatcher:
         at, state = int(rows[flip]), bool(block.status[rows[flip], column])
         row = Row(block.time(at), "status", block.stream.source, name, state, block.quality)
         if at == 0 and block.stream.events:
-            time_ns, quality = block.first_stamp or (row.time_ns, row.quality)
-            notes = block.notes[:-1] if block.first_stamp else block.notes
-            row = replace(row, time_ns=time_ns, quality=quality, note="; ".join(notes))
+            row = _as_stamped(row, block)
         if block.stream.flags and name not in block.stream.flags:
             row = _marked(row, block, at)
         since_ns, why = earlier[0], earlier[1] or (_HIDDEN if at else "")
@@ -145,9 +142,17 @@ class StatusWatcher:
             Row(time_ns, "status", block.stream.source, "", False, block.quality), states
         )
 
-    def flag(self, name: str) -> bool:
-        """Return the present state of one of the stream's flags, or False if it has no such."""
-        return name in self._flags and bool(self._state[self._flags[name]])
+
+def _as_stamped(row: Row, block: Block) -> Row:
+    """Add what a stream of states says of the time of a block's first row."""
+    notes, is_contact = block.notes, row.channel not in block.stream.flags
+    if stamp := block.first_stamp:
+        notes = notes if stamp.time_ns == row.time_ns else notes[:-1]
+        row = replace(row, time_ns=stamp.time_ns, quality=stamp.quality)
+        if stamp.earlier_by_ns and is_contact:
+            row = replace(row, since_ns=stamp.time_ns - stamp.earlier_by_ns)
+            notes = notes or ("changed while messages were missed",)
+    return replace(row, note="; ".join(notes) * is_contact)
 
 
 def _marked(row: Row, block: Block, at: int) -> Row:

@@ -95,6 +95,15 @@ def test_a_goose_publisher_is_lost_when_its_time_to_live_runs_out(tmp_path):
     assert brief([lost, back]) == [(round(last_s + 1, 6), "receiving", 0), (9, "receiving", 1)]
 
 
+def test_a_short_lapse_is_no_loss_and_a_change_at_a_publishers_restart_is_only_bounded(tmp_path):
+    relay = Relay().hold(0, 0.001, False, True).hold(0.1, 1, False, True)
+    last_s, relay.st_num = (relay.packets[-1][0] - goose_wire.at(0)) / 1e9, 0
+    record(tmp_path, relay.hold(1.5, 2, True, True).packets)
+    *flags, row = listed(tmp_path)
+    assert brief(flags) == [(0.01, "expired", 1), (0.1, "expired", 0)]
+    assert (row["channel"], seconds(row["since"])) == ("TRIP", last_s)
+
+
 def test_a_concentrators_zeros_for_an_absent_pmu_are_no_change(tmp_path):
     pmu = Pmu(stations=[Station("East"), Station("West", 2)])
 

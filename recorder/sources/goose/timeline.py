@@ -20,7 +20,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from recorder.core import MILLISECOND
-from recorder.core.block import Block
+from recorder.core.block import Block, Stamp
 from recorder.core.quality import TimeQuality
 from recorder.protocols.goose.message import Message
 from recorder.protocols.goose.sequence import steps
@@ -50,8 +50,8 @@ class State:
     stamped: bool = False
     #: How much earlier the values may have changed, where messages were missed.
     earlier_by_ns: int = 0
-    #: The event's own time and quality, where its row had to be placed later.
-    stamp: tuple[int, TimeQuality] | None = None
+    #: Set where the row is placed later than the event was, or may have been.
+    stamp: Stamp | None = None
 
 
 class Timeline:
@@ -114,7 +114,7 @@ class Timeline:
                 unusable if unusable.any() else None,
                 state.notes,
                 muted=muted if muted.any() else None,
-                first_stamp=state.stamp if state.notes else None,
+                first_stamp=state.stamp,
                 stepped_ns=0 if self._index else self._stepped_ns,
             )
             blocks.append(block)
@@ -123,20 +123,22 @@ class Timeline:
 
     def _show(self, state: State) -> None:
         time_ns = state.time_ns
+        own = Stamp(time_ns, state.quality.widened(state.earlier_by_ns), state.earlier_by_ns)
         if self.newest_ns is not None and (by_ns := self.newest_ns + _APART_NS - time_ns) > 0:
             if state.stamped and by_ns > _APART_NS:
                 self.missed_by_ns = max(self.missed_by_ns, by_ns)
                 note = f"the change shown here is stamped {self._in_words(time_ns)}"
                 quality = state.quality.widened(by_ns)
-                stamp = time_ns, state.quality.widened(state.earlier_by_ns)
-                state = replace(state, notes=(*state.notes, note), quality=quality, stamp=stamp)
+                state = replace(state, notes=(*state.notes, note), quality=quality, stamp=own)
             time_ns += by_ns
+        if state.earlier_by_ns and not state.stamp:
+            state = replace(state, stamp=replace(own, time_ns=time_ns))
         row = state.dataset.row(state.message)
         row = row.expired() if state.expired else row
         self._append(
             replace(state, quality=state.quality.widened(state.earlier_by_ns)), time_ns, row
         )
-        self._shown, self._changed_ns = (replace(state, notes=()), row), time_ns
+        self._shown, self._changed_ns = (replace(state, notes=(), stamp=None), row), time_ns
 
     def _add_heartbeats(self, until_ns: int) -> None:
         if self._shown is None or self.newest_ns is None:
@@ -149,7 +151,7 @@ class Timeline:
     def _append(self, state: State, time_ns: int, row: Row) -> None:
         lead = self._runs[-1][0] if self._runs else None
         alike = lead and lead.dataset is state.dataset and lead.quality.code == state.quality.code
-        if state.notes or not alike:
+        if state.notes or state.stamp or not alike:
             self._runs.append((state, [], []))
         self._runs[-1][1].append(time_ns)
         self._runs[-1][2].append(row)
