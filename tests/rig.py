@@ -64,7 +64,7 @@ def announced(daemon, count=0):
 
 
 def status(config):
-    from recorder.config.load import load_place
+    from recorder.config.place import load_place
     from recorder.control import ask, socket_path
 
     storage = load_place(config).storage

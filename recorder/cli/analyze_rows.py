@@ -7,7 +7,7 @@ from typing import Any
 
 from recorder.cli.fault_columns import Json, circuits, distance_text, type_text
 from recorder.cli.printing import printable
-from recorder.comtrade.csv.write import FORMULA
+from recorder.comtrade.csv.formulas import FORMULA
 
 _HEADINGS = ("File", "Type", "Inception", "Circuit", "Current", "Duration", "Distance", "Remark")
 _TOP = ("file", "verdict", "fault", "evolves_to", "inception_time", "inception", "duration")

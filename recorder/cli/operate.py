@@ -14,7 +14,7 @@ from recorder.cli.terminal import AsJson, argument, option, reading
 from recorder.core.errors import RecorderError, UsageError
 
 if TYPE_CHECKING:
-    from recorder.config.model import Place
+    from recorder.config.place import Place
 
 _TIME = "ISO 8601, such as 2026-03-01T12:00:00Z; without an offset, as the files are stamped"
 
@@ -25,7 +25,7 @@ class Kind(StrEnum):
 
 
 def _place(config: Path) -> "Place":
-    from recorder.config.load import load_place
+    from recorder.config.place import load_place
 
     return load_place(config)
 

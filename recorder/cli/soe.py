@@ -27,7 +27,7 @@ def soe(
     as_csv: Annotated[bool, option("--csv", "Print CSV.")] = False,
 ) -> None:
     """List the sequence of events, oldest first. The recorder need not be running."""
-    from recorder.config.load import load_place
+    from recorder.config.place import load_place
     from recorder.soe import table
     from recorder.soe.query import Query, Reader, Stamps, globs, message
 

@@ -6,6 +6,8 @@
     model        checks and converts the values with pydantic, by the field types of `fields`
     links, load  check what the sections say of each other, such as a trigger's channels
 
+`place.load_place` reads only the keys of the commands that start no source.
+
 Most other modules are one section of the file each, and have its name. The section of a source type
 is defined beside that source, from the parts in `sources` and `scl`. A validator raises
 `KeyProblem` to name the key at fault. To add a section, subclass `fields.Section` and give it a

@@ -6,12 +6,11 @@ from graphlib import CycleError
 from pathlib import Path
 
 from pydantic import ValidationError
-from pydantic_core import ErrorDetails
 
-from recorder.config.document import Document, Location, read_document
-from recorder.config.fields import KeyProblem
+from recorder.config.document import Location, read_document
 from recorder.config.links import broken_links
-from recorder.config.model import Place, Settings
+from recorder.config.model import Settings
+from recorder.config.problems import explain
 from recorder.config.sources import ComputedSettings, SourceSettings
 from recorder.core.block import Stream
 from recorder.core.errors import RecorderError, UsageError
@@ -23,17 +22,6 @@ from recorder.engine.unbound import why_not_derived
 SourceTypes = Mapping[str, Callable[[], type[SourceSettings]]]
 
 _MOST_PROBLEMS = 20
-_SECTION = "must be a section, with its keys indented below it"
-_WORDING = {
-    "missing": "is required. Add it",
-    "bool_parsing": "must be true or false",
-    "bool_type": "must be true or false",
-    "dict_type": _SECTION,
-    "model_type": _SECTION,
-    "float_parsing": "must be a plain number with a decimal point, such as 0.001",
-    "float_type": "must be a plain number with a decimal point, such as 0.001",
-    "string_type": "must be one value. Put it in quotes if it holds [ ] { } or a colon",
-}
 
 
 def load(path: Path, source_types: SourceTypes) -> Settings:
@@ -59,21 +47,10 @@ def load(path: Path, source_types: SourceTypes) -> Settings:
             found = line.problems(streams)
             problems += [document.problem(("lines", name, key), why) for key, why in found]
     except ValidationError as error:
-        problems = [_explain(document, details) for details in error.errors()]
+        problems = [explain(document, details) for details in error.errors()]
     if problems:
         raise UsageError("\n".join(problems[:_MOST_PROBLEMS]))
     return settings
-
-
-def load_place(path: Path) -> Place:
-    """Read only the keys of `Place`, so that a mistake elsewhere in the file does not matter."""
-    document = read_document(path)
-    given = document.content if isinstance(document.content, dict) else {}
-    own = {key: value for key, value in given.items() if key.lower() in Place.model_fields}
-    try:
-        return Place.model_validate(own, context={"folder": path.absolute().parent})
-    except ValidationError as error:
-        raise UsageError("\n".join(_explain(document, each) for each in error.errors())) from None
 
 
 def known_streams(settings: Settings) -> dict[str, Stream]:
@@ -98,16 +75,6 @@ def _described(settings: Settings) -> dict[str, Stream | RecorderError | None]:
                 except RecorderError as error:
                     found[name] = error
     return found
-
-
-def _explain(document: Document, details: ErrorDetails) -> str:
-    location: Location = details["loc"]
-    cause = details.get("ctx", {}).get("error")
-    if isinstance(cause, KeyProblem):
-        location = (*location, cause.key)
-    message = str(cause or _WORDING.get(details["type"]) or details["msg"])
-    message = message.replace("Input should be", "must be").replace("String should", "must")
-    return document.problem(location, message if message[-1] in ".?" else f"{message}.")
 
 
 def _unbound_triggers(

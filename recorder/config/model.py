@@ -1,11 +1,8 @@
 """The settings, section by section. Each source type brings a section of its own."""
 
 import re
-import socket
-from datetime import UTC, datetime, timedelta, timezone, tzinfo
 from graphlib import TopologicalSorter
-from typing import Annotated, Any, Literal, Self
-from zoneinfo import ZoneInfo, available_timezones
+from typing import Annotated, Any, Self
 
 from pydantic import Field, PlainValidator, ValidationInfo, field_validator, model_validator
 
@@ -19,25 +16,19 @@ from recorder.config.fields import (
     Long,
     Named,
     Section,
-    Text,
     WholeNumber,
-    Word,
-    did_you_mean,
 )
 from recorder.config.lines import LineSettings
-from recorder.config.mqtt import MqttSettings, topic_level
+from recorder.config.mqtt import MqttSettings
 from recorder.config.outputs import OutputType
-from recorder.config.soe import SoeSettings
+from recorder.config.place import Place
 from recorder.config.sources import ComputedSettings, SourceSettings
-from recorder.config.storage import StorageSettings
 from recorder.config.triggers import TriggerSettings
 from recorder.config.upload import UploadSettings
 from recorder.config.web import WebSettings
 from recorder.core import SECOND
 from recorder.engine.events.settings import Windows
 from recorder.engine.triggers.trigger import Trigger
-from recorder.timing.scale import TimeScale
-from recorder.timing.zones import Calendar, typed_time
 
 
 class RecordSettings(Section):
@@ -59,21 +50,6 @@ class RecordSettings(Section):
         return Windows(self.pre, self.post, self.max, self.retrigger, self.holdoff, self.rate_limit)
 
 
-def _zone(typed: Any) -> tzinfo:
-    text = str(typed).strip()
-    if match := re.fullmatch(r"(?i:UTC)?([+-])(0?\d|1[0-4])(?:[h:]([0-5]\d))?", text):
-        offset = timedelta(hours=int(match[2]), minutes=int(match[3] or 0))
-        return timezone(offset if match[1] == "+" else -offset)
-    try:
-        return ZoneInfo(text)
-    except (KeyError, ValueError, OSError):
-        zones = {name.lower(): name for name in available_timezones()}
-    if text.lower() in zones:
-        return ZoneInfo(zones[text.lower()])
-    remedy = did_you_mean(text, zones.values()) or "Write one such as Europe/Prague or +5h45"
-    raise ValueError(f'unknown time zone "{text[:64]}". {remedy}')
-
-
 def _source(typed: Any, info: ValidationInfo) -> SourceSettings:
     """Check an entry of `sources:` against the section that its type brings."""
     if not isinstance(typed, dict):
@@ -86,33 +62,6 @@ def _source(typed: Any, info: ValidationInfo) -> SourceSettings:
         raise KeyProblem("type", f"{problem}. Use one of: {', '.join(types)}.")
     settings: SourceSettings = types[name]().model_validate(typed, context=info.context)
     return settings
-
-
-Name = Annotated[Text, Field(max_length=64)]
-
-
-class Place(Section):
-    """The station and its storage: the keys needed by commands that start no source."""
-
-    station: Name
-    device: Name = Field(default_factory=socket.gethostname)
-    company: Name = ""
-    timezone: Annotated[tzinfo, PlainValidator(_zone)] | None = None
-    timestamps: Word[Literal["utc", "local"]] = "utc"
-    storage: StorageSettings = Field({}, validate_default=True)
-    soe: SoeSettings = Field({}, validate_default=True)
-
-    @property
-    def address(self) -> str:
-        """STATION/DEVICE, as it stands in MQTT topics."""
-        return f"{topic_level(self.station)}/{topic_level(self.device)}"
-
-    def calendar(self, scale: TimeScale) -> Calendar:
-        return Calendar(scale, self.timezone, self.timestamps == "local")
-
-    def typed_time(self, text: str) -> datetime:
-        """Read a time, or raise ValueError. One with no offset is as the files are stamped."""
-        return typed_time(text, self.timezone if self.timestamps == "local" else UTC)
 
 
 class Settings(Place):

@@ -18,12 +18,14 @@ import zlib
 from collections.abc import Iterator
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from recorder.core import SECOND
 from recorder.soe.row import Row
 from recorder.storage.files.durable import sync
-from recorder.timing.scale import TimeScale
+
+if TYPE_CHECKING:  # it needs numpy, which a command that only lists would wait for
+    from recorder.timing.scale import TimeScale
 
 VERSION = 1
 FOLDER = "soe"
@@ -63,7 +65,7 @@ def utc_text(moment: datetime) -> str:
     return f"{moment.astimezone(UTC).replace(tzinfo=None).isoformat(timespec='microseconds')}Z"
 
 
-def time_text(time_ns: int, scale: TimeScale) -> str:
+def time_text(time_ns: int, scale: "TimeScale") -> str:
     time_ns = (time_ns + 500) // 1000 * 1000
     unix_ns = scale.to_unix(time_ns)
     text = (_EPOCH + timedelta(microseconds=unix_ns // 1000)).isoformat(timespec="microseconds")
@@ -71,7 +73,7 @@ def time_text(time_ns: int, scale: TimeScale) -> str:
     return f"{text[:17]}60{text[19:]}Z" if inserted else f"{text}Z"
 
 
-def encode(row: Row, scale: TimeScale) -> bytes:
+def encode(row: Row, scale: "TimeScale") -> bytes:
     names = [name[:_LONGEST_NAME] for name in (row.source, row.channel, row.input)]
     details: dict[str, Any] = {"q": f"{row.quality.code:X}"}
     if row.since_ns is not None:

@@ -18,7 +18,7 @@ from itertools import groupby, islice
 from pathlib import Path
 from typing import Any
 
-from recorder.config.model import Place
+from recorder.config.place import Place
 from recorder.soe import files
 from recorder.timing.zones import zone_offset
 

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from functools import lru_cache
 from typing import TextIO
 
-from recorder.comtrade.csv.write import text_cell
+from recorder.comtrade.csv.formulas import text_cell
 from recorder.soe.query import Message, matches
 
 _CSV_HEADER = ("Date", "Time", "Local Time Code", "Substation", "Device", "State")

@@ -3,9 +3,12 @@
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta, timezone, tzinfo
+from typing import TYPE_CHECKING
 
 from recorder.comtrade.cfg.stamps import format_time_code
-from recorder.timing.scale import TimeScale
+
+if TYPE_CHECKING:  # it needs numpy, which a command that only lists would wait for
+    from recorder.timing.scale import TimeScale
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 #: Dates fall on the same weekdays again after 28 years.
@@ -16,7 +19,7 @@ _CYCLE = timedelta(days=10227)
 class Calendar:
     """The station's zone (None for the host's), and whether files are stamped in it or in UTC."""
 
-    scale: TimeScale
+    scale: "TimeScale"
     zone: tzinfo | None = None
     local_stamps: bool = False
 

@@ -11,8 +11,9 @@ from numpy.typing import NDArray
 from recorder.comtrade.container.output import Progress, no_progress
 from recorder.comtrade.container.parts import whole_file
 from recorder.comtrade.csv import cells as csv_cells
+from recorder.comtrade.csv.formulas import FORMULA
 from recorder.comtrade.csv.table import Rows, Shape, find_shape, rows
-from recorder.comtrade.csv.write import FORMULA, STATUS_UNIT
+from recorder.comtrade.csv.write import STATUS_UNIT
 from recorder.comtrade.dat.table import BLOCK_VALUES
 from recorder.comtrade.dat.timebase import MAX_SPAN_NS
 from recorder.comtrade.errors import ComtradeError, Log, listed, quoted

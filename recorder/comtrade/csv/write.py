@@ -8,21 +8,12 @@ from pathlib import Path
 
 import numpy as np
 
-from recorder.comtrade.cfg.write import one_line
 from recorder.comtrade.container.output import Progress, no_progress, save
+from recorder.comtrade.csv.formulas import text_cell
 from recorder.comtrade.dat.table import row_blocks
 from recorder.comtrade.record import Record
 
-#: A spreadsheet runs a cell that starts like this as a formula. An apostrophe keeps it text.
-FORMULA = re.compile(r"'*[=+\-@＝＋－＠]")
 STATUS_UNIT = "status"
-
-
-def text_cell(text: str) -> str:
-    """Return text that a spreadsheet takes for one cell, and not for a formula."""
-    # Where lists are separated by semicolons, a spreadsheet starts a new cell at each one.
-    cell = one_line(text).replace(";", " ")
-    return "'" * bool(FORMULA.match(cell.lstrip())) + cell
 
 
 def write_csv(record: Record, path: Path, progress: Progress = no_progress) -> list[Path]:
