@@ -7,7 +7,7 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
-from recorder.cli import formats
+from recorder.cli import formats, table_options
 from recorder.cli.terminal import Force, argument, duration_s, option, progress_bars, warn
 from recorder.core.errors import RecorderError, UsageError
 from recorder.core.units import parse_quantity
@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 def convert(
     source: Annotated[
-        Path, argument("IN", "A .cff, .cfg, .csv, .ctz, .pqd, .pcap, .pcapng or .cap.")
+        Path, argument("IN", "A .cff, .cfg, table, .ctz, .pqd, .pcap, .pcapng or .cap.")
     ],
     target: Annotated[
         Path, argument("OUT", "A .cff, .cfg, .csv, .ctz, .pqd, .xml (SCL) or folder.")
@@ -50,6 +50,11 @@ def convert(
     draft: Annotated[
         Path | None, option("--draft-map FILE", "Write a draft for --map, in place of OUT.")
     ] = None,
+    time_column: table_options.TimeColumn = None,
+    time_unit: table_options.TimeUnit = None,
+    interval: table_options.Interval = None,
+    decimal: table_options.Decimal = None,
+    date_order: table_options.DateOrder = None,
     force: Force = False,
 ) -> None:
     """Convert records or a capture; the extensions choose the formats."""
@@ -59,6 +64,8 @@ def convert(
 
     is_capture = source.suffix.lower() in formats.CAPTURES
     changes = _changes(data_type, revision, rate, prefault, frequency, start, time_code)
+    table = table_options.parse(source, time_column, time_unit, interval, decimal, date_order)
+    changes = replace(changes, table=table)
     _check_usage(target, changes, sv_rate, is_capture, bool(mapping) + bool(draft))
     with progress_bars() as stage:
         opening = convert_inputs.from_file(source, changes, stage)

@@ -11,6 +11,7 @@ from recorder.cli.formats import is_pqdif
 from recorder.comtrade import ComtradeError
 from recorder.comtrade.container import parts, zipped
 from recorder.comtrade.container.output import file_stem
+from recorder.comtrade.csv.recognise import table_files
 from recorder.comtrade.reader import failures_of
 from recorder.comtrade.transform.conversion import Changes, Loaded, Stage, load, load_parts
 
@@ -50,9 +51,9 @@ def from_file(source: Path, changes: Changes, stage: Stage) -> Iterator[Input]:
         elif is_pqdif(source):
             yield _from_pqdif(source, changes, stage)
         else:
-            is_csv = source.suffix.lower() == ".csv"
-            files = {place[0]} if place else {source} if is_csv else parts.find(source).paths
-            yield Input([Item(file_stem(source.stem), partial(load, source, stage))], files)
+            files = {place[0]} if place else table_files(source) or parts.find(source).paths
+            loader = partial(load, source, stage, changes.table)
+            yield Input([Item(file_stem(source.stem), loader)], files)
 
 
 @contextmanager

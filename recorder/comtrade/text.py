@@ -137,12 +137,28 @@ def _fit(sample: bytes, page: str) -> float:
 def _latin_fit(text: str) -> float:
     """Count the letters of the likeliest language in full, and those of others in part."""
     # Not writing: four accented letters in a row, a word of nothing else, a symbol inside a word.
+    text = re.sub(r"[A-Za-z\x80-\U0010ffff]+", _unless_ideograph, text)
     kept = re.sub(r"[^\x00-\x7f]{4,}|\b[^\W\x00-\x7f]{2,}\b|(?<=[a-z])[±³º§×](?=[a-z])", "", text)
     counts = [
         sum(c in _SYMBOLS or c in letters or c.lower() in letters for c in kept)
         for letters in (*_ALPHABETS, "".join(_ALPHABETS))
     ]
     return (max(counts[:-1]) + counts[-1]) / 2
+
+
+def _unless_ideograph(word: re.Match[str]) -> str:
+    """Return a word, or nothing if two of its characters are more likely one of two bytes.
+
+    "A相" in GBK reads as "AÏà", which no language that is written in Latin letters has.
+    """
+    text = word[0]
+    if not re.search(r"[^\x00-\x7f]{2}", text):
+        return text
+    letters = "".join(c for c in text if c.isalpha() and c not in "ßµºª")
+    is_cased = letters.isupper() or letters.islower() or letters.istitle()
+    has_symbol = re.search(r"[^\x00-\x7f][±²³§×·]|[°±²³§×·ºª][^\x00-\x7f]", text)
+    is_label = re.fullmatch(r"(?:[A-CIUVN]{1,2}|[IUV][abcn])?[^\x00-\x7f]{2}", text)
+    return text if is_cased and not has_symbol and not is_label else ""
 
 
 def _cyrillic_fit(word: str) -> float:

@@ -37,6 +37,8 @@ def test_unicode_is_read_without_a_guess_and_without_its_mark(data):
         ("кВ", "cp1251"),
         ("ПС Южная,Ток фазы", "cp866"),
         ("母线电压", "gbk"),
+        *((name, "gbk") for name in ("A相,B相,C相", "Ia相", "1号", "A线", "220kV侧", "相")),
+        *((name, "cp1252") for name in ("AÇÃO", "Ação", "Süß", "Nº 1", "mm²", "±5 µs")),
         ("変電所 しゃ断器", "cp932"),
     ],
 )

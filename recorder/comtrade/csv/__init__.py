@@ -1,5 +1,7 @@
-"""Records from and to CSV files.
+"""Records from tables of text, as oscilloscopes, simulators and spreadsheets save them, and to CSV.
 
-`table` finds the delimiter and the header, `cells` parses numbers and times, and `read` makes a
-`Record` of them. `write` exports one.
+`recognise` tells a table from a record. `table` finds the rows of numbers and their header, and
+`settings` reads what stands above or beside them; `atp` and `pscad` do the same for the two formats
+that keep their names elsewhere. `columns` decides what each column is, `cells` parses numbers,
+`times` gives each row its time, and `read` makes a `Record` of it all. `write` exports one.
 """

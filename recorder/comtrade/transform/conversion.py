@@ -1,14 +1,16 @@
 """One record from file to file, with the changes asked for on the way."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from recorder.comtrade.cfg.layout import generation
 from recorder.comtrade.conformity.validator import validate
 from recorder.comtrade.container.output import Progress, no_progress
 from recorder.comtrade.container.parts import Parts, find
+from recorder.comtrade.csv.options import NO_OPTIONS, TableOptions
 from recorder.comtrade.csv.read import read_csv
+from recorder.comtrade.csv.recognise import table_files
 from recorder.comtrade.csv.write import write_csv
 from recorder.comtrade.cycles import opening_waves
 from recorder.comtrade.inf import without_stale
@@ -37,6 +39,8 @@ class Changes:
     frequency_hz: float | None = None
     start_ns: int | None = None
     time_code: str | None = None
+    #: How to read a table. It changes nothing in a record of another format.
+    table: TableOptions = field(default=NO_OPTIONS, compare=False)
 
 
 @dataclass(frozen=True)
@@ -58,14 +62,14 @@ def convert(
 ) -> tuple[list[Path], list[str]]:
     """Return the files written, and the warnings. `stage` is told as each step starts."""
     with failures_of(source):
-        return store(load(source, stage), target, changes, stage)
+        return store(load(source, stage, changes.table), target, changes, stage)
 
 
-def load(source: Path, stage: Stage = no_stages) -> Loaded:
+def load(source: Path, stage: Stage = no_stages, table: TableOptions = NO_OPTIONS) -> Loaded:
     with failures_of(source):
         reading = stage("Reading")
-        if source.suffix.lower() == ".csv":
-            return Loaded(read_csv(source, reading), from_csv=True)
+        if table_files(source):
+            return Loaded(read_csv(source, reading, table), from_csv=True)
         return load_parts(find(source))
 
 
