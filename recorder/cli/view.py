@@ -30,7 +30,8 @@ def view(
     from recorder.web.listener import listen, require_extra
 
     require_extra()
-    from recorder.web.server import serve_one
+    from recorder.web.server import serve_records
+    from recorder.web.store import GivenRecords
     from recorder.web.viewer import RecordView
 
     record, summary = summarized(file, currents, voltages, LineOptions(length, z1, z0, radial))
@@ -43,7 +44,7 @@ def view(
             if browser:
                 _open(url)
 
-        serve_one(listener, file, viewed, announce)
+        serve_records(listener, GivenRecords({file.name: (file, viewed)}), announce)
 
 
 def _open(url: str) -> None:

@@ -18,8 +18,7 @@ from recorder.web.exchange import response
 from recorder.web.guard import add_headers, guard
 from recorder.web.listener import BACKLOG, uplot_folder
 from recorder.web.records import Records
-from recorder.web.store import OneRecord, RecordStore
-from recorder.web.viewer import RecordView
+from recorder.web.store import RecordStore
 
 API_VERSION = 1
 MOST_CONNECTIONS = 256
@@ -102,16 +101,14 @@ def _page_routes(locked: bool) -> list[web.RouteDef]:
     return [web.get("/", send, name="page"), web.get("/static/{name}", send, name="static")]
 
 
-def serve_one(
-    listener: socket.socket, path: Path, view: RecordView, ready: Callable[[], None]
-) -> None:
-    """Show one record until the process is told to end."""
+def serve_records(listener: socket.socket, store: RecordStore, ready: Callable[[], None]) -> None:
+    """Show records until the process is told to end."""
 
     async def serve() -> None:
         stopped = asyncio.Event()
         with suppress(NotImplementedError):
             asyncio.get_running_loop().add_signal_handler(signal.SIGTERM, stopped.set)
-        async with serving(listener, OneRecord(path, view)):
+        async with serving(listener, store):
             ready()
             await stopped.wait()
 

@@ -1,6 +1,7 @@
 """The records that the page may open, and no other file."""
 
 import asyncio
+from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
@@ -24,17 +25,24 @@ _LONGEST_NAME = 1024
 Message = dict[str, Any]
 
 
-class OneRecord:
-    """The file of `recorder view`, whatever name is asked for."""
+class GivenRecords:
+    """The files of `recorder view`, by their names. A single one answers to any name."""
 
-    def __init__(self, path: Path, view: RecordView) -> None:
-        self._path, self._view = path, view
+    def __init__(self, records: Mapping[str, tuple[Path, RecordView]]) -> None:
+        self._records = records
 
     async def find(self, name: str) -> tuple[Path, Message | None]:
-        return self._path, None
+        return self._named(name)[0], None
 
     async def open(self, name: str) -> RecordView:
-        return self._view
+        return self._named(name)[1]
+
+    def _named(self, name: str) -> tuple[Path, RecordView]:
+        if len(self._records) == 1 or not name:
+            return next(iter(self._records.values()))
+        if name not in self._records:
+            raise RequestError(404, "`recorder view` was not given a record of this name.")
+        return self._records[name]
 
     def check_size(self, path: Path) -> None:
         """Accept any size, since the file has been read already."""
@@ -111,4 +119,4 @@ class Storage:
             self._release(next(iter(self._held)))
 
 
-RecordStore = OneRecord | Storage
+RecordStore = GivenRecords | Storage

@@ -13,7 +13,7 @@ export function setToken(value, lasting) {
 const locked = "locked" in document.body.dataset;
 
 async function request(path, query, options) {
-  const given = Object.entries(query ?? {}).filter(([, value]) => value != null);
+  const given = Object.entries(query ?? {}).flatMap(([name, value]) => [value ?? []].flat().map((each) => [name, each]));
   const url = given.length ? `${path}?${new URLSearchParams(given)}` : path;
   const headers = locked ? { Authorization: `Bearer ${token()}` } : {};
   const response = await fetch(url, { headers, ...options }).catch(() => {
@@ -29,8 +29,8 @@ export const get = async (path, query, signal) => (await request(path, query, { 
 
 export const post = async (path) => (await request(path, null, { method: "POST" })).json();
 
-export async function download(file, format) {
-  const response = await request("api/record/download", { file, format });
+export async function download(path, query) {
+  const response = await request(path, query);
   const link = document.createElement("a");
   link.download = decodeURIComponent(response.headers.get("Content-Disposition").split("UTF-8''").pop());
   link.href = URL.createObjectURL(await response.blob());

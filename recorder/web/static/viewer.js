@@ -38,7 +38,7 @@ function heading(record, file) {
     const onclick = async ({ currentTarget: pressed }) => {
       if (pressed.ariaBusy) return;
       pressed.ariaBusy = "true";
-      fill(trouble, await download(file, format).catch((error) => problem(error.message)));
+      fill(trouble, await download("api/record/download", { file, format }).catch((error) => problem(error.message)));
       pressed.ariaBusy = null;
     };
     return h("button", { onclick, "aria-label": `Download ${text}` }, text);
