@@ -236,3 +236,61 @@ def test_a_record_without_line_data_still_gives_the_distance_that_it_holds():
 @pytest.mark.parametrize("typed", ["990uS", "0.99 mS", "3.3 µS/km", "5.3108 uS/mi"])
 def test_spellings_of_a_susceptance(typed):
     assert parse_susceptance(typed, 300, "km") == pytest.approx(990e-6, 1e-4)
+
+
+@pytest.mark.parametrize("stated", [0.85, 1.2])
+def test_a_fault_between_phases_corrects_a_wrong_z1(stated):
+    system = replace(SYSTEM, fault="B-C", at=0.04)
+    answer = locate_records(*ends(system), replace(system.line, z1=stated * system.line.z1))
+    assert answer.location.percent == pytest.approx(4, abs=0.7)
+    [note] = answer.notes
+    assert float(note.split()[3]) == pytest.approx(1 / stated, abs=0.02)
+
+
+def arcing(at, rate=9600):
+    """Return the record of a radial line whose fault is a long arc, by Cassie's equation."""
+    source, (z1, z0) = 1 + 12j, (at * z for z in (Z1, Z0))
+    loop, step, omega = source + (2 * z1 + z0) / 3, 1 / rate / 8, 100 * np.pi
+    t = np.arange(0, 0.3, step)
+    emf = 2**0.5 * 130e3 * np.cos(omega * t[:, None] - np.arange(3) * 2 * np.pi / 3)
+    amps, siemens, henries = np.zeros(len(t)), 0.02, loop.imag / omega
+    for n in np.flatnonzero(t > 0.1):
+        ohms = henries / step + loop.real + 1 / siemens
+        amps[n] = (emf[n, 0] + henries / step * amps[n - 1]) / ohms
+        siemens += step / 3e-3 * siemens * ((amps[n] / siemens / 70e3) ** 2 - 1)
+    emf[:, 0] -= source.real * amps + source.imag / omega * np.diff(amps, prepend=0) / step
+    values = np.column_stack([amps, 0 * amps, 0 * amps, emf])[::8]
+    noise = np.random.default_rng(0).normal(size=values.shape) * np.repeat([1, 100], 3)
+    return record(values + noise, rate=rate)
+
+
+@pytest.mark.parametrize("at", [0.1, 0.6])
+def test_the_lag_of_a_long_arc_is_not_taken_for_more_line(at):
+    place = summarize(arcing(at), lines=[replace(LINE, radial=True)]).location
+    assert place.percent == pytest.approx(100 * at, abs=2.5)
+    assert holds(place, 40 * at)
+
+
+@pytest.mark.parametrize(("ahead", "at"), [(0, 0.25), (0, 0.7), (3.3, 0.7)])
+def test_a_slow_fault_on_a_short_line_is_located_by_its_growth_despite_unequal_vts(ahead, at):
+    system = replace(SYSTEM, km=15, z=(1.5 + 7j, 5 + 20j), siemens=50e-6, at=at, b_volts=1 - 0.01j)
+
+    def end(number, gains):
+        t = np.arange(2400) / 4000
+        ohms = np.interp(t, [0, 0.5], [np.log(3000), np.log(220)])[::40]
+        steps = np.array([replace(system, ohms=r).phasors(True)[number] for r in np.exp(ohms)])
+        phasors = np.transpose([np.interp(t, t[::40], each) for each in steps.T]) * gains
+        values = (2**0.5 * phasors * np.exp(100j * np.pi * t)[:, None]).real
+        values[t > 0.5, :3] = 0
+        values += np.random.default_rng(number).normal(size=values.shape) * np.repeat([0.5, 30], 3)
+        made = record(values)
+        start_ns = made.config.start_ns + round(number * ahead * 1e9)
+        return replace(made, config=replace(made.config, start_ns=start_ns))
+
+    a, b = end(0, [1, 1, 1, 1.005, 0.997, 1]), end(1, [1, 1, 1, 0.996, 1, 1.004])
+    answer = locate_records(a, b, system.line)
+    if ahead:  # nothing then tells which cycle of the growth is which
+        assert answer.verdict == "unclear"
+    else:
+        assert answer.location.percent == pytest.approx(100 * at, abs=3)
+        assert holds(answer.location, 15 * at)

@@ -77,7 +77,7 @@ def test_both_ends_locate_each_of_two_faults_whatever_else_the_group_sends(tmp_p
     daemons = [start(*site.RECORDER, "run", configure(tmp_path, e, broker.port)) for e in (0, 1)]
     broker.process.expect("recorder-group/line 7/phasors (QoS 1)", 2)
     where = ["-h", "127.0.0.1", "-p", str(broker.port), "-t", "recorder-group/line 7/phasors"]
-    for junk in (b" " * 300_000, b"[" * 5000, b'{"kind": "reply"}', b"\xff"):
+    for junk in (b" " * 600_000, b"[" * 5000, b'{"kind": "reply"}', b"\xff"):
         subprocess.run([needs.program("mosquitto_pub"), *where, "-s"], input=junk, check=True)
     daemons[0].expect("on the phasors topic is ignored: it is over")
     for end in (0, 1):

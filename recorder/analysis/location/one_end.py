@@ -12,9 +12,10 @@ from recorder.analysis.circuits import Phases
 from recorder.analysis.events import Measurement
 from recorder.analysis.faults import Fault
 from recorder.analysis.lines import METRES, Line
+from recorder.analysis.location.arc import arc_shift
 from recorder.analysis.location.capacitors import in_loop
 from recorder.analysis.location.result import Location, deviation, off_the_line, place_on
-from recorder.analysis.location.stage import Stage, measure_stage
+from recorder.analysis.location.stage import Stage, Window, measure_stage
 from recorder.analysis.location.takagi import estimate, loop_of, source_behind
 from recorder.analysis.selection import FaultType
 from recorder.analysis.waves import RISE
@@ -151,9 +152,20 @@ def _place(line: Line, kind: FaultType, stage: Stage) -> tuple[Location, list[st
     return place_on(line, share, errors), notes
 
 
+def _estimate_with_arc(
+    line: Line, kind: FaultType, stage: Stage, window: Window
+) -> tuple[float, dict[str, float]]:
+    share, errors = estimate(line, kind, stage, window)
+    if len(kind.phases) > 1 or stage.swings or not math.isfinite(share):
+        return share, errors
+    loop = loop_of(line, kind, stage, window)
+    shift = arc_shift(line, kind.phases[0], stage, window, loop, share)
+    return share + shift, errors | {"resistance": math.hypot(errors["resistance"], shift / 2)}
+
+
 def _steadiest(line: Line, kind: FaultType, stage: Stage) -> tuple[float, dict[str, float]]:
     """Return the median of the windows with the least error. Their scatter is an error too."""
-    tried = [estimate(line, kind, stage, window) for window in stage.windows]
+    tried = [_estimate_with_arc(line, kind, stage, window) for window in stage.windows]
     tried = [each for each in tried if math.isfinite(each[0] + deviation(each[1]))]
     if not tried:
         raise NoDistance("the currents give no usable reference")

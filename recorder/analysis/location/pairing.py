@@ -10,11 +10,11 @@ from itertools import permutations
 from typing import Any
 
 from recorder.analysis.lines import Line
+from recorder.analysis.location.synchronism import whole_time_zones
 from recorder.analysis.location.two_ends import Answer, from_one_end, locate_between
 
 #: Two ages that can be compared this well tell a fault from the next.
 _SHARP_S = 0.6
-_QUARTER_HOUR_S = 900
 
 
 @dataclass(frozen=True)
@@ -65,8 +65,8 @@ def _possible(own: Observation, far: Observation) -> bool:
     if own.same_stamp(far) or own.surely_with(far):
         return True
     # Clocks that are synchronised can still be read in the wrong time zone.
-    zones_s = _QUARTER_HOUR_S * round((far.unix_s - own.unix_s) / _QUARTER_HOUR_S)
-    contradicted = own.synchronised and far.synchronised and not own.same_stamp(far, zones_s)
+    zones = whole_time_zones(far.unix_s - own.unix_s, own.spread_s + far.spread_s)
+    contradicted = own.synchronised and far.synchronised and not zones
     return own.same_age(far) and not contradicted
 
 

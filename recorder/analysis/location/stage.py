@@ -19,7 +19,10 @@ from recorder.dsp.phasor import fit_decaying
 # All in cycles.
 _SETTLING, _WINDOW, _HOP, _LONGEST, _SHORTEST = 0.25, 1.5, 0.25, 4.5, 0.6
 _LONGEST_GRADUAL = 7
+#: How far back a slow fault is followed: from its inception, and from its first window.
+_EARLIEST, _EARLIEST_AT_ALL = 10, 60
 _PER_CYCLE = 32
+MOST_EARLIER = 16
 
 
 @dataclass(frozen=True)
@@ -42,7 +45,8 @@ class Stage:
 
     `saturation` is None if no CT saturates, and else the error that it leaves in the current, as a
     share of it. `swings` says that the current shows series capacitors. `samples` are the times
-    and the six channels, where they are fit for more than phasors.
+    and the six channels, where they are fit for more than phasors. `earlier` are windows that lead
+    up to a fault that grows slowly, of which `before` is only an estimate.
     """
 
     hz: float
@@ -53,6 +57,7 @@ class Stage:
     saturation: float | None
     swings: bool
     samples: tuple[Floats, Floats] | None = None
+    earlier: tuple[Window, ...] = ()
 
     @property
     def rotation(self) -> int:
@@ -66,8 +71,9 @@ class Stage:
 
     def at(self, time: float) -> Window:
         """Return the phasors between the windows, or those of the nearest."""
-        times = [each.time for each in self.windows]
-        table = [[*w.amps, *w.volts, w.misfit_amps, w.misfit_volts] for w in self.windows]
+        windows = self.earlier + self.windows
+        times = [each.time for each in windows]
+        table = [[*w.amps, *w.volts, w.misfit_amps, w.misfit_volts] for w in windows]
         row = np.array([np.interp(time, times, each) for each in np.transpose(table)], complex)
         return Window(time, row[:3], row[3:6], row[6].real, row[7].real)
 
@@ -100,7 +106,9 @@ def measure_stage(fault: Fault, currents: Measurement, voltages: Measurement) ->
     start, stop = times[settled][0], times[-1]
     noise = np.r_[currents.before.rest, voltages.before.rest] * abrupt
 
-    def window(start: float, stop: float) -> Window | None:
+    def window(
+        start: float, stop: float, times: Floats = times, values: Floats = values
+    ) -> Window | None:
         rows = (times >= start) & (times <= stop)
         if rows.sum() < 4 or np.ptp(times[rows]) < 0.7 * (stop - start):
             return None
@@ -113,6 +121,7 @@ def measure_stage(fault: Fault, currents: Measurement, voltages: Measurement) ->
         return None
     cycles = float(stop - start) * hz
     heavy = np.flatnonzero(np.abs(whole.amps) > 0.4 * np.abs(whole.amps).max()).tolist()
+    heavy = [p for p in heavy if not _is_real(values[[p, 3 + p]][:, settled], times[settled], hz)]
     sure = times > began + 0.05 / hz
     repairs = {p: found for p in heavy if (found := repair(values[p, sure], times[sure], hz))}
     if repairs and not only_swings(values[:, settled], times[settled], hz, list(repairs)):
@@ -134,7 +143,17 @@ def measure_stage(fault: Fault, currents: Measurement, voltages: Measurement) ->
     count = max(int((cycles - _WINDOW) / _HOP), 0) + 1
     stops = stop - np.arange(count)[::-1] * _HOP / hz
     windows = tuple(filter(None, (window(max(end - _WINDOW / hz, start), end) for end in stops)))
-    return Stage(hz, before, windows or (whole,), cycles, abrupt, saturation, swings, samples)
+    earlier: tuple[Window, ...] = ()
+    if not abrupt and windows:
+        first = max(event.inception - _EARLIEST / hz, start - _EARLIEST_AT_ALL / hz)
+        first = max(first, float(currents.wave.times[0]))
+        lead = _samples(currents, voltages, first, start + _WINDOW / hz, hz)
+        count = min(int(2 * (start - first) * hz), MOST_EARLIER)
+        starts = np.linspace(first, start, max(count, 0), endpoint=False)
+        earlier = tuple(filter(None, (window(at, at + _WINDOW / hz, *lead) for at in starts)))
+    return Stage(
+        hz, before, windows or (whole,), cycles, abrupt, saturation, swings, samples, earlier
+    )
 
 
 def _pole_opens(currents: Measurement, start: float, stop: float, hz: float) -> float:
@@ -164,6 +183,13 @@ def _samples(
         values = values[:, : count * block].reshape(6, count, block).mean(axis=2) / gain
     present = ~np.isnan(values).any(axis=0)
     return times[present], values[:, present]
+
+
+def _is_real(phase: Floats, times: Floats, hz: float) -> bool:
+    """Tell whether a current's distortion drops a voltage across the source, as an arc's does."""
+    amps, volts = fit_decaying(phase, times, hz)[1]
+    drop = -np.gradient(amps, times)
+    return bool(drop @ volts > 0.8 * np.linalg.norm(drop) * np.linalg.norm(volts))
 
 
 def _unexplained(before: Window, during: Window) -> float | None:

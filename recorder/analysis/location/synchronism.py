@@ -10,15 +10,19 @@ clock is out by, within a cycle. The inceptions give the whole cycles.
 """
 
 import cmath
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from recorder.analysis.lines import Line
+from recorder.analysis.location.takagi import loop_of
 from recorder.analysis.location.terminal import Terminal
 from recorder.analysis.selection import FaultType
 
 _QUARTER_HOUR_S = 900
+#: An error in Z1 that instrument transformers do not explain, and the most that line data do.
+_CLEAR, _LIKELY = 0.08, 0.35
 
 
 @dataclass(frozen=True)
@@ -93,10 +97,37 @@ def synchronise(line: Line, kind: FaultType, a: Terminal, b: Terminal) -> Synchr
     return Synchronism(section, turn, ratio, lag, apart_ns / 1e9 - lag, through, ib * turn)
 
 
+def shown_z1(line: Line, kind: FaultType, a: Terminal, b: Terminal, sync: Synchronism) -> float:
+    """Return the line's Z1 against the stated one, or 1 unless the fault shows a clear difference.
+
+    Between phases, each end's loop measures its own part of Z1, and the parts add up to the line.
+    """
+    if len(kind.phases) == 1 or any(
+        end.capacitors == "unknown" or end.stage.saturation is not None for end in (a, b)
+    ):
+        return 1.0
+    time = common_times(a, b, sync.lag)[1]
+    of_a = loop_of(line, kind, a.stage, a.stage.at(time))
+    of_b = loop_of(line, kind, b.stage, b.stage.at(time - sync.lag))
+    into_fault, total = of_a.reference + of_b.reference * sync.turn, 0.0
+    # A shorted line of electrical length b looks tan(b) / b times as long.
+    radians = math.sqrt(abs(sync.section.z * sync.section.y)) or 1e-6
+    for loop, reference in ((of_a, into_fault), (of_b, into_fault / sync.turn)):
+        share, drop = replace(loop, reference=reference).share(line.z1), line.z1 * loop.amps
+        if not np.abs(loop.volts - share * drop).max() < 0.3 * np.abs(drop).max():
+            return 1.0  # the fault's resistance hides it
+        total += math.atan(share * radians) / radians
+    return total if _CLEAR < abs(total - 1) < _LIKELY else 1.0
+
+
 def common_times(a: Terminal, b: Terminal, lag: float) -> tuple[float, float]:
     """Return the first and last of A's times at which both ends have a window."""
     of_a, of_b = a.stage.windows, b.stage.windows
     return max(of_a[0].time, of_b[0].time + lag), min(of_a[-1].time, of_b[-1].time + lag)
+
+
+def whole_time_zones(seconds: float, within: float) -> bool:
+    return abs(math.remainder(seconds, _QUARTER_HOUR_S)) <= within
 
 
 def _rough_lag(a: Terminal, b: Terminal, apart: float) -> float:
@@ -107,7 +138,7 @@ def _rough_lag(a: Terminal, b: Terminal, apart: float) -> float:
     if a.stage.abrupt and b.stage.abrupt:
         return 0.0
     by_ends = a.stage.windows[-1].time - b.stage.windows[-1].time
-    by_clocks = apart - _QUARTER_HOUR_S * round(apart / _QUARTER_HOUR_S)
+    by_clocks = math.remainder(apart, _QUARTER_HOUR_S)
     return by_clocks if abs(by_clocks - by_ends) < 0.1 else by_ends
 
 

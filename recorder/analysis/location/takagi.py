@@ -22,7 +22,7 @@ from recorder.dsp.arrays import Floats, Phasors
 from recorder.dsp.circuit import line_to_line
 
 # Standard deviations. Z0 depends on the soil and the earth wires, and is seldom measured.
-_Z0, _Z1_AND_RATIOS, _LEAST = 0.10, 0.025, 0.015
+_Z0, _Z1_AND_RATIOS, _LEAST = 0.12, 0.025, 0.02
 _VOLTAGE = 0.002
 _ANGLE = math.radians(1.5)
 # Towers and earth wires put an ohm or two of reactance in an earth fault, at up to this angle.

@@ -22,7 +22,7 @@ from recorder.analysis.location.one_end import (
     is_behind,
     measurements,
 )
-from recorder.analysis.location.stage import Stage, Window, measure_stage
+from recorder.analysis.location.stage import MOST_EARLIER, Stage, Window, measure_stage
 from recorder.analysis.selection import FaultType
 from recorder.analysis.summary import find_faults, line_sets
 from recorder.comtrade.cfg.stamps import iso, offset_minutes, parse_iso
@@ -59,6 +59,7 @@ class _Terminal(_Strict):
     series_capacitors: Capacitors
     before: _Window
     windows: Annotated[list[_Window], Field(min_length=1, max_length=_MOST_WINDOWS)]
+    earlier: Annotated[list[_Window], Field(max_length=MOST_EARLIER)] = []
 
 
 @dataclass(frozen=True)
@@ -121,6 +122,7 @@ def reduce_fault(record: Record, fault: Fault, line: Line) -> dict[str, Any]:
         "series_capacitors": capacitors,
         "before": plain(stage.before),
         "windows": [plain(window) for window in stage.windows[-_MOST_WINDOWS:]],
+        "earlier": [plain(window) for window in stage.earlier],
     }
 
 
@@ -133,8 +135,9 @@ def read_terminal(stated: object) -> Terminal:
         raise ValueError(f"{'.'.join(map(str, first['loc'])) or 'it'}: {first['msg']}") from None
     if (stamp := parse_iso(each.inception_time)) is None:
         raise ValueError("inception_time: it is not a time in ISO 8601")
-    if not (np.diff([window.time for window in (each.before, *each.windows)]) > 0).all():
-        raise ValueError("windows: they are not in the order of their times")
+    for lead in ([each.before], each.earlier):
+        if not (np.diff([window.time for window in (*lead, *each.windows)]) > 0).all():
+            raise ValueError("windows: they are not in the order of their times")
     before, *windows = (
         Window(
             window.time,
@@ -143,16 +146,17 @@ def read_terminal(stated: object) -> Terminal:
             window.current_misfit,
             window.voltage_misfit,
         )
-        for window in (each.before, *each.windows)
+        for window in (each.before, *each.earlier, *each.windows)
     )
     stage = Stage(
         each.frequency,
         before,
-        tuple(windows),
+        tuple(windows[len(each.earlier) :]),
         each.cycles,
         each.abrupt,
         each.saturation,
         swings=False,
+        earlier=tuple(windows[: len(each.earlier)]),
     )
     letters = (each.fault or "").split("-")
     phases = tuple("ABC".index(letter) for letter in letters if each.fault and letter != "G")

@@ -1,13 +1,4 @@
-"""The distance to a fault from the phasors of both ends of a line.
-
-The voltage at the fault is the same from whichever end it is worked out (`Section.meeting`). The
-phasors are what the fault adds to the negative sequence, or to the positive for three phases, so
-the fault's resistance, the load and the sources drop out.
-
-The share of the line comes out complex. An error in the angle between the ends moves mostly its
-imaginary part, which is thus a check on the records. An earth fault's zero sequence gives a second,
-less certain answer. Each counts by the inverse of its variance, imaginary part included.
-"""
+"""The distance to a fault from the phasors of both ends of a line, or why there is none."""
 
 import math
 from dataclasses import dataclass, replace
@@ -18,14 +9,18 @@ import numpy as np
 
 from recorder.analysis.lines import Line
 from recorder.analysis.location import one_end
+from recorder.analysis.location.meeting import Solution, best_share, solve_all
 from recorder.analysis.location.result import USUAL, Location, deviation, off_the_line, place_on
 from recorder.analysis.location.stage import Stage
-from recorder.analysis.location.synchronism import Section, Synchronism, common_times, synchronise
-from recorder.analysis.location.takagi import Loop, loop_of
+from recorder.analysis.location.synchronism import (
+    Synchronism,
+    common_times,
+    shown_z1,
+    synchronise,
+    whole_time_zones,
+)
 from recorder.analysis.location.terminal import Terminal, read_terminal
-from recorder.analysis.selection import FaultType
 from recorder.comtrade.cfg.write import one_line
-from recorder.dsp.arrays import Phasors
 
 Verdict = Literal["located", "outside", "different", "unclear"]
 _HEADINGS = {
@@ -33,12 +28,7 @@ _HEADINGS = {
     "different": "The records are not of one fault on one line",
     "unclear": "Cannot locate the fault",
 }
-# Standard deviations: what transposition and phasor measurement leave, and a ratio's or Z1's error.
-_LEAST, _RATIO, _Z1 = 0.01, 0.008, 0.06
-# The zero sequence also suffers from the error in Z0, and from coupling to a parallel line.
-_ZERO, _C0_OVER_C1 = 0.04, 0.65
-# A VT's error in the negative sequence, against the whole voltage: as a change, and as it stands.
-_NOISE, _STANDING = 0.0003, 0.003
+_CYCLES_OUT = 2
 _VAGUEST = 0.2
 _TIME_ZONES_S = 15 * 3600
 _WORST_FIRST: tuple[one_end.Capacitors, ...] = ("unknown", "removed", "elsewhere")
@@ -78,19 +68,6 @@ class Answer:
             size = f"{abs(offset):.4f} s" if abs(offset) >= 1 else f"{1000 * abs(offset):.1f} ms"
             lines.append(f"B's clock is {size} {'behind' if offset < 0 else 'ahead of'} A's.")
         return "\n".join(map(one_line, lines + [f"Note: {note}." for note in self.notes]))
-
-
-@dataclass(frozen=True)
-class _Solution:
-    """One window's result. `fed` is the fault's current against the ends', `from_b` B's part."""
-
-    share: complex
-    fed: float
-    from_b: float
-    fault_volts: float
-    drop: float
-    misfit: float
-    misplaced: float
 
 
 def locate_between(line: Line, at_a: object, at_b: object, doubted: bool = False) -> Answer:
@@ -137,17 +114,28 @@ def _answer(line: Line, a: Terminal, b: Terminal, doubted: bool) -> Answer:
     if why := _mismatch(a.stage, b.stage, sync, compensated):
         return Answer("different" if a.stage.abrupt and b.stage.abrupt else "unclear", why)
     answer = Answer("unclear", None, str(kind), None, sync.clock_offset)
+    if not doubted and (scale := shown_z1(line, kind, a, b, sync)) != 1:
+        sync = synchronise(replace(line, z1=scale * line.z1), kind, a, b) or sync
+        note = f"the records show {scale:.2f} times the stated Z1, which is allowed for; check it"
+        answer = replace(answer, clock_offset=sync.clock_offset, notes=(note,))
     start, stop = common_times(a, b, sync.lag)
     times = np.linspace(min(start, stop), stop, min(len(a.stage.windows), len(b.stage.windows)))
-    solutions = [_solve(line, kind, a.stage, b.stage, sync, time) for time in times]
+    solutions = solve_all(line, kind, a.stage, b.stage, sync, times)
     # A saturated CT can make a current that flows through look like one that stays in the line.
     if (fed := median(each.fed for each in solutions)) < (0.7 if a.behind or b.behind else 0.2):
         side = "A" if a.behind else "B" if b.behind else "one of its ends"
         reason = f"its current flows through the line, to a place behind {side}"
-        return replace(answer, verdict="outside", reason=reason, fed=fed)
+        return replace(answer, verdict="outside", reason=reason, notes=(), fed=fed)
     if max(a.stage.saturation or 0, b.stage.saturation or 0) > one_end.MOST_SATURATION:
         return replace(answer, reason=one_end.SATURATED)
-    return _placed(line, a, b, sync, solutions, answer, doubted)
+    by_lag = 0.0
+    if not ((a.stage.abrupt and b.stage.abrupt) or whole_time_zones(sync.clock_offset, 0.004)):
+        # Neither the clocks nor the inceptions give the whole cycles, and the fault is growing.
+        later = replace(sync, lag=sync.lag + _CYCLES_OUT / a.stage.hz)
+        others = solve_all(line, kind, a.stage, b.stage, later, times)
+        pairs = zip(solutions, others, strict=True)
+        by_lag = median(abs(one.share - other.share) for one, other in pairs)
+    return _placed(line, a, b, sync, solutions, answer, doubted, by_lag)
 
 
 def _placed(
@@ -155,12 +143,15 @@ def _placed(
     a: Terminal,
     b: Terminal,
     sync: Synchronism,
-    solutions: list[_Solution],
+    solutions: list[Solution],
     answer: Answer,
     doubted: bool,
+    by_lag: float,
 ) -> Answer:
-    share, errors = _estimate(a.stage, b.stage, solutions)
-    notes = []
+    share, errors = best_share(a.stage, b.stage, solutions)
+    notes = list(answer.notes)
+    if by_lag:
+        errors["transients"] = math.hypot(errors.get("transients", 0), by_lag)
     if saturation := [end.stage.saturation for end in (a, b) if end.stage.saturation is not None]:
         errors["saturation"] = 0.01 + math.hypot(*saturation)
         notes.append(one_end.REPAIRED)
@@ -223,74 +214,3 @@ def _mismatch(a: Stage, b: Stage, sync: Synchronism, compensated: bool) -> str |
         f"before the fault {abs(sync.through):.0f} A should reach B, but it measured "
         f"{abs(sync.into):.0f} A, {abs(sync.through + sync.into):.0f} A apart as phasors"
     )
-
-
-def _solve(
-    line: Line, kind: FaultType, a: Stage, b: Stage, sync: Synchronism, time: float
-) -> _Solution:
-    at_a, at_b = a.at(time), b.at(time - sync.lag)
-    changes = a.abrupt and b.abrupt
-
-    def added(number: int) -> tuple[complex, complex, complex, complex]:
-        return (
-            a.component(at_a.volts - changes * a.before.volts, number),
-            a.component(at_a.amps - changes * a.before.amps, number),
-            b.component(at_b.volts - changes * b.before.volts, number) * sync.turn * sync.ratio,
-            b.component(at_b.amps - changes * b.before.amps, number) * sync.turn,
-        )
-
-    section = sync.section
-    va, ia, vb, ib = added(1 if len(kind.phases) == 3 else 2)
-    share = section.meeting(va, ia, vb, ib)
-    if kind.earth and abs((zero := added(0))[1] + zero[3]) > 0.3 * abs(ia + ib):
-        by_zero = Section(line.z0, _C0_OVER_C1 * section.y).meeting(*zero)
-        own, other = _LEAST**2 + share.imag**2, _ZERO**2 + by_zero.imag**2
-        share += (by_zero.real - share.real) * own / (own + other)
-    near = min(max(share.real, 0.0), 1.0)
-    (fault_volts, from_a), (_, from_b) = (
-        section.along(va, ia, near),
-        section.along(vb, ib, 1 - near),
-    )
-    drop = abs(section.z * (from_a + from_b))
-
-    loops = [loop_of(line, kind, stage, window) for stage, window in ((a, at_a), (b, at_b))]
-    into_fault = loops[0].reference + loops[1].reference * sync.turn
-    misplaced = max(
-        _misplaced(line, loops[0], into_fault, near),
-        _misplaced(line, loops[1], into_fault / sync.turn, 1 - near),
-    )
-    misfit = at_a.misfit_volts + at_b.misfit_volts
-    misfit += abs(line.z1) * (near * at_a.misfit_amps + (1 - near) * at_b.misfit_amps)
-    fed = abs(from_a + from_b) / (abs(from_a) + abs(from_b))
-    part_of_b = (from_b / (from_a + from_b)).real
-    return _Solution(share, fed, part_of_b, abs(fault_volts), drop, misfit / drop, misplaced)
-
-
-def _misplaced(line: Line, loop: Loop, into_fault: Phasors, share: float) -> float:
-    """Return how much further from this share one end puts the fault than usual errors explain.
-
-    Two faults of one type can balance the negative sequence somewhere between them. But there the
-    faulted loop's voltage is not that of a resistance, even with the towers' reactance.
-    """
-    square = float(np.vdot(into_fault, into_fault).real)
-    ohms = complex(np.vdot(into_fault, loop.volts - share * line.z1 * loop.amps)) / square
-    whole_line = float(abs(np.vdot(into_fault, line.z1 * loop.amps))) / square
-    towers = min(0.6 * abs(ohms.real), 2.0) * (ohms.imag > 0)
-    allowed = max(0.3 * abs(ohms.real), towers) + 0.01 * abs(line.z1)
-    return max((abs(ohms.imag) - allowed) / whole_line - 0.04 - 0.15 * share, 0.0)
-
-
-def _estimate(a: Stage, b: Stage, solutions: list[_Solution]) -> tuple[float, dict[str, float]]:
-    """Return the median of the steadiest windows, and its errors by cause."""
-    best = min(solutions, key=lambda each: each.misfit)
-    shares = [each.share.real for each in solutions if each.misfit <= 2 * best.misfit + 0.02]
-    share = median(shares)
-    unbalance = (_NOISE if a.abrupt and b.abrupt else _STANDING) * np.abs(a.before.volts).max()
-    unsteady = math.hypot(0.03 * best.misfit, float(np.std(shares)))
-    return share, {
-        USUAL: math.hypot(
-            _LEAST, _Z1 * (share - best.from_b), _RATIO * best.fault_volts / best.drop
-        ),
-        "resistance": float(unbalance) / best.drop,
-        **one_end.window_errors(min(a.cycles, b.cycles), unsteady, 0.3),
-    }

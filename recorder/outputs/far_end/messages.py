@@ -12,7 +12,7 @@ from pydantic import AwareDatetime, BaseModel, ConfigDict, Field, TypeAdapter, V
 from recorder.analysis.location.pairing import Observation
 from recorder.analysis.location.terminal import read_terminal
 
-LARGEST_BYTES = 256 * 1024
+LARGEST_BYTES = 512 * 1024
 MOST_OBSERVATIONS = 24
 _Name = Annotated[str, Field(max_length=300, pattern=r"^[^\x00-\x1f\x7f]*$")]
 _Seconds = Annotated[float, Field(ge=0, le=1e6)]

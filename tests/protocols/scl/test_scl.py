@@ -101,7 +101,8 @@ def test_dataset_that_cannot_be_made_out_spoils_no_other(old, new, problem):
 
 
 @pytest.mark.parametrize(
-    ("old", "new"), [('bType="INT32"', 'bType="Timestamp"'), ("<Val>0.002</Val>", "<Val>0,002</Val>")]
+    ("old", "new"),
+    [('bType="INT32"', 'bType="Timestamp"'), ("<Val>0.002</Val>", "<Val>0,002</Val>")],
 )
 def test_sampled_values_are_not_guessed_at(old, new):
     [block] = edited(old, new).sampled_values
