@@ -80,7 +80,8 @@ def _examine(
     kind = _by_voltage_and_current(amps, volts) if volts is not None else None
     is_sure = kind is not None
     if kind is None and amps is not None and wave is current:
-        kind = _by_residual_current(amps)
+        growing = wave.residual[steady.stop - 1] > RISE * wave.residual[steady.start]
+        kind = _by_residual_current(amps, bool(growing))
     if kind is None:
         return None
     rotation = _rotation(pair[0].phasors[:, : steady.stop])
@@ -235,11 +236,12 @@ def _by_voltage_and_current(amps: Phasors | None, volts: Phasors) -> FaultType |
     return None
 
 
-def _by_residual_current(amps: Phasors) -> FaultType | None:
+def _by_residual_current(amps: Phasors, growing: bool = False) -> FaultType | None:
     """Return the phase that an earth current flows in, if the pattern is that of one phase.
 
     Referred to that phase, I2 is in phase with I0. Taking 3I0 from it therefore leaves the least
     negative sequence. An open conductor has the same angles, but leaves its phase without current.
+    So may a fault that is fed against the load, but only that is `growing`.
     """
     trials = amps[:, None] - np.eye(3) * amps.sum()
     left = np.minimum(np.abs(sequence(trials, 1)), np.abs(sequence(trials, 2)))
@@ -247,7 +249,7 @@ def _by_residual_current(amps: Phasors) -> FaultType | None:
     others = np.delete(flow, phase)
     is_clear = left[phase] < 0.7 * np.sort(left)[1] and np.ptp(flow) > 0.05 * flow.max()
     # Two faulted phases have these angles too, referred to the sound one.
-    if not is_clear or flow[phase] < 0.5 * others.min():
+    if not is_clear or (flow[phase] < 0.5 * others.min() and not growing):
         return None
     return FaultType((phase,), True, "currents")
 

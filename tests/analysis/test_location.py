@@ -273,7 +273,7 @@ def test_the_lag_of_a_long_arc_is_not_taken_for_more_line(at):
 
 @pytest.mark.parametrize(("ahead", "at"), [(0, 0.25), (0, 0.7), (3.3, 0.7)])
 def test_a_slow_fault_on_a_short_line_is_located_by_its_growth_despite_unequal_vts(ahead, at):
-    system = replace(SYSTEM, km=15, z=(1.5 + 7j, 5 + 20j), siemens=50e-6, at=at, b_volts=1 - 0.01j)
+    system = replace(SYSTEM, km=15, z=(1.5 + 7j, 5 + 20j), siemens=50e-6, at=at, b_volts=1 - 0.1j)
 
     def end(number, gains):
         t = np.arange(2400) / 4000
