@@ -18,7 +18,7 @@ from recorder.core.errors import RecorderError
 T = TypeVar("T")
 
 _RECORDS = (".cff", ".cfg", ".zic", ".ctz", ".zip")
-_BESIDE_CFG = (".dat", ".hdr", ".inf")
+BESIDE_CFG = (".dat", ".hdr", ".inf")
 #: Fewer records than this are done before other processes could start.
 _LEAST_FOR_A_POOL = 4
 _QUEUED_PER_CORE = 4
@@ -44,20 +44,24 @@ def find_records(given: Iterable[Path]) -> list[Path]:
     return list(found.values())
 
 
-def _in_folder(top: Path) -> list[Path]:
+def visible_files(top: Path) -> list[Path]:
+    """Return the files at any depth that are not hidden, and the folders that cannot be listed."""
     found: list[Path] = []
     for folder, folders, names in os.walk(top, onerror=lambda e: found.append(Path(e.filename))):
         folders[:] = sorted(name for name in folders if not name.startswith((".", "__MACOSX")))
-        for name in sorted(names):
-            if name.lower().endswith(_RECORDS) and not name.startswith("."):
-                found.extend(_in_file(Path(folder, name)))
+        found.extend(Path(folder, name) for name in sorted(names) if not name.startswith("."))
     return found
+
+
+def _in_folder(top: Path) -> list[Path]:
+    files = (f for f in visible_files(top) if f.name.lower().endswith(_RECORDS) or f.is_dir())
+    return [record for file in files for record in _in_file(file)]
 
 
 def _in_file(path: Path) -> list[Path]:
     """Return the records that a file holds or is part of. Only a ZIP file may have none."""
     with suppress(OSError, ComtradeError):
-        if path.suffix.lower() in _BESIDE_CFG:
+        if path.suffix.lower() in BESIDE_CFG:
             return [parts.sibling(path, "CFG", search=True) or path]
         if zipped.locate(path) == (path, None):
             names = zipped.record_names(path)

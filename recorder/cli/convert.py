@@ -2,7 +2,7 @@
 
 import sys
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -13,17 +13,21 @@ from recorder.core.errors import RecorderError, UsageError
 from recorder.core.units import parse_quantity
 
 if TYPE_CHECKING:
-    from recorder.cli.convert_outputs import Conversion
+    from recorder.cli.convert_outputs import Outcome
     from recorder.comtrade.transform.conversion import Changes, Stage
 
 
 def convert(
-    source: Annotated[
-        Path, argument("IN", "A .cff, .cfg, table, .ctz, .pqd, .pcap, .pcapng or .cap.")
-    ],
+    source: Annotated[Path, argument("IN", "A .cff, .cfg, table, .ctz, .pqd, capture or folder.")],
     target: Annotated[
-        Path, argument("OUT", "A .cff, .cfg, .csv, .ctz, .pqd, .xml (SCL) or folder.")
+        Path, argument("OUT", "A .cff, .cfg, .csv, .parquet, .ctz, .pqd, .xml (SCL) or folder.")
     ],
+    form: Annotated[
+        str | None, option("--format F", "What a folder OUT gets: cff, cfg, csv, parquet, ...")
+    ] = None,
+    absolute: Annotated[
+        bool, option("--absolute", "Give a CSV times in UTC and primary values.")
+    ] = False,
     data_type: Annotated[
         str | None, option("--type T", "ascii, binary, binary32 or float32.")
     ] = None,
@@ -57,34 +61,92 @@ def convert(
     date_order: table_options.DateOrder = None,
     force: Force = False,
 ) -> None:
-    """Convert records or a capture; the extensions choose the formats."""
-    from recorder.cli import convert_inputs
-    from recorder.cli.convert_outputs import Conversion, check_target, is_folder
-    from recorder.comtrade.transform.conversion import Changes
+    """Convert records, a capture or a folder of them; the extensions choose the formats."""
+    from recorder.comtrade.frame_files import require_writer
 
-    is_capture = source.suffix.lower() in formats.CAPTURES
     changes = _changes(data_type, revision, rate, prefault, frequency, start, time_code)
     table = table_options.parse(source, time_column, time_unit, interval, decimal, date_order)
-    changes = replace(changes, table=table)
-    _check_usage(target, changes, sv_rate, is_capture, bool(mapping) + bool(draft))
+    is_batch = source.is_dir()
+    kind = _kind(target, form, is_batch)
+    changes = replace(changes, table=table, absolute=absolute)
+    _check_usage(kind, changes, bool(mapping) + bool(draft))
+    if sv_rate is not None and (sv_rate <= 0 or not (is_batch or formats.is_capture(source))):
+        raise UsageError("--sv-rate is the rate, above 0, of a capture. To resample, use --rate")
+    require_writer(kind)
+    request = _Request(changes, kind, sv_rate, mapping, draft, force)
+    if is_batch:
+        _convert_folder(request, source, target)
+        return
     with progress_bars() as stage:
+        outcome = request.run(source, target, stage)
+    _report(outcome)
+
+
+@dataclass(frozen=True)
+class _Request:
+    """What is asked for each input. `kind` is the outputs' extension, or empty for the usual."""
+
+    changes: "Changes"
+    kind: str
+    sv_rate: int | None
+    mapping: Path | None
+    draft: Path | None
+    force: bool
+
+    def run(self, source: Path, target: Path, stage: "Stage | None" = None) -> "Outcome":
+        from recorder.cli import convert_inputs
+        from recorder.cli.convert_outputs import Conversion, Outcome, check_target, is_folder
+        from recorder.comtrade.transform.conversion import Changes, no_stages
+
+        changes, force, stage = self.changes, self.force, stage or no_stages
         opening = convert_inputs.from_file(source, changes, stage)
-        if is_capture:
-            extracted = partial(_from_capture, source, changes, sv_rate, force, stage)
+        if formats.is_capture(source):
+            extracted = partial(_from_capture, source, changes, self.sv_rate, force, stage)
             changes = replace(changes, frequency_hz=None)
             if not is_folder(target):
-                check_target({source}, draft or target, force)
-            if changes == Changes() and (is_folder(target) or target.suffix.lower() == ".cff"):
-                print(*extracted(target), sep="\n")
-                return
+                check_target({source}, self.draft or target, force)
+            if changes == Changes() and self.kind in ("", ".cff"):
+                return Outcome(extracted(target))
             opening = convert_inputs.from_capture(source, extracted)
         with opening as found:
             job = Conversion(found, changes, force, stage)
-            if draft:
-                job.draft(draft)
+            if self.draft:
+                job.draft(self.draft)
             else:
-                job.write(target, mapping)
-    _report(job)
+                job.write(target, self.kind, self.mapping)
+        return Outcome(job.files, list(job.warnings()), found.skipped, job.failures)
+
+
+def _convert_folder(request: _Request, source: Path, target: Path) -> None:
+    from recorder.cli.convert_folder import convert_folder
+
+    if request.draft or request.changes.start_ns is not None:
+        raise UsageError("--start and --draft-map are for one record. Name its file as IN")
+    suffix = request.kind or (".cfg" if request.changes.revision == 1999 else None)
+    convert_folder(source, target, suffix, request.run)
+
+
+def _kind(target: Path, form: str | None, is_batch: bool) -> str:
+    """Return the extension that OUT or --format asks for. It is empty for a bare folder."""
+    own = "" if target.is_dir() else target.suffix.lower()
+    asked = f".{form.lower().removeprefix('.')}" if form is not None else ""
+    if asked and asked not in formats.OUTPUTS:
+        raise UsageError(f'--format: "{form}" is not cff, cfg, csv, parquet, ctz, pqd or xml')
+    if is_batch:
+        if own in formats.OUTPUTS:
+            raise UsageError(
+                f"{target}: IN is a folder, so OUT is one too. Name it without the extension, "
+                f"and add --format {own[1:]}"
+            )
+        return asked
+    if own and own not in formats.OUTPUTS:
+        raise UsageError(
+            f"{target}: the extension chooses the format. "
+            "Use .cff, .cfg, .csv, .parquet, .ctz, .pqd or .xml, or none for a folder"
+        )
+    if own and asked and own != asked:
+        raise UsageError(f"--format: {target} asks for another. Leave it out, or name a folder")
+    return own or asked
 
 
 def _changes(
@@ -132,30 +194,22 @@ def _hertz(flag: str, text: str | None) -> float | None:
     raise UsageError(f'{flag}: "{text}" is not a frequency above 0, like 4800 or 4.8kHz')
 
 
-def _check_usage(
-    target: Path, changes: "Changes", sv_rate: int | None, is_capture: bool, mapped: int
-) -> None:
+def _check_usage(kind: str, changes: "Changes", mapped: int) -> None:
     """`mapped` counts which of --map and --draft-map are given."""
-    kind = "" if target.is_dir() else target.suffix.lower()
-    if kind and kind not in (*formats.SINGLE, *formats.PQDIF, *formats.ZIPS):
-        raise UsageError(
-            f"{target}: the extension chooses the format. "
-            "Use .cff, .cfg, .csv, .ctz, .pqd or .xml, or none for a folder"
-        )
     if changes.revision == 1999 and kind == ".cff":
         raise UsageError("--revision: 1999 has no single-file form. Name a .cfg to write")
-    if kind == ".csv" and (
-        changes.data_type or changes.revision or changes.time_code or changes.start_ns
-    ):
-        raise UsageError("a CSV has no --type, --revision, --start or --time-code. Leave them out")
+    if changes.absolute and kind not in formats.TABLES:
+        raise UsageError("--absolute is for an OUT that ends in .csv, or for --format csv")
+    if kind in formats.TABLES and (changes.data_type or changes.revision):
+        raise UsageError("a CSV or Parquet file has no --type or --revision. Leave them out")
+    if kind == ".csv" and not changes.absolute and (changes.time_code or changes.start_ns):
+        raise UsageError("a CSV has no --start or --time-code. Leave them out, or add --absolute")
     if kind in formats.PQDIF and (changes.data_type or changes.revision):
         raise UsageError("PQDIF has no --type or --revision. Leave them out")
     if mapped and kind not in formats.PQDIF:
         raise UsageError("--map and --draft-map are for an OUT that ends in .pqd")
     if mapped > 1:
         raise UsageError("--draft-map writes the file that --map reads. Use one of them")
-    if sv_rate is not None and (not is_capture or sv_rate <= 0):
-        raise UsageError("--sv-rate is the rate, above 0, of a capture. To resample, use --rate")
 
 
 def _from_capture(
@@ -173,11 +227,11 @@ def _from_capture(
     )
 
 
-def _report(job: "Conversion") -> None:
-    warn(job.warnings())
-    for line in job.source.skipped:
+def _report(outcome: "Outcome") -> None:
+    warn(outcome.warnings)
+    for line in outcome.skipped:
         print(f"skipped: {line}", file=sys.stderr)
-    for file in job.files:
+    for file in outcome.files:
         print(file)
-    if job.failures:
-        raise RecorderError("\n".join(job.failures))
+    if outcome.failures:
+        raise RecorderError("\n".join(outcome.failures))

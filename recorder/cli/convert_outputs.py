@@ -9,9 +9,10 @@ from recorder.cli import formats
 from recorder.cli.convert_inputs import Input, Item, with_date_order
 from recorder.comtrade import ComtradeError, Record
 from recorder.comtrade.container import zipped
-from recorder.comtrade.container.output import occupied, save
+from recorder.comtrade.container.output import file_stem, occupied, save
 from recorder.comtrade.container.parts import whole_file
 from recorder.comtrade.errors import listed
+from recorder.comtrade.frame_files import files_of
 from recorder.comtrade.reader import failures_of
 from recorder.comtrade.transform.conversion import Changes, Stage, changed, no_stages, store
 from recorder.comtrade.transform.recode import recode
@@ -36,6 +37,16 @@ def check_target(inputs: set[Path], target: Path, force: bool) -> None:
 
 
 @dataclass
+class Outcome:
+    """What came of one input."""
+
+    files: list[Path] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    skipped: list[str] = field(default_factory=list)
+    failures: list[str] = field(default_factory=list)
+
+
+@dataclass
 class Conversion:
     """One run of the command. `files` are those written so far.
 
@@ -51,12 +62,16 @@ class Conversion:
     #: The records that each warning applies to.
     _notes: dict[str, list[str]] = field(default_factory=dict)
 
-    def write(self, target: Path, mapping: Path | None) -> None:
-        kind = target.suffix.lower()
+    def write(self, target: Path, kind: str, mapping: Path | None) -> None:
+        """`kind` is the extension of what a folder gets; if it is empty, the input decides."""
+        if is_folder(target) and kind and kind not in formats.SINGLE:
+            target.mkdir(parents=True, exist_ok=True)
+            target /= f"{file_stem(min(self.source.files).stem)}{kind}"
+        kind = kind if is_folder(target) else target.suffix.lower()
         if self.changes.start_ns is not None and len(self.source.items) > 1:
             raise UsageError("--start: IN gives several records. Convert them, then move one")
         if is_folder(target):
-            self._to_folder(target, kind if kind in formats.SINGLE else None)
+            self._to_folder(target, kind)
         elif kind in formats.PQDIF:
             self._to_pqdif(target, mapping)
         elif kind in formats.ZIPS:
@@ -64,7 +79,7 @@ class Conversion:
         elif len(self.source.items) > 1:
             self._to_folder(target.with_suffix(""), kind)
         else:
-            check_target(self.source.files, target, self.force)
+            self._check(target)
             self._store([target])
 
     def draft(self, path: Path) -> None:
@@ -81,6 +96,10 @@ class Conversion:
         for note, names in self._notes.items():
             is_general = len(names) == len(self.source.items)
             yield note if is_general else f"{listed(names, width=200)}: {note}"
+
+    def _check(self, target: Path) -> None:
+        for file in files_of(target) if self.changes.absolute else [target]:
+            check_target(self.source.files, file, self.force)
 
     def _note(self, item: Item, notes: list[str] | tuple[str, ...]) -> None:
         for note in dict.fromkeys(notes):
@@ -114,13 +133,13 @@ class Conversion:
             self.files += files
             self._note(item, notes)
 
-    def _to_folder(self, folder: Path, kind: str | None) -> None:
+    def _to_folder(self, folder: Path, kind: str) -> None:
         kind = kind or (".cfg" if self.changes.revision == 1999 else self.source.extension)
         targets = [folder / f"{item.name}{kind}" for item in self.source.items]
         if folder.exists() and not folder.is_dir():
             raise RecorderError(f"{folder}: a file is in the way of this folder. Name another")
         for target in targets:
-            check_target(self.source.files, target, self.force)
+            self._check(target)
         folder.mkdir(parents=True, exist_ok=True)
         self._store(targets)
 

@@ -6,9 +6,15 @@ CAPTURES = (".pcap", ".pcapng", ".cap")
 PQDIF = (".pqd", ".pqdif")
 ZIPS = (".ctz", ".zip")
 #: The outputs that hold one record each.
-SINGLE = (".cff", ".cfg", ".csv", ".xml")
+SINGLE = (".cff", ".cfg", ".csv", ".parquet", ".xml")
+TABLES = (".csv", ".parquet")
+OUTPUTS = (*SINGLE, *PQDIF, *ZIPS)
 
 _PQDIF_START = bytes.fromhex("4014114a9fe4cf11")
+
+
+def is_capture(path: Path) -> bool:
+    return path.suffix.lower() in CAPTURES
 
 
 def is_pqdif(path: Path) -> bool:

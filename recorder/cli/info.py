@@ -60,6 +60,10 @@ def _facts(record: "Record") -> dict[str, Any]:
         ends = sorted(channel.a * float(count) + channel.b for count in counts)
         low, high = (end if math.isfinite(end) else None for end in ends)
         analog.append({"name": channel.name, "unit": channel.unit, "min": low, "max": high})
+    status: list[dict[str, Any]] = [{"name": channel.name} for channel in config.status]
+    for entry, own_name in zip([*analog, *status], record.names, strict=True):
+        if own_name != entry["name"]:
+            entry["own_name"] = own_name
     return {
         "station": config.station,
         "device": config.device,
@@ -74,13 +78,13 @@ def _facts(record: "Record") -> dict[str, Any]:
         **clock_fields(config),
         "missing_values": int(record.missing.sum()),
         "analog": analog,
-        "status": [{"name": channel.name} for channel in config.status],
+        "status": status,
         "warnings": list(record.warnings),
     }
 
 
 def _tables(facts: dict[str, Any], record: "Record") -> list[_Table]:
-    config = record.config
+    config, status_names = record.config, record.names[len(record.config.analog) :]
     rates = list(dict.fromkeys(rate.hz for rate in config.rates))
     rate = f"{len(rates)} rates, {min(rates):.7g} to {max(rates):.7g} Hz"
     if len(rates) == 1:
@@ -101,15 +105,15 @@ def _tables(facts: dict[str, Any], record: "Record") -> list[_Table]:
         [("#", "Analog", "Min", "Max", "Unit", "Side")]
         + [
             (
-                *(str(n), c.name, _shown(span["min"]), _shown(span["max"]), c.unit),
+                *(str(n), record.names[n - 1], _shown(span["min"]), _shown(span["max"]), c.unit),
                 "primary" if c.is_primary else "secondary",
             )
             for n, (c, span) in enumerate(zip(config.analog, facts["analog"], strict=True), 1)
         ],
         [("#", "Status", "Starts", "Changes")]
         + [
-            (str(n), c.name, str(int(states[0])), str(int((states[1:] != states[:-1]).sum())))
-            for n, (c, states) in enumerate(zip(config.status, record.status.T, strict=True), 1)
+            (str(n), name, str(int(states[0])), str(int((states[1:] != states[:-1]).sum())))
+            for n, (name, states) in enumerate(zip(status_names, record.status.T, strict=True), 1)
         ],
     ]
 

@@ -10,7 +10,7 @@ import typer
 from recorder.cli.fault_columns import FaultFilter, distance_text, stored_circuits, type_text
 from recorder.cli.printing import print_json_list, printable
 from recorder.cli.run import ConfigPath
-from recorder.cli.terminal import AsJson, argument, option, reading
+from recorder.cli.terminal import AsJson, argument, option, progress_bars, reading
 from recorder.core.errors import RecorderError, UsageError
 
 if TYPE_CHECKING:
@@ -140,7 +140,7 @@ def list_records(
 
 def export(
     config: ConfigPath,
-    out: Annotated[Path, argument("OUT", "The .cff to write.")],
+    out: Annotated[Path, argument("OUT", "The .cff, .parquet or .csv to write.")],
     start: Annotated[str, option("--from TIME", f"{_TIME}.")],
     end: Annotated[str, option("--to TIME", "A sample at this time is left out.")],
     source: Annotated[
@@ -152,7 +152,8 @@ def export(
     ] = None,
     force: Annotated[bool, option("--force", "Overwrite OUT.")] = False,
 ) -> None:
-    """Cut one record out of the archive."""
+    """Cut one record or one table out of the archive."""
+    from recorder.comtrade.frame_files import files_of, require_writer
     from recorder.storage.export import export as cut
     from recorder.storage.files.names import FOLDERS, Site
     from recorder.timing.scale import installed_time_scale
@@ -163,17 +164,22 @@ def export(
     )
     if end_ns <= start_ns:
         raise UsageError("--to must be later than --from.")
-    if out.suffix.lower() != ".cff":
-        raise UsageError(f"{out}: an export is a .cff. `recorder convert` makes other forms of it.")
+    if out.suffix.lower() not in (".cff", ".parquet", ".csv"):
+        raise UsageError(
+            f"{out}: an export is a .cff, a .parquet or a .csv. "
+            "`recorder convert` makes other forms of a .cff."
+        )
+    require_writer(out.suffix)
     root = place.storage.path
     if any(out.resolve().is_relative_to((root / name).resolve()) for name in FOLDERS.values()):
         raise UsageError(f"{out}: that folder is the recorder's own. Write the export elsewhere.")
-    if out.exists() and not force:
-        raise RecorderError(f"{out}: exists already. Give --force to overwrite it.")
+    if not force and (existing := [file for file in files_of(out) if file.exists()]):
+        raise RecorderError(f"{existing[0]}: exists already. Give --force to overwrite it.")
     names = (place.station, place.device, place.company)
     site = Site(*names, place.calendar(scale), place.storage.eof_marker)
     patterns = [name.strip() for names in channels or () for name in names.split(",")]
-    made = cut(root, site, (start_ns, end_ns), source, patterns, out)
+    with progress_bars() as stage:
+        made = cut(root, site, (start_ns, end_ns), source, patterns, out, stage("Exporting"))
     print(
         f"{out}: {made['duration']:g} s from {made['start']}, "
         f"{made['missing_samples']} samples missing"

@@ -4,7 +4,7 @@ The names in `__all__` are the public interface. The modules behind them are int
 
 `reader` takes a record's sections from `container`, parses them with `cfg` and `dat`, and returns
 a `Record`; `writer` goes the other way. `conformity` checks files against the standard,
-`transform` changes whole records, and `csv` and `scl` convert to other formats.
+`transform` changes whole records, and `csv`, `frames` and `scl` convert to other formats.
 """
 
 from importlib import import_module

@@ -30,6 +30,12 @@ class AnalogChannel:
     secondary: float = 1.0
     is_primary: bool = True
 
+    def ratio_to(self, primary: bool) -> float:
+        """Return the factor from `a * x + b` to one side of the instrument transformer."""
+        if primary == self.is_primary:
+            return 1.0
+        return self.primary / self.secondary if primary else self.secondary / self.primary
+
 
 @dataclass(frozen=True)
 class StatusChannel:

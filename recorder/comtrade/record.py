@@ -1,16 +1,19 @@
 """A whole record in memory."""
 
-from collections.abc import Sequence
+import warnings
 from dataclasses import dataclass, field, replace
 from difflib import get_close_matches
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from recorder.comtrade.cfg.stamps import offset_minutes
 from recorder.comtrade.dat.table import scale
 from recorder.comtrade.dat.timebase import rate_times
-from recorder.comtrade.model import AnalogChannel, Config, Rate, StatusChannel
+from recorder.comtrade.model import Config, Rate
+from recorder.comtrade.names import ChannelNames
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,6 +74,11 @@ class Record:
     def __len__(self) -> int:
         return len(self.times_ns)
 
+    @property
+    def names(self) -> tuple[str, ...]:
+        """A name of its own for each analog channel, then for each status channel."""
+        return tuple(self._names.own)
+
     def scaled(self, channel: str | int | None = None) -> NDArray[np.float64]:
         """Return `a * x + b`, NaN where missing, of all channels or of one by name or position."""
         return self._values(channel, primary=None)
@@ -85,40 +93,58 @@ class Record:
 
     def states(self, channel: str | int) -> NDArray[np.bool_]:
         """Return one status channel, by name or position."""
-        return self.status[:, _position(self.config.status, channel)]
+        return self.status[:, self._position(channel, is_status=True)]
+
+    def to_pandas(self, time_code: str | None = None) -> Any:
+        """Return a DataFrame of primary values and states, with the time in UTC as its index.
+
+        `time_code`, such as -5h30, gives the zone of the record's stamps in place of its own.
+        """
+        from recorder.comtrade.frames.model import frame_of, time_warnings
+        from recorder.comtrade.frames.to_pandas import data_frame
+
+        if time_code is not None and offset_minutes(time_code) is None:
+            raise ValueError(f'"{time_code}" is not an offset from UTC like 0, -5 or +5h30')
+        config = replace(self.config, time_code=time_code or self.config.time_code)
+        table = data_frame(frame_of(config, self.times_ns, self.raw, self.missing, self.status))
+        for note in time_warnings(config, "time_code"):
+            warnings.warn(note, stacklevel=2)
+        return table
 
     def _values(self, channel: str | int | None, primary: bool | None) -> NDArray[np.float64]:
         columns = slice(None)
         if channel is not None:
-            position = _position(self.config.analog, channel)
+            position = self._position(channel, is_status=False)
             columns = slice(position, position + 1)
         channels = self.config.analog[columns]
-        ratio = np.array([_ratio(each, primary) for each in channels])
+        ratio = np.array([1.0 if primary is None else each.ratio_to(primary) for each in channels])
         a, b = np.array([each.a for each in channels]), np.array([each.b for each in channels])
         values = scale(self.raw[:, columns], a * ratio, b * ratio)
         if (missing := self.missing[:, columns]).any():
             values[missing] = np.nan
         return values if channel is None else values[:, 0]
 
+    @cached_property
+    def _names(self) -> ChannelNames:
+        return ChannelNames(self.config.analog, self.config.status)
 
-def _ratio(channel: AnalogChannel, primary: bool | None) -> float:
-    if primary is None or primary == channel.is_primary:
-        return 1.0
-    return channel.primary / channel.secondary if primary else channel.secondary / channel.primary
-
-
-def _position(channels: Sequence[AnalogChannel | StatusChannel], wanted: str | int) -> int:
-    if not isinstance(wanted, str):
-        if not -len(channels) <= wanted < len(channels):
-            raise IndexError(f"there is no channel at position {wanted} of {len(channels)}")
-        return wanted % len(channels)
-    names = [channel.name for channel in channels]
-    positions = [n for n, name in enumerate(names) if name == wanted]
-    if len(positions) > 1:
-        raise KeyError(f"the channels at {positions} are all named {wanted}; ask by position")
-    if not positions:
-        near = get_close_matches(wanted, names, 1, 0.5)
-        raise KeyError(
-            f"no channel is named {wanted}" + (f"; did you mean {near[0]}?" if near else "")
-        )
-    return positions[0]
+    def _position(self, wanted: str | int, is_status: bool) -> int:
+        split = len(self.config.analog)
+        among = range(split, split + len(self.config.status)) if is_status else range(split)
+        if not isinstance(wanted, str):
+            if not -len(among) <= wanted < len(among):
+                raise IndexError(f"there is no channel at position {wanted} of {len(among)}")
+            return wanted % len(among)
+        own, found = self._names.own, self._names.named(wanted, among)
+        positions = [n - among.start for n in found]
+        if len(found) > 1:
+            raise KeyError(
+                f"the channels at {positions} are all named {wanted}; ask by position, or for "
+                + " or ".join(own[n] for n in found[:8])
+            )
+        if not found:
+            near = get_close_matches(wanted, own[among.start : among.stop], 1, 0.5)
+            raise KeyError(
+                f"no channel is named {wanted}" + (f"; did you mean {near[0]}?" if near else "")
+            )
+        return positions[0]

@@ -1,10 +1,9 @@
-"""Any span of the archive as one record, across the boundaries of its files."""
+"""Any span of the archive as one record or one table, across the boundaries of its files."""
 
 import logging
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from fnmatch import fnmatchcase
 from fractions import Fraction
 from itertools import chain
 from pathlib import Path
@@ -13,7 +12,11 @@ import numpy as np
 
 from recorder.comtrade import Config
 from recorder.comtrade.cfg.stamps import offset_minutes
+from recorder.comtrade.container.output import Progress, no_progress
 from recorder.comtrade.dat.binary import MISSING, row_dtype
+from recorder.comtrade.frame_files import write_frame
+from recorder.comtrade.frames.model import Frame
+from recorder.comtrade.names import ChannelNames
 from recorder.core import SECOND
 from recorder.core.block import Block, Grid, Stream
 from recorder.core.errors import RecorderError, UsageError
@@ -25,6 +28,7 @@ from recorder.storage.catalogue.database import Message
 from recorder.storage.catalogue.index import Query
 from recorder.storage.catalogue.listing import stored_messages
 from recorder.storage.catalogue.stored import open_stored
+from recorder.storage.export_batches import Batches
 from recorder.storage.files import recovery
 from recorder.storage.files.cff_file import CffFile, span_layout
 from recorder.storage.files.header import RecordHeader
@@ -64,8 +68,12 @@ def export(
     source: str | None,
     patterns: Sequence[str],
     out: Path,
+    progress: Progress = no_progress,
 ) -> Message:
-    """Write the samples from the span's start up to, but not at, its end. Return their message."""
+    """Write the samples from the span's start up to, but not at, its end.
+
+    `out` is a `.cff`, `.csv` or `.parquet`. Return its `start`, `duration` and `missing_samples`.
+    """
     pieces = _one_source(_pieces(root, site, span_ns), source)
     first = pieces[0]
     if odd := next((piece for piece in pieces if piece.format != first.format), None):
@@ -73,7 +81,9 @@ def export(
             f"the channels or rate of {first.source} change at {site.calendar.iso(odd.start_ns)}. "
             "Export what lies before and after that separately."
         )
-    analog, status = _chosen(first, patterns)
+    names, split = ChannelNames(first.config.analog, first.config.status), len(first.config.analog)
+    chosen = _chosen(names, first.source, patterns)
+    analog, status = [n for n in chosen if n < split], [n - split for n in chosen if n >= split]
     stream = Stream(
         first.source,
         tuple(first.config.analog[n] for n in analog),
@@ -87,17 +97,57 @@ def export(
     blocks = _blocks(pieces, span_ns, stream, analog, status)
     if (opening := next(blocks, None)) is None:
         raise RecorderError(f"the archive of {first.source} has no sample in that span. Widen it.")
-    ring, start_ns = Ring(opening), opening.time(0)
+    start_ns = opening.time(0)
     longest_ns = (
         min(span_ns[1], max(p.start_ns + p.duration_ns for p in pieces) + SECOND) - start_ns
     )
-    layout = span_layout("export", {stream: opening.index}, opening.grid, start_ns, longest_ns)
-    segment, file = RecordSegment(layout, [ring]), CffFile(out, site, layout)
+    row_bytes = row_dtype(stream.data_type, len(analog), len(status)).itemsize
     absent_s = (longest_ns - sum(piece.duration_ns for piece in pieces)) / SECOND
-    if absent_s * first.config.rates[0].hz * file.data.dtype.itemsize > MOST_PADDING:
+    if absent_s * first.config.rates[0].hz * row_bytes > MOST_PADDING:
         raise RecorderError(
             f"{absent_s:.0f} s of that span are not in the archive. Export around the outage."
         )
+
+    def all_blocks() -> Iterator[Block]:
+        for block in chain([opening], blocks):
+            yield block
+            progress((block.time(-1) - start_ns) / max(longest_ns, 1))
+
+    if out.suffix.lower() == ".cff":
+        return _write_record(out, site, all_blocks(), longest_ns)
+    config = _table_config(pieces, stream, site, start_ns, start_ns + longest_ns)
+    batches = Batches(all_blocks(), config, site.calendar.scale)
+    out.parent.mkdir(parents=True, exist_ok=True)
+    write_frame(Frame(config, [names.own[n] for n in chosen], batches), out)
+    return {
+        "start": site.calendar.iso(start_ns),
+        "duration": (batches.last_ns - start_ns) / SECOND,
+        "missing_samples": batches.missing_samples,
+    }
+
+
+def _table_config(
+    pieces: list[_Piece], stream: Stream, site: Site, start_ns: int, end_ns: int
+) -> Config:
+    """Return what a table's metadata is made from. Its time quality is the worst of any file."""
+    scale, configs = site.calendar.scale, [piece.config for piece in pieces]
+    unknown = 3 * any(config.leapsec == 3 for config in configs)
+    return replace(
+        configs[0],
+        analog=stream.analog,
+        status=stream.status,
+        trigger_ns=scale.to_unix(start_ns),
+        time_code="0",
+        tmq_code=max(CLOCK_FAULT if c.tmq_code is None else c.tmq_code for c in configs),
+        leapsec={1: 1, -1: 2, 0: unknown}[scale.leap_within(start_ns, end_ns - 1)],
+    )
+
+
+def _write_record(out: Path, site: Site, blocks: Iterator[Block], longest_ns: int) -> Message:
+    opening = next(blocks)
+    firsts, ring = {opening.stream: opening.index}, Ring(opening)
+    layout = span_layout("export", firsts, opening.grid, opening.time(0), longest_ns)
+    segment, file = RecordSegment(layout, [ring]), CffFile(out, site, layout)
     try:
         for block in chain([opening], blocks):
             if block is not opening:
@@ -156,22 +206,18 @@ def _one_source(pieces: list[_Piece], source: str | None) -> list[_Piece]:
     return [piece for piece in pieces if source in (None, piece.source)]
 
 
-def _chosen(piece: _Piece, patterns: Sequence[str]) -> tuple[list[int], list[int]]:
-    """Return the analog and status columns that the patterns name, with or without `SOURCE.`."""
-    prefix, config = f"{piece.source}.", piece.config
-    names = [c.name for c in config.analog] + [c.name for c in config.status]
-    names = [name.removeprefix(prefix) for name in names]
-    columns = set() if patterns else set(range(len(names)))
-    for pattern in (each.removeprefix(prefix) for each in patterns):
-        found = [n for n, name in enumerate(names) if name == pattern]
-        found = found or [n for n, name in enumerate(names) if fnmatchcase(name, pattern)]
+def _chosen(names: ChannelNames, source: str, patterns: Sequence[str]) -> list[int]:
+    """Return the channels that the patterns name, with or without `SOURCE.`."""
+    prefix, everything = f"{source}.", range(len(names.own))
+    columns = set() if patterns else set(everything)
+    for pattern in patterns:
+        bare = pattern.removeprefix(prefix)
+        found = names.matching(prefix + bare, everything) or names.matching(bare, everything)
         if not found:
-            raise UsageError(
-                f'--channels: no channel matches "{pattern}". There are: {", ".join(names[:16])}.'
-            )
+            there = ", ".join(name.removeprefix(prefix) for name in names.own[:16])
+            raise UsageError(f'--channels: no channel matches "{bare}". There are: {there}.')
         columns.update(found)
-    split = len(config.analog)
-    return sorted(n for n in columns if n < split), sorted(n - split for n in columns if n >= split)
+    return sorted(columns)
 
 
 def _blocks(

@@ -1,7 +1,10 @@
+import duckdb
 import numpy as np
+import pandas as pd
 import pytest
 
-from tests import rig, site, wire
+from tests import pmu_site, pmu_wire, rig, site, wire
+from tests.comtrade.command import run
 from tests.services import wait_for
 
 VALUES = wire.three_phase(6, 4800, 60)
@@ -63,3 +66,32 @@ def test_file_that_is_still_being_written_is_exported_too(tmp_path, start):
     assert wait_for(lambda: export(tmp_path, "20.5", "22", "--force").returncode == 0)
     assert site.Opened(tmp_path / "out.cff").counts[[0, -1], 1].tolist() == [1001, 2000]
     assert rig.counts_on(tmp_path / "out.cff")
+
+
+def test_tables_have_a_row_for_each_sample_and_nulls_where_there_is_none(archive):
+    next(archive.rglob("231114,221323*bay1.cff")).unlink()
+    span = ["--from", "2023-11-14T22:13:21.25Z", "--to", "2023-11-14T22:13:24.5Z"]
+    expected = VALUES[:, 0] / 1000
+    expected[12000:12005] = expected[3 * 4800 : 4 * 4800] = np.nan
+    for out in (archive / "out.parquet", archive / "out.csv"):
+        status, printed, _ = run("export", archive / "site.yaml", *span, "--source", "bay1", out)
+        assert (status, "4805 samples missing" in printed) == (0, True)
+        query = f"""SELECT epoch_us(time::TIMESTAMPTZ) AS us, "bay1.IA", "bay1.test" FROM '{out}'"""
+        table = duckdb.sql(query).df()
+        assert np.allclose(table["bay1.IA"], expected[6000:21600], equal_nan=True)
+        assert np.abs(table.us - 1_700_000_000_000_000 - np.arange(6000, 21600) / 0.0048).max() < 1
+        assert table["bay1.test"].isna().sum() == 4800
+
+
+def test_pmu_channels_are_named_without_their_station_and_a_leap_second_repeats(tmp_path):
+    pmu = pmu_wire.Pmu(second=1_483_228_800)
+    pmu_site.archive(tmp_path, pmu.packets([pmu.cfg2(), *pmu.across_leap("c37.118")], -3, first=-1))
+    span = ["--from", "2016-12-31T23:59:58Z", "--to", "2017-01-01T00:00:01Z"]
+    out, channels = tmp_path / "out.parquet", "Frequency,VA,pmu1.VB angle,count,SYNC"
+    assert run("export", tmp_path / "site.yaml", *span, "--channels", channels, out)[0] == 0
+    table = pd.read_parquet(out)
+    names = ["Yard:VA", "Yard:VA angle", "Yard:VB angle", "Yard:Frequency", "Yard:count"]
+    assert list(table) == ["time", *names, "Yard_SYNC"]
+    assert table["Yard:count"].tolist() == list(range(-100, 100))
+    assert table.time.dt.second[::50].tolist() == [58, 59, 59, 0]
+    assert table.attrs["leapsec"] == 1

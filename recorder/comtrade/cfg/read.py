@@ -2,13 +2,12 @@
 
 import math
 import re
-from collections import Counter
-from itertools import pairwise
 
 from recorder.comtrade.cfg import stamps
 from recorder.comtrade.cfg.layout import Layout, Row, declared_counts, generation
 from recorder.comtrade.errors import Log, listed, quoted
 from recorder.comtrade.model import AnalogChannel, Config, DataType, Rate, StatusChannel
+from recorder.comtrade.names import ChannelNames
 
 # Fortran, and so EMTP and ATP, may write the exponent with a D.
 _REAL = re.compile(r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[ED][+-]?\d+)?", re.IGNORECASE | re.ASCII)
@@ -30,13 +29,7 @@ def parse_cfg(layout: Layout, log: Log) -> Config:
     station, device, revision = _identity(layout, log)
     analog = tuple(_analog(n, row, revision, log) for n, row in enumerate(layout.analog, 1))
     status = tuple(_status(n, row, revision, log) for n, row in enumerate(layout.status, 1))
-    names = Counter([each.name for each in analog] + [each.name for each in status])
-    names.subtract(  # Annex H has the two parts of a phasor share their name
-        first.name
-        for first, second in pairwise(analog)
-        if first.name == second.name and first.phase[-1:] + second.phase[-1:] in ("ma", "ri")
-    )
-    if repeated := [name for name, count in names.items() if count > 1]:
+    if repeated := ChannelNames(analog, status).repeated():
         log.warn(None, f"several channels share a name: {listed(repeated)}")
     frequency_hz = _frequency(layout.frequency, log)
     rates = _rates(layout, log)

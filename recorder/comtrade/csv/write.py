@@ -3,7 +3,7 @@
 import csv
 import io
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 import numpy as np
@@ -16,6 +16,13 @@ from recorder.comtrade.record import Record
 STATUS_UNIT = "status"
 
 
+def header_line(cells: Iterable[str]) -> bytes:
+    header = io.StringIO()
+    csv.writer(header).writerow(cells)
+    # Without a byte-order mark, spreadsheets take UTF-8 for the local code page.
+    return header.getvalue().encode("ascii" if header.getvalue().isascii() else "utf-8-sig")
+
+
 def write_csv(record: Record, path: Path, progress: Progress = no_progress) -> list[Path]:
     return save(path, {path: _lines(record, progress)})
 
@@ -25,10 +32,7 @@ def _lines(record: Record, progress: Progress) -> Iterator[bytes]:
     titles = [f"{c.name} ({re.sub(r'[][()]', '', c.unit) or 'NONE'})" for c in config.analog]
     # A bare name that ends in a bracket would come back as an analog channel with a unit.
     titles += [c.name + f" ({STATUS_UNIT})" * c.name.endswith((")", "]")) for c in config.status]
-    header = io.StringIO()
-    csv.writer(header).writerow(map(text_cell, ("time (s)", *titles)))
-    # Without a byte-order mark, spreadsheets take UTF-8 for the local code page.
-    yield header.getvalue().encode("ascii" if header.getvalue().isascii() else "utf-8-sig")
+    yield header_line(map(text_cell, ("time (s)", *titles)))
 
     values = record.scaled()
     line = "%d.%09d" + ",%.12g" * len(config.analog) + ",%d" * len(config.status) + "\r\n"

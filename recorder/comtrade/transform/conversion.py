@@ -13,6 +13,8 @@ from recorder.comtrade.csv.read import read_csv
 from recorder.comtrade.csv.recognise import table_files
 from recorder.comtrade.csv.write import write_csv
 from recorder.comtrade.cycles import opening_waves
+from recorder.comtrade.frame_files import write_frame
+from recorder.comtrade.frames.model import frame_of, time_warnings
 from recorder.comtrade.inf import without_stale
 from recorder.comtrade.model import DataType
 from recorder.comtrade.reader import failures_of, read_parts
@@ -41,6 +43,8 @@ class Changes:
     time_code: str | None = None
     #: How to read a table. It changes nothing in a record of another format.
     table: TableOptions = field(default=NO_OPTIONS, compare=False)
+    #: A CSV gets times in UTC and primary values, as Parquet always does.
+    absolute: bool = False
 
 
 @dataclass(frozen=True)
@@ -93,8 +97,13 @@ def changed(loaded: Loaded, changes: Changes, stage: Stage = no_stages) -> Recor
 def store(
     loaded: Loaded, target: Path, changes: Changes, stage: Stage = no_stages
 ) -> tuple[list[Path], list[str]]:
-    """Write a `.cff`, `.cfg`, `.csv` or `.xml`. Return the files written, and the warnings."""
+    """Write a `.cff`, `.cfg`, `.csv`, `.parquet` or `.xml`. Return the files and the warnings."""
     kind = target.suffix.lower()
+    if kind == ".parquet" or changes.absolute:
+        record = changed(replace(loaded, from_csv=False), changes, stage)
+        arrays = record.times_ns, record.raw, record.missing, record.status
+        files = write_frame(frame_of(record.config, *arrays, stage("Writing")), target)
+        return files, [*record.warnings, *time_warnings(record.config, "--time-code")]
     if kind == ".csv":
         record = changed(replace(loaded, from_csv=False), changes, stage)
         return write_csv(record, target, stage("Writing")), list(record.warnings)
