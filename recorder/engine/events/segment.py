@@ -22,22 +22,20 @@ def group_by_axis(rings: Iterable[Ring], time_ns: int) -> list[list[Ring]]:
 
     A stream that has replaced another of its source has the same channel names, so it stays apart.
     """
-    groups: list[tuple[Grid | None, list[Ring]]] = []
+    groups: list[tuple[Grid | None, dict[str, Ring]]] = []
     for ring in rings:
-        grid = ring.grid_at(time_ns)
+        grid, stream = ring.grid_at(time_ns), ring.stream
         for axis, members in groups:
-            alike = members[0].stream.data_type == ring.stream.data_type
-            alike &= all(each.stream.source != ring.stream.source for each in members)
-            if axis and grid:
-                alike &= axis.offset_to(grid) is not None
-            else:  # derived channels have the very samples of their source
-                alike &= ring.stream.derived and ring.stream.owner == members[0].stream.source
-            if alike:
-                members.append(ring)
+            lead = next(iter(members.values())).stream
+            if lead.data_type != stream.data_type or stream.source in members:
+                continue
+            # Without a grid, only derived channels have the very samples of another stream.
+            if axis.offset_to(grid) is not None if axis and grid else stream.owner == lead.source:
+                members[stream.source] = ring
                 break
         else:
-            groups.append((grid, [ring]))
-    return [members for _, members in groups]
+            groups.append((grid, {stream.source: ring}))
+    return [list(members.values()) for _, members in groups]
 
 
 class RecordSegment:

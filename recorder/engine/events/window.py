@@ -125,16 +125,16 @@ class EventWindow:
             and (not t.mark.ended or self._has_samples([t.buffer], self.end_ns))
             and (t is self.origin or not _was_set_back(t))
         }
-        orders: list[WriteCommand] = []
+        commands: list[WriteCommand] = []
         for rings in self._new_files(list(waiting), until_ns):
             self._segments.append(self._begin(rings))
             self._taken.update({ring: waiting[ring] for ring in rings})
-            orders.append(Begin(self._segments[-1].layout))
+            commands.append(Begin(self._segments[-1].layout))
         spans = _merged([*combined, *(span for live in streams for span in live.triggers.spans)])
         for segment in self._segments:
-            orders += segment.advance(until_ns, spans, self.causes)
+            commands += segment.advance(until_ns, spans, self.causes)
         self.read_ns = max(self.read_ns, until_ns)
-        return orders
+        return commands
 
     def _has_samples(self, rings: list[Ring], until_ns: int) -> bool:
         return any(r.index_at(self.start_ns) < r.index_at(until_ns + 1) for r in rings)
