@@ -10,18 +10,19 @@ less certain answer. Each counts by the inverse of its variance, imaginary part 
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from statistics import median
 
 import numpy as np
 
 from recorder.analysis.lines import Line
 from recorder.analysis.location import one_end
-from recorder.analysis.location.result import USUAL
+from recorder.analysis.location.result import USUAL, deviation
 from recorder.analysis.location.stage import Stage, Window
 from recorder.analysis.location.synchronism import (
     Section,
     Synchronism,
+    whole_time_zones,
 )
 from recorder.analysis.location.takagi import Loop, loop_of
 from recorder.analysis.selection import FaultType
@@ -33,7 +34,9 @@ _LEAST, _RATIO, _Z1 = 0.01, 0.008, 0.06
 _ZERO, _C0_OVER_C1 = 0.04, 0.65
 # A VT's error in the negative sequence, against the whole voltage: as a change, and as it stands.
 _NOISE, _STANDING = 0.0003, 0.003
-_LEAST_GROWTH = 2 * _NOISE / _STANDING
+#: How far out the ends may be in time, if neither clocks nor sharp inceptions tell.
+_CYCLES_OUT = 2
+_GOOD_CLOCKS_S = 0.004
 
 
 @dataclass(frozen=True)
@@ -49,6 +52,8 @@ class Solution:
     misplaced: float
     #: The error from the VTs' unbalance and noise, which counts where the fault draws little.
     by_vts: float
+    #: The error from not knowing which cycle of a growing fault is which.
+    by_lag: float = 0.0
 
 
 def solve_all(
@@ -60,19 +65,33 @@ def solve_all(
     the growth of a fault points to its place as well as the whole of it does.
     """
 
-    def since(base: tuple[Window, Window] | None) -> list[Solution]:
+    def solved(sync: Synchronism, changes: bool) -> list[Solution]:
+        base = _earliest(a, b, sync.lag, times[0]) if changes else None
         return [_solve(line, kind, a, b, sync, time, base) for time in times]
 
     if a.abrupt and b.abrupt:
-        return since((a.before, b.before))
-    whole = since(None)
-    ends = ((a, 0.0), (b, sync.lag))
-    first = max((end.earlier or end.windows)[0].time + lag for end, lag in ends if not end.abrupt)
-    if first >= times[0] or any(end.abrupt and first > end.before.time + lag for end, lag in ends):
-        return whole
-    of_a, of_b = (end.before if end.abrupt else end.at(first - lag) for end, lag in ends)
-    grown = since((of_a, of_b))
-    return grown if grown[-1].drop > _LEAST_GROWTH * whole[-1].drop else whole
+        return solved(sync, True)
+    options = []
+    for changes in (False, True):
+        found = solved(sync, changes)
+        if not whole_time_zones(sync.clock_offset, _GOOD_CLOCKS_S):
+            others = solved(replace(sync, lag=sync.lag + _CYCLES_OUT / a.hz), changes)
+            by_lag = median(abs(x.share - y.share) for x, y in zip(found, others, strict=True))
+            found = [replace(each, by_lag=by_lag) for each in found]
+        options.append(found)
+    return min(options, key=lambda found: deviation(best_share(a, b, found)[1]))
+
+
+def _earliest(a: Stage, b: Stage, lag: float, until: float) -> tuple[Window, Window] | None:
+    """Return the first state that both ends measured, if there is one before A's time `until`."""
+    if a.abrupt and b.abrupt:
+        return a.before, b.before
+    ends = ((a, 0.0), (b, lag))
+    first = max((end.earlier or end.windows)[0].time + by for end, by in ends if not end.abrupt)
+    if first >= until or any(end.abrupt and first > end.before.time + by for end, by in ends):
+        return None
+    of_a, of_b = (end.before if end.abrupt else end.at(first - by) for end, by in ends)
+    return of_a, of_b
 
 
 def _solve(
@@ -150,7 +169,7 @@ def best_share(a: Stage, b: Stage, solutions: list[Solution]) -> tuple[float, di
     share = median(shares)
     # Without a state before the fault, the misfit is mostly the system's usual harmonics.
     unsteady = math.hypot(
-        (0.03 if a.abrupt and b.abrupt else 0.01) * best.misfit, float(np.std(shares))
+        (0.03 if a.abrupt and b.abrupt else 0.01) * best.misfit, float(np.std(shares)), best.by_lag
     )
     return share, {
         USUAL: math.hypot(

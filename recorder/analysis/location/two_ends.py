@@ -17,7 +17,6 @@ from recorder.analysis.location.synchronism import (
     common_times,
     shown_z1,
     synchronise,
-    whole_time_zones,
 )
 from recorder.analysis.location.terminal import Terminal, read_terminal
 from recorder.comtrade.cfg.write import one_line
@@ -28,7 +27,6 @@ _HEADINGS = {
     "different": "The records are not of one fault on one line",
     "unclear": "Cannot locate the fault",
 }
-_CYCLES_OUT = 2
 _VAGUEST = 0.2
 _TIME_ZONES_S = 15 * 3600
 _WORST_FIRST: tuple[one_end.Capacitors, ...] = ("unknown", "removed", "elsewhere")
@@ -128,14 +126,7 @@ def _answer(line: Line, a: Terminal, b: Terminal, doubted: bool) -> Answer:
         return replace(answer, verdict="outside", reason=reason, notes=(), fed=fed)
     if max(a.stage.saturation or 0, b.stage.saturation or 0) > one_end.MOST_SATURATION:
         return replace(answer, reason=one_end.SATURATED)
-    by_lag = 0.0
-    if not ((a.stage.abrupt and b.stage.abrupt) or whole_time_zones(sync.clock_offset, 0.004)):
-        # Neither the clocks nor the inceptions give the whole cycles, and the fault is growing.
-        later = replace(sync, lag=sync.lag + _CYCLES_OUT / a.stage.hz)
-        others = solve_all(line, kind, a.stage, b.stage, later, times)
-        pairs = zip(solutions, others, strict=True)
-        by_lag = median(abs(one.share - other.share) for one, other in pairs)
-    return _placed(line, a, b, sync, solutions, answer, doubted, by_lag)
+    return _placed(line, a, b, sync, solutions, answer, doubted)
 
 
 def _placed(
@@ -146,12 +137,9 @@ def _placed(
     solutions: list[Solution],
     answer: Answer,
     doubted: bool,
-    by_lag: float,
 ) -> Answer:
     share, errors = best_share(a.stage, b.stage, solutions)
     notes = list(answer.notes)
-    if by_lag:
-        errors["transients"] = math.hypot(errors.get("transients", 0), by_lag)
     if saturation := [end.stage.saturation for end in (a, b) if end.stage.saturation is not None]:
         errors["saturation"] = 0.01 + math.hypot(*saturation)
         notes.append(one_end.REPAIRED)
