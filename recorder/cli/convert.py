@@ -1,6 +1,7 @@
 """`recorder convert`."""
 
 import sys
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
@@ -18,7 +19,10 @@ if TYPE_CHECKING:
 
 
 def convert(
-    source: Annotated[Path, argument("IN", "A .cff, .cfg, table, .ctz, .pqd, capture or folder.")],
+    sources: Annotated[
+        list[Path],
+        argument("IN...", "A .cff, .cfg, table, .ctz, .pqd or folder, or a capture's files."),
+    ],
     target: Annotated[
         Path, argument("OUT", "A .cff, .cfg, .csv, .parquet, .ctz, .pqd, .xml (SCL) or folder.")
     ],
@@ -64,13 +68,14 @@ def convert(
     """Convert records, a capture or a folder of them; the extensions choose the formats."""
     from recorder.comtrade.frame_files import require_writer
 
+    source, is_capture = sources[0], formats.are_one_capture(sources)
     changes = _changes(data_type, revision, rate, prefault, frequency, start, time_code)
     table = table_options.parse(source, time_column, time_unit, interval, decimal, date_order)
     is_batch = source.is_dir()
     kind = _kind(target, form, is_batch)
     changes = replace(changes, table=table, absolute=absolute)
     _check_usage(kind, changes, bool(mapping) + bool(draft))
-    if sv_rate is not None and (sv_rate <= 0 or not (is_batch or formats.is_capture(source))):
+    if sv_rate is not None and (sv_rate <= 0 or not (is_batch or is_capture)):
         raise UsageError("--sv-rate is the rate, above 0, of a capture. To resample, use --rate")
     require_writer(kind)
     request = _Request(changes, kind, sv_rate, mapping, draft, force)
@@ -78,7 +83,7 @@ def convert(
         _convert_folder(request, source, target)
         return
     with progress_bars() as stage:
-        outcome = request.run(source, target, stage)
+        outcome = request.run(source, target, stage, sources[1:])
     _report(outcome)
 
 
@@ -93,21 +98,24 @@ class _Request:
     draft: Path | None
     force: bool
 
-    def run(self, source: Path, target: Path, stage: "Stage | None" = None) -> "Outcome":
+    def run(
+        self, source: Path, target: Path, stage: "Stage | None" = None, more: Sequence[Path] = ()
+    ) -> "Outcome":
+        """`more` are the other files of a capture."""
         from recorder.cli import convert_inputs
         from recorder.cli.convert_outputs import Conversion, Outcome, check_target, is_folder
         from recorder.comtrade.transform.conversion import Changes, no_stages
 
         changes, force, stage = self.changes, self.force, stage or no_stages
         opening = convert_inputs.from_file(source, changes, stage)
-        if formats.is_capture(source):
-            extracted = partial(_from_capture, source, changes, self.sv_rate, force, stage)
+        if formats.are_one_capture(files := [source, *more]):
+            extracted = partial(_from_capture, files, changes, self.sv_rate, force, stage)
             changes = replace(changes, frequency_hz=None)
             if not is_folder(target):
-                check_target({source}, self.draft or target, force)
+                check_target(set(files), self.draft or target, force)
             if changes == Changes() and self.kind in ("", ".cff"):
                 return Outcome(extracted(target))
-            opening = convert_inputs.from_capture(source, extracted)
+            opening = convert_inputs.from_capture(files, extracted)
         with opening as found:
             job = Conversion(found, changes, force, stage)
             if self.draft:
@@ -213,7 +221,12 @@ def _check_usage(kind: str, changes: "Changes", mapped: int) -> None:
 
 
 def _from_capture(
-    capture: Path, changes: "Changes", sv_rate: int | None, force: bool, stage: "Stage", out: Path
+    capture: list[Path],
+    changes: "Changes",
+    sv_rate: int | None,
+    force: bool,
+    stage: "Stage",
+    out: Path,
 ) -> list[Path]:
     from recorder.offline.extract import extract
 

@@ -57,10 +57,12 @@ def from_file(source: Path, changes: Changes, stage: Stage) -> Iterator[Input]:
 
 
 @contextmanager
-def from_capture(capture: Path, extracted: Callable[[Path], list[Path]]) -> Iterator[Input]:
+def from_capture(files: list[Path], extracted: Callable[[Path], list[Path]]) -> Iterator[Input]:
+    from recorder.offline.extract import capture_stem
+
     with TemporaryDirectory(prefix="recorder-") as scratch:
-        records = extracted(Path(scratch) / f"{file_stem(capture.stem)}.cff")
-        yield Input([Item(each.stem, partial(load, each)) for each in records], {capture}, ".cff")
+        records = extracted(Path(scratch) / f"{file_stem(capture_stem(files[0]))}.cff")
+        yield Input([Item(each.stem, partial(load, each)) for each in records], set(files), ".cff")
 
 
 def _from_archive(archive: zipped.Archive) -> Input:

@@ -9,6 +9,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
+from recorder.cli import formats
 from recorder.cli.terminal import argument, duration_ns, option, progress_bars
 from recorder.core.errors import RecorderError, UsageError
 
@@ -24,7 +25,9 @@ _MOST_WARNINGS = 30
 
 
 def discover(
-    origin: Annotated[str, argument("INTERFACE|CAPTURE|SCL", "Where to look for streams.")],
+    origins: Annotated[
+        list[str], argument("INTERFACE|CAPTURE...|SCL", "Where to look for streams.")
+    ],
     scl: Annotated[
         Path | None, option("--scl FILE", "Name the channels that are heard from this SCL file.")
     ] = None,
@@ -41,7 +44,7 @@ def discover(
     """Find the streams, and print a working configuration. An interface is only listened to."""
     from recorder.offline.discover import configuration, report
 
-    findings = _look(origin, scl, ied or [], duration)
+    findings = _look(origins, scl, ied or [], duration)
     if not findings.streams:
         _warn(findings.warnings)
         remedy = (
@@ -49,7 +52,7 @@ def discover(
             if findings.interface
             else "Give a file with sampled values, GOOSE or synchrophasors."
         )
-        raise RecorderError(f"{origin}: no streams were found. {remedy}")
+        raise RecorderError(f"{findings.origin}: no streams were found. {remedy}")
     draft = configuration.draft(findings)
     print(report.table(findings), file=sys.stderr)
     _warn(draft.warnings)
@@ -67,10 +70,15 @@ def _warn(warnings: list[str]) -> None:
         log.warning("%s", printable(warning))
 
 
-def _look(origin: str, scl: Path | None, ieds: list[str], duration: str | None) -> "Findings":
+def _look(
+    origins: list[str], scl: Path | None, ieds: list[str], duration: str | None
+) -> "Findings":
     from recorder.offline.discover import live, scl_file
 
-    kind, path = _kind_of(origin), Path(origin)
+    origin, paths = origins[0], list(map(Path, origins))
+    kind, path = _kind_of(origin), paths[0]
+    if origins[1:] and (kind != "a capture" or not formats.are_one_capture(paths)):
+        raise UsageError(f"{origin} is {kind}. Only a capture can be given as several files.")
     for flag, given, kinds in (
         ("--scl", scl, ("an interface", "a capture")),
         ("--ied", ieds, ("an SCL file",)),
@@ -83,7 +91,7 @@ def _look(origin: str, scl: Path | None, ieds: list[str], duration: str | None) 
     labels = (scl, _read(scl)) if scl else None
     if kind == "a capture":
         with _sources_silenced(), progress_bars() as stage:
-            return live.from_capture(path, labels, stage("Reading"))
+            return live.from_capture(paths, labels, stage("Reading"))
     listen_ns = duration_ns("--duration", duration or _LISTEN)
     log.info("listening on %s for %s", origin, duration or _LISTEN)
     with _sources_silenced():
@@ -99,7 +107,7 @@ def _kind_of(origin: str) -> str:
     if not path.exists() or path.is_dir():
         listed = ", ".join(interfaces)
         raise UsageError(f"{origin}: no such file or interface. The interfaces are: {listed}.")
-    if path.is_file():  # a pipe can be read only once
+    if path.is_file() and not formats.is_capture(path):  # a pipe can be read only once
         with path.open("rb") as file:
             if looks_like_xml(file.read(4096)) or path.suffix.lower() in _SCL_SUFFIXES:
                 return "an SCL file"

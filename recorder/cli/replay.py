@@ -2,11 +2,15 @@
 
 import logging
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Annotated
 
 import typer
 
+from recorder.cli import formats
 from recorder.cli.terminal import argument, option
 from recorder.core.errors import UsageError
 
@@ -17,7 +21,7 @@ _LATE_NS = 5_000_000
 
 
 def replay(
-    file: Annotated[Path, argument("FILE", "Any COMTRADE record.")],
+    files: Annotated[list[Path], argument("FILE...", "Any COMTRADE record, or a capture.")],
     interface: Annotated[str, option("--interface IF", "The network interface to send on.")],
     rate: Annotated[
         int | None,
@@ -55,7 +59,8 @@ def replay(
         raise UsageError("--destination: give a MAC address, such as 01:0c:cd:04:00:00.")
     if not re.fullmatch(r"[ -~]{1,80}", sv_id):
         raise UsageError("--sv-id: give 1 to 80 printable ASCII characters.")
-    stream = prepare(file, rate, wishes or ())
+    with _record_of(files) as file:
+        stream = prepare(file, rate, wishes or ())
     publisher = Publisher(
         sv_id,
         int(appid, 16),
@@ -82,3 +87,20 @@ def replay(
         log.warning(
             "frames left up to %.0f ms late, which a relay may take for loss", latest_ns / 1e6
         )
+
+
+@contextmanager
+def _record_of(files: list[Path]) -> Iterator[Path]:
+    if not formats.are_one_capture(files):
+        yield files[0]
+        return
+    from recorder.offline.extract import extract
+
+    with TemporaryDirectory(prefix="recorder-") as scratch:
+        records = extract(files, Path(scratch))
+        if len(records) > 1:
+            raise UsageError(
+                f"{files[0]}: the capture gives {len(records)} records. "
+                "Make them with `recorder convert`, and replay one."
+            )
+        yield records[0]

@@ -8,10 +8,12 @@ import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
+import typer
+
 from recorder.cli.messages import shorten
 from recorder.cli.terminal import argument, duration_ns, option
 from recorder.comtrade.errors import counted
-from recorder.core.errors import RecorderError
+from recorder.core.errors import RecorderError, UsageError
 from recorder.core.log_queue import queue_output
 
 if TYPE_CHECKING:
@@ -65,9 +67,10 @@ def run_daemon(daemon: "Daemon", length_ns: int | None = None, config: Path | No
 
 def run(
     config: ConfigPath,
+    more: Annotated[list[Path] | None, typer.Argument(hidden=True, metavar="")] = None,
     pcap: Annotated[
-        Path | None,
-        option("--pcap FILE", "Read this capture, at full speed, instead of the network."),
+        list[Path] | None,
+        option("--pcap FILE...", "Read this capture, at full speed, instead of the network."),
     ] = None,
     duration: Annotated[
         str | None, option("--duration TIME", "Stop after this long, such as 30s or 10min.")
@@ -76,13 +79,15 @@ def run(
     """Record until the input ends, or until stopped."""
     from recorder.daemon import Daemon
 
+    if more and not pcap:  # they are what a shell makes of --pcap bus.pcap*
+        raise UsageError(f"{more[0]}: run takes one configuration. A capture follows --pcap.")
     queue_output()
     length_ns = None if duration is None else duration_ns("--duration", duration)
     settings = load_settings(config)
     if not settings.triggers and not settings.archive:
         but = " but the sequence of events" * settings.soe.enabled
         log.warning("%s has no triggers and no archive, so nothing will be recorded%s", config, but)
-    run_daemon(Daemon(settings, pcap), length_ns, config)
+    run_daemon(Daemon(settings, (pcap or []) + (more or [])), length_ns, config)
 
 
 def check(config: ConfigPath) -> None:

@@ -3,7 +3,6 @@
 import asyncio
 import logging
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 from recorder.config.model import Settings
@@ -15,6 +14,7 @@ from recorder.daemon.running import RunningSources, close_all, open_all, timeout
 from recorder.engine.commands import EngineOutput
 from recorder.sources import make_source
 from recorder.sources.base import Source, SourceContext
+from recorder.sources.bus.capture_set import CapturePaths
 from recorder.sources.bus.network import CaptureNetwork, LiveNetwork, Network
 from recorder.timing.clock import Clock
 
@@ -29,7 +29,7 @@ _UNRELATED_NS = 10 * SECOND
 
 class Pipeline:
     def __init__(
-        self, settings: Settings, capture: Path | None, clock: Clock, alarms: Alarms
+        self, settings: Settings, capture: CapturePaths | None, clock: Clock, alarms: Alarms
     ) -> None:
         self.network: Network = (
             CaptureNetwork(capture, clock.scale) if capture else LiveNetwork(clock, alarms)

@@ -24,6 +24,7 @@ from recorder.engine.commands import EngineOutput, Triggered
 from recorder.outputs.base import Command, Message, OutputContext
 from recorder.outputs.notifier import Notifier, check_outputs
 from recorder.soe.writer import SoeWriter
+from recorder.sources.bus.capture_set import CapturePaths
 from recorder.storage.files.names import Site
 from recorder.storage.store import Store
 from recorder.storage.writer.analyser import FaultAnalyser
@@ -40,7 +41,7 @@ class Daemon:
     """The running recorder. With a `capture`, network sources read that file at full speed."""
 
     def __init__(
-        self, settings: Settings, capture: Path | None = None, clock: Clock | None = None
+        self, settings: Settings, capture: CapturePaths | None = None, clock: Clock | None = None
     ) -> None:
         self.settings = settings
         self.alarms = Alarms()
@@ -48,7 +49,7 @@ class Daemon:
         self._site = self._site_of(settings)
         self.pipeline = Pipeline(settings, capture, self._clock, self.alarms)
         self.store = Store(settings.storage, self._site, self.alarms, self._announce_soon)
-        self._analyser = FaultAnalyser(settings.lines, capture is not None)
+        self._analyser = FaultAnalyser(settings.lines, bool(capture))
         self.store.writer.analyser = self._analyser
         writer = SoeWriter(self.store.folder, self._clock.scale, self.alarms, self._announce_rows)
         self.soe = SequenceOfEvents(settings, writer, self._clock, self.alarms)

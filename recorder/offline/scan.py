@@ -21,6 +21,12 @@ def scan_context(network: Network, clock: Clock, frequency_hz: float | None) -> 
     return SourceContext(frequency_hz or 0, Calendar(clock.scale), clock, network, Alarms())
 
 
+def goose_name(reference: str) -> str:
+    """Return a name for a control block's source: IED1LD0_gcb1 for IED1LD0/LLN0$GO$gcb1."""
+    device, _, control = reference.partition("/")
+    return f"{device}_{control.rpartition('$')[2]}"
+
+
 def new_sv_streams(
     port: BusPort, known: Container[object], rate_hz: int | None = None
 ) -> Iterator[tuple[tuple[str, int, bool], StreamHeader, SvSettings]]:

@@ -165,5 +165,4 @@ class Source(ABC, Generic[S]):
             self._minute, self._lines_logged = minute, 0
         self._lines_logged += 1
         if self._lines_logged <= _MOST_LOGGED_A_MINUTE:
-            # The sources that `discover` makes have no name yet.
-            log.log(level, "%s", f"{self.name}: {message}" if self.name else message)
+            log.log(level, "%s: %s", self.name, message)

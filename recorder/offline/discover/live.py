@@ -17,11 +17,12 @@ from recorder.core.block import Block
 from recorder.offline.discover.findings import Findings, Found, Level
 from recorder.offline.discover.levels import Sampler, nominal
 from recorder.offline.discover.pmus import Pmus
-from recorder.offline.scan import ScannedSvSource, new_sv_streams, scan_context
+from recorder.offline.scan import ScannedSvSource, goose_name, new_sv_streams, scan_context
 from recorder.protocols.scl.model import GooseBlock, Substation, SvBlock
 from recorder.protocols.sv.frame import StreamHeader
 from recorder.protocols.sv.samples import CONF_REV, SYNCH
 from recorder.sources.base import SourceContext
+from recorder.sources.bus.capture_set import CapturePaths
 from recorder.sources.bus.network import CaptureNetwork, LiveNetwork, Network
 from recorder.sources.bus.port import BusPort
 from recorder.sources.goose.settings import GooseSettings
@@ -56,15 +57,17 @@ def from_interface(interface: str, duration_ns: int, labels: Labels | None) -> F
     return findings
 
 
-def from_capture(path: Path, labels: Labels | None, progress: Callable[[float], None]) -> Findings:
+def from_capture(
+    paths: CapturePaths, labels: Labels | None, progress: Callable[[float], None]
+) -> Findings:
     clock = SystemClock(installed_time_scale())
-    network = CaptureNetwork(path, clock.scale)
+    network = CaptureNetwork(paths, clock.scale)
     finder = _StreamFinder(network, "", clock, labels)
     with closing(network):
         while not network.exhausted:
             finder.step()
             progress(network.file.progress)
-        return finder.findings(str(path))
+        return finder.findings(network.file.name)
 
 
 class _StreamFinder:
@@ -124,7 +127,9 @@ class _StreamFinder:
             if uses[f.type, f.identity, f.simulated and f.type == "sv"] > 1 or (f.scl and shared):
                 f.keys["appid"] = f.appid
         if malformed := self._port.status()["malformed"]:
-            findings.warnings.append(f"{malformed} malformed frames were skipped.")
+            findings.warnings.append(
+                f"{malformed} malformed frames were skipped: {self._port.fault}."
+            )
         stated_hz = self._pmus.add_to(findings) if self._pmus else None
         measured = Counter(nominal(found.frequency_hz) for found in findings.streams)
         candidates = [
@@ -157,7 +162,7 @@ class _SvStream:
                 self.unfit = f"has {why}"
             else:
                 settings, self.labelled, self._block = described, True, blocks[0]
-        self._source = ScannedSvSource("", settings, context)
+        self._source = ScannedSvSource(header.sv_id, settings, context)
 
     def poll(self) -> None:
         if samples := self._port.sampled_values.get(self._header.sv_id, {}).get(self._header):
@@ -220,7 +225,7 @@ class _GooseStream:
                 self.unfit = f"has {why}"
             else:
                 settings, self.labelled = settings.described_by(blocks[0]), True
-        self._source = GooseSource("", settings, context)
+        self._source = GooseSource(goose_name(reference), settings, context)
         self._newest: Block | None = None
 
     def poll(self) -> None:
@@ -243,8 +248,7 @@ class _GooseStream:
         self._follow(self._source.drain())
         last, status, newest = self._last, self._source.status(), self._newest
         assert newest is not None
-        device, _, control = last.gocb_ref.partition("/")
-        name = f"{device}_{control.rpartition('$')[2]}"
+        name = goose_name(last.gocb_ref)
         found = Found("goose", last.gocb_ref, name, {"gocb_ref": last.gocb_ref})
         found.appid, found.conf_rev, found.simulated = last.appid, last.conf_rev, last.simulated
         found.frames, found.lost = status["frames"], status["lost"]

@@ -36,7 +36,7 @@ class Pmus:
         for idcode in {run.idcode for _, run in link.latest} - self._streams.keys():
             if len(self._streams) < _MOST_PMUS:
                 settings = PmuSettings.model_construct(type="pmu", idcode=idcode)
-                source = PmuSource("", settings, self._context)
+                source = PmuSource(f"pmu{idcode}", settings, self._context)
                 source.mailbox += [mail for mail in link.latest if mail[1].idcode == idcode]
                 self._streams[idcode] = source, Sampler()
         for source, sampler in self._streams.values():

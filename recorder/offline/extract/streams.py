@@ -4,15 +4,17 @@ import re
 from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import closing
-from pathlib import Path
 from typing import Any
 
 from recorder.core import MILLISECOND
 from recorder.core.block import Block
-from recorder.offline.scan import ScannedSvSource, new_sv_streams, scan_context
+from recorder.offline.scan import ScannedSvSource, goose_name, new_sv_streams, scan_context
 from recorder.protocols.c37118.frames import Kind, Run
 from recorder.sources.base import Source
+from recorder.sources.bus.capture_set import CapturePaths
 from recorder.sources.bus.network import CaptureNetwork
+from recorder.sources.goose.settings import GooseSettings
+from recorder.sources.goose.source import GooseSource
 from recorder.sources.pmu import PmuSettings, PmuSource
 from recorder.sources.pmu.capture import CaptureLink
 from recorder.timing.clock import SystemClock
@@ -38,7 +40,11 @@ class CaptureStreams:
     """One reading of a capture, from start to end."""
 
     def __init__(
-        self, capture: Path, scale: TimeScale, frequency_hz: float | None, sv_rate_hz: int | None
+        self,
+        capture: CapturePaths,
+        scale: TimeScale,
+        frequency_hz: float | None,
+        sv_rate_hz: int | None,
     ) -> None:
         self.network = CaptureNetwork(capture, scale)
         self.sources: dict[object, Source[Any]] = {}
@@ -65,9 +71,22 @@ class CaptureStreams:
                 for key, _, settings in new_sv_streams(port, self.sources, self._sv_rate_hz):
                     name = self._name(settings.sv_id)
                     self.sources[key] = ScannedSvSource(name, settings, self.context)
+                self._add_goose_sources()
                 self._add_pmu_sources()
                 yield [keyed(block) for source in self.sources.values() for block in source.poll()]
             yield [keyed(block) for source in self.sources.values() for block in source.drain()]
+
+    def _add_goose_sources(self) -> None:
+        """Start a source for each control block, and another if a test set stands in for it too."""
+        port = self.network.port("")
+        for reference, appid, simulated in port.goose_seen:
+            beside_real = simulated and (reference, appid, False) in port.goose_seen
+            if (key := ("goose", reference, appid, beside_real)) not in self.sources:
+                settings = GooseSettings.model_construct(
+                    interface=(port.name,), gocb_ref=reference, appid=appid, simulated=beside_real
+                )
+                name = self._name(goose_name(reference) + "_simulated" * beside_real)
+                self.sources[key] = GooseSource(name, settings, self.context)
 
     def _add_pmu_sources(self) -> None:
         """Start a source for each IDCODE and address that sends data."""

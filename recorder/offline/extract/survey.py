@@ -9,6 +9,7 @@ from recorder.comtrade.cycles import FREQUENCY_OF_RATE, LINE_FREQUENCIES_HZ
 from recorder.core.block import Block, Grid
 from recorder.dsp.phasor import fit_sine
 from recorder.engine.archive import LONGEST_GAP_NS
+from recorder.offline.extract.goose import History
 from recorder.offline.extract.streams import StreamKey
 
 
@@ -31,10 +32,16 @@ class Stretch:
 class Survey:
     def __init__(self, blocks: Iterable[tuple[StreamKey, Block]]) -> None:
         self.stretches: list[Stretch] = []
+        self.histories: dict[StreamKey, History] = {}
         self._measured_hz: dict[str, float] = {}
         newest: dict[StreamKey, Stretch] = {}
         for key, block in blocks:
-            assert block.grid is not None
+            if block.grid is None:
+                if key not in self.histories:  # a new dataset gets channels of its own
+                    name = key[0] if key[1] == 1 else f"{key[0]}_{key[1]}"
+                    self.histories[key] = History(name, block)
+                self.histories[key].add(block)
+                continue
             stretch = newest.get(key)
             if stretch is None or stretch.gap_ns(stretch.grid.time(block.index)) > LONGEST_GAP_NS:
                 stretch = newest[key] = Stretch(key, block, block.grid, block.index)

@@ -1,20 +1,25 @@
 """The second reading of a capture, which streams each file to disk."""
 
 import logging
+import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from itertools import chain
 from pathlib import Path
 
-from recorder.core.block import Block
+from recorder.comtrade.model import DataType
+from recorder.core.block import Block, Grid
 from recorder.core.errors import RecorderError, UsageError
 from recorder.engine.commands import Layout
 from recorder.engine.events.segment import RecordSegment
+from recorder.engine.events.states import OWN_GRID
 from recorder.engine.ring import Ring
+from recorder.offline.extract import omissions
+from recorder.offline.extract.goose import History, Playback, joined_spans
 from recorder.offline.extract.streams import CaptureStreams, StreamKey
 from recorder.offline.extract.survey import Stretch, Survey
-from recorder.sources.sv.source import SvSource
+from recorder.sources.bus.capture_set import CapturePaths
 from recorder.storage.files.cff_file import CffFile, span_layout
 from recorder.storage.files.names import Site, record_stem
 from recorder.timing.scale import installed_time_scale
@@ -22,9 +27,11 @@ from recorder.timing.zones import Calendar
 
 log = logging.getLogger(__name__)
 
+_ROWS_AT_ONCE = 2**16
+
 
 def extract(
-    capture: Path,
+    capture: CapturePaths,
     out: Path,
     *,
     frequency_hz: float | None = None,
@@ -38,13 +45,17 @@ def extract(
     if sv_rate_hz is not None and not 50 <= sv_rate_hz <= 1_000_000:
         raise UsageError("--sv-rate: give samples a second, from 50 to 1000000.")
     calendar = Calendar(installed_time_scale())
-    first_reading = CaptureStreams(capture, calendar.scale, frequency_hz, sv_rate_hz)
+    for path in [capture] if isinstance(capture, Path) else capture:
+        if path.is_fifo() or path.is_char_device():
+            raise UsageError(f"{path}: a capture is read twice, so save it to a file first.")
     with _silence():  # the second reading says the same
+        first_reading = CaptureStreams(capture, calendar.scale, frequency_hz, sv_rate_hz)
         batches = first_reading.batches(lambda share: progress(share / 2))
         survey = Survey(chain.from_iterable(batches))
-    _require_streams(capture, first_reading, survey)
-    site = Site(capture.stem, "capture", "", calendar)
-    plans = [_Plan(members, _frequency(capture, survey, members)) for members in survey.files()]
+    omissions.check_streams(first_reading, survey)
+    files = first_reading.network.file
+    site = Site(capture_stem(files.paths[0]), "capture", "", calendar)
+    plans = _plans(files.name, survey, frequency_hz)
     paths = _paths(out, site, [plan.layout for plan in plans], force)
     second_reading = CaptureStreams(capture, calendar.scale, frequency_hz, sv_rate_hz)
     try:
@@ -55,57 +66,72 @@ def extract(
             for plan, path in zip(plans, paths, strict=True):
                 plan.advance(path, site)
         if not all(plan.done for plan in plans):
-            raise RecorderError(f"{capture}: changed while it was read. Convert a copy of it.")
+            raise RecorderError(f"{files.name}: changed while it was read. Convert a copy of it.")
     finally:
         for plan in plans:
             plan.discard()
     return paths
 
 
-class _Plan:
-    """One file, whose streams and length the survey has fixed."""
+def capture_stem(path: Path) -> str:
+    """Return a file's name without what says that it is a capture: bus for bus.pcap3.gz."""
+    match = re.match(r"(?i)(.+)\.p?cap(ng)?[\d._-]*(\.\w+)?$", path.name)
+    return match[1] if match else path.stem
 
-    def __init__(self, members: list[Stretch], frequency_hz: float) -> None:
+
+class _Plan:
+    """One file, whose streams and length the survey has fixed. `span` is of indices on `grid`."""
+
+    def __init__(
+        self,
+        members: list[Stretch],
+        histories: list[History],
+        grid: Grid,
+        span: range,
+        frequency_hz: float,
+    ) -> None:
         self.done = False
         self._members = {member.key: member for member in members}
         self._rings = {member.key: Ring(member.first) for member in members}
-        grid = members[0].grid
-        offsets = [grid.offset_to(member.grid) or 0 for member in members]
-        first = min(m.first.index - by for m, by in zip(members, offsets, strict=True))
-        self._rows = max(m.stop - by for m, by in zip(members, offsets, strict=True)) - first
-        start_ns = grid.time(first)
+        self._grid, self._span = grid, span
+        kind = members[0].first.stream.data_type if members else DataType.FLOAT32
+        start_ns = grid.time(span.start)
+        self._goose = [Playback(each, grid, kind, start_ns, frequency_hz) for each in histories]
+        states = [each.states for each in self._goose]
+        self._firsts = {m.key: span.start + (grid.offset_to(m.grid) or 0) for m in members}
         streams = [replace(member.first.stream, frequency_hz=frequency_hz) for member in members]
-        firsts = {stream: first + by for stream, by in zip(streams, offsets, strict=True)}
-        longest_ns = grid.time(first + self._rows) - start_ns
+        firsts = dict(zip(streams, self._firsts.values(), strict=True))
+        firsts |= {each.stream: span.start for each in states}
+        longest_ns = grid.time(span.stop) - start_ns
         self.layout = span_layout("capture", firsts, grid, start_ns, longest_ns)
-        self._part = RecordSegment(self.layout, list(self._rings.values()))
+        self._part = RecordSegment(self.layout, [*self._rings.values(), *states])
         self._file: CffFile | None = None
-        self._has_new_data = False
+        self._has_begun = not members
 
     def offer(self, key: StreamKey, block: Block) -> None:
         if key in self._members and self._members[key].first.index <= block.index:
-            self._has_new_data = True
+            self._has_begun = True
             if self._rings[key].newest.stop <= block.index < self._members[key].stop:
                 self._rings[key].append(block)
 
     def advance(self, path: Path, site: Site) -> None:
-        if self.done or not self._has_new_data:
+        if self.done or not self._has_begun:
             return
-        assert self.layout.grid is not None
-        ready = self._rows
-        firsts = dict(zip(self._rings, self.layout.first_indices, strict=True))
+        ready = len(self._span)
         for key, ring in self._rings.items():
             member, stop = self._members[key], ring.newest.stop
             if stop < member.stop:
-                ready = min(ready, member.resumes.get(stop, stop) - firsts[key])
+                ready = min(ready, member.resumes.get(stop, stop) - self._firsts[key])
         self._file = self._file or CffFile(path, site, self.layout)
-        for rows in self._part.advance(
-            self.layout.grid.time(self.layout.first_indices[0] + ready - 1)
-        ):
-            self._file.write(rows)
+        for stop in [*range(self._part.rows + _ROWS_AT_ONCE, ready, _ROWS_AT_ONCE), ready]:
+            until_ns = self._grid.time(self._span.start + stop - 1)
+            for each in self._goose:
+                each.load(self._grid.time(self._span.start + self._part.rows - 1), until_ns)
+            for rows in self._part.advance(until_ns):
+                self._file.write(rows)
         for key, ring in self._rings.items():
-            ring.drop_before(firsts[key] + self._part.rows)
-        if self._part.rows == self._rows:
+            ring.drop_before(self._firsts[key] + self._part.rows)
+        if self._part.rows == len(self._span):
             self._file.finish(self._part.end((), (), None))
             self._file, self.done = None, True
 
@@ -123,33 +149,47 @@ def _silence() -> Iterator[None]:
         logging.disable(logging.NOTSET)
 
 
-def _require_streams(capture: Path, reading: CaptureStreams, survey: Survey) -> None:
-    placed = {stretch.key[0] for stretch in survey.stretches}
-    absent = [source for source in reading.sources.values() if source.name not in placed]
-    unplaced = [source.name for source in absent if isinstance(source, SvSource)]
-    if unplaced:
-        message = (
-            f"{capture}: too little of {', '.join(unplaced[:5])} to show the sample rate. "
-            "Give it with --sv-rate, such as --sv-rate 4000."
+def _plans(name: str, survey: Survey, given_hz: float | None) -> list[_Plan]:
+    """Give GOOSE to the waveforms of its time, or else to the PMUs, or else files of its own."""
+    histories = list(survey.histories.values())
+    files = [(members, members[0].grid, _span(members)) for members in survey.files()]
+    if not files:
+        spans = (map(OWN_GRID.index_at, (a, b + 1)) for a, b in joined_spans(histories))
+        files = [([], OWN_GRID, span) for ends in spans if (span := range(*ends))]
+    spans_ns = [(grid.time(span.start - 1), grid.time(span[-1])) for _, grid, span in files]
+    beside: list[list[History]] = [[] for _ in files]
+    for history in histories:
+        chosen = [n for n, span_ns in enumerate(spans_ns) if history.overlaps(*span_ns)]
+        waves = [n for n in chosen if any(m.first.stream.waveform for m in files[n][0])]
+        if waves and not history.changes_outside([spans_ns[n] for n in waves]):
+            chosen = waves
+        for n in chosen:
+            beside[n].append(history)
+        omissions.check_goose(history, [spans_ns[n] for n in chosen])
+    return [
+        _Plan(
+            members,
+            own,
+            grid,
+            span,
+            _frequency(name, survey, members) if members else given_hz or 0,
         )
-        if not placed:
-            raise UsageError(message)
-        log.warning("%s Left out.", message)
-    if not placed and absent:
-        raise RecorderError(f"{capture}: {reading.context.alarms.standing()[-1]}")
-    if not placed:
-        frames = reading.network.port("").status()
-        raise RecorderError(
-            f"{capture}: no stream to convert among its {frames['frames']} packets "
-            f"({frames['malformed']} malformed). Capture sampled values or a PMU, in whole frames."
-        )
+        for (members, grid, span), own in zip(files, beside, strict=True)
+    ]
 
 
-def _frequency(capture: Path, survey: Survey, members: list[Stretch]) -> float:
+def _span(members: list[Stretch]) -> range:
+    """Return the indices, on the grid of the first, that some stretches cover."""
+    offsets = [members[0].grid.offset_to(member.grid) or 0 for member in members]
+    pairs = list(zip(members, offsets, strict=True))
+    return range(min(m.first.index - by for m, by in pairs), max(m.stop - by for m, by in pairs))
+
+
+def _frequency(name: str, survey: Survey, members: list[Stretch]) -> float:
     if frequency_hz := survey.frequency_hz(members):
         return frequency_hz
     raise UsageError(
-        f"{capture}: neither the signal nor the rate of {members[0].key[0]} tells the line "
+        f"{name}: neither the signal nor the rate of {members[0].key[0]} tells the line "
         "frequency. Give it with --frequency 50 or --frequency 60."
     )
 

@@ -82,6 +82,8 @@ class GooseDecoder:
 
     def __init__(self) -> None:
         self.malformed = 0
+        #: What was wrong with the last of them.
+        self.fault = ""
         self._values: dict[bytes, tuple[Value, ...]] = {}  # most messages repeat the last
 
     def decode(self, frames: Frames) -> list[Message]:
@@ -91,8 +93,9 @@ class GooseDecoder:
         for start, end, arrival_ns, sender in zip(*(each.tolist() for each in places), strict=True):
             try:
                 messages.append(self.parse(frames.buffer[start:end].tobytes(), arrival_ns, sender))
-            except MalformedError:
+            except MalformedError as error:
                 self.malformed += 1
+                self.fault = str(error)
         return messages
 
     def parse(self, payload: bytes, arrival_ns: int, sender: int = 0) -> Message:

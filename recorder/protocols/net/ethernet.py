@@ -7,8 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from recorder.protocols.net.packed import Bytes, Ints, read_at
+from recorder.protocols.net.tunnels import BRIDGED, MOST_TUNNELS, look_inside
 
-ETHERNET = 1
+ETHERNET, RAW_IP = 1, 101
 #: Capture link types: where the EtherType lies, and where the payload begins.
 #: Those with no EtherType carry IP alone, whose first byte gives its version.
 LINK_TYPES: dict[int, tuple[int | None, int]] = {
@@ -16,15 +17,16 @@ LINK_TYPES: dict[int, tuple[int | None, int]] = {
     113: (14, 16),  # `tcpdump -i any`
     276: (0, 20),  # its second version
     **dict.fromkeys((0, 108), (None, 4)),  # loopback on BSD, macOS and Windows
-    **dict.fromkeys((12, 101, 228, 229), (None, 0)),  # raw IP, as on a tunnel
+    **dict.fromkeys((12, RAW_IP, 228, 229), (None, 0)),  # raw IP, as on a tunnel
 }
 IPV4, IPV6 = 0x0800, 0x86DD
 
 _TYPE_OF_VERSION = np.zeros(16, ">u2")
 _TYPE_OF_VERSION[[4, 6]] = IPV4, IPV6
 
-#: What each tag adds between its own EtherType and the payload: 802.1Q, 802.1ad, HSR and HSR v0.
-TAG_BYTES = {0x8100: 4, 0x88A8: 4, 0x892F: 6, 0x88FB: 6}
+#: What each tag adds between its own EtherType and the payload: 802.1Q, 802.1ad, the outer tags
+#: that switches used before it, HSR and HSR v0.
+TAG_BYTES = {0x8100: 4, 0x88A8: 4, 0x9100: 4, 0x9200: 4, 0x9300: 4, 0x892F: 6, 0x88FB: 6}
 MOST_TAGS = 4
 _TAG_BYTES = np.zeros(65536, np.uint8)
 _TAG_BYTES[list(TAG_BYTES)] = list(TAG_BYTES.values())
@@ -51,6 +53,9 @@ class Frames:
         buffer, *columns = vars(self).values()
         return Frames(buffer, *(column[which] for column in columns))
 
+    def ip_rows(self) -> Ints:
+        return _is_ip(self.ethertype).nonzero()[0]
+
     @staticmethod
     def join(buffer: Bytes, parts: Sequence[tuple[int, "Frames"]]) -> "Frames":
         """Join the frames of some pieces of a buffer, each given with the place of its piece."""
@@ -68,7 +73,7 @@ class Frames:
 def unwrap(
     buffer: Bytes, start: Ints, length: Ints, arrival_ns: Ints, link_type: int | Ints = ETHERNET
 ) -> Frames:
-    """Step over link headers and tags. A runt, or a frame of another link type, has EtherType 0."""
+    """Step over link headers, tags and tunnels. A runt, or another link type, has EtherType 0."""
     end = start + length
     # The source address, and after it what on Ethernet is the EtherType.
     link = read_at(buffer, start + 6, ">u8").astype(np.uint64)
@@ -83,6 +88,34 @@ def unwrap(
             chosen = link_type == kind
             ethertype[chosen] = _ethertype(buffer, start[chosen], type_at, header)
             payload[chosen] = start[chosen] + header
+    _step_over_tags(buffer, ethertype, payload, end)
+    sender *= link_type == ETHERNET
+    rows = _is_ip(ethertype).nonzero()[0]
+    for _ in range(MOST_TUNNELS):
+        if len(rows) == 0:
+            break
+        packets, carried, at, stop = look_inside(
+            buffer, payload[rows], end[rows], ethertype[rows] == IPV6
+        )
+        if len(rows := rows[packets]):
+            link, bridged = read_at(buffer, at + 6, ">u8").astype(np.uint64), carried == BRIDGED
+            sender[rows[bridged]] = (link[bridged] >> 16).view(np.int64)
+            inner = np.where(bridged, link.astype(np.uint16), carried.astype(np.uint16))
+            at += 14 * bridged
+            _step_over_tags(buffer, inner, at, stop)
+            ethertype[rows], payload[rows], end[rows] = inner, at, stop
+            rows = rows[_is_ip(inner)]
+    stated = read_at(buffer, payload + 2, ">u2").astype(np.uint16)
+    return Frames(buffer, ethertype, payload, end, arrival_ns, sender, stated)
+
+
+def _is_ip(ethertype: NDArray[np.uint16]) -> NDArray[np.bool_]:
+    is_ip: NDArray[np.bool_] = (ethertype == IPV4) | (ethertype == IPV6)
+    return is_ip
+
+
+def _step_over_tags(buffer: Bytes, ethertype: NDArray[np.uint16], payload: Ints, end: Ints) -> None:
+    """Change `ethertype` and `payload` to those after the tags."""
     for _ in range(MOST_TAGS):
         tag = _TAG_BYTES.take(ethertype)
         if not np.count_nonzero(tag):
@@ -91,9 +124,6 @@ def unwrap(
         np.copyto(ethertype, read_at(buffer, payload - 2, ">u2"), where=tag > 0)
     if np.count_nonzero(runts := payload > end):
         ethertype[runts], payload[runts] = 0, end[runts]
-    sender *= link_type == ETHERNET
-    stated = read_at(buffer, payload + 2, ">u2").astype(np.uint16)
-    return Frames(buffer, ethertype, payload, end, arrival_ns, sender, stated)
 
 
 def _ethertype(buffer: Bytes, start: Ints, type_at: int | None, header: int) -> NDArray[np.uint16]:

@@ -9,12 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from recorder.protocols.net.ethernet import IPV4, IPV6, Frames
+from recorder.protocols.net.ethernet import IPV4, IPV6, RAW_IP, Frames, unwrap
 from recorder.protocols.net.packed import read_at
+from recorder.protocols.net.tunnels import GRE, IPV4_FRAGMENT_BITS, IPV6_FRAGMENT, IPV6_OPTIONS, UDP
 
-TCP, UDP = 6, 17
+TCP = 6
 
-_IPV6_OPTIONS, _IPV6_FRAGMENT = (0, 43, 60), 44
 _MOST_UNFINISHED = 256
 _LARGEST_DATAGRAM = 65535 + 8
 _FRAGMENTS_LAST_NS = 30 * 10**9
@@ -23,6 +23,8 @@ _FRAGMENTS_LAST_NS = 30 * 10**9
 #: One direction of a conversation: protocol, source address, destination address, and both ports
 #: in one number. An IPv6 address has bit 128 set, to tell it from IPv4.
 Flow = tuple[int, int, int, int]
+#: The protocol, both addresses, and the payload, which is empty until all its fragments have come.
+_Datagram = tuple[int, int, int, bytes]
 
 
 class Segment(NamedTuple):
@@ -49,7 +51,7 @@ class IpDecoder:
 
     def decode(self, frames: Frames) -> list[Segment]:
         """Read the headers of all whole IPv4 packets at once, and any others one by one."""
-        frames = frames[np.flatnonzero((frames.ethertype == IPV4) | (frames.ethertype == IPV6))]
+        frames = frames[frames.ip_rows()]
         if not frames:
             return []
 
@@ -60,7 +62,11 @@ class IpDecoder:
         is_tcp = protocol == TCP
         start = frames.start + 20 + np.where(is_tcp, at(32, "u1") >> 4 << 2, 8)
         end = np.minimum(frames.start + length, frames.end)
-        usual = (frames.ethertype == IPV4) & (at(0, "u1") == 0x45) & (at(6, ">u2") & 0x3FFF == 0)
+        usual = (
+            (frames.ethertype == IPV4)
+            & (at(0, "u1") == 0x45)
+            & (at(6, ">u2") & IPV4_FRAGMENT_BITS == 0)
+        )
         usual &= (start <= end) & np.where(is_tcp, start >= frames.start + 40, protocol == UDP)
         flow = (protocol, at(12, ">u4"), at(16, ">u4"), at(20, ">u4"))
         rest = (usual, at(24, ">u4") * is_tcp, at(33, "u1") * is_tcp, start, end, frames.arrival_ns)
@@ -77,6 +83,34 @@ class IpDecoder:
 
     def decode_one(self, frames: Frames, n: int) -> Segment | None:
         """Decode one frame the plain way, with which `decode` must always agree."""
+        datagram = self._datagram(frames, n)
+        return datagram and _transport(*datagram, int(frames.arrival_ns[n]))
+
+    def join_tunnels(self, frames: Frames) -> Frames:
+        """Put what a fragmented tunnel packet carries in the place of its last fragment."""
+        rows = frames.ip_rows()
+        start = frames.start[rows]
+        word = read_at(frames.buffer, start + 6, ">u2")  # IPv6 has its next header there
+        in_ipv6 = np.isin(word >> 8, (IPV6_FRAGMENT, *IPV6_OPTIONS), kind="sort")
+        pieces = np.where(frames.ethertype[rows] == IPV4, word & IPV4_FRAGMENT_BITS != 0, in_ipv6)
+        packets = {}
+        for n in rows[pieces].tolist():
+            protocol, _, _, payload = self._datagram(frames, n) or (0, 0, 0, b"")
+            if payload and protocol in (GRE, UDP):
+                packets[n] = struct.pack(">B8xB10x", 0x45, protocol) + payload
+        if not packets:
+            return frames
+        rows, sizes = np.array(list(packets)), np.array([*map(len, packets.values())], np.int64)
+        start, buffer = sizes.cumsum() - sizes, np.frombuffer(b"".join(packets.values()), np.uint8)
+        inner = unwrap(buffer, start, sizes, frames.arrival_ns[rows], RAW_IP)
+        opened, order = (inner.start > start).nonzero()[0], np.arange(len(frames))
+        if len(opened) == 0:
+            return frames
+        order[rows[opened]] = len(frames) + opened
+        parts = [(0, frames), (len(frames.buffer), inner)]
+        return Frames.join(np.concatenate([frames.buffer, buffer]), parts)[order]
+
+    def _datagram(self, frames: Frames, n: int) -> _Datagram | None:
         packet = frames.buffer[frames.start[n] : frames.end[n]].tobytes()
         if frames.ethertype[n] == IPV4 and len(packet) >= 20 and 0x45 <= packet[0] <= 0x4F:
             return self._ipv4(packet, int(frames.arrival_ns[n]))
@@ -84,28 +118,27 @@ class IpDecoder:
             return self._ipv6(packet, int(frames.arrival_ns[n]))
         return None
 
-    def _ipv4(self, packet: bytes, arrival_ns: int) -> Segment | None:
+    def _ipv4(self, packet: bytes, arrival_ns: int) -> _Datagram:
         length, name, fragment, protocol, *ends = struct.unpack_from(">2x3HxB2x2I", packet)
         # A sender that leaves segmentation to its network card captures a length of 0.
         payload = packet[(packet[0] & 15) * 4 : length or None]
-        if fragment & 0x3FFF:
+        if fragment & IPV4_FRAGMENT_BITS:
             piece = (payload, bool(fragment & 0x2000))
             payload = self._join(
                 (protocol, name, *ends), (fragment & 0x1FFF) * 8, piece, arrival_ns
             )
-        return _transport(protocol, ends[0], ends[1], payload, arrival_ns)
+        return protocol, ends[0], ends[1], payload
 
-    def _ipv6(self, packet: bytes, arrival_ns: int) -> Segment | None:
+    def _ipv6(self, packet: bytes, arrival_ns: int) -> _Datagram:
         length, protocol = struct.unpack_from(">4xHB", packet)
         ends = [int.from_bytes(packet[at : at + 16]) | 1 << 128 for at in (8, 24)]
-        payload = packet[40 : 40 + length]
-        while protocol in _IPV6_OPTIONS and len(payload) >= 8:
-            protocol, payload = payload[0], payload[8 + 8 * payload[1] :]
-        if protocol == _IPV6_FRAGMENT and len(payload) >= 8:
+        protocol, payload = _after_options(protocol, packet[40 : 40 + length])
+        if protocol == IPV6_FRAGMENT and len(payload) >= 8:
             protocol, fragment, name = struct.unpack_from(">BxHI", payload)
             piece = (payload[8:], bool(fragment & 1))
             payload = self._join((protocol, name, *ends), fragment & ~7, piece, arrival_ns)
-        return _transport(protocol, ends[0], ends[1], payload, arrival_ns)
+        protocol, payload = _after_options(protocol, payload)
+        return protocol, ends[0], ends[1], payload
 
     def _join(self, key: object, offset: int, piece: tuple[bytes, bool], arrival_ns: int) -> bytes:
         """Return the datagram that this piece completes, or nothing."""
@@ -125,6 +158,12 @@ class IpDecoder:
         if len(self._unfinished) > _MOST_UNFINISHED:
             del self._unfinished[next(iter(self._unfinished))]
         return b""
+
+
+def _after_options(protocol: int, payload: bytes) -> tuple[int, bytes]:
+    while protocol in IPV6_OPTIONS and len(payload) >= 8:
+        protocol, payload = payload[0], payload[8 + 8 * payload[1] :]
+    return protocol, payload
 
 
 def _transport(

@@ -32,18 +32,26 @@ _MOST_DAMAGE, _SKIPPED_AT_ONCE = 1000, 2**16
 _HEADER_BYTES = 28
 
 _SECTION, _INTERFACE, _OLD_PACKET, _SIMPLE_PACKET, _PACKET = 0x0A0D0D0A, 1, 2, 3, 6
-#: The first four bytes of a classic file: its byte order, and nanoseconds in a unit of its stamps.
+#: The first four bytes of a classic file: its byte order, the nanoseconds in a unit of its stamps,
+#: and the bytes before each packet. The last is the "modified" format of a patched libpcap.
 _CLASSIC = {
-    b"\xd4\xc3\xb2\xa1": ("<", 1000),
-    b"\xa1\xb2\xc3\xd4": (">", 1000),
-    b"\x4d\x3c\xb2\xa1": ("<", 1),
-    b"\xa1\xb2\x3c\x4d": (">", 1),
+    struct.pack(order + "I", magic): (order, unit_ns, head_bytes)
+    for magic, unit_ns, head_bytes in (
+        (0xA1B2C3D4, 1000, 16),
+        (0xA1B23C4D, 1, 16),
+        (0xA1B2CD34, 1000, 24),
+    )
+    for order in "<>"
 }
 _BYTE_ORDERS = {b"\x4d\x3c\x2b\x1a": "<", b"\x1a\x2b\x3c\x4d": ">"}
 
 
 class CaptureError(Exception):
     """The bytes are not a capture, or nothing can be read past some point in it."""
+
+
+def begins_a_capture(head: bytes) -> bool:
+    return head[:4] in _CLASSIC or head[:4] == _SECTION.to_bytes(4)
 
 
 @dataclass(frozen=True)
@@ -77,7 +85,7 @@ class CaptureParser:
         self._room = self._rest
         self._consumed = 0
         self._order = ""
-        self._classic_unit_ns = 0
+        self._classic_unit_ns = self._classic_head = 0
         self._interfaces: list[_Interface] = []
 
     @property
@@ -126,7 +134,7 @@ class CaptureParser:
             if len(self._rest) > size:  # a piece holds at least its first record
                 at = 8 if self._classic_unit_ns else 4
                 [first] = struct.unpack_from(self._order + "I", self._rest.data, at)
-                size = max(size, min(first, LARGEST_RECORD) + 16)
+                size = max(size, min(first, LARGEST_RECORD) + _HEADER_BYTES)
             last = len(self._rest) <= size
             frames, stop = parse(self._rest[:size])
             parts.append((len(whole) - len(self._rest), frames))
@@ -148,7 +156,7 @@ class CaptureParser:
         if len(self._rest) < 24:
             return False
         if (magic := self._word(0)) in _CLASSIC:
-            self._order, self._classic_unit_ns = _CLASSIC[magic]
+            self._order, self._classic_unit_ns, self._classic_head = _CLASSIC[magic]
             snap_length, link_type = struct.unpack_from(self._order + "II", self._rest.data, 16)
             self._largest_packet = min(max(snap_length, _LARGEST_PACKET), LARGEST_RECORD)
             self._add(_Interface(link_type & 0xFFFF))
@@ -164,13 +172,13 @@ class CaptureParser:
         self.link_types.add(interface.link_type)
 
     def _classic(self, buffer: Bytes) -> tuple[Frames, int]:
-        word = self._order + "u4"
+        word, before = self._order + "u4", self._classic_head
 
         def step(position: int) -> int | None:
             if position + 16 > len(buffer):
                 return None
             size = self._classic_size(position)
-            after = position + 16 + (size or 0)
+            after = position + before + (size or 0)
             return after if size is not None and after <= len(buffer) else None
 
         # Records close in time share the two high bytes of their second.
@@ -184,7 +192,7 @@ class CaptureParser:
         likely = search(len(buffer) - 15, marks)
         head = gather(buffer, likely, 16).view(word)
         size = head[:, 2].astype(np.int64)
-        after = likely + size + 16
+        after = likely + size + before
         whole = (after <= len(buffer)) & (size <= 65535) & (size >= 14)
         whole &= head[:, 1] <= 10**9 // self._classic_unit_ns
         starts, stop = follow_chain(0, likely[whole], after[whole], step)
@@ -192,7 +200,7 @@ class CaptureParser:
             head = gather(buffer, starts, 16).view(word)
         second, fraction, size = head[: len(starts)].T[:3].astype(np.int64, "C")
         arrival = second * 10**9 + fraction * self._classic_unit_ns
-        return unwrap(buffer, starts + 16, size, arrival, self._interfaces[0].link_type), stop
+        return unwrap(buffer, starts + before, size, arrival, self._interfaces[0].link_type), stop
 
     def _classic_size(self, position: int) -> int | None:
         """Return the size of the packet that a record's header states, or None if it is damaged."""
@@ -306,7 +314,7 @@ class CaptureParser:
         fraction *= self._classic_unit_ns
         sound = (fraction < 10**9) & (size <= original) & (original <= self._largest_packet)
         # Damage that ends inside a stamp shows when the next record is stamped earlier.
-        after = at + 16 + size
+        after = at + self._classic_head + size
         back_s = (second - words[np.minimum(after, len(words) - 1)]) * (after < len(words))
         sound &= (back_s <= 0) | (back_s > _LATER_NS // 10**9)
         if self._last_ns is None:  # with no time to go by, ask for a packet that was kept whole

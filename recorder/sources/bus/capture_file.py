@@ -1,30 +1,49 @@
 """A capture file, read in batches like those that the live wire gives."""
 
-import gzip
 import logging
-import os
-import zlib
 from collections.abc import Iterator
-from io import BufferedIOBase, BufferedReader, RawIOBase
+from contextlib import closing, suppress
 from itertools import pairwise
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from recorder.core import MILLISECOND
 from recorder.core.errors import RecorderError
 from recorder.protocols.net.ethernet import LINK_TYPES, Frames
-from recorder.protocols.net.pcap import CaptureError, CaptureParser
+from recorder.protocols.net.pcap import CaptureError, CaptureParser, begins_a_capture
+from recorder.sources.bus.compressed import CaptureBytes
 
 log = logging.getLogger(__name__)
 
-_LEAST_BYTES, _MOST_BYTES = 4 * 2**20, 32 * 2**20
+_LEAST_BYTES, _MOST_BYTES, _FIRST_BYTES = 4 * 2**20, 32 * 2**20, 2**16
 _BATCH_NS = 250 * MILLISECOND
-_GZIP_DAMAGE = (EOFError, zlib.error, gzip.BadGzipFile)
-#: A whole gzip file ends in fewer zeros than this.
-_GZIP_ZEROS = 16
 _MOST_WARNINGS = 5
+
+
+def is_capture(path: Path) -> bool:
+    """Say whether a file holds a capture, compressed or not. A pipe is not looked into."""
+    if not path.is_file():
+        return False
+    with closing(CaptureBytes(path)) as data:
+        data.fill(memoryview(head := bytearray(4)))
+    return begins_a_capture(bytes(head))
+
+
+def first_stamp_ns(path: Path) -> int | None:
+    """Return when a capture begins, in Unix nanoseconds. None if it has no packet."""
+    parser = CaptureParser()
+    with closing(CaptureBytes(path)) as data, suppress(CaptureError):
+        while count := data.fill(parser.room(max(_FIRST_BYTES, parser.leftover))):
+            for frames in parser.filled(count):
+                return int(np.sort(frames.arrival_ns[:3])[(len(frames[:3]) - 1) // 2])
+    if not parser.recognised:
+        raise _not_a_capture(path, data.damage)
+    return None
+
+
+def _not_a_capture(path: Path, damage: str | None) -> RecorderError:
+    return RecorderError(f"{path}: {damage or 'not a capture. Save it as pcap or pcapng'}.")
 
 
 class CaptureFile:
@@ -32,40 +51,29 @@ class CaptureFile:
 
     def __init__(self, path: Path) -> None:
         self.path = path
-        try:
-            self._file = path.open("rb")
-        except OSError as error:
-            raise RecorderError(f"{path}: cannot read the capture: {error.strerror}.") from None
-        self._size = os.fstat(self._file.fileno()).st_size
+        self._data = CaptureBytes(path)
 
     @property
-    def progress(self) -> float:
-        """The share of the file that has been read."""
-        return self._file.tell() / self._size if self._size and not self._file.closed else 1.0
+    def taken(self) -> int:
+        """How many of the file's bytes have been read."""
+        return self._data.taken
 
     def __iter__(self) -> Iterator[Frames]:
-        parser = CaptureParser()
-        reader: BufferedIOBase = self._file
-        if self._file.peek(2)[:2] == b"\x1f\x8b":
-            reader = gzip.GzipFile(fileobj=self._without_zeros())
-        size, reported = _LEAST_BYTES, 0
+        parser, size, reported = CaptureParser(), _LEAST_BYTES, 0
+        if zeros := self._data.zeros:
+            self._warn(f"damaged from byte {zeros.start}: the last {len(zeros)} bytes are zeros")
         try:
-            ended: Exception | None = None
-            while not ended:
-                count, ended = _fill(reader, parser.room(size))
-                if count == 0:
-                    break
+            while count := self._data.fill(parser.room(size)):
                 for frames in parser.filled(count):
                     size = _one_batch(count, frames)
                     reported = self._warn_of_damage(parser, reported)
                     yield from _batches(frames)
-            if ended:
-                raise ended
-            trouble = _trouble_at_end(parser)
-        except (CaptureError, *_GZIP_DAMAGE) as error:
+            trouble = self._data.damage or _trouble_at_end(parser)
+        except CaptureError as error:
             trouble = str(error)
+        self.close()
         if not parser.recognised:
-            raise RecorderError(f"{self.path}: not a capture. Save it as pcap or pcapng.")
+            raise _not_a_capture(self.path, self._data.damage)
         if (reported := self._warn_of_damage(parser, reported)) > _MOST_WARNINGS:
             self._warn(f"damaged in {reported - _MOST_WARNINGS} more places, which were skipped")
         if trouble:
@@ -74,20 +82,6 @@ class CaptureFile:
             self._warn(f"packets of link type {min(unknown)} were skipped; capture on Ethernet")
         if parser.unstamped:
             self._warn(f"{parser.unstamped} packets without a time stamp were skipped")
-
-    def _without_zeros(self) -> BufferedIOBase:
-        """Leave out zeros at the end, which gzip would read one at a time or take for data."""
-        end = self._size
-        while end:
-            start = max(end - _LEAST_BYTES, 0)
-            kept = os.pread(self._file.fileno(), end - start, start).rstrip(b"\0")
-            end = start + len(kept)
-            if kept:
-                break
-        if self._size - end < _GZIP_ZEROS:
-            return self._file
-        self._warn(f"damaged from byte {end}: the last {self._size - end} bytes are zeros")
-        return BufferedReader(_Beginning(self._file, end))
 
     def _warn_of_damage(self, parser: CaptureParser, reported: int) -> int:
         """Warn of the damaged spans after the first `reported`. Return how many have ended."""
@@ -100,22 +94,7 @@ class CaptureFile:
         log.warning("%s: %s", self.path, message)
 
     def close(self) -> None:
-        self._file.close()
-
-
-class _Beginning(RawIOBase):
-    """The first `size` bytes of a file."""
-
-    def __init__(self, file: BufferedIOBase, size: int) -> None:
-        self._file, self._left = file, size
-
-    def readable(self) -> bool:
-        return True
-
-    def readinto(self, buffer: Any) -> int:
-        count = self._file.readinto(memoryview(buffer)[: self._left])
-        self._left -= count
-        return count
+        self._data.close()
 
 
 def _trouble_at_end(parser: CaptureParser) -> str | None:
@@ -123,19 +102,6 @@ def _trouble_at_end(parser: CaptureParser) -> str | None:
         size = len(parser.damage[-1]) + parser.leftover
         return f"damaged from byte {parser.damage[-1].start}: the last {size} bytes hold no packet"
     return "cut off in the middle of a packet" if parser.leftover else None
-
-
-def _fill(reader: BufferedIOBase, room: memoryview) -> tuple[int, Exception | None]:
-    """Return how many bytes were read, and any damage to a compressed file that came after them."""
-    count = 0
-    try:
-        while count < len(room) and (more := reader.readinto1(room[count:])):
-            count += more
-            if not isinstance(reader, gzip.GzipFile):
-                break  # a pipe has no more for now
-    except _GZIP_DAMAGE as error:
-        return count, error
-    return count, None
 
 
 def _one_batch(size: int, frames: Frames) -> int:

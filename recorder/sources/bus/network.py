@@ -12,9 +12,9 @@ from recorder.protocols.goose.message import GOOSE_ETHERTYPE
 from recorder.protocols.net.ethernet import Frames
 from recorder.protocols.socket_filter import Selection
 from recorder.protocols.sv.frame import SV_ETHERTYPE
-from recorder.sources.bus.capture_file import CaptureFile
+from recorder.sources.bus.capture_set import CapturePaths, CaptureSet
 from recorder.sources.bus.packet_ring import PacketRing
-from recorder.sources.bus.port import BusPort
+from recorder.sources.bus.port import PMUS, BusPort
 from recorder.timing.clock import Clock, ClockState
 from recorder.timing.scale import TimeScale
 from recorder.timing.stamps import CaptureStamps, LiveStamps
@@ -30,7 +30,7 @@ class Network(ABC):
     exhausted = False
     #: True while more is ready at once.
     has_backlog = False
-    #: The file that is read in place of every interface, if there is one.
+    #: The file that is read in place of every interface, if there is one; or the first of them.
     capture: Path | None = None
 
     def __init__(self, stamps: LiveStamps | CaptureStamps, only_port: str = "") -> None:
@@ -91,15 +91,16 @@ class _Listener:
 
     def _selection(self) -> Selection:
         """Return the needed streams, and others while one is not found, for its alarm to list."""
+        pmus = self.port.wanted[PMUS] > 0 or PMUS in self.needed
         if None in self.needed:
-            return Selection()
+            return Selection(pmus=pmus)
         sv_ids, gocb_refs = (
             frozenset(name for kind, name in filter(None, self.needed) if kind == ethertype)
             for ethertype in (SV_ETHERTYPE, GOOSE_ETHERTYPE)
         )
         lacks_sv = sv_ids - {header.sv_id for header in self.port.sv_seen}
         lacks_goose = gocb_refs - {reference for reference, _, _ in self.port.goose_seen}
-        return Selection(sv_ids, None if lacks_goose else gocb_refs, bool(lacks_sv))
+        return Selection(sv_ids, None if lacks_goose else gocb_refs, bool(lacks_sv), pmus)
 
 
 def _wanted(port: BusPort) -> set[tuple[int, str] | None]:
@@ -174,16 +175,16 @@ class LiveNetwork(Network):
 
 
 class CaptureNetwork(Network):
-    def __init__(self, path: Path, scale: TimeScale) -> None:
-        self.capture = path
+    def __init__(self, paths: CapturePaths, scale: TimeScale) -> None:
         self.has_backlog = True
-        self.file = CaptureFile(path)
+        self.file = CaptureSet(paths)
+        self.capture = path = self.file.paths[0]
         self._batches = iter(self.file)
         #: A pipe may stay silent for ever, so a thread reads it.
         self._worker = None if path.is_file() else Worker("capture")
         self._reading: Future[Frames | None] | None = None
         self._stamps = CaptureStamps(scale)
-        super().__init__(self._stamps, str(path))
+        super().__init__(self._stamps, self.file.name)
         self._port = self.port("")
         self._stamp_ns: int | None = None
 

@@ -7,11 +7,14 @@ from typing import Any
 import numpy as np
 
 from recorder.protocols.goose.message import GOOSE_ETHERTYPE, GooseDecoder, Message
-from recorder.protocols.net.ethernet import Frames
+from recorder.protocols.net.ethernet import IPV4, Frames
+from recorder.protocols.net.ip import IpDecoder
 from recorder.protocols.sv.batch import SvDecoder
 from recorder.protocols.sv.frame import SV_ETHERTYPE, StreamHeader
 from recorder.protocols.sv.samples import ARRIVAL, Samples
 from recorder.timing.stamps import CaptureStamps, Queue
+
+PMUS = (IPV4, "")
 
 _MOST_SEEN = 1000
 
@@ -33,21 +36,27 @@ class BusPort:
         #: How many sources read this port.
         self.users = 0
         #: How many sources ask for each stream, by its EtherType and its svID or gocbRef.
+        #: Those that read PMUs ask for `PMUS`.
         self.wanted: Counter[tuple[int, str]] = Counter()
         #: The svIDs of which the kernel passed only a sample, and the arrival time when that ended.
         self.sampled_until_ns: dict[str, int] = {}
         self._decoder, self._goose_decoder = SvDecoder(), GooseDecoder()
-        self._frames = self._foreign = 0
+        #: The frames that are not sampled values or GOOSE, less those that a PMU's link has used.
+        self.foreign = 0
+        self._frames, self._fragments = 0, IpDecoder()
 
     def load(self, frames: Frames | None, stamps: Queue | CaptureStamps) -> None:
         self.frames, self.sampled_values, self.goose = None, {}, {}
         if not frames:
             return
+        if others := np.count_nonzero(frames.ethertype != SV_ETHERTYPE):
+            frames = self._fragments.join_tunnels(frames)
         self.frames = replace(frames, arrival_ns=stamps.arrivals(frames.arrival_ns))
         self._frames += len(frames)
         self.present_ns = int(self.frames.arrival_ns[-2:].min())
-        if others := int(np.count_nonzero(frames.ethertype != SV_ETHERTYPE)):
-            self._foreign += others - int(np.count_nonzero(frames.ethertype == GOOSE_ETHERTYPE))
+        if others:
+            foreign = (frames.ethertype != SV_ETHERTYPE) & (frames.ethertype != GOOSE_ETHERTYPE)
+            self.foreign += int(np.count_nonzero(foreign))
             for message in self._goose_decoder.decode(self.frames):
                 self.goose.setdefault(message.gocb_ref, []).append(message)
                 if len(self.goose_seen) < _MOST_SEEN:
@@ -62,9 +71,14 @@ class BusPort:
             if len(self.sv_seen) < _MOST_SEEN:
                 self.sv_seen[header] = None
 
+    @property
+    def fault(self) -> str:
+        """What was wrong with a malformed frame, if there was one."""
+        return self._decoder.fault or self._goose_decoder.fault
+
     def status(self) -> dict[str, Any]:
         return {
             "frames": self._frames,
-            "foreign": self._foreign,
+            "foreign": self.foreign,
             "malformed": self._decoder.malformed + self._goose_decoder.malformed,
         }

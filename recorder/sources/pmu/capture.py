@@ -1,4 +1,4 @@
-"""The C37.118 frames in a capture, on whatever ports they travel."""
+"""The C37.118 frames in a capture or on a mirror port, on whatever ports they travel."""
 
 from dataclasses import dataclass, field
 
@@ -7,7 +7,8 @@ from recorder.protocols.net.ethernet import Frames
 from recorder.protocols.net.ip import TCP, Flow, IpDecoder, source_of
 from recorder.protocols.net.tcp import TcpStream
 from recorder.sources.bus.network import Network
-from recorder.sources.pmu.link import Link, LinkPool
+from recorder.sources.bus.port import PMUS
+from recorder.sources.pmu.link import Link, LinkPool, Mailbox
 
 _MOST_FLOWS = 10_000
 #: After this much without a frame, a flow is some other protocol's, and is no longer searched.
@@ -24,13 +25,17 @@ class _Reader:
     unframed_bytes: int = 0
     #: When its newest packet came.
     arrival_ns: int = 0
+    #: Whether it has had a frame, and its packets that still count as foreign.
+    is_pmu: bool = False
+    foreign: int = 0
 
 
 class CaptureLink(Link):
     """It only listens, so it has no sessions."""
 
-    def __init__(self, network: Network) -> None:
-        self._port = network.port("")
+    def __init__(self, network: Network, interface: str) -> None:
+        self._port = network.port(interface)
+        self._port.users -= 1  # its sources are counted as they subscribe
         super().__init__(self._port.name)
         self._pool = LinkPool.of(network)  # keeps it alive, so that later sources find this link
         #: What the last batch held, for a source that joins because of it.
@@ -42,8 +47,20 @@ class CaptureLink(Link):
         self._frames: Frames | None = None
 
     @classmethod
-    def of(cls, network: Network) -> "CaptureLink":
-        return LinkPool.of(network).shared(cls, cls, lambda: cls(network))
+    def of(cls, network: Network, interface: str = "") -> "CaptureLink":
+        key = (cls, "" if network.capture else interface)
+        return LinkPool.of(network).shared(key, cls, lambda: cls(network, interface))
+
+    def subscribe(self, idcode: int, mailbox: Mailbox) -> None:
+        super().subscribe(idcode, mailbox)
+        self._port.users += 1
+        self._port.wanted[PMUS] += 1
+
+    def leave(self, idcode: int, mailbox: Mailbox) -> None:
+        if any(each is mailbox for each in self._mailboxes.get(idcode, ())):
+            self._port.users -= 1
+            self._port.wanted[PMUS] -= 1
+        super().leave(idcode, mailbox)
 
     def read(self, now_ns: int) -> None:
         frames = self._port.frames
@@ -52,6 +69,10 @@ class CaptureLink(Link):
         self._frames, self.latest = frames, []
         for flow, sequence, flags, payload, arrival_ns in self._ip.decode(frames) if frames else ():
             reader = self._readers.get(flow) or self._add_reader(flow)
+            if reader.is_pmu:
+                self._port.foreign -= 1
+            else:
+                reader.foreign += 1
             if payload:
                 reader.arrival_ns = arrival_ns
             if reader.tcp:
@@ -106,6 +127,9 @@ class CaptureLink(Link):
             data, reader.pieces = b"".join(reader.pieces), []
             runs = reader.framer.feed(data)
             reader.unframed_bytes = 0 if runs else reader.unframed_bytes + len(data)
+            if runs and not reader.is_pmu:
+                reader.is_pmu = True
+                self._port.foreign -= reader.foreign
             for run in runs:
                 run.arrival_ns, run.port = reader.arrival_ns, reader.udp_port
             self._deliver(reader.sender, runs)

@@ -34,8 +34,9 @@ class PmuSettings(SourceSettings):
     @model_validator(mode="after")
     def _makes_sense(self) -> Self:
         local = self.local
-        if not self.url and not local:
-            raise KeyProblem("url", "is required, or `listen` if the PMU sends unasked. Add one.")
+        if not (self.url or local or self.interface):
+            others = "`listen` if the PMU sends unasked, or the `interface` of a mirror port"
+            raise KeyProblem("url", f"is required, or {others}. Add one.")
         if self.url and self.listen and not self.peer:
             raise KeyProblem("url", "must be the PMU's own address. Correct it, or remove it.")
         if local and local.ip is None:
@@ -44,8 +45,11 @@ class PmuSettings(SourceSettings):
             )
         if local and local.scheme == "tcp" and self.peer:
             raise KeyProblem("listen", "a PMU that connects to us needs no `url`. Remove one.")
-        if self.interface and not (local and local.is_multicast):
-            raise KeyProblem("interface", "has effect only with a multicast group. Remove it.")
+        if self.interface and (self.url or local) and not (local and local.is_multicast):
+            raise KeyProblem(
+                "interface",
+                "has effect only with a multicast group, or with no address. Remove it.",
+            )
         if self.timeout < SECOND:
             raise KeyProblem("timeout", "must be 1 s or more.")
         return self

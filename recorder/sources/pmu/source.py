@@ -49,6 +49,8 @@ class PmuSource(Source[PmuSettings]):
     def __init__(self, name: str, settings: PmuSettings, context: SourceContext) -> None:
         super().__init__(name, settings, context)
         self._network = context.network
+        #: True if it reads a capture or a mirror port, whose batches it must take as they come.
+        self._overhears = bool(self._network.capture or not (settings.url or settings.listen))
         self._pool = LinkPool.of(self._network)
         self._pool.sources += 1
         self._ordinal = self._pool.sources
@@ -80,8 +82,8 @@ class PmuSource(Source[PmuSettings]):
 
     def _make_links(self) -> list[Link]:
         """Return the links, with the one that takes commands first."""
-        if self._network.capture:
-            return [CaptureLink.of(self._network)]
+        if self._overhears:
+            return [CaptureLink.of(self._network, self.settings.interface or "")]
         peer, local, interface = self.settings.peer, self.settings.local, self.settings.interface
         if local and local.scheme == "tcp":
             return [self._pool.shared(local, TcpPort, partial(TcpPort, local))]
@@ -126,7 +128,7 @@ class PmuSource(Source[PmuSettings]):
         blocks = self._receive(now_ns, self._overdue_ns)
         self._dialogue.send_due_command(self._receiver, now_ns)
         self._check_health(now_ns)
-        if not (self._network.capture or self._dialogue.waits_for_answer):
+        if not (self._overhears or self._dialogue.waits_for_answer):
             self._due_ns = self._pool.next_batch_ns(self._ordinal, now_ns)
         return blocks
 
@@ -169,7 +171,7 @@ class PmuSource(Source[PmuSettings]):
     def _receive(self, now_ns: int, overdue_ns: int | None) -> list[Block]:
         for link in self._links:
             link.read(now_ns)
-        if self.mailbox and not self._network.capture:
+        if self.mailbox and not self._overhears:
             # Read after the sockets, so that no frame can seem to have come sooner than it did.
             arrival_ns = self.context.clock.monotonic_ns()
             for _, run in self.mailbox:

@@ -11,7 +11,7 @@ from recorder.sources.bus.network import LiveNetwork
 from recorder.sources.bus.packet_ring import PacketRing
 from recorder.timing.clock import SystemClock
 from recorder.timing.scale import installed_time_scale
-from tests import goose_wire, namespaces, rig, site, wire
+from tests import goose_wire, namespaces, pmu_wire, rig, site, tunnel_wire, wire
 from tests.services import wait_for
 from tests.wire import HSR, PRP, VLAN, Unit
 
@@ -40,6 +40,14 @@ def other(ethertype, tags=b""):
     return bytes(12) + tags + ethertype.to_bytes(2) + sv("MU01")[14:]
 
 
+def from_address(number, frame):
+    """Set the source address, and that of any frame in a tunnel."""
+    frame = frame[:6] + number.to_bytes(6) + frame[12:]
+    for made_up in ("020000000001", "020000000002"):
+        frame = frame[:12] + frame[12:].replace(bytes.fromhex(made_up), number.to_bytes(6))
+    return frame
+
+
 @pytest.fixture
 def send(inside):
     with inside(socket.socket, socket.AF_PACKET, socket.SOCK_RAW, 0) as sender:
@@ -54,7 +62,7 @@ def passed(inside, send):
     def passed(selection, frames, interface="a1"):
         ring, found = inside(PacketRing, interface, 1, selection), set()
         numbered = enumerate([*frames, sv("MU01")], 1000)
-        send(frame[:6] + n.to_bytes(6) + frame[12:] for n, frame in numbered)
+        send(from_address(n, frame) for n, frame in numbered)
         try:
             wait_for(lambda: found.update(ring.read().sender - 1000) or len(frames) in found)
         finally:
@@ -80,6 +88,37 @@ def test_only_the_wanted_streams_pass_in_all_their_forms(interface, passed):
     unwanted += [goose("MU01"), mixed("MU02", "MU03")]
     selection = Selection(frozenset(["MU01", long_id]), frozenset(["A$gcb"]))
     assert passed(selection, wanted + unwanted, interface) == list(range(len(wanted)))
+
+
+@pytest.mark.parametrize("interface", ["a1", "a0"])
+def test_wanted_streams_pass_in_tunnels_and_other_ip_traffic_does_not(interface, passed):
+    forms, hosts = tunnel_wire.every_form, (tunnel_wire.IPV4, tunnel_wire.IPV6)
+    wanted = [*forms(sv("MU01")), *forms(goose("A$gcb"))]
+    wanted += [piece for host in hosts for piece in tunnel_wire.fragments(sv("MU01"), host)]
+    others = [pmu_wire.ip(6, pmu_wire.tcp(bytes(99), 1), host) for host in hosts]
+    others += [pmu_wire.ip(17, pmu_wire.udp(bytes(99), (53, port))) for port in (53, 4789)]
+    others += [pmu_wire.ip(17, bytes(99), host, 64) for host in hosts]
+    unwanted = [*others, *forms(others[0]), *forms(sv("MU02")), tunnel_wire.nested(sv("MU01"), 4)]
+    selection = Selection(frozenset(["MU01"]), frozenset(["A$gcb"]))
+    assert passed(selection, wanted + unwanted, interface) == list(range(len(wanted)))
+
+
+def test_daemon_hears_sampled_values_and_a_pmu_through_a_mirror(tmp_path, start, namespace, send):
+    sources = {
+        "bay1": site.sv(interface="a1", rate=4000),
+        "pmu1": {"type": "pmu", "idcode": 7, "interface": "a1"},
+    }
+    config = site.write_config(tmp_path, sources=sources, triggers={})
+    rig.launch(start, config, *namespace)
+    packets = [*Unit().send(COUNTS[:100]), *pmu_wire.Pmu().send(20)]
+    send(tunnel_wire.wrapped(frame) for _, frame in packets)
+
+    def heard():
+        return [
+            (s["state"] != "waiting", s["frames"]) for s in rig.status(config)["sources"].values()
+        ]
+
+    wait_for(lambda: heard() == [(True, 100), (True, 20)])
 
 
 def test_with_no_stream_named_all_sampled_values_and_goose_pass_and_nothing_else(passed):
