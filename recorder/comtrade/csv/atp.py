@@ -13,6 +13,7 @@ from recorder.comtrade.errors import ComtradeError, Log, listed, quoted
 
 _HEADER = re.compile(r" *(?:Step {4,}Time|STEP {4,}TIME) {3,}(?=[^\s(\[])")
 _NAME = re.compile(r"\S+(?: \S+)*")
+_PHASE = re.compile(r"[ABC](?=-|$)")
 _NAMES_INDENT = " " * 18
 _CLASS = re.compile(r"(?:first|next|final) *(\d{1,6}) +output variables (.*)", re.IGNORECASE)
 _POWERS = re.compile(r"branch power.*?\( *(\d{1,6}) +variables", re.IGNORECASE)
@@ -44,7 +45,20 @@ def unwrapped(text: str, lines: list[str], log: Log) -> tuple[list[str], Shape] 
     decimal = decimal_mark(((first_line, cell) for row in sample for cell in row), " ")
     table = ["\t".join(steps.get(line, ())) for line in range(1, max(steps) + 1)]
     titles = ["Step", "Time", *names]
-    return table, Shape("\t", decimal, first_line, titles, ["", "s", *units], sample)
+    units = ["", "s", *units]
+    return table, Shape("\t", decimal, first_line, titles, units, sample, phases=_phases(titles))
+
+
+def _phases(names: list[str]) -> dict[int, str]:
+    """Return the phase of each variable that has two more, with other letters ending its nodes."""
+    known = set(names)
+    return {
+        column: phase
+        for column, name in enumerate(names)
+        if len(letters := set(_PHASE.findall(name))) == 1
+        and all(_PHASE.sub(other, name) in known for other in "ABC")
+        for phase in letters
+    }
 
 
 def _nodes(lines: list[str], header: int) -> tuple[list[tuple[str, str]], int]:

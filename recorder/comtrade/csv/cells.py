@@ -36,7 +36,7 @@ _OUT_OF_RANGE = re.compile(
 )
 # Fortran drops the E to make room for a third digit of the exponent.
 _LONG_EXPONENT = re.compile(r"([+-]?\d?\.\d+)([+-]\d{3})")
-_WITH_UNIT = re.compile(r"([-+\u2212]?[\d.,]+(?:[eE][-+]?\d+)?) ?([^\W\d]+(?:/s)?)?")
+_WITH_UNIT = re.compile(r"([-+\u2212]?[\d.,]+(?:[eE][-+]?\d+)?)\s?([^\W\d]+(?:/s)?)?")
 _STATES = {"true": 1.0, "false": 0.0}
 _CLOCK = re.compile(r"\d{1,2}:\d\d:\d\d(?:[.,]\d+)?(?: ?[AP]M)?", re.IGNORECASE)
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")

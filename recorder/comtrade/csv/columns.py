@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from recorder.comtrade.csv import titles
-from recorder.comtrade.csv.cells import NANOSECONDS, is_number, is_value, number
+from recorder.comtrade.csv.cells import NANOSECONDS, is_number, is_stamp, is_value, number
 from recorder.comtrade.csv.options import TableOptions
 from recorder.comtrade.csv.table import Shape
 from recorder.comtrade.csv.write import STATUS_UNIT
@@ -23,6 +23,7 @@ _ANALOG_NAME = re.compile(
     r"|current|volt|电流|电压",
     re.IGNORECASE,
 )
+_BOTH_SIDES = re.compile(r"[VВAА] ?/ ?[kкKК][VВAА]")
 # Whole numbers from here on are not a count of rows, but Unix time.
 _LARGEST_COUNT = 10**9
 
@@ -32,6 +33,7 @@ class Column:
     position: int
     name: str
     unit: str
+    phase: str = ""
 
     @property
     def label(self) -> str:
@@ -66,7 +68,9 @@ def assign(shape: Shape, options: TableOptions, log: Log) -> Columns:
     time = _time_column(used, shape, options, log)
     first = used[0]
     counter = first if time is None and _counts_rows(first, shape, options) else None
-    date = next((c for c in used if c is not time and c.name.lower() in ("date", "datum")), None)
+    date = None
+    if time and is_stamp(_cells(shape, time)[0]):
+        date = next((c for c in used if _is_date(c, time, shape)), None)
     repeats = tuple(c for c in used if time and _repeats(c, time, shape))
     taken = {column.position for column in (time, counter, date, *repeats) if column}
     channels = [
@@ -78,7 +82,10 @@ def assign(shape: Shape, options: TableOptions, log: Log) -> Columns:
     if not channels:
         cause = "there is no channel beside the time column; if it is one, give --interval"
         raise ComtradeError(cause, line=shape.first_line)
-    channels = _described(channels, shape, time is None, log)
+    channels = [
+        replace(column, unit=_one_unit(column, log), phase=shape.phases.get(column.position, ""))
+        for column in _described(channels, shape, time is None, log)
+    ]
     if time is None or options.interval_s:
         return Columns(channels, counter=counter)
     time = replace(time, unit=time.unit.strip("-") or titles.time_suffix(time.name) or "")
@@ -105,6 +112,12 @@ def _is_whole(values: NDArray[np.float64]) -> bool:
     return bool((values == np.rint(values)).all() and (np.abs(values) < _LARGEST_COUNT).all())
 
 
+def _is_date(column: Column, time: Column, shape: Shape) -> bool:
+    first = shape.sample[0]
+    both = f"{first[column.position]} {first[time.position]}"
+    return bool(first[column.position]) and not is_number(first[column.position]) and is_stamp(both)
+
+
 def _is_index(column: Column, shape: Shape) -> bool:
     """Tell whether a column before the times only numbers the rows."""
     if titles.is_counter(column.name) or (not column.name and any(shape.titles)):
@@ -117,7 +130,7 @@ def _counts_rows(column: Column, shape: Shape, options: TableOptions) -> bool:
     """Tell whether the first column of a table with no title for its times numbers the rows."""
     if titles.is_counter(column.unit) or (titles.is_counter(column.name) and not column.unit):
         return True
-    if column.unit or options.time_unit:
+    if (column.unit and titles.are_units([column.unit])) or options.time_unit:
         return False
     values = _values(shape, column)
     return len(values) > 1 and _is_whole(values) and 2 * (np.diff(values) == 1).sum() >= len(values)
@@ -151,10 +164,12 @@ def _time_column(
         cause = f"{quoted(first.label)} counts samples; give the time between them with --interval"
         raise ComtradeError(f"{cause}, or --time-unit if the numbers are times", line=line)
     is_written = any(is_value(cell) and not is_number(cell) for cell in _cells(shape, first)[:2])
-    if not is_written and has_interval and (first.unit or len(used) == 1 or not _rises(values)):
+    steps = np.diff(values)
+    mostly_rises = (steps >= 0).all() and 2 * np.count_nonzero(steps) > len(steps)
+    if not is_written and has_interval and (first.unit or len(used) == 1 or not mostly_rises):
         _check_not_split(used, shape, options)
         return None
-    if not is_written and (len(used) == 1 or 20 * (np.diff(values) < 0).sum() > len(values) + 20):
+    if not is_written and (len(used) == 1 or 20 * (steps < 0).sum() > len(values) + 20):
         raise ComtradeError(
             'no column is titled "time", and the first does not hold times; give the time between '
             "rows with --interval, or name their column with --time-column",
@@ -215,6 +230,15 @@ def _described(channels: list[Column], shape: Shape, is_counted: bool, log: Log)
         replace(c, unit=c.unit or titles.name_and_unit("", units.get(c.position, ""))[1])
         for c in channels
     ]
+
+
+def _one_unit(column: Column, log: Log) -> str:
+    """Return a column's unit, unless it is one for each side of a transformer, such as V/kV."""
+    if not _BOTH_SIDES.fullmatch(column.unit):
+        return column.unit
+    cause = f"the table does not say which unit of {quoted(column.unit)} its values have"
+    log.warn(None, f"{cause}; put that one in the title")
+    return ""
 
 
 def status_columns(

@@ -170,7 +170,7 @@ def _record(path: Path, tables: list[_Table], log: Log) -> Record:
     values = np.hstack([table.values for table in tables]) if tables[1:] else tables[0].values
     is_status = np.concatenate([table.is_status for table in tables])
     analog = [
-        AnalogChannel(channels[n].label, channels[n].unit.strip("- "))
+        AnalogChannel(channels[n].label, channels[n].unit.strip("- "), phase=channels[n].phase)
         for n in np.flatnonzero(~is_status)
     ]
     status = [StatusChannel(channels[n].label) for n in np.flatnonzero(is_status)]

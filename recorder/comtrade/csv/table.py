@@ -47,6 +47,8 @@ class Shape:
     worded: frozenset[int] = frozenset()
     aside: frozenset[int] = frozenset()
     settings: Settings = field(default_factory=Settings)
+    #: By column, where the format tells them.
+    phases: dict[int, str] = field(default_factory=dict)
 
 
 def rows(lines: list[str], delimiter: str, first_line: int = 1) -> Iterator[tuple[int, list[str]]]:
@@ -185,7 +187,7 @@ def _holds_samples(body: list[list[str]], column: int) -> bool:
 def _settings_columns(head: Rows, body: list[list[str]]) -> frozenset[int]:
     """Return the columns beside the samples that hold a setting's name, value and unit."""
     aside: set[int] = set()
-    for column in range(min(len(head[0][1]) - 2, 10 * _CELLS_TO_JUDGE)):
+    for column in range(min(max(map(len, body)) - 2, 10 * _CELLS_TO_JUDGE)):
         if _holds_samples(body, column) or _holds_samples(body, column + 1):
             continue
         named = [cells for _, cells in head[:50] if kind_of(_at(cells, column))]
@@ -270,7 +272,7 @@ def _header(
     """Return the titles, the units if they have a row of their own, and the rows of settings."""
     line, first = sample[0]
     width = _used(first)
-    above, stated = _split_off_settings(above, max(_used(cells) for _, cells in sample))
+    above, stated = _split_off_settings(above, sample)
     units: list[str] = []
     lower: list[str] = []
     if (position := _time_titles(above)) is not None and _used(above[position]) >= width:
@@ -300,18 +302,24 @@ def _header(
 def _below_titles(below: list[list[str]]) -> tuple[list[str], list[str]]:
     """Return the units and the second line of the names, from among rules and remarks."""
     units = next((row for row in below if _filled(row) and are_units(row)), [])
-    names = (row for row in below if row is not units and not row[0].strip())
+    names = (row for row in below if row is not units and not row[0].strip() and _filled(row))
     return units, next((row for row in names if not any(map(is_value, row))), [])
 
 
 def _split_off_settings(
-    above: list[list[str]], width: int
+    above: list[list[str]], sample: Rows
 ) -> tuple[list[list[str]], list[list[str]]]:
-    """Take out settings that follow the titles in their row, with values there or below them."""
+    """Take out settings that stand among the titles, over columns that hold no samples."""
     for n in range(max(0, len(above) - 2), len(above)):
-        extra = [k for k in range(width, len(above[n])) if kind_of(above[n][k])]
-        if extra and not kind_of(above[n][0]):
-            below = above[n + 1] if n + 1 < len(above) else []
-            stated = [[above[n][k], _at(below, k)] for k in extra]
-            return above[:n] + [cells[: extra[0]] or [""] for cells in above[n:]], stated
+        below = above[n + 1] if n + 1 < len(above) else []
+        stated = {
+            column: [cell, _at(below, column)]
+            for column, cell in enumerate(above[n])
+            if kind_of(cell)
+            and (is_value(_at(below, column)) or re.search(r"=.*\d", cell[:200]))
+            and not any(_at(cells, column) for _, cells in sample)
+        }
+        if stated:
+            kept = [_without(cells, frozenset(stated)) for cells in above[n:]]
+            return above[:n] + kept, list(stated.values())
     return list(above), []

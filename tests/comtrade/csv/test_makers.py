@@ -12,6 +12,7 @@ from recorder.comtrade import AnalogChannel, ComtradeError, Rate, StatusChannel
 from recorder.comtrade.csv.options import TableOptions
 from recorder.comtrade.csv.read import read_csv
 from recorder.comtrade.csv.write import write_csv
+from recorder.comtrade.si_units import plain_unit
 from tests.comtrade.command import run
 from tests.comtrade.samples import waves
 
@@ -50,6 +51,12 @@ ATP = (
 TWO = "CH1 V|CH2 A"
 LAYOUTS = {
     "Rigol": ("X,CH1,CH2,Start,Increment,\nSequence,V,A,-1e-3,1e-4,\n" + body("{n},{u},{w},"), TWO),
+    "Rigol, with remarks": (
+        "X,CH1,Start,Increment,Note\nSequence,V,-1e-3,1e-4,\n" + body("{n},{u},,,ok"),
+        "CH1 V",
+    ),
+    "Tektronix, beside and under a title": ("Bay 1\n" + body("{side},{t},{u},", SIDE), "CH1 V"),
+    "a dash for each unit": ("t,U,W\n,-,-\n" + body("{t},{u},{w}"), "U |W "),
     "Rigol, no counter": ("CH1V,CH2A,t0 = -1e-3s, tInc = 1e-4,\n" + body("{u},{w},,"), TWO),
     "Rigol, old": (",CH1,CH2\nSecond,V,A\n" + body("{t},{u},{w}, "), TWO),
     "Tektronix, beside": (body("{side},{t},{u},", SIDE), "CH1 V"),
@@ -184,6 +191,37 @@ def test_a_value_out_of_range_is_missing_and_counted(tmp_path, mark):
     record = read(tmp_path, f"Time,A\n(ms),(V)\n0,{mark}\n1,{mark}\n2,0.5-100\n3,2\n")
     np.testing.assert_array_equal(record.scaled(0), [np.nan, np.nan, 0.5e-100, 2])
     assert any('2 value(s) of "A" are out of range' in each for each in record.warnings)
+
+
+def test_uneven_times_outrank_a_stated_rate(tmp_path):
+    record = read(tmp_path, "Sample rate,1000\nx,U\n0,1\n0.001,2\n0.002,3\n0.01,4\n")
+    assert (described(record), record.times_ns[-1]) == ("U ", 10_000_000)
+
+
+@pytest.mark.parametrize(("unit", "factor"), [("U/V", 1), ("U/kV", 1e3)])
+def test_a_unit_with_a_slash_survives_a_table(tmp_path, unit, factor):
+    write_csv(waves([[2], [3]], 4, analog=(AnalogChannel("Ua", unit),)), tmp_path / "out.csv")
+    [channel] = read_csv(tmp_path / "out.csv").config.analog
+    assert (channel.name, plain_unit(channel.unit)) == ("Ua", ("V", factor))
+
+
+def test_a_unit_for_both_sides_of_a_transformer_is_not_guessed_at(tmp_path):
+    record = read(tmp_path, "t,Ua (В/кВ)\n" + body("{t},{u}"))
+    assert described(record) == "Ua "
+    assert any("which unit" in each for each in record.warnings)
+
+
+def test_a_listing_gives_phases_and_tells_a_power_from_a_voltage(tmp_path):
+    text = (
+        "  First  4  output variables are voltage differences\n"
+        "  Next   1  output variables are branch currents\n"
+        "Branch power consumption is treated like a branch voltage (1  variables);\n"
+        "   Step      Time      ARC        BUSA       BUSB       BUSC       ARC\n"
+        "                       TERRA                                       TERRA\n"
+    )
+    record = read(tmp_path, text + body("{n:7} {t:9}" + " {u:10}" * 5))
+    assert described(record) == "ARC W|BUSA V|BUSB V|BUSC V|ARC J"
+    assert [channel.phase for channel in record.config.analog] == ["", "A", "B", "C", ""]
 
 
 def test_a_column_at_rest_is_known_by_its_name_or_its_digits(tmp_path):
