@@ -67,7 +67,7 @@ def run_daemon(daemon: "Daemon", length_ns: int | None = None, config: Path | No
 
 def run(
     config: ConfigPath,
-    more: Annotated[list[Path] | None, typer.Argument(hidden=True, metavar="")] = None,
+    more: Annotated[list[Path] | None, typer.Argument(hidden=True, metavar="FILE")] = None,
     pcap: Annotated[
         list[Path] | None,
         option("--pcap FILE...", "Read this capture, at full speed, instead of the network."),

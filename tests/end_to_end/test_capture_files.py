@@ -71,8 +71,8 @@ def test_compressed_capture_is_known_by_its_content(kind, tmp_path, caplog):
 
 @pytest.mark.parametrize("kind", ["gzip", "zstd"])
 def test_file_that_expands_past_the_limit_is_refused(kind, tmp_path):
-    pack = PACKERS[kind]
-    bomb = saved(tmp_path, "bomb", pack(wire.pcap(PACKETS[:9])) + pack(bytes(2**23)) * 2000)
+    pack, empty = PACKERS[kind], wire.pcap([(PACKETS[9][0], b"")])[24:]
+    bomb = saved(tmp_path, "bomb", pack(wire.pcap(PACKETS[:9])) + pack(empty * 2**19) * 2000)
     with pytest.raises(RecorderError, match="over 128 MiB and over 200 times its size"):
         extract(bomb, tmp_path / "out.cff")
 

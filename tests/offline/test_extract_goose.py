@@ -28,11 +28,11 @@ def edges(record, ending="D1"):
 
 
 def test_each_publisher_is_recorded_beside_the_waveforms(tmp_path, caplog):
-    late = Relay("B/LLN0$GO$gcb", 2).hold(0.3, 0.7, False, 12.5).hold(0.7, 1.3, True, 480.25)
+    late = Relay("B/LLN0$GO$gcb", 2).hold(0.3, 0.7, False, 12.5).hold(0.7, 1.3, True, 48e6)
     [record] = convert(tmp_path, WAVES, trip(), late.packets)
     assert np.array_equal(record.counts[:, :8], COUNTS)
     assert sorted(edges(record)) == [[2000, 3600], [2800]]
-    np.testing.assert_allclose(record.file.analog[8][[0, 2000, 4000]], [np.nan, 12.5, 480.25])
+    np.testing.assert_allclose(record.file.analog[8][[0, 2000, 4000]], [np.nan, 12.5, 48e6])
     assert "left out" not in caplog.text
 
 

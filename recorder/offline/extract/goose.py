@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from recorder.comtrade.dat.binary import MISSING
 from recorder.comtrade.model import DataType
 from recorder.core.block import Block, Grid
 from recorder.engine.archive import LONGEST_GAP_NS
@@ -23,6 +24,8 @@ class History:
         self.changes_ns: list[int] = []
         #: The first and last time of each stretch of the capture that has the stream.
         self.spans_ns = [[first.time(0), first.time(0)]]
+        #: The greatest size of each number.
+        self.peaks = np.zeros(len(self.stream.analog))
         self._last_is_repeat = False
 
     def add(self, block: Block) -> None:
@@ -30,6 +33,8 @@ class History:
         rows = np.hstack([block.raw, block.status])
         last = np.hstack([before.raw[-1:], before.status[-1:]])
         changed = rows != np.vstack([last, rows[:-1]])
+        present = block.raw != MISSING[block.stream.data_type]
+        self.peaks = np.maximum(self.peaks, np.abs(block.raw * present).max(axis=0))
         times_ns = block.times()
         self.changes_ns += times_ns[changed[:, :-1].any(axis=1)].tolist()
         for time_ns in times_ns.tolist():
@@ -63,6 +68,13 @@ class Playback:
         self._ring.stream = replace(history.stream, frequency_hz=frequency_hz)
         self.load(grid.time(grid.index_at(start_ns) - 1), start_ns)
         self.states = States(self._ring, grid, data_type, start_ns)
+        if data_type != DataType.FLOAT32:
+            # All numbers are known beforehand, so each gets the finest step that holds its peak.
+            peaks = np.where(history.peaks > 0, history.peaks, 1)
+            steps = 10.0 ** np.ceil(np.log10(1.01 * peaks / -MISSING[data_type]))
+            stream = self.states.stream
+            analog = (replace(c, a=a) for c, a in zip(stream.analog, steps.tolist(), strict=True))
+            self.states.stream = replace(stream, analog=tuple(analog))
 
     def load(self, from_ns: int, until_ns: int) -> None:
         """Have the states between two times ready, and forget those before."""

@@ -3,12 +3,12 @@
 C37.118 has an integer FREQ give the deviation, and a floating-point one the frequency itself. Some
 senders give the deviation in both. Each station's valid frames show which kind it is:
 
-| FREQ                                        | Shows                                   |
-|---------------------------------------------|-----------------------------------------|
-| above half the nominal frequency            | a frequency                             |
-| from -5 Hz to just below 0                  | a deviation                             |
-| above 0 up to 5 Hz, or 0 with a live voltage | a deviation, if nothing was shown before |
-| anything else, such as 0 on a dead line     | nothing                                 |
+| FREQ                                      | Shows                                    |
+|-------------------------------------------|------------------------------------------|
+| above half the nominal frequency          | a frequency                              |
+| within 5 Hz of 0, or 0 with live voltage  | a deviation, if nothing was shown before |
+| -5 Hz to just below 0, with live voltage  | a deviation                              |
+| anything else, such as 0 on a dead line   | nothing                                  |
 """
 
 from typing import Literal
@@ -30,6 +30,8 @@ class FrequencyReader:
     """Give it the values of one configuration's frames, in order."""
 
     def __init__(self, configuration: Configuration, channels: Channels, sent: FloatFreq) -> None:
+        #: How many values were negative on a live line, and yet no deviation in hertz.
+        self.negative = 0
         self._channels, self._sent = channels, sent
         self._nominal_hz = {
             column: configuration.stations[each.station].nominal_hz
@@ -65,14 +67,16 @@ class FrequencyReader:
         valid = np.ones(len(hz), bool) if values.unusable is None else ~values.unusable[:, column]
         high = hz > self._nominal_hz[column] / 2
         small = valid & (np.abs(hz) <= _LARGEST_DEVIATION_HZ)
-        shows = valid & high | small & (hz < 0)
+        live = self._is_live(values, column)
+        shows = valid & high | small & live & (hz < 0)
         if column not in self._shown:
-            hints = small & ((hz != 0) | self._is_live(values, column))
+            hints = small & ((hz != 0) | live)
             shows |= hints & (shows.cumsum() == 0)
         latest = np.maximum.accumulate(np.where(shows, np.arange(len(hz)), -1))
         deviations = np.where(latest < 0, self._shown.get(column, False), small[latest])
         if latest[-1] >= 0:
             self._shown[column] = bool(deviations[-1])
+        self.negative += int(np.count_nonzero(valid & live & (hz < 0) & ~deviations))
         return deviations & ~high
 
     def _is_live(self, values: Values, column: int) -> np.ndarray:

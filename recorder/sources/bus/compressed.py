@@ -6,6 +6,7 @@ import os
 import re
 import sys
 import zlib
+from contextlib import closing
 from io import BufferedIOBase, BufferedReader, RawIOBase
 from pathlib import Path
 from typing import Any
@@ -34,7 +35,7 @@ _AT_ONCE = 2**20
 class CaptureBytes:
     """Reading ends at any damage to the compression, which `damage` then describes."""
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, looks_ahead: bool = True) -> None:
         self.damage: str | None = None
         #: The places of the zeros that follow a gzip file, as after a crash.
         self.zeros = range(0)
@@ -47,7 +48,7 @@ class CaptureBytes:
         self._kind: str | None = None
         self._reader: BufferedIOBase | None = None
         self._errors: tuple[type[Exception], ...] = _DAMAGE
-        self._begun = False
+        self._begun, self._looks_ahead = False, looks_ahead and path.is_file()
         if path.is_file():  # a pipe may keep its first bytes back
             self._begin()
 
@@ -71,6 +72,8 @@ class CaptureBytes:
         except self._errors as error:
             self.damage = f"the {self._kind} data is damaged or cut off ({error})"
         self._expanded += count
+        if self._looks_ahead and self._expanded > max(_AT_ONCE, MOST_EXPANSION * self.taken):
+            self._look_ahead()
         if self._expanded > max(FREELY_EXPANDED_BYTES, MOST_EXPANSION * self.taken):
             raise RecorderError(
                 f"{self._path}: expands to over {FREELY_EXPANDED_BYTES >> 20} MiB and over "
@@ -81,6 +84,13 @@ class CaptureBytes:
 
     def close(self) -> None:
         self._file.close()
+
+    def _look_ahead(self) -> None:
+        """Meet the limit now if it will be met: expanding is far quicker than reading packets."""
+        self._looks_ahead, room = False, memoryview(bytearray(_AT_ONCE))
+        with closing(CaptureBytes(self._path, looks_ahead=False)) as again:
+            for _ in range((self._expanded + FREELY_EXPANDED_BYTES) // _AT_ONCE + 1):
+                again.fill(room)
 
     def _begin(self) -> None:
         self._begun, head = True, self._file.peek(6)

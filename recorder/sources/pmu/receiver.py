@@ -78,6 +78,9 @@ class _Decoding:
         values = self.decoder.decode(placed.frames)
         if self._frequency.correct(values):
             notes += self._count("deviations", _DEVIATION)
+        if self._frequency.negative:
+            self._counts["negative"] += self._frequency.negative
+            self._frequency.negative = 0
         if self.fractions.spreading:
             notes += self._count("crowded", _SPREAD)
             placed.error_ns = max(placed.error_ns, SECOND)  # only SOC is the PMU's own word

@@ -33,10 +33,13 @@ _COUNT_ALARMS = {
     "damaged": "damaged frames or stray bytes are skipped. `status` counts them.",
     "misdated": "frames whose time stamps fit no others are left out. Check the PMU's clock.",
     "late": "frames that come too long after their neighbours are left out. `status` counts them.",
-    "surplus": "frames come faster than the PMU's configuration says; the surplus is left out.",
+    "surplus": "frames come faster than the PMU's configuration says, or their stamps crowd "
+    "together; the surplus is left out.",
     "clock_steps": "the PMU's clock has stepped, so its times before or since are wrong. Check it.",
     "deviations": "the PMU sends a floating-point FREQ near 0 Hz, which is taken as a deviation "
     "from the nominal frequency. Set `freq` to deviation, or to absolute if that is wrong.",
+    "negative": "the PMU sends a FREQ far below 0, which is recorded as sent. It may be a "
+    "deviation in mHz. Have the PMU send FREQ as an integer.",
     "crowded": "the PMU's stamps do not run through each second (FRACSEC does not count in "
     "TIME_BASE), so the frames are spread evenly over it. Check the PMU.",
     "replacements": "another PMU has taken over the IDCODE, and is recorded now.",

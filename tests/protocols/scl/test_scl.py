@@ -110,6 +110,14 @@ def test_sampled_values_are_not_guessed_at(old, new):
     assert block.channels == ()
 
 
+@pytest.mark.parametrize(("declared", "name"), [("INT16", "int16"), ("INT8U", "uint8")])
+def test_sampled_values_may_be_of_any_numeric_type(declared, name):
+    [block] = edited('bType="INT32"', f'bType="{declared}"').sampled_values
+    [unchanged] = edited('bType="INT32"', 'bType="INT32"').sampled_values
+    assert block.format == (name,)
+    assert block.channels[0] == unchanged.channels[0]
+
+
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
 @pytest.mark.parametrize(
     "doctype",

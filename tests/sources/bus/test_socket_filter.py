@@ -1,5 +1,6 @@
 """The kernel's filter, on a veth pair in a network namespace."""
 
+import gzip
 import socket
 import subprocess
 
@@ -119,6 +120,15 @@ def test_daemon_hears_sampled_values_and_a_pmu_through_a_mirror(tmp_path, start,
         ]
 
     wait_for(lambda: heard() == [(True, 100), (True, 20)])
+
+
+def test_capture_is_replayed(tmp_path, inside, namespace):
+    (tmp_path / "bus").write_bytes(gzip.compress(wire.pcap(Unit().send(COUNTS[:400]))))
+    ring, heard = inside(PacketRing, "a1", 1, Selection(frozenset(["REPLAY"]))), []
+    command = [*namespace, *site.RECORDER, "replay", tmp_path / "bus", "--interface", "a0"]
+    subprocess.run(command, check=True, timeout=120)
+    wait_for(lambda: heard.extend(ring.read().start) or len(heard) == 400)
+    ring.close()
 
 
 def test_with_no_stream_named_all_sampled_values_and_goose_pass_and_nothing_else(passed):

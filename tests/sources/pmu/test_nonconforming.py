@@ -30,7 +30,10 @@ def test_deviation_is_recorded_as_the_frequency(nominal, first, tmp_path, caplog
 
 def test_frequency_of_a_line_that_is_dead_or_running_down_stays_as_sent(tmp_path, caplog):
     readings = [Reading(DEAD, 0)] * 20 + [Reading(hz=0.3, stat=0x8000)] + [Reading()] * 20
-    readings += [Reading(hz=hz) for hz in (30, 10, 3, 0)] + [Reading(DEAD, 0)] * 20
+    readings += [Reading(hz=hz) for hz in (30, 10, 3, 0)] + [
+        Reading(DEAD, 0),
+        Reading(DEAD, -1),
+    ] * 10
     np.testing.assert_allclose(frequencies(tmp_path, readings), [each.hz for each in readings])
     assert "deviation" not in caplog.text
 
@@ -39,6 +42,11 @@ def test_frequency_of_a_line_that_is_dead_or_running_down_stays_as_sent(tmp_path
 def test_setting_settles_what_freq_is(freq, hz, right, tmp_path, caplog):
     assert set(frequencies(tmp_path, [Reading(DEAD, hz)] * 20, freq=freq)) == {right}
     assert "deviation" not in caplog.text
+
+
+def test_deviation_in_millihertz_is_not_passed_in_silence(tmp_path, caplog):
+    assert set(frequencies(tmp_path, [Reading(hz=-278)] * 20)) == {-278}
+    assert "may be a deviation in mHz" in caplog.text
 
 
 def test_each_station_of_a_concentrator_is_judged_by_itself(tmp_path):
@@ -91,6 +99,13 @@ def test_frames_whose_fracsec_tells_nothing_are_counted(spread, tmp_path):
     packets = stamped(Pmu(), range(20, 170), lambda n: n * spread + chance.randint(0, spread))
     [record] = pmu_site.convert(tmp_path, packets)
     assert (record.first, numbers(record)) == (20, list(range(20, 170)))
+
+
+def test_pmu_that_begins_to_crowd_its_stamps_is_followed(tmp_path, caplog):
+    crowded = stamped(Pmu(), range(100, 400), lambda n: 2000 * n)[1:]
+    records = pmu_site.convert(tmp_path, Pmu().send(100) + crowded)
+    assert set(range(100)) | set(range(150, 400)) <= {n for r in records for n in numbers(r)}
+    assert "FRACSEC" in caplog.text
 
 
 def test_pmu_that_sends_faster_than_it_states_is_not_taken_for_crowded(tmp_path, caplog):
