@@ -40,6 +40,8 @@ class Stream:
     flags: frozenset[str] = frozenset()
     #: The analog channels that can be undefined though nothing is lost, as a dead line's frequency.
     optional: frozenset[int] = frozenset()
+    #: The name of the record that it plays back, if it does.
+    input_file: str = ""
 
     @property
     def owner(self) -> str:

@@ -42,7 +42,7 @@ _READ_BYTES = 2 * 2**20
 
 
 @dataclass(frozen=True)
-class _Piece:
+class ArchiveFile:
     """One file of the archive, finished or not."""
 
     source: str
@@ -74,7 +74,7 @@ def export(
 
     `out` is a `.cff`, `.csv` or `.parquet`. Return its `start`, `duration` and `missing_samples`.
     """
-    pieces = _one_source(_pieces(root, site, span_ns), source)
+    pieces = _one_source(archive_files(root, site, span_ns), source)
     first = pieces[0]
     if odd := next((piece for piece in pieces if piece.format != first.format), None):
         raise RecorderError(
@@ -127,7 +127,7 @@ def export(
 
 
 def _table_config(
-    pieces: list[_Piece], stream: Stream, site: Site, start_ns: int, end_ns: int
+    pieces: list[ArchiveFile], stream: Stream, site: Site, start_ns: int, end_ns: int
 ) -> Config:
     """Return what a table's metadata is made from. Its time quality is the worst of any file."""
     scale, configs = site.calendar.scale, [piece.config for piece in pieces]
@@ -160,13 +160,15 @@ def _write_record(out: Path, site: Site, blocks: Iterator[Block], longest_ns: in
         file.tidy()
 
 
-def _pieces(root: Path, site: Site, span_ns: tuple[int, int]) -> list[_Piece]:
+def archive_files(root: Path, site: Site, span_ns: tuple[int, int]) -> list[ArchiveFile]:
     scale = site.calendar.scale
 
-    def piece(path: Path, offset: int, config: Config, message: Message) -> _Piece:
+    def piece(path: Path, offset: int, config: Config, message: Message) -> ArchiveFile:
         unix_ns = config.start_ns - (offset_minutes(config.time_code) or 0) * 60 * SECOND
         times_ns = scale.from_unix(unix_ns), round(message["duration"] * SECOND)
-        return _Piece(message["sources"][0], path, offset, config, *times_ns, message["simulated"])
+        return ArchiveFile(
+            message["sources"][0], path, offset, config, *times_ns, message["simulated"]
+        )
 
     pieces = {}
     for path in recovery.unfinished(root):
@@ -188,7 +190,7 @@ def _pieces(root: Path, site: Site, span_ns: tuple[int, int]) -> list[_Piece]:
     return sorted(within, key=lambda each: each.start_ns)
 
 
-def _one_source(pieces: list[_Piece], source: str | None) -> list[_Piece]:
+def _one_source(pieces: list[ArchiveFile], source: str | None) -> list[ArchiveFile]:
     sources = sorted({piece.source for piece in pieces})
     listed = ", ".join(sources[:16])
     if not pieces:
@@ -221,7 +223,7 @@ def _chosen(names: ChannelNames, source: str, patterns: Sequence[str]) -> list[i
 
 
 def _blocks(
-    pieces: list[_Piece],
+    pieces: list[ArchiveFile],
     span_ns: tuple[int, int],
     stream: Stream,
     analog: list[int],
@@ -246,7 +248,7 @@ def _blocks(
         code = CLOCK_FAULT if config.tmq_code is None else config.tmq_code
         quality = TimeQuality(code, "as the archive's files state", 3 if config.leapsec == 3 else 0)
         unit_ns = round(1000 * config.timemult)
-        for start, rows in _rows(piece, skip):
+        for start, rows in rows_of(piece, skip):
             raw = rows["analog"][:, analog]
             bits = np.unpackbits(rows["status"], axis=1, bitorder="little")[:, status].view(bool)
             timing = grid or start_ns + rows["stamp"].astype(np.int64) * unit_ns
@@ -262,7 +264,7 @@ def _blocks(
                 break
 
 
-def _rows(piece: _Piece, skip: int) -> Iterator[tuple[int, np.ndarray]]:
+def rows_of(piece: ArchiveFile, skip: int) -> Iterator[tuple[int, np.ndarray]]:
     config = piece.config
     dtype = row_dtype(config.data_type, len(config.analog), len(config.status))
     total = config.rates[-1].end_sample

@@ -9,7 +9,8 @@ from collections.abc import Iterable, Sequence
 from recorder.core.block import Block, Grid
 from recorder.core.quality import CLOCK_FAULT, TimeQuality, describe
 from recorder.engine.commands import Cause, End, Layout, Note, Rows
-from recorder.engine.events.states import States
+from recorder.engine.events.numbers import NumbersFile
+from recorder.engine.events.states import NUMBERS, States
 from recorder.engine.ring import Ring
 from recorder.engine.triggers.stream_triggers import Span
 
@@ -50,6 +51,8 @@ class RecordSegment:
         self._quality: TimeQuality | None = None
         self._codes: dict[int, int] = {}
         self._notes: list[Note] = []
+        #: The files that `new_numbers_files` has given, by the position of their stream.
+        self.numbers_files: dict[int, NumbersFile] = {}
 
     def row_at(self, time_ns: int) -> int:
         """Return the first row at or after a time."""
@@ -90,6 +93,21 @@ class RecordSegment:
                 states.append((self.layout.triggers.index(span.trigger), on, min(off, stop)))
         self.rows = stop
         return [Rows(self.layout, start, stop, blocks, states, self.end(causes, (), None))]
+
+    def new_numbers_files(self) -> list[NumbersFile]:
+        """Return a file for each stream of states that has just lost its first number in this."""
+        new = {
+            n: NumbersFile(self.layout, member, self.layout.first_indices[n])
+            for n, member in enumerate(self._members)
+            if isinstance(member, States) and member.has_misfit and n not in self.numbers_files
+        }
+        self.numbers_files |= new
+        for source in (self._members[n].stream.source for n in new):
+            text = (
+                f'{source}: a number does not fit this file; the file of "{source}{NUMBERS}" has it'
+            )
+            self._notes.insert(0, Note(self.rows - 1, text))
+        return list(new.values())
 
     def end(self, causes: Sequence[Cause], notes: Sequence[str], cut_short: str | None) -> End:
         trigger_row = max(self._trigger_row, 0)

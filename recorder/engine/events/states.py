@@ -1,10 +1,12 @@
 """A stream of states, such as GOOSE, laid on the time axis of a file.
 
 Each change shows from the first sample at or after it. A pulse that falls between two samples shows
-in one, and the exact time of every change goes into the notes. So does a number that does not fit
-the scale which its channel was given when the file began.
+in one, and the exact time of every change goes into the notes. So does a number that falls between
+two samples. If a number does not fit the scale which its channel was given when the file began,
+`has_misfit` asks for a `NumbersFile`.
 """
 
+from bisect import bisect_left, bisect_right
 from dataclasses import replace
 from fractions import Fraction
 
@@ -21,8 +23,13 @@ from recorder.engine.ring import Ring
 #: The axis of a file that has no waveforms to lend it one.
 OWN_GRID = Grid(Fraction(1000), clock="states")
 
+#: What follows a source's name in the name of the stream of a `NumbersFile`.
+NUMBERS = " numbers"
+
 _MOST_CHANGES = 200
-_MOST_MISFITS = 50
+_MOST_NUMBER_NOTES = 50
+#: A number fits its counts if they hold it to this share of its value.
+_TOLERANCE = 1e-3
 
 
 class States:
@@ -32,9 +39,13 @@ class States:
         self.ring = ring
         #: Each with the index of its sample in place of a row.
         self.changes: list[Note] = []
-        self._grid, self._trigger_ns = grid, trigger_ns
+        self.grid, self._trigger_ns = grid, trigger_ns
         self._shown: NDArray[np.bool_] | None = None
-        self._misfits = 0
+        self.has_misfit = False
+        self._number_notes = 0
+        # The numbers that were read, as the samples at which any changed and all their values then.
+        self._changed_at: list[int] = []
+        self._changed_to: list[NDArray[np.float64]] = []
         analog = ring.stream.analog
         if data_type != DataType.FLOAT32:
             holding = max(ring.index_at(trigger_ns + 1) - 1, ring.oldest.index)
@@ -44,18 +55,18 @@ class States:
 
     @property
     def stop(self) -> int:
-        return self._grid.index_at(self.ring.newest.time(-1) + 1)
+        return self.grid.index_at(self.ring.newest.time(-1) + 1)
 
     def changes_from(self, index: int) -> bool:
         """Say whether any state or number changes at or after a sample of the axis."""
         ring = self.ring
-        first = max(ring.index_at(self._grid.time(index - 1) + 1) - 1, ring.oldest.index)
+        first = max(ring.index_at(self.grid.time(index - 1) + 1) - 1, ring.oldest.index)
         blocks = ring.read(first, ring.newest.stop)
         states = np.vstack([np.hstack([block.status, block.raw]) for block in blocks])
         return bool((states != states[0]).any())
 
     def read(self, start: int, stop: int) -> list[Block]:
-        ring, times_ns = self.ring, self._grid.times(start - 1, stop - start + 1)
+        ring, times_ns = self.ring, self.grid.times(start - 1, stop - start + 1)
         first = max(ring.index_at(int(times_ns[0]) + 1) - 1, ring.oldest.index)
         blocks = ring.read(first, max(ring.index_at(int(times_ns[-1]) + 1), first + 1))
         changed_ns = np.concatenate([block.times() for block in blocks])
@@ -79,21 +90,45 @@ class States:
                     status[slot, column] = not earlier
                 name = self.stream.status[column].name
                 self._note(start + slot, f"{name} became {states[row, column]:d}", changed_ns[row])
-        for row, column in np.argwhere(self._misfit(numbers)):
-            if 0 <= (slot := int(slots[row])) < len(status) and self._misfits < _MOST_MISFITS:
-                self._misfits += 1
-                name, number = self.stream.analog[column].name, numbers[row, column]
-                what = f"{name} left its channel's scale and became {number:.7g}"
-                self._note(start + slot, what, changed_ns[row])
+        self._keep(start, values)
+        new = (np.diff(numbers, axis=0, prepend=np.nan) != 0) & np.isfinite(numbers)
+        misfit = self._misfit(numbers)
+        self.has_misfit |= bool(misfit[holding[holding >= 0]].any())
+        inside = (slots >= 0) & (slots < len(status))
+        passed = numbers != values[slots.clip(0, len(status) - 1)]
+        noted = np.argwhere(new & (misfit | passed) & inside[:, None])
+        for row, column in noted[: _MOST_NUMBER_NOTES - self._number_notes]:
+            self._number_notes += 1
+            how = "was briefly" if passed[row, column] else "left its channel's scale and became"
+            what = f"{self.stream.analog[column].name} {how} {numbers[row, column]:.7g}"
+            self._note(start + int(slots[row]), what, changed_ns[row])
         for block in blocks:
             if times_ns[0] < block.time(0) <= times_ns[-1]:
-                at = self._grid.index_at(block.time(0))
+                at = self.grid.index_at(block.time(0))
                 self.changes += [Note(at, f"{self.stream.source}: {text}") for text in block.notes]
         del self.changes[_MOST_CHANGES:]
         self._shown = status[-1]
         quality = max((block.quality for block in blocks), key=lambda each: each.code)
         raw, unusable = self._counts(values)
-        return [Block(self.stream, start, self._grid, raw, status, quality, unusable)]
+        return [Block(self.stream, start, self.grid, raw, status, quality, unusable)]
+
+    def numbers(self, start: int, stop: int) -> NDArray[np.float64]:
+        """Return the numbers as sent, NaN where missing, of samples that have been read."""
+        since = slice(
+            bisect_right(self._changed_at, start) - 1, bisect_left(self._changed_at, stop)
+        )
+        holding = np.searchsorted(self._changed_at[since], np.arange(start, stop), side="right") - 1
+        values: NDArray[np.float64] = np.array(self._changed_to[since])[holding]
+        return values
+
+    def _keep(self, start: int, values: NDArray[np.float64]) -> None:
+        if self.stream.data_type == DataType.FLOAT32 or not values.size:
+            return
+        bits = np.vstack([*(self._changed_to[-1:] or values[:1]), values]).view(np.int64)
+        changed = (bits[1:] != bits[:-1]).any(axis=1)
+        changed[0] |= not self._changed_at
+        self._changed_at += (start + np.flatnonzero(changed)).tolist()
+        self._changed_to += list(values[changed])
 
     def _note(self, index: int, what: str, time_ns: int) -> None:
         after_s = (int(time_ns) - self._trigger_ns) / SECOND
@@ -102,13 +137,13 @@ class States:
         )
 
     def _misfit(self, numbers: NDArray[np.float64]) -> NDArray[np.bool_]:
-        """Mark each new number that is too large for its counts, or too small for 1 %."""
+        """Mark each number that is too large for its counts, or too small for their size."""
         analog = self.stream.analog
         counts, unusable = self._counts(numbers)
         error = np.abs(counts * np.array([c.a for c in analog]) + [c.b for c in analog] - numbers)
-        new = np.diff(numbers, axis=0, prepend=np.nan) != 0
-        misfit = unusable | (error > 0.01 * np.abs(numbers))
-        return np.asarray(new & misfit & np.isfinite(numbers))
+        misfit = unusable | (error > _TOLERANCE * np.abs(numbers))
+        is_counted = self.stream.data_type != DataType.FLOAT32
+        return np.asarray(misfit & np.isfinite(numbers) & is_counted)
 
     def _counts(self, values: NDArray[np.float64]) -> tuple[np.ndarray, NDArray[np.bool_]]:
         data_type, analog = self.stream.data_type, self.stream.analog

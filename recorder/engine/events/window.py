@@ -132,7 +132,10 @@ class EventWindow:
             commands.append(Begin(self._segments[-1].layout))
         spans = _merged([*combined, *(span for live in streams for span in live.triggers.spans)])
         for segment in self._segments:
-            commands += segment.advance(until_ns, spans, self.causes)
+            for rows in segment.advance(until_ns, spans, self.causes):
+                commands += [rows, *(Begin(file.layout) for file in segment.new_numbers_files())]
+                for file in segment.numbers_files.values():
+                    commands += file.advance(rows.so_far)
         self.read_ns = max(self.read_ns, until_ns)
         return commands
 
@@ -214,9 +217,8 @@ class EventWindow:
         ends: list[WriteCommand] = []
         for segment in segments:
             why = reason if replaced.isdisjoint(segment.layout.streams) else "the stream changed"
-            ends.append(
-                segment.end(self.causes, notes, limited if segment.reaches(self.end_ns) else why)
-            )
+            end = segment.end(self.causes, notes, limited if segment.reaches(self.end_ns) else why)
+            ends += [end, *(file.end(end) for file in segment.numbers_files.values())]
         return ends
 
 

@@ -8,10 +8,12 @@ from dataclasses import replace
 from itertools import chain
 from pathlib import Path
 
+from recorder.comtrade.container.output import file_stem
 from recorder.comtrade.model import DataType
 from recorder.core.block import Block, Grid
 from recorder.core.errors import RecorderError, UsageError
-from recorder.engine.commands import Layout
+from recorder.engine.commands import End, Layout
+from recorder.engine.events.numbers import NumbersFile
 from recorder.engine.events.segment import RecordSegment
 from recorder.engine.events.states import OWN_GRID
 from recorder.engine.ring import Ring
@@ -21,7 +23,7 @@ from recorder.offline.extract.streams import CaptureStreams, StreamKey
 from recorder.offline.extract.survey import Stretch, Survey
 from recorder.sources.bus.capture_set import CapturePaths
 from recorder.storage.files.cff_file import CffFile, span_layout
-from recorder.storage.files.names import Site, record_stem
+from recorder.storage.files.names import Site, free_path, record_stem
 from recorder.timing.scale import installed_time_scale
 from recorder.timing.zones import Calendar
 
@@ -64,13 +66,13 @@ def extract(
                 for plan in plans:
                     plan.offer(key, block)
             for plan, path in zip(plans, paths, strict=True):
-                plan.advance(path, site)
+                plan.advance(path, site, force)
         if not all(plan.done for plan in plans):
             raise RecorderError(f"{files.name}: changed while it was read. Convert a copy of it.")
     finally:
         for plan in plans:
             plan.discard()
-    return paths
+    return paths + [file.path for plan in plans for file in plan.numbers.values()]
 
 
 def capture_stem(path: Path) -> str:
@@ -106,6 +108,8 @@ class _Plan:
         self.layout = span_layout("capture", firsts, grid, start_ns, longest_ns)
         self._part = RecordSegment(self.layout, [*self._rings.values(), *states])
         self._file: CffFile | None = None
+        #: The files beside this one, for GOOSE numbers that do not fit it.
+        self.numbers: dict[NumbersFile, CffFile] = {}
         self._has_begun = not members
 
     def offer(self, key: StreamKey, block: Block) -> None:
@@ -114,7 +118,7 @@ class _Plan:
             if self._rings[key].newest.stop <= block.index < self._members[key].stop:
                 self._rings[key].append(block)
 
-    def advance(self, path: Path, site: Site) -> None:
+    def advance(self, path: Path, site: Site, force: bool) -> None:
         if self.done or not self._has_begun:
             return
         ready = len(self._span)
@@ -129,15 +133,32 @@ class _Plan:
                 each.load(self._grid.time(self._span.start + self._part.rows - 1), until_ns)
             for rows in self._part.advance(until_ns):
                 self._file.write(rows)
+                self._write_numbers(rows.so_far, path, site, force)
         for key, ring in self._rings.items():
             ring.drop_before(self._firsts[key] + self._part.rows)
         if self._part.rows == len(self._span):
-            self._file.finish(self._part.end((), (), None))
+            self._file.finish(end := self._part.end((), (), None))
+            for numbers, file in self.numbers.items():
+                file.finish(numbers.end(end))
             self._file, self.done = None, True
 
+    def _write_numbers(self, so_far: End, path: Path, site: Site, force: bool) -> None:
+        for numbers in self._part.new_numbers_files():
+            stem = file_stem(f"{path.stem},{numbers.layout.streams[0].source}")
+            beside = path.with_stem(stem)
+            if not force or beside in (path, *(file.path for file in self.numbers.values())):
+                beside = free_path(path.parent, stem)
+            log.warning(
+                "a GOOSE number does not fit the waveforms' counts, so it gets a second file"
+            )
+            self.numbers[numbers] = CffFile(beside, site, numbers.layout)
+        for numbers, file in self.numbers.items():
+            for rows in numbers.advance(so_far):
+                file.write(rows)
+
     def discard(self) -> None:
-        if self._file:
-            self._file.tidy()
+        for file in filter(None, [self._file, *self.numbers.values()]):
+            file.tidy()
 
 
 @contextmanager

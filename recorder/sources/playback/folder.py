@@ -29,6 +29,8 @@ class FolderSettings(PlaybackSettings):
     path: RelativePath
     speed: Speed = None
     settle: Held = SECOND
+    #: False ends the source once every record in the folder has been run.
+    watch: bool = True
 
 
 class FolderSource(Source[FolderSettings]):
@@ -42,18 +44,21 @@ class FolderSource(Source[FolderSettings]):
         self._folder: DropFolder | None = None
         self._task: asyncio.Task[None] | None = None
         self._playback: Playback | None = None
+        self._is_done = False
         self._samples = self._records = self._bad = 0
 
     async def open(self) -> None:
         path = self.settings.path
         self._folder = await self._worker.run(self._open_folder)
-        if trouble := await self._changes.add(path):
+        if self.settings.watch and (trouble := await self._changes.add(path)):
             log.warning(
                 "%s: cannot watch %s (%s); looking every %g s", self.name, path, trouble, _RESCAN_S
             )
 
     def _open_folder(self) -> DropFolder:
         path, storage = self.settings.path, self.context.storage
+        if not self.settings.watch and not path.is_dir():
+            raise UsageError(f"{self.name}: there is no folder {path}. Check `path`.")
         try:
             path.mkdir(parents=True, exist_ok=True)
         except OSError as error:
@@ -85,6 +90,11 @@ class FolderSource(Source[FolderSettings]):
                     self._skip(f"{drop.name} cannot be played ({type(error).__name__}: {error})")
                 await self._worker.run(folder.mark_taken, drop)
                 continue
+            if not (self.settings.watch or folder.unsettled):
+                counts = self.name, self._records, self._bad
+                log.info("%s: the folder is done; records run: %d, unreadable: %d", *counts)
+                self._is_done = True
+                return
             await asyncio.sleep(_SCAN_PAUSE_S)
             if not folder.unsettled:
                 with suppress(TimeoutError):
@@ -129,6 +139,10 @@ class FolderSource(Source[FolderSettings]):
         await asyncio.gather(self._changes.close(), self._worker.close())
 
     @property
+    def exhausted(self) -> bool:
+        return self._is_done
+
+    @property
     def plays_back(self) -> bool:
         return True
 
@@ -138,7 +152,7 @@ class FolderSource(Source[FolderSettings]):
 
     def status(self) -> dict[str, Any]:
         return {
-            "state": "receiving" if self._playback else "waiting",
+            "state": "ended" if self._is_done else "receiving" if self._playback else "waiting",
             "frames": self._samples,
             "lost": 0,
             "records": self._records,

@@ -46,7 +46,7 @@ class PlaybackSettings(SourceSettings):
     #: In place of the record's own line frequency, where that is wrong.
     frequency: Annotated[Hertz, Field(ge=10, le=1000)] | None = None
 
-    def stream(self, name: str, record: Record, about: str, station_hz: float) -> Stream:
+    def stream(self, name: str, record: Record, file: str, station_hz: float) -> Stream:
         config, data_type = record.config, _data_type(record)
         own_hz = config.frequency_hz if 10 <= config.frequency_hz <= 1000 else None
         frequency_hz = self.frequency or own_hz or station_hz
@@ -68,7 +68,8 @@ class PlaybackSettings(SourceSettings):
             config.status,
             data_type,
             frequency_hz,
-            about=f"replay of {about}",
+            about=f"replay of {file}",
+            input_file=file,
             waveform=fastest_hz >= _FEWEST_PER_CYCLE * frequency_hz,
             keeps_names=True,
         )

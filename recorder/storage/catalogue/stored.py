@@ -58,6 +58,7 @@ class Stored:
             "cut_short": None if entries["Cut_Short"] == "no" else entries["Cut_Short"],
             "simulated": entries["Simulated"] == "yes",
             "summary": json.loads(entries.get("Summary", "null")),
+            **({"inputs": json.loads(entries["Inputs"])} if "Inputs" in entries else {}),
             "bytes": size,
             "sha256": digest,
         }

@@ -69,6 +69,11 @@ class RecordHeader:
             return stated
         return 0 if scale.covers(self.data.last_ns) else 3
 
+    @property
+    def _inputs(self) -> dict[str, Any]:
+        """The name of the record that each source played back."""
+        return {s.source: s.input_file for s in self.end.layout.streams if s.input_file}
+
     def _iso(self, time_ns: int) -> str:
         return self.site.calendar.iso(time_ns, self._offset)
 
@@ -110,6 +115,7 @@ class RecordHeader:
             "Cut_Short": end.cut_short or "no",
             "Simulated": "yes" if any(stream.simulated for stream in layout.streams) else "no",
             "Missing_Samples": self.data.missing_samples,
+            "Inputs": _json_line(self._inputs) if self._inputs else None,
             "Time_Basis": field(end.quality.basis, 400),
             "Summary": self.findings and _json_line(self.findings.facts),
         }
@@ -190,6 +196,7 @@ class RecordHeader:
             "cut_short": self.end.cut_short,
             "simulated": any(stream.simulated for stream in layout.streams),
             "summary": self.findings and self.findings.facts,
+            **({"inputs": self._inputs} if self._inputs else {}),
         }
 
 

@@ -60,7 +60,8 @@ def opening_line(site: Site, filing: Filing, layout: Layout, head_bytes: int) ->
 def _stream(stream: Stream) -> dict[str, Any]:
     channels = {key: [vars(c) for c in getattr(stream, key)] for key in ("analog", "status")}
     keys = ("source", "data_type", "frequency_hz", "about", "simulated", "derived", "keeps_names")
-    return {key: getattr(stream, key) for key in keys} | channels
+    played = {"input_file": stream.input_file} if stream.input_file else {}
+    return {key: getattr(stream, key) for key in keys} | played | channels
 
 
 def progress_line(so_far: End) -> str:

@@ -5,8 +5,10 @@ from functools import cache
 import numpy as np
 import pytest
 
+from recorder import comtrade
 from recorder.config.load import load
 from recorder.core.errors import UsageError
+from recorder.offline.extract import extract
 from recorder.sources import source_types
 from tests import goose_wire as gw
 from tests import scl_files, site, wire
@@ -279,14 +281,42 @@ def test_listed_channels_name_and_scale_the_values(tmp_path):
     assert {"relay.TRIP", "relay.TRIP invalid"} < set(opened.file.status_channel_ids)
 
 
-def test_number_that_leaves_its_scale_after_the_trigger_is_kept_in_the_notes(tmp_path):
+def test_number_that_leaves_its_scale_after_the_trigger_is_kept_in_a_file_of_floats(tmp_path):
     relay = Relay().hold(0, 2, False, 0.0, 0.0, 0.0).hold(2, 2.1, True, 0.0, 0.0, 0.0)
-    [opened] = record(tmp_path, relay.hold(2.1, 4, True, 230000.0, 5e6, 3e-5)).records
+    opened, exact = record(tmp_path, relay.hold(2.1, 4, True, 230000.0, 5e6, 3e-5)).records
+    assert (exact.first, exact.message["id"]) == (opened.first, opened.message["id"])
+    assert (exact.message["sources"], exact.message["missing_samples"]) == (["relay numbers"], 0)
+    after = np.arange(len(opened.counts)) + opened.first >= 8400
+    for name, value in (("D2", 230000), ("D3", 5e6), ("D4", 3e-5)):
+        assert analog(exact, name) == pytest.approx(after * value, rel=1e-6)
     assert analog(opened, "D2")[-1] == pytest.approx(230000)
     text = opened.path.read_bytes()
     assert b"relay.D2 left" not in text
     assert b"relay.D3 left its channel's scale and became 5000000 at +0.1000" in text
     assert b"relay.D4 left its channel's scale and became 3e-05 at +0.1000" in text
+
+
+def test_every_number_of_a_long_run_is_kept_and_so_is_one_too_small_from_the_start(tmp_path):
+    relay = Relay().hold(0, 2, False, 0.0, 2e-6)
+    for n in range(80):
+        relay.hold(2 + n / 500, 2 + (n + 1) / 500, True, 1e7 + n, 2e-6)
+    _, exact = record(tmp_path, relay.hold(2.16, 4, True, 0.0, 2e-6)).records
+    assert np.unique(analog(exact, "D2")).tolist() == [0, *(1e7 + n for n in range(80))]
+    assert analog(exact, "D3") == pytest.approx(2e-6, rel=1e-6)
+
+
+def test_converted_capture_keeps_a_number_that_leaves_its_scale(tmp_path):
+    relay = Relay().hold(0, 2, False, 0.0).hold(2, 4, True, 5e6)
+    (tmp_path / "bus.pcap").write_bytes(wire.pcap(wire.merged(waveforms(), relay.packets)))
+    counted, exact = map(comtrade.read, extract(tmp_path / "bus.pcap", tmp_path / "bus.cff"))
+    assert np.array_equal(counted.times_ns, exact.times_ns)
+    assert exact.primary(0)[[7999, 8000, -1]].tolist() == [0, 5e6, 5e6]
+
+
+def test_number_that_falls_between_two_samples_is_in_the_notes(tmp_path):
+    relay = Relay().hold(0, 2.00005, False, 1.0).hold(2.00005, 2.00015, True, 77.0)
+    [opened] = record(tmp_path, relay.hold(2.00015, 4, True, 1.0)).records
+    assert b"relay.D2 was briefly 77 at" in opened.path.read_bytes()
 
 
 def test_value_that_is_no_number_is_missing(tmp_path):

@@ -1,4 +1,5 @@
 import csv
+import json
 import shutil
 import time
 from dataclasses import replace
@@ -9,7 +10,9 @@ import pytest
 
 from recorder import comtrade
 from recorder.comtrade import AnalogChannel, Config, DataType, Rate, Record, StatusChannel
+from recorder.storage.catalogue.database import FILE_NAME
 from tests import needs, site, wire
+from tests.comtrade.command import run
 
 START = datetime(2021, 7, 1, 12, tzinfo=UTC)
 OVER = {"over": {"channels": "lab.Line 1 I?", "above": "0.5 kA"}}
@@ -175,3 +178,20 @@ def test_folder_runs_each_complete_record_once_and_leaves_bad_ones(tmp_path, sta
     assert len(daemon.expect("through the triggers")) == 1
     records = [site.Opened(path) for path in (tmp_path / "records").rglob("*.cff")]
     assert [np.array_equal(record.counts, counts) for record in records] == [True] * 3
+
+
+def test_folder_that_is_not_watched_ends_the_run_and_its_records_name_their_inputs(tmp_path):
+    (tmp_path / "inbox" / "run 1").mkdir(parents=True)
+    inputs = ["run 1/a, b.cfg", "Ток.cff"]
+    for name in inputs:
+        fault_record(tmp_path / "inbox" / name)
+    (tmp_path / "inbox" / "bad.cfg").write_text("not a record")
+    sources = {"lab": {"type": "folder", "path": "inbox", "settle": "20 ms", "watch": False}}
+    config = site.write_config(tmp_path, sources=sources, triggers=OVER)
+    ran = site.command("run", config)
+    assert (ran.returncode, "records run: 2, unreadable: 1" in ran.stderr) == (0, True)
+    for lose_catalogue in (False, True):
+        for file in (tmp_path / "records").glob(f"{FILE_NAME}*") if lose_catalogue else ():
+            file.unlink()
+        listed = json.loads(run("list", config, "--json")[1])
+        assert sorted(each["inputs"]["lab"] for each in listed) == inputs
