@@ -15,6 +15,7 @@ from recorder.core import SECOND
 from recorder.core.alarms import Alarms
 from recorder.core.errors import RecorderError
 from recorder.core.log_queue import queued_outputs
+from recorder.daemon.pickups import LastPickups
 from recorder.daemon.pipeline import Pipeline
 from recorder.daemon.reload import Reloader
 from recorder.daemon.soe import SequenceOfEvents
@@ -55,6 +56,8 @@ class Daemon:
         self.soe = SequenceOfEvents(settings, writer, self._clock, self.alarms)
         self.pipeline.block_listeners.append(self.soe)
         self.pipeline.engine.listeners.append(self.soe.hear)
+        pickups = LastPickups()
+        self.pipeline.engine.listeners.append(pickups.hear)
         self.notifier = Notifier(
             OutputContext(
                 self.alarms,
@@ -66,6 +69,7 @@ class Daemon:
                 self.pipeline.engine.readings,
                 self.pipeline.engine.latest,
                 self._sample_time,
+                lambda: pickups.as_json(self._site.calendar),
             )
         )
         self._time_offsets = TimeOffsets(self.alarms)

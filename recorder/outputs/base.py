@@ -44,6 +44,8 @@ class OutputContext:
     latest: Callable[[int], dict[str, list[Block]]]
     #: The present in Unix nanoseconds, as a source's samples have it. None if it plays back.
     sample_time: Callable[[str], int | None]
+    #: For each trigger and channel, the `count` of its pickups, and the last `time` and `value`.
+    pickups: Callable[[], dict[tuple[str, str], Message]]
 
 
 class Output(Generic[S]):

@@ -15,6 +15,7 @@ from recorder.outputs.child.output import ChildProcessOutput
 from recorder.soe.query import Stamps
 from recorder.storage.catalogue.index import Query
 from recorder.web.listener import listen, require_extra, tls_context
+from recorder.web.triggers import TriggerStates
 
 log = logging.getLogger(__name__)
 
@@ -40,7 +41,7 @@ class WebOutput(ChildProcessOutput[WebSettings]):
     async def answer(self, question: str, *arguments: Any) -> object:
         match question:
             case "status":
-                return self.context.status(), self.context.readings()
+                return self.context.status(), self._triggers()
             case "stamps":
                 return Stamps.of(self.context.settings())
             case "blocks":
@@ -51,6 +52,11 @@ class WebOutput(ChildProcessOutput[WebSettings]):
                 except ValueError as error:
                     raise RequestError(409, f"The recorder refused: {error}.") from None
         return await asyncio.to_thread(self._look_up, question, *arguments)
+
+    def _triggers(self) -> TriggerStates:
+        context, settings = self.context, self.context.settings()
+        triggers = settings.engine_triggers()
+        return TriggerStates(triggers, context.readings(), context.pickups(), settings.frequency)
 
     def _blocks(self, source: str) -> list[Block]:
         latest, frequency_hz = self.context.latest, self.context.settings().frequency

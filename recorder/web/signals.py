@@ -13,6 +13,7 @@ from recorder.comtrade.dat.binary import MISSING
 from recorder.core.block import Block
 from recorder.core.quality import describe
 from recorder.dsp.arrays import Floats
+from recorder.dsp.circuit import sequence
 from recorder.dsp.frequency import window_frequency
 from recorder.dsp.phasor import fit_sine, wrapped
 from recorder.web.exchange import finite
@@ -23,6 +24,8 @@ _CYCLES, _CYCLES_SHOWN, _PIXELS = 6, 3, 400
 _LEAST_PER_CYCLE = 4
 #: A channel has an angle only if the fundamental is this much of its RMS value.
 _LEAST_PURITY = 0.5
+#: One reversed phase makes the negative sequence twice the positive, and is no rotation.
+_CLEAR_ROTATION = 3
 _MOST_CHANNELS = 256
 
 _arranged = lru_cache(64)(arrange)
@@ -58,6 +61,8 @@ def signals(blocks: Sequence[Block]) -> dict[str, Any]:
     for channel in (channel for panel in described for channel in panel["channels"]):
         n = channel["number"] - 1
         channel |= {"value": finite(sizes[n]), "angle": finite(angles[n])}
+    for panel, columns in zip(described, told, strict=True):
+        panel["rotation"] = _rotation(sizes, angles, panels, columns)
     states = zip(stream.status[:_MOST_CHANNELS], last.status[-1], strict=False)
     return {
         "about": stream.about,
@@ -127,6 +132,19 @@ def _reference(sizes: Floats, angles: Floats, panels: Panels) -> int | None:
     among: list[int] = [n for n in usable if panels.roles[n].quantity == "V"] or usable
     largest = max((sizes[n] for n in among), default=0)
     return next((n for n in among if sizes[n] >= 0.1 * largest), None)
+
+
+def _rotation(sizes: Floats, angles: Floats, panels: Panels, columns: list[int]) -> str | None:
+    """Return the order of a three-phase set, if one of its two sequences is much the larger."""
+    phases = [n for phase in "ABC" for n in columns if panels.roles[n].phase == phase]
+    if [panels.roles[n].phase for n in phases] != ["A", "B", "C"]:
+        return None
+    with np.errstate(all="ignore"):
+        phasors = np.asarray(sizes * np.exp(1j * np.radians(angles)), complex)[phases, None]
+    positive, negative = (abs(sequence(phasors, number)[0]) for number in (1, 2))
+    if positive > _CLEAR_ROTATION * negative:
+        return "ABC"
+    return "ACB" if negative > _CLEAR_ROTATION * positive else None
 
 
 def _rising_zero(angle_deg: float, hz: float) -> float:

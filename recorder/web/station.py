@@ -24,6 +24,7 @@ _FRESH_S = 0.2
 _TRIGGER_EVERY_S = 1.0
 _MOST_RECORDS = 1000
 _LONGEST_FILTER = 256
+_NUMBERS = ("value", "threshold")
 _KINDS = ("event", "archive")
 
 
@@ -67,8 +68,9 @@ class Station:
         return response({"online": True} | status)
 
     async def _triggers(self, request: web.Request) -> web.Response:
-        _, readings = await self._state()
-        return response([_as_json(each) for each in readings])
+        status, triggers = await self._state()
+        rows = triggers.rows(status)
+        return response([row | {key: finite(row[key]) for key in _NUMBERS} for row in rows])
 
     async def _live(self, request: web.Request) -> web.Response:
         sources = (await self._state())[0]["sources"]
@@ -101,7 +103,8 @@ class Station:
 
     async def _metrics(self, request: web.Request) -> web.Response:
         encode, kind = choose_encoder(request.headers.get("Accept", ""))
-        body = await asyncio.to_thread(encode, collector(*await self._state()))
+        status, triggers = await self._state()
+        body = await asyncio.to_thread(encode, collector(status, triggers.readings))
         return web.Response(body=body, headers={"Content-Type": kind})
 
     async def _health(self, request: web.Request) -> web.Response:
@@ -109,8 +112,3 @@ class Station:
         ok = not status["storage"]["full"]
         answer = {"ok": ok, "alarms": len(status["alarms"])}
         return web.json_response(answer, status=200 if ok else 503)
-
-
-def _as_json(reading: Any) -> dict[str, Any]:
-    numbers = {"value": finite(reading.value), "threshold": finite(reading.threshold)}
-    return {**vars(reading), **numbers, "on": bool(reading.on)}

@@ -1,8 +1,14 @@
 import pytest
+from playwright.sync_api import expect, sync_playwright
 
 from recorder import comtrade
+from tests import needs
 from tests.services import Process, wait_for
 from tests.web import served
+
+_QUIET = "--disable-gpu --disable-quic --no-first-run --disable-background-networking"
+_QUIET += " --disable-component-update --disable-sync"
+expect.set_options(timeout=20_000)
 
 
 def _start(*arguments, **options):
@@ -33,3 +39,35 @@ def fault(tmp_path_factory):
     running = served.viewer(_start, path)
     yield running
     running.end()
+
+
+@pytest.fixture(scope="module")
+def browser():
+    chromium = needs.program("chromium")
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=chromium, args=_QUIET.split())
+
+
+@pytest.fixture
+def errors():
+    found = []
+    yield found
+    assert found == []
+
+
+@pytest.fixture
+def visit(browser, errors):
+    pages = []
+
+    def open_page(url, **device):
+        pages.append(page := browser.new_page(**device))
+        page.on("console", lambda m: m.type in ("error", "warning") and errors.append(m.text))
+        page.on("pageerror", lambda error: errors.append(error))
+        page.on("dialog", lambda dialog: errors.append(dialog.message))
+        page.on("request", lambda r: "//127.0.0.1:" in r.url or errors.append(r.url))
+        page.goto(url)
+        return page
+
+    yield open_page
+    for page in pages:
+        page.close()

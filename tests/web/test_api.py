@@ -39,6 +39,9 @@ def test_triggers_show_their_value_beside_the_threshold(station):
         "value": pytest.approx(AMPS, rel=1e-3),
         "threshold": 1500,
         "unit": "A",
+        "blind": False,
+        "origin": 0,
+        **dict.fromkeys(("measure", "direction", "every", "last_pickup")),
         "on": False,
     }
 

@@ -7,48 +7,12 @@ import zipfile
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import pytest
-from playwright.sync_api import expect, sync_playwright
+from playwright.sync_api import expect
 
-from tests import needs
 from tests.web import served
 from tests.web.served import FORMULA, MARKUP
 
-_QUIET = "--disable-gpu --disable-quic --no-first-run --disable-background-networking"
-_QUIET += " --disable-component-update --disable-sync"
 PHONE = {"viewport": {"width": 360, "height": 740}, "is_mobile": True, "has_touch": True}
-expect.set_options(timeout=20_000)
-
-
-@pytest.fixture(scope="module")
-def browser():
-    chromium = needs.program("chromium")
-    with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=chromium, args=_QUIET.split())
-
-
-@pytest.fixture
-def errors():
-    found = []
-    yield found
-    assert found == []
-
-
-@pytest.fixture
-def visit(browser, errors):
-    pages = []
-
-    def open_page(url, **device):
-        pages.append(page := browser.new_page(**device))
-        page.on("console", lambda m: m.type in ("error", "warning") and errors.append(m.text))
-        page.on("pageerror", lambda error: errors.append(error))
-        page.on("dialog", lambda dialog: errors.append(dialog.message))
-        page.on("request", lambda r: "//127.0.0.1:" in r.url or errors.append(r.url))
-        page.goto(url)
-        return page
-
-    yield open_page
-    for page in pages:
-        page.close()
 
 
 def button(page, name):
@@ -129,11 +93,11 @@ def test_list_is_filtered_and_every_view_fits_a_phone(station, visit):
     assert fits(page)
     page.get_by_role("link", name="Records").tap()
     page.locator("select").last.select_option("overcurrent")
-    expect(page.locator("main")).to_contain_text("No record matches")
+    expect(page.locator("main")).to_contain_text("Nothing matches")
     page.locator("select").last.select_option("manual")
-    page.locator(".records a").last.wait_for()
+    page.locator(".records a.row").last.wait_for()
     assert fits(page)
-    page.locator(".records a").last.tap()
+    page.locator(".records a.row").last.tap()
     assert drawn(page) == [-200, 200]
     page.touchscreen.tap(*point(page, 0.4))
     assert float(page.get_by_label("Time of cursor T1").input_value()) == pytest.approx(-40, abs=3)

@@ -7,6 +7,8 @@ from recorder.core.block import Block
 from recorder.engine.triggers.detector import Change
 from recorder.engine.triggers.trigger import Trigger, whole_binding
 
+#: What stands for the channel of a periodic trigger.
+TIMER = "timer"
 _REMEMBERED = 256
 
 
@@ -16,7 +18,7 @@ class Periodic:
     def __init__(self, trigger: Trigger, to_unix: Callable[[int], int]) -> None:
         self.trigger = trigger
         self._to_unix = to_unix
-        self._binding = whole_binding("timer")
+        self._binding = whole_binding(TIMER)
         self._reached_ns: dict[str, int] = {}
         self._fired: deque[int] = deque(maxlen=_REMEMBERED)
 

@@ -1,13 +1,14 @@
 // Signs in, and shows the view that the address names. A view runs until its signal aborts.
 
 import { get, setToken, token } from "./api.js";
-import { fill, h, problem } from "./dom.js";
+import { fill, h, problem, showPlace } from "./dom.js";
 import { live } from "./live.js";
 import { records } from "./records.js";
 import { viewer } from "./viewer.js";
 
+const RETRY_MS = 3000;
 const VIEWS = new Map([["#/live", live], ["#/records", records], ["#/record", viewer]]);
-const [main, nav, place, signOut] = ["main", "nav", "#place", "#sign-out"].map((s) => document.querySelector(s));
+const [main, nav, signOut] = ["main", "nav", "#sign-out"].map((s) => document.querySelector(s));
 const locked = "locked" in document.body.dataset;
 let current = new AbortController();
 let daemon = null;
@@ -34,16 +35,13 @@ async function show() {
   } catch (error) {
     if (signal.aborted) return;
     fill(main, h("div", { role: "alert" }, problem(error.message)), h("p", null, h("button", { onclick: show }, "Try again")));
+    if (daemon === null) setTimeout(() => signal.aborted || show(), RETRY_MS);
   }
 }
 
 async function introduce(signal) {
   const about = await get("api", null, signal);
-  if (about.daemon) {
-    const { station, device } = await get("api/status", null, signal);
-    fill(place, h("bdi", null, station), " ", h("bdi.device", null, device));
-    document.title = `${station} ${device}`;
-  }
+  if (about.daemon) showPlace(await get("api/status", null, signal));
   return about.daemon;
 }
 
@@ -73,6 +71,7 @@ function signIn(complaint) {
   field.focus();
 }
 
+history.scrollRestoration = "manual"; // a list knows its place only once it has its rows
 signOut.hidden = !locked;
 signOut.addEventListener("click", () => signIn());
 addEventListener("tokenrefused", () => signIn("That is not this recorder's token."));

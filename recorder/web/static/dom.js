@@ -62,6 +62,12 @@ export function table(spec, headings, rows) {
   return h(spec, null, h("thead", null, h("tr", null, head)), h("tbody", null, body));
 }
 
+/** Name the recorder, or the folder, in the page's header and title. */
+export function showPlace({ station, device = "" }) {
+  refresh(document.querySelector("#place"), h("bdi", null, station), " ", h("bdi.device", null, device));
+  document.title = `${station} ${device}`;
+}
+
 export const tile = (label, value, note) =>
   h("div.tile", null, h("div.label", null, label), h("div.value", null, value), h("div.faint", null, note));
 

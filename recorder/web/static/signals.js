@@ -24,7 +24,7 @@ export class Signals {
 
   show(signals, state) {
     const stale = signals.traces && state !== "receiving";
-    const facts = [signals.about, signals.frequency && quantity(signals.frequency, "Hz"), signals.time_quality];
+    const facts = [signals.about, !stale && signals.frequency && quantity(signals.frequency, "Hz"), !stale && signals.time_quality];
     refresh(this.#heading,
       h("h2", null, h("bdi", null, signals.source)),
       signals.simulated && badge("Simulated", "plain"),
@@ -56,7 +56,7 @@ export class Signals {
   #showPanel({ title, values, chart }, panel, { traces, waveform }) {
     const [first, last] = [traces.times[0] ?? 0, traces.times.at(-1) ?? 0];
     chart.show(traces, [waveform ? 0 : Math.min(first, last - 0.01), Math.max(last, waveform ? 0.001 : 0)], true);
-    refresh(title, panel.title, h("span.faint", null, ` ${chart.scale.unit}`));
+    refresh(title, panel.title, h("span.faint", null, ` ${chart.scale.unit}`, panel.rotation && ` · phase rotation ${[...panel.rotation].join("-")}`));
     const scale = scaleFor(largestOf(panel.channels.map((channel) => channel.value)), panel.unit);
     const angled = panel.channels.some((channel) => channel.angle != null);
     const headings = ["Channel", `${waveform ? "RMS" : "Value"}|number`, angled && "Angle|number"].filter(Boolean);

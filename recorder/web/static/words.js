@@ -41,12 +41,13 @@ export const counted = (count, noun) => `${whole(count)} ${noun}${count === 1 ? 
 
 export const milliseconds = (seconds, decimals = 1) => `${fixed(1000 * seconds, decimals)} ms`;
 
+/** Each unit is the least value that is shown in it, its name, and its size if that is another. */
 function inUnits(value, units) {
-  const [factor, unit] = units.findLast(([each]) => Math.abs(value) >= each) ?? units[0];
+  const [least, unit, factor = least] = units.findLast(([each]) => Math.abs(value) >= each) ?? units[0];
   return `${plain(Number((value / factor).toPrecision(3)))} ${unit}`;
 }
 
-export const duration = (seconds) => inUnits(seconds, [[1e-9, "ns"], [1e-6, "µs"], [1e-3, "ms"], [1, "s"]]);
+export const duration = (seconds) => inUnits(seconds, [[1e-9, "ns"], [1e-6, "µs"], [1e-3, "ms"], [1, "s"], [120, "min", 60], [7200, "h", 3600]]);
 
 export const size = (bytes) => inUnits(bytes, [[1, "B"], [1e3, "kB"], [1e6, "MB"], [1e9, "GB"], [1e12, "TB"]]);
 
