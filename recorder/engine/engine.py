@@ -46,6 +46,8 @@ class Engine:
         #: The tick of the first block, and the last at which sources were opened.
         self._started_ns: int | None = None
         self._opened_ns = 0
+        #: The sources that were opened anew, and have not been heard since.
+        self._reopened: set[str] = set()
         self._take(Setup(sources, triggers, windows, derived, to_unix))
 
     def reconfigure(
@@ -64,7 +66,7 @@ class Engine:
         for name in [name for name, live in current.items() if live.stream.owner not in sources]:
             self._streams.end(name)
         self._pass_on(self._combinations.flush())
-        self._opened_ns = self._now_ns
+        self._opened_ns, self._reopened = self._now_ns, self._reopened.union(ended)
         self._take(Setup(sources, triggers, windows, derived, self._setup.to_unix, self._setup))
         self._alarms.clear_all("triggers.")
         self._alarms.clear_all("derived.")
@@ -88,7 +90,8 @@ class Engine:
 
     def _add_stream(self, first: Block, in_event: bool) -> LiveStream:
         old = self._streams.current.get(first.stream.source)
-        ahead_ns = first.stepped_ns + old.buffer.ahead_ns if old and in_event else 0
+        keeps_axis = in_event and first.stream.events
+        ahead_ns = first.stepped_ns + old.buffer.ahead_ns if old and keeps_axis else 0
         live = LiveStream(first, ahead_ns)
         self._bind(live)
         self._streams.add(live, self._setup.rank)
@@ -107,6 +110,7 @@ class Engine:
             live = self._add_stream(block, in_event)
             block = live.buffer.newest
         self._streams.grown.add(live)
+        self._reopened.discard(block.stream.source)
         changes = live.feed(block, in_event)
         for timer in self._setup.timers:
             changes += live.triggers.note(timer.feed(live.buffer.newest, live.mark.timeout_ns))
@@ -166,7 +170,7 @@ class Engine:
         """Say whether a source has not been heard, in the first moments after a time."""
         current = self._streams.current
         return self._now_ns - since_ns < for_ns and any(
-            s not in current for s in self._setup.sources
+            s not in current or s in self._reopened for s in self._setup.sources
         )
 
     def _combine(self, starting: bool) -> list[int]:

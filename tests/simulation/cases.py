@@ -133,5 +133,14 @@ CASES = {
         (Mishap("restart", "sv1", 0.128, 0.3, 2),),
         Limits(0.5, 2),
     ),
+    "a unit stops while its frames are held up": case(
+        SV, [2.9], ("stall", 3, 0.6), ("restart", 3.45, 2.5)
+    ),
+    "a reloaded unit is slow to show its rate": Scenario(
+        (Source("sv1", "sv", 1600, "free"), replace(PMU, delay_s=0.4)),
+        (Fault("sv1", 1.091, 0.4),),
+        (Mishap("reload source", "sv1", 1.021), Mishap("stall", "sv1", 1.46, 0.6)),
+        Limits(0.5, 2),
+    ),
     "only PMU_TQ tells": case(CONCENTRATOR, [3], ("unlocked", 1, 5, 0.0005)),
 }
