@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from itertools import pairwise
 
 from recorder.comtrade.model import AnalogChannel
+from recorder.comtrade.names import ChannelNames
 from recorder.comtrade.phases import NOUNS, PHASES, Quantity, groups, roles
 from recorder.core.errors import UsageError
 
@@ -57,15 +58,21 @@ class Phases:
 
 def positions(channels: Sequence[AnalogChannel], wanted: Choice, what: str) -> list[int]:
     """Return where channels are, or raise UsageError. `what` starts its message."""
-    names = [channel.name for channel in channels]
+    names, among = ChannelNames(channels, ()), range(len(channels))
+    found = []
     for each in wanted:
-        if each not in (names if isinstance(each, str) else range(len(names))):
+        meant = names.named(each, among) if isinstance(each, str) else [each] * (each in among)
+        if len({channels[n].name for n in meant}) > 1:
+            choices = " or ".join(names.own[n] for n in meant[:8])
+            raise UsageError(f'{what}: "{each}" can mean several channels. Write {choices}.')
+        if not meant:
             shown = f'"{each}"' if isinstance(each, str) else each + 1
             raise UsageError(
-                f"{what}: there is no analog channel {shown}; the record has {len(names)}. "
+                f"{what}: there is no analog channel {shown}; the record has {len(channels)}. "
                 "`recorder info` lists them."
             )
-    return [names.index(each) if isinstance(each, str) else each for each in wanted]
+        found.append(meant[0])
+    return found
 
 
 class Circuits:

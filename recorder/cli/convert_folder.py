@@ -1,6 +1,7 @@
 """`recorder convert FOLDER FOLDER`: which files are inputs, and what each one's output is named."""
 
 import os
+import re
 import sys
 from collections.abc import Callable, Mapping
 from contextlib import suppress
@@ -76,7 +77,10 @@ def _is_capture(file: Path) -> bool:
 
 def _natural_target(top: Path, out: Path, suffix: str | None, source: Path) -> Path:
     own = source.suffix if source.suffix.lower() in _KEPT_FORMS else ".cff"
-    return (out / source.relative_to(top)).with_suffix(suffix or own)
+    stem = source.stem
+    if source.suffix.lower() not in _INPUTS:  # a capture that is compressed, or one of several
+        stem = re.sub(r"(?i)(\.p?cap(ng)?)?\.[a-z][a-z0-9]{1,2}$", "", source.name)
+    return (out / source.relative_to(top)).with_name(stem + (suffix or own))
 
 
 def _clashes(inputs: list[Path], natural: Callable[[Path], Path]) -> dict[Path, Path | None]:

@@ -135,3 +135,6 @@ def test_each_part_of_a_phasor_has_a_name(tmp_path):
     assert not record.states("SYNC").any()
     status, printed, said = run("info", opened.path)
     assert (status, "Yard:VA angle" in printed, said) == (0, True, "")
+    picture = tmp_path / "angle.svg"
+    assert run("plot", opened.path, picture, "--channels", "VA angle,Frequency")[0] == 0
+    assert "deg" in picture.read_text()

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from recorder.comtrade import AnalogChannel, Record
+from recorder.comtrade.names import ChannelNames
 from recorder.comtrade.phases import measured, roles
 from recorder.core.errors import UsageError
 
@@ -25,7 +26,7 @@ def map_channels(channels: Sequence[AnalogChannel], wishes: Sequence[str]) -> di
     for column, role in enumerate(roles(channels)):
         if role.factor and (slot := f"{role.quantity}{role.phase}") in SLOTS:
             mapping.setdefault(slot, column)
-    names = [channel.name for channel in channels]
+    names, own_names = [channel.name for channel in channels], ChannelNames(channels, ())
     for wish in wishes:
         slot, equals, wanted = (part.strip() for part in wish.partition("="))
         slot = slot.upper()
@@ -39,6 +40,8 @@ def map_channels(channels: Sequence[AnalogChannel], wishes: Sequence[str]) -> di
             mapping[slot] = names.index(wanted)
         elif wanted.isdecimal() and 1 <= int(wanted[:9]) <= len(names):
             mapping[slot] = int(wanted) - 1
+        elif len(meant := own_names.named(wanted, range(len(names)))) == 1:
+            mapping[slot] = meant[0]
         else:
             raise UsageError(f'--map "{wish}": no such analog channel. `recorder info` lists them.')
     if not mapping:
