@@ -61,8 +61,7 @@ def merge_records(records: Sequence[tuple[str, Record]], by_fault: bool = False)
 
     Raises RecorderError if they cannot be aligned, and ComtradeError if the result is too large.
     """
-    codes = [record.config.time_code for _, record in records]
-    zone = next((code for code in codes if offset_minutes(code) is not None), None)
+    zone = common_zone([record for _, record in records])
     parts = [_in_zone(file, record, zone) for file, record in records]
     parts = _at_one_inception(parts) if by_fault else parts
     notes = _gaps(parts)
@@ -124,6 +123,18 @@ def merge_records(records: Sequence[tuple[str, Record]], by_fault: bool = False)
     return replace(recode(merged, DataType.BINARY32, 2013), hdr=hdr, warnings=tuple(notes))
 
 
+def common_zone(records: Sequence[Record]) -> str | None:
+    """Return the time code of the first record that states its zone."""
+    return next((each.config.time_code for each in records if _zone_of(each) is not None), None)
+
+
+def start_in_zone(record: Record, zone: str | None) -> int:
+    """Return a record's start as a clock in another zone shows it, if both zones are known."""
+    own, common = _zone_of(record), offset_minutes(zone)
+    minutes = 0 if own is None or common is None else common - own
+    return record.config.start_ns + minutes * 60 * 10**9
+
+
 def _zone_of(record: Record) -> int | None:
     return offset_minutes(record.config.time_code)
 
@@ -131,9 +142,7 @@ def _zone_of(record: Record) -> int | None:
 def _in_zone(file: str, record: Record, zone: str | None) -> _Part:
     if (np.diff(record.times_ns) < 0).any():
         raise RecorderError(f"{file}: its time stamps run backwards, so it has no one time axis.")
-    own, common = _zone_of(record), offset_minutes(zone)
-    minutes = 0 if own is None or common is None else common - own
-    return _Part(file, record, record.config.start_ns + minutes * 60 * 10**9)
+    return _Part(file, record, start_in_zone(record, zone))
 
 
 def _at_one_inception(parts: Sequence[_Part]) -> list[_Part]:

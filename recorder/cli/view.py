@@ -3,16 +3,30 @@
 import os
 import sys
 import threading
+from pathlib import Path
 from typing import Annotated
+from urllib.parse import urlencode
 
 import typer
 
-from recorder.cli.analyze import Z0, Z1, Currents, File, Length, Radial, Voltages, summarized
-from recorder.cli.terminal import option
+from recorder.cli.analyze import (
+    Z0,
+    Z1,
+    Currents,
+    Length,
+    Radial,
+    Voltages,
+    channels_from,
+    summarized,
+)
+from recorder.cli.terminal import argument, option
+from recorder.core.errors import UsageError
 
 
 def view(
-    file: File,
+    files: Annotated[
+        list[Path], argument("FILE...", "A record, or several of one event. The first is end A.")
+    ],
     port: Annotated[
         int | None, option("--port PORT", "Default: any free port.", min=1, max=65535)
     ] = None,
@@ -24,27 +38,41 @@ def view(
     z0: Z0 = None,
     radial: Radial = False,
 ) -> None:
-    """Show a COMTRADE record in the web browser, until Ctrl+C. Needs no running recorder."""
+    """Show COMTRADE records in the web browser, on one time axis. Needs no running recorder."""
     from recorder.cli.line_options import LineOptions
     from recorder.config.web import Address
     from recorder.web.listener import listen, require_extra
 
     require_extra()
+    from recorder.web.opening import MOST_RECORDS
     from recorder.web.server import serve_records
     from recorder.web.store import GivenRecords
     from recorder.web.viewer import RecordView
 
-    record, summary = summarized(file, currents, voltages, LineOptions(length, z1, z0, radial))
-    viewed = RecordView(record, summary)
+    files = list(dict.fromkeys(files))
+    if len(files) > MOST_RECORDS:
+        raise UsageError(f"up to {MOST_RECORDS} records can be shown together. Give fewer.")
+    options, named = (
+        LineOptions(length, z1, z0, radial),
+        (channels_from(currents), channels_from(voltages)),
+    )
+    distinct = len({file.name for file in files}) == len(files)
+    records = {}
+    for number, file in enumerate(files, 1):
+        record, summary = summarized(file, currents, voltages, options)
+        viewed = RecordView(record, summary, options.for_record(record, *named), named)
+        records[file.name if distinct else f"{number} {file.name}"] = file, viewed
     with listen(Address(port=port or 0), "Choose another with --port.") as listener:
         url = f"http://127.0.0.1:{listener.getsockname()[1]}/"
+        if len(records) > 1:
+            url += f"#/record?{urlencode({'file': list(records)}, doseq=True, errors='replace')}"
 
         def announce() -> None:
             print(f"The record is at {url} until you press Ctrl+C.", flush=True)
             if browser:
                 _open(url)
 
-        serve_records(listener, GivenRecords({file.name: (file, viewed)}), announce)
+        serve_records(listener, GivenRecords(records), announce)
 
 
 def _open(url: str) -> None:

@@ -9,7 +9,7 @@ for each sample, as a record holds them.
 | Phasor          | `phasor.fit_sine`           | `tracking.TrackedWave.phasor`               |
 | Frequency       | `frequency.window_frequency`| `frequency.sliding_frequency`               |
 | RMS             | `rms.window_rms`            | `rms.sliding_rms`                           |
-| Harmonics       |                             | `tracking.TrackedWave.harmonic`             |
+| Harmonics       | `harmonics.window_harmonics`| `tracking.TrackedWave.harmonic`             |
 
 `circuit` has sequence components, power and impedance from phasors. `ranges` has cheap limits of
 the sliding RMS and frequency. `synchrophasor` has a PMU's estimates, which are centred on their

@@ -30,3 +30,18 @@ def impedance(volts: Phasors, amps: Phasors, most: float) -> Floats:
     """Return |V| / |I| of each phase (Ohm's law), or `most` if that is less or no current flows."""
     with np.errstate(all="ignore"):
         return np.where(amps == 0, most, np.minimum(np.abs(volts) / np.abs(amps), most))
+
+
+def loop_impedance(volts: Phasors, amps: Phasors, phases: tuple[int, ...], k0: complex) -> Phasors:
+    """Return R + jX of one phase to earth, or between two phases, as a distance relay measures it.
+
+    Z = Va / (Ia + k0 * (Ia + Ib + Ic)) with k0 = (Z0 - Z1) / (3 Z1), or Z = (Va - Vb) / (Ia - Ib).
+    """
+    first, last = phases[0], phases[-1]
+    drop, current = volts[..., first, :], amps[..., first, :]
+    if first == last:
+        current = current + k0 * amps.sum(axis=-2)
+    else:
+        drop, current = drop - volts[..., last, :], current - amps[..., last, :]
+    with np.errstate(all="ignore"):
+        return np.asarray(drop / current)

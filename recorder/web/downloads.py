@@ -1,12 +1,14 @@
-"""A record as a CFF, as a zipped CFG and DAT, or as CSV."""
+"""A record as a CFF, as a zipped CFG and DAT, or as CSV; and what is on screen as a file."""
 
 import asyncio
 import os
 import re
 import shutil
 import tempfile
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import BinaryIO
 from urllib.parse import quote
@@ -17,17 +19,22 @@ from recorder.comtrade.container.output import file_stem
 from recorder.comtrade.container.zipped import write_zip
 from recorder.comtrade.transform.conversion import Changes, convert
 from recorder.outputs.child.link import RequestError
-from recorder.web.store import RecordStore
+from recorder.web.exchange import number, positions, positions_in
+from recorder.web.exports import Picture, write_report, write_table
+from recorder.web.opening import Opener, run
+from recorder.web.records import MOST_CHANNELS
+from recorder.web.viewer import RecordView
 
 _TYPES = {"cff": "application/octet-stream", "zip": "application/zip", "csv": "text/csv"}
+_TYPES |= {"pdf": "application/pdf", "png": "image/png"}
 _MOST_AT_ONCE = 4
 _CHUNK_BYTES = 2**16
 _STALLED_S = 30
 
 
 class Downloads:
-    def __init__(self, store: RecordStore) -> None:
-        self._store = store
+    def __init__(self, opener: Opener) -> None:
+        self._opener = opener
         self._converter = ThreadPoolExecutor(1, "converter")
         self._room = asyncio.Semaphore(_MOST_AT_ONCE)
         self._folder: str | None = None
@@ -38,39 +45,75 @@ class Downloads:
             shutil.rmtree(self._folder, ignore_errors=True)
 
     async def send(self, request: web.Request) -> web.StreamResponse:
-        kind = request.query.get("format", "cff").lower()
-        if kind not in _TYPES:
-            raise RequestError(400, f"`format` must be one of {', '.join(_TYPES)}.")
-        path, _ = await self._store.find(request.query.get("file", ""))
+        """Send a whole record in the file's own values."""
+        kind, store = _format(request, ("cff", "zip", "csv")), self._opener.store
+        path, _ = await store.find(request.query.get("file", ""))
+        name = f"{file_stem(path.stem)}.{kind}"
+        if kind == "cff" and path.suffix.lower() == ".cff" and path.is_file():
+            return await self._send(request, name, lambda: path.open("rb"), None)
+        store.check_size(path)
+        made = partial(self._written, partial(_convert, path), name)
+        return await self._send(request, name, made, self._converter)
+
+    async def export(self, request: web.Request) -> web.StreamResponse:
+        """Send what the viewer shows, as a table or as the report."""
+        kind = _format(request, ("csv", "pdf", "png"))
+        path, _ = await self._opener.store.find(request.query.get("file", ""))
+        view = await self._opener.open(request)
+        name = f"{file_stem(path.stem)}-{'primary' if kind == 'csv' else 'report'}.{kind}"
+        write = partial(
+            write_table if kind == "csv" else write_report, view, _picture(request, view)
+        )
+        return await self._send(request, name, partial(self._written, write, name), self._converter)
+
+    async def _send(
+        self,
+        request: web.Request,
+        name: str,
+        make: Callable[[], BinaryIO],
+        worker: ThreadPoolExecutor | None,
+    ) -> web.StreamResponse:
         if self._room.locked():
             raise RequestError(
                 503, f"{_MOST_AT_ONCE} downloads are under way. Try again in a moment."
             )
         async with self._room:
-            name = f"{file_stem(path.stem)}.{kind}"
-            with await self._file(path, name) as file:
-                return await _stream(request, file, name, _TYPES[kind])
+            with await run(worker, make) if worker else make() as file:
+                return await stream(request, file, name, _TYPES[name.rpartition(".")[2]])
 
-    async def _file(self, path: Path, name: str) -> BinaryIO:
-        if name.endswith(".cff") and path.suffix.lower() == ".cff" and path.is_file():
-            return path.open("rb")
-        self._store.check_size(path)
-        loop = asyncio.get_running_loop()
-        return await loop.run_in_executor(self._converter, self._converted, path, name)
-
-    def _converted(self, path: Path, name: str) -> BinaryIO:
+    def _written(self, write: Callable[[Path], None], name: str) -> BinaryIO:
         """Return an open file that has no name any more, so nothing can be left behind."""
         with tempfile.TemporaryDirectory(prefix="recorder-") as self._folder:
-            target = Path(self._folder, name)
-            if target.suffix == ".zip":
-                convert(path, target.with_suffix(".cfg"), Changes())
-                write_zip(sorted(target.parent.iterdir()), target)
-            else:
-                convert(path, target, Changes())
+            write(target := Path(self._folder, name))
             return target.open("rb")
 
 
-async def _stream(request: web.Request, file: BinaryIO, name: str, kind: str) -> web.StreamResponse:
+def _format(request: web.Request, formats: tuple[str, ...]) -> str:
+    if (kind := request.query.get("format", formats[0]).lower()) not in formats:
+        raise RequestError(400, f"`format` must be one of {', '.join(formats)}.")
+    return kind
+
+
+def _picture(request: web.Request, view: RecordView) -> Picture:
+    query, config = request.query, view.record.config
+    start, stop = (number(request, name) if name in query else None for name in ("from", "to"))
+    plots = [
+        positions_in(text, "plot", len(config.analog), MOST_CHANNELS)
+        for text in query.getall("plot", [])
+    ]
+    status = positions(request, "status", len(config.status), MOST_CHANNELS)
+    return Picture(start, stop, plots or None, status if "status" in query else None)
+
+
+def _convert(path: Path, target: Path) -> None:
+    if target.suffix == ".zip":
+        convert(path, target.with_suffix(".cfg"), Changes())
+        write_zip(sorted(target.parent.iterdir()), target)
+    else:
+        convert(path, target, Changes())
+
+
+async def stream(request: web.Request, file: BinaryIO, name: str, kind: str) -> web.StreamResponse:
     plain = re.sub(r"[^\w.,+ -]", "_", name, flags=re.ASCII)
     disposition = f"attachment; filename=\"{plain}\"; filename*=UTF-8''{quote(name, safe='')}"
     response = web.StreamResponse(headers={"Content-Disposition": disposition})

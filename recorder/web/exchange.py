@@ -29,7 +29,11 @@ def positions(request: web.Request, name: str, total: int, most: int) -> list[in
     """Read channel numbers, which count from 1, as positions. The default is the first `most`."""
     if name not in request.query:
         return list(range(min(total, most)))
-    parts = [part for part in request.query[name].split(",") if part]
+    return positions_in(request.query[name], name, total, most)
+
+
+def positions_in(text: str, name: str, total: int, most: int) -> list[int]:
+    parts = [part for part in text.split(",") if part]
     if len(parts) > most:
         raise RequestError(
             400, f"`{name}` lists too many channels. Ask for up to {most} at a time."

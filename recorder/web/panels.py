@@ -25,6 +25,9 @@ class Panels:
     def as_json(self) -> list[dict[str, Any]]:
         return [self._described(columns) for columns in self.columns]
 
+    def unit(self, column: int) -> str:
+        return _kind(self.channels[column], self.roles[column])[1]
+
     def _described(self, columns: list[int]) -> dict[str, Any]:
         title, unit = _kind(self.channels[columns[0]], self.roles[columns[0]])
         phases = [self.roles[n].phase for n in columns]

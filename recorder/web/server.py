@@ -17,6 +17,7 @@ from recorder.web.downloads import Downloads
 from recorder.web.exchange import response
 from recorder.web.guard import add_headers, guard
 from recorder.web.listener import BACKLOG, uplot_folder
+from recorder.web.opening import Opener
 from recorder.web.records import Records
 from recorder.web.store import RecordStore
 
@@ -43,7 +44,8 @@ async def serving(
     token: str | None = None,
     tls: ssl.SSLContext | None = None,
 ) -> AsyncIterator[None]:
-    downloads = Downloads(store)
+    opener = Opener(store)
+    downloads = Downloads(opener)
     about = {"api": API_VERSION, "version": __version__, "daemon": bool(daemon_routes)}
 
     async def tell_about(request: web.Request) -> web.Response:
@@ -51,9 +53,10 @@ async def serving(
 
     app = web.Application(middlewares=[guard(token)], client_max_size=4096)
     app.on_response_prepare.append(add_headers)
-    app.add_routes([*_page_routes(bool(token)), *Records(store).routes(), *daemon_routes])
+    app.add_routes([*_page_routes(bool(token)), *Records(opener).routes(), *daemon_routes])
     app.router.add_get("/api", tell_about)
     app.router.add_get("/api/record/download", downloads.send, allow_head=False)
+    app.router.add_get("/api/record/export", downloads.export, allow_head=False)
     runner = web.AppRunner(
         app,
         access_log=None,

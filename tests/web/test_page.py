@@ -84,7 +84,10 @@ def test_live_view_manual_trigger_zoom_and_download(station, visit):
     message = station.get("/api/records", limit=1)["records"][0]
     assert hashlib.sha256(saved["cff"].read_bytes()).hexdigest() == message["sha256"]
     assert {"cfg", "dat"} <= {name[-3:] for name in zipfile.ZipFile(saved["zip"]).namelist()}
-    assert len(saved["csv"].read_text().splitlines()) == 1 + 1601
+    heading, *rows = saved["csv"].read_text().splitlines()
+    assert heading.startswith("time from trigger (s),IA primary (A),")
+    seconds = [float(row.split(",")[0]) for row in rows]
+    assert [seconds[0], seconds[-1], len(rows) / 4000] == pytest.approx([0, 0.1, 0.1], abs=0.004)
 
 
 def test_list_is_filtered_and_every_view_fits_a_phone(station, visit):

@@ -13,11 +13,13 @@ from matplotlib import font_manager, ft2font
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.textpath import text_to_path
+from matplotlib.ticker import AutoLocator
 from PIL import Image
 
 from recorder.analysis.plots import decimate
 from recorder.analysis.plots.colours import colours
-from recorder.analysis.plots.page import Curve, Page, Panel, trigger_s
+from recorder.analysis.plots.origin import counted_from, trigger_s
+from recorder.analysis.plots.page import Curve, Page, Panel
 from recorder.analysis.report import Summary
 from recorder.comtrade.cfg.stamps import iso
 from recorder.comtrade.cfg.write import one_line
@@ -90,12 +92,12 @@ def _fonts(texts: Iterable[str]) -> tuple[list[str], str]:
 
 
 def _figure(record: Record, summary: Summary, page: Page) -> Figure:
+    origin, text = page.origin[0], summary.text(0)
+    first, *others = (counted_from(origin, text) if origin else text).splitlines()
     lines = [
-        part
-        for line in summary.text(0).splitlines()[1:]
-        for part in textwrap.wrap(line, _WRAP, subsequent_indent="  ")
+        part for line in others for part in textwrap.wrap(line, _WRAP, subsequent_indent="  ")
     ][:_MOST_LINES]
-    headline = textwrap.wrap(summary.headline(), 88)
+    headline = textwrap.wrap(first, 88)
     head = _MARGIN + 0.5 + 0.2 * len(headline) + _LINE * len(lines)
     bars = _ROW * len(page.status) + 0.2 * bool(page.status)
     room = _TALLEST - head - bars - 0.8
@@ -235,7 +237,15 @@ def _draw_status(axes: Axes, record: Record, page: Page, labels: list[str]) -> N
 def _draw_time(stack: list[Axes], record: Record, summary: Summary, page: Page) -> None:
     trigger = trigger_s(record)
     shown = page.start <= trigger <= page.stop
+    origin, name = page.origin
+    # A fault is told in milliseconds from the trigger.
+    unit, factor = (
+        ("Milliseconds", 1000) if origin and page.stop - page.start < 2 else ("Seconds", 1)
+    )
     for axes in stack:
+        if origin:
+            ticks = np.array(AutoLocator().tick_values(page.start - origin, page.stop - origin))
+            axes.set_xticks(ticks + origin, [f"{round(factor * each, 6):zg}" for each in ticks])
         axes.set_xlim(page.start, page.stop if page.stop > page.start else page.start + 1)
         axes.set_axisbelow(True)
         axes.tick_params(labelbottom=axes is stack[-1], color="#9aa0a6")
@@ -247,7 +257,7 @@ def _draw_time(stack: list[Axes], record: Record, summary: Summary, page: Page) 
         if shown:
             axes.axvline(trigger, color=_INK, lw=0.8, ls=(0, (4, 2)), zorder=4)
     if stack:
-        stack[-1].set_xlabel("Seconds from the first sample")
+        stack[-1].set_xlabel(f"{unit} from the {name}")
     if stack and shown:
         late = trigger - page.start > 0.1 * (page.stop - page.start)
         bottom, top = stack[0].get_ylim()

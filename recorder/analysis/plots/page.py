@@ -6,6 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from recorder.analysis.circuits import positions
+from recorder.analysis.plots.origin import trigger_s
+from recorder.analysis.protection.signals import OWN_TRIGGERS
 from recorder.analysis.report import Summary
 from recorder.analysis.swings.frequency import in_hertz
 from recorder.analysis.swings.signals import shown_column, with_signal, without_invalid
@@ -60,6 +62,8 @@ class Page:
     #: The number of cycles, where there are too many to tell apart; else 0.
     crowded: int
     curves: tuple[Curve, ...] = ()
+    #: The time that is shown as 0, and its name.
+    origin: tuple[float, str] = (0.0, "first sample")
 
 
 def as_shown(record: Record, summary: Summary) -> Record:
@@ -74,12 +78,15 @@ def lay_out(
     *,
     channels: Sequence[str | int] | None = None,
     first: Sequence[str | int] = (),
+    plots: Sequence[Sequence[int]] | None = None,
+    status: Sequence[int] | None = None,
     start: float | None = None,
     stop: float | None = None,
 ) -> Page:
     """Choose a page of a record `as_shown`.
 
-    `channels` are all that it shows; `first` are sets of phases to lead it.
+    `channels` are all that it shows; `first` are sets of phases to lead it. `plots` are the
+    channels of each panel and `status` the status channels, of which it shows as many as fit.
     """
     times, analog = record.times_ns / 1e9, record.config.analog
     if start is None and stop is None:
@@ -94,7 +101,9 @@ def lay_out(
     low, high = np.searchsorted(times, (start, stop))
     rows = slice(max(int(low) - 1, 0), int(high) + 1)
     known, curves = roles(analog), _curves(record, summary)
-    if channels is not None:
+    if plots is not None:
+        panels = _varied([panel for each in plots for panel in _by_unit(record, known, each)])
+    elif channels is not None:
         panels = _by_unit(record, known, positions(analog, channels, "--channels"))
         if len(panels) > _MOST_PANELS:
             raise UsageError(f"--channels: these need more than {_MOST_PANELS} panels. Give fewer.")
@@ -109,11 +118,8 @@ def lay_out(
         panels = _varied(marked + others)
     cycles = int((stop - start) * (summary.frequency or record.config.frequency_hz or 50) / 1.05)
     crowded = cycles if cycles > _MOST_CYCLES and _is_waveform(record, known) else 0
-    return Page(tuple(panels), _status(record, rows), start, stop, rows, crowded, curves)
-
-
-def trigger_s(record: Record) -> float:
-    return (record.config.trigger_ns - record.config.start_ns) / 1e9
+    bars = _status(record, rows) if status is None else tuple(status[:_MOST_STATUS])
+    return Page(tuple(panels), bars, start, stop, rows, crowded, curves)
 
 
 def _curves(record: Record, summary: Summary) -> tuple[Curve, ...]:
@@ -239,11 +245,12 @@ def _kind(record: Record, known: list[Role], column: int) -> tuple[str, str]:
 
 
 def _status(record: Record, rows: slice) -> tuple[int, ...]:
-    """Return the channels that change, in that order; in a short list, the others too."""
+    """Return the channels that change, in that order but our triggers last; if few, all."""
     states = record.status[rows]
     moved = states != states[0]
     changing = sorted(
-        np.flatnonzero(moved.any(axis=0)).tolist(), key=lambda n: moved[:, n].argmax()
+        np.flatnonzero(moved.any(axis=0)).tolist(),
+        key=lambda n: (record.config.status[n].circuit == OWN_TRIGGERS, moved[:, n].argmax()),
     )
     if states.shape[1] <= 8:
         changing += [n for n in range(states.shape[1]) if n not in changing]

@@ -16,7 +16,7 @@ from recorder.comtrade.record import Record
 Kind = Literal["trigger", "pickup", "operate", "trip", "failure", "breaker_open", "breaker_closed"]
 
 #: The circuit field of the status channels that show the recorder's own triggers.
-_OWN_TRIGGERS = "trigger"
+OWN_TRIGGERS = "trigger"
 _CONTACTS = ("closed", "open", "position")
 _MOST_CHANGES = 50
 # A contact that changes back within this time has bounced.
@@ -58,7 +58,7 @@ def _role(
     channel: StatusChannel, line: Line | None, elsewhere: bool
 ) -> Role | Literal["trigger"] | None:
     trips, breakers = (line.trip, line.breaker) if line else ((), ())
-    if channel.circuit == _OWN_TRIGGERS:
+    if channel.circuit == OWN_TRIGGERS:
         return "trigger"
     if channel.name in trips:
         return "trip"

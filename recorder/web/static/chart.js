@@ -4,11 +4,13 @@ import { plain, scaleFor } from "./words.js";
 
 const FONT = "11px system-ui, sans-serif";
 const ROW = 26;
+const RIGHT_AXIS = 44;
 const AXIS = { font: FONT, stroke: "#566070", grid: { stroke: "#e6e9ee", width: 1 }, ticks: { show: false } };
 
 class Chart {
   view = [0, 1];
-  limits = [-1, 1];
+  /** The ends of the left axis and of the right. */
+  limits = [[-1, 1], [-1, 1]];
 
   constructor(host, origin, height, options, signal) {
     this.origin = origin;
@@ -19,15 +21,20 @@ class Chart {
     const settings = {
       width: host.clientWidth || 300,
       height,
-      padding: [8, 22, 0, 0],
+      padding: [8, options.twoAxes && !options.rightAxis ? RIGHT_AXIS : options.twoAxes ? 0 : 22, 0, 0],
       legend: { show: false },
       cursor: { show: false },
       select: { show: false },
       scales: {
         x: { time: false, range: () => this.view.map((time) => time - origin) },
-        y: { range: () => this.limits },
+        y: { range: () => this.limits[0] },
+        right: { range: () => this.limits[1] },
       },
-      axes: [{ ...AXIS, size: 24, space: 72, values: ticks }, { ...AXIS, size: 58, space: 26, ...options.axis }],
+      axes: [
+        { ...AXIS, size: 24, space: 72, values: ticks },
+        { ...AXIS, size: 58, space: 26, ...options.axis },
+        ...(options.rightAxis ? [{ ...AXIS, ...options.axis, scale: "right", side: 1, size: RIGHT_AXIS, space: 26, grid: { show: false } }] : []),
+      ],
       series: [{}, ...options.series],
       hooks: options.hooks ?? {},
     };
@@ -51,54 +58,80 @@ class Chart {
   }
 }
 
+/** The scale of the channels of one unit. */
+class Fit {
+  limits = [-1, 1];
+
+  constructor(unit, side) {
+    Object.assign(this, { unit, side, scale: scaleFor(0, unit) });
+  }
+
+  /** `steady` rounds the scale up, and keeps it while the data fits, so that a live plot stands still. */
+  to(traces, steady) {
+    let [low, high] = [Infinity, -Infinity];
+    for (const value of traces.flatMap((each) => each?.values ?? [each?.min, each?.max].flat())) {
+      if (value != null) [low, high] = [Math.min(low, value), Math.max(high, value)];
+    }
+    if (low > high) [low, high] = [0, 0];
+    const [bottom, top] = this.fitted ?? [];
+    if (steady && low >= bottom && high <= top && high - low > 0.55 * (top - bottom)) return;
+    const margin = (steady ? 0.12 : 0.06) * (high - low) || 0.001 * Math.abs(high) || 1;
+    this.fitted = [low - margin, high + margin];
+    this.largest = Math.max(-low, high);
+    // A trend far from zero needs more digits for its changes to show.
+    this.digits = high - low < 0.02 * this.largest && high > low ? 6 : 4;
+    this.scale = scaleFor(this.largest, this.unit);
+    this.limits = this.shrink(this.fitted);
+  }
+
+  shrink(values) {
+    return values.map((value) => (value == null ? null : value / this.scale.divisor));
+  }
+}
+
+/** Channels in another unit than the panel's are dashed, and have the axis on the right. */
 export class Traces extends Chart {
   traces = [];
 
-  constructor(host, panel, origin, height, signal, curves = []) {
+  constructor(host, panel, origin, height, signal, { curves = [], twoAxes = false } = {}) {
     const drawn = {};
+    const other = panel.channels.find(({ unit = panel.unit }) => unit !== panel.unit);
+    const fits = [new Fit(panel.unit, "y"), ...(other ? [new Fit(other.unit, "right")] : [])];
     // The first channel is drawn last, so that a neutral never hides a phase.
-    const channels = panel.channels.toReversed();
+    const channels = panel.channels.toReversed().map((channel) => ({ ...channel, fit: fits.find(({ unit }) => unit === channel.unit) ?? fits[0] }));
     const series = channels.map((channel, n) => ({
+      scale: channel.fit.side,
       stroke: channel.colour,
       fill: `${channel.colour}14`,
       width: 1.3,
+      dash: channel.fit === fits[0] ? [] : [5, 4],
       cap: "round",
       points: { show: false },
       paths: (plot) => outline(plot, drawn.chart?.traces[n]),
     }));
     const values = (_, ticks) => ticks.map(plain);
-    const ours = curves.filter((curve) => channels.some(({ number }) => number === curve.number));
-    const hooks = { draw: [(plot) => drawn.chart && drawCurves(plot, ours, origin, drawn.chart.scale.divisor)] };
-    super(host, origin, height, { series, axis: { values }, hooks }, signal);
-    Object.assign(this, { panel, channels, scale: scaleFor(0, panel.unit) });
+    const ours = channels.flatMap(({ number, fit }) => curves.filter((curve) => curve.number === number).map((curve) => ({ ...curve, fit })));
+    const hooks = { draw: [(plot) => drawCurves(plot, ours, origin)] };
+    super(host, origin, height, { series, axis: { values }, hooks, twoAxes, rightAxis: Boolean(other) }, signal);
+    Object.assign(this, { panel, channels, fits });
     drawn.chart = this;
   }
 
-  /** `steady` rounds the scale up, and keeps it while the data fits, so that a live plot stands still. */
+  get scale() {
+    return this.fits[0].scale;
+  }
+
   show(answer, view, steady = false) {
     const found = this.channels.map(({ number }) => answer.analog.find((each) => each.number === number));
-    let [low, high] = [Infinity, -Infinity];
-    for (const value of found.flatMap((each) => each?.values ?? [each?.min, each?.max].flat())) {
-      if (value != null) [low, high] = [Math.min(low, value), Math.max(high, value)];
-    }
-    if (low > high) [low, high] = [0, 0];
-    const [bottom, top] = this.fitted ?? [];
-    if (!(steady && low >= bottom && high <= top && high - low > 0.55 * (top - bottom))) {
-      const margin = (steady ? 0.12 : 0.06) * (high - low) || 0.001 * Math.abs(high) || 1;
-      this.fitted = [low - margin, high + margin];
-      this.largest = Math.max(-low, high);
-      // A trend far from zero needs more digits for its changes to show.
-      this.digits = high - low < 0.02 * this.largest && high > low ? 6 : 4;
-      this.scale = scaleFor(this.largest, this.panel.unit);
-    }
-    const shrink = (values) => values.map((value) => (value == null ? null : value / this.scale.divisor));
-    this.traces = found.map((each) => each && {
-      low: shrink(each.values ?? each.min),
-      high: shrink(each.values ?? each.max),
-      gaps: new Set(each.gaps),
+    for (const fit of this.fits) fit.to(found.filter((_, n) => this.channels[n].fit === fit), steady);
+    this.traces = this.channels.map(({ fit }, n) => found[n] && {
+      side: fit.side,
+      low: fit.shrink(found[n].values ?? found[n].min),
+      high: fit.shrink(found[n].values ?? found[n].max),
+      gaps: new Set(found[n].gaps),
       exact: answer.exact,
     });
-    [this.view, this.limits] = [view, shrink(this.fitted)];
+    [this.view, this.limits] = [view, [this.fits[0].limits, this.fits.at(-1).limits]];
     const times = answer.times.map((time) => time - this.origin);
     this.plot.setData([times, ...this.traces.map((trace) => trace?.high ?? times.map(() => null))]);
   }
@@ -109,7 +142,7 @@ function outline(plot, trace) {
   const stroke = new Path2D();
   if (!trace) return { stroke };
   const times = plot.data[0];
-  const point = (values, n) => [plot.valToPos(times[n], "x", true), plot.valToPos(values[n], "y", true)];
+  const point = (values, n) => [plot.valToPos(times[n], "x", true), plot.valToPos(values[n], trace.side, true)];
   for (let first = 0, last = 0; first < times.length; first = ++last) {
     if (trace.high[first] == null) continue;
     while (trace.high[last + 1] != null && !trace.gaps.has(last)) last++;
@@ -124,7 +157,7 @@ function outline(plot, trace) {
 }
 
 /** Draw what analysis found: a swing's envelope as dashes, and a nadir as a dot. */
-function drawCurves(plot, curves, origin, divisor) {
+function drawCurves(plot, curves, origin) {
   const { ctx, bbox } = plot;
   const pixel = devicePixelRatio;
   ctx.save();
@@ -133,8 +166,8 @@ function drawCurves(plot, curves, origin, divisor) {
   ctx.clip();
   Object.assign(ctx, { font: `${12 * pixel}px system-ui, sans-serif`, fillStyle: "#1c2430", strokeStyle: "#1c2430", lineWidth: pixel, textBaseline: "middle" });
   ctx.setLineDash([4 * pixel, 3 * pixel]);
-  for (const { times, values, label } of curves) {
-    const points = times.map((time, n) => [plot.valToPos(time - origin, "x", true), plot.valToPos(values[n] / divisor, "y", true)]);
+  for (const { times, values, label, fit } of curves) {
+    const points = times.map((time, n) => [plot.valToPos(time - origin, "x", true), plot.valToPos(values[n] / fit.scale.divisor, fit.side, true)]);
     const [x, y] = points[points.length >> 1];
     ctx.beginPath();
     if (points.length === 1) ctx.arc(x, y, 3.5 * pixel, 0, 2 * Math.PI);
@@ -147,9 +180,10 @@ function drawCurves(plot, curves, origin, divisor) {
 }
 
 export class Bars extends Chart {
-  constructor(host, channels, origin, signal) {
+  constructor(host, channels, origin, signal, twoAxes) {
     const rows = channels.map((channel) => ({ ...channel, on: [] }));
     const options = {
+      twoAxes,
       series: [{ paths: () => null, points: { show: false } }],
       axis: { values: () => [], grid: { show: false } },
       hooks: { draw: [(plot) => drawBars(plot, rows, origin)] },
@@ -185,7 +219,7 @@ function drawBars(plot, rows, origin) {
       ctx.strokeRect(...box);
     }
     ctx.fillStyle = "#1c2430";
-    ctx.fillText(row.name, bbox.left + 4 * pixel, top + 14.5 * pixel);
+    ctx.fillText(row.part.letter ? `${row.part.letter}: ${row.name}` : row.name, bbox.left + 4 * pixel, top + 14.5 * pixel);
   });
   ctx.restore();
 }

@@ -55,8 +55,8 @@ export function followKeys(element, scope) {
       "-": () => scope.zoom(2),
       0: () => scope.lookAtAll(),
       f: () => scope.lookAtFault(),
-      1: () => scope.fetchCursor(scope.cursors[0]),
-      2: () => scope.fetchCursor(scope.cursors[1]),
+      1: () => scope.goTo(scope.cursors[0]),
+      2: () => scope.goTo(scope.cursors[1]),
       arrowleft: sideways(-1),
       arrowright: sideways(1),
     }[event.key.toLowerCase()];

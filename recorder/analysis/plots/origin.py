@@ -1,0 +1,31 @@
+"""Counting a summary's times from the trigger, as the viewer does."""
+
+import re
+
+from recorder.comtrade.record import Record
+
+# A summary writes an instant after one of these words, and a duration after none of them.
+_INSTANT = re.compile(r"\b(at|from|to|about) (\d+\.(\d+)) s\b")
+
+
+def trigger_s(record: Record) -> float:
+    return (record.config.trigger_ns - record.config.start_ns) / 1e9
+
+
+def origin_of(record: Record) -> tuple[float, str]:
+    """Return the time that counts as 0, and its name: the trigger, if the record holds it."""
+    trigger = trigger_s(record)
+    inside = 0 <= trigger <= record.times_ns[-1] / 1e9
+    return (trigger, "trigger") if inside else (0.0, "first sample")
+
+
+def counted_from(origin_s: float, text: str) -> str:
+    """Return a summary's text with each instant counted from another origin, and as exact."""
+
+    def moved(match: re.Match[str]) -> str:
+        seconds, decimals = float(match[2]) - origin_s, len(match[3])
+        if decimals < 3:
+            return f"{match[1]} {seconds:+z.{decimals}f} s"
+        return f"{match[1]} {1000 * seconds:+z.{decimals - 3}f} ms"
+
+    return _INSTANT.sub(moved, text)

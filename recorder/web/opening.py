@@ -1,0 +1,66 @@
+"""From the `file` parameters of a request to what they name: one record, or several as one."""
+
+import asyncio
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
+
+from aiohttp import web
+
+from recorder.core.errors import RecorderError
+from recorder.outputs.child.link import RequestError
+from recorder.web.store import RecordStore
+from recorder.web.together import ALIGNMENTS, Together
+from recorder.web.viewer import RecordView
+
+MOST_RECORDS = 6
+_HELD_S = 300
+_Result = TypeVar("_Result")
+
+
+class Opener:
+    """The last records that were put together stay in memory a while."""
+
+    def __init__(self, store: RecordStore) -> None:
+        self.store = store
+        self._merger = ThreadPoolExecutor(1, "merger")
+        self._merging = asyncio.Lock()
+        self._held: dict[tuple[str | None, ...], Together] = {}
+        self._expiry: asyncio.TimerHandle | None = None
+
+    async def each(self, request: web.Request) -> list[tuple[str, RecordView]]:
+        return [(name, await self.store.open(name)) for name in _names(request)]
+
+    async def open(self, request: web.Request) -> RecordView:
+        names, align = _names(request), request.query.get("align")
+        if len(names) == 1:
+            return await self.store.open(names[0])
+        if align not in (None, *ALIGNMENTS):
+            raise RequestError(400, f"`align` must be one of {', '.join(ALIGNMENTS)}.")
+        key = (align, *names)
+        async with self._merging:
+            if (together := self._held.get(key)) is None:
+                self._held.clear()
+                named = await self.each(request)
+                together = await run(self._merger, lambda: Together(named, align))
+                self._held.update({key: together, (together.align, *names): together})
+            if self._expiry:
+                self._expiry.cancel()
+            self._expiry = asyncio.get_running_loop().call_later(_HELD_S, self._held.clear)
+            return together
+
+
+async def run(worker: ThreadPoolExecutor, work: Callable[[], _Result]) -> _Result:
+    """Do work in a thread. What the analysis refuses becomes a refusal of the request."""
+    try:
+        return await asyncio.get_running_loop().run_in_executor(worker, work)
+    except RecorderError as error:
+        cause = str(error).replace("use --align fault", "align them by the fault")
+        raise RequestError(400, f"Cannot show this: {cause}") from None
+
+
+def _names(request: web.Request) -> list[str]:
+    names = list(dict.fromkeys(request.query.getall("file", [""])))
+    if len(names) > MOST_RECORDS:
+        raise RequestError(400, f"Up to {MOST_RECORDS} records can be shown together.")
+    return names
