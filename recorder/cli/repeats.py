@@ -1,5 +1,6 @@
-"""Refuses an option that takes one value and is given several, since only the last would count."""
+"""Lets no option that takes one value drop the others without a word."""
 
+import sys
 from collections import Counter
 from typing import Any
 
@@ -7,14 +8,19 @@ from typer.core import TyperCommand
 
 from recorder.core.errors import UsageError
 
+#: Repeating one of these asks for more data, so a result from the last alone would be wrong.
+_SELECTIONS = ("--source", "--channels")
+
 
 class SingleValueCommand(TyperCommand):
+    """Of any other option the last value counts, as scripts that override a default expect."""
+
     def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
         _, _, given = self.make_parser(ctx).parse_args(args=list(args))
         for option, count in Counter(given).items():
             if count > 1 and not option.multiple and not getattr(option, "is_flag", False):
-                raise UsageError(
-                    f"{option.opts[0]} is given {count} times, but takes one value. "
-                    "Give it once, or run the command once for each."
-                )
+                problem = f"{option.opts[0]} is given {count} times, but takes one value."
+                if option.opts[0] in _SELECTIONS:
+                    raise UsageError(f"{problem} Give it once, or run the command once for each.")
+                print(f"warning: {problem} The last counts.", file=sys.stderr)
         return super().parse_args(ctx, args)
