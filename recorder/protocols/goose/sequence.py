@@ -97,7 +97,8 @@ class SequenceTracker:
             and message.sq_num <= 1
             and last.t.unix_ns - message.t.unix_ns > _RESET_CLOCK_NS
         )
-        if recent and not rebooted and -_FARTHEST_STEP <= step < 0 and message.t <= last.t:
+        older = known or message.t <= last.t  # the clock may have been set back since a known one
+        if recent and older and not rebooted and -_FARTHEST_STEP <= step < 0:
             return MessageKind.COPY if known else MessageKind.LATE
         if (
             known
