@@ -36,7 +36,7 @@ class Watermark:
         #: True if the stream can fire a trigger, by itself or as another's reference.
         self.can_fire = False
         self._ticked_ns: int | None = None
-        #: How long its newest block may have waited to be read.
+        #: How long its newest block may have waited to be read, or as a first, been held back.
         self.unread_ns = 0
         self.advance(first, None)
 
@@ -49,7 +49,7 @@ class Watermark:
     def tick(self, now_ns: int) -> None:
         if self._heard_ns is None:
             self._heard_ns = now_ns
-            self.unread_ns = now_ns - (self._ticked_ns or now_ns)
+            self.unread_ns = TIMEOUT_NS if self._ticked_ns is None else now_ns - self._ticked_ns
         self.silence_ns, self._ticked_ns = now_ns - self._heard_ns, now_ns
 
     @property

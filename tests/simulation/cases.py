@@ -142,5 +142,14 @@ CASES = {
         (Mishap("reload source", "sv1", 1.021), Mishap("stall", "sv1", 1.46, 0.6)),
         Limits(0.5, 2),
     ),
+    "a PMU is replaced before it makes a stream": case(
+        Source("pmu1", "pmu", 25, "direct", 0.4),
+        [2.783],
+        ("outage", 0.05, 2.5),
+        ("replacement", 2.562, 2.5),
+    ),
+    "a relay's clock is set back amid reordering": replace(
+        case(GOOSE, [3.263], ("reordering", 0.05, 8, 0.08), ("step", 3.271, 0, -37)), seed=5244
+    ),
     "only PMU_TQ tells": case(CONCENTRATOR, [3], ("unlocked", 1, 5, 0.0005)),
 }
