@@ -1,6 +1,7 @@
 """A record's three-phase sets as phasors, sequence components and loop impedance.
 
-Each value is that of the cycle that ends at a time, by the fit that the summary uses.
+Each value is that of the cycle that ends at a time, by the fit that the summary uses. As there,
+a decaying offset is fitted only in a fault, since strong harmonics can pass for one.
 """
 
 from collections.abc import Sequence
@@ -16,7 +17,7 @@ from recorder.analysis.lines import Line
 from recorder.analysis.plots.colours import PHASE_COLOURS
 from recorder.analysis.report import Summary
 from recorder.analysis.summary import line_sets
-from recorder.analysis.waves import Wave, read_waves
+from recorder.analysis.waves import HOPS, Wave, read_waves
 from recorder.comtrade import Record
 from recorder.comtrade.phases import PHASES, Quantity
 from recorder.core.errors import UsageError
@@ -29,6 +30,7 @@ _LEAST_SHARE = 0.002
 #: The path has so many points over the record, and up to as many over each of the first faults.
 _POINTS, _MOST_FAULTS, _POINTS_A_CYCLE = 100, 3, 8
 _SETS_HELD = 4
+_FIRST_CYCLES = 6
 
 
 @dataclass(frozen=True)
@@ -46,7 +48,8 @@ class CircuitView:
         self._summary, self._duration = summary, record.times_ns[-1] / 1e9
         self._circuits = Circuits(record.config.analog)
         self._lines = line_sets(self._circuits, lines)
-        self._hz = hz = summary.frequency or record.config.frequency_hz
+        self._faults = fault_spans(summary, self._duration)
+        hz = summary.frequency or record.config.frequency_hz
         self._sets = {"I": self._found("I"), "V": self._found("V")}
 
         @lru_cache(_SETS_HELD)
@@ -55,6 +58,10 @@ class CircuitView:
                 return [each[0] for each in read_waves(record, [phases], hz)]
 
         self._waves = waves
+        # Only the summary of a fault holds a measured frequency.
+        first = (each for sets in self._chosen(Selection())[::-1] if sets for each in waves(sets))
+        measured = (wave.frequency(slice(0, _FIRST_CYCLES * HOPS)) for wave in first)
+        self.hz = summary.frequency or next(filter(None, measured), hz)
 
     def description(self) -> dict[str, Any]:
         def listed(quantity: str) -> list[dict[str, Any]]:
@@ -121,11 +128,11 @@ class CircuitView:
 
     def impedance(self, selection: Selection) -> dict[str, Any]:
         """Return the path of a loop's impedance over the record, most closely in its faults."""
-        sets, cycle = self._chosen(selection), 1 / (self._hz or 50)
+        sets, cycle = self._chosen(selection), 1 / (self.hz or 50)
         if not all(each and each.has_unit for each in sets):
             raise UsageError("an impedance takes three currents in amperes, and three voltages.")
         times = np.linspace(min(cycle, self._duration), self._duration, _POINTS)
-        for start, stop in fault_spans(self._summary, self._duration)[:_MOST_FAULTS]:
+        for start, stop in self._faults[:_MOST_FAULTS]:
             stop = min(stop + cycle, self._duration)
             count = min(int((stop - start) / cycle * _POINTS_A_CYCLE) + 2, _POINTS)
             times = np.r_[times[(times < start) | (times > stop)], np.linspace(start, stop, count)]
@@ -162,10 +169,11 @@ class CircuitView:
         return None
 
     def _fit(self, phases: Phases, at: float) -> Fit | None:
+        in_fault = any(start < at < stop + 1 / self.hz for start, stop in self._faults)
         for wave in self._waves(phases):
-            if wave.times[0] - 1e-9 <= at - 1 / self._hz and at <= wave.times[-1] + 1e-9:
+            if wave.times[0] - 1e-9 <= at - 1 / self.hz and at <= wave.times[-1] + 1e-9:
                 with np.errstate(all="ignore"):
-                    return fit(wave, at - 1 / self._hz, at, self._hz, decaying=True)
+                    return fit(wave, at - 1 / self.hz, at, self.hz, decaying=in_fault)
         return None
 
     def _line(self, selection: Selection) -> Line | None:

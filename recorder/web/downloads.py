@@ -22,7 +22,7 @@ from recorder.outputs.child.link import RequestError
 from recorder.web.exchange import number, positions, positions_in
 from recorder.web.exports import Picture, write_report, write_table
 from recorder.web.opening import Opener, run
-from recorder.web.records import MOST_CHANNELS
+from recorder.web.records import MOST_CHANNELS, typed_line
 from recorder.web.viewer import RecordView
 
 _TYPES = {"cff": "application/octet-stream", "zip": "application/zip", "csv": "text/csv"}
@@ -102,7 +102,9 @@ def _picture(request: web.Request, view: RecordView) -> Picture:
         for text in query.getall("plot", [])
     ]
     status = positions(request, "status", len(config.status), MOST_CHANNELS)
-    return Picture(start, stop, plots or None, status if "status" in query else None)
+    return Picture(
+        start, stop, plots or None, status if "status" in query else None, typed_line(request)
+    )
 
 
 def _convert(path: Path, target: Path) -> None:

@@ -8,10 +8,12 @@ from pathlib import Path
 
 import numpy as np
 
+from recorder.analysis.lines import Line
 from recorder.analysis.plots.origin import origin_of
 from recorder.analysis.plots.page import lay_out
 from recorder.comtrade.csv.formulas import text_cell
 from recorder.outputs.child.link import RequestError
+from recorder.web.distance import with_distances
 from recorder.web.viewer import RecordView
 
 _ROWS_AT_ONCE = 2000
@@ -19,12 +21,13 @@ _ROWS_AT_ONCE = 2000
 
 @dataclass(frozen=True)
 class Picture:
-    """An interval, the analog channels of each plot, and status channels. None is the default."""
+    """An interval, each plot's channels, status channels and a typed line. None is the default."""
 
     start: float | None
     stop: float | None
     plots: Sequence[Sequence[int]] | None
     status: Sequence[int] | None
+    line: Line | None
 
 
 def write_table(view: RecordView, picture: Picture, target: Path) -> None:
@@ -68,4 +71,6 @@ def write_report(view: RecordView, picture: Picture, target: Path) -> None:
         stop=picture.stop,
     )
     page = replace(page, origin=origin_of(view.record))
-    target.write_bytes(render(view.record, view.summary, page, target.suffix[1:])[0])
+    target.write_bytes(
+        render(view.record, with_distances(view, picture.line), page, target.suffix[1:])[0]
+    )

@@ -9,11 +9,12 @@ from aiohttp import web
 
 from recorder.core.errors import RecorderError
 from recorder.outputs.child.link import RequestError
+from recorder.web.distance import LETTERS
 from recorder.web.store import RecordStore
 from recorder.web.together import ALIGNMENTS, Together
 from recorder.web.viewer import RecordView
 
-MOST_RECORDS = 6
+MOST_RECORDS = len(LETTERS)
 _HELD_S = 300
 _Result = TypeVar("_Result")
 
@@ -28,9 +29,6 @@ class Opener:
         self._held: dict[tuple[str | None, ...], Together] = {}
         self._expiry: asyncio.TimerHandle | None = None
 
-    async def each(self, request: web.Request) -> list[tuple[str, RecordView]]:
-        return [(name, await self.store.open(name)) for name in _names(request)]
-
     async def open(self, request: web.Request) -> RecordView:
         names, align = _names(request), request.query.get("align")
         if len(names) == 1:
@@ -41,7 +39,7 @@ class Opener:
         async with self._merging:
             if (together := self._held.get(key)) is None:
                 self._held.clear()
-                named = await self.each(request)
+                named = [(name, await self.store.open(name)) for name in names]
                 together = await run(self._merger, lambda: Together(named, align))
                 self._held.update({key: together, (together.align, *names): together})
             if self._expiry:

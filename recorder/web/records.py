@@ -72,8 +72,8 @@ class Records:
         return await _answer(self._analyser, lambda: view.circuit.impedance(selection))
 
     async def _distance(self, request: web.Request) -> web.Response:
-        views, line = [view for _, view in await self._opener.each(request)], _line(request)
-        return await _answer(self._analyser, lambda: distances(views, line))
+        view, line = await self._opener.open(request), typed_line(request)
+        return await _answer(self._analyser, lambda: distances(view, line))
 
 
 async def _answer(worker: ThreadPoolExecutor, work: Callable[[], object]) -> web.Response:
@@ -96,10 +96,10 @@ def _selection(request: web.Request, view: RecordView) -> Selection:
     )
     if (loop := request.query.get("loop")) not in (None, *LOOPS):
         raise RequestError(400, f"`loop` must be one of {', '.join(LOOPS)}.")
-    return Selection(currents, voltages, loop, _line(request))
+    return Selection(currents, voltages, loop, typed_line(request))
 
 
-def _line(request: web.Request) -> Line | None:
+def typed_line(request: web.Request) -> Line | None:
     length, z1, z0 = typed = [request.query.get(name, "") for name in ("length", "z1", "z0")]
     if not any(typed):
         return None

@@ -10,6 +10,7 @@ from recorder.analysis.plots.origin import counted_from, origin_of
 from recorder.analysis.report import Summary
 from recorder.comtrade import Record
 from recorder.core.errors import UsageError
+from recorder.web.distance import LETTERS
 from recorder.web.viewer import RecordView
 
 ALIGNMENTS = ("time", "fault")
@@ -42,6 +43,10 @@ class Together(RecordView):
         zero_ns = starts[0] + round(origin_of(records[0])[0] * 1e9)
         merged = replace(merged, config=replace(merged.config, trigger_ns=zero_ns))
         super().__init__(merged, self._joint_summary())
+
+    @property
+    def parts(self) -> Sequence[RecordView]:
+        return self._views
 
     def description(self, origin: float | None = None) -> dict[str, Any]:
         origin = self.origin if origin is None else origin
@@ -79,8 +84,9 @@ class Together(RecordView):
         pairs = list(zip(self._views, self._offsets, strict=True))
         origin = self._offsets[0] + origin_of(self._views[0].record)[0]
         notes = [
-            f"{name}: {counted_from(origin - offset, view.summary.headline()).rstrip('.')}"
-            for name, (view, offset) in zip(self._names, pairs, strict=True)
+            f"{letter} is {name}: "
+            + counted_from(origin - offset, view.summary.headline(), view.summary).rstrip(".")
+            for letter, name, (view, offset) in zip(LETTERS, self._names, pairs, strict=False)
         ]
         notes.append(f"aligned by {'the fault' if self.align == 'fault' else 'their clocks'}")
         for view, offset in pairs:

@@ -48,9 +48,13 @@ class RecordView:
         self.lines = lines or stored_lines(record)
         self.panels = arrange(record.config.analog)
         self._times = record.times_ns / 1e9
-        self._hz = summary.frequency or record.config.frequency_hz
         self.duration = float(self._times[-1])
         self.origin = origin_of(record)[0]
+
+    @property
+    def parts(self) -> Sequence["RecordView"]:
+        """The records that this one is made of."""
+        return [self]
 
     @cached_property
     def circuit(self) -> CircuitView:
@@ -102,10 +106,10 @@ class RecordView:
             "headline": summary.headline(),
             "text": summary.text(),
             "shown": {
-                "headline": counted_from(origin, summary.headline()),
-                "reason": counted_from(origin, summary.reason or ""),
-                "text": counted_from(origin, summary.text(0)),
-                "notes": [counted_from(origin, note) for note in summary.notes],
+                "headline": counted_from(origin, summary.headline(), summary),
+                "reason": counted_from(origin, summary.reason or "", summary),
+                "text": counted_from(origin, summary.text(0), summary),
+                "notes": [counted_from(origin, note, summary) for note in summary.notes],
             },
             "faults": fault_spans(summary, self.duration),
             "sets": self.circuit.description(),
@@ -155,7 +159,7 @@ class RecordView:
         values = self.primary(rows, [column])[column][1:]
         if weights is None or self.panels.roles[column].part or np.isnan(values).any():
             return {"mean": None, "orders": [], "thd": None}
-        mean, *orders = window_harmonics(values, self._times[rows][1:], self._hz, weights)
+        mean, *orders = window_harmonics(values, self._times[rows][1:], self.circuit.hz, weights)
         thd = 100 * np.linalg.norm(orders[1:]) / orders[0] if orders[1:] and orders[0] else None
         return {"mean": finite(mean), "orders": listed(orders), "thd": finite(thd)}
 
@@ -178,7 +182,7 @@ class RecordView:
 
         A cycle is seldom a whole number of samples, so each counts for its time in the cycle.
         """
-        times, hz = self._times, self._hz
+        times, hz = self._times, self.circuit.hz
         began = times[row] - 1 / hz if hz > 0 else times[row]
         rows = slice(min(max(int(np.searchsorted(times, began, "right")) - 1, 0), row), row + 1)
         cycle = times[rows]

@@ -93,7 +93,7 @@ def _fonts(texts: Iterable[str]) -> tuple[list[str], str]:
 
 def _figure(record: Record, summary: Summary, page: Page) -> Figure:
     origin, text = page.origin[0], summary.text(0)
-    first, *others = (counted_from(origin, text) if origin else text).splitlines()
+    first, *others = (counted_from(origin, text, summary) if origin else text).splitlines()
     lines = [
         part for line in others for part in textwrap.wrap(line, _WRAP, subsequent_indent="  ")
     ][:_MOST_LINES]

@@ -2,6 +2,7 @@
 
 import re
 
+from recorder.analysis.report import Summary
 from recorder.comtrade.record import Record
 
 # A summary writes an instant after one of these words, and a duration after none of them.
@@ -19,11 +20,13 @@ def origin_of(record: Record) -> tuple[float, str]:
     return (trigger, "trigger") if inside else (0.0, "first sample")
 
 
-def counted_from(origin_s: float, text: str) -> str:
-    """Return a summary's text with each instant counted from another origin, and as exact."""
+def counted_from(origin_s: float, text: str, summary: Summary) -> str:
+    """Return text of a summary with each instant counted from another origin, and as exact."""
 
     def moved(match: re.Match[str]) -> str:
-        seconds, decimals = float(match[2]) - origin_s, len(match[3])
+        decimals, began = len(match[3]), summary.inception or 0
+        # Rounded twice, the inception could differ in its last digit from the same time elsewhere.
+        seconds = (began if f"{began:.{decimals}f}" == match[2] else float(match[2])) - origin_s
         if decimals < 3:
             return f"{match[1]} {seconds:+z.{decimals}f} s"
         return f"{match[1]} {1000 * seconds:+z.{decimals - 3}f} ms"

@@ -8,10 +8,9 @@ export class Address {
   #timer = null;
 
   constructor(query, signal) {
-    this.query = query;
+    Object.assign(this, { query, signal });
     /** What names the records in a request. */
     this.source = { file: query.getAll("file"), align: query.get("align") };
-    signal.addEventListener("abort", () => clearTimeout(this.#timer));
   }
 
   /** Return a time as seconds from the first sample, or null if the address has none. */
@@ -30,7 +29,7 @@ export class Address {
     change(this.query, values);
     // Browsers refuse to change the address many times a second.
     clearTimeout(this.#timer);
-    this.#timer = setTimeout(() => history.replaceState(history.state, "", link(this.query)), SETTLE_MS);
+    this.#timer = setTimeout(() => this.signal.aborted || history.replaceState(history.state, "", link(this.query)), SETTLE_MS);
   }
 
   setTimes(times, origin) {

@@ -13,7 +13,7 @@ export function distanceOf(parts, address, changed, signal) {
   const result = h("div", { role: "status" });
   const load = coalesced(async () => {
     fill(result, h("p.faint", null, "Loading…"));
-    fill(result, await get("api/record/distance", { file: address.source.file, ...address.line }, signal)
+    fill(result, await get("api/record/distance", { ...address.source, ...address.line }, signal)
       .then((answer) => answerOf(answer, parts), (error) => problem(error.message)));
   });
   const onsubmit = (event) => {

@@ -62,8 +62,8 @@ export class Impedance {
     const trace = (kept) => path.map((each, n) => (each && kept(n) ? `${path[n - 1] && kept(n - 1) ? "L" : "M"}${place(each)}` : "")).join("");
     const dot = (each, r, kind) => svg("circle", { cx: place(each)[0], cy: place(each)[1], r, class: kind });
     const label = (each, text) => svg("text", { x: place(each)[0] + 7, y: place(each)[1] - 5, class: "name" }, text);
-    const step = [1, 2, 5, 10].map((each) => each * 10 ** Math.floor(Math.log10(this.reach / 6))).find((each) => each >= this.reach / 6);
-    const grid = [-3, -2, -1, 1, 2, 3, 4].map((n) => {
+    const step = [1, 2, 5, 10].map((each) => each * 10 ** Math.floor(Math.log10(this.reach / 8))).find((each) => each >= this.reach / 8);
+    const grid = [-3, -2, -1, 1, 2, 3, 4, 5].map((n) => {
       const [x, y] = place([n * step, n * step]);
       return [
         svg("path", { d: `M${x} 0V${SIZE}M0 ${y}H${SIZE}`, class: "grid" }),

@@ -25,12 +25,12 @@ export function labelled(part, content) {
 /** Say how several records were put on one axis, and offer the other way. */
 export function alignmentOf({ parts, align, warnings }, address) {
   if (!parts) return null;
-  const lags = parts.slice(1).map(({ lag }, n) => lag != null && `${"BCDEF"[n]} ${duration(Math.abs(lag))} ${lag < 0 ? "earlier" : "later"}`).filter(Boolean);
+  const lags = parts.slice(1).map(({ lag }, n) => lag != null && `${duration(Math.abs(lag))} ${lag < 0 ? "earlier" : "later"} at ${"BCDEF"[n]}`).filter(Boolean);
   const [text, other, offer] = align === "fault"
     ? ["The records are moved so that their faults begin together.", "time", "Align by the clocks"]
     : ["The records are aligned by their clocks.", "fault", "Align by the fault"];
   const onclick = () => (location.hash = address.with({ align: other, from: null, to: null, t1: null, t2: null }));
   return h("p.news.alignment", null, text,
-    lags.length > 0 && [` By the clocks, the fault begins at ${lags.join(" and at ")} than at A. `, h("button.choice", { onclick }, offer)],
+    lags.length > 0 && [` By the clocks, the fault begins ${lags.join(" and ")} than at A. `, h("button.choice", { onclick }, offer)],
     warnings.map((warning) => h("span.faint", null, warning)));
 }

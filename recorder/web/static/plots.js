@@ -134,7 +134,7 @@ export class Plots {
         const channels = panel.channels.filter((channel) => channel.unit === unit);
         const pairs = channels.map((channel) => at("analog", channel).map((found) => found?.[this.measure]));
         const scale = scaleFor(largestOf([...pairs.flat(), largest]), unit, digits);
-        const rows = pairs.map(([a, b], n) => [keyed(channels[n]), ...[a, b, a == null || b == null ? null : b - a].map(scale.text)]);
+        const rows = pairs.map(([a, b], n) => [keyed(panel.parts.length > 1 ? { ...channels[n], name: `${channels[n].part.letter}: ${channels[n].name}` } : channels[n]), ...[a, b, a == null || b == null ? null : b - a].map(scale.text)]);
         const heading = [this.measure === "rms" ? "RMS" : "Sample", scale.unit.replaceAll("|", "¦")].filter(Boolean).join(", ");
         return table("table.tight", [heading, "T1|number", "T2|number", "T2 − T1|number"], rows);
       }));

@@ -25,6 +25,7 @@ export async function viewer(main, query, signal) {
   const plots = new Plots(address, scope, channels, signal);
   const chooser = chooserOf(channels);
   const circuit = circuitOf(parts, scope, address, signal);
+  const distance = distanceOf(parts, address, circuit.load, signal);
   const card = h("section.card.scope", { "aria-label": "Waveforms" },
     toolbar(scope, plots, chooser), chooser.element, plots.element, hints(scope), circuit.element);
   followKeys(card, scope);
@@ -36,9 +37,10 @@ export async function viewer(main, query, signal) {
   fill(main, heading(record, parts, address, scope, channels), h("div.stack", null,
     alignmentOf(record, address),
     parts.map((part) => labelled(part, summaryOf(part, scope))),
+    parts.length > 1 && distance,
     card,
     timelineOf(parts, scope, go),
-    distanceOf(parts, address, circuit.load, signal),
+    parts.length === 1 && distance,
     parts.map((part) => labelled(part, detailsOf(part, scope, go)))));
   await Promise.all([plots.lay(), circuit.load()]);
 }
@@ -57,7 +59,7 @@ function heading(record, parts, address, scope, channels) {
   };
   const stored = (text, format) => button(text, "The whole record, as it is stored", "api/record/download", () => ({ format }));
   const shown = (text, format, title) =>
-    button(text, title, "api/record/export", () => ({ format, from: scope.view[0], to: scope.view[1], ...channels.query }));
+    button(text, title, "api/record/export", () => ({ format, from: scope.view[0], to: scope.view[1], ...channels.query, ...address.line }));
   const group = (name, ...buttons) => h("div.downloads", null, h("span.faint", null, name), h("div.joined", null, buttons));
   const facts = [
     alone && [first.station, first.device].filter(Boolean).join(" "),
