@@ -151,5 +151,8 @@ CASES = {
     "a relay's clock is set back amid reordering": replace(
         case(GOOSE, [3.263], ("reordering", 0.05, 8, 0.08), ("step", 3.271, 0, -37)), seed=5244
     ),
+    "a unit stops early in a long hold-up": case(
+        SV, [2.9], ("stall", 3, 1), ("restart", 3.45, 2.5)
+    ),
     "only PMU_TQ tells": case(CONCENTRATOR, [3], ("unlocked", 1, 5, 0.0005)),
 }

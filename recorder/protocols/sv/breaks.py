@@ -52,8 +52,8 @@ def periods_across(at: Break, counting: Counting, lags: LagTracker) -> int | Non
     else:
         early = counted_ns - at.longest_ns > (JITTER_NS if no_pause else PATH_CHANGE_NS + drift_ns)
         late = at.elapsed_ns - counted_ns > (_LATE_NS + drift_ns if at.synch else PATH_CHANGE_NS)
-        goes_on = at.counts == 1 or at.counts <= rate // 5 < at.elapsed_ns * rate // SECOND
-        if late and at.synch and goes_on:
+        goes_on = late and at.counts <= rate // 5 < at.elapsed_ns * rate // SECOND
+        if at.synch and (goes_on or (at.counts == 1 and (early or late))):
             # The counter goes on about where it stopped, so the frames are being held up.
             return _periods_of_lagging_publisher(at, counting, 1)
         was_set = early or late
