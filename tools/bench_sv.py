@@ -6,7 +6,8 @@ A fault that all streams see is recorded every 20 seconds, and its samples compa
 `capture`: from a file, on one core. The peer is a `struct` loop that only unpacks the frames.
 `live`: over a veth pair in a new network namespace, with MQTT on; needs root. The peers are
 `tcpdump -w`, which only copies frames to a file, and a plain `recv` loop. With `--noise`, frames
-that no source wants share the wire; use it with `--alone`.
+that no source wants share the wire; use it with `--alone`. With `--mms`, clients download the
+records over MMS all the while, from the first fault on.
 """
 
 import argparse
@@ -95,9 +96,9 @@ def live(bus: Bus, folder: Path, options: argparse.Namespace) -> Figures:
     with suppress(OSError):
         Path("/proc/sys/net/ipv6/conf/default/disable_ipv6").write_text("1")
     subprocess.run(["ip", "-batch", "-"], input=steps, text=True, check=True)
-    bus.write_config(
-        folder / "site.yaml", options.marginal, options.phasors, mqtt={"url": "mqtt://127.0.0.1"}
-    )
+    outputs: Figures = {"mms": {}} if options.mms else {}
+    outputs["mqtt"] = {"url": "mqtt://127.0.0.1"}
+    bus.write_config(folder / "site.yaml", options.marginal, options.phasors, **outputs)
     with ExitStack() as stack:
 
         def start(name: str, ready: str, *command: Any) -> Process:
@@ -124,6 +125,9 @@ def live(bus: Bus, folder: Path, options: argparse.Namespace) -> Figures:
             "recorder": start("recorder", "recording from", *RECORDER, folder / "site.yaml")
         }
         ready_s = time.monotonic() - began_s
+        if options.mms:
+            clients = ["--download", "102", "--clients", str(options.mms)]
+            start("mms", "files", sys.executable, Path(__file__).parent / "bench_mms.py", *clients)
         if options.alone:
             cores = sorted(os.sched_getaffinity(0))
             os.sched_setaffinity(sender.pid, cores[-1:])
@@ -146,6 +150,7 @@ def live(bus: Bus, folder: Path, options: argparse.Namespace) -> Figures:
         frames, took_s = map(float, (folder / "sender.log").read_text().split()[-2:])
         streamed = sum(int((s.frames[:, 13] == 0xBA).sum()) for s in bus.seconds(options.seconds))
         used_s = {name: cpu_s(process) - before_s[name] for name, process in receivers.items()}
+        fetched = (folder / "mms.log").read_text().splitlines()[-1] if options.mms else None
         time.sleep(1.5)
         status, figures = ask(folder / "records/control.sock", "status"), {}
         for name, process in receivers.items():
@@ -177,6 +182,7 @@ def live(bus: Bus, folder: Path, options: argparse.Namespace) -> Figures:
         "dropped by the kernel": status["interfaces"]["bus1"]["dropped"],
         "alarms": [alarm for alarm in status["alarms"] if "bus1" in alarm or "disk" in alarm],
         "noise MB/s": (folder / "noise.log").read_text().split()[-1] if options.noise else 0,
+        "fetched over MMS": fetched,
         "ms from post to MQTT": latencies_ms(folder / "heard.log"),
         "receivers": figures,
     }
@@ -239,6 +245,7 @@ def main() -> None:
     parser.add_argument("--post", type=int, default=2, help="seconds; from a capture only")
     parser.add_argument("--alone", action="store_true", help="live on one core, without the peers")
     parser.add_argument("--crowd", type=int, default=0, help="busy loops that share that core")
+    parser.add_argument("--mms", type=int, default=0, help="clients that download records; live")
     parser.add_argument("--noise", type=float, default=0, help="MB/s of unrelated frames; live")
     parser.add_argument("--noise-kind", choices=["ipv4", "sv"], default="ipv4")
     parser.add_argument("--file", type=Path, help=argparse.SUPPRESS)

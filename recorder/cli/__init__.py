@@ -19,6 +19,7 @@ from recorder.cli.analyze import analyze
 from recorder.cli.convert import convert
 from recorder.cli.demo import demo
 from recorder.cli.discover import discover
+from recorder.cli.icd import icd
 from recorder.cli.info import info
 from recorder.cli.locate import locate
 from recorder.cli.merge import merge
@@ -49,6 +50,7 @@ app.command()(trigger)
 app.command("list")(list_records)
 app.command()(export)
 app.command()(soe)
+app.command()(icd)
 app.command()(replay)
 app.command()(info)
 app.command()(validate)

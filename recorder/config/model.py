@@ -19,6 +19,7 @@ from recorder.config.fields import (
     WholeNumber,
 )
 from recorder.config.lines import LineSettings
+from recorder.config.mms import MmsSettings
 from recorder.config.mqtt import MqttSettings
 from recorder.config.outputs import OutputType
 from recorder.config.place import Place
@@ -80,6 +81,7 @@ class Settings(Place):
     web: Annotated[WebSettings | None, OutputType("web.output:WebOutput")] = None
     mqtt: Annotated[MqttSettings | None, OutputType("outputs.mqtt.output:MqttOutput")] = None
     upload: Annotated[UploadSettings | None, OutputType("outputs.upload.uploader:Uploader")] = None
+    mms: Annotated[MmsSettings | None, OutputType("outputs.mms.output:MmsOutput")] = None
 
     @field_validator("sources", mode="before")
     @classmethod
@@ -94,7 +96,7 @@ class Settings(Place):
                 raise KeyProblem(name, message)
         return typed
 
-    @field_validator("archive", "web", mode="before")
+    @field_validator("archive", "web", "mms", mode="before")
     @classmethod
     def _bare_key_means_defaults(cls, typed: Any) -> Any:
         return {} if typed is None else typed

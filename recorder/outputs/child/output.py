@@ -24,6 +24,10 @@ class ChildProcessOutput(Output[S], ABC):
     wants_status = False
     #: `module:function`. The child enters this async context manager, giving it a `main.Child`.
     server: ClassVar[str]
+    #: For a child that asks regularly: if it asks nothing in such a period, it is taken to hang.
+    longest_silence_s: ClassVar[float | None] = None
+    #: True from when the child is ready until it ends.
+    serving = False
     _task: asyncio.Task[None] | None = None
 
     @abstractmethod
@@ -48,14 +52,17 @@ class ChildProcessOutput(Output[S], ABC):
     async def _keep_running(self) -> None:
         while True:
             try:
-                ending = f"ended with status {await self._run_child()}"
+                ending = await self._run_child()
             except OSError as error:
                 ending = f"cannot start ({error.strerror})"
+            finally:
+                self.serving = False
             alarm = f"{self.name}: the server {ending}. It is being started again."
             self.context.alarms.set(self.name, alarm)
             await asyncio.sleep(_RESTART_S)
 
-    async def _run_child(self) -> int:
+    async def _run_child(self) -> str:
+        """Return how the child ended."""
         with ExitStack() as stack:
             pairs = [[stack.enter_context(end) for end in socket.socketpair()] for _ in range(2)]
             numbers = [self._listener.fileno(), *(theirs.fileno() for _, theirs in pairs)]
@@ -77,10 +84,13 @@ class ChildProcessOutput(Output[S], ABC):
             its_log.close()
             copying = asyncio.create_task(_copy_log(our_log))
             ending = asyncio.create_task(process.wait())
+            silence = asyncio.create_task(self._wait_for_silence())
             try:
                 # A server whose questions go unanswered is started again too.
-                await asyncio.wait([ending, *answering], return_when=asyncio.FIRST_COMPLETED)
+                watched = [ending, silence, *answering]
+                await asyncio.wait(watched, return_when=asyncio.FIRST_COMPLETED)
             finally:
+                hung = not silence.cancel()
                 process.stdin.close()  # its sign to end
                 for task in answering:
                     task.cancel()
@@ -94,11 +104,25 @@ class ChildProcessOutput(Output[S], ABC):
             for task in answering:
                 if not task.cancelled():
                     task.result()
-            return ending.result()
+            return "hung" if hung else f"ended with status {ending.result()}"
+
+    async def _wait_for_silence(self) -> None:
+        if self.longest_silence_s is None:
+            await asyncio.Event().wait()
+            return
+        while True:
+            self._asked = False
+            # In steps, so that a pause of the daemon itself is not held against the child.
+            for _ in range(10):
+                await asyncio.sleep(self.longest_silence_s / 10)
+            if not self._asked:
+                return
 
     async def _reply(self, question: str, *arguments: Any) -> object:
+        self._asked = True
         if question != "ready":
             return await self.answer(question, *arguments)
+        self.serving = True
         self.context.alarms.clear(self.name)
         return None
 
