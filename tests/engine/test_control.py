@@ -95,14 +95,14 @@ def test_states_join_the_waveforms_file_each_change_on_the_next_sample():
     breaker = states(
         6, (2.00010, True, 250.125), (2.00110, False, 1e9), (3.00001, True, 2), (3.00002, False, 2)
     )
-    [file] = run(breaker + blocks(sine(6)), {"retrigger": "no"}, trip=TRIP).files
+    file, numbers = run(breaker + blocks(sine(6)), {"retrigger": "no"}, trip=TRIP).files
     assert [stream.source for stream in file.end.layout.streams] == ["breaker", "bay"]
     assert (file.end.layout.trigger_ns, file.window) == (2_000_100_000, (4001, 8001, 16000))
     assert bit(file, 0) == [8001, 8002, 8003, 8004, 12001]
     amps = file.rows["analog"][:, 0]
     a = file.end.layout.streams[0].analog[0].a
     assert (amps[[0, 4000, -1]] * a).tolist() == pytest.approx([1.5, 250.125, 2])
-    assert amps[4004] == MISSING
+    assert (amps[4004], numbers.rows["analog"][4004, 0]) == (MISSING, 1e9)
     assert file.end.quality.code == 0
     notes = [(note.row, note.text) for note in file.end.notes]
     assert (8000, "breaker.trip became 0 at +0.999920 s from the trigger") in notes
