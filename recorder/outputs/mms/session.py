@@ -19,6 +19,8 @@ LEAST_PDU_BYTES = 1000
 #: What the library's decoders raise on bad input.
 MALFORMED = (MmsProtocolError, ValueError, LookupError, ArithmeticError, RecursionError)
 
+#: A few bytes can name a whole node, and the library builds all of an answer in memory.
+_MOST_MODEL_REQUEST_BYTES = 8192
 _SESSION_FINISH, _SESSION_DISCONNECT, _SESSION_ABORT = 9, 10, 25
 _INVALID_ARGUMENT = (1, 4)
 _TOO_LONG = (4, 3)  # the error class service, and its code pdu-size
@@ -89,6 +91,8 @@ class Session(ServerConnection):
         try:
             if request.service in file_service.SERVED + file_service.REFUSED:
                 response = self._files.answer(request, self.pdu_size)
+            elif len(request.content) > _MOST_MODEL_REQUEST_BYTES:
+                response = protocol.confirmed_error(request.invoke_id, *_TOO_LONG)
             else:
                 response = hooks.answer(self, request)
         except MALFORMED:

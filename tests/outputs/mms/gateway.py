@@ -56,9 +56,8 @@ class Station:
 
     @property
     def server_pid(self):
-        tasks = Path(f"/proc/{self.process.popen.pid}/task").glob("*/children")
-        [pid] = [pid for task in tasks for pid in task.read_text().split()]
-        return int(pid)
+        children = Path(f"/proc/{self.process.popen.pid}/task/{self.process.popen.pid}/children")
+        return int(wait_for(children.read_text))
 
     def record(self):
         """Trigger, and return the message of the record."""

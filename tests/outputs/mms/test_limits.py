@@ -2,9 +2,12 @@
 
 import os
 import random
+import signal
 import socket
 import struct
+import sys
 from contextlib import ExitStack, suppress
+from pathlib import Path
 
 import pytest
 from open61850.ber import encode_tlv as tlv
@@ -21,12 +24,13 @@ from tests.outputs.mms.gateway import (
     DEVICE,
     Reports,
     Station,
+    configure,
     file_name,
     open_file,
     page,
     read_file,
 )
-from tests.services import wait_for
+from tests.services import free_port, wait_for
 
 DENIED, NO_SUCH_FILE = (11, 6), (11, 7)
 
@@ -134,6 +138,8 @@ def test_open_files_are_limited_and_closed_when_the_client_goes(station):
 def test_sizes_are_limited(station):
     with station.connect(association=AssociationParameters(max_pdu_size=1000)) as client:
         assert refusal(client.read, f"{DEVICE}/LLN0$BR") == (4, 3)
+    with station.connect() as client:
+        assert refusal(client.read_many, [f"{DEVICE}/RDRE1$ST$FltNum$stVal"] * 300) == (4, 3)
     with pytest.raises(MmsConnectionError):
         station.connect(association=AssociationParameters(max_pdu_size=20))
     with station.socket() as raw:
@@ -151,7 +157,7 @@ def test_malformed_requests_are_refused_and_the_server_goes_on(station):
             assert is_closed(raw)
     name = pdu.ObjectName("LLN0$BR$brcb06$RptID", DEVICE)
     nested = tlv(0x83, b"\1")
-    for _ in range(3000):
+    for _ in range(1500):
         nested = tlv(0xA2, nested)
     with station.connect() as client:
         for request in (tlv(0xBF48), tlv(0x9F49), tlv(0xA5, tlv(0xA0) + tlv(0xA0, nested))):
@@ -208,6 +214,20 @@ def test_allow_the_number_of_clients_and_idle_time(start, tmp_path):
         assert watcher.read(f"{DEVICE}/RDRE1$ST$FltNum$stVal") == IntData(0)
         assert page(watcher) == ([], False)
         wait_for(lambda: (station.status["clients"], station.status["refused"]) == (1, 8))
+    station.end()
+
+
+def test_a_server_that_hangs_is_an_alarm(start, tmp_path):
+    hasty = (
+        "from recorder.outputs.mms.output import MmsOutput; MmsOutput.longest_silence_s = 2\n"
+        "from recorder.cli import main; main()"
+    )
+    config = configure(tmp_path, {"listen": f"127.0.0.1:{(port := free_port())}"})
+    station = Station(start(sys.executable, "-c", hasty, "run", config), config, port)
+    station.process.expect("recording from")
+    os.kill(pid := station.server_pid, signal.SIGSTOP)
+    wait_for(lambda: not Path(f"/proc/{pid}").exists())
+    station.process.expect("mms: the server hung. It is being started again.")
     station.end()
 
 
