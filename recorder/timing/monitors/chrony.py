@@ -44,21 +44,29 @@ class ChronyMonitor:
         if self._only_if_seen and not RUN_FOLDER.exists():
             raise NotRunning("chronyd is not running")
         command = ["chronyc", "-n", "-c", *self._where, "-m", "tracking", "sources"]
-        try:
-            done = subprocess.run(
-                command, stdin=subprocess.DEVNULL, capture_output=True, timeout=_TIMEOUT_S
-            )
-        except OSError as error:
-            raise NotRunning(f"cannot run chronyc: {error.strerror}. Install chrony") from None
-        except subprocess.TimeoutExpired:
-            raise NoAnswer("chronyd does not answer. Restart it") from None
-        # `sources` alone fails if a source is removed while they are listed.
-        if done.returncode and b"," not in done.stdout:
+        # Twice, since the signal that stops the recorder's service also ends a chronyc under way.
+        if (report := _run(command) or _run(command)) is None:
             raise NotRunning(
                 f"chronyd cannot be reached. Start it, and see that `{' '.join(command)}` works "
                 "for the recorder's user"
             )
-        return parse_tracking(done.stdout.decode(errors="replace"), unix_ns)
+        return parse_tracking(report, unix_ns)
+
+
+def _run(command: list[str]) -> str | None:
+    """Return chronyc's report, or None if it failed to give one."""
+    try:
+        done = subprocess.run(
+            command, stdin=subprocess.DEVNULL, capture_output=True, timeout=_TIMEOUT_S
+        )
+    except OSError as error:
+        raise NotRunning(f"cannot run chronyc: {error.strerror}. Install chrony") from None
+    except subprocess.TimeoutExpired:
+        raise NoAnswer("chronyd does not answer. Restart it") from None
+    # `sources` alone fails if a source is removed while they are listed.
+    if done.returncode and b"," not in done.stdout:
+        return None
+    return done.stdout.decode(errors="replace")
 
 
 def parse_tracking(report: str, unix_ns: int) -> Reading:

@@ -135,3 +135,13 @@ def test_real_chronyd_is_not_in_holdover_between_iburst_and_its_next_poll(start,
     monitor = ChronyMonitor(folder / "client")
     wait_for(lambda: (reading := answer(monitor)) and reading.error_ns)
     assert monitor.ask(time.time_ns() + 255 * SECOND).overdue_ns == 0
+
+
+def test_chronyc_that_the_stop_signal_ends_is_no_sign_of_a_dead_chronyd(tmp_path, monkeypatch):
+    line = f"C0000201,192.0.2.1,2,{T0}.0,0.0,0.1,0.2,-3.1,0.0,0.1,0.0,0.001,64.0,Normal"
+    (chronyc := tmp_path / "chronyc").write_text(
+        f'#!/bin/sh\n[ -e "$0.ran" ] || {{ : >"$0.ran"; kill -TERM $$; }}\necho {line}\n'
+    )
+    chronyc.chmod(0o755)
+    monkeypatch.setenv("PATH", str(tmp_path))
+    assert ChronyMonitor().ask(T0 * SECOND).error_ns == MS
