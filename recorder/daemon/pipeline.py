@@ -8,14 +8,16 @@ from typing import Any
 from recorder.config.model import Settings
 from recorder.core import MILLISECOND, SECOND
 from recorder.core.alarms import Alarms
+from recorder.core.errors import RecorderError, UsageError
 from recorder.daemon.replacement import Replacement
 from recorder.daemon.routing import Router
-from recorder.daemon.running import RunningSources, close_all, open_all, timeout_error
+from recorder.daemon.running import NoAnswerError, RunningSources, close_all, open_all
 from recorder.engine.commands import EngineOutput
 from recorder.sources import make_source
 from recorder.sources.base import Source, SourceContext
 from recorder.sources.bus.capture_set import CapturePaths
 from recorder.sources.bus.network import CaptureNetwork, LiveNetwork, Network
+from recorder.sources.computed import ComputedSource
 from recorder.timing.clock import Clock
 
 log = logging.getLogger(__name__)
@@ -44,12 +46,27 @@ class Pipeline:
         return self.running.by_name
 
     async def open(self) -> None:
+        """Open the sources. Those that lack a device are waited for, if any other can work."""
         for name in self._settings.sources:
             self.sources[name] = self._make(name, self._settings)
-        self.network.open()
-        for source in await open_all(self.sources.values()):
-            self._alarms.set(f"{source.name}.open", f"{timeout_error(source)} It is waited for.")
-            await self.running.reopen(source)
+        self.network.open(wait=True)
+        absent = self.network.absent
+        errors = await open_all(self.sources.values())
+        others_work = any(s not in errors and self._can_go_on(s) for s in self.sources.values())
+        for error in (*absent.values(), *errors.values()) if not others_work else ():
+            if not isinstance(error, NoAnswerError):
+                raise error
+        for error in errors.values():
+            if isinstance(error, UsageError) or not isinstance(error, RecorderError):
+                raise error
+        for source, error in errors.items():
+            await self.running.wait_for_device(source, error)
+
+    def _can_go_on(self, source: Source[Any]) -> bool:
+        """Say whether an open source has an input of its own that does not end, as a file does."""
+        if self.network.capture or source.finite or isinstance(source, ComputedSource):
+            return False
+        return not source.interfaces or any(n not in self.network.absent for n in source.interfaces)
 
     async def close(self) -> None:
         await self.running.close()

@@ -11,7 +11,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from recorder.core.errors import RecorderError
-from recorder.daemon.running import OPEN_S, close_all, open_all, timeout_error
+from recorder.daemon.running import OPEN_S, NoAnswerError, close_all, open_all
 from recorder.sources.base import Source
 
 
@@ -30,7 +30,7 @@ class Replacement:
                 async with asyncio.timeout(OPEN_S):
                     holders = frozenset(each.name for each in await source.check(running))
             except TimeoutError:
-                raise timeout_error(source) from None
+                raise NoAnswerError(source) from None
             if not holders or not holders.issubset(leaving):
                 continue
             claims[holders] += not source.shares_port
@@ -59,5 +59,5 @@ class Replacement:
 async def _open(sources: Sequence[Source[Any]]) -> None:
     if sources:
         sources[0].context.network.open()
-    if hanging := await open_all(sources):
-        raise timeout_error(hanging[0])
+    for error in (await open_all(sources)).values():
+        raise error

@@ -17,6 +17,12 @@ log = logging.getLogger(__name__)
 
 #: A device or file system that takes longer than this to open is taken to hang.
 OPEN_S = 5.0
+_LOOK_FOR_DEVICE_S = 1.0
+
+
+class NoAnswerError(RecorderError):
+    def __init__(self, source: Source[Any]) -> None:
+        super().__init__(f"{source.name}: its device or file system does not answer.")
 
 
 class ClosedSource(Source[Any]):
@@ -43,21 +49,19 @@ class ClosedSource(Source[Any]):
         return {"state": self._state, "frames": 0, "lost": 0}
 
 
-async def open_all(sources: Iterable[Source[Any]]) -> list[Source[Any]]:
-    """Open sources side by side. Raise the first one's error, or else return those that hang."""
+async def open_all(sources: Iterable[Source[Any]]) -> dict[Source[Any], Exception]:
+    """Open sources side by side, and return the error of each that fails or hangs."""
     tasks = {source: asyncio.create_task(source.open()) for source in sources}
     if not tasks:
-        return []
+        return {}
     try:
         _, hanging = await asyncio.wait(tasks.values(), timeout=OPEN_S)
     finally:
         for task in tasks.values():
             task.cancel()
         results = await asyncio.gather(*tasks.values(), return_exceptions=True)
-    for result in results:
-        if isinstance(result, Exception):
-            raise result
-    return [source for source, task in tasks.items() if task in hanging]
+    failed = {s: e for s, e in zip(tasks, results, strict=True) if isinstance(e, Exception)}
+    return failed | {s: NoAnswerError(s) for s, task in tasks.items() if task in hanging}
 
 
 async def close_all(sources: Iterable[Source[Any]]) -> None:
@@ -65,10 +69,6 @@ async def close_all(sources: Iterable[Source[Any]]) -> None:
     for result in results:
         if isinstance(result, Exception):
             log.error("a source failed to close", exc_info=result)
-
-
-def timeout_error(source: Source[Any]) -> RecorderError:
-    return RecorderError(f"{source.name}: its device or file system does not answer.")
 
 
 class RunningSources:
@@ -125,6 +125,19 @@ class RunningSources:
         await closed.close()
         self._supervise(source.name)
 
+    async def wait_for_device(self, source: Source[Any], error: Exception) -> None:
+        """Raise an alarm for a source that did not open, and keep trying to open it."""
+        self._alarms.set(f"{source.name}.open", f"{error} It is waited for.")
+        await self.reopen(source)
+
+    def silent(self) -> list[str]:
+        """Return the sources that should deliver samples now, and do not."""
+        return [
+            name
+            for name, source in list(self.by_name.items())
+            if not source.idles and self.status(name)["state"] != "receiving"
+        ]
+
     async def close(self) -> None:
         tasks = [task for task, _ in self._supervisors.values()]
         for task in tasks:
@@ -149,8 +162,7 @@ class RunningSources:
 
         async def work() -> None:
             if failures.empty():
-                self.by_name[name] = await _open_again(self.by_name[name])
-                self._alarms.clear(f"{name}.open")
+                await self._open(name)
             error = await failures.get()
             await self.by_name[name].close()
             self._alarms.clear_all(f"{name}.")
@@ -158,6 +170,19 @@ class RunningSources:
 
         self._supervisors[name] = supervised_task(f"source {name}", work, self._alarms), failures
         return failures
+
+    async def _open(self, name: str) -> None:
+        while True:
+            try:
+                self.by_name[name] = await _open_again(self.by_name[name])
+            except RecorderError as error:
+                if not self._alarms.stands(f"{name}.open"):
+                    raise
+                self._alarms.set(f"{name}.open", f"{error} It is waited for.")
+                await asyncio.sleep(_LOOK_FOR_DEVICE_S)
+            else:
+                self._alarms.clear(f"{name}.open")
+                return
 
 
 async def _open_again(closed: Source[Any]) -> Source[Any]:

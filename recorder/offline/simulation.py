@@ -118,7 +118,7 @@ class SimulatedBus(Network):
         self._next: int | None = None
         self._origin = 0
 
-    def open(self) -> None:
+    def open(self, wait: bool = False) -> None:
         self._stamps.update()
 
     def poll(self) -> None:

@@ -47,6 +47,8 @@ class Source(ABC, Generic[S]):
     pause_s: ClassVar[float] = 0.15
     #: Whether sources of this class with the very same `local` address use one socket.
     shares_port: ClassVar[bool] = True
+    #: Whether having no samples is its normal state, as for a folder that waits for files.
+    idles: ClassVar[bool] = False
     Settings: ClassVar[type[SourceSettings]]
 
     def __init__(self, name: str, settings: S, context: SourceContext) -> None:
@@ -61,6 +63,11 @@ class Source(ABC, Generic[S]):
     def local(self) -> Address | None:
         """Where it listens, if its settings name such an address."""
         return getattr(self.settings, "local", None)
+
+    @property
+    def interfaces(self) -> list[str]:
+        """The network interfaces on which it captures frames."""
+        return []
 
     async def check(self, running: Sequence["Source[Any]"]) -> list["Source[Any]"]:
         """Return those of the running sources that hold a device or port that `open` needs.

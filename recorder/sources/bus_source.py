@@ -45,6 +45,10 @@ class BusSource(Source[S]):
         for port in self._ports:
             port.wanted[wanted] += 1
 
+    @property
+    def interfaces(self) -> list[str]:
+        return [port.name for port in self._ports]
+
     async def close(self) -> None:
         while self._ports:  # so a second call takes nothing from another source of the stream
             port = self._ports.pop()

@@ -133,3 +133,26 @@ def test_frames_that_the_kernel_drops_are_counted_marked_and_alarmed(tmp_path, s
     assert 0 <= dropped - missing.sum() < 10  # the link's own chatter may be among them
     sent = 100_000 * np.sin(2 * np.pi * np.arange(len(missing)) / 80)
     assert np.abs(record.counts[:, 0] - sent)[~missing].max() <= 1
+
+
+def test_absent_interface_is_waited_for_while_the_other_lan_records(tmp_path, start, namespace):
+    sources = {"bay1": site.sv(interface=["a1", "c1"]), "bay2": site.sv("MU02", interface="c1")}
+    config = site.write_config(tmp_path, sources=sources, record={"pre": "0.1", "post": "0.1"})
+    daemon = rig.launch(start, config, *namespace)
+    daemon.expect("c1: no such network interface")
+    fault, _ = fault_in(3)
+    start(*namespace, *publisher("a0", "MU01", "--rate", 4000, "--asdus", 1, *fault))
+    assert rig.announced(daemon, 1)[0]["kind"] == "event"
+    wait_for(lambda: rig.status(config)["silent"] == ["bay2"])
+
+    site.write_config(tmp_path, sources=sources | {"bay1": site.sv(interface=["a1", "typo"])})
+    daemon.expect("the running settings stay. typo: no such network interface")
+    site.write_config(tmp_path, sources=sources)
+    daemon.expect("is reloaded")
+
+    steps = b"link add c0 type veth peer name c1\nlink set c0 up\nlink set c1 up\n"
+    subprocess.run([*namespace, "ip", "-batch", "-"], input=steps, check=True)
+    start(*namespace, *publisher("c0", "MU02", "--rate", 4000, "--asdus", 1))
+    wait_for(lambda: rig.status(config)["ready"])
+    assert "no such" not in str(rig.status(config)["alarms"])
+    assert daemon.stop() == 0

@@ -1,5 +1,6 @@
 """The frames that network sources share: an interface or capture is read and decoded once."""
 
+import logging
 from abc import ABC, abstractmethod
 from concurrent.futures import Future, wait
 from pathlib import Path
@@ -7,17 +8,20 @@ from typing import Any
 
 from recorder.core import SECOND
 from recorder.core.alarms import Alarms
+from recorder.core.errors import RecorderError
 from recorder.core.worker import Worker
 from recorder.protocols.goose.message import GOOSE_ETHERTYPE
 from recorder.protocols.net.ethernet import Frames
 from recorder.protocols.socket_filter import Selection
 from recorder.protocols.sv.frame import SV_ETHERTYPE
 from recorder.sources.bus.capture_set import CapturePaths, CaptureSet
-from recorder.sources.bus.packet_ring import PacketRing
+from recorder.sources.bus.packet_ring import NoInterfaceError, PacketRing
 from recorder.sources.bus.port import PMUS, BusPort
 from recorder.timing.clock import Clock, ClockState
 from recorder.timing.scale import TimeScale
 from recorder.timing.stamps import CaptureStamps, LiveStamps
+
+log = logging.getLogger(__name__)
 
 _ALARM_LASTS_NS = 60 * SECOND
 _PIPE_WAIT_S = 0.05
@@ -39,6 +43,8 @@ class Network(ABC):
         self.stamping = stamps.at
         self._only_port = only_port
         self._ports: dict[str, BusPort] = {}
+        #: The interfaces that are waited for, each with the reason why it could not be opened.
+        self.absent: dict[str, RecorderError] = {}
 
     def port(self, interface: str) -> BusPort:
         """Count one more user of an interface. The next `open` starts listening on it."""
@@ -51,8 +57,11 @@ class Network(ABC):
         """Return the present state of the clock that stamps the frames."""
         return self.stamping(2**63).state
 
-    def open(self) -> None:  # noqa: B027
-        """Start listening on the interfaces that have users."""
+    def open(self, wait: bool = False) -> None:  # noqa: B027
+        """Start listening on the interfaces that have users.
+
+        One that does not exist is an error. With `wait` it is an alarm, until it appears.
+        """
 
     @abstractmethod
     def poll(self) -> None:
@@ -116,17 +125,37 @@ class LiveNetwork(Network):
         self._started_ns = clock.monotonic_ns()
         self._checked_ns = -SECOND
 
-    def open(self) -> None:
+    def open(self, wait: bool = False) -> None:
         for name, port in self._ports.items():
             if listener := self._listeners.get(name):
                 # Streams are dropped only by `close_unused`: a reload may yet be taken back.
                 listener.needed |= _wanted(port)
                 listener.update_filter()
-            elif port.users:
-                self._listeners[name] = _Listener(port, self._stamps)
-        self._stamps.update()
+            elif port.users and name not in self.absent:
+                try:
+                    self._listeners[name] = _Listener(port, self._stamps)
+                except NoInterfaceError as error:
+                    if not wait:
+                        raise
+                    self.absent[name] = error
+        if self._listeners or not self.absent:  # or the clock's alarm would come before a refusal
+            self._stamps.update()
+
+    def _look_for_absent(self) -> None:
+        for name in list(self.absent):
+            try:
+                self._listeners[name] = _Listener(self._ports[name], self._stamps)
+            except RecorderError as error:
+                self._alarms.set(f"link.{name}", f"{error} It is waited for.")
+            else:
+                del self.absent[name]
+                self._alarms.clear(f"link.{name}")
+                log.info("%s: the interface has appeared", name)
 
     def close_unused(self) -> None:
+        for name in [name for name in self.absent if not self._ports[name].users]:
+            del self.absent[name]
+            self._alarms.clear(f"link.{name}")
         for name, listener in list(self._listeners.items()):
             if listener.port.users:
                 listener.needed = _wanted(listener.port)
@@ -151,6 +180,7 @@ class LiveNetwork(Network):
             for listener in batches:
                 self._check(listener)
                 listener.update_filter()
+            self._look_for_absent()
 
     def _check(self, listener: _Listener) -> None:
         name, dropped = listener.port.name, listener.ring.dropped

@@ -33,6 +33,10 @@ _BLOCKS_PER_STREAM = 12  # a second and a half of 4,800 frames a second
 _READS_PER_RING, _LEAST_READ_BYTES = 5, 8 * 2**20
 
 
+class NoInterfaceError(UsageError):
+    """The host has no network interface of that name, or not yet."""
+
+
 class PacketRing:
     """Listens only. `dropped` counts the frames for which the ring had no room."""
 
@@ -48,7 +52,7 @@ class PacketRing:
             self._index = socket.if_nametoindex(interface)
         except (OSError, ValueError):
             names = ", ".join(name for _, name in socket.if_nameindex())
-            raise UsageError(
+            raise NoInterfaceError(
                 f"{interface}: no such network interface. There are: {names}."
             ) from None
         try:

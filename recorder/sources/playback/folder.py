@@ -35,6 +35,7 @@ class FolderSettings(PlaybackSettings):
 
 class FolderSource(Source[FolderSettings]):
     Settings = FolderSettings
+    idles = True
 
     def __init__(self, name: str, settings: FolderSettings, context: SourceContext) -> None:
         super().__init__(name, settings, context)

@@ -83,6 +83,10 @@ class PmuSource(Source[PmuSettings]):
         self._announced: Stream | None = None
         self._alarmed_counts: Counter[str] = Counter()
 
+    @property
+    def interfaces(self) -> list[str]:
+        return [self.settings.interface or ""] if self._overhears else []
+
     def _make_links(self) -> list[Link]:
         """Return the links, with the one that takes commands first."""
         if self._overhears:
