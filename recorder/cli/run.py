@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from recorder.cli.messages import shorten
+from recorder.cli.secrets import load_with_secrets
 from recorder.cli.terminal import argument, duration_ns, option
 from recorder.comtrade.errors import counted
 from recorder.core.errors import RecorderError, UsageError
@@ -39,6 +40,9 @@ def run_daemon(daemon: "Daemon", length_ns: int | None = None, config: Path | No
     import asyncio
     import ctypes
 
+    from recorder.storage.files.owner import create_as_owner_of
+
+    create_as_owner_of(daemon.settings.storage.path)
     queue_output()
     if os.isatty(2):
         logging.getLogger("recorder.outputs.notifier").addFilter(shorten)
@@ -83,7 +87,7 @@ def run(
         raise UsageError(f"{more[0]}: run takes one configuration. A capture follows --pcap.")
     queue_output()
     length_ns = None if duration is None else duration_ns("--duration", duration)
-    settings = load_settings(config)
+    settings = load_with_secrets(config, load_settings)
     if not settings.triggers and not settings.archive:
         but = " but the sequence of events" * settings.soe.enabled
         log.warning("%s has no triggers and no archive, so nothing will be recorded%s", config, but)
@@ -98,7 +102,7 @@ def check(config: ConfigPath) -> None:
     from recorder.engine.triggers.binding import bind, sources_of
     from recorder.outputs.notifier import check_outputs
 
-    settings = load_settings(config)
+    settings = load_with_secrets(config, load_settings, only_checking=True)
     check_outputs(settings)
     streams = known_streams(settings)
     unknown = [name for name in settings.sources if name not in streams]

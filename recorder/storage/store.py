@@ -12,7 +12,7 @@ from recorder.storage.catalogue.database import Message
 from recorder.storage.catalogue.worker import CatalogueWorker
 from recorder.storage.files.folder import Folder
 from recorder.storage.files.names import FOLDERS, Site
-from recorder.storage.writer.thread import Writer
+from recorder.storage.writer.thread import GIVE_UP_S, Writer
 
 log = logging.getLogger(__name__)
 
@@ -23,7 +23,6 @@ _BYTES_PER_ARCHIVE = 64 * 2**10
 _BUSY_BYTES = 8 * 2**20
 _COMMAND_BYTES, _BLOCK_BYTES = 2000, 800  # what Python adds to the samples themselves
 _STALLED_S = 5.0
-_GIVE_UP_S = 10.0
 
 
 class Store:
@@ -69,8 +68,19 @@ class Store:
     @property
     def busy(self) -> bool:
         """True while input that can be paused, such as a file, should be paused."""
-        behind = self._backlog > _BUSY_BYTES or self.writer.sealing
-        return behind and self._stuck_s < _GIVE_UP_S
+        if self.writer.archive_stuck_s > GIVE_UP_S:
+            behind = self._backlog - self.writer.held_bytes > _BUSY_BYTES
+        else:
+            behind = self._backlog > _BUSY_BYTES or self.writer.sealing
+        return behind and self._stuck_s < GIVE_UP_S
+
+    @property
+    def writable(self) -> bool:
+        """Whether an event would reach the disk now, as far as is known."""
+        room = self.catalogue_worker.room
+        refused = self.writer.failing or self._alarms.stands("storage.access")
+        full = "event" in room.full or room.free_bytes == 0 or not self._has_room("event")
+        return not (refused or full or self._stuck_s > _STALLED_S)
 
     @property
     def lost(self) -> int:
@@ -119,12 +129,12 @@ class Store:
         began_s = time.monotonic()
         while self.writer.thread.is_alive():
             self.writer.thread.join(0.1)
-            timeout_s = _GIVE_UP_S if self.writer.failing else 6 * _GIVE_UP_S
+            timeout_s = GIVE_UP_S if self.writer.failing else 6 * GIVE_UP_S
             if min(self._stuck_s, time.monotonic() - began_s) > timeout_s:
                 log.error("%s: giving up; the next start finishes what reached the disk", self.root)
                 self._dropped_files += 1
                 break
-        self.catalogue_worker.close(_GIVE_UP_S)
+        self.catalogue_worker.close(GIVE_UP_S)
 
     def release(self) -> None:
         """Let go of the folder, once nobody needs the catalogue."""
@@ -139,6 +149,8 @@ class Store:
             "used_percent": round(room.used, 1),
             "free_bytes": room.free_bytes,
             "full": bool(room.full) or room.free_bytes == 0,
+            "overwrites": self.catalogue_worker.settings.when_full == "overwrite",
+            "writable": self.writable,
             **{
                 key: {"count": room.usage[kind].count, "bytes": room.usage[kind].bytes}
                 for key, kind in (("events", "event"), ("archive", "archive"))

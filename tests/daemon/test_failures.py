@@ -176,3 +176,22 @@ def test_a_configuration_whose_folder_is_replaced_is_watched_again(tmp_path, mon
         lambda: run.daemon.status()["device"] == "REC2",
     )
     assert not run.alarm("is no longer watched")()
+
+
+def test_device_that_is_missing_at_the_start_is_taken_when_it_appears(tmp_path):
+    run = Run(tmp_path, adc={"type": "raw", "path": "port", "rate": 4000, "channels": CHANNELS})
+    missing = run.alarm("port: No such file or directory")
+    run.through(missing, lambda: os.mkfifo(tmp_path / "port") or True, lambda: not missing())
+    assert run.records
+    assert run.daemon.status()["sources"]["adc"]["state"] == "waiting"
+
+
+def test_archive_that_never_works_costs_a_stop_only_the_archive(tmp_path, monkeypatch):
+    monkeypatch.setattr("recorder.storage.writer.thread.GIVE_UP_S", 0.3)
+    config = rig.configure(tmp_path, speed=4, archive={"every": "1 d"})
+    (tmp_path / "records").mkdir()
+    (tmp_path / "records" / "archive").touch()
+    daemon = Daemon(load_settings(config))
+    asyncio.run(daemon.run(10**9))
+    assert daemon.store.lost == 1
+    assert list((tmp_path / "records" / "events").rglob("*.cff"))

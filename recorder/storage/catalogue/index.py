@@ -267,6 +267,13 @@ class Catalogue:
         waiting = "INDEXED BY to_upload WHERE present AND NOT uploaded AND kind = ? AND seq > ?"
         return _numbered(self._rows(f"{waiting} ORDER BY seq LIMIT 20", kind, after))
 
+    def first_unannounced(self) -> list[Row]:
+        return self._rows("INDEXED BY to_announce WHERE NOT announced ORDER BY seq LIMIT 1")
+
+    def first_to_upload(self, kind: str) -> list[Row]:
+        waiting = "INDEXED BY to_upload WHERE present AND NOT uploaded AND kind = ?"
+        return self._rows(f"{waiting} ORDER BY seq LIMIT 1", kind)
+
     def mark_uploaded(self, file: str) -> None:
         self._update(_OF_FILE, [file], lambda row: row._replace(uploaded=1))
 

@@ -42,6 +42,9 @@ class CatalogueWorker:
         self.settings = settings
         #: Whether new records wait in the outbox for a broker.
         self.has_broker = False
+        #: The kinds of record that wait there for upload.
+        self.upload_kinds: tuple[str, ...] = ()
+        self._first_waiting: dict[str, list[Row]] = {}
         #: None until it is open.
         self.catalogue: Catalogue | None = None
         self.room = Room()
@@ -67,6 +70,14 @@ class CatalogueWorker:
         self._pending.append((topic, message, time.time()))
         self.surveyed.clear()
         self._wake.set()
+
+    def outbox_waits(self) -> dict[str, int]:
+        """Return, for each output in use, for how many seconds its oldest record has waited."""
+        now_s = time.time()
+        return {
+            output: max([0, *(int(now_s - row.stored) for row in rows)])
+            for output, rows in self._first_waiting.items()
+        }
 
     def wake(self) -> None:
         self._wake.set()
@@ -113,6 +124,10 @@ class CatalogueWorker:
             return True
         if catalogue.in_memory:
             catalogue.save()
+        waiting = {"mqtt": catalogue.first_unannounced()} if self.has_broker else {}
+        if kinds := self.upload_kinds:
+            waiting["upload"] = [row for kind in kinds for row in catalogue.first_to_upload(kind)]
+        self._first_waiting = waiting
         return False
 
     def _open(self) -> Catalogue:

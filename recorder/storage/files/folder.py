@@ -82,8 +82,13 @@ class Folder:
                 raise FolderGoneError("the folder was taken away")
             relative = subfolder.relative_to(self.path)
             for each in [*reversed(relative.parents[:-1]), relative]:
-                with suppress(FileExistsError):
+                try:
                     os.mkdir(each, dir_fd=self._descriptor)
+                except FileExistsError:
+                    continue
+                except OSError as error:
+                    error.filename = str(self.path / each)
+                    raise
 
     def stop_waiting(self) -> None:
         """Wait no more for a folder that was moved, since what is in memory would be lost."""

@@ -41,8 +41,13 @@ class Filing:
 
 def record_path(root: Path, site: Site, layout: Layout) -> Path:
     """Return a path that no file has, finished or not."""
-    day = site.calendar.moment(layout.trigger_ns, site.calendar.stamp_offset(layout.start_ns))
-    return free_path(root / FOLDERS[layout.kind] / f"{day:%Y-%m-%d}", record_stem(site, layout))
+    folder = day_folder(root, site, layout.kind, layout.trigger_ns, layout.start_ns)
+    return free_path(folder, record_stem(site, layout))
+
+
+def day_folder(root: Path, site: Site, kind: str, trigger_ns: int, start_ns: int) -> Path:
+    day = site.calendar.moment(trigger_ns, site.calendar.stamp_offset(start_ns))
+    return root / FOLDERS[kind] / f"{day:%Y-%m-%d}"
 
 
 def record_stem(site: Site, layout: Layout) -> str:

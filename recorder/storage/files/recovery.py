@@ -1,7 +1,7 @@
 """Turns what a power cut left of a file into a valid record."""
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -21,12 +21,12 @@ _PAGE = 4096
 _READ_BYTES = 4 * 2**20
 
 
-def unfinished(root: Path) -> list[Path]:
+def unfinished(root: Path, kinds: Iterable[str] = FOLDERS) -> list[Path]:
     """Return the names that the unfinished files were to get, events first."""
     return [
         path.with_name(path.name.removesuffix(JOURNAL))
-        for folder in FOLDERS.values()
-        for path in sorted((root / folder).glob(f"*/*.cff{JOURNAL}"))
+        for kind in kinds
+        for path in sorted((root / FOLDERS[kind]).glob(f"*/*.cff{JOURNAL}"))
     ]
 
 
