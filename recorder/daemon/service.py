@@ -15,6 +15,7 @@ from recorder.core import SECOND
 from recorder.core.alarms import Alarms
 from recorder.core.errors import RecorderError
 from recorder.core.log_queue import queued_outputs
+from recorder.daemon.blind import blind_channels
 from recorder.daemon.pickups import LastPickups
 from recorder.daemon.pipeline import Pipeline
 from recorder.daemon.reload import Reloader
@@ -206,6 +207,8 @@ class Daemon:
     async def _apply_to_outputs(self) -> dict[str, RecorderError]:
         kinds = self.settings.outputs().values()
         self.store.catalogue_worker.has_broker = any(kind.reads_outbox for kind in kinds)
+        upload = self.settings.upload
+        self.store.catalogue_worker.upload_kinds = upload.kinds if upload else ()
         return await self.notifier.apply_settings()
 
     def _announce_soon(self, topic: str, message: Message) -> None:
@@ -264,18 +267,25 @@ class Daemon:
 
     def status(self) -> dict[str, Any]:
         engine, network = self.pipeline.engine, self.pipeline.network
-        at_start, blind = engine.true_at_start(), engine.blind()
+        at_start, blind = (
+            engine.true_at_start(),
+            blind_channels(self.pipeline, self.settings, self.alarms),
+        )
+        silent, storage = self.pipeline.running.silent(), self.store.status()
         return {
             "version": __version__,
             "station": self.settings.station,
             "device": self.settings.device,
+            "ready": storage["writable"] and not silent and not any(blind.values()),
+            "silent": silent,
             "sources": {name: self.pipeline.running.status(name) for name in self.pipeline.sources},
             "interfaces": network.status(),
             "triggers": {n: {"true_from_start": at_start[n], "blind": blind[n]} for n in blind},
             "clock": network.host().as_json(),
-            "storage": self.store.status(),
+            "storage": storage,
             "soe": self.soe.writer.status(),
             "delivery": self.notifier.status(),
+            "outbox": self.store.catalogue_worker.outbox_waits(),
             "log": {"dropped": sum(output.dropped for output in queued_outputs())},
             "alarms": self.alarms.standing(),
         }

@@ -65,7 +65,7 @@ def _admit(request: web.Request, token: str | None) -> None:
     fetched_from = headers.get("Sec-Fetch-Site", "none")
     if origin.partition("//")[2] != host or fetched_from not in ("same-origin", "none"):
         raise RequestError(403, "Requests from other sites are refused.")
-    if token and request.match_info.route.name != "health":
+    if token and request.match_info.route.name not in ("health", "ready"):
         scheme, _, given = headers.get("Authorization", "").partition(" ")
         matches = hmac.compare_digest(given.strip().encode(errors="replace"), token.encode())
         if scheme.lower() != "bearer" or not matches:

@@ -10,6 +10,7 @@ from prometheus_client.registry import Collector
 #: Name, the status's section, its key there, and the help text. A name in `_total` is a counter.
 _METRICS = (
     ("source_receiving", "sources", "receiving", "1 while samples are arriving."),
+    ("source_silent", "sources", "silent", "1 while samples should be arriving, and are not."),
     ("source_rate_hertz", "sources", "rate", "Samples a second."),
     ("source_frames_total", "sources", "frames", "Frames received."),
     ("source_lost_frames_total", "sources", "lost", "Frames that never came."),
@@ -22,7 +23,9 @@ _METRICS = (
     ("clock_error_seconds", "clock", "error", "The bound on the clock's error."),
     ("storage_free_bytes", "storage", "free_bytes", "Free room on the disk."),
     ("storage_used_ratio", "storage", "used_ratio", "How much of the room for records is used."),
+    ("storage_overwrites", "storage", "overwrites", "1 if old records are deleted to make room."),
     ("storage_full", "storage", "full", "1 while there is no room for a record."),
+    ("storage_writable", "storage", "writable", "1 while an event could be written."),
     ("storage_queued_bytes", "storage", "queued_bytes", "What is waiting for the disk."),
     ("storage_dropped_rows_total", "storage", "dropped_rows", "Samples lost to a full queue."),
     ("records_written_total", "storage", "records", "Files finished."),
@@ -32,6 +35,9 @@ _METRICS = (
     ("trigger_value", "readings", "value", "What a trigger measures now."),
     ("trigger_threshold", "readings", "threshold", "The value at which it picks up."),
     ("trigger_on", "readings", "on", "1 while it is picked up."),
+    ("trigger_blind", "triggers", "blind", "1 while it cannot see on some channel."),
+    ("outbox_wait_seconds", "outbox", "wait", "How long the oldest record has waited to be sent."),
+    ("ready", "status", "ready", "1 while a fault would be recorded."),
     ("mqtt_connected", "daemon", "mqtt", "1 while the broker is connected."),
     ("alarms", "daemon", "alarms", "Alarms that stand."),
     ("info", "identity", "one", "The recorder's names and version, as labels."),
@@ -65,7 +71,11 @@ def collector(status: dict[str, Any], readings: Sequence[Any]) -> Collector:
     kinds = {"event": storage.get("events"), "archive": storage.get("archive")}
     sections: dict[str, _Rows] = {
         "sources": [
-            ({"source": name}, each | {"receiving": each["state"] == "receiving"})
+            (
+                {"source": name},
+                each
+                | {"receiving": each["state"] == "receiving", "silent": name in status["silent"]},
+            )
             for name, each in status["sources"].items()
         ],
         "interfaces": [({"interface": name}, each) for name, each in status["interfaces"].items()],
@@ -79,6 +89,12 @@ def collector(status: dict[str, Any], readings: Sequence[Any]) -> Collector:
             )
             for each in readings
         ],
+        "triggers": [
+            ({"trigger": name}, {"blind": bool(each["blind"])})
+            for name, each in status["triggers"].items()
+        ],
+        "outbox": [({"output": name}, {"wait": s}) for name, s in status["outbox"].items()],
+        "status": [({}, status)],
         "daemon": [({}, {"mqtt": mqtt and mqtt == "connected", "alarms": len(status["alarms"])})],
         "identity": [({key: status[key] for key in ("station", "device", "version")}, {"one": 1})],
     }

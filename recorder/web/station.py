@@ -51,6 +51,7 @@ class Station:
             web.get("/api/records", self._records),
             web.get("/metrics", self._metrics),
             web.get("/healthz", self._health, name="health"),
+            web.get("/readyz", self._ready, name="ready"),
         ]
 
     async def _shared(self, key: object, make: Callable[[], Awaitable[Any]]) -> Any:
@@ -112,3 +113,13 @@ class Station:
         ok = not status["storage"]["full"]
         answer = {"ok": ok, "alarms": len(status["alarms"])}
         return web.json_response(answer, status=200 if ok else 503)
+
+    async def _ready(self, request: web.Request) -> web.Response:
+        status, _ = await self._state()
+        answer = {  # no names, since this needs no token
+            "ready": status["ready"],
+            "silent_sources": len(status["silent"]),
+            "blind_triggers": sum(bool(each["blind"]) for each in status["triggers"].values()),
+            "storage_writable": status["storage"]["writable"],
+        }
+        return web.json_response(answer, status=200 if status["ready"] else 503)
