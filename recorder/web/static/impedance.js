@@ -35,10 +35,12 @@ export class Impedance {
     [this.faulted, this.settled] = [within(0), within(cycle)];
     const sizes = (kept) => answer.path.filter((point, n) => point && kept(n)).map((point) => Math.hypot(...point)).sort((a, b) => a - b);
     const [during, all] = [sizes((n) => this.settled[n]), sizes(() => true)];
-    const usual = during[during.length >> 1] ?? all[0] ?? 1;
+    // A later fault may be in another loop, and far away in this one.
+    const near = during.filter((size) => size <= 3 * during[0]);
+    const usual = near[near.length >> 1] ?? all[0] ?? 1;
     this.reach = Math.max(1.6 * usual, 1.2 * Math.hypot(...(answer.line?.z1 ?? [0])), 0.01) / (1 - INSET);
     // A fault behind the relay lies in the third quadrant.
-    const behind = answer.path.some((point, n) => this.settled[n] && point && Math.min(...point) < -INSET * this.reach);
+    const behind = answer.path.some((point, n) => this.settled[n] && point && Math.hypot(...point) <= near.at(-1) && Math.min(...point) < -INSET * this.reach);
     this.inset = behind || !during.length ? 0.5 : INSET;
     this.reach *= (1 - INSET) / (1 - this.inset);
     this.#draw();
