@@ -23,12 +23,15 @@ from recorder.comtrade.phases import PHASES, Quantity
 from recorder.core.errors import UsageError
 from recorder.dsp.circuit import loop_impedance, sequence
 from recorder.web.exchange import finite
+from recorder.web.reported import reported_fit, reported_sets, reported_wave
 
 LOOPS = {"A-G": (0,), "B-G": (1,), "C-G": (2,), "A-B": (0, 1), "B-C": (1, 2), "C-A": (2, 0)}
 #: A phasor below this share of its set's largest has no angle worth showing.
 _LEAST_SHARE = 0.002
 #: The path has so many points over the record, and up to as many over each of the first faults.
 _POINTS, _MOST_FAULTS, _POINTS_A_CYCLE = 100, 3, 8
+#: A PMU's path is only read, so it can follow a swing more closely.
+_REPORTS = 1000
 _SETS_HELD = 4
 _FIRST_CYCLES = 6
 
@@ -50,17 +53,23 @@ class CircuitView:
         self._lines = line_sets(self._circuits, lines)
         self._faults = fault_spans(summary, self._duration)
         hz = summary.frequency or record.config.frequency_hz
+        quantities: tuple[Quantity, ...] = ("I", "V")
+        self._reported = [s for q in quantities for s in reported_sets(record, self._circuits, q)]
         self._sets = {"I": self._found("I"), "V": self._found("V")}
 
         @lru_cache(_SETS_HELD)
         def waves(phases: Phases) -> list[Wave]:
             with np.errstate(all="ignore"):
+                if phases in self._reported:
+                    return [reported_wave(record, phases)]
                 return [each[0] for each in read_waves(record, [phases], hz)]
 
         self._waves = waves
         # Only the summary of a fault holds a measured frequency.
         first = (each for sets in self._chosen(Selection())[::-1] if sets for each in waves(sets))
-        measured = (wave.frequency(slice(0, _FIRST_CYCLES * HOPS)) for wave in first)
+        measured = (
+            wave.frequency(slice(0, _FIRST_CYCLES * HOPS)) for wave in first if wave.values.size
+        )
         self.hz = summary.frequency or next(filter(None, measured), hz)
 
     def description(self) -> dict[str, Any]:
@@ -71,10 +80,11 @@ class CircuitView:
             ]
 
         sets = self._chosen(Selection())
-        waveforms = any(self._waves(each) for each in sets if each)
+        waves = [wave for each in sets if each for wave in self._waves(each)]
         return {
-            "currents": listed("I") if waveforms else [],
-            "voltages": listed("V") if waveforms else [],
+            "currents": listed("I") if waves else [],
+            "voltages": listed("V") if waves else [],
+            "waveforms": any(wave.values.size for wave in waves),
             "rotation": self._rotation(*sets),
         }
 
@@ -131,7 +141,8 @@ class CircuitView:
         sets, cycle = self._chosen(selection), 1 / (self.hz or 50)
         if not all(each and each.has_unit for each in sets):
             raise UsageError("an impedance takes three currents in amperes, and three voltages.")
-        times = np.linspace(min(cycle, self._duration), self._duration, _POINTS)
+        points = _REPORTS if sets[0] in self._reported else _POINTS
+        times = np.linspace(min(cycle, self._duration), self._duration, points)
         for start, stop in self._faults[:_MOST_FAULTS]:
             stop = min(stop + cycle, self._duration)
             count = min(int((stop - start) / cycle * _POINTS_A_CYCLE) + 2, _POINTS)
@@ -149,7 +160,10 @@ class CircuitView:
         """Return the record's sets, the summary's first."""
         own = self._summary.currents if quantity == "I" else self._summary.voltages
         first = self._circuits.of_line(quantity, [n - 1 for n in own.numbers]) if own else None
-        return list(dict.fromkeys(filter(None, [first, *self._circuits.found(quantity)])))
+        reported = (each for each in self._reported if each.quantity == quantity)
+        return list(
+            dict.fromkeys(filter(None, [first, *self._circuits.found(quantity), *reported]))
+        )
 
     def _chosen(self, selection: Selection) -> tuple[Phases | None, Phases | None]:
         def of(quantity: Quantity, columns: Sequence[int]) -> Phases | None:
@@ -171,6 +185,8 @@ class CircuitView:
     def _fit(self, phases: Phases, at: float) -> Fit | None:
         in_fault = any(start < at < stop + 1 / self.hz for start, stop in self._faults)
         for wave in self._waves(phases):
+            if phases in self._reported:
+                return reported_fit(wave, at)
             if wave.times[0] - 1e-9 <= at - 1 / self.hz and at <= wave.times[-1] + 1e-9:
                 with np.errstate(all="ignore"):
                     return fit(wave, at - 1 / self.hz, at, self.hz, decaying=in_fault)

@@ -98,6 +98,22 @@ def test_invalid_pmu_values_are_neither_drawn_nor_exported(tmp_path):
     assert {row.split(",")[1] for row in (tmp_path / "a.csv").read_text().splitlines()[1:]} == {""}
 
 
+def test_a_pmus_phasors_are_shown_as_reported():
+    true = Network().phasors("A-G")
+    analog = [
+        replace(c, unit=unit, phase=c.name[1] + part)
+        for c in channels()
+        for unit, part in ((c.unit, "m"), ("deg", "a"))
+    ]
+    row = np.column_stack([np.abs(true), np.angle(true, deg=True)]).ravel()
+    view = viewed(record(np.tile(row, (50, 1)), rate=50, analog=tuple(analog)))
+    found = view.circuit.phasors(0.5, Selection(line=LINE))
+    shown = [phasor(each) for each in found["currents"]["channels"]]
+    assert shown == pytest.approx(true[:3] * abs(true[3]) / true[3], rel=1e-4)
+    assert complex(*found["impedance"]) == pytest.approx(Z1 / 2, rel=0.01)
+    assert not view.description()["sets"]["waveforms"]
+
+
 @pytest.mark.parametrize(("ahead", "align"), [(0, "time"), (3 * 3600 + 0.4, "fault")])
 def test_both_ends_share_an_axis_and_give_the_distance(ahead, align):
     system = System()

@@ -108,10 +108,10 @@ class Signals:
         columns = signal.columns
         with np.errstate(all="ignore"):
             if len(columns) > 2:
-                volts, amps = np.split(np.array([self._phasor(n) for n in columns[::2]]), 2)
+                volts, amps = np.split(np.array([self.phasor(n) for n in columns[::2]]), 2)
                 values = complex_power(volts, amps).real.copy()
             elif len(columns) == 2:
-                phasor = self._phasor(columns[0])
+                phasor = self.phasor(columns[0])
                 values = np.angle(phasor, deg=True) if signal.kind == "angle" else np.abs(phasor)
             elif signal.kind in ("angle", "frequency"):
                 values = self.record.scaled(columns[0])
@@ -122,7 +122,8 @@ class Signals:
             _unwrap(self.record.times_ns / 1e9, values, 360 if signal.unit != "rad" else 2 * np.pi)
         return values
 
-    def _phasor(self, column: int) -> Phasors:
+    def phasor(self, column: int) -> Phasors:
+        """Return the primary phasors of one of the `pairs`."""
         first = self.record.primary(column)
         if self._roles[column].part == "real":
             second = self.record.primary(column + 1)
@@ -132,7 +133,7 @@ class Signals:
         turn = np.exp(1j * (angle if in_radians else np.radians(angle)))
         return np.asarray(first * (self._roles[column].factor or 1) * turn)
 
-    def _pairs(self) -> list[int]:
+    def pairs(self) -> list[int]:
         """Return the first column of each phasor. One that is there in both forms counts once."""
         names = {each.name for each in self._analog}
         return [
@@ -143,7 +144,7 @@ class Signals:
         ]
 
     def _channels(self) -> Iterator[Signal]:
-        pairs = set(self._pairs())
+        pairs = set(self.pairs())
         for n, (channel, role) in enumerate(zip(self._analog, self._roles, strict=True)):
             unit, factor = plain_unit(channel.unit) or (channel.unit, 1.0)
             kind = _KINDS.get(unit) or _KINDS.get({"I": "A", "V": "V", None: ""}[role.quantity])
@@ -157,7 +158,7 @@ class Signals:
     def _powers(self) -> Iterator[Signal]:
         """Yield the power of each set of currents, with the first like voltages of its station."""
         stations: dict[str, dict[tuple[str | None, str | None], list[int]]] = {}
-        for n in self._pairs():
+        for n in self.pairs():
             if (role := self._roles[n]).factor:
                 found = stations.setdefault(station_of(self._analog[n].name), {})
                 found.setdefault((role.quantity, role.phase), []).append(n)

@@ -26,7 +26,7 @@ export function circuitOf(parts, scope, address, signal) {
   const oninput = () => scope.place(scope.view[0] + (scope.span * slider.value) / SLIDER_STEPS);
   const slider = h("input", { type: "range", max: SLIDER_STEPS, oninput, "aria-label": "Move the chosen cursor" });
   const element = h("div.circuit", { hidden: true }, heading, slider, choices, trouble, h("div.instruments", null, Object.values(sections)));
-  let [part, chosen, unit] = [];
+  let [part, chosen, unit, waveforms] = [];
 
   /** Add a choice that the address holds. Each option is a value and its text. Return the one in force. */
   function choice(parent, label, name, options, usual, forgets = {}) {
@@ -58,10 +58,12 @@ export function circuitOf(parts, scope, address, signal) {
         `${channels.find(({ name }) => name === heaviest)?.number}`),
     };
     unit = channels.find(({ number }) => `${number}` === chosen.channel)?.unit;
+    // A record of phasors has sets too, but they are read and not measured over a cycle.
+    waveforms = part.sets.waveforms || Boolean(scope.waveHz && !(chosen.currents || chosen.voltages));
     for (const each of sections.phasors) each.hidden = !(chosen.currents || chosen.voltages);
-    sections.harmonics.hidden = !chosen.channel;
+    sections.harmonics.hidden = !(chosen.channel && waveforms);
     sections.impedance.hidden = !(chosen.currents && chosen.voltages);
-    element.hidden = !(scope.waveHz && parts.some((each) => each.panels.length));
+    element.hidden = !parts.some(({ sets, panels }) => sets.currents.length || sets.voltages.length || (scope.waveHz && panels.length));
   }
 
   const ask = (what, at) => get(`api/record/${what}`, { file: part.file, at, ...chosen, ...address.line }, signal);
@@ -72,9 +74,9 @@ export function circuitOf(parts, scope, address, signal) {
     const own = at - part.offset;
     const inside = own >= 0 && own <= part.duration + 1e-9;
     try {
-      const [phasors, harmonics] = await Promise.all([ask("phasors", own), inside && chosen.channel && ask("harmonics", own)]);
+      const [phasors, harmonics] = await Promise.all([ask("phasors", own), inside && !sections.harmonics.hidden && ask("harmonics", own)]);
       refresh(trouble);
-      showPhasors(diagram, values, phasors);
+      showPhasors(diagram, values, phasors, waveforms ? NO_CYCLE : "There are no valid phasors at the cursor.");
       refresh(bars, harmonics?.orders?.length ? spectrumOf(harmonics, unit) : h("p.faint", null, NO_CYCLE));
       plane.point(phasors.impedance, name);
     } catch (error) {
@@ -82,7 +84,7 @@ export function circuitOf(parts, scope, address, signal) {
       for (const each of [diagram, values, bars]) refresh(each);
       plane.point(null);
     }
-    refresh(heading, `The cycle up to ${name}, ${scope.text(at)}`, spans && h("span.faint", null, " A fault begins or ends within it, so its values are a mixture."));
+    refresh(heading, `${waveforms ? "The cycle up to" : "At"} ${name}, ${scope.text(at)}`, spans && h("span.faint", null, " A fault begins or ends within it, so its values are a mixture."));
   });
 
   const loadPath = coalesced(async () => {
@@ -103,11 +105,11 @@ export function circuitOf(parts, scope, address, signal) {
   return { element, load };
 }
 
-function showPhasors(diagram, values, { reference, rotation, currents, voltages }) {
+function showPhasors(diagram, values, { reference, rotation, currents, voltages }, lacking) {
   const sets = [voltages && ["V", voltages], currents && ["I", currents]].filter(Boolean);
   const drawn = phasorDiagram({ reference, panels: sets.map(([letter, { unit, channels }]) =>
     ({ unit, channels: channels.map((channel) => ({ ...channel, name: letter + channel.phase })) })) });
-  refresh(diagram, drawn ? [drawn.drawing, h("figcaption.faint", null, drawn.caption)] : h("p.faint", null, sets.length ? "No channel is a sine wave here." : NO_CYCLE));
+  refresh(diagram, drawn ? [drawn.drawing, h("figcaption.faint", null, drawn.caption)] : h("p.faint", null, sets.length ? "No channel is a sine wave here." : lacking));
   refresh(values, sets.map(([letter, set]) => {
     const scale = scaleFor(largestOf(set.channels.map((channel) => channel.value)), set.unit);
     const cells = (each) => [scale.text(each?.value), angle(each?.angle)];

@@ -113,7 +113,9 @@ export class Plots {
         cursor.sample = null;
         throw error;
       }
-      if (cursor.at === at && !cursor.exact) scope.settle(cursor, (cursor.readAt = cursor.sample.at));
+      if (cursor.at !== at || cursor.exact || cursor.sample.at === at) return;
+      scope.settle(cursor, (cursor.readAt = cursor.sample.at));
+      scope.tell("cursors");
     }));
     scope.tell("marks");
     this.readOut();

@@ -23,7 +23,7 @@ export class Scope extends EventTarget {
     this.interval = Math.min(this.length / Math.max(samples - 1, 1), ...record.rates.map((hz) => 1 / hz));
     this.hz = summary.frequency || record.frequency;
     /** The frequency of the waveforms, or 0 if the record is too coarse to hold any. */
-    this.waveHz = record.sets.currents.length || record.sets.voltages.length || samples > LEAST_SAMPLES * this.hz * duration ? this.hz : 0;
+    this.waveHz = record.sets.waveforms || samples > LEAST_SAMPLES * this.hz * duration ? this.hz : 0;
     this.suggested = suggested.to > suggested.from ? [suggested.from, suggested.to] : [0, this.length];
     const [from, to, ...given] = ["from", "to", "t1", "t2"].map((name) => address.time(name, this.origin));
     this.view = from != null && to > from ? this.#fitted(from, to) : this.suggested;
