@@ -103,7 +103,7 @@ def _print_many(
 def _as_json(
     currents: str | None, voltages: str | None, lines: "LineOptions", file: Path
 ) -> dict[str, Any]:
-    record, summary = _read_and_summarize(file, currents, voltages, lines)
+    record, summary = read_and_summarize(file, currents, voltages, lines)
     return summary.as_json() | {"warnings": list(record.warnings)}
 
 
@@ -111,12 +111,12 @@ def summarized(
     file: Path, currents: str | None, voltages: str | None, lines: "LineOptions"
 ) -> tuple["Record", "Summary"]:
     """Read a record and summarise it, with the options as they were typed."""
-    record, summary = _read_and_summarize(file, currents, voltages, lines)
+    record, summary = read_and_summarize(file, currents, voltages, lines)
     warn(record.warnings)
     return record, summary
 
 
-def _read_and_summarize(
+def read_and_summarize(
     file: Path, currents: str | None, voltages: str | None, lines: "LineOptions"
 ) -> tuple["Record", "Summary"]:
     from recorder import comtrade

@@ -25,7 +25,11 @@ from recorder.core.errors import UsageError
 
 def view(
     files: Annotated[
-        list[Path], argument("FILE...", "A record, or several of one event. The first is end A.")
+        list[Path],
+        argument(
+            "FILE_OR_FOLDER...",
+            "A record, a folder to list, or several records of one event. The first is end A.",
+        ),
     ],
     port: Annotated[
         int | None, option("--port PORT", "Default: any free port.", min=1, max=65535)
@@ -44,6 +48,7 @@ def view(
     from recorder.web.listener import listen, require_extra
 
     require_extra()
+    from recorder.cli.view_folder import open_folder
     from recorder.web.opening import MOST_RECORDS
     from recorder.web.server import serve_records
     from recorder.web.store import GivenRecords
@@ -56,23 +61,32 @@ def view(
         LineOptions(length, z1, z0, radial),
         (channels_from(currents), channels_from(voltages)),
     )
+    folders = [file for file in files if file.is_dir()]
+    if folders and len(files) > 1:
+        raise UsageError(f"{folders[0]}: a folder is shown by itself. Leave the others out.")
     distinct = len({file.name for file in files}) == len(files)
     records = {}
-    for number, file in enumerate(files, 1):
+    for number, file in enumerate([] if folders else files, 1):
         record, summary = summarized(file, currents, voltages, options)
         viewed = RecordView(record, summary, options.for_record(record, *named), named)
         records[file.name if distinct else f"{number} {file.name}"] = file, viewed
+    store = (
+        open_folder(folders[0], currents, voltages, options) if folders else GivenRecords(records)
+    )
     with listen(Address(port=port or 0), "Choose another with --port.") as listener:
         url = f"http://127.0.0.1:{listener.getsockname()[1]}/"
         if len(records) > 1:
             url += f"#/record?{urlencode({'file': list(records)}, doseq=True, errors='replace')}"
 
         def announce() -> None:
-            print(f"The record is at {url} until you press Ctrl+C.", flush=True)
+            print(
+                f"The {'folder' if folders else 'record'} is at {url} until you press Ctrl+C.",
+                flush=True,
+            )
             if browser:
                 _open(url)
 
-        serve_records(listener, GivenRecords(records), announce)
+        serve_records(listener, store, announce)
 
 
 def _open(url: str) -> None:

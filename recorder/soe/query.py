@@ -35,6 +35,7 @@ class Query:
     start: datetime | None = None
     end: datetime | None = None
     channels: tuple[str, ...] = ()
+    kind: str | None = None
 
     def __post_init__(self) -> None:
         if any(each and not 1 < each.year < 9999 for each in (self.start, self.end)):
@@ -111,6 +112,7 @@ class Reader:
 
     def __init__(self, root: Path, query: Query, warn: Callable[[str], None]) -> None:
         self._folder, self._patterns, self._warn = root / files.FOLDER, query.channels, warn
+        self._kind = query.kind
         self._low = files.utc_text(query.start).encode() if query.start else b""
         self._high = files.utc_text(query.end).encode() if query.end else b"~"
         self._is_wanted = lru_cache(maxsize=2**16)(self._matches)
@@ -166,15 +168,15 @@ class Reader:
                 if not files.is_sound(line):
                     damaged += line.endswith(b"\n")  # the last may be being written
                 elif low <= line < high and (
-                    not self._patterns or self._is_wanted(line.split(b"\t", 2)[1])
+                    not (self._patterns or self._kind) or self._is_wanted(line.split(b"\t", 2)[1])
                 ):
                     yield line
             if damaged:
                 self._warn(f"{file.name}: {damaged} damaged lines are left out.")
 
     def _matches(self, identity: bytes) -> bool:
-        _, source, channel, *_ = json.loads(identity)
-        return matches(source, channel, self._patterns)
+        kind, source, channel, *_ = json.loads(identity)
+        return self._kind in (None, kind) and matches(source, channel, self._patterns or ["*"])
 
 
 def _distinct(ordered: Iterable[bytes]) -> Iterator[bytes]:

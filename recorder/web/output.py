@@ -6,13 +6,13 @@ import socket
 import sqlite3
 from typing import Any
 
+from recorder.config.place import Place
 from recorder.config.web import WebSettings
 from recorder.core import SECOND
 from recorder.core.block import Block
 from recorder.outputs.base import Command
 from recorder.outputs.child.link import RequestError
 from recorder.outputs.child.output import ChildProcessOutput
-from recorder.soe.query import Stamps
 from recorder.storage.catalogue.index import Query
 from recorder.web.listener import listen, require_extra, tls_context
 from recorder.web.triggers import TriggerStates
@@ -42,8 +42,11 @@ class WebOutput(ChildProcessOutput[WebSettings]):
         match question:
             case "status":
                 return self.context.status(), self._triggers()
-            case "stamps":
-                return Stamps.of(self.context.settings())
+            case "place":  # the other settings may hold secrets
+                settings = self.context.settings()
+                return Place.model_construct(
+                    **{k: getattr(settings, k) for k in Place.model_fields}
+                )
             case "blocks":
                 return self._blocks(*arguments)
             case "trigger":

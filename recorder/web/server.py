@@ -15,6 +15,7 @@ from aiohttp.http import HttpProcessingError
 from recorder import __version__
 from recorder.web.downloads import Downloads
 from recorder.web.exchange import response
+from recorder.web.folder import Folder
 from recorder.web.guard import add_headers, guard
 from recorder.web.listener import BACKLOG, uplot_folder
 from recorder.web.opening import Opener
@@ -47,6 +48,7 @@ async def serving(
     opener = Opener(store)
     downloads = Downloads(opener)
     about = {"api": API_VERSION, "version": __version__, "daemon": bool(daemon_routes)}
+    about["folder"] = isinstance(store, Folder)
 
     async def tell_about(request: web.Request) -> web.Response:
         return response(about)
@@ -54,6 +56,7 @@ async def serving(
     app = web.Application(middlewares=[guard(token)], client_max_size=4096)
     app.on_response_prepare.append(add_headers)
     app.add_routes([*_page_routes(bool(token)), *Records(opener).routes(), *daemon_routes])
+    app.add_routes(store.routes() if isinstance(store, Folder) else [])
     app.router.add_get("/api", tell_about)
     app.router.add_get("/api/record/download", downloads.send, allow_head=False)
     app.router.add_get("/api/record/export", downloads.export, allow_head=False)

@@ -7,13 +7,17 @@ from pathlib import Path
 
 from aiohttp import web
 
+from recorder.config.place import Place
+from recorder.core.quality import describe
 from recorder.outputs.child.link import Link, RequestError
 from recorder.soe.query import Query, Reader, Stamps, globs, message
+from recorder.soe.table import Wording
 from recorder.timing.zones import typed_time
 from recorder.web.exchange import count, encoded, response
 
 _MOST_ROWS = 1000
-_LONGEST_FILTER = 1024
+_LONGEST_FILTER = 2048
+_KINDS = ("status", "trigger", "source", "clock")
 
 
 class SoeRoutes:
@@ -31,7 +35,8 @@ class SoeRoutes:
         )
         if order not in ("oldest", "newest"):
             raise RequestError(400, "`order` must be oldest or newest.")
-        stamps: Stamps = await self._engine.ask("stamps")
+        place: Place = await self._engine.ask("place")
+        stamps, wording = Stamps.of(place), Wording(place.soe.states)
         query, after = _query(request, stamps), _after(request)
 
         def read() -> bytes:
@@ -41,7 +46,11 @@ class SoeRoutes:
             lines, last = reader.page(limit, after, newest_first=order == "newest")
             cursor = last and urlsafe_b64encode(last).decode().rstrip("=")
             rows = [message(line, stamps) for line in lines]
-            return encoded({"rows": rows, "next": cursor, "warnings": warnings})
+            words = [
+                {"state": wording.state(row), "time_quality": describe(int(row["tmq_code"], 16))}
+                for row in rows
+            ]
+            return encoded({"rows": rows, "words": words, "next": cursor, "warnings": warnings})
 
         try:
             return response(await asyncio.get_running_loop().run_in_executor(self._reader, read))
@@ -54,10 +63,12 @@ def _query(request: web.Request, stamps: Stamps) -> Query:
     channels = request.query.getall("channels", [])
     if sum(map(len, channels)) > _LONGEST_FILTER:
         raise RequestError(400, f"`channels` takes up to {_LONGEST_FILTER} characters.")
+    if (kind := request.query.get("kind") or None) not in (None, *_KINDS):
+        raise RequestError(400, f"`kind` must be one of {', '.join(_KINDS)}.")
     try:
         texts = (request.query.get(name) for name in ("from", "to"))
         start, end = (typed_time(text, stamps.typed_zone) if text else None for text in texts)
-        return Query(start, end, globs(channels))
+        return Query(start, end, globs(channels), kind)
     except ValueError as error:
         raise RequestError(400, f"The query: {str(error).rstrip('.')}.") from None
 

@@ -11,6 +11,7 @@ from prometheus_client.exposition import choose_encoder
 
 from recorder.outputs.child.link import Link, RequestError
 from recorder.outputs.child.main import Child
+from recorder.web.archive import ArchiveRoutes
 from recorder.web.exchange import count, encoded, finite, response
 from recorder.web.listener import tls_context
 from recorder.web.metrics import collector
@@ -33,6 +34,7 @@ def serve(child: Child) -> AbstractAsyncContextManager[None]:
     store, settings = Storage(child.storage, child.catalogue), child.settings
     routes = Station(child.engine, child.catalogue).routes()
     routes += SoeRoutes(child.storage, child.engine).routes()
+    routes += ArchiveRoutes(child.storage, child.engine).routes()
     return serving(child.listener, store, routes, settings.bearer, tls_context(settings))
 
 

@@ -1,6 +1,7 @@
 """The records that the page may open, and no other file."""
 
 import asyncio
+from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
@@ -48,33 +49,21 @@ class GivenRecords:
         """Accept any size, since the file has been read already."""
 
 
-class Storage:
-    """The files that the catalogue lists. The last few that were opened stay in memory a while."""
+class ReadOnDemand(ABC):
+    """Records that are read when they are opened. The last few stay in memory a while."""
 
-    def __init__(self, root: Path, catalogue: Link) -> None:
-        self._root, self._catalogue = root, catalogue
+    def __init__(self) -> None:
         self._reader = ThreadPoolExecutor(1, "reader")
         self._reading = asyncio.Lock()
         #: The least recently used comes first.
         self._held: dict[str, tuple[RecordView, asyncio.TimerHandle]] = {}
 
-    async def find(self, name: str) -> tuple[Path, Message]:
-        """Return a record's file, and its message in the catalogue."""
-        message = await self._catalogue.ask("record", name[:_LONGEST_NAME])
-        path = message and await asyncio.to_thread(self._inside, name)
-        if not (path and message):
-            raise RequestError(
-                404, "There is no such record. It may have been deleted to make room."
-            )
-        return path, message
+    @abstractmethod
+    async def find(self, name: str) -> tuple[Path, Message | None]:
+        """Return a record's file, and its message if it has one."""
 
-    def _inside(self, name: str) -> Path | None:
-        """A link that was put in a record's place must not lead out of the folder."""
-        with suppress(OSError, RuntimeError):
-            path = (self._root / name).resolve(strict=True)
-            if path.is_relative_to(self._root.resolve()) and path.is_file():
-                return path
-        return None
+    @abstractmethod
+    def _read(self, path: Path, message: Message | None) -> RecordView: ...
 
     async def open(self, name: str) -> RecordView:
         loop = asyncio.get_running_loop()
@@ -97,19 +86,12 @@ class Storage:
         return view
 
     def check_size(self, path: Path) -> None:
-        if path.stat().st_size > LARGEST_BYTES:
+        if self._size(path) > LARGEST_BYTES:
             limit = f"This record is over {LARGEST_BYTES >> 20} MiB, too large to open here"
             raise RequestError(413, f"{limit}. Download the CFF, and use `recorder view`.")
 
-    def _read(self, path: Path, message: Message) -> RecordView:
-        self.check_size(path)
-        record = comtrade.read(path)
-        # The daemon knew the lines, but of a long record it analysed only the start.
-        with suppress(ValidationError):
-            stored = TypeAdapter(Summary).validate_python(message.get("summary"))
-            if stored.verdict == "fault":
-                return RecordView(record, stored)
-        return RecordView(record, summarize(record))
+    def _size(self, path: Path) -> int:
+        return path.stat().st_size
 
     def _make_room(self) -> None:
         def held_bytes() -> int:
@@ -119,4 +101,40 @@ class Storage:
             self._release(next(iter(self._held)))
 
 
-RecordStore = GivenRecords | Storage
+class Storage(ReadOnDemand):
+    """The files that the catalogue lists."""
+
+    def __init__(self, root: Path, catalogue: Link) -> None:
+        super().__init__()
+        self._root, self._catalogue = root, catalogue
+
+    async def find(self, name: str) -> tuple[Path, Message]:
+        """Return a record's file, and its message in the catalogue."""
+        message = await self._catalogue.ask("record", name[:_LONGEST_NAME])
+        path = message and await asyncio.to_thread(self._inside, name)
+        if not (path and message):
+            raise RequestError(
+                404, "There is no such record. It may have been deleted to make room."
+            )
+        return path, message
+
+    def _inside(self, name: str) -> Path | None:
+        """A link that was put in a record's place must not lead out of the folder."""
+        with suppress(OSError, RuntimeError):
+            path = (self._root / name).resolve(strict=True)
+            if path.is_relative_to(self._root.resolve()) and path.is_file():
+                return path
+        return None
+
+    def _read(self, path: Path, message: Message | None) -> RecordView:
+        self.check_size(path)
+        record = comtrade.read(path)
+        # The daemon knew the lines, but of a long record it analysed only the start.
+        with suppress(ValidationError):
+            stored = TypeAdapter(Summary).validate_python((message or {}).get("summary"))
+            if stored.verdict == "fault":
+                return RecordView(record, stored)
+        return RecordView(record, summarize(record))
+
+
+RecordStore = GivenRecords | ReadOnDemand

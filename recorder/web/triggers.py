@@ -26,8 +26,13 @@ class TriggerStates:
         blind = {name: set(each["blind"]) for name, each in status["triggers"].items()}
         sources = status["sources"].items()
         receiving = {name for name, each in sources if each["state"] == "receiving"}
+        silent = status["sources"].keys() - receiving
+
+        def is_silent(channel: str) -> bool:
+            return channel.partition(".")[0] in silent
+
         for each in self.readings:  # the status leaves out a source that has ended
-            if each.channel.partition(".")[0] in status["sources"].keys() - receiving:
+            if is_silent(each.channel):
                 blind.setdefault(each.trigger, set()).add(each.channel)
         seen = {each.trigger for each in self.readings}
 
@@ -44,6 +49,7 @@ class TriggerStates:
             return vars(reading) | {
                 "on": bool(reading.on),
                 "blind": is_blind(trigger, reading.channel),
+                "silent": bool(trigger.channels) and is_silent(reading.channel),
                 "measure": trigger.measure,
                 "direction": trigger.direction if trigger.condition == "edge" else None,
                 "every": trigger.every_ns / SECOND or None,

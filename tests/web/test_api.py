@@ -40,6 +40,7 @@ def test_triggers_show_their_value_beside_the_threshold(station):
         "threshold": 1500,
         "unit": "A",
         "blind": False,
+        "silent": False,
         "origin": 0,
         **dict.fromkeys(("measure", "direction", "every", "last_pickup")),
         "on": False,

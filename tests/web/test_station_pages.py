@@ -1,6 +1,9 @@
 """The pages about a running recorder, in headless Chromium. They share one that has faults."""
 
 import re
+import shutil
+from datetime import datetime, timedelta
+from urllib.parse import urlencode
 
 import pytest
 from playwright.sync_api import expect
@@ -84,7 +87,9 @@ def test_records_outlast_an_outage_and_back_returns_to_the_same_place(busy, visi
     page.get_by_role("link", name="Records").click()
     expect(page.get_by_role("alert")).to_contain_text("cannot be reached")
     page.unroute_all()
-    expect(page.locator(".records")).to_contain_text(re.compile(r"A-G2\.00 kA, \d+ ms.*bay"))
+    expect(page.locator(".records")).to_contain_text(
+        re.compile(r"A-G2\.00 kA, \d+ ms ?bayovercurrent")
+    )
     errors[:] = [each for each in errors if "net::ERR_" not in str(each)]
     link = page.locator(".records a.row").last
     link.evaluate("link => link.scrollIntoView({block: 'center'})")
@@ -95,3 +100,43 @@ def test_records_outlast_an_outage_and_back_returns_to_the_same_place(busy, visi
     page.go_back()
     expect(page.locator(":focus")).to_have_attribute("href", address)
     assert page.locator(":focus").bounding_box()["y"] == pytest.approx(top, abs=2)
+
+
+def test_sequence_of_events_is_filtered_and_leads_to_the_record(busy, visit):
+    page = visit(f"{busy.url}#/sequence?kind=status")
+    expect(page.locator(".sequence")).to_contain_text(f"bay{served.MARKUP}On")
+    expect(page.locator(".sequence")).not_to_contain_text("Pickup")
+    page.get_by_label("Kind").select_option("")
+    page.get_by_role("searchbox").fill("OVERcur")
+    page.keyboard.press("Enter")
+    expect(page.locator(".sequence")).not_to_contain_text(served.MARKUP)
+    expect(page.locator(".sequence")).to_contain_text("overcurrent bay.IAPickup")
+    assert page.url.endswith("#/sequence?channels=OVERcur")
+    page.locator(".sequence tr", has_text="Pickup").last.get_by_role("link").click()
+    expect(page.locator(".records")).to_contain_text("A-G")
+
+
+def test_trend_keeps_the_fault_and_exports_the_span_on_screen(busy, visit):
+    archived = wait_for(
+        lambda: busy.ask("/api/records", kind="archive").json.get("records", [])[1:]
+    )
+    start = datetime.fromisoformat(archived[0]["start"])
+    span = {"from": start - timedelta(hours=1), "to": start + timedelta(seconds=4)}
+    page = visit(f"{busy.url}#/trend?{urlencode({k: t.isoformat() for k, t in span.items()})}")
+    expect(page.locator(".readout")).to_contain_text(re.compile(r"IB(0\.100){2}|IB100100"))
+    expect(page.locator(".readout")).to_contain_text(re.compile(r"IA[\d.]+2\.?0\d\d"))
+    page.get_by_text("Channels", exact=True).click()
+    page.get_by_label("VA", exact=True).check()
+    expect(page.locator("main h3")).to_have_text([re.compile("Current"), re.compile("Voltage")])
+    page.get_by_label("From").fill(f"{start + timedelta(seconds=3):%FT%T}".removesuffix(":00"))
+    expect(page.get_by_label("Trend")).to_have_attribute("aria-busy", "false")
+    page.reload()
+    expect(page.locator("main h3")).to_have_count(2)
+    with page.expect_download() as download:
+        page.get_by_label("Export CFF").click()
+    shutil.copy(download.value.path(), saved := busy.folder / "saved.cff")
+    record = comtrade.read(saved)
+    assert [c.name for c in record.config.analog] == ["IA", "IB", "IC", "VA"]
+    assert len(record) == served.RATE
+    assert busy.ask("/api/archive/trend", last=40 * 86400).status == 400
+    assert busy.ask("/api/archive/export", headers={"Origin": "http://other"}).status == 403

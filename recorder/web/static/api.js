@@ -46,7 +46,8 @@ async function request(path, query, { signal, method } = {}) {
   if (response.status === 401) dispatchEvent(new Event("tokenrefused"));
   if (response.ok) return { headers: response.headers, body };
   const answer = await parsed({ body }).catch(() => ({}));
-  throw new Error(answer.error ?? `The recorder answered with status ${response.status}. See its log.`);
+  const cause = answer.error ?? `The recorder answered with status ${response.status}. See its log.`;
+  throw Object.assign(new Error(cause), { refused: response.status < 500 }); // so it is no use to ask again
 }
 
 const parsed = async ({ body }) => JSON.parse(await body.text());

@@ -2,16 +2,24 @@
 
 import { get, setToken, token } from "./api.js";
 import { fill, h, problem, showPlace } from "./dom.js";
+import { folder } from "./folder.js";
 import { live } from "./live.js";
 import { records } from "./records.js";
+import { sequence } from "./sequence.js";
+import { trend } from "./trend.js";
 import { viewer } from "./viewer.js";
 
 const RETRY_MS = 3000;
-const VIEWS = new Map([["#/live", live], ["#/records", records], ["#/record", viewer]]);
+/** The views of each kind of server, by their addresses. The first is for any other address. */
+const VIEWS = {
+  daemon: new Map([["#/live", live], ["#/records", records], ["#/record", viewer], ["#/sequence", sequence], ["#/trend", trend]]),
+  folder: new Map([["#/records", folder], ["#/record", viewer]]),
+  given: new Map([["#/record", viewer]]),
+};
 const [main, nav, signOut] = ["main", "nav", "#sign-out"].map((s) => document.querySelector(s));
 const locked = "locked" in document.body.dataset;
 let current = new AbortController();
-let daemon = null;
+let views = null;
 
 function leave() {
   current.abort();
@@ -23,26 +31,27 @@ async function show() {
   const signal = leave();
   if (locked && !token()) return signIn();
   try {
-    daemon ??= await introduce(signal);
-    const [path, query] = location.hash.split("?");
-    const view = daemon ? (VIEWS.get(path) ?? live) : viewer;
-    nav.hidden = !daemon;
-    nav.querySelectorAll("a").forEach((link, n) => {
-      link.ariaCurrent = (view === live) === (n === 0) ? "page" : null;
-    });
+    views ??= await introduce(signal);
+    const [asked, query] = location.hash.split("?");
+    const path = views.has(asked) ? asked : [...views.keys()][0];
+    nav.hidden = views.size < 2;
+    for (const link of nav.querySelectorAll("a")) {
+      link.hidden = !views.has(link.hash);
+      link.ariaCurrent = link.hash === (path === "#/record" ? "#/records" : path) ? "page" : null;
+    }
     fill(main, h("p.faint", null, "Loading…"));
-    await view(main, new URLSearchParams(query), signal);
+    await views.get(path)(main, new URLSearchParams(query), signal);
   } catch (error) {
     if (signal.aborted) return;
     fill(main, h("div", { role: "alert" }, problem(error.message)), h("p", null, h("button", { onclick: show }, "Try again")));
-    if (daemon === null) setTimeout(() => signal.aborted || show(), RETRY_MS);
+    if (!views) setTimeout(() => signal.aborted || show(), RETRY_MS);
   }
 }
 
 async function introduce(signal) {
   const about = await get("api", null, signal);
   if (about.daemon) showPlace(await get("api/status", null, signal));
-  return about.daemon;
+  return about.daemon ? VIEWS.daemon : about.folder ? VIEWS.folder : VIEWS.given;
 }
 
 function signIn(complaint) {

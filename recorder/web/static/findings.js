@@ -11,7 +11,7 @@ const TYPED_LINE = "the line";
 /** `events` are lists of records. `cells` gives a record's row, with `link` in it wherever it belongs. */
 export function eventTable(events, headings, cells) {
   const rows = events.flatMap((records) => records.map((record, n) => {
-    const together = records.length > MOST_TOGETHER ? `Open the first ${MOST_TOGETHER} together` : `Open all ${records.length} together`;
+    const together = records.length > MOST_TOGETHER ? `Open the first ${MOST_TOGETHER} together` : "Open together";
     return cells(record, [
       h("a.row", { href: recordLink(record) }, stamp(record.trigger).full),
       n > 0 && n === records.length - 1 && h("a.together", { href: recordLink(...records) }, together),
@@ -36,11 +36,11 @@ export function finding(summary) {
 }
 
 /** The faulted line, or else the circuit or the one source that the faulted channels belong to. */
-export function circuit(summary) {
+export function circuit(summary, recorded = []) {
   if (summary?.verdict !== "fault") return null;
   const channels = (summary.currents ?? summary.voltages)?.channels ?? [];
   const sources = new Set(channels.map((name) => name.match(/^([^.]+)\./)?.[1]));
-  const name = [summary.location?.line, summary.circuit, sources.size === 1 && [...sources][0]].find((each) => each && each !== TYPED_LINE);
+  const name = [summary.location?.line, summary.circuit, sources.size === 1 && [...sources][0], recorded.length === 1 && recorded[0]].find((each) => each && each !== TYPED_LINE);
   return name && h("bdi", null, name);
 }
 

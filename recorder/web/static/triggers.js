@@ -2,13 +2,13 @@
 
 import { coalesced, get, recordLink } from "./api.js";
 import { badge, h, refresh, table } from "./dom.js";
-import { NONE, duration, quantity, setting, stamp, whole } from "./words.js";
+import { NONE, duration, quantity, scaleFor, setting, stamp, whole } from "./words.js";
 
 const MOST_ROWS = 200;
 /** A pickup is over in a few cycles, so its row tells of it for this long. */
 const NEWS_MS = 5000;
 const LEVELS = { above: "above", below: "below", rate_above: "rate above" };
-const EDGES = { rising: "on turning on", falling: "on turning off", both: "on any change" };
+const EDGES = { rising: "when it turns on", falling: "when it turns off", both: "when it changes" };
 const HEADINGS = ["Trigger", "Channel", "Value|number", "Margin|gauge", "Picks up", "State", "Last pickup"];
 
 const keyOf = ({ trigger, channel }) => `${trigger}\n${channel}`;
@@ -44,7 +44,7 @@ export class Triggers {
     this.#findRecords(shown, recent);
     const rows = shown.map((each) => [
       h("bdi", null, each.trigger),
-      each.every ? null : h("bdi", null, each.channel),
+      each.every ? null : h("bdi", null, each.channel.replace(/^([^.]+)\.\1:/, "$1.")),
       ...described(each),
       this.#state(each, triggers[each.trigger]?.true_from_start.includes(each.channel)),
       this.#lastPickup(each, recent),
@@ -77,12 +77,13 @@ export class Triggers {
   }
 
   #state(reading, stuck) {
-    const { blind, condition, on, value, every } = reading;
+    const { blind, silent, condition, on, value, every } = reading;
     const [combination, news] = [condition === "all" || condition === "any", this.#isNews(reading)];
-    if (blind && !news) return badge(combination ? "An input is blind" : "Blind", "warn");
+    if (silent) return badge("Blind", "warn");
     if (stuck) return badge("True from the start", "warn");
     if (on && condition !== "edge") return badge("Picked up", "bad");
     if (news) return every ? badge("Just fired", "on") : badge("Just picked up", "bad");
+    if (blind) return badge(combination ? "An input is blind" : value == null ? "Blind" : "Blind at times", "warn");
     return value == null && !every ? badge("No value", "warn") : badge("Armed", "plain");
   }
 
@@ -105,15 +106,17 @@ function holds({ start, duration: seconds }, time) {
   return afterMs >= 0 && afterMs <= 1000 * seconds + 1;
 }
 
-/** Return a row's value, margin and setting. What a blind trigger last measured is not shown. */
+/** Return a row's value, margin and setting. What was last measured on a silent source is not shown. */
 function described(reading) {
   const { condition, measure, threshold, unit } = reading;
-  const value = reading.blind ? null : reading.value;
+  const value = reading.silent ? null : reading.value;
   if (condition === "every") return [null, null, `every ${duration(reading.every)}`];
   if (condition === "edge") return [["off", "on"][value] ?? NONE, null, EDGES[reading.direction]];
-  if (!LEVELS[condition]) return [["false", "true"][value] ?? NONE, null, `when ${condition} ${condition === "all" ? "are" : "is"} true`];
+  if (!LEVELS[condition]) return [reading.blind ? NONE : ["false", "true"][value], null, `when ${condition} ${condition === "all" ? "are" : "is"} true`];
   const words = [measure?.replaceAll("_", " "), LEVELS[condition], setting(threshold, unit)];
-  return [quantity(value, unit), meter({ ...reading, value }), words.filter(Boolean).join(" ")];
+  const scale = scaleFor(Math.abs(threshold), unit);
+  const isTiny = value != null && Math.abs(value) < Math.abs(threshold) / 1000;
+  return [isTiny ? `${scale.text(value)} ${scale.unit}` : quantity(value, unit), meter({ ...reading, value }), words.filter(Boolean).join(" ")];
 }
 
 /** The bar starts at the origin. The threshold is the mark in the middle, and the side on which it picks up is shaded. */

@@ -41,13 +41,13 @@ export const counted = (count, noun) => `${whole(count)} ${noun}${count === 1 ? 
 
 export const milliseconds = (seconds, decimals = 1) => `${fixed(1000 * seconds, decimals)} ms`;
 
-/** Each unit is the least value that is shown in it, its name, and its size if that is another. */
 function inUnits(value, units) {
-  const [least, unit, factor = least] = units.findLast(([each]) => Math.abs(value) >= each) ?? units[0];
+  const [factor, unit] = units.findLast(([each]) => Math.abs(value) >= each) ?? units[0];
   return `${plain(Number((value / factor).toPrecision(3)))} ${unit}`;
 }
 
-export const duration = (seconds) => inUnits(seconds, [[1e-9, "ns"], [1e-6, "µs"], [1e-3, "ms"], [1, "s"], [120, "min", 60], [7200, "h", 3600]]);
+/** Minutes and hours are used only where they come out whole. */
+export const duration = (seconds) => inUnits(seconds, [[1e-9, "ns"], [1e-6, "µs"], [1e-3, "ms"], [1, "s"], [60, "min"], [3600, "h"]].filter(([factor]) => factor <= 1 || Math.round(seconds) % factor === 0));
 
 export const size = (bytes) => inUnits(bytes, [[1, "B"], [1e3, "kB"], [1e6, "MB"], [1e9, "GB"], [1e12, "TB"]]);
 
@@ -57,6 +57,14 @@ export function stamp(iso, decimals = 3) {
   const zone = offset === "+00:00" || offset === "Z" ? "UTC" : offset;
   const clock = `${time}${decimals ? (fraction ?? "").slice(0, decimals + 1) : ""} ${zone}`.trim();
   return { date, clock, full: `${date} ${clock}` };
+}
+
+/** A Unix time on the recorder's clock, which is `offset` seconds ahead of UTC. */
+export function localTime(seconds, offset) {
+  const iso = (time) => new Date(Math.round(1000 * time)).toISOString().slice(0, -1);
+  const text = iso(seconds + offset);
+  const zone = offset ? `UTC${offset < 0 ? "−" : "+"}${iso(Math.abs(offset)).slice(11, 16)}` : "UTC";
+  return { date: text.slice(0, 10), clock: text.slice(11), zone, field: (fine) => (fine ? text : text.slice(0, 19)) };
 }
 
 export const causes = (message) => [...new Set(message.causes.map((cause) => cause.trigger))].join(", ") || message.kind;
