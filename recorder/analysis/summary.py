@@ -128,6 +128,9 @@ def _describe(record: Record, faults: Sequence[Fault], lines: _LineSets) -> Summ
         span = slice(wave.window(event.inception), wave.window(until) + 1)
         if (until - event.inception) * event.hz < 1.25:
             span = slice(span.start, span.start + 6)
+        elif first.end and (until - event.inception) * event.hz > 2.25:
+            # Healthy poles open up to a cycle before the last, and their voltage then falls too.
+            span = slice(span.start, wave.window(until - 1 / event.hz) + 1)
         sag = _deepest(wave, span, event.voltages.before.rms)
     return Summary(
         "fault",

@@ -260,3 +260,8 @@ def test_two_cts_are_plotted_as_a_and_c(faulted):
     made = record(np.delete(values, 1, axis=1), analog=channels()[:1] + channels()[2:])
     page = lay_out(made, summarize(made), first=range(5))
     assert ["".join(trace.phase for trace in each.traces) for each in page.panels] == ["AC", "ABC"]
+
+
+def test_a_healthy_pole_that_opens_first_is_not_the_deepest_sag():
+    summary = summarize(comtrade.read(needs.data("faults/oscilografia/2021-01-17-CHV.zic")))
+    assert (summary.fault, summary.sag.channel) == ("A-G", "VA V_FRA_230kV")
