@@ -126,6 +126,7 @@ class Notifier:
             [source["state"] for source in status["sources"].values()],
             status["clock"]["synchronised"],
             status["storage"]["records"],
+            status["ready"],
             status["triggers"],
             status["alarms"],
         )

@@ -120,6 +120,6 @@ class MmsOutput(ChildProcessOutput[MmsSettings]):
 
 
 def _health(status: Message) -> Health:
-    if status["storage"]["full"]:
+    if not status["ready"]:
         return Health.ALARM
     return Health.WARNING if status["alarms"] else Health.OK

@@ -183,6 +183,17 @@ def test_a_restart_in_revision_1999_with_an_alarm_and_a_reload(start, tmp_path):
     assert [f for f in comtrade.validate(cfg) if f.severity == "error"] == []
 
 
+def test_health_is_alarm_while_a_source_is_silent(start, tmp_path):
+    os.mkfifo(tmp_path / "samples")
+    channels = [{"name": "IA", "unit": "A", "scale": 1}]
+    bay = {"type": "raw", "path": "samples", "format": "int16", "rate": 4000, "channels": channels}
+    station = Station.start(start, tmp_path, sources={"bay": bay})
+    with station.connect() as client:
+        for name in ("LLN0$ST$Health", "LPHD1$ST$PhyHealth"):
+            assert client.read(f"{DEVICE}/{name}$stVal") == IntData(3)
+    station.end()
+
+
 def test_the_units_capabilities_open_port_102(namespace):
     unit = (needs.ROOT / "systemd/recorder.service").read_text().splitlines()
     settings = dict(line.split("=", 1) for line in unit if "Capabilit" in line)
