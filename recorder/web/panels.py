@@ -11,6 +11,7 @@ from recorder.comtrade.phases import NOUNS, Role, groups, roles
 _MOST_TRACES = 6
 _TITLES = {"hz": "frequency", "hz/s": "ROCOF", "deg": "angle"}
 _TITLES |= dict.fromkeys(("w", "kw", "mw"), "power")
+_TITLES |= dict.fromkeys(("var", "kvar", "mvar"), "reactive power")
 
 
 @dataclass(frozen=True)

@@ -36,7 +36,8 @@ def fleet(tmp_path_factory):
     (root / "half.cfg").write_bytes((top / "private.cfg").read_bytes())
     (root / "half.dat").symlink_to(top / "private.dat")
     (root / "empty.cff").touch()
-    running = served.viewer(lambda *arguments: Process(arguments), root)
+    line = ("--length", "100km", "--z1", "20+20j", "--z0", "20+20j")
+    running = served.viewer(lambda *arguments: Process(arguments), root, *line)
     wait_for(lambda: not any(map(running.get("/api/folder").get, ("searching", "unanalysed"))))
     yield running
     running.end()
@@ -71,7 +72,9 @@ def test_list_follows_the_folder_and_opens_an_event(fleet, visit):
     write(fleet.folder / "uploads/new.cff", "East", 9000 * HOUR, None)
     expect(page.locator(".records")).to_contain_text("East REC1No fault")
     page.get_by_label("Type").select_option("A-G")
-    expect(page.locator(".records tbody tr")).to_have_text([re.compile(r"A-G2\.00 kA")] * 2)
+    expect(page.locator(".records tbody tr")).to_have_text(
+        [re.compile(r"A-G2\.00 kA.*\d km ± \d")] * 2
+    )
     assert page.locator("main img").count() == 0
     page.get_by_role("link", name="Open together").click()
     expect(page.get_by_label("Plots")).to_contain_text("North")

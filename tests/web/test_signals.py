@@ -86,3 +86,13 @@ def test_demo_has_another_kind_of_fault_each_minute_and_recloses():
         record = Record.from_counts(config, 100 * values[:, [0, 1, 2, 4, 5, 6]])
         assert summarize(record).fault == kind
         assert values[-800:, :3].std(axis=0) == pytest.approx(400, rel=0.05)
+
+
+@pytest.mark.parametrize(
+    ("degrees", "rotation"),
+    [((0, -120, 120), "ABC"), ((0, 120, -120), "ACB"), ((180, -120, 120), None)],
+)
+def test_phase_rotation_is_stated_unless_a_phase_is_reversed(degrees, rotation):
+    raw = np.sin(2 * np.pi * 50 * np.arange(481)[:, None] / 4000 + np.radians(degrees))
+    [panel] = signals([block([AnalogChannel(f"V{p}", "V") for p in "ABC"], raw)])["panels"]
+    assert panel["rotation"] == rotation

@@ -114,6 +114,8 @@ def test_sequence_of_events_is_filtered_and_leads_to_the_record(busy, visit):
     assert page.url.endswith("#/sequence?channels=OVERcur")
     page.locator(".sequence tr", has_text="Pickup").last.get_by_role("link").click()
     expect(page.locator(".records")).to_contain_text("A-G")
+    page.get_by_role("link", name="Open together").click()
+    expect(page.get_by_label("Plots")).to_contain_text("line:IA")
 
 
 def test_trend_keeps_the_fault_and_exports_the_span_on_screen(busy, visit):

@@ -112,9 +112,11 @@ def find(path: Path) -> Parts:
         if cfg is None:
             raise ComtradeError(f"there is no {path.stem}.cfg beside it to describe the data", path)
         sections = {"CFG": whole_file(cfg), section: given}
+    elif section == "CFF":
+        return _split(given)
     else:
         head = decode(given.read(0, 4096)).text
-        if section == "CFF" or cff.SEPARATOR.match(head.lstrip().encode()):
+        if cff.SEPARATOR.match(head.lstrip().encode()):
             return _split(given)
         if section in ("CTZ", "ZIP"):
             raise ComtradeError("not a ZIP file, though it is named like one", path)
