@@ -19,9 +19,9 @@ from pathlib import Path
 from statistics import median
 
 from recorder.analysis.lines import Line, parse_impedance
-from recorder.analysis.location.records import locate_records
 from recorder.analysis.location.result import Location
 from recorder.analysis.summary import summarize
+from recorder.analysis.two_ends.records import locate_records
 from recorder.comtrade import Record, read
 
 Row = dict[str, str]

@@ -13,9 +13,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from recorder.analysis.location.records import locate_records
-from recorder.analysis.location.two_ends import Answer
 from recorder.analysis.summary import Summary, summarize
+from recorder.analysis.two_ends.locate import Answer
+from recorder.analysis.two_ends.records import locate_records
 from recorder.comtrade import Record
 from tests.analysis.long_line import random_case, saturated
 

@@ -14,9 +14,11 @@
    - `residuals` finds an earth fault from 3U0, where there are no phase voltages.
 
 4. Where none is found, `no_fault` says why there is none, or why that cannot be told.
-5. `location` gives the distance on one of the `lines`.
+5. `location` gives the distance on one of the `lines`, and `protection` what the relay and the
+   breaker did.
 
-A record of phasors takes another way: `swings` gives its swing and its frequency event.
+A record of phasors takes another way: `phasor_summary` gives its swing and its frequency event.
+`two_ends` locates a fault from two records, and `merge` puts records on one time axis.
 
 `plots` draws a record with its summary. Times are seconds from the first sample, phasors are
 primary RMS values, and arrays have a row for each of the phases A, B and C.

@@ -13,11 +13,11 @@ from recorder.analysis.events import Event, Measurement
 from recorder.analysis.faults import Fault
 from recorder.analysis.lines import Line
 from recorder.analysis.location.one_end import locate
+from recorder.analysis.phasor_summary import describe_phasors
 from recorder.analysis.protection.story import describe_protection
 from recorder.analysis.report import LaterFault, Magnitudes, Sag, StatusChange, Summary
 from recorder.analysis.search import NO_PHASES, Search, search
 from recorder.analysis.stored_lines import stored_causes
-from recorder.analysis.swings.describe import describe_phasors
 from recorder.analysis.swings.signals import is_slow
 from recorder.analysis.waves import Wave
 from recorder.comtrade.cfg.stamps import iso

@@ -15,22 +15,22 @@ from typing import Annotated
 import typer
 
 from recorder import __version__
-from recorder.cli.analyze import analyze
-from recorder.cli.convert import convert
+from recorder.cli.analysis.analyze import analyze
+from recorder.cli.analysis.locate import locate
+from recorder.cli.analysis.merge import merge
+from recorder.cli.analysis.plot import plot
+from recorder.cli.analysis.view import view
+from recorder.cli.conversion.convert import convert
 from recorder.cli.demo import demo
 from recorder.cli.discover import discover
 from recorder.cli.icd import icd
 from recorder.cli.info import info
-from recorder.cli.locate import locate
-from recorder.cli.merge import merge
 from recorder.cli.operate import export, list_records, status, trigger
-from recorder.cli.plot import plot
 from recorder.cli.repeats import SingleValueCommand
 from recorder.cli.replay import replay
 from recorder.cli.run import check, run
 from recorder.cli.soe import soe
 from recorder.cli.validate import validate
-from recorder.cli.view import view
 from recorder.comtrade.errors import ComtradeError
 from recorder.core.errors import RecorderError
 

@@ -131,12 +131,13 @@ def _serve(config: Path, port: int | None) -> None:
     from recorder.core.alarms import Alarms
     from recorder.daemon import Daemon
     from recorder.offline import simulation
-    from recorder.web.listener import listen, require_extra
+    from recorder.outputs.child.listener import listen
+    from recorder.web.listener import require_extra
 
     require_extra()
     address = Address(port=port or PORT)
     # Tried first, since a demo that is running already would take on the file written below.
-    listen(address, "Choose another with --port.").close()
+    listen(address, "the page", "Choose another with --port.").close()
     site = _SITE.format(sv_id=simulation.SV_ID, storage=_LIVE_STORAGE)
     config.write_text(_LIVE_HEAD + site + _LIVE_TAIL.format(port=address.port))
     settings = load_settings(config)

@@ -5,8 +5,7 @@ from typing import Annotated, Self
 
 from pydantic import PlainValidator, model_validator
 
-from recorder.config.address import Address as Address
-from recorder.config.address import address_reader
+from recorder.config.address import Address, address_reader
 from recorder.config.fields import ExistingFile, KeyProblem, Secret, Section
 
 PORT = 8061

@@ -1,7 +1,7 @@
 """The web page and its HTTP API.
 
 The server runs in a process of its own (`server`), so that it cannot slow recording. The daemon
-loads only `output`, which answers the server's questions, and `listener`, which opens the port.
+loads only `output`, which answers the server's questions, and `listener`, for its checks.
 Every request passes `guard`. `station` has the routes about the running recorder, with
 `signals`, `triggers` and `metrics`; `soe` has the sequence of events, and `archive` the `trend`.
 `folder` lists what `folder_index` finds for `recorder view FOLDER`.

@@ -5,11 +5,11 @@ from dataclasses import replace
 from typing import Any
 
 from recorder.analysis.lines import Line
-from recorder.analysis.location.records import locate_records
-from recorder.analysis.location.two_ends import Answer
 from recorder.analysis.report import Summary
 from recorder.analysis.stored_lines import stored_lines
 from recorder.analysis.summary import summarize
+from recorder.analysis.two_ends.locate import Answer
+from recorder.analysis.two_ends.records import locate_records
 from recorder.web.viewer import RecordView
 
 LETTERS = "ABCDEF"

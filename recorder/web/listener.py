@@ -1,20 +1,11 @@
-"""What must hold before a page can be served: the extra, the port and the certificate."""
+"""What must hold before a page can be served: the extra and the certificate."""
 
-import errno
-import socket
 import ssl
 from importlib.util import find_spec
 from pathlib import Path
 
-from recorder.config.web import Address, WebSettings
+from recorder.config.web import WebSettings
 from recorder.core.errors import RecorderError, UsageError
-
-BACKLOG = 512
-_REASONS = {
-    errno.EADDRINUSE: "another program is listening there",
-    errno.EADDRNOTAVAIL: "this computer does not have that address",
-    errno.EACCES: "ports below 1024 take privileges",
-}
 
 
 def require_extra() -> None:
@@ -30,17 +21,6 @@ def uplot_folder() -> Path:
     assert spec is not None
     assert spec.origin is not None
     return Path(spec.origin).parent / "static"
-
-
-def listen(address: Address, remedy: str) -> socket.socket:
-    family = socket.AF_INET6 if address.host.version == 6 else socket.AF_INET
-    try:
-        return socket.create_server(
-            (str(address.host), address.port), family=family, backlog=BACKLOG
-        )
-    except OSError as error:
-        reason = _REASONS.get(error.errno or 0, error.strerror)
-        raise RecorderError(f"{address}: cannot serve the page: {reason}. {remedy}") from None
 
 
 def tls_context(settings: WebSettings) -> ssl.SSLContext | None:

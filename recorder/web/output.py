@@ -12,9 +12,10 @@ from recorder.core import SECOND
 from recorder.core.block import Block
 from recorder.outputs.base import Command
 from recorder.outputs.child.link import RequestError
+from recorder.outputs.child.listener import listen
 from recorder.outputs.child.output import ChildProcessOutput
 from recorder.storage.catalogue.index import Query
-from recorder.web.listener import listen, require_extra, tls_context
+from recorder.web.listener import require_extra, tls_context
 from recorder.web.triggers import TriggerStates
 
 log = logging.getLogger(__name__)
@@ -32,7 +33,7 @@ class WebOutput(ChildProcessOutput[WebSettings]):
         tls_context(settings)
 
     def listen(self) -> socket.socket:
-        listener = listen(self.settings.listen, "Change `web.listen`.")
+        listener = listen(self.settings.listen, "the page", "Change `web.listen`.")
         log.info("the web page is at %s", self.settings.url)
         if not (self.settings.cert_file or self.settings.listen.host.is_loopback):
             log.warning("web: without `cert_file`, the token crosses the network unencrypted")

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from recorder.analysis.lines import Line
-from recorder.analysis.location.records import Channels
 from recorder.analysis.plots import decimate
 from recorder.analysis.plots.colours import colours
 from recorder.analysis.plots.decimate import Floats
@@ -17,6 +16,7 @@ from recorder.analysis.plots.page import as_shown, lay_out
 from recorder.analysis.protection.signals import OWN_TRIGGERS
 from recorder.analysis.report import Summary
 from recorder.analysis.stored_lines import stored_lines
+from recorder.analysis.two_ends.records import Channels
 from recorder.comtrade import Rate, Record
 from recorder.comtrade.cfg.stamps import iso
 from recorder.core.quality import describe

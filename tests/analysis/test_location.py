@@ -5,11 +5,11 @@ import numpy as np
 import pytest
 
 from recorder.analysis.lines import Line, parse_susceptance
-from recorder.analysis.location.records import locate_records
-from recorder.analysis.location.terminal import reduce_record
-from recorder.analysis.location.two_ends import locate_between
 from recorder.analysis.stored_lines import lines_inf, stored_lines, stored_location
 from recorder.analysis.summary import summarize
+from recorder.analysis.two_ends.locate import locate_between
+from recorder.analysis.two_ends.records import locate_records
+from recorder.analysis.two_ends.terminal import reduce_record
 from recorder.core.errors import UsageError
 from tests.analysis.long_line import System, random_case, saturated, with_capacitor
 from tests.analysis.network import RADIAL, Z0, Z1, fault_waves, opened, record, waves

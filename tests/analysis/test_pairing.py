@@ -6,8 +6,8 @@ from itertools import product
 import numpy as np
 import pytest
 
-from recorder.analysis.location.pairing import Observation, counterparts, locate_on
-from recorder.analysis.location.terminal import reduce_record
+from recorder.analysis.two_ends.pairing import Observation, counterparts, locate_on
+from recorder.analysis.two_ends.terminal import reduce_record
 from tests.analysis.long_line import System, _admittances
 from tests.analysis.network import ROTATION, coupled, record, waves
 

@@ -1,1 +1,1 @@
-"""Where on a line a fault lies, from one end or from both."""
+"""Where on a line a fault lies, as seen from one end. `one_end` is the way in."""

@@ -1,1 +1,1 @@
-"""The summary of a phasor record: its swing, and its frequency event. `describe` is the way in."""
+"""The swing and the frequency event of a phasor record, for `analysis.phasor_summary`."""

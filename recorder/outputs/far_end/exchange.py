@@ -15,7 +15,7 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from math import inf
 
-from recorder.analysis.location.pairing import Observation
+from recorder.analysis.two_ends.pairing import Observation
 from recorder.comtrade import ComtradeError
 from recorder.core.tasks import supervised_task
 from recorder.core.worker import Worker

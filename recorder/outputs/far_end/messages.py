@@ -9,8 +9,8 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AwareDatetime, BaseModel, ConfigDict, Field, TypeAdapter, ValidationError
 
-from recorder.analysis.location.pairing import Observation
-from recorder.analysis.location.terminal import read_terminal
+from recorder.analysis.two_ends.pairing import Observation
+from recorder.analysis.two_ends.terminal import read_terminal
 
 LARGEST_BYTES = 512 * 1024
 MOST_OBSERVATIONS = 24

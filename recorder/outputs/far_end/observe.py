@@ -8,10 +8,10 @@ from recorder import comtrade
 from recorder.analysis.circuits import Circuits
 from recorder.analysis.lines import Line
 from recorder.analysis.location.one_end import NoDistance
-from recorder.analysis.location.pairing import Observation
-from recorder.analysis.location.terminal import reduce_fault
 from recorder.analysis.stored_lines import stored_lines
 from recorder.analysis.summary import find_faults, line_sets
+from recorder.analysis.two_ends.pairing import Observation
+from recorder.analysis.two_ends.terminal import reduce_fault
 from recorder.comtrade.cfg.stamps import iso, offset_minutes
 from recorder.outputs.base import Message
 

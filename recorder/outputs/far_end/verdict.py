@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from recorder.analysis.location.pairing import Observation, counterparts, locate_on
-from recorder.analysis.location.two_ends import Answer, from_one_end
+from recorder.analysis.two_ends.locate import Answer, from_one_end
+from recorder.analysis.two_ends.pairing import Observation, counterparts, locate_on
 from recorder.config.lines import MOST_TO_ONE_END
 from recorder.outputs.far_end.observe import Seen
 

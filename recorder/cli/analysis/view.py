@@ -9,7 +9,7 @@ from urllib.parse import urlencode
 
 import typer
 
-from recorder.cli.analyze import (
+from recorder.cli.analysis.analyze import (
     Z0,
     Z1,
     Currents,
@@ -43,12 +43,13 @@ def view(
     radial: Radial = False,
 ) -> None:
     """Show COMTRADE records in the web browser, on one time axis. Needs no running recorder."""
-    from recorder.cli.line_options import LineOptions
+    from recorder.cli.analysis.line_options import LineOptions
     from recorder.config.web import Address
-    from recorder.web.listener import listen, require_extra
+    from recorder.outputs.child.listener import listen
+    from recorder.web.listener import require_extra
 
     require_extra()
-    from recorder.cli.view_folder import open_folder
+    from recorder.cli.analysis.view_folder import open_folder
     from recorder.web.opening import MOST_RECORDS
     from recorder.web.server import serve_records
     from recorder.web.store import GivenRecords
@@ -73,7 +74,7 @@ def view(
     store = (
         open_folder(folders[0], currents, voltages, options) if folders else GivenRecords(records)
     )
-    with listen(Address(port=port or 0), "Choose another with --port.") as listener:
+    with listen(Address(port=port or 0), "the page", "Choose another with --port.") as listener:
         url = f"http://127.0.0.1:{listener.getsockname()[1]}/"
         if len(records) > 1:
             url += f"#/record?{urlencode({'file': list(records)}, doseq=True, errors='replace')}"

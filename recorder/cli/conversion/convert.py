@@ -8,13 +8,14 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
-from recorder.cli import formats, table_options
+from recorder.cli import formats
+from recorder.cli.conversion import table_options
 from recorder.cli.terminal import Force, argument, duration_s, option, progress_bars, warn
 from recorder.core.errors import RecorderError, UsageError
 from recorder.core.units import parse_quantity
 
 if TYPE_CHECKING:
-    from recorder.cli.convert_outputs import Outcome
+    from recorder.cli.conversion.outputs import Outcome
     from recorder.comtrade.transform.conversion import Changes, Stage
 
 
@@ -102,8 +103,8 @@ class _Request:
         self, source: Path, target: Path, stage: "Stage | None" = None, more: Sequence[Path] = ()
     ) -> "Outcome":
         """`more` are the other files of a capture."""
-        from recorder.cli import convert_inputs
-        from recorder.cli.convert_outputs import Conversion, Outcome, check_target, is_folder
+        from recorder.cli.conversion import inputs as convert_inputs
+        from recorder.cli.conversion.outputs import Conversion, Outcome, check_target, is_folder
         from recorder.comtrade.transform.conversion import Changes, no_stages
 
         changes, force, stage = self.changes, self.force, stage or no_stages
@@ -126,7 +127,7 @@ class _Request:
 
 
 def _convert_folder(request: _Request, source: Path, target: Path) -> None:
-    from recorder.cli.convert_folder import convert_folder
+    from recorder.cli.conversion.folder import convert_folder
 
     if request.draft or request.changes.start_ns is not None:
         raise UsageError("--start and --draft-map are for one record. Name its file as IN")

@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from recorder.cli.locate import read_record
+from recorder.cli.analysis.locate import read_record
 from recorder.cli.terminal import Force, argument, warn
 from recorder.core.errors import UsageError
 
@@ -27,7 +27,7 @@ def merge(
 ) -> None:
     """Put several records on one time axis, as one record."""
     from recorder.analysis.merge import merge_records
-    from recorder.cli.convert_outputs import check_target
+    from recorder.cli.conversion.outputs import check_target
     from recorder.comtrade.reader import failures_of
     from recorder.comtrade.writer import conform, write_conformed
 

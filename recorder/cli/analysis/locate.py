@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from recorder.cli.analyze import Z0, Z1, Length, channels_from
+from recorder.cli.analysis.analyze import Z0, Z1, Length, channels_from
 from recorder.cli.terminal import AsJson, argument, option, reading, warn
 from recorder.core.errors import UsageError
 
@@ -44,8 +44,8 @@ def locate(
 ) -> None:
     """Locate a fault from the records of both ends of a line. They need no common clock."""
     from recorder.analysis.lines import parse_susceptance
-    from recorder.analysis.location.records import locate_records
-    from recorder.cli.line_options import LineOptions
+    from recorder.analysis.two_ends.records import locate_records
+    from recorder.cli.analysis.line_options import LineOptions
 
     line = next(iter(LineOptions(length, z1, z0).alone()), None)
     if line:

@@ -3,9 +3,9 @@
 import os
 from pathlib import Path
 
-from recorder.cli.analyze import channels_from, read_and_summarize
+from recorder.cli.analysis.analyze import channels_from, read_and_summarize
+from recorder.cli.analysis.line_options import LineOptions
 from recorder.cli.batch import find_records
-from recorder.cli.line_options import LineOptions
 from recorder.web.folder import Folder
 from recorder.web.folder_index import FolderIndex
 from recorder.web.viewer import RecordView

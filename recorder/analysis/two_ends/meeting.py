@@ -19,13 +19,9 @@ from recorder.analysis.lines import Line
 from recorder.analysis.location import one_end
 from recorder.analysis.location.result import USUAL, deviation
 from recorder.analysis.location.stage import Stage, Window
-from recorder.analysis.location.synchronism import (
-    Section,
-    Synchronism,
-    whole_time_zones,
-)
 from recorder.analysis.location.takagi import Loop, loop_of
 from recorder.analysis.selection import FaultType
+from recorder.analysis.two_ends.synchronism import Section, Synchronism, whole_time_zones
 from recorder.dsp.arrays import Floats, Phasors
 
 # Standard deviations: what transposition and phasor measurement leave, and a ratio's or Z1's error.

@@ -4,7 +4,7 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Annotated
 
-from recorder.cli.analyze import (
+from recorder.cli.analysis.analyze import (
     Z0,
     Z1,
     Currents,
@@ -53,7 +53,7 @@ def plot(
         )
     from recorder.analysis.plots.figure import render
     from recorder.analysis.plots.page import as_shown, lay_out
-    from recorder.cli.line_options import LineOptions
+    from recorder.cli.analysis.line_options import LineOptions
     from recorder.comtrade.container.output import save
 
     record, summary = summarized(file, currents, voltages, LineOptions(length, z1, z0, radial))

@@ -9,16 +9,11 @@ import numpy as np
 
 from recorder.analysis.lines import Line
 from recorder.analysis.location import one_end
-from recorder.analysis.location.meeting import Solution, best_share, solve_all
 from recorder.analysis.location.result import USUAL, Location, deviation, off_the_line, place_on
 from recorder.analysis.location.stage import Stage
-from recorder.analysis.location.synchronism import (
-    Synchronism,
-    common_times,
-    shown_z1,
-    synchronise,
-)
-from recorder.analysis.location.terminal import Terminal, read_terminal
+from recorder.analysis.two_ends.meeting import Solution, best_share, solve_all
+from recorder.analysis.two_ends.synchronism import Synchronism, common_times, shown_z1, synchronise
+from recorder.analysis.two_ends.terminal import Terminal, read_terminal
 from recorder.comtrade.cfg.write import one_line
 
 Verdict = Literal["located", "outside", "different", "unclear"]

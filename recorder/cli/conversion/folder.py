@@ -10,7 +10,7 @@ from pathlib import Path
 
 from recorder.cli import formats
 from recorder.cli.batch import BESIDE_CFG, Failure, run_each, visible_files
-from recorder.cli.convert_outputs import Outcome
+from recorder.cli.conversion.outputs import Outcome
 from recorder.cli.terminal import warn
 from recorder.comtrade.errors import counted, listed
 from recorder.core.errors import RecorderError, UsageError

@@ -10,8 +10,8 @@ from itertools import permutations
 from typing import Any
 
 from recorder.analysis.lines import Line
-from recorder.analysis.location.synchronism import whole_time_zones
-from recorder.analysis.location.two_ends import Answer, from_one_end, locate_between
+from recorder.analysis.two_ends.locate import Answer, from_one_end, locate_between
+from recorder.analysis.two_ends.synchronism import whole_time_zones
 
 #: Two ages that can be compared this well tell a fault from the next.
 _SHARP_S = 0.6

@@ -7,9 +7,9 @@ from typing import Any
 from recorder.analysis.circuits import Choice
 from recorder.analysis.lines import Line
 from recorder.analysis.location.one_end import NoDistance
-from recorder.analysis.location.terminal import read_terminal, reduce_record
-from recorder.analysis.location.two_ends import Answer, from_one_end, locate_between
 from recorder.analysis.stored_lines import stored_lines
+from recorder.analysis.two_ends.locate import Answer, from_one_end, locate_between
+from recorder.analysis.two_ends.terminal import read_terminal, reduce_record
 from recorder.comtrade.record import Record
 from recorder.core.errors import UsageError
 

@@ -6,7 +6,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from recorder.cli import formats
-from recorder.cli.convert_inputs import Input, Item, with_date_order
+from recorder.cli.conversion.inputs import Input, Item, with_date_order
 from recorder.comtrade import ComtradeError, Record
 from recorder.comtrade.container import zipped
 from recorder.comtrade.container.output import file_stem, occupied, save

@@ -15,7 +15,7 @@ from recorder.core.errors import RecorderError, UsageError
 
 if TYPE_CHECKING:
     from recorder.analysis.report import Summary
-    from recorder.cli.line_options import LineOptions
+    from recorder.cli.analysis.line_options import LineOptions
     from recorder.comtrade import Record
 
 File = Annotated[Path, argument("FILE", "A .cff, or a .cfg or its .dat.")]
@@ -47,8 +47,8 @@ def analyze(
     as_csv: Annotated[bool, option("--csv", "Print a row of CSV for each.")] = False,
 ) -> None:
     """Summarise the fault in a COMTRADE record, or give a row for each of many records."""
+    from recorder.cli.analysis.line_options import LineOptions
     from recorder.cli.batch import find_records
-    from recorder.cli.line_options import LineOptions
 
     if as_json and as_csv:
         raise UsageError("--json cannot go with --csv. Leave one out.")
@@ -80,7 +80,7 @@ def _print_one(summary: "Summary", as_json: bool) -> None:
 def _print_many(
     job: Callable[[Path], dict[str, Any]], records: list[Path], as_json: bool, as_csv: bool
 ) -> None:
-    from recorder.cli.analyze_rows import print_csv, print_table
+    from recorder.cli.analysis.rows import print_csv, print_table
     from recorder.cli.batch import Failure, run_each
 
     failures: list[str] = []

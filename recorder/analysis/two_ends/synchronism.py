@@ -17,8 +17,8 @@ import numpy as np
 
 from recorder.analysis.lines import Line
 from recorder.analysis.location.takagi import loop_of
-from recorder.analysis.location.terminal import Terminal
 from recorder.analysis.selection import FaultType
+from recorder.analysis.two_ends.terminal import Terminal
 
 _QUARTER_HOUR_S = 900
 #: An error in Z1 that instrument transformers do not explain, and the most that line data do.

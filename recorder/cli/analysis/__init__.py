@@ -1,0 +1,1 @@
+"""The commands that explain records: `analyze`, `locate`, `merge`, `plot` and `view`."""
