@@ -44,7 +44,7 @@ def view(
 ) -> None:
     """Show COMTRADE records in the web browser, on one time axis. Needs no running recorder."""
     from recorder.cli.analysis.line_options import LineOptions
-    from recorder.config.web import Address
+    from recorder.config.address import Address
     from recorder.outputs.child.listener import listen
     from recorder.web.listener import require_extra
 
