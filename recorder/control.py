@@ -14,6 +14,7 @@ import os
 import pwd
 import socket
 import struct
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -145,7 +146,11 @@ class ControlServer:
                 f"{error.strerror or error}. `storage.socket` can put it elsewhere.",
             )
             return
-        self._on_file = await asyncio.start_unix_server(self._serve, sock=listener, limit=256)
+        # From 3.13, asyncio would look up the name that was bound, which may hold a closed fd.
+        options: dict[str, Any] = {"cleanup_socket": False} if sys.version_info >= (3, 13) else {}
+        self._on_file = await asyncio.start_unix_server(
+            self._serve, sock=listener, limit=256, **options
+        )
         self._alarms.clear("control")
 
     def _bind(self) -> socket.socket:

@@ -114,7 +114,7 @@ def unix_times(config: Config, times_ns: NDArray[np.int64]) -> NDArray[np.int64]
     unix_ns = times_ns + start_ns
     if step_ns := _LEAP_STEPS_NS.get(config.leapsec or 0):
         # A start stamped 23:59:60 has been read as the first second of the next month.
-        month = np.datetime64(start_ns // SECOND - 1, "s").astype("M8[M]") + 1
+        month = np.datetime64(start_ns // SECOND - 1, "s").astype("M8[M]") + np.timedelta64(1, "M")
         midnight_ns = int(month.astype("M8[s]").astype(np.int64)) * SECOND
         unix_ns[unix_ns >= midnight_ns + min(step_ns, 0)] -= step_ns
     return unix_ns

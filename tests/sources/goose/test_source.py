@@ -305,12 +305,12 @@ def test_every_number_of_a_long_run_is_kept_and_so_is_one_too_small_from_the_sta
     assert analog(exact, "D3") == pytest.approx(2e-6, rel=1e-6)
 
 
-def test_converted_capture_keeps_a_number_that_leaves_its_scale(tmp_path):
-    relay = Relay().hold(0, 2, False, 0.0).hold(2, 4, True, 5e6)
+def test_converted_capture_keeps_numbers_that_no_one_scale_holds(tmp_path):
+    relay = Relay().hold(0, 2, False, 2**-12).hold(2, 4, True, 5e6)
     (tmp_path / "bus.pcap").write_bytes(wire.pcap(wire.merged(waveforms(), relay.packets)))
     counted, exact = map(comtrade.read, extract(tmp_path / "bus.pcap", tmp_path / "bus.cff"))
     assert np.array_equal(counted.times_ns, exact.times_ns)
-    assert exact.primary(0)[[7999, 8000, -1]].tolist() == [0, 5e6, 5e6]
+    assert exact.primary(0)[[7999, 8000, -1]].tolist() == [2**-12, 5e6, 5e6]
 
 
 def test_number_that_falls_between_two_samples_is_in_the_notes(tmp_path):
