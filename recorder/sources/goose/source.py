@@ -104,7 +104,8 @@ class GooseSource(BusSource[GooseSettings]):
         if not self._is_recorded_kind(message):
             self._receiver.counts["ignored"] += 1
             return
-        new = self._publishers[message.simulated].choice.followed
+        choice = self._publishers[message.simulated].choice
+        new = choice.followed
         assert new is not None
         old = self._recorded.get(message.simulated, new)
         self._recorded[message.simulated] = new
@@ -113,6 +114,9 @@ class GooseSource(BusSource[GooseSettings]):
             self.event_alarm("replaced", f"{self._label} {why}", _ALARM_LASTS_NS)
             note = f"the messages now come from {new.beside(old)}, not from {old.beside(new)}"
             self._receiver.replace_publisher(note)
+            if choice.changed_to_twin:
+                # The other's messages may have hidden the silence, but they do not fill it.
+                self._report_gap("was silent while another publisher sent")
         self._feed(message)
 
     def _is_recorded_kind(self, message: Message) -> bool:
@@ -147,6 +151,9 @@ class GooseSource(BusSource[GooseSettings]):
         receiver.feed(message)
         if receiver.counts["restarts"] > restarts:
             self._restarts_ns.append(message.arrival_ns)
+            # It may be back within timeAllowedToLive. Skipped states have an alarm of their own.
+            if not receiver.sequence.skipped:
+                self._report_gap("was off for a restart")
 
     def _dataset(self, message: Message) -> GooseDataset:
         settings, points = self.settings, numbered(message.values)
@@ -190,10 +197,13 @@ class GooseSource(BusSource[GooseSettings]):
         # An expiry that is over by the next poll never shows as `silent`.
         expiries, state = receiver.counts["expiries"], receiver.state
         if expiries > self._expiries and state and not state.expired:
-            why = "was silent beyond its timeAllowedToLive, so a change may be missing."
-            self.event_alarm("gap", f"{self._label} {why}", _ALARM_LASTS_NS)
+            self._report_gap("was silent beyond its timeAllowedToLive")
         self._expiries = expiries
         self.expire_alarms()
+
+    def _report_gap(self, why: str) -> None:
+        message = f"{self._label} {why}, so a change may be missing."
+        self.event_alarm("gap", message, _ALARM_LASTS_NS)
 
     def _logged(self, blocks: list[Block]) -> list[Block]:
         for note in (note for block in blocks for note in block.notes):
