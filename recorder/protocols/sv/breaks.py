@@ -91,12 +91,15 @@ class UncertaintyTracker:
         self._lagged = False
         self._offset_before_step_ns: int | None = None
 
-    def add_gap(self, time_ns: int, guessed_ns: int, lags: LagTracker) -> None:
-        """Note a gap of which so much is right only if the publisher keeps real time."""
+    def add_gap(self, time_ns: int, guessed_ns: int, lags: LagTracker, late: bool = False) -> None:
+        """Note a gap of which so much is right only if the publisher keeps real time.
+
+        `late` says that the samples after it lag, though they may be too few for `lags` to show it.
+        """
         if guessed_ns:
             self._guessed_ns += guessed_ns
             self._guessed_until_ns = time_ns + lags.history_ns
-            self._lagged |= lags.is_behind
+            self._lagged |= late or lags.is_behind
 
     def add_step(self, at: Break, offset_before_ns: int) -> None:
         """Note a step of the counter, and how far it was from the host's clock until then."""

@@ -209,8 +209,12 @@ class Timeline:
         spare_ns = at.longest_ns - position.time_ns(periods)
         if spare_ns > position.time_ns(position.modulus) - PATH_CHANGE_NS:  # another wrap would fit
             guessed = max(guessed, position.modulus)
+        # A step of up to a window just after the break takes as much off the time that it shows.
+        nearly_a_wrap = position.modulus - position.window
+        if late := at.elapsed_ns > position.time_ns(periods + nearly_a_wrap) - PATH_CHANGE_NS:
+            guessed = max(guessed, position.modulus)
         self._cutter.uncertainties.add_gap(
-            position.time_ns(index), position.time_ns(guessed), position.lags
+            position.time_ns(index), position.time_ns(guessed), position.lags, late
         )
         return index
 
