@@ -154,5 +154,22 @@ CASES = {
     "a unit stops early in a long hold-up": case(
         SV, [2.9], ("stall", 3, 1), ("restart", 3.45, 2.5)
     ),
+    "a relay restarts within its timeAllowedToLive": case(
+        GOOSE, [1.515], ("restart", 1.462, 0.3, 2)
+    ),
+    "a twin hides a relay's restart": replace(
+        case(
+            replace(GOOSE, timing="unsynchronised"),
+            [3.898],
+            ("restart", 3.886, 1),
+            ("twin", 3.921, 3),
+        ),
+        seed=9400,
+    ),
+    "one sample follows on after a second's silence": case(
+        Source("sv1", "sv", 800, "global", 0.002, samples_per_frame=2),
+        [4.058],
+        ("restart", 5.826, 1, 2),
+    ),
     "only PMU_TQ tells": case(CONCENTRATOR, [3], ("unlocked", 1, 5, 0.0005)),
 }
