@@ -27,7 +27,8 @@ from tests.pmu_wire import NEW_YEAR_2017, Pmu, Reading, Station
 from tests.services import free_port, wait_for
 
 PYPMU = """
-import collections, collections.abc, logging, os, signal, sys, time
+import collections, collections.abc, logging, multiprocessing, os, signal, sys, time
+multiprocessing.set_start_method("fork")  # which it needs, and which is no default from 3.14
 collections.Sequence = collections.abc.Sequence
 from synchrophasor.pmu import Pmu
 logging.disable(logging.INFO)
