@@ -164,7 +164,7 @@ def live(bus: Bus, folder: Path, options: argparse.Namespace) -> Figures:
                 .split()
             )
             got = (
-                sum(source["frames"] for source in status["sources"].values())
+                sum(s["frames"] for name, s in status["sources"].items() if name.startswith("bay"))
                 if name == "recorder"
                 else said[said.index("captured") - 1]
             )

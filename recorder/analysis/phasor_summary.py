@@ -25,6 +25,9 @@ _LOWEST_HZ = 0.03
 #: The most signals of one kind that are searched, and of those the most that are fitted.
 _MOST_SEARCHED = 64
 _MOST_FITTED: dict[Kind, int] = {"power": 3, "frequency": 2}
+#: A record this short that none of its channels triggered is most likely the sibling of a fault.
+#: The search for a swing would cost several times the fault's summary, so it gets none.
+_SHORT_S = 5
 _MOST_SAMPLES = 1_000_000
 #: Less is the ripple that PMUs have off the nominal frequency: in the plain unit, or of the level.
 _LEAST_SWING: dict[Kind, float] = {"frequency": 0.002, "angle": 0.05}
@@ -74,7 +77,10 @@ def describe_phasors(
     if any(len(each) > _MOST_SEARCHED for each in kinds.values()):
         notes.append(f"only {_MOST_SEARCHED} channels of each kind were searched")
     kinds = {kind: each[:_MOST_SEARCHED] for kind, each in kinds.items()}
-    swing = _oscillation(grid, kinds, triggered)
+    seconds, swing = record.times_ns[-1] / 1e9, None
+    is_sibling = triggered and not any(is_named(each.name, triggered) for each in ranked)
+    if not (skipped := is_sibling and seconds < _SHORT_S):
+        swing = _oscillation(grid, kinds, triggered)
     event = _frequency_event(grid, kinds["frequency"], triggered, swing)
     phases = [
         s
@@ -86,16 +92,19 @@ def describe_phasors(
         return None
     if signals.record.missing.all():
         return Summary("unclear", reason="every value is missing, or marked invalid by its PMU")
-    seconds = record.times_ns[-1] / 1e9
     notes += _remarks(swing, event, seconds)
     if (invalid := (signals.record.missing & ~record.missing).any(axis=1).sum()) > 0:
         notes.append(f"values that STAT marks invalid are left out, in {invalid} of the frames")
     if grid.is_cut:
         notes.append(f"only the first {_MOST_SAMPLES / grid.rate_hz:.0f} s were searched")
     found = [text for text in (event and event.brief(), swing and swing.brief(), doubt) if text]
+    nothing = f"{seconds:.3g} s of phasors show no swing or frequency event"
+    if skipped:
+        nothing = f"{seconds:.3g} s of phasors show no frequency event"
+        notes.append("no swing was looked for in so short a record of another channel's trigger")
     return Summary(
         "unclear" if doubt else "none",
-        reason="; ".join(found) or f"{seconds:.3g} s of phasors show no swing or frequency event",
+        reason="; ".join(found) or nothing,
         oscillation=swing,
         frequency_event=event,
         notes=tuple(notes),
