@@ -77,10 +77,10 @@ def describe_phasors(
     if any(len(each) > _MOST_SEARCHED for each in kinds.values()):
         notes.append(f"only {_MOST_SEARCHED} channels of each kind were searched")
     kinds = {kind: each[:_MOST_SEARCHED] for kind, each in kinds.items()}
-    seconds, swing = record.times_ns[-1] / 1e9, None
-    is_sibling = triggered and not any(is_named(each.name, triggered) for each in ranked)
-    if not (skipped := is_sibling and seconds < _SHORT_S):
-        swing = _oscillation(grid, kinds, triggered)
+    seconds = record.times_ns[-1] / 1e9
+    is_sibling = bool(triggered) and not any(is_named(each.name, triggered) for each in ranked)
+    skipped = is_sibling and seconds < _SHORT_S
+    swing = None if skipped else _oscillation(grid, kinds, triggered)
     event = _frequency_event(grid, kinds["frequency"], triggered, swing)
     phases = [
         s

@@ -141,3 +141,17 @@ def test_the_page_leads_with_the_swing_inside_its_envelope():
     assert (watts < np.add(upper.values, 1e5)).all()
     assert (watts > np.subtract(lower.values, 1e5)).all()
     assert upper.values[0] - lower.values[0] < 2.2 * 15e6
+
+
+@pytest.mark.parametrize(
+    ("seconds", "cause", "searched"),
+    [(4, "bay1.IA", False), (4, "pmu.S:I1", True), (8, "bay1.IA", True)],
+)
+def test_short_record_of_another_channels_trigger_says_that_no_swing_was_looked_for(
+    seconds, cause, searched
+):
+    record = pmu(500 + 50 * np.sin(2 * np.pi * 1.5 * T), rows=slice(seconds * RATE))
+    summary = summarize(record, triggered=[cause])
+    assert (summary.oscillation is not None) == searched
+    assert any("no swing was looked for" in note for note in summary.notes) != searched
+    assert "no swing" not in summary.reason
