@@ -41,7 +41,7 @@ def test_root_that_is_killed_leaves_nothing_but_the_users_files(folder, start):
     config = rig.configure(folder, speed=4, archive={"every": "1 d"})
     (folder / "loop.cff").chmod(0o600)  # root must keep its own rights
     daemon = rig.launch(start, config)
-    rig.announced(daemon, 1)
+    rig.announced(daemon, 6)  # over a second, so that the archive's file has samples to recover
     daemon.popen.kill()
     daemon.wait()
     assert site.command("list", config).returncode == 0
