@@ -1,7 +1,7 @@
 """Where each block goes: to the engine, the archive and the transforms of its source."""
 
 import secrets
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from datetime import timedelta
 from typing import Protocol
@@ -29,14 +29,14 @@ class BlockListener(Protocol):
 
 
 class Router:
-    """`transform` gives a block to the named computed source, and returns that source's blocks."""
+    """`transform` gives each named computed source its input's blocks, and returns theirs."""
 
     def __init__(
         self,
         settings: Settings,
         scale: TimeScale,
         alarms: Alarms,
-        transform: Callable[[str, Block], list[Block]],
+        transform: Callable[[Mapping[str, list[Block]]], list[Block]],
     ) -> None:
         self._scale, self._transform = scale, transform
         self.engine = Engine(
@@ -85,30 +85,31 @@ class Router:
         return Archiver(every_ns, trend, self._scale, self._name_event)
 
     def feed(self, blocks: Iterable[Block]) -> None:
-        inputs: list[tuple[str, Block]] = []
+        inputs: dict[str, list[Block]] = {}
         for block in blocks:
-            source = block.stream.source
+            self._deliver(block)
+            for derived in self._derived.feed(block):
+                self._deliver(derived)
+            for name in self._computed.get(block.stream.source, ()):
+                inputs.setdefault(name, []).append(block)
+        if inputs:
+            self.feed(self._transform(inputs))
+
+    def _deliver(self, block: Block) -> None:
+        """A block without rows only ends its stream: see `TransformRunner`."""
+        source = block.stream.source
+        archiver = self._archivers.get(source)
+        if len(block):
             for listener in self.listeners:
                 listener.feed(block)
             self.engine.feed(block)
-            if archiver := self._archivers.get(source):
+            if archiver:
                 archiver.feed(block)
-            if derived := self._derived.feed(block):
-                self.feed(derived)
-            inputs += [(name, block) for name in self._computed.get(source, ())]
-        # One stage for all streams, then the next: its code stays in the processor's cache.
-        for name, is_last, made in [(n, b.last, self._transform(n, b)) for n, b in inputs]:
-            self.feed(made)
-            if is_last and not made:
-                self._end(name)
-
-    def _end(self, name: str) -> None:
-        """End a computed stream whose input's last block completed none of its own."""
-        self.engine.end(name)
-        for listener in self.listeners:
-            listener.end(name)
-        if archiver := self._archivers.get(name):
-            self._outputs += archiver.finish("the input ended")
+        else:
+            for listener in self.listeners:
+                listener.end(source)
+            self.engine.end(source)
+            self._outputs += archiver.finish("the input ended") if archiver else []
 
     def tick(self, now_ns: int) -> list[EngineOutput]:
         outputs, self._outputs = self._outputs + self.engine.tick(now_ns), []

@@ -2,13 +2,14 @@
 
 import asyncio
 import logging
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 from recorder.core.alarms import Alarms
 from recorder.core.block import Block
 from recorder.core.errors import RecorderError
 from recorder.core.tasks import supervised_task
+from recorder.engine.transforms import Batch
 from recorder.sources import make_source
 from recorder.sources.base import Source
 from recorder.sources.computed import ComputedSource
@@ -86,14 +87,16 @@ class RunningSources:
             self._fail(source, error)
             return self.drain(source)
 
-    def feed(self, name: str, block: Block) -> list[Block]:
-        """Give a computed source a block of its input, unless it is closed."""
-        source = self.by_name[name]
-        try:
-            return source.feed(block) if isinstance(source, ComputedSource) else []
-        except Exception as error:
-            self._fail(source, error)
-            return []
+    def feed(self, inputs: Mapping[str, list[Block]]) -> list[Block]:
+        """Give each named computed source its input's blocks, and return what they all make."""
+        batch: Batch = {}
+        for name, blocks in inputs.items():
+            if isinstance(source := self.by_name[name], ComputedSource):
+                try:
+                    source.feed(blocks, batch)
+                except Exception as error:
+                    self._fail(source, error)
+        return [block for name in inputs for block in self.poll(self.by_name[name])]
 
     def drain(self, source: Source[Any]) -> list[Block]:
         try:

@@ -2,6 +2,7 @@
 
 import re
 import shutil
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -11,6 +12,7 @@ from recorder.config.load import load
 from recorder.core.alarms import Alarms
 from recorder.daemon.routing import Router
 from recorder.engine.commands import Begin, Rows
+from recorder.engine.transforms import Transform, TransformRunner
 from recorder.sources import source_types
 from recorder.timing.scale import TimeScale
 from tests import site, wire
@@ -73,6 +75,38 @@ def test_derived_channels_are_archived_when_they_are_named(tmp_path, named, arch
     outputs = routed(router, relabelled(blocks(sine(1)), ("IA", "A")))
     [rows] = [each for each in outputs if isinstance(each, Rows)]
     assert ([s.source for s in rows.layout.streams], rows.stop) == ([archived], 4000)
+
+
+class Noted(Transform):
+    """Passes on only the blocks that have a note, and holds the newest of them back if told to."""
+
+    def __init__(self, holds_back):
+        self.holds_back, self.held = holds_back, []
+
+    def feed(self, block):
+        made = [replace(block, last=False)] if block.notes else []
+        if made and self.holds_back:
+            made, self.held = self.held, made
+        return made
+
+    def flush(self):
+        held, self.held = self.held, []
+        return held
+
+
+def test_computed_streams_end_with_their_input_though_its_last_block_completes_nothing():
+    def run_through(runner, *given):
+        for block in given:
+            runner.submit(block, {})
+        return runner.collect()
+
+    first, second = blocks(sine(1))[:2]
+    near, far = (TransformRunner(lambda _, holds=holds: Noted(holds)) for holds in (False, True))
+    assert run_through(far, *run_through(near, replace(first, notes=("gap",)))) == []
+    [end] = run_through(near, replace(second, last=True))
+    assert (end.index, len(end), end.last) == (first.stop, 0, True)
+    [held] = run_through(far, end)
+    assert (held.index, len(held), held.last) == (first.index, len(first), True)
 
 
 @pytest.fixture(scope="module")

@@ -82,7 +82,8 @@ class DerivedChannels:
             return []
         if (source := block.stream.source) not in self._runners:
             self._runners[source] = TransformRunner(self._make)
-        return self._runners[source].feed(block)
+        self._runners[source].submit(block, {})
+        return self._runners[source].collect()
 
     def _make(self, first: Block) -> Derived | None:
         return Derived(bound, first) if (bound := _bind(self._entries, first.stream)) else None

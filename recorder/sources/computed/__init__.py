@@ -11,7 +11,7 @@ from recorder.config.sources import ComputedSettings
 from recorder.core import SECOND
 from recorder.core.block import Block
 from recorder.core.errors import RecorderError
-from recorder.engine.transforms import Transform, TransformRunner
+from recorder.engine.transforms import Batch, Transform, TransformRunner
 from recorder.sources.base import Source, SourceContext
 
 __all__ = ["ComputedSettings", "ComputedSource", "RecorderError", "Transform"]
@@ -45,22 +45,23 @@ class ComputedSource(Source[S]):
             self.set_alarm("input", str(error))
             return None
 
-    def feed(self, block: Block) -> list[Block]:
+    def feed(self, blocks: list[Block], batch: Batch) -> None:
+        """Take the input's blocks of one poll. `poll` then returns what they complete."""
         self._fed_ns = self.context.network.elapsed_ns
-        return self._count(self._runner.feed(block))
+        for block in blocks:
+            self._runner.submit(block, batch)
 
     def poll(self) -> list[Block]:
-        return []
-
-    def drain(self) -> list[Block]:
-        return self._count(self._runner.flush())
-
-    def _count(self, blocks: list[Block]) -> list[Block]:
-        for block in blocks:
+        blocks = self._runner.collect()
+        for block in filter(len, blocks):
             if self._newest and self._newest.stream is block.stream:
                 self._lost += block.index - self._newest.stop
             self._frames, self._newest = self._frames + len(block), block
         return blocks
+
+    def drain(self) -> list[Block]:
+        self._runner.flush()
+        return self.poll()
 
     @property
     def exhausted(self) -> bool:

@@ -48,10 +48,10 @@ class PhasorSource(ComputedSource[PhasorSettings]):
             )
         return made
 
-    def feed(self, block: Block) -> list[Block]:
-        made = super().feed(block)
+    def poll(self) -> list[Block]:
+        made = super().poll()
         if self._server:
-            for each in made:
+            for each in filter(len, made):
                 self._server.publish(each)
         return made
 
