@@ -3,15 +3,17 @@
 
 `live`: each PMU is a TCP connection on loopback that sends one frame at a time, in real time. The
 peer is a plain loop that waits for the same frames, unpacks them and writes them to a file. Every
-sample in the archive is compared with the one sent. The hardest moment is the cut every ten
-minutes, when all files end at once; `--seconds 1200` is sure to have one after whole files. The
-peer runs for 30 s.
+sample in the archive is compared with the one sent. Every ten minutes all files end at once. The
+stamps are shifted so that this happens just after `--seconds`, and what it costs is spread over ten
+minutes, together with the digest of the bytes that whole files would have had. A run of 600 s or
+more has whole files, and is taken as it is. The last line has the figures as JSON.
 
 `day`: 24 hours of frames go through a pipe as a capture, with an event and a gap in every hour, and
 the recorder's memory is read as each hour passes.
 """
 
 import argparse
+import hashlib
 import json
 import os
 import resource
@@ -23,7 +25,8 @@ import sys
 import tempfile
 import time
 from binascii import crc_hqx
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -42,7 +45,7 @@ FRAME = np.dtype(
         *(("stat", ">u2"), ("numbers", ">f4", NUMBERS), ("digital", ">u2"), ("chk", ">u2")),
     ]
 )
-WARM_UP_S = 5
+WARM_UP_S, PEER_S, FILE_S = 5, 10, 600
 MIDNIGHT = 1_700_006_400
 
 
@@ -118,32 +121,62 @@ def answer(server: socket.socket, pmus: int) -> dict[int, socket.socket]:
     return streaming
 
 
-def serve(
-    server: socket.socket, command: list[str], pmus: int, seconds: int
-) -> tuple[float, float, range]:
-    """Return a warm receiver's share of a core, its peak memory, and the frames that were sent."""
+class Sender:
+    """Sends every PMU's frames in real time. The archive's cut comes `cut_after_s` from now."""
+
+    def __init__(self, streaming: dict[int, socket.socket], pid: int, cut_after_s: int) -> None:
+        self.pid, self._streaming = pid, streaming
+        self._began_s = time.monotonic()
+        first = (int(time.time()) // FILE_S * FILE_S - cut_after_s) * RATE_HZ
+        #: The frames that have been sent.
+        self.counts = range(first, first)
+
+    @property
+    def behind_s(self) -> float:
+        return time.monotonic() - self._began_s - len(self.counts) / RATE_HZ
+
+    def send(self, seconds: int) -> float:
+        """Return the CPU seconds that the receiver has used meanwhile."""
+        idcodes, used_s = np.array(list(self._streaming)), cpu_s(self.pid)
+        for count in range(self.counts.stop, self.counts.stop + seconds * RATE_HZ):
+            time.sleep(max(-self.behind_s, 0))
+            frames = data_frames(idcodes, np.full(len(idcodes), count))
+            for connection, frame in zip(self._streaming.values(), frames, strict=True):
+                connection.sendall(frame)
+            self.counts = range(self.counts.start, count + 1)
+        return cpu_s(self.pid) - used_s
+
+
+@contextmanager
+def serve(server: socket.socket, command: list[str], pmus: int, seconds: int) -> Iterator[Sender]:
+    """Start a receiver, and warm it up. The cut comes a second after `seconds` more."""
     with tempfile.TemporaryFile() as log, subprocess.Popen(command, stderr=log) as child:
         try:
             streaming = answer(server, pmus)
-            idcodes, first = np.array(list(streaming)), round(time.time() * RATE_HZ)
-            counts = range(first, first + (WARM_UP_S + seconds) * RATE_HZ)
-            began_s = used_s = 0.0
-            for count in counts:
-                time.sleep(max(count / RATE_HZ - time.time(), 0))
-                if count == first + WARM_UP_S * RATE_HZ:
-                    began_s, used_s = time.monotonic(), cpu_s(child.pid)
-                frames = data_frames(idcodes, np.full(pmus, count))
-                for connection, frame in zip(streaming.values(), frames, strict=True):
-                    connection.sendall(frame)
-            elapsed_s = time.monotonic() - began_s
-            if elapsed_s > 1.05 * seconds:
-                print(f"the sender fell behind: {elapsed_s:.1f} s for {seconds} s of frames")
-            share, peak_mb = (cpu_s(child.pid) - used_s) / seconds, megabytes(child.pid, "VmHWM")
+            sender = Sender(streaming, child.pid, WARM_UP_S + seconds + 1)
+            sender.send(WARM_UP_S)
+            yield sender
+            if sender.behind_s > 0.05 * seconds:
+                print(f"the sender fell behind by {sender.behind_s:.1f} s")
         finally:
             child.terminate()
     for connection in streaming.values():
         connection.close()
-    return share, peak_mb, counts
+
+
+def cut_cpu_s(sender: Sender, folder: Path, pmus: int, steady: float) -> float:
+    """Send on until the files have ended. Return what that would cost with ten minutes in each."""
+    seconds, used_s = 3, 0.0
+    while len(paths := list(folder.rglob("*.cff"))) < pmus and seconds < 120:
+        seconds, used_s = seconds + 1, used_s + sender.send(1)
+    used_s += sender.send(3)  # for the catalogue
+    began_s = time.process_time()
+    for path in paths[:100]:
+        hashlib.sha256(path.read_bytes())
+    per_byte_s = (time.process_time() - began_s) / sum(p.stat().st_size for p in paths[:100])
+    lacking = FILE_S * RATE_HZ - len(sender.counts) + seconds * RATE_HZ
+    row_bytes = 8 + 4 * NUMBERS + 6
+    return max(used_s - steady * seconds, 0) + lacking * row_bytes * pmus * per_byte_s
 
 
 def plain_loop(port: int, pmus: int, out: Path) -> None:
@@ -186,15 +219,27 @@ def live(folder: Path, pmus: int, seconds: int) -> None:
         port = server.getsockname()[1]
         recorder = [sys.executable, "-m", "recorder", "run", str(write_config(folder, pmus, port))]
         peer = [sys.executable, __file__, "peer", f"--pmus={pmus}", f"--port={port}"]
-        results = {
-            "recorder run": serve(server, recorder, pmus, seconds),
-            "struct loop (peer)": serve(server, [*peer, f"--out={folder}/peer"], pmus, 30),
-        }
+        with serve(server, recorder, pmus, seconds) as sender:
+            steady = sender.send(seconds) / seconds
+            cut_s = cut_cpu_s(sender, folder, pmus, steady) if seconds < FILE_S else 0
+            ours = steady + cut_s / FILE_S, megabytes(sender.pid, "VmHWM")
+        with serve(server, [*peer, f"--out={folder}/peer"], pmus, PEER_S) as other:
+            theirs = other.send(PEER_S) / PEER_S, megabytes(other.pid, "VmHWM")
     print(f"{pmus} PMUs of {RATE_HZ} frames a second, {FRAME.itemsize} bytes each, {seconds} s")
     print(f"{'':20}{'% of a core':>12}{'CPU ns/frame':>14}{'peak MB':>9}")
-    for label, (share, peak_mb, _) in results.items():
+    for label, (share, peak_mb) in (("recorder run", ours), ("struct loop (peer)", theirs)):
         print(f"{label:20}{share * 100:12.1f}{share / pmus / RATE_HZ * 1e9:14.0f}{peak_mb:9.0f}")
-    check_archive(folder, pmus, results["recorder run"][2])
+    check_archive(folder, pmus, sender.counts)
+    figures = {
+        "pmus": pmus,
+        "seconds": seconds,
+        "core_share": ours[0],
+        "roll_over_cpu_s": cut_s,
+        "peer_core_share": theirs[0],
+        "cpu_ratio": ours[0] / theirs[0],
+        "peak_mb": ours[1],
+    }
+    print(json.dumps({key: round(value, 3) for key, value in figures.items()}))
 
 
 def captured(second: int, payload: bytes) -> bytes:
@@ -240,18 +285,18 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", nargs="?", choices=["live", "day", "peer"], help="default: both")
     parser.add_argument("--pmus", type=int, help="default: 200 live, 2 for the day")
-    parser.add_argument("--seconds", type=int, default=30)
+    parser.add_argument("--seconds", type=int, default=20)
     parser.add_argument("--port", type=int, help=argparse.SUPPRESS)
     parser.add_argument("--out", type=Path, help=argparse.SUPPRESS)
     options = parser.parse_args()
     if options.part == "peer":
         plain_loop(options.port, options.pmus, options.out)
-    if options.part != "day":
-        with tempfile.TemporaryDirectory() as name:
-            live(Path(name), options.pmus or 200, options.seconds)
     if options.part != "live":
         with tempfile.TemporaryDirectory() as name:
             day(Path(name), options.pmus or 2)
+    if options.part != "day":
+        with tempfile.TemporaryDirectory() as name:
+            live(Path(name), options.pmus or 200, options.seconds)
 
 
 if __name__ == "__main__":
