@@ -84,6 +84,8 @@ def main() -> None:
     """Run the command line, and turn a user's mistake into one message and an exit status."""
     # Numpy's threads would spin on the other cores after each small product, and gain nothing.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Pydantic would search every installed package for plugins, and show them the secrets.
+    os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "__all__")
     if isinstance(sys.stdout, TextIOWrapper):  # a name that the terminal cannot show is no error
         sys.stdout.reconfigure(errors="backslashreplace")
     try:

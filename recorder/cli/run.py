@@ -52,6 +52,7 @@ def run_daemon(daemon: "Daemon", length_ns: int | None = None, config: Path | No
     if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
         mallopt(_M_ARENA_MAX, 1)
     gc.freeze()  # what is loaded by now stays, and need not be searched for garbage again
+    gc.enable()
 
     async def serve() -> None:
         for number in (signal.SIGTERM, signal.SIGINT):
@@ -62,6 +63,7 @@ def run_daemon(daemon: "Daemon", length_ns: int | None = None, config: Path | No
         await daemon.run(length_ns)
 
     asyncio.run(serve())
+    gc.freeze()  # or Python would search it all several times as it exits
     if daemon.store.lost:
         lost = counted(daemon.store.lost, "record")
         raise RecorderError(f"{lost} could not be written; the log says why.")
@@ -81,6 +83,7 @@ def run(
     ] = None,
 ) -> None:
     """Record until the input ends, or until stopped."""
+    gc.disable()  # until all is loaded, which makes many objects and little garbage
     from recorder.daemon import Daemon
 
     if more and not pcap:  # they are what a shell makes of --pcap bus.pcap*

@@ -1,6 +1,7 @@
 """A YAML file as plain text values, with the line of every key."""
 
 import logging
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -51,7 +52,7 @@ def read_document(path: Path) -> Document:
     text = decoded.text.replace("\xa0", " ").rstrip("\x1a")
     document = Document(path)
     try:
-        document.content = _Builder(document).build(text)
+        document.content = _build(document, text)
     except yaml.MarkedYAMLError as error:
         line = error.problem_mark.line + 1 if error.problem_mark else 1
         if "'\\t'" in str(error.problem):
@@ -67,21 +68,33 @@ def read_document(path: Path) -> Document:
     return document
 
 
+def _build(document: Document, text: str) -> Any:
+    """Parse with libyaml, which is much faster, if it is there and finds no fault.
+
+    PyYAML's own parser says better what is wrong. libyaml would take a stray byte order mark for
+    indentation.
+    """
+    if yaml.__with_libyaml__ and "\ufeff" not in text:
+        with suppress(yaml.YAMLError, UnicodeError):
+            return _Builder(document).build(text, yaml.CSafeLoader)
+    return _Builder(document).build(text, yaml.SafeLoader)
+
+
 class _Builder:
     def __init__(self, document: Document) -> None:
         self._document = document
         self._values = 0
 
-    def build(self, text: str) -> Any:
+    def build(self, text: str, loader: Any) -> Any:
         depth = 0
-        for event in yaml.parse(text, yaml.SafeLoader):  # the composer would recurse without limit
+        for event in yaml.parse(text, loader):  # the composer would recurse without limit
             depth += isinstance(event, yaml.CollectionStartEvent)
             depth -= isinstance(event, yaml.CollectionEndEvent)
             if depth > DEEPEST_NESTING and event.start_mark:
                 raise self._refusal(
                     (), f"nested over {DEEPEST_NESTING} deep.", event.start_mark.line
                 )
-        root = yaml.compose(text, yaml.SafeLoader)
+        root = yaml.compose(text, loader)
         return None if root is None else self._value(root, (), 0)
 
     def _refusal(self, location: Location, message: str, line_from_0: int) -> UsageError:

@@ -80,8 +80,9 @@ def _described(settings: Settings) -> dict[str, Stream | RecorderError | None]:
 def _unbound_triggers(
     settings: Settings, streams: dict[str, Stream]
 ) -> Iterator[tuple[Location, str]]:
+    derived = settings.engine_derived()
     entries = [("triggers", why_unbound, each) for each in settings.engine_triggers()]
-    entries += [("derived", why_not_derived, each) for each in settings.engine_derived()]
+    entries += [("derived", why_not_derived, each) for each in derived]
     for section, why_not, trigger in entries:
         for pattern in trigger.channels:
             sources = sources_of(pattern, list(settings.sources))
@@ -92,7 +93,9 @@ def _unbound_triggers(
                 )
             elif all(source in streams for source in sources):
                 named = [streams[s] for s in sources or streams]
-                why = why_not(trigger, pattern, with_derived(named, settings.engine_derived()))
+                # One stream that binds is enough, and of many that is usually the first.
+                why = why_not(trigger, pattern, with_derived(named[:1], derived))
+                why = why and why_not(trigger, pattern, with_derived(named, derived))
             else:
                 continue
             if why:
