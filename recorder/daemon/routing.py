@@ -1,7 +1,7 @@
 """Where each block goes: to the engine, the archive and the transforms of its source."""
 
 import secrets
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from datetime import timedelta
 from typing import Protocol
@@ -84,8 +84,9 @@ class Router:
 
         return Archiver(every_ns, trend, self._scale, self._name_event)
 
-    def feed(self, blocks: Iterable[Block]) -> None:
+    def feed(self, blocks: Sequence[Block]) -> None:
         inputs: dict[str, list[Block]] = {}
+        self.engine.screen(blocks)
         for block in blocks:
             self._deliver(block)
             for derived in self._derived.feed(block):

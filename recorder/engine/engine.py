@@ -14,6 +14,7 @@ from recorder.engine.streams import FIRST_BLOCK_NS, LiveStream, Streams
 from recorder.engine.transforms.derived import with_derived
 from recorder.engine.triggers.blindness import BlindAlarms, is_blind_between
 from recorder.engine.triggers.detector import Change, Reading
+from recorder.engine.triggers.screen import screen_together
 from recorder.engine.triggers.trigger import Trigger
 from recorder.engine.watermarks import FOREVER, TIMEOUT_NS, Watermarks
 
@@ -102,6 +103,16 @@ class Engine:
         self._events.gate.forget(live.stream.source)
         self._setup.report(live, self._streams.current, self._alarms)
         return live
+
+    def screen(self, blocks: Sequence[Block]) -> None:
+        """Look over the blocks that are about to be fed, all at once. That only saves work."""
+        firsts, current = {b.stream.source: b for b in reversed(blocks)}, self._streams.current
+        screen_together(
+            (screen, block)
+            for source, block in firsts.items()
+            if (live := current.get(source)) and live.stream is block.stream and len(block)
+            for screen in live.triggers.screens
+        )
 
     def feed(self, block: Block) -> None:
         live = self._streams.current.get(block.stream.source)

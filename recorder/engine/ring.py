@@ -65,6 +65,18 @@ class Ring:
                 found.append(block.cut(start, stop))
         return found[::-1]
 
+    def ending_with(self, last: Block, samples: int) -> list[Block]:
+        """Return a block, after those held that have any of the `samples` up to its end, uncut."""
+        found, start = [last], last.stop - samples
+        for block in reversed(self._blocks):
+            if block.index < last.index:
+                found.append(block)
+                if block.index <= start:
+                    break
+        if len(found) > 1 and found[-1].stop <= start:
+            found.pop()
+        return found[::-1]
+
     def latest(self, length_ns: int) -> list[Block]:
         return self.read(self.index_at(self.newest.time(-1) - length_ns), self.newest.stop)
 

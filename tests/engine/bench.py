@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 from fractions import Fraction
-from itertools import pairwise
+from itertools import groupby, pairwise
 
 import numpy as np
 
@@ -153,9 +153,11 @@ def run(streams, record=None, arrival=lambda block: block.time(-1), derived=None
                 case End():
                     files[order.layout].end, files[order.layout].ended_at_ns = order, now_ns
 
-    for block in sorted(streams, key=arrival):
-        for each in [block, *channels.feed(block)]:
-            engine.feed(each)
-        carry_out(engine.tick(arrival(block)), arrival(block))
+    for now_ns, group in groupby(sorted(streams, key=arrival), arrival):
+        engine.screen(poll := list(group))
+        for block in poll:
+            for each in [block, *channels.feed(block)]:
+                engine.feed(each)
+            carry_out(engine.tick(now_ns), now_ns)
     carry_out(engine.finish("the input ended"), 2**62)
     return Result(list(files.values()), announced, engine, alarms)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
 from recorder.dsp.arrays import Floats, Phasors
-from recorder.dsp.ranges import Range, Table
+from recorder.dsp.ranges import Ranges, Table
 from recorder.dsp.tracking import TrackedWave
 
 
@@ -77,7 +77,7 @@ class Measure:
     #: For a measure of phasor streams alone: more earlier samples, from its settings and the rate.
     reach: Callable[[Settings, float], int] | None = None
     #: Cheap limits of the values, as in `dsp.ranges`.
-    screen: Callable[[Table, int, bool], list[Range]] | None = None
+    screen: Callable[[Table, int], Ranges] | None = None
     #: The default window of a rate of change; None for one nominal cycle.
     window_ns: int | None = None
     #: The part of a PMU's phasor that it stands for. With `any` the threshold's unit decides.

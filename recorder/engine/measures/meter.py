@@ -4,10 +4,10 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from numpy.typing import DTypeLike, NDArray
+from numpy.typing import NDArray
 
 from recorder.core import SECOND
-from recorder.core.block import Block, Stream
+from recorder.core.block import Block, Grid, Stream
 from recorder.dsp.phasor import wrapped
 from recorder.engine.measures import Values
 from recorder.engine.measures.measure import Inputs, Measure
@@ -20,8 +20,8 @@ _LONGEST_STEP = 2 * _POINTS_PER_CYCLE
 class History:
     """The last `depth` columns of a table that grows, with NaN wherever indices were skipped."""
 
-    def __init__(self, rows: int, depth: int, dtype: DTypeLike = np.float64) -> None:
-        self._tail = np.full((rows, depth), np.nan, dtype)
+    def __init__(self, rows: int, depth: int) -> None:
+        self._tail = np.full((rows, depth), np.nan)
         self._next: int | None = None
 
     def extend(self, index: int, columns: NDArray[Any]) -> NDArray[Any]:
@@ -29,7 +29,7 @@ class History:
         (rows, depth), count = self._tail.shape, columns.shape[1]
         if depth == 0:
             return columns
-        joined = np.empty((rows, depth + count), self._tail.dtype)
+        joined = np.empty((rows, depth + count))
         if skipped := 0 if self._next is None else min(index - self._next, depth):
             joined[:, depth - skipped : depth] = np.nan
         joined[:, : depth - skipped] = self._tail[:, skipped:]
@@ -54,6 +54,7 @@ class Meter:
         self._nominal_hz = stream.frequency_hz
         self._a = np.array([[stream.analog[column].a] for column in columns], float)
         self._b = np.array([[stream.analog[column].b] for column in columns], float)
+        self._has_offset = any(stream.analog[column].b for column in columns)
         self.per_cycle = 1.0 if measure.reach else float(_POINTS_PER_CYCLE)
         if first.grid:
             self.per_cycle = float(first.grid.rate_hz) / stream.frequency_hz
@@ -69,24 +70,38 @@ class Meter:
 
     def read(self, block: Block) -> Values:
         """Return the measure at each sample of the stream's next block, a row for each channel."""
-        samples: Values = block.raw.T[self.selection].astype(np.float64, order="C")
-        samples *= self._a
-        if self._b.any():
-            samples += self._b
+        samples = self.scale(block.raw.T[self.selection].astype(np.float64, order="C"))
         if block.unusable is not None:
             samples[block.unusable.T[self.selection]] = np.nan
-        if block.grid and self.measure.unit == "Hz":
-            # A converter's true rate is learnt as it runs, and differs from the first block's.
-            drift = float(block.grid.rate_hz) / self._nominal_hz / self.per_cycle
-            return self._compute(block.index, samples) * drift
-        if block.grid or not self.depth:
+        if block.grid:
+            return self._at_rate(self._compute(block.index, samples), block.grid)
+        if not self.depth:
             return self._compute(block.index, samples)
         return self._read_uneven(block.times(), samples)
 
+    def of_counts(self, counts: Values, rows: list[int], grid: Grid) -> Values:
+        """Return the measure of some rows from their counts alone, after the first `depth`."""
+        return self._at_rate(self._measure(self.scale(counts, rows)), grid)
+
+    def scale(self, counts: Values, rows: list[int] | slice = slice(None)) -> Values:
+        """Turn counts into the channels' units, in place."""
+        counts *= self._a[rows]
+        if self._has_offset:
+            counts += self._b[rows]
+        return counts
+
+    def _at_rate(self, values: Values, grid: Grid) -> Values:
+        """A converter's true rate is learnt as it runs, and differs from the first block's."""
+        if self.measure.unit != "Hz":
+            return values
+        return values * (float(grid.rate_hz) / self._nominal_hz / self.per_cycle)
+
     def _compute(self, index: int, samples: Values) -> Values:
-        joined = self._history.extend(index, samples)
-        inputs = Inputs(joined, self.per_cycle, self._nominal_hz, self.measure.settings)
-        return self.measure.compute(inputs)[:, -samples.shape[1] :]
+        return self._measure(self._history.extend(index, samples))
+
+    def _measure(self, samples: Values) -> Values:
+        inputs = Inputs(samples, self.per_cycle, self._nominal_hz, self.measure.settings)
+        return self.measure.compute(inputs)[:, self.depth - samples.shape[1] :]
 
     def _read_uneven(self, times_ns: NDArray[np.int64], samples: Values) -> Values:
         points_per_ns = self._nominal_hz * self.per_cycle / SECOND
@@ -116,7 +131,7 @@ class Slope:
     """
 
     def __init__(self, angular: Sequence[bool], window_ns: int, first: Block) -> None:
-        rows, self._angular = len(angular), np.flatnonzero(angular)
+        rows, self._angular = len(angular), angular
         self._window_ns = window_ns
         #: The window in samples; 0 where they are uneven.
         self.lag = max(round(first.grid.rate_hz * window_ns / SECOND), 1) if first.grid else 0
@@ -124,21 +139,25 @@ class Slope:
         self._times_ns, self._values = np.empty(0, np.int64), np.empty((rows, 0))
 
     def read(self, block: Block, values: Values) -> Values:
+        rows = range(len(values))
         if block.grid:
-            joined = self._history.extend(block.index, values)
-            change = self._change(values, joined[:, : -self.lag])
-            return change * (float(block.grid.rate_hz) / self.lag)
+            return self.within(self._history.extend(block.index, values), rows, block.grid)
         times_ns = np.concatenate([self._times_ns, block.times()])
         joined = np.hstack([self._values, values])
         earlier = times_ns.searchsorted(block.times() - self._window_ns, side="right") - 1
         elapsed_s = np.where(earlier < 0, np.nan, (block.times() - times_ns[earlier]) / SECOND)
         keep = max(int(earlier[-1]), 0)
         self._times_ns, self._values = times_ns[keep:], joined[:, keep:]
-        slope: Values = self._change(values, joined[:, earlier]) / elapsed_s
+        slope: Values = self._change(values, joined[:, earlier], rows) / elapsed_s
         return slope
 
-    def _change(self, later: Values, earlier: Values) -> Values:
+    def within(self, values: Values, rows: Sequence[int], grid: Grid) -> Values:
+        """Return the slope of some rows from these values alone, after the first `lag`."""
+        change = self._change(values[:, self.lag :], values[:, : -self.lag], rows)
+        return change * (float(grid.rate_hz) / self.lag)
+
+    def _change(self, later: Values, earlier: Values, rows: Sequence[int]) -> Values:
         change = later - earlier
-        if len(self._angular):
-            change[self._angular] = wrapped(change[self._angular])
+        if angles := [n for n, row in enumerate(rows) if self._angular[row]]:
+            change[angles] = wrapped(change[angles])
         return change

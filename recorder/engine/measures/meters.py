@@ -1,6 +1,6 @@
 """All the measures of one stream, each computed once for whatever uses it."""
 
-from collections.abc import Container, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple, cast
 
 import numpy as np
@@ -171,5 +171,5 @@ class Meters:
         """Return those whose rows are one measure of each channel."""
         return [meter for meter in self._meters if type(meter) is Meter]
 
-    def read(self, block: Block, spared: Container[Meter] = ()) -> dict[Meter, Values]:
-        return {meter: meter.read(block) for meter in self._meters if meter not in spared}
+    def read(self, block: Block) -> dict[Meter, Values]:
+        return {meter: meter.read(block) for meter in self._meters}

@@ -9,7 +9,7 @@ from recorder.dsp.arrays import Floats, cycle_length
 from recorder.dsp.circuit import complex_power, sequence
 from recorder.dsp.frequency import frequency_history, sliding_frequency
 from recorder.dsp.phasor import LEAST_FUNDAMENTAL
-from recorder.dsp.ranges import frequency_range, rms_range
+from recorder.dsp.ranges import frequency_range, rms_range, value_range
 from recorder.dsp.rms import sliding_rms
 from recorder.engine.measures.measure import FullScale, Inputs, Measure
 
@@ -47,7 +47,14 @@ def _from_file(name: str) -> Measure:
 
 
 _LEAST = ("least_magnitude",)
-VALUE = Measure("value", "channel", lambda x: x.samples, history=lambda _: 0, of_phasor="any")
+VALUE = Measure(
+    "value",
+    "channel",
+    lambda x: x.samples,
+    history=lambda _: 0,
+    screen=value_range,
+    of_phasor="any",
+)
 RMS = Measure(
     "rms",
     "channel",

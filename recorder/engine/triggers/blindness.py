@@ -33,6 +33,8 @@ class BlindTime:
         self._detector = detector
         self._lost_ns = np.zeros(len(detector.bindings), np.int64)
         self._next: int | None = None
+        #: True if a loss ran on to the end of the last block.
+        self.is_adding_up = False
 
     def find(self, block: Block, values: Values | None, gap_ns: int) -> list[str]:
         """Return the channels that were blind in a block, or in the gap before it.
@@ -40,8 +42,6 @@ class BlindTime:
         `values` is None if the block was not measured, because no trigger could change in it.
         Blocks in which nothing is lost may be left out.
         """
-        if not (gap_ns or self._lost_ns.any() or _may_be_blind(block, values)):
-            return []
         times_ns = block.times()
         lost = self._lost(block, values, times_ns)
         carried_ns = self._lost_ns * (gap_ns > 0 or block.index == self._next)
@@ -49,6 +49,7 @@ class BlindTime:
         lost_ns = carried_ns + gap_ns + lost @ steps_ns
         undefined = lost[:, -1] if values is None else lost[:, -1] | np.isnan(values[:, -1])
         self._lost_ns, self._next = np.where(undefined, lost_ns, 0), block.stop
+        self.is_adding_up = bool(self._lost_ns.any())
         return [each.channel for each in compress(self._detector.bindings, lost_ns >= SHORTEST_NS)]
 
     def _lost(
@@ -72,12 +73,13 @@ class BlindTime:
         return lost if block.muted is None else lost | block.muted
 
 
-def _may_be_blind(block: Block, values: Values | None) -> bool:
-    """A quick test that passes over the usual damage, a stray frame in a quiet block."""
-    if values is not None or block.muted is not None or block.unusable is None or not block.grid:
-        return True
-    lost_rows = np.count_nonzero(block.unusable.any(axis=1))
-    return bool(lost_rows >= min(float(block.grid.rate_hz) * _BRIDGED_NS / SECOND, len(block)))
+def has_slight_loss(block: Block) -> bool:
+    """Say whether a block has only the usual damage, a stray frame, which no screen is blind to."""
+    if block.muted is not None or block.unusable is None or not block.grid:
+        return False
+    channels = block.unusable.shape[1]
+    lost_rows = len(set((np.flatnonzero(block.unusable) // channels).tolist()))
+    return lost_rows < min(float(block.grid.rate_hz) * _BRIDGED_NS / SECOND, len(block))
 
 
 def is_blind_between(last: Block, first: Block, silence_ns: int) -> bool:

@@ -112,6 +112,10 @@ def _channel(trigger: Trigger, binding: Binding, sign: int) -> _Channel:
     return _Channel(binding, pickup, pickup - binding.hysteresis, rest, first_depth)
 
 
+def _unmuted(block: Block, values: Values) -> Values:
+    return values if block.muted is None else np.where(block.muted, np.nan, values)
+
+
 class PickupDetector:
     """Turns values into changes. `sign` is 1 for above, -1 for below and 0 for either way."""
 
@@ -121,7 +125,6 @@ class PickupDetector:
         self._latest = np.full(len(bindings), np.nan)
         #: The first pickup that may yet fire.
         self.pending_ns: int | None = None
-        self._update_limits()
 
     def resume(self, earlier: "PickupDetector") -> None:
         """Take over which channels were off in the stream that this one replaces."""
@@ -129,12 +132,6 @@ class PickupDetector:
         for channel in self._channels:
             if channel.binding.channel in off:
                 channel.state = _OFF
-        self._update_limits()
-
-    def _update_limits(self) -> None:
-        self._low, self._high = np.array([each.steady for each in self._channels]).T
-        timing = (each.picked_up[0] for each in self._channels if each.state == _TIMING)
-        self.pending_ns = min(timing, default=None)
 
     def readings(self) -> list[Reading]:
         trigger = self.trigger
@@ -158,28 +155,30 @@ class PickupDetector:
             return [(-high, high) if low < 0 else NOTHING for low, high in ranges]
         return ranges if self.sign > 0 else [(-high, -low) for low, high in ranges]
 
-    def show(self, block: Block, values: Values) -> Values:
-        """Take the readings from a block. Return the values that may fire a trigger."""
-        if block.muted is not None:
-            values = np.where(block.muted, np.nan, values)
-        self._latest = values[:, -1].copy()
-        return values
+    def show(self, block: Block, values: Values) -> None:
+        """Take the readings from a block."""
+        self._latest = _unmuted(block, values)[:, -1].copy()
 
     def scan(self, block: Block, values: Values) -> list[Change]:
         """Return the changes in a block, given its values as a row for each channel."""
-        values = self.show(block, values)
+        self.show(block, values)
+        return self.scan_some(block, range(len(values)), values)
+
+    def scan_some(self, block: Block, channels: Sequence[int], values: Values) -> list[Change]:
+        """Do as `scan` for some channels. The readings are left as they were."""
+        values = _unmuted(block, values)
         signed = values if self.sign > 0 else -values if self.sign < 0 else np.abs(values)
-        moved = np.fmax.reduce(signed, axis=1) > self._high
-        moved |= np.fmin.reduce(signed, axis=1) <= self._low
-        rows = moved.nonzero()[0].tolist()
-        if not rows:
-            return []
-        changes = [
-            change
-            for row in rows
-            for change in self._follow(self._channels[row], block, signed[row], values[row])
-        ]
-        self._update_limits()
+        lows, highs = (each.reduce(signed, axis=1).tolist() for each in (np.fmin, np.fmax))
+        changes: list[Change] = []
+        for row, channel in enumerate(channels):
+            own = self._channels[channel]
+            if own.state == _UNKNOWN and highs[row] <= own.pickup:
+                own.state = _OFF
+            low, high = own.steady
+            if highs[row] > high or lows[row] <= low:
+                changes += self._follow(own, block, signed[row], values[row])
+                timing = (each.picked_up[0] for each in self._channels if each.state == _TIMING)
+                self.pending_ns = min(timing, default=None)
         return changes
 
     def _follow(

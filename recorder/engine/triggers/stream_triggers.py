@@ -1,6 +1,7 @@
 """The triggers of one stream. `bind` matches them to its channels, and `scan` runs them."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,7 +14,7 @@ from recorder.engine.measures.meters import Meters
 from recorder.engine.ring import Ring
 from recorder.engine.triggers.angles import Difference, Reference
 from recorder.engine.triggers.binding import bind, window_ns
-from recorder.engine.triggers.blindness import BlindTime
+from recorder.engine.triggers.blindness import BlindTime, has_slight_loss
 from recorder.engine.triggers.detector import Change, PickupDetector, Reading
 from recorder.engine.triggers.phasor_names import station_of, status_columns
 from recorder.engine.triggers.screen import Client, Screen, screen_for
@@ -64,6 +65,10 @@ class _Bound:
     slope: Slope | None
 
 
+def _scan(bound: _Bound, block: Block, values: Values) -> list[Change]:
+    return bound.detector.scan(block, bound.slope.read(block, values) if bound.slope else values)
+
+
 class StreamTriggers:
     def __init__(self, ring: Ring) -> None:
         self._ring = ring
@@ -76,7 +81,8 @@ class StreamTriggers:
         self._open: dict[tuple[str, Binding], Span] = {}
         self._bound: list[_Bound] = []
         self._meters = Meters((), ring.stream, ring.newest)
-        self._screens: dict[Meter, Screen] = {}
+        self.screens: list[Screen] = []
+        self._unscreened: list[_Bound] = []
         self._next: int | None = None
 
     def bind(
@@ -113,7 +119,9 @@ class StreamTriggers:
         self.names, self.offered = {trigger.name for trigger, _ in matched}, offered
         self.differences = [b.values for b in self._bound if isinstance(b.values, Difference)]
         self._update_pending()
-        self._screens = {m: screen for m in self._meters.plain() if (screen := self._screen(m))}
+        screens = {m: screen for m in self._meters.plain() if (screen := self._screen(m))}
+        self.screens = list(screens.values())
+        self._unscreened = [each for each in self._bound if each.values not in screens]
 
     def _by_key(self) -> dict[tuple[Trigger, int], _Bound]:
         return {(each.detector.trigger, each.detector.sign): each for each in self._bound}
@@ -139,7 +147,9 @@ class StreamTriggers:
             yield _Bound(detector, BlindTime(detector), values, rows, slope)
 
     def _screen(self, meter: Meter) -> Screen | None:
-        clients = [Client(b.detector, b.rows, b.slope) for b in self._bound if b.values is meter]
+        rows = np.arange(len(meter.columns))
+        own = (each for each in self._bound if each.values is meter)
+        clients = [Client(each.detector, rows[each.rows].tolist(), each.slope) for each in own]
         return screen_for(meter, clients, self._ring)
 
     def resume(self, earlier: "StreamTriggers") -> None:
@@ -155,40 +165,55 @@ class StreamTriggers:
         if block.grid and self._next is not None and block.index > self._next:
             gap_ns = block.time(0) - block.grid.time(self._next)
         self._next = block.stop
-        damaged = gap_ns or block.unusable is not None or block.muted is not None
+        damaged = bool(gap_ns) or block.unusable is not None or block.muted is not None
         for reference in self.offered:
             reference.feed(block)
-        spared = [meter for meter, screen in self._screens.items() if screen.clears(block)]
-        measured, changes = self._meters.read(block, spared), []
-        for each in self._bound:
-            values = None
+        close = [screen for screen in self.screens if not screen.is_clear(block)]
+        if not (close or damaged or self._unscreened):
+            return []
+        changes: dict[PickupDetector, list[Change]] = defaultdict(list)
+        scanned: dict[PickupDetector, Values] = {}
+        for screen in close:
+            for detector, part, channels, values in screen.measure(block, whole=damaged):
+                changes[detector] += detector.scan_some(part, channels, values)
+                scanned[detector] = values
+        for each, values in self._read_unscreened(block):
+            changes[each.detector] += _scan(each, block, values)
+            scanned[each.detector] = values
+        if damaged:
+            self._find_blind(block, gap_ns, scanned)
+        return self._noted(c for each in self._bound for c in changes.get(each.detector, ()))
+
+    def _read_unscreened(self, block: Block) -> Iterator[tuple[_Bound, Values]]:
+        measured: dict[Meter, Values] = {}
+        for each in self._unscreened:
             if isinstance(each.values, Difference):
                 each.values.feed(block)
             elif isinstance(each.values, _StatusReader):
-                values = each.values.read(block)
-            elif each.values in measured:
-                values = measured[each.values][each.rows]
-            if values is not None:
-                changes += self._detect(each, block, values)
-            if damaged:
-                name = each.detector.trigger.name
+                yield each, each.values.read(block)
+            else:
+                if each.values not in measured:
+                    measured[each.values] = each.values.read(block)
+                yield each, measured[each.values][each.rows]
+
+    def _find_blind(self, block: Block, gap_ns: int, scanned: dict[PickupDetector, Values]) -> None:
+        slight = not gap_ns and has_slight_loss(block)
+        for each in self._bound:
+            values, name = scanned.get(each.detector), each.detector.trigger.name
+            if not slight or values is not None or each.blind_time.is_adding_up:
                 self.blind += [(name, c) for c in each.blind_time.find(block, values, gap_ns)]
-        return changes
 
     def compare(self) -> list[Change]:
         """Run the triggers on angles, as far as their references have caught up."""
         changes = []
         for each in self._bound:
             for block, degrees in each.values.read() if isinstance(each.values, Difference) else ():
-                changes += self._detect(each, block, degrees if each.slope else np.abs(degrees))
-        return changes
+                changes += _scan(each, block, degrees if each.slope else np.abs(degrees))
+        return self._noted(changes)
 
-    def _detect(self, bound: _Bound, block: Block, values: Values) -> list[Change]:
-        detector, pending_ns = bound.detector, bound.detector.pending_ns
-        changes = detector.scan(block, bound.slope.read(block, values) if bound.slope else values)
-        if detector.pending_ns != pending_ns:
-            self._update_pending()
-        return self.note(changes) if changes else changes
+    def _noted(self, changes: Iterable[Change]) -> list[Change]:
+        self._update_pending()
+        return self.note(changes)
 
     def _update_pending(self) -> None:
         times_ns = (each.detector.pending_ns for each in self._bound)
@@ -243,5 +268,5 @@ class StreamTriggers:
         return list(found.values())
 
     def _catch_up(self) -> None:
-        for screen in self._screens.values():
-            screen.catch_up(self._ring.newest.stop)
+        for screen in self.screens:
+            screen.catch_up()

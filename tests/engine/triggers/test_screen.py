@@ -9,10 +9,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from recorder.engine.measures.measure import Inputs, Settings
-from recorder.engine.measures.meter import Meter
 from recorder.engine.measures.table import MEASURES
 from recorder.engine.streams import LiveStream
-from tests.engine.bench import blocks, relabelled, triggers
+from recorder.engine.triggers.detector import PickupDetector
+from tests.engine.bench import blocks, relabelled, run, triggers
 
 
 def disturbed(rng, count, per_cycle):
@@ -41,9 +41,9 @@ def test_every_value_lies_in_the_range(name, length, dtype):
     rng, measure, narrow = np.random.default_rng(length), MEASURES[name], 0
     for _ in range(100):
         table = np.rint([1000 * disturbed(rng, 9 * length, length) for _ in range(3)])
-        ranges = measure.screen(table.astype(dtype), length, np.isnan(table).any())
+        ranges = measure.screen(table.astype(dtype), length)
         computed = measure.compute(Inputs(table, length, 1, Settings()))
-        for values, (low, high) in zip(computed, ranges, strict=True):
+        for values, low, high in zip(computed, *ranges, strict=True):
             assert not ((values < low) | (values > high)).any()
             narrow += 0 < high - low < 0.1 * high
     assert narrow > 10
@@ -54,7 +54,7 @@ def test_rms_of_a_wave_with_many_samples_lost_lies_in_the_range(per_cycle):
     rng, rms, length = np.random.default_rng(0), MEASURES["rms"], round(per_cycle)
     table = np.array([disturbed(rng, 4 * length, per_cycle) for _ in range(500)])
     table[rng.random(table.shape) < rng.choice([0.02, 0.1, 0.7], (500, 1))] = np.nan
-    low, high = np.array(rms.screen(table, length, True)).T[..., None]
+    low, high = np.array(rms.screen(table, length))[..., None]
     values = rms.compute(Inputs(table, per_cycle, 1, Settings()))
     assert not ((values < low) | (values > high)).any()
 
@@ -64,7 +64,7 @@ def story(stream, sections, look_at):
     live, told, values = LiveStream(stream[0]), [], []
     live.triggers.bind(triggers(**sections), {}, [])
     for n, block in enumerate(stream):
-        for c in live.feed(block, False):
+        for c in sorted(live.feed(block, False), key=lambda c: (c.trigger.name, c.binding.channel)):
             told.append((c.kind, c.trigger.name, c.binding.channel, c.time_ns, c.known_ns))
             values.append(c.value)
         for reading in live.triggers.readings() if n % 7 == look_at else ():
@@ -75,19 +75,21 @@ def story(stream, sections, look_at):
     return told, values
 
 
-@settings(max_examples=150)
-@given(seed=st.integers(0, 10**6))
-def test_changes_and_readings_are_those_of_measuring_every_sample(seed):
-    rng = np.random.default_rng(seed)
+def untidy_stream(rng, seed, source="bay"):
     waves = [disturbed(rng, 8000, 80) for _ in range(2)]
-    stream = blocks(*waves, cuts=rng.integers(0, 8000, rng.choice([10, 60])).tolist())
+    stream = blocks(
+        *waves, source=source, cuts=rng.integers(0, 8000, rng.choice([10, 60])).tolist()
+    )
     if seed % 3 == 0:
         stream = relabelled(stream, ("I1", "A", {"a": -0.001, "b": 3.0}), ("I2", "A"))
-    stream = [
+    return [
         block if block.unusable.any() else replace(block, unusable=None)
         for whole in stream
         if (block := whole.cut(whole.index + (rng.random() < 0.2), whole.stop))
     ]
+
+
+def some_triggers(rng):
     near, hertz = rng.choice([1, 5, 30]), {"measure": "frequency"}
     kinds = {
         "over": {"above": f"{100 + near} A", "for": f"{rng.choice([0, 30])} ms"},
@@ -97,12 +99,38 @@ def test_changes_and_readings_are_those_of_measuring_every_sample(seed):
         "fall": {"rate_above": f"{10 * near} A/s", "window": "0.1 s", "direction": "falling"},
         "slow": {"below": f"{50 - near / 20} Hz"} | hertz,
         "fast": {"above": f"{50 + near / 20} Hz", "channels": "*.I1"} | hertz,
+        "peak": {"above": f"{141 + near} A", "measure": "value"},
+        "jump": {"rate_above": f"{near * 20} kA/s", "measure": "value", "window": "1 ms"},
         "rocof": {"rate_above": f"{near / 2} Hz/s"} | hertz,
     }
-    sections = {name: kinds[name] for name in rng.choice(list(kinds), 3).tolist()}
+    return {name: kinds[name] for name in rng.choice(list(kinds), 3).tolist()}
+
+
+@settings(max_examples=150)
+@given(seed=st.integers(0, 10**6))
+def test_changes_and_readings_are_those_of_measuring_every_sample(seed):
+    rng = np.random.default_rng(seed)
+    stream, sections = untidy_stream(rng, seed), some_triggers(rng)
     with patch("recorder.engine.triggers.stream_triggers.screen_for", return_value=None):
         told, values = story(stream, sections, seed % 9)
     assert story(stream, sections, seed % 9) == (told, pytest.approx(values, rel=1e-6, abs=1e-4))
+
+
+@settings(max_examples=15)
+@given(seed=st.integers(0, 10**6))
+def test_records_of_streams_screened_as_one_table_are_those_of_measuring_every_sample(seed):
+    rng = np.random.default_rng(seed)
+    streams = [block for n in range(4) for block in untidy_stream(rng, seed + n, f"bay{n}")]
+    sections, poll_ns = some_triggers(rng), int(rng.choice([50, 200, 700])) * 10**6
+
+    def records():
+        result = run(streams, arrival=lambda b: (b.time(-1) // poll_ns + 1) * poll_ns, **sections)
+        causes = [[(c.trigger, c.channel, c.time_ns) for c in f.end.causes] for f in result.files]
+        return [file.rows.tobytes() for file in result.files], causes
+
+    with patch("recorder.engine.triggers.stream_triggers.screen_for", return_value=None):
+        plain = records()
+    assert records() == plain
 
 
 @pytest.mark.parametrize("hertz", [49.8, 50, 50.2])
@@ -117,6 +145,7 @@ def test_a_healthy_line_that_loses_a_frame_now_and_then_is_not_measured_at_each_
         "step": {"rate_above": "500 A/s"},
         "slow": {"below": "49.5 Hz", "measure": "frequency"},
     }
-    with patch.object(Meter, "read", autospec=True, side_effect=Meter.read) as read:
+    scan = PickupDetector.scan_some
+    with patch.object(PickupDetector, "scan_some", autospec=True, side_effect=scan) as scanned:
         story(stream, sections, look_at=-1)
-    assert 0 < max(call.args[1].stop for call in read.call_args_list) <= 1200
+    assert 0 < max(call.args[1].stop for call in scanned.call_args_list) <= 1200
