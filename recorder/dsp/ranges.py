@@ -1,4 +1,4 @@
-"""Limits of the value, the sliding RMS and frequency, at a small part of the cost of computing them.
+"""Limits of the value, the sliding RMS and the frequency, at a small part of their cost.
 
 Each function takes a (channels, samples) table of whole cycles, in which NaN stands for a missing
 sample. For each channel it returns a range that holds every defined value of every window in the
