@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from fractions import Fraction
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -62,13 +63,18 @@ class Grid:
     origin: int = 0
     clock: str = ""
 
+    @cached_property
+    def _step(self) -> tuple[int, int]:
+        """A number of samples, and the nanoseconds that they take."""
+        return self.rate_hz.numerator, SECOND * self.rate_hz.denominator
+
     def time(self, index: int) -> int:
-        samples, seconds = self.rate_hz.as_integer_ratio()
-        return self.origin_ns + (index - self.origin) * SECOND * seconds // samples
+        per, step = self._step
+        return self.origin_ns + (index - self.origin) * step // per
 
     def times(self, index: int, count: int) -> NDArray[np.int64]:
         """Return `time` for a run of samples."""
-        per, step = self.rate_hz.numerator, SECOND * self.rate_hz.denominator
+        per, step = self._step
         carried = (index - self.origin) * step % per
         if (count + 1) * step < 2**62:
             scaled = np.arange(carried, carried + count * step - step // 2, step, dtype=np.int64)
@@ -79,8 +85,8 @@ class Grid:
 
     def index_at(self, time_ns: int) -> int:
         """Return the first sample at or after a time."""
-        ahead = (time_ns - self.origin_ns) * self.rate_hz.numerator
-        return self.origin - -ahead // (SECOND * self.rate_hz.denominator)
+        per, step = self._step
+        return self.origin - (self.origin_ns - time_ns) * per // step
 
     def offset_to(self, other: "Grid") -> int | None:
         """Return what to add to an index here to name the same instant there, if there is one."""
@@ -148,7 +154,7 @@ class Block:
     def time(self, row: int) -> int:
         """Return the time of a row; -1 is the last."""
         if isinstance(self.timing, Grid):
-            return self.timing.time(self.index + row % len(self))
+            return self.timing.time(self.index + row % len(self.raw))
         return int(self.timing[row])
 
     def times(self) -> NDArray[np.int64]:

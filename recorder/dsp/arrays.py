@@ -17,7 +17,7 @@ def cycle_length(per_cycle: float) -> int:
 
 def sliding_sum(table: NDArray[Any], length: int) -> NDArray[Any]:
     """Return the sum of each `length` consecutive samples."""
-    totals = np.cumsum(table, axis=-1)
+    totals = table.cumsum(axis=-1)
     sums = totals[..., length - 1 :].copy()
     sums[..., 1:] -= totals[..., :-length]
     return sums

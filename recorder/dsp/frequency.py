@@ -146,7 +146,7 @@ def bridge_holes(
     before, sizes = lost[edges[:-1]] - 1, edges[1:] - edges[:-1]
     after = before + sizes + 1
     short = inside = before // width == after // width
-    if (long := sizes > length // 20).any():
+    if (long := inside & (sizes > length // 20)).any():
         short = inside & (~long | _can_bridge(flat, before, after.clip(0, flat.size - 1), length))
     lost, sizes = lost[short.repeat(sizes)], sizes * short
     flat[lost] = _sine(flat, lost, before.repeat(sizes), after.repeat(sizes), length)

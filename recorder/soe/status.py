@@ -67,19 +67,18 @@ class StatusWatcher:
         skipped = replaced or block.index > before.stop
         if skipped:
             self.gap_ns = before.time(-1), block.time(0)
-        if self._last is not None and not replaced:
-            # A stream with no flag set gives one row that stands for all.
-            rows = status[:1] if status.strides[0] == 0 else status
-            if rows.tobytes() == self._last * len(rows):
-                return []
+        # A stream with no flag set gives one row that stands for all.
+        rows = status[:1] if status.strides[0] == 0 else status
+        if self._last is not None and not replaced and rows.tobytes() == self._last * len(rows):
+            return []
         self._seen_ns[self._visible] = before.time(-1)
         if replaced:
             self._bind(block.stream)
         why = _REPLACED if replaced else _LOST if skipped else ""
-        return list(self._scan(block, why))
+        return list(self._scan(block, rows, why))
 
-    def _scan(self, block: Block, why_skipped: str) -> Iterator[Edges]:
-        status, times_ns = block.status, block.times()
+    def _scan(self, block: Block, status: NDArray[np.bool_], why_skipped: str) -> Iterator[Edges]:
+        times_ns = block.times()
         visible = np.ones(status.shape, bool)
         visible[:, self._guarded] = ~status[:, self._guards]
         any_visible = visible.any(axis=0)
@@ -94,7 +93,7 @@ class StatusWatcher:
             earlier = int(self._seen_ns[column]), why
             row = partial(self._row, block, self._names[column], column, rows, flips, earlier)
             yield Edges(self._names[column], times_ns[rows[flips]].tolist(), row)
-        last_rows = len(status) - 1 - visible[::-1].argmax(axis=0)
+        last_rows = len(block) - 1 - visible[::-1].argmax(axis=0)
         self._seen_ns[any_visible] = times_ns[last_rows[any_visible]]
         self._visible, self._last = visible[-1].copy(), status[-1].tobytes()
 

@@ -2,6 +2,7 @@
 
 from collections import deque
 from collections.abc import Callable, Sequence
+from functools import lru_cache
 
 from recorder.core.alarms import Alarms
 from recorder.engine.commands import Cause, Triggered, WriteCommand
@@ -14,6 +15,9 @@ from recorder.engine.watermarks import FOREVER
 
 _REMEMBERED_COMMANDS = 1000
 _REMEMBERED_EVENTS = 4
+
+
+_windows_of = lru_cache(maxsize=1024)(Windows.of)
 
 
 class OpenEvents:
@@ -34,7 +38,7 @@ class OpenEvents:
 
     def apply(self, live: LiveStream, change: Change) -> None:
         trigger, key = change.trigger, (change.trigger.name, change.binding.channel)
-        windows = self.windows.of(trigger.recording)
+        windows = _windows_of(self.windows, trigger.recording)
         if change.kind == "dropped":
             for each in self.open:
                 each.dropped(*key, change.time_ns)

@@ -12,7 +12,6 @@ No end lies past `max`. A firing that would need that is not served, and opens a
 """
 
 from collections.abc import Iterable, Sequence
-from dataclasses import replace
 
 from recorder.comtrade.model import DataType
 from recorder.core import MILLISECOND, SECOND
@@ -54,6 +53,7 @@ class EventWindow:
         self.notes: list[str] = []
         self._sustaining: dict[tuple[str, str], int] = {}  # with the `post` of each
         self._causes: dict[tuple[str, str], Cause] = {}
+        self._is_periodic = False
         self._segments: list[RecordSegment] = []
         self._taken: dict[Ring, LiveStream] = {}
 
@@ -71,7 +71,7 @@ class EventWindow:
         own = self._windows
         if not self.start_ns <= time_ns <= self.end_ns:
             return False
-        if any(cause.condition == "every" for cause in self._causes.values()):
+        if self._is_periodic:
             return False  # a fault gets a record that has the fault's time
         if own.sources is not None and not (wanted.sources and wanted.sources <= own.sources):
             return False
@@ -94,6 +94,7 @@ class EventWindow:
 
     def add_cause(self, cause: Cause) -> None:
         self._causes.setdefault((cause.trigger, cause.channel), cause)
+        self._is_periodic |= cause.condition == "every"
 
     def fired(self, cause: Cause, post_ns: int, sustain: bool) -> None:
         key = (cause.trigger, cause.channel)
@@ -236,7 +237,7 @@ def _merged(spans: Iterable[Span]) -> list[Span]:
     for span in sorted(spans, key=lambda each: (each.trigger, each.on_ns)):
         whole = groups[-1][0] if groups else None
         if whole and whole.trigger == span.trigger and span.on_ns <= whole.off_ns:
-            groups[-1] = (replace(whole, off_ns=max(whole.off_ns, span.off_ns)), span)
+            groups[-1] = (Span(whole.trigger, whole.on_ns, max(whole.off_ns, span.off_ns)), span)
         else:
             groups.append((span, span))
     return [

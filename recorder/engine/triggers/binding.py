@@ -46,18 +46,17 @@ def sources_of(pattern: str, sources: Sequence[str]) -> list[str]:
 
 def why_unbound(trigger: Trigger, pattern: str, streams: Sequence[Stream]) -> str | None:
     """Explain why a pattern binds to no channel of these streams, or return None if it does."""
-    named = {stream: set(_named(trigger, pattern, stream)) for stream in streams}
-    if not any(named.values()):
+    is_named, reasons = False, []
+    for stream in streams:
+        columns = set(_named(trigger, pattern, stream))
+        is_named |= bool(columns)
+        for each in filter(columns.intersection, _subjects(trigger, stream) if columns else ()):
+            if isinstance(tried := _try(trigger, stream, each), Binding):
+                return None
+            reasons.append(tried)
+    if not is_named:
         return _no_match(pattern, streams, trigger.condition == "edge")
-    tried = [
-        _try(trigger, stream, each)
-        for stream, columns in named.items()
-        for each in _subjects(trigger, stream)
-        if columns.intersection(each)
-    ]
-    if not tried:
-        return f'"{pattern}" is part of no {_WANTED[_entry(trigger).takes]}.'
-    return None if any(isinstance(each, Binding) for each in tried) else str(tried[0])
+    return reasons[0] if reasons else f'"{pattern}" is part of no {_WANTED[_entry(trigger).takes]}.'
 
 
 def phasors_named(pattern: str, stream: Stream) -> list[int]:
@@ -169,7 +168,7 @@ def _try(trigger: Trigger, stream: Stream, inputs: Columns) -> Binding | str:
     """Return the binding, or why there can be none."""
     channels = _channels(stream, trigger.condition == "edge")
     shown = inputs[len(inputs) // 2 :] if _entry(trigger).takes == "circuit" else inputs
-    name = "+".join(channels[column].name for column in dict.fromkeys(shown))
+    name = "+".join([channels[column].name for column in dict.fromkeys(shown)])
     name = name if stream.derived else f"{stream.source}.{name}"
     if trigger.condition == "edge":
         return whole_binding(name, inputs)

@@ -15,10 +15,10 @@ _UNUSED = "(UNUSED)"
 def component(stream: Stream, column: int) -> str:
     """Return `m`, `a`, `r` or `i` for a part of a phasor, and nothing for any other channel."""
     channel = stream.analog[column]
-    for first in (column - 1, column):
+    for first in () if stream.waveform else (column - 1, column):
         pair = stream.analog[max(first, 0) : first + 2]
         parts = "".join(each.phase[-1:] for each in pair if each.name == channel.name)
-        if parts in ("ma", "ri") and not stream.waveform:
+        if parts in ("ma", "ri"):
             return channel.phase[-1]
     return ""
 

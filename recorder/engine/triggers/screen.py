@@ -7,9 +7,11 @@ samples in the ring, so a trigger fires at the same sample as it would without a
 `screen_together` computes the limits for all streams of one shape as one table.
 """
 
+from bisect import bisect_right
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from fractions import Fraction
+from itertools import accumulate, pairwise
 from math import inf
 from typing import Any, NamedTuple
 
@@ -73,29 +75,30 @@ class Screen:
         """Say whether `screen_together` has found that the ring's newest block changes nothing."""
         if self._unread is None:
             self._unread = block.index
-        return block is self._screened and not self._close
+        return block is self._screened and not (self._close or self._is_new)
 
     def measure(self, block: Block, whole: bool) -> Iterator[Measured]:
         """Yield what the detectors must scan, each before the next is asked for.
 
         With `whole`, that is all of the block on all channels, or nothing.
         """
-        parts, settled = [block], block.index + self._reach + self._length
-        if self._is_new and not whole and settled < block.stop:
+        every_row = list(range(len(self._scales)))
+        if self._is_new:
             # A stream's first cycles have nothing before them, and so no narrow limits.
-            parts = [block.cut(block.index, settled), block.cut(settled, block.stop)]
-        self._is_new = False
-        for part in parts:
-            if part is not self._screened:
-                screen_together([(self, part)])
-            if self._close:
-                self._limits = None  # the detectors' states may change
-                yield from self._values(
-                    part, list(range(len(self._scales))) if whole else self._close
-                )
+            self._is_new, settled = False, block.index + self._reach + self._length
+            if whole or settled >= block.stop:
+                yield from self._values(block, every_row)
+                return
+            yield from self._values(block.cut(block.index, settled), every_row)
+            block = block.cut(settled, block.stop)
+        if block is not self._screened:
+            screen_together([(self, block)])
+        if self._close:
+            yield from self._values(block, every_row if whole else self._close)
 
     def _values(self, block: Block, rows: list[int]) -> Iterator[Measured]:
         assert block.grid
+        self._limits = None  # the detectors' states may change
         table = np.empty((len(rows), len(block) + self._reach))
         blocks = self._ring.ending_with(block, table.shape[1])
         _fill(table, blocks, [self._meter.columns[row] for row in rows])
@@ -153,12 +156,11 @@ def screen_together(work: Iterable[tuple[Screen, Block]]) -> None:
 
 
 def _screen_alike(work: Sequence[tuple[Screen, Block]], width: int) -> None:
-    lead, owners = work[0][0], [(s, row) for s, _ in work for row in range(len(s._scales))]
-    table = np.empty((len(owners), width), np.float32 if lead._in_counts else np.float64)
-    limits, stop = [], 0
-    for screen, block in work:
+    lead, firsts = work[0][0], [0, *accumulate(len(screen._scales) for screen, _ in work)]
+    table, limits = np.empty((firsts[-1], width), np.float32 if lead._in_counts else np.float64), []
+    for (screen, block), (first, stop) in zip(work, pairwise(firsts), strict=True):
         assert block.grid
-        own = table[stop : (stop := stop + len(screen._scales))]
+        own = table[first:stop]
         _fill(own, screen._ring.ending_with(block, width), screen._meter.selection)
         if not screen._in_counts:
             screen._meter.scale(own)
@@ -169,25 +171,26 @@ def _screen_alike(work: Sequence[tuple[Screen, Block]], width: int) -> None:
     with np.errstate(invalid="ignore", over="ignore"):
         low, high = lead._meter.measure.screen(table, lead._length)
         clear = ((floor < low) & (high < ceiling) & (high - low < widest)) | (low > high)
-    for at in (~clear).nonzero()[0].tolist():
-        owners[at][0]._close.append(owners[at][1])
+    for row in (~clear).nonzero()[0].tolist():
+        nth = bisect_right(firsts, row) - 1
+        work[nth][0]._close.append(row - firsts[nth])
 
 
 def _fill(table: NDArray[Any], blocks: Sequence[Block], columns: list[int] | slice) -> None:
     """Fill a table with the counts that end where the last block does, NaN for those missing."""
-    stop, end = table.shape[1], blocks[-1].stop
+    filled = table.shape[1]  # from this place on
+    start = blocks[-1].stop - filled
     for block in reversed(blocks):
-        first = block.index - end + table.shape[1]
-        rows = slice(max(-first, 0), stop - first)
-        counts, first = block.raw[rows], max(first, 0)
-        if first + len(counts) < stop:
-            table[:, first + len(counts) : stop] = np.nan
-        own, stop = table[:, first : first + len(counts)], first
-        own[...] = counts.T[columns]
+        at = block.index - start
+        first, stop = at if at > 0 else 0, min(at + len(block.raw), filled)
+        if stop < filled:
+            table[:, stop:filled] = np.nan
+        table[:, first:stop] = block.raw[first - at : stop - at, columns].T
         if block.unusable is not None:
-            np.copyto(own, np.nan, where=block.unusable[rows].T[columns])
-    if stop:
-        table[:, :stop] = np.nan
+            table[:, first:stop][block.unusable[first - at : stop - at, columns].T] = np.nan
+        filled = first
+    if filled:
+        table[:, :filled] = np.nan
 
 
 def _clear_gaps(values: Values, blocks: Sequence[Block]) -> None:
