@@ -9,6 +9,7 @@ import re
 import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Literal
 
 from recorder.comtrade.model import AnalogChannel
@@ -116,6 +117,7 @@ _LATIN = str.maketrans("АВСО", "ABCO")
 _LONGEST_NAME = 256
 
 
+@lru_cache(maxsize=256)
 def measured(unit: str) -> tuple[Quantity, float] | None:
     """Return what a unit measures and the amperes or volts in one of it, or None for any other.
 
@@ -187,6 +189,7 @@ def _capitals(text: str) -> str:
     return _LOOKALIKE.sub(lambda letter: letter[0].translate(_LATIN), text)
 
 
+@lru_cache(maxsize=256)
 def _stated(field: str) -> str:
     """Return a phase field without what some devices add: "Phase A", "A相", "Ia", "V1"."""
     return re.sub(r"PHASE|PH|[\s_相-]|^[IUV](?=[A-C1-4LN])", "", _capitals(field))
@@ -202,6 +205,7 @@ def _quantity(channel: AnalogChannel) -> tuple[Quantity | None, float | None]:
     return None, None
 
 
+@lru_cache(maxsize=1024)  # the streams of a bus have the same few names
 def _in_name(name: str) -> tuple[str, str]:
     """Return the phase as the name spells it, and the rest of the name."""
     name = unicodedata.normalize("NFKC", name[:_LONGEST_NAME])

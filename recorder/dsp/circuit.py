@@ -23,7 +23,8 @@ def line_to_line(phasors: Phasors) -> Phasors:
 
 def complex_power(volts: Phasors, amps: Phasors) -> Phasors:
     """Return P1 + jQ1 = sum(V * conj(I)) over the phases, as in IEEE 1459 for the fundamental."""
-    return np.asarray((volts * amps.conj()).sum(axis=-2))
+    # With `*`, numpy would exchange the factors of long arrays only, and round them otherwise.
+    return np.asarray(np.multiply(volts, amps.conj()).sum(axis=-2))
 
 
 def impedance(volts: Phasors, amps: Phasors, most: float) -> Floats:

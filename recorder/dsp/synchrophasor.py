@@ -17,7 +17,7 @@ from recorder.dsp.arrays import Floats, Phasors
 from recorder.dsp.phasor import LEAST_FUNDAMENTAL
 
 #: The rows of `weights`: z, z', z'' and the samples' mean, each real and then imaginary.
-ROWS = 8
+ROWS, MEAN_ROW = 8, 6
 
 #: M class: a window's length in reporting periods, and its gain at 0, 1, 2... cycles a window. The
 #: gains are a minimax fit that is flat to a fifth of the reporting rate (WIDE) or a tenth (NARROW),
@@ -108,7 +108,7 @@ def phasors(z: Phasors, window: Window, later_s: Floats | float, nominal_hz: flo
         with np.errstate(all="ignore"):
             squared = np.fmin((z[1] / z[0]).imag ** 2, (2 * np.pi * _FURTHEST * nominal_hz) ** 2)
         moved *= np.exp((1 - _SHARPENED) * window.droop_s2 * squared)
-    return np.asarray(moved * np.exp(2j * np.pi * nominal_hz * later_s))
+    return np.asarray(np.exp(2j * np.pi * nominal_hz * later_s) * moved)
 
 
 def frequency(z: Phasors, mean: Floats, mean_square: Floats) -> tuple[Floats, Floats]:

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from fractions import Fraction
-from itertools import pairwise
+from itertools import chain, pairwise, zip_longest
 
 import numpy as np
 import pytest
@@ -260,4 +260,82 @@ def test_reports_do_not_depend_on_how_the_input_is_cut(service_class, is_even):
     whole, cut = (Reports(*each, service_class=service_class) for each in (runs, pieces))
     for name in ("times_ns", "indices", "codes", "status"):
         assert np.array_equal(getattr(whole, name), getattr(cut, name))
-    np.testing.assert_allclose(whole.table, cut.table, rtol=1e-6, atol=1e-6)
+    assert whole.table.tobytes() == cut.table.tobytes()
+
+
+def test_a_long_block_gives_the_bytes_of_short_ones():
+    in_phase = {name: (size, BAY["V" + name[1]][1]) for name, (size, _) in BAY.items()}
+    block = waves(30, in_phase, IB={"skew_us": 1e-9})  # so that Q is only rounding
+    pieces = [block.cut(start, start + 4000) for start in range(0, len(block), 4000)]
+    assert Reports(block, rate=200).table.tobytes() == Reports(*pieces, rate=200).table.tobytes()
+
+
+def random_bay(random):
+    """Return the runs of one stream, and its phasors' settings. Few are tidy, and many are alike.
+
+    A pure wave of 50 Hz leaves only rounding in `df/dt`, so any other order of adding shows there.
+    """
+
+    def one_of(*choices):
+        return choices[0] if random.random() < 0.7 else choices[random.integers(len(choices))]
+
+    grid = Grid(Fraction(one_of("4000", "4800", "3999.87")), START_NS + one_of(0, 123_456))
+    fields = {"a": one_of(0.001, 0.37), "skew_us": one_of(0, 40)}
+    timing = one_of(grid, grid, grid.times(0, 2800))
+    block = waves(0.7, one_of(BAY, {"U": (230, 0)}), one_of(50, 49.3), timing, IA=fields)
+    block.raw[one_of(9999, 1500) :] = 0
+    clipped = one_of((), (StatusChannel("IA clipped"),))
+    unusable = random.random(block.raw.shape) < one_of(0, 1e-4)
+    block = replace(
+        block,
+        stream=replace(block.stream, status=clipped),
+        status=random.random((len(block), len(clipped))) < 5e-4,
+        unusable=unusable if unusable.any() else None,
+    )
+    at = int(random.integers(500, 2000))
+    rest, step_ns = block.cut(at + one_of(0, 1, 300), 9999), one_of(0, 90_000, -7_000_000)
+    moved = (
+        replace(grid, origin_ns=grid.origin_ns + step_ns) if rest.grid else rest.timing + step_ns
+    )
+    quality = one_of(LOCKED, TimeQuality(5, "drifting"), TimeQuality(15, "free-running"))
+    runs = [block.cut(0, at), replace(rest, timing=moved, quality=quality, notes=("changed",))]
+    return runs, (one_of(50, 60, 100), one_of("P", "M"))
+
+
+def rows_of(blocks):
+    """Return all that a record can take from each report."""
+    return [
+        (
+            (block.index + n, block.time(n), block.quality.code, () if n else block.notes),
+            (block.raw[n].tobytes(), block.status[n].tobytes()),
+            [] if block.unusable is None else block.unusable[n].nonzero()[0].tolist(),
+        )
+        for block in blocks
+        for n in range(len(block))
+    ]
+
+
+@pytest.mark.parametrize("seed", range(12, 15))
+def test_streams_computed_together_give_the_bytes_of_each_alone_a_report_at_a_time(seed):
+    random = np.random.default_rng(seed)
+    bays = [random_bay(random) for _ in range(16)]
+
+    def transform(runs, settings):
+        layout = lay_out("line", runs[0].stream, None, *settings, 1)
+        return Synchrophasors(layout, runs[0], TimeScale([], 0))
+
+    def pieces(runs, most):
+        for run in runs:
+            edges = run.index + np.cumsum([0, *random.integers(1, most, len(run))])
+            yield from (run.cut(a, b) for a, b in pairwise(edges.tolist()) if a < run.stop)
+
+    transforms, together = [transform(*bay) for bay in bays], [[] for _ in bays]
+    for poll in zip_longest(*(pieces(runs, 1200) for runs, _ in bays)):
+        batch = {}
+        results = [b and t.submit(b, batch) for t, b in zip(transforms, poll, strict=True)]
+        for made, result in zip(together, results, strict=True):
+            made += result or ()
+    for bay, made in zip(bays, together, strict=True):
+        alone = chain.from_iterable(map(transform(*bay).feed, pieces(bay[0], 40)))
+        assert len(rows_of(made)) > 5
+        assert rows_of(made) == rows_of(alone)

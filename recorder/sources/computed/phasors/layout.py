@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from fnmatch import fnmatchcase
 from fractions import Fraction
+from functools import cached_property
 
 from recorder.comtrade.model import AnalogChannel
 from recorder.comtrade.phases import PHASES, measured, roles
@@ -38,6 +39,23 @@ class Layout:
     circuit: Columns
     #: The channels whose frequency is reported.
     reference: Columns
+    #: For each of `columns`, what one count is in its phasor's unit, and its skew.
+    scales: tuple[float, ...]
+    skews_s: tuple[float, ...]
+    #: The input's status channels that say when one of `columns` is clipped.
+    clip_flags: Columns
+
+    @cached_property
+    def shape(self) -> str:
+        """What streams must have in common for their reports to be computed as one array."""
+        timing = self.window, self.stream.frequency_hz, self.configuration.rate_hz
+        channels = self.skews_s, self.sets, self.circuit, self.reference, bool(self.clip_flags)
+        return repr((timing, channels))  # a string is hashed only once
+
+    @cached_property
+    def cycles_per_report(self) -> Fraction:
+        nominal_hz = Fraction(self.stream.frequency_hz).limit_denominator(1000)
+        return nominal_hz / self.configuration.rate_hz
 
 
 def lay_out(
@@ -93,14 +111,20 @@ def lay_out(
     if service_class == "M":
         window = measurement_window(nominal_hz, rate_hz)
     reference = sets.get("V") or tuple(volts[:1]) or sets.get("I") or tuple(amps[:1]) or (0,)
+    flags = {f"{channel.name} clipped" for channel in chosen.analog}
     return Layout(
-        stream, configuration, service_class, window, columns, (*sets.values(),), circuit, reference
+        stream,
+        configuration,
+        service_class,
+        window,
+        columns,
+        (*sets.values(),),
+        circuit,
+        reference,
+        tuple(channel.a * in_primary(channel) for channel in chosen.analog),
+        tuple(channel.skew_us / 1e6 for channel in chosen.analog),
+        tuple(n for n, channel in enumerate(given.status) if channel.name in flags),
     )
-
-
-def phasor_scale(channel: AnalogChannel) -> float:
-    """Return what one count of a waveform is in its phasor's unit."""
-    return channel.a * in_primary(channel)
 
 
 def _chosen(given: Stream, patterns: Sequence[str] | None) -> Columns:
