@@ -12,7 +12,7 @@ from recorder.analysis.swings.signals import (
     Kind,
     Signal,
     Signals,
-    is_named,
+    channels_named,
     station_of,
     stations_named,
 )
@@ -28,7 +28,7 @@ _MOST_FITTED: dict[Kind, int] = {"power": 3, "frequency": 2}
 #: A record this short that none of its channels triggered is most likely the sibling of a fault.
 #: The search for a swing would cost several times the fault's summary, so it gets none.
 _SHORT_S = 5
-_MOST_SAMPLES = 1_000_000
+_MOST_SAMPLES, _MOST_KEPT_VALUES = 1_000_000, 4_000_000
 #: Less is the ripple that PMUs have off the nominal frequency: in the plain unit, or of the level.
 _LEAST_SWING: dict[Kind, float] = {"frequency": 0.002, "angle": 0.05}
 _LEAST_SHARE = 0.001
@@ -49,14 +49,22 @@ class _Grid:
         self._rows = np.flatnonzero((slots >= 0) & (slots < _MOST_SAMPLES))
         self._slots = slots[self._rows].astype(int)
         self.is_cut = len(self._rows) < len(times)
+        self._length = self._slots.max(initial=0) + 1
+        self._kept: dict[Signal, Floats] = {}
 
     def values(self, signal: Signal) -> Floats:
+        """Return a signal's values, which are shared and so cannot be changed."""
+        if signal in self._kept:
+            return self._kept[signal]
         values = self.signals.values(signal)
         if signal.kind == "frequency" and signal.factor == 1:
             known = in_hertz(values, self.signals.record.config.frequency_hz)
             values = np.where(np.isnan(known), np.nan, values)
-        even = np.full(self._slots.max(initial=0) + 1, np.nan)
+        even = np.full(self._length, np.nan)
         even[self._slots] = values[self._rows]
+        even.flags.writeable = False
+        if len(self._kept) * self._length < _MOST_KEPT_VALUES:
+            self._kept[signal] = even
         return even
 
 
@@ -69,19 +77,19 @@ def describe_phasors(
     """
     signals = Signals(record, known)
     grid, notes = _Grid(signals), list[str]()
-    ours = stations_named(triggered)
+    named, ours = channels_named(triggered), stations_named(triggered)
     ranked = sorted(
-        signals.all, key=lambda s: (not is_named(s.name, triggered), station_of(s.name) not in ours)
+        signals.all, key=lambda s: (s.name not in named, station_of(s.name) not in ours)
     )
     kinds = {kind: [each for each in ranked if each.kind == kind] for kind in get_args(Kind)}
     if any(len(each) > _MOST_SEARCHED for each in kinds.values()):
         notes.append(f"only {_MOST_SEARCHED} channels of each kind were searched")
     kinds = {kind: each[:_MOST_SEARCHED] for kind, each in kinds.items()}
     seconds = record.times_ns[-1] / 1e9
-    is_sibling = bool(triggered) and not any(is_named(each.name, triggered) for each in ranked)
+    is_sibling = bool(triggered) and not any(each.name in named for each in ranked)
     skipped = is_sibling and seconds < _SHORT_S
-    swing = None if skipped else _oscillation(grid, kinds, triggered)
-    event = _frequency_event(grid, kinds["frequency"], triggered, swing)
+    swing = None if skipped else _oscillation(grid, kinds, named)
+    event = _frequency_event(grid, kinds["frequency"], named, swing)
     phases = [
         s
         for s in kinds["voltage"] + kinds["current"]
@@ -112,11 +120,11 @@ def describe_phasors(
 
 
 def _oscillation(
-    grid: _Grid, kinds: dict[Kind, list[Signal]], triggered: Sequence[str]
+    grid: _Grid, kinds: dict[Kind, list[Signal]], named: set[str]
 ) -> Oscillation | None:
     """Return the largest swing of the first kind of signal that has one."""
     groups = [
-        [each for each in signals if is_named(each.name, triggered) == wanted]
+        [each for each in signals if (each.name in named) == wanted]
         for wanted in (True, False)
         for signals in kinds.values()
     ]
@@ -169,7 +177,7 @@ def _described(signal: Signal, modes: list[Mode], rate_hz: float) -> Oscillation
 
 
 def _frequency_event(
-    grid: _Grid, signals: list[Signal], triggered: Sequence[str], swing: Oscillation | None
+    grid: _Grid, signals: list[Signal], named: set[str], swing: Oscillation | None
 ) -> FrequencyEvent | None:
     """Return the event in the frequency that triggered, or else in the one that moves most."""
     nominal_hz = grid.signals.record.config.frequency_hz
@@ -177,7 +185,7 @@ def _frequency_event(
     for signal in signals:
         hertz = in_hertz(grid.values(signal) * signal.factor, nominal_hz)
         if size := excursion(hertz, grid.rate_hz):
-            moved.append((is_named(signal.name, triggered), round(size, 2), signal.name, hertz))
+            moved.append((signal.name in named, round(size, 2), signal.name, hertz))
     if not moved:
         return None
     *_, name, hertz = max(moved, key=lambda each: each[:2])

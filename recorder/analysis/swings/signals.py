@@ -61,9 +61,9 @@ def station_of(name: str) -> str:
     return name.rpartition(":")[0]
 
 
-def is_named(name: str, triggered: Sequence[str]) -> bool:
-    """Tell whether a channel is one that a cause names, as `SOURCE.NAME`."""
-    return any(name in (c, c.partition(".")[2], c.replace(".", ":", 1)) for c in triggered)
+def channels_named(triggered: Sequence[str]) -> set[str]:
+    """Return the channel names that causes may mean, which give them as `SOURCE.NAME`."""
+    return {name for c in triggered for name in (c, c.partition(".")[2], c.replace(".", ":", 1))}
 
 
 def stations_named(triggered: Sequence[str]) -> set[str]:

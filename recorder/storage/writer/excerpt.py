@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from recorder.analysis.swings.signals import is_named, station_of, stations_named
+from recorder.analysis.swings.signals import channels_named, station_of, stations_named
 from recorder.comtrade import Config, Rate, Record
 from recorder.comtrade.dat.binary import MISSING
 from recorder.comtrade.phases import measured
@@ -59,10 +59,10 @@ def excerpt(file: CffFile, end: End, wanted: Collection[str]) -> Record:
 def _phasor_columns(config: Config, end: End, rows: int) -> NDArray[np.intp]:
     """A swing needs all of the time. Keep what triggered, its station, powers and frequencies."""
     triggered = [cause.channel for cause in end.causes[:_MOST_CAUSES]]
-    stations = stations_named(triggered)
+    named, stations = channels_named(triggered), stations_named(triggered)
     ranks = [
         (
-            not is_named(each.name, triggered),
+            each.name not in named,
             station_of(each.name) not in stations,
             each.unit not in ("W", "Hz"),
         )
