@@ -8,13 +8,14 @@ from typing import Any
 
 from recorder import __version__
 from recorder.comtrade.cfg.write import field, number, one_line
+from recorder.comtrade.errors import counted
 from recorder.comtrade.model import AnalogChannel, Config, Rate, StatusChannel
 from recorder.core import SECOND
 from recorder.core.block import Stream
 from recorder.core.quality import describe
 from recorder.engine.commands import Cause, End
 from recorder.storage.files.names import Filing, Site
-from recorder.storage.files.rows import RowAssembler
+from recorder.storage.files.rows import Gap, RowAssembler
 from recorder.timing.zones import time_code
 
 #: The version of the `[Recorder ...]` sections of INF.
@@ -146,13 +147,13 @@ class RecordHeader:
 
     def hdr(self) -> str:
         end, layout, gaps = self.end, self.end.layout, self.data.gaps
-        rate = (
-            f"{float(layout.grid.rate_hz):.10g} samples a second" if layout.grid else "uneven rate"
-        )
+        rate, missing = "uneven rate", self.data.missing_samples
+        if grid := layout.grid:
+            rate = f"{float(grid.rate_hz):.10g} sample{'s' * (grid.rate_hz != 1)} a second"
         lines = [
             f"Record {layout.event_id} of {self.site.device} at {self.site.station}.",
             f"It starts at {self._iso(layout.start_ns)} and lasts {self._duration_s:.6g} s "
-            f"({self.data.rows} samples, {rate}).",
+            f"({counted(self.data.rows, 'sample')}, {rate}).",
         ]
         if end.causes:
             sample = self._sample(end.trigger_row)
@@ -167,10 +168,9 @@ class RecordHeader:
         code = end.quality.code
         lines.append(f"Time quality {code:X}, {describe(code)}: {end.quality.basis}.")
         lines += [_LEAP_WORDS[self._leapsec]] if self._leapsec else []
-        lines.append(
-            f"{self.data.missing_samples} samples are missing." if gaps else "No sample is missing."
-        )
-        lines += _some([f"Gap in {g.source}: samples {g.first + 1} to {g.last + 1}." for g in gaps])
+        how_many = f"{missing} samples are" if missing > 1 else f"{missing or 'No'} sample is"
+        lines.append(f"{how_many} missing.")
+        lines += _some([f"Gap in {gap.source}: {_samples_of(gap)}." for gap in gaps])
         lines += _some([f"At sample {self._sample(note.row)}, {note.text}." for note in end.notes])
         lines += _some([f"Source {stream.source}: {stream.about}." for stream in layout.streams])
         return "".join(f"{one_line(line)}\r\n" for line in lines)
@@ -213,6 +213,11 @@ def cause_in_words(cause: Cause) -> str:
         f"trigger {cause.trigger}, {cause.channel} at {cause.value:.6g} {cause.unit}, "
         f"{_CONDITION_WORDS[cause.condition]} {cause.threshold:g} {cause.unit}"
     )
+
+
+def _samples_of(gap: Gap) -> str:
+    first, last = gap.first + 1, gap.last + 1
+    return f"sample {first}" if first == last else f"samples {first} to {last}"
 
 
 def _json_line(facts: dict[str, Any]) -> str | None:
