@@ -127,8 +127,8 @@ def _report(message: dict[str, Any], file: Path, config: Path) -> str:
 
 
 def _serve(config: Path, port: int | None) -> None:
-    from recorder.config.address import Address
-    from recorder.config.web import PORT
+    from recorder.config.sections.address import Address
+    from recorder.config.sections.web import PORT
     from recorder.core.alarms import Alarms
     from recorder.daemon import Daemon
     from recorder.offline import simulation

@@ -8,8 +8,7 @@
 
 `place.load_place` reads only the keys of the commands that start no source.
 
-Most other modules are one section of the file each, and have its name. The section of a source type
-is defined beside that source, from the parts in `sources` and `scl`. A validator raises
-`KeyProblem` to name the key at fault. To add a section, subclass `fields.Section` and give it a
-field in `Settings`.
+`sections/` has a module for each section of the file. The section of a source type is defined
+beside that source, from the parts in `sources` and `scl`. A validator raises `KeyProblem` to name
+the key at fault. To add a section, subclass `fields.Section` and give it a field in `Settings`.
 """

@@ -5,8 +5,8 @@ from graphlib import CycleError, TopologicalSorter
 
 from recorder.config.document import Location
 from recorder.config.fields import did_you_mean
-from recorder.config.lines import MOST_TO_ONE_END
 from recorder.config.model import Settings
+from recorder.config.sections.lines import MOST_TO_ONE_END
 from recorder.core import SECOND
 
 

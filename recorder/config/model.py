@@ -6,9 +6,6 @@ from typing import Annotated, Any, Self
 
 from pydantic import Field, PlainValidator, ValidationInfo, field_validator, model_validator
 
-from recorder.config.archive import ArchiveSettings
-from recorder.config.clock import ClockSettings
-from recorder.config.derived import DerivedSettings
 from recorder.config.fields import (
     Held,
     Hertz,
@@ -18,15 +15,18 @@ from recorder.config.fields import (
     Section,
     WholeNumber,
 )
-from recorder.config.lines import LineSettings
-from recorder.config.mms import MmsSettings
-from recorder.config.mqtt import MqttSettings
 from recorder.config.outputs import OutputType
 from recorder.config.place import Place
+from recorder.config.sections.archive import ArchiveSettings
+from recorder.config.sections.clock import ClockSettings
+from recorder.config.sections.derived import DerivedSettings
+from recorder.config.sections.lines import LineSettings
+from recorder.config.sections.mms import MmsSettings
+from recorder.config.sections.mqtt import MqttSettings
+from recorder.config.sections.triggers import TriggerSettings
+from recorder.config.sections.upload import UploadSettings
+from recorder.config.sections.web import WebSettings
 from recorder.config.sources import ComputedSettings, SourceSettings
-from recorder.config.triggers import TriggerSettings
-from recorder.config.upload import UploadSettings
-from recorder.config.web import WebSettings
 from recorder.core import SECOND
 from recorder.engine.events.settings import Windows
 from recorder.engine.triggers.trigger import Trigger

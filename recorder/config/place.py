@@ -20,10 +20,10 @@ from recorder.config.fields import (
     Word,
     did_you_mean,
 )
-from recorder.config.mqtt import topic_level
 from recorder.config.problems import explain
-from recorder.config.soe import SoeSettings
-from recorder.config.storage import StorageSettings
+from recorder.config.sections.mqtt import topic_level
+from recorder.config.sections.soe import SoeSettings
+from recorder.config.sections.storage import StorageSettings
 from recorder.core.errors import UsageError
 from recorder.timing.zones import Calendar, typed_time
 

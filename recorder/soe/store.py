@@ -7,7 +7,7 @@ from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
 
-from recorder.config.soe import SoeSettings
+from recorder.config.sections.soe import SoeSettings
 from recorder.core import SECOND
 from recorder.core.alarms import Alarms
 from recorder.soe import files

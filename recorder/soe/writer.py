@@ -13,7 +13,7 @@ from collections.abc import Callable
 from math import inf
 from typing import Any
 
-from recorder.config.soe import SoeSettings
+from recorder.config.sections.soe import SoeSettings
 from recorder.core.alarms import Alarms
 from recorder.core.tasks import supervised_thread
 from recorder.soe import files

@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable, Iterable
 from typing import Any
 
-from recorder.config.storage import StorageSettings
+from recorder.config.sections.storage import StorageSettings
 from recorder.core.alarms import Alarms
 from recorder.engine.commands import Begin, End, Layout, Rows, WriteCommand
 from recorder.storage.catalogue.database import Message

@@ -4,7 +4,7 @@ import ssl
 from importlib.util import find_spec
 from pathlib import Path
 
-from recorder.config.web import WebSettings
+from recorder.config.sections.web import WebSettings
 from recorder.core.errors import RecorderError, UsageError
 
 

@@ -7,7 +7,7 @@ import sqlite3
 from typing import Any
 
 from recorder.config.place import Place
-from recorder.config.web import WebSettings
+from recorder.config.sections.web import WebSettings
 from recorder.core import SECOND
 from recorder.core.block import Block
 from recorder.outputs.base import Command
@@ -16,7 +16,7 @@ from recorder.outputs.child.listener import listen
 from recorder.outputs.child.output import ChildProcessOutput
 from recorder.storage.catalogue.index import Query
 from recorder.web.listener import require_extra, tls_context
-from recorder.web.triggers import TriggerStates
+from recorder.web.live.triggers import TriggerStates
 
 log = logging.getLogger(__name__)
 

@@ -14,14 +14,14 @@ from aiohttp.http import HttpProcessingError
 
 from recorder import __version__
 from recorder.outputs.child.listener import BACKLOG
-from recorder.web.downloads import Downloads
 from recorder.web.exchange import response
-from recorder.web.folder import Folder
+from recorder.web.folder.routes import Folder
 from recorder.web.guard import add_headers, guard
 from recorder.web.listener import uplot_folder
-from recorder.web.opening import Opener
-from recorder.web.records import Records
-from recorder.web.store import RecordStore
+from recorder.web.record.downloads import Downloads
+from recorder.web.record.opening import Opener
+from recorder.web.record.routes import Records
+from recorder.web.record.store import RecordStore
 
 API_VERSION = 1
 MOST_CONNECTIONS = 256

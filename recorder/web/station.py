@@ -11,14 +11,14 @@ from prometheus_client.exposition import choose_encoder
 
 from recorder.outputs.child.link import Link, RequestError
 from recorder.outputs.child.main import Child
-from recorder.web.archive import ArchiveRoutes
+from recorder.web.archive.routes import ArchiveRoutes
 from recorder.web.exchange import count, encoded, finite, response
 from recorder.web.listener import tls_context
-from recorder.web.metrics import collector
+from recorder.web.live.metrics import collector
+from recorder.web.live.signals import signals
+from recorder.web.record.store import Storage
 from recorder.web.server import serving
-from recorder.web.signals import signals
 from recorder.web.soe import SoeRoutes
-from recorder.web.store import Storage
 
 #: Whoever asks within this time of another gets the same answer.
 _FRESH_S = 0.2

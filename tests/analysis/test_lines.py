@@ -6,7 +6,7 @@ from pydantic import ValidationError
 from recorder.analysis.lines import parse_impedance
 from recorder.analysis.summary import summarize
 from recorder.comtrade import DataType
-from recorder.config.lines import LineSettings
+from recorder.config.sections.lines import LineSettings
 from recorder.core.block import Stream
 from tests.analysis.network import channels, fault_waves, record
 

@@ -12,8 +12,8 @@ import numpy as np
 import pytest
 
 from recorder import daemon
-from recorder.config import clock as clock_settings
 from recorder.config.load import load
+from recorder.config.sections import clock as clock_settings
 from recorder.sources import source_types
 from recorder.sources.bus import network
 from recorder.timing.monitors.base import Reading

@@ -8,8 +8,8 @@ import numpy as np
 
 from recorder.comtrade.dat.binary import MISSING as MARKERS
 from recorder.comtrade.model import AnalogChannel, DataType, StatusChannel
-from recorder.config.derived import DerivedSettings
 from recorder.config.model import RecordSettings, TriggerSettings
+from recorder.config.sections.derived import DerivedSettings
 from recorder.core.alarms import Alarms
 from recorder.core.block import Block, Grid, Stream
 from recorder.core.quality import TimeQuality

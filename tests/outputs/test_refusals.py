@@ -12,7 +12,7 @@ from pathlib import Path
 
 import pytest
 
-from recorder.config.mqtt import MqttSettings
+from recorder.config.sections.mqtt import MqttSettings
 from recorder.core.alarms import Alarms
 from recorder.outputs.mqtt.client import MqttPublisher
 from tests import needs, rig

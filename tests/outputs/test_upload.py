@@ -16,7 +16,7 @@ from urllib.parse import unquote
 
 import pytest
 
-from recorder.config.upload import UploadSettings
+from recorder.config.sections.upload import UploadSettings
 from recorder.outputs.upload.s3 import PART_BYTES, S3Target
 from recorder.storage.catalogue.index import Catalogue
 from tests import needs, rig, site, wire

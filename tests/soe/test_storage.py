@@ -8,7 +8,7 @@ import zlib
 
 import pytest
 
-from recorder.config.soe import SoeSettings
+from recorder.config.sections.soe import SoeSettings
 from recorder.core.alarms import Alarms
 from recorder.core.quality import within
 from recorder.soe import query, writer

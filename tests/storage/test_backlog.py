@@ -10,7 +10,7 @@ import pytest
 
 from recorder import comtrade
 from recorder.comtrade import AnalogChannel, DataType
-from recorder.config.storage import StorageSettings
+from recorder.config.sections.storage import StorageSettings
 from recorder.core import SECOND
 from recorder.core.alarms import Alarms
 from recorder.core.block import Block, Grid, Stream

@@ -9,7 +9,7 @@ from functools import cache
 
 import pytest
 
-from recorder.config.storage import StorageSettings
+from recorder.config.sections.storage import StorageSettings
 from recorder.storage.catalogue.index import Catalogue
 from recorder.storage.catalogue.reconcile import reconcile
 from recorder.storage.catalogue.retention import Retention

@@ -9,7 +9,7 @@ from contextlib import closing, suppress
 
 import pytest
 
-from recorder.config.storage import Limits
+from recorder.config.sections.storage import Limits
 from recorder.core.alarms import Alarms
 from recorder.core.errors import RecorderError
 from recorder.storage.catalogue import worker as catalogue_worker

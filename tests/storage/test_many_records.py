@@ -5,7 +5,7 @@ from contextlib import closing
 
 import pytest
 
-from recorder.config.storage import Limits
+from recorder.config.sections.storage import Limits
 from recorder.storage.catalogue import reconcile
 from recorder.storage.catalogue import worker as catalogue_worker
 from recorder.storage.catalogue.index import Catalogue

@@ -44,16 +44,16 @@ def view(
 ) -> None:
     """Show COMTRADE records in the web browser, on one time axis. Needs no running recorder."""
     from recorder.cli.analysis.line_options import LineOptions
-    from recorder.config.address import Address
+    from recorder.config.sections.address import Address
     from recorder.outputs.child.listener import listen
     from recorder.web.listener import require_extra
 
     require_extra()
     from recorder.cli.analysis.view_folder import open_folder
-    from recorder.web.opening import MOST_RECORDS
+    from recorder.web.record.opening import MOST_RECORDS
+    from recorder.web.record.store import GivenRecords
+    from recorder.web.record.viewer import RecordView
     from recorder.web.server import serve_records
-    from recorder.web.store import GivenRecords
-    from recorder.web.viewer import RecordView
 
     files = list(dict.fromkeys(files))
     if len(files) > MOST_RECORDS:

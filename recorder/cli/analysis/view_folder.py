@@ -6,9 +6,9 @@ from pathlib import Path
 from recorder.cli.analysis.analyze import channels_from, read_and_summarize
 from recorder.cli.analysis.line_options import LineOptions
 from recorder.cli.batch import find_records
-from recorder.web.folder import Folder
-from recorder.web.folder_index import FolderIndex
-from recorder.web.viewer import RecordView
+from recorder.web.folder.index import FolderIndex
+from recorder.web.folder.routes import Folder
+from recorder.web.record.viewer import RecordView
 
 
 def open_folder(

@@ -3,7 +3,7 @@
 import errno
 import socket
 
-from recorder.config.address import Address
+from recorder.config.sections.address import Address
 from recorder.core.errors import RecorderError
 
 BACKLOG = 512

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 from recorder.analysis.two_ends.locate import Answer, from_one_end
 from recorder.analysis.two_ends.pairing import Observation, counterparts, locate_on
-from recorder.config.lines import MOST_TO_ONE_END
+from recorder.config.sections.lines import MOST_TO_ONE_END
 from recorder.outputs.far_end.observe import Seen
 
 #: The wait for a better match where the evidence is weak, and for a match at all.

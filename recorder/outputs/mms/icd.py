@@ -4,8 +4,8 @@ from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
 from recorder import __version__
 from recorder.comtrade.cfg.write import one_line
-from recorder.config.mms import MmsSettings
 from recorder.config.model import Settings
+from recorder.config.sections.mms import MmsSettings
 from recorder.core import MILLISECOND
 
 DEVICE = "DR"

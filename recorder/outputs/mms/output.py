@@ -8,7 +8,7 @@ from contextlib import suppress
 from importlib.metadata import PackageNotFoundError, version
 from typing import Any, Self
 
-from recorder.config.mms import MmsSettings
+from recorder.config.sections.mms import MmsSettings
 from recorder.core import SECOND
 from recorder.core.errors import RecorderError
 from recorder.outputs.base import Command, Message, OutputContext

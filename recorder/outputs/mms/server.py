@@ -16,7 +16,7 @@ from open61850.server import MmsServer
 from open61850.server.control import ADD_CAUSE_BLOCKED_BY_PROCESS, Command, ControlEngine
 
 from recorder import __version__
-from recorder.config.mms import MmsSettings
+from recorder.config.sections.mms import MmsSettings
 from recorder.core import SECOND
 from recorder.outputs.child.link import RequestError
 from recorder.outputs.child.main import Child

@@ -16,7 +16,7 @@ from functools import partial
 from paho.mqtt.client import MQTTMessage
 
 from recorder.config.model import Settings
-from recorder.config.mqtt import MqttSettings, topic_level
+from recorder.config.sections.mqtt import MqttSettings, topic_level
 from recorder.core.alarms import Alarms
 from recorder.core.tasks import supervised_task
 from recorder.outputs.base import Message

@@ -16,7 +16,7 @@ from paho.mqtt.client import Client, MQTTMessage
 from paho.mqtt.enums import CallbackAPIVersion, MQTTProtocolVersion
 from paho.mqtt.reasoncodes import ReasonCode
 
-from recorder.config.mqtt import MqttSettings
+from recorder.config.sections.mqtt import MqttSettings
 from recorder.outputs.mqtt.tls import lenient_context, remedy, tls_context
 
 log = logging.getLogger(__name__)

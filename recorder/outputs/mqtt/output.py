@@ -6,7 +6,7 @@ from collections import deque
 from math import inf
 from typing import TYPE_CHECKING, Self
 
-from recorder.config.mqtt import MqttSettings
+from recorder.config.sections.mqtt import MqttSettings
 from recorder.outputs.base import Message, Output, OutputContext
 from recorder.outputs.mqtt.client import MqttPublisher, topic_root
 from recorder.outputs.mqtt.commands import parse_command

@@ -2,7 +2,7 @@
 
 import ssl
 
-from recorder.config.mqtt import MqttSettings
+from recorder.config.sections.mqtt import MqttSettings
 from recorder.core.errors import UsageError
 
 # OpenSSL's X509_V_ERR codes.

@@ -6,7 +6,7 @@ from contextlib import suppress
 from pathlib import Path
 from urllib.parse import unquote
 
-from recorder.config.upload import UploadSettings
+from recorder.config.sections.upload import UploadSettings
 from recorder.storage.files.durable import sync
 
 

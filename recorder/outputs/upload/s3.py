@@ -11,7 +11,7 @@ import botocore.session
 from botocore import exceptions
 from botocore.config import Config
 
-from recorder.config.upload import UploadSettings
+from recorder.config.sections.upload import UploadSettings
 
 #: A larger file goes in parts of this size, of which S3 allows 10,000.
 PART_BYTES = 16 * 2**20

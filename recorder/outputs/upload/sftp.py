@@ -11,7 +11,7 @@ from urllib.parse import unquote
 import asyncssh
 from asyncssh import SFTPClient, SFTPClientFile, SFTPError
 
-from recorder.config.upload import UploadSettings
+from recorder.config.sections.upload import UploadSettings
 
 T = TypeVar("T")
 

@@ -11,7 +11,7 @@ from pathlib import Path
 from pkgutil import resolve_name
 from typing import Protocol, Self
 
-from recorder.config.upload import UploadSettings
+from recorder.config.sections.upload import UploadSettings
 from recorder.core.errors import UsageError
 from recorder.core.tasks import supervised_thread
 from recorder.outputs.base import Message, Output, OutputContext

@@ -12,7 +12,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
 
-from recorder.config.storage import Limits, StorageSettings
+from recorder.config.sections.storage import Limits, StorageSettings
 from recorder.core import SECOND
 from recorder.storage.catalogue.database import Row
 from recorder.storage.catalogue.index import Catalogue, Usage

@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import partial
 
-from recorder.config.storage import StorageSettings
+from recorder.config.sections.storage import StorageSettings
 from recorder.core.alarms import Alarms
 from recorder.core.errors import RecorderError
 from recorder.core.tasks import supervised_thread

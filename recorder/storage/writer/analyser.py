@@ -10,7 +10,7 @@ from recorder.analysis import summary as summaries
 from recorder.analysis.lines import Line
 from recorder.analysis.stored_lines import lines_inf
 from recorder.comtrade import Record
-from recorder.config.lines import LineSettings
+from recorder.config.sections.lines import LineSettings
 from recorder.core.block import Stream
 from recorder.engine.commands import End
 from recorder.storage.files.cff_file import CffFile

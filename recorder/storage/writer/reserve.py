@@ -10,7 +10,7 @@ import shutil
 from collections.abc import Collection
 from contextlib import suppress
 
-from recorder.config.storage import StorageSettings
+from recorder.config.sections.storage import StorageSettings
 from recorder.storage.catalogue.retention import Room, floor_bytes
 from recorder.storage.files.cff_file import CffFile
 from recorder.storage.files.durable import allocate

@@ -202,7 +202,7 @@ def test_the_units_capabilities_open_port_102(namespace):
         for key in ("AmbientCapabilities", "CapabilityBoundingSet")
     )
     script = (
-        "from recorder.config.mms import MmsSettings\n"
+        "from recorder.config.sections.mms import MmsSettings\n"
         "from recorder.outputs.child.listener import listen\n"
         "print(listen(MmsSettings().listen, 'MMS', '').getsockname())"
     )

@@ -18,7 +18,7 @@ from recorder.dsp.frequency import window_frequency
 from recorder.dsp.phasor import fit_sine, wrapped
 from recorder.web.exchange import finite
 from recorder.web.panels import Panels, arrange
-from recorder.web.viewer import reduced
+from recorder.web.record.viewer import reduced
 
 _CYCLES, _CYCLES_SHOWN, _PIXELS = 6, 3, 400
 _LEAST_PER_CYCLE = 4

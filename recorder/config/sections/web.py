@@ -5,8 +5,8 @@ from typing import Annotated, Self
 
 from pydantic import PlainValidator, model_validator
 
-from recorder.config.address import Address, address_reader
 from recorder.config.fields import ExistingFile, KeyProblem, Secret, Section
+from recorder.config.sections.address import Address, address_reader
 
 PORT = 8061
 _MAKE_ONE = "Make one with `openssl rand -hex 16`."

@@ -10,7 +10,7 @@ from pydantic import AfterValidator, PlainValidator, model_validator
 from recorder.analysis.lines import Line, parse_impedance, parse_length, parse_susceptance
 from recorder.comtrade.phases import NOUNS, Quantity, groups, roles
 from recorder.config.fields import KeyProblem, OneOrMore, Section, Text
-from recorder.config.mqtt import topic_level
+from recorder.config.sections.mqtt import topic_level
 from recorder.core.block import Stream
 
 MOST_TO_ONE_END = 4

@@ -13,7 +13,7 @@ import pytest
 from recorder.analysis.summary import summarize
 from recorder.comtrade import read
 from recorder.web.exchange import encoded
-from recorder.web.viewer import RecordView
+from recorder.web.record.viewer import RecordView
 from tests import needs, site
 from tests.web.served import AMPS, FORMULA, MARKUP, RATE
 

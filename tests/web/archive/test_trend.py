@@ -10,7 +10,7 @@ from recorder.comtrade import DataType
 from recorder.comtrade.head import read_head
 from recorder.storage.export import ArchiveFile
 from recorder.timing.scale import installed_time_scale
-from recorder.web.trend import Trend, channels_of
+from recorder.web.archive.trend import Trend, channels_of
 from tests.web import served
 from tests.web.served import AMPS, MARKUP, RATE, START_NS, VOLTS
 

@@ -23,7 +23,7 @@ from recorder.comtrade.phases import PHASES, Quantity
 from recorder.core.errors import UsageError
 from recorder.dsp.circuit import loop_impedance, sequence
 from recorder.web.exchange import finite
-from recorder.web.reported import reported_fit, reported_sets, reported_wave
+from recorder.web.record.reported import reported_fit, reported_sets, reported_wave
 
 LOOPS = {"A-G": (0,), "B-G": (1,), "C-G": (2,), "A-B": (0, 1), "B-C": (1, 2), "C-A": (2, 0)}
 #: A phasor below this share of its set's largest has no angle worth showing.

@@ -6,8 +6,8 @@ from typing import Annotated, Any, Self
 
 from pydantic import AfterValidator, Field, PlainValidator, model_validator
 
-from recorder.config.address import Address, address_reader
 from recorder.config.fields import KeyProblem, Long, OneOrMore, Section, Text, WholeNumber
+from recorder.config.sections.address import Address, address_reader
 from recorder.core import SECOND
 
 PORT = 102

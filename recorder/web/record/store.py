@@ -14,7 +14,7 @@ from recorder import comtrade
 from recorder.analysis.report import Summary
 from recorder.analysis.summary import summarize
 from recorder.outputs.child.link import Link, RequestError
-from recorder.web.viewer import RecordView
+from recorder.web.record.viewer import RecordView
 
 #: A record is read whole, and takes about twice its size in memory.
 LARGEST_BYTES = 512 * 2**20

@@ -22,9 +22,9 @@ from recorder.comtrade.cfg.stamps import iso
 from recorder.core.quality import describe
 from recorder.dsp.harmonics import window_harmonics
 from recorder.dsp.rms import window_rms
-from recorder.web.circuit import CircuitView, fault_spans
 from recorder.web.exchange import finite, listed
 from recorder.web.panels import arrange
+from recorder.web.record.circuit import CircuitView, fault_spans
 
 #: Up to so many samples to a pixel are sent as they are: their extremes would take as much room.
 _SAMPLES_A_PIXEL = 2

@@ -13,8 +13,8 @@ from recorder.analysis.plots.origin import origin_of
 from recorder.analysis.plots.page import lay_out
 from recorder.comtrade.csv.formulas import text_cell
 from recorder.outputs.child.link import RequestError
-from recorder.web.distance import with_distances
-from recorder.web.viewer import RecordView
+from recorder.web.record.distance import with_distances
+from recorder.web.record.viewer import RecordView
 
 _ROWS_AT_ONCE = 2000
 

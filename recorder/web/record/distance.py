@@ -10,7 +10,7 @@ from recorder.analysis.stored_lines import stored_lines
 from recorder.analysis.summary import summarize
 from recorder.analysis.two_ends.locate import Answer
 from recorder.analysis.two_ends.records import locate_records
-from recorder.web.viewer import RecordView
+from recorder.web.record.viewer import RecordView
 
 LETTERS = "ABCDEF"
 

@@ -21,9 +21,9 @@ from recorder.outputs.child.link import Link, RequestError
 from recorder.storage.export import ArchiveFile, archive_files, export
 from recorder.storage.files.names import Site
 from recorder.timing.scale import installed_time_scale
-from recorder.web.downloads import stream
+from recorder.web.archive.trend import Trend, channels_of
 from recorder.web.exchange import count, encoded, number, response
-from recorder.web.trend import Trend, channels_of
+from recorder.web.record.downloads import stream
 
 T = TypeVar("T")
 

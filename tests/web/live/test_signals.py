@@ -11,7 +11,7 @@ from recorder.comtrade import AnalogChannel, DataType, Rate, Record, StatusChann
 from recorder.core.block import Block, Grid, Stream
 from recorder.core.quality import TimeQuality
 from recorder.offline import simulation
-from recorder.web.signals import signals
+from recorder.web.live.signals import signals
 from tests.web import served
 
 

@@ -20,10 +20,10 @@ from recorder.comtrade.container.zipped import write_zip
 from recorder.comtrade.transform.conversion import Changes, convert
 from recorder.outputs.child.link import RequestError
 from recorder.web.exchange import number, positions, positions_in
-from recorder.web.exports import Picture, write_report, write_table
-from recorder.web.opening import Opener, run
-from recorder.web.records import MOST_CHANNELS, typed_line
-from recorder.web.viewer import RecordView
+from recorder.web.record.exports import Picture, write_report, write_table
+from recorder.web.record.opening import Opener, run
+from recorder.web.record.routes import MOST_CHANNELS, typed_line
+from recorder.web.record.viewer import RecordView
 
 _TYPES = {"cff": "application/octet-stream", "zip": "application/zip", "csv": "text/csv"}
 _TYPES |= {"pdf": "application/pdf", "png": "image/png"}

@@ -10,8 +10,8 @@ from recorder.analysis.plots.origin import counted_from, origin_of
 from recorder.analysis.report import Summary
 from recorder.comtrade import Record
 from recorder.core.errors import UsageError
-from recorder.web.distance import LETTERS
-from recorder.web.viewer import RecordView
+from recorder.web.record.distance import LETTERS
+from recorder.web.record.viewer import RecordView
 
 ALIGNMENTS = ("time", "fault")
 #: Clocks that put one fault further apart than this do not agree.

@@ -7,11 +7,11 @@ from aiohttp import web
 
 from recorder.analysis.lines import Line, parse_impedance, parse_length
 from recorder.outputs.child.link import RequestError
-from recorder.web.circuit import LOOPS, Selection
-from recorder.web.distance import distances
 from recorder.web.exchange import count, encoded, number, positions, response
-from recorder.web.opening import Opener, run
-from recorder.web.viewer import RecordView
+from recorder.web.record.circuit import LOOPS, Selection
+from recorder.web.record.distance import distances
+from recorder.web.record.opening import Opener, run
+from recorder.web.record.viewer import RecordView
 
 _MOST_PIXELS = 4000
 MOST_CHANNELS = 256

@@ -5,7 +5,7 @@ from typing import Annotated, Any
 from pydantic import BeforeValidator, Field
 
 from recorder.config.fields import Nanoseconds, Section, Text, WholeNumber
-from recorder.config.storage import Size
+from recorder.config.sections.storage import Size
 from recorder.core import SECOND
 
 

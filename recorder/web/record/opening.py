@@ -9,10 +9,10 @@ from aiohttp import web
 
 from recorder.core.errors import RecorderError
 from recorder.outputs.child.link import RequestError
-from recorder.web.distance import LETTERS
-from recorder.web.store import RecordStore
-from recorder.web.together import ALIGNMENTS, Together
-from recorder.web.viewer import RecordView
+from recorder.web.record.distance import LETTERS
+from recorder.web.record.store import RecordStore
+from recorder.web.record.together import ALIGNMENTS, Together
+from recorder.web.record.viewer import RecordView
 
 MOST_RECORDS = len(LETTERS)
 _HELD_S = 300

@@ -10,11 +10,11 @@ from recorder.analysis.lines import Line
 from recorder.analysis.summary import summarize
 from recorder.comtrade import AnalogChannel
 from recorder.core.errors import UsageError
-from recorder.web.circuit import Selection
-from recorder.web.distance import distances, with_distances
-from recorder.web.exports import Picture, write_table
-from recorder.web.together import Together
-from recorder.web.viewer import RecordView
+from recorder.web.record.circuit import Selection
+from recorder.web.record.distance import distances, with_distances
+from recorder.web.record.exports import Picture, write_table
+from recorder.web.record.together import Together
+from recorder.web.record.viewer import RecordView
 from tests.analysis.long_line import System
 from tests.analysis.network import Z0, Z1, Network, channels, fault_waves, record
 from tests.analysis.test_swings import T, pmu

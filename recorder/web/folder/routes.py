@@ -11,9 +11,9 @@ from recorder.core import SECOND
 from recorder.core.errors import RecorderError
 from recorder.outputs.child.link import RequestError
 from recorder.web.exchange import count, encoded, response
-from recorder.web.folder_index import Entry, FolderIndex, Json
-from recorder.web.store import Message, ReadOnDemand
-from recorder.web.viewer import RecordView
+from recorder.web.folder.index import Entry, FolderIndex, Json
+from recorder.web.record.store import Message, ReadOnDemand
+from recorder.web.record.viewer import RecordView
 
 #: Different recorders that trigger within this time of the first have seen the same event.
 _SAME_EVENT_NS = SECOND

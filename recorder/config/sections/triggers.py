@@ -4,8 +4,8 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, PlainValidator, model_validator
 
-from recorder.config.derived import MeasureSettings
 from recorder.config.fields import Held, KeyProblem, Long, Measured, OneOrMore, Section, Text, Word
+from recorder.config.sections.derived import MeasureSettings
 from recorder.config.sources import parse_ratio
 from recorder.core import SECOND
 from recorder.core.units import Quantity, parse_quantity

@@ -1,0 +1,1 @@
+"""The archive: `routes` serves its exports, and the `trend` of its channels."""

@@ -1,0 +1,1 @@
+"""`recorder view FOLDER`: `routes` lists the records that `index` finds."""

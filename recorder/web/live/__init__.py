@@ -1,0 +1,1 @@
+"""The present state of the running recorder: its signals, triggers and metrics."""
