@@ -72,6 +72,11 @@ class Grid:
         per, step = self._step
         return self.origin_ns + (index - self.origin) * step // per
 
+    def span_ns(self, count: int) -> int:
+        """Return how long some samples last."""
+        per, step = self._step
+        return count * step // per
+
     def times(self, index: int, count: int) -> NDArray[np.int64]:
         """Return `time` for a run of samples."""
         per, step = self._step

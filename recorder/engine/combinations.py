@@ -199,7 +199,7 @@ class Combinations:
     @property
     def busy(self) -> bool:
         """True while a change is undecided."""
-        return bool(self._queue) or any(gate.pickup for gate in self._gates.values())
+        return bool(self._queue or (self._gates and any(g.pickup for g in self._gates.values())))
 
     @property
     def settled_ns(self) -> int:

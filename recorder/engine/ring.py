@@ -20,20 +20,20 @@ class Ring:
     def __init__(self, first: Block) -> None:
         self.stream = first.stream
         self._blocks = deque([first])
-        self._spans_ns = deque([_span_ns(first)])
-        self._held_ns = self._spans_ns[0]
+        self.newest = first
+        grid = first.grid
+        self._held_ns = grid.span_ns(len(first)) if grid else first.time(-1) - first.time(0)
+        self._spans_ns = deque([self._held_ns])
 
     @property
     def oldest(self) -> Block:
         return self._blocks[0]
 
-    @property
-    def newest(self) -> Block:
-        return self._blocks[-1]
-
     def append(self, block: Block) -> None:
-        span_ns = _span_ns(block) if block.grid else block.time(-1) - self.newest.time(-1)
+        grid = block.grid
+        span_ns = grid.span_ns(len(block.raw)) if grid else block.time(-1) - self.newest.time(-1)
         self._blocks.append(block)
+        self.newest = block
         self._spans_ns.append(span_ns)
         self._held_ns += span_ns
 
@@ -70,12 +70,11 @@ class Ring:
         found, start = [last], last.stop - samples
         for block in reversed(self._blocks):
             if block.index < last.index:
-                found.append(block)
+                if block.stop > start:
+                    found.insert(0, block)
                 if block.index <= start:
                     break
-        if len(found) > 1 and found[-1].stop <= start:
-            found.pop()
-        return found[::-1]
+        return found
 
     def latest(self, length_ns: int) -> list[Block]:
         return self.read(self.index_at(self.newest.time(-1) - length_ns), self.newest.stop)
@@ -116,6 +115,7 @@ class StreamBuffer(Ring):
         elif self.ahead_ns:
             step_ns, self.ahead_ns = self.ahead_ns, 0
             self._blocks = deque(each.moved(step_ns) for each in self._blocks)
+            self.newest = self._blocks[-1]
         elif old and new and old is not new:
             step_ns = new.time(block.index) - old.time(block.index)
             if abs(step_ns) < SMALLEST_STEP_NS:
@@ -126,9 +126,3 @@ class StreamBuffer(Ring):
                 self._blocks = deque(each.retimed(new) for each in self._blocks)
         self.append(block)
         return step_ns
-
-
-def _span_ns(block: Block) -> int:
-    if grid := block.grid:
-        return grid.time(block.stop) - grid.time(block.index)
-    return block.time(-1) - block.time(0)

@@ -86,7 +86,7 @@ class Streams:
         grown, self.grown = self.grown, set()
         for each in grown:
             # A stream that lags may yet fire a trigger, for which the others must reach back.
-            lag_ns = marks.lag_ns(each.buffer.newest.time(-1)) + each.mark.timeout_ns - TIMEOUT_NS
+            lag_ns = marks.lag_ns(each.buffer.newest) + each.mark.timeout_ns - TIMEOUT_NS
             each.buffer.trim(each.depth_ns + lag_ns + extra_ns, wanted)
             each.triggers.trim_spans()
 

@@ -116,8 +116,11 @@ class Watermarks:
         waited = (at_ns for at_ns, timeout_ns in lagging if at_ns > oldest_ns - timeout_ns)
         return min([max(settled_ns, own.present_ns - TIMEOUT_NS), *waited])
 
-    def lag_ns(self, newest_ns: int) -> int:
-        """Return how far behind a time a stream is that may yet fire a trigger."""
+    def lag_ns(self, newest: Block) -> int:
+        """Return how far behind a block's end a stream is that may yet fire a trigger."""
+        if not self._lagging_ns:
+            return 0
+        newest_ns = newest.time(-1)
         oldest = bisect_left(self._lagging_ns, newest_ns - LONGEST_LAG_NS)
         return max(newest_ns - self._lagging_ns[oldest], 0) if oldest < len(self._lagging_ns) else 0
 

@@ -162,7 +162,7 @@ class StreamTriggers:
     def scan(self, block: Block) -> list[Change]:
         """Run the triggers over the ring's newest block."""
         gap_ns, self.blind = 0, []
-        if block.grid and self._next is not None and block.index > self._next:
+        if self._next is not None and block.index > self._next and block.grid:
             gap_ns = block.time(0) - block.grid.time(self._next)
         self._next = block.stop
         damaged = bool(gap_ns) or block.unusable is not None or block.muted is not None
