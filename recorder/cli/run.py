@@ -100,6 +100,7 @@ def run(
 def check(config: ConfigPath) -> None:
     """Check a configuration, and show the channels that each trigger watches. Starts nothing."""
     from recorder.config.load import known_streams
+    from recorder.daemon.overload import keeping_order
     from recorder.engine.combinations import expression
     from recorder.engine.transforms.derived import with_derived
     from recorder.engine.triggers.binding import bind, sources_of
@@ -129,3 +130,6 @@ def check(config: ConfigPath) -> None:
         made = [f"{c.name} ({c.unit})" for stream in own for c in stream.analog]
         made += [f"{p} (once heard)" for p in each.channels if sources_of(p, unknown)]
         print(f"derived {each.name}: {', '.join(made)}")
+    if len(order := keeping_order(settings)) > 1:
+        kept = ", ".join(" and ".join(names) for names in order.values())
+        print(f"in an overload, streams are shed from the end of: {kept}")

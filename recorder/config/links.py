@@ -8,6 +8,7 @@ from recorder.config.fields import did_you_mean
 from recorder.config.model import Settings
 from recorder.config.sections.lines import MOST_TO_ONE_END
 from recorder.core import SECOND
+from recorder.engine.triggers.binding import sources_of
 
 
 def broken_links(settings: Settings) -> Iterator[tuple[Location, str]]:
@@ -18,6 +19,10 @@ def broken_links(settings: Settings) -> Iterator[tuple[Location, str]]:
         settings.inputs_first()
     except CycleError as error:
         yield ("sources", error.args[1][0], "of"), "leads back to this source. Name another."
+    sampled = [name for name, each in settings.sources.items() if each.type == "sv"]
+    for pattern in settings.overload.keep:
+        if "." in pattern or not sources_of(pattern, sampled):
+            yield ("overload", "keep"), _unknown("`sv` source", pattern, sampled or ["none"])
     yield from _broken_triggers(settings)
     yield from _broken_far_ends(settings)
 

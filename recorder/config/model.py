@@ -16,6 +16,7 @@ from recorder.config.fields import (
     WholeNumber,
 )
 from recorder.config.outputs import OutputType
+from recorder.config.overload import OverloadSettings
 from recorder.config.place import Place
 from recorder.config.sections.archive import ArchiveSettings
 from recorder.config.sections.clock import ClockSettings
@@ -76,6 +77,7 @@ class Settings(Place):
     lines: dict[str, LineSettings] = Field({})
     archive: ArchiveSettings | None = None
     clock: ClockSettings = ClockSettings()
+    overload: OverloadSettings = OverloadSettings()
 
     # The table of outputs. Each class is imported only if its section is present.
     web: Annotated[WebSettings | None, OutputType("web.output:WebOutput")] = None

@@ -9,6 +9,7 @@ from recorder.config.model import Settings
 from recorder.core import MILLISECOND, SECOND
 from recorder.core.alarms import Alarms
 from recorder.core.errors import RecorderError, UsageError
+from recorder.daemon.overload import Overload
 from recorder.daemon.replacement import Replacement
 from recorder.daemon.routing import Router
 from recorder.daemon.running import NoAnswerError, RunningSources, close_all, open_all
@@ -36,6 +37,7 @@ class Pipeline:
         self.network: Network = (
             CaptureNetwork(capture, clock.scale) if capture else LiveNetwork(clock, alarms)
         )
+        self._overload = Overload(settings, self.network, clock, alarms)
         self.running = RunningSources(alarms)
         self._router = Router(settings, clock.scale, alarms, self.running.feed)
         self.engine, self.block_listeners = self._router.engine, self._router.listeners
@@ -74,17 +76,17 @@ class Pipeline:
 
     def step(self) -> list[EngineOutput]:
         """Poll the sources, route their blocks, and return what the engine makes of them."""
-        self.network.poll()
+        self._overload.poll()
         # One stage for all sources, then the next: its code stays in the processor's cache.
         self._router.feed([block for source in self._due() for block in self.running.poll(source)])
-        return self._router.tick(self.network.elapsed_ns)
+        return self._overload.finished(self._router.tick(self.network.elapsed_ns))
 
     def drain(self) -> None:
         for name in self._settings.inputs_first():
             self._router.feed(self.running.drain(self.sources[name]))
 
     def finish(self, reason: str) -> list[EngineOutput]:
-        return self._router.finish(reason)
+        return self._overload.finished(self._router.finish(reason))
 
     @property
     def exhausted(self) -> bool:
@@ -155,6 +157,7 @@ class Pipeline:
             self.running.by_name = {name: sources[name] for name in new.sources}
             self._settings, replacement.opened = new, replaced
             self._router.reconfigure(new, leaving)
+            self._overload.configure(new)
             return True
         finally:
             await close_all(replacement.opened.values())

@@ -189,7 +189,8 @@ class Daemon:
 
     async def _change(self, new: Settings, reloader: Reloader) -> None:
         new = reloader.without_fixed(self.settings, new)
-        if new == self.settings and self.notifier.all_open:
+        same_order = list(new.sources) == list(self.settings.sources)
+        if new == self.settings and same_order and self.notifier.all_open:
             log.info("%s is unchanged", reloader.path)
             return
         check_outputs(new, self.settings)

@@ -124,4 +124,6 @@ class Station:
             "blind_triggers": sum(bool(each["blind"]) for each in status["triggers"].values()),
             "storage_writable": status["storage"]["writable"],
         }
+        if shed := sum(each["state"] == "shed" for each in status["sources"].values()):
+            answer["shed_sources"] = shed
         return web.json_response(answer, status=200 if status["ready"] else 503)

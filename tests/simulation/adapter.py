@@ -25,6 +25,7 @@ from recorder.daemon import service
 from recorder.daemon.reload import Reloader
 from recorder.protocols.net.ethernet import unwrap
 from recorder.sources.adc.driver import NotYet
+from recorder.sources.bus.shedding import Fill
 from recorder.timing.clock import ClockState
 from tests.simulated_clock import SimulatedClock
 from tests.simulation import adc, pmu, site
@@ -81,7 +82,7 @@ class _Queue:
 
 
 class _Ring(_Queue):
-    interface, dropped, backlog = "eth1", 0, False
+    interface, dropped, backlog, fill = "eth1", 0, False, Fill()
 
     def read(self):
         taken = self.take()

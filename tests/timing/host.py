@@ -4,6 +4,7 @@ from bisect import bisect_right
 from dataclasses import replace
 
 from recorder.core.alarms import Alarms
+from recorder.sources.bus.shedding import Fill
 from recorder.timing.clock import Policy, SystemClock
 from recorder.timing.kernel import Discipline
 from recorder.timing.monitors.base import NoAnswer
@@ -91,7 +92,7 @@ class SimulatedRing:
     `packets` are (elapsed, frame) pairs. `on_read` is given the time, and whether all are read.
     """
 
-    dropped, backlog, interface = 0, False, "eth1"
+    dropped, backlog, fill, interface = 0, False, Fill(), "eth1"
 
     def __init__(self, kernel, packets, on_read):
         self._kernel, self._on_read = kernel, on_read
@@ -106,6 +107,9 @@ class SimulatedRing:
         self._next = bisect_right(self._times_ns, self._kernel.elapsed_ns - 25 * MS)
         self._on_read(self._kernel.elapsed_ns, self._next == len(self._times_ns))
         return self._frames[start : self._next]
+
+    def release(self):
+        pass
 
     def select(self, selection):
         pass

@@ -4,71 +4,98 @@ Every field read here has a fixed width and offset, the same on 32- and 64-bit m
 """
 
 import struct
-from collections.abc import Sequence
-from itertools import pairwise
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from recorder.protocols.net.ethernet import Frames, unwrap
-from recorder.protocols.net.packed import PIECE_BYTES, Bytes, follow_chain, gather, search
+from recorder.protocols.net.packed import Bytes, Ints, follow_chain, gather, search
 
-#: From a block's start: status, number of frames, offset of the first, bytes in use.
-BLOCK_HEADER = struct.Struct("=8x4I")
-STATUS_OFFSET = 8
 STATUS_USER = 1
 
+#: `first` is the offset of a block's first frame, and `used` that of the end of its last.
+_BLOCK_HEADER = np.dtype(
+    [("version", "V8"), *((name, "=u4") for name in ("status", "count", "first", "used"))]
+)
 _FRAME_HEADER_BYTES, _READ_BYTES = 48, 32
 _ALIGNMENT = 8
+#: So many blocks are decoded at a time, while they are in the processor's cache.
+_PIECE_BLOCKS = 16
 
 
-def decode_blocks(blocks: Sequence[bytes | memoryview]) -> Frames:
-    """Return a copy of the frames in some blocks, stamped in Unix nanoseconds."""
-    # Laid end to end without their block headers, the frames of all blocks form one chain.
-    pieces: list[list[Bytes]] = [[np.empty(0, np.uint8)]]
-    places = [0, 0]
-    for block in blocks:
-        _, count, first, used = BLOCK_HEADER.unpack_from(block)
-        if places[-1] - places[-2] > PIECE_BYTES // 2:
-            pieces.append([np.empty(0, np.uint8)])
-            places.append(places[-1])
-        if count:
-            pieces[-1].append(np.frombuffer(block, np.uint8)[first:used])
-            places[-1] += used - first
-    buffer = np.empty(places[-1], np.uint8)
-    parts = [
-        (start, _decode(np.concatenate(bodies, out=buffer[start:stop])))
-        for bodies, (start, stop) in zip(pieces, pairwise(places), strict=True)
-    ]
+def block_headers(ring: Bytes) -> NDArray[Any]:
+    """Return a view of the header of each block. `ring` has a row of bytes for each."""
+    return np.ndarray(len(ring), _BLOCK_HEADER, ring, strides=ring.strides[:1])
+
+
+def decode_blocks(ring: Bytes, blocks: Ints) -> Frames:
+    """Return the frames in some blocks, stamped in Unix nanoseconds. They are not copied."""
+    blocks = blocks[block_headers(ring)["count"][blocks] > 0]
+    if len(blocks) == 0:
+        return unwrap(np.empty(0, np.uint8), blocks, blocks, blocks)
+    ring, blocks = ring[blocks.min() : blocks.max() + 1], blocks - blocks.min()
+    buffer, parts = ring.reshape(-1), []
+    for lap in np.split(blocks, (np.diff(blocks) < 0).nonzero()[0] + 1):
+        for at in range(0, len(lap), _PIECE_BLOCKS):
+            starts, heads = _find(ring, lap[at : at + _PIECE_BLOCKS])
+            second, nanosecond, captured = heads.view("=u4").T[1:4].astype(np.int64, "C")
+            starts += heads.view("=u2")[:, 12]
+            parts.append((0, unwrap(buffer, starts, captured, second * 10**9 + nanosecond)))
     return Frames.join(buffer, parts)
 
 
-def _decode(buffer: Bytes) -> Frames:
-    words = buffer.view("=u4")
+def _find(ring: Bytes, blocks: Ints) -> tuple[Ints, Bytes]:
+    """Return where the frames of blocks in rising order begin in the ring, and their headers."""
+    buffer, headers = ring.reshape(-1), block_headers(ring)[blocks]
+    firsts, ends = (blocks * ring.shape[1] + headers[name] for name in ("first", "used"))
+    # Usually all frames of a block have one size, and their headers then only have to confirm it.
+    counts = headers["count"].astype(np.int64)
+    sizes, odd = np.divmod(ends - firsts, counts)
+    if not np.count_nonzero(odd | sizes % _ALIGNMENT):
+        steps = sizes.repeat(counts)
+        starts = steps.cumsum() - steps
+        starts += (firsts - starts[counts.cumsum() - counts]).repeat(counts)
+        heads = gather(buffer, starts, _READ_BYTES)
+        if np.array_equal(_sizes(heads), steps):
+            return starts, heads
+    return _follow(buffer, firsts, ends)
+
+
+def _follow(buffer: Bytes, firsts: Ints, ends: Ints) -> tuple[Ints, Bytes]:
+    """Follow the frames as one chain, in which the end of a block leads to the next block."""
+    following: dict[int, int] = dict(zip(ends[:-1].tolist(), firsts[1:].tolist(), strict=True))
+    first, end = int(firsts[0]), int(ends[-1])
+    words = buffer[first:end].view("=u4")
 
     def step(position: int) -> int | None:
-        if position + _FRAME_HEADER_BYTES > len(buffer):
+        if position >= end:
             return None
-        # The last frame of a block has no next offset, so work the size out as the kernel does.
         captured, mac = struct.unpack_from("=I8xH", buffer.data, position + 12)
-        return position + _aligned(max(int(mac + captured), _FRAME_HEADER_BYTES))
+        size: int = max(mac + captured, _FRAME_HEADER_BYTES) + _ALIGNMENT - 1
+        after = position + (size & -_ALIGNMENT)
+        return following.get(after, after)
 
     # Frames close in time have nearly the same second, which is a header's second word.
     def marks(start: int, stop: int) -> NDArray[np.bool_]:
         near: NDArray[np.bool_] = words[start + 1 : stop + 1] - words[1] < 60
         return near
 
-    likely = search(len(words) - _FRAME_HEADER_BYTES // 4 + 1, marks) * 4
-    head = gather(buffer, likely, _READ_BYTES)
-    size = head.view("=u4")[:, 3].astype(np.int64) + head.view("=u2")[:, 12]
-    after = likely + (size + _ALIGNMENT - 1 & -_ALIGNMENT)
-    plausible = (size >= _FRAME_HEADER_BYTES) & (after <= len(buffer))
-    starts, _ = follow_chain(0, likely[plausible], after[plausible], step)
-    if not np.array_equal(starts, likely):
-        head = gather(buffer, starts, _READ_BYTES)
-    second, nanosecond, captured = head.view("=u4").T[1:4].astype(np.int64, "C")
-    return unwrap(buffer, starts + head.view("=u2")[:, 12], captured, second * 10**9 + nanosecond)
+    likely = search(len(words) - _FRAME_HEADER_BYTES // 4 + 1, marks) * 4 + first
+    # Between the blocks lie their own headers, and frames of the lap before.
+    edges = likely.searchsorted(np.column_stack([firsts, ends]))
+    likely = np.concatenate([likely[start:stop] for start, stop in edges.tolist()])
+    heads = gather(buffer, likely, _READ_BYTES)
+    after = likely + _sizes(heads)
+    lasts = (after == ends.repeat(edges[:, 1] - edges[:, 0])).nonzero()[0]
+    after[lasts] = [following.get(place, place) for place in after[lasts].tolist()]
+    starts, _ = follow_chain(first, likely, after, step)
+    return starts, heads if np.array_equal(starts, likely) else gather(buffer, starts, _READ_BYTES)
 
 
-def _aligned(size: int) -> int:
-    return (size + _ALIGNMENT - 1) // _ALIGNMENT * _ALIGNMENT
+def _sizes(heads: Bytes) -> Ints:
+    """The last frame of a block has no next offset, so work the size out as the kernel does."""
+    sizes: Ints = heads.view("=u4")[:, 3].astype(np.int64) + heads.view("=u2")[:, 12]
+    sizes = np.maximum(sizes, _FRAME_HEADER_BYTES) + _ALIGNMENT - 1
+    sizes &= -_ALIGNMENT
+    return sizes

@@ -17,6 +17,7 @@ from recorder.protocols.sv.frame import SV_ETHERTYPE
 from recorder.sources.bus.capture_set import CapturePaths, CaptureSet
 from recorder.sources.bus.packet_ring import NoInterfaceError, PacketRing
 from recorder.sources.bus.port import PMUS, BusPort
+from recorder.sources.bus.shedding import Fill
 from recorder.timing.clock import Clock, ClockState
 from recorder.timing.scale import TimeScale
 from recorder.timing.stamps import CaptureStamps, LiveStamps
@@ -25,6 +26,7 @@ log = logging.getLogger(__name__)
 
 _ALARM_LASTS_NS = 60 * SECOND
 _PIPE_WAIT_S = 0.05
+_NEVER = 2**63 - 1
 
 
 class Network(ABC):
@@ -36,6 +38,10 @@ class Network(ABC):
     has_backlog = False
     #: The file that is read in place of every interface, if there is one; or the first of them.
     capture: Path | None = None
+    #: How full the fullest packet ring was at the last poll, and the age of unread frames.
+    fill, waited_ns = Fill(), 0
+    #: The svIDs that are left out because of an overload.
+    shed: frozenset[str] = frozenset()
 
     def __init__(self, stamps: LiveStamps | CaptureStamps, only_port: str = "") -> None:
         """With `only_port`, one port of that name serves every interface."""
@@ -67,6 +73,9 @@ class Network(ABC):
     def poll(self) -> None:
         """Load each port with its next batch."""
 
+    def shed_streams(self, sv_ids: frozenset[str]) -> None:  # noqa: B027
+        """Leave out these sampled values from now on, and take any others again."""
+
     def close_unused(self) -> None:  # noqa: B027
         """Stop taking the interfaces and streams that no source asks for."""
 
@@ -80,13 +89,33 @@ class Network(ABC):
 class _Listener:
     """The packet ring of one interface, and the kernel's filter on it."""
 
-    def __init__(self, port: BusPort, stamps: LiveStamps) -> None:
+    def __init__(self, port: BusPort, stamps: LiveStamps, shed: frozenset[str]) -> None:
         self.port, self.queue, self.dropped_at_ns = port, stamps.queue(), 0
         self._stamps = stamps
         #: The streams that the filter must pass. None stands for all.
         self.needed = _wanted(port)
+        self._shed = shed
         self._selected = self._selection()
         self.ring = PacketRing(port.name, port.users, self._selected)
+        port.sampled_until_ns |= dict.fromkeys(shed, _NEVER)
+
+    def load(self, frames: Frames) -> None:
+        """Have the port decode the frames. Only PMU sources look at them after that."""
+        self.port.load(frames, self.queue)
+        if not self.port.wanted[PMUS] and None not in self.needed:
+            self.port.frames = None
+            self.ring.release()
+
+    def close(self) -> None:
+        self.port.frames = None  # they would keep the ring mapped, and so the socket open
+        self.ring.close()
+
+    def shed_streams(self, sv_ids: frozenset[str]) -> None:
+        """The port leaves them out too, since the ring holds some and a filter may pass more."""
+        back, self._shed = self._shed - sv_ids, sv_ids
+        self.update_filter()
+        self._take_from_now(back)
+        self.port.sampled_until_ns |= dict.fromkeys(sv_ids, _NEVER)
 
     def update_filter(self) -> None:
         before, new = self._selected, self._selection()
@@ -94,9 +123,13 @@ class _Listener:
             return
         self.ring.select(new)
         self._selected = new
-        if before.sampling and new.sv_ids and (added := new.sv_ids.difference(before.sv_ids or ())):
+        if before.sampling and new.sv_ids:
+            self._take_from_now(new.sv_ids.difference(before.sv_ids or ()))
+
+    def _take_from_now(self, sv_ids: frozenset[str]) -> None:
+        if sv_ids:
             self._stamps.update()
-            self.port.sampled_until_ns |= dict.fromkeys(added, self._stamps.now_ns)
+            self.port.sampled_until_ns |= dict.fromkeys(sv_ids, self._stamps.now_ns)
 
     def _selection(self) -> Selection:
         """Return the needed streams, and others while one is not found, for its alarm to list."""
@@ -107,6 +140,7 @@ class _Listener:
             frozenset(name for kind, name in filter(None, self.needed) if kind == ethertype)
             for ethertype in (SV_ETHERTYPE, GOOSE_ETHERTYPE)
         )
+        sv_ids -= self._shed
         lacks_sv = sv_ids - {header.sv_id for header in self.port.sv_seen}
         lacks_goose = gocb_refs - {reference for reference, _, _ in self.port.goose_seen}
         return Selection(sv_ids, None if lacks_goose else gocb_refs, bool(lacks_sv), pmus)
@@ -133,7 +167,7 @@ class LiveNetwork(Network):
                 listener.update_filter()
             elif port.users and name not in self.absent:
                 try:
-                    self._listeners[name] = _Listener(port, self._stamps)
+                    self._listeners[name] = _Listener(port, self._stamps, self.shed)
                 except NoInterfaceError as error:
                     if not wait:
                         raise
@@ -144,13 +178,18 @@ class LiveNetwork(Network):
     def _look_for_absent(self) -> None:
         for name in list(self.absent):
             try:
-                self._listeners[name] = _Listener(self._ports[name], self._stamps)
+                self._listeners[name] = _Listener(self._ports[name], self._stamps, self.shed)
             except RecorderError as error:
                 self._alarms.set(f"link.{name}", f"{error} It is waited for.")
             else:
                 del self.absent[name]
                 self._alarms.clear(f"link.{name}")
                 log.info("%s: the interface has appeared", name)
+
+    def shed_streams(self, sv_ids: frozenset[str]) -> None:
+        self.shed = sv_ids
+        for listener in self._listeners.values():
+            listener.shed_streams(sv_ids)
 
     def close_unused(self) -> None:
         for name in [name for name in self.absent if not self._ports[name].users]:
@@ -161,7 +200,7 @@ class LiveNetwork(Network):
                 listener.needed = _wanted(listener.port)
                 listener.update_filter()
             else:
-                self._listeners.pop(name).ring.close()
+                self._listeners.pop(name).close()
                 self._alarms.clear(f"link.{name}")
 
     def poll(self) -> None:
@@ -170,11 +209,14 @@ class LiveNetwork(Network):
         self._stamps.update()
         self.elapsed_ns = self._clock.monotonic_ns() - self._started_ns
         for listener, frames in batches.items():
-            listener.port.load(frames, listener.queue)
+            listener.load(frames)
             if not listener.ring.backlog:
                 listener.queue.emptied(unread_ns)
                 listener.port.present_ns = unread_ns
         self.has_backlog = any(listener.ring.backlog for listener in batches)
+        self.fill = max((listener.ring.fill for listener in batches), default=Fill())
+        read_ns = [each.port.present_ns for each in batches if each.port.present_ns is not None]
+        self.waited_ns = self._stamps.now_ns - min(read_ns, default=self._stamps.now_ns)
         if self.elapsed_ns - self._checked_ns >= SECOND:
             self._checked_ns = self.elapsed_ns
             for listener in batches:
@@ -195,7 +237,7 @@ class LiveNetwork(Network):
 
     def close(self) -> None:
         for listener in self._listeners.values():
-            listener.ring.close()
+            listener.close()
 
     def status(self) -> dict[str, dict[str, Any]]:
         return {

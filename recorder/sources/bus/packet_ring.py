@@ -9,11 +9,15 @@ import struct
 import threading
 from contextlib import suppress
 
+import numpy as np
+
 from recorder.core.errors import RecorderError, UsageError
 from recorder.protocols import socket_filter
 from recorder.protocols.net import tpacket
 from recorder.protocols.net.ethernet import Frames
+from recorder.protocols.net.packed import first_true
 from recorder.protocols.socket_filter import Selection
+from recorder.sources.bus.shedding import FAR_BEHIND, Fill
 
 log = logging.getLogger(__name__)
 
@@ -27,10 +31,11 @@ _BLOCK_BYTES = 2**17
 _FRAME_BYTES = 2**11  # the kernel checks this, but version 3 packs frames of any size
 #: A block is handed over when full or this old, so the fewest blocks last over three seconds.
 _RETIRE_MS = 25
-_FEWEST_BLOCKS, _MOST_BLOCKS = 128, 2048
-_BLOCKS_PER_STREAM = 12  # a second and a half of 4,800 frames a second
-#: Each read has a fixed cost for every stream, so one may take a good part of the ring.
-_READS_PER_RING, _LEAST_READ_BYTES = 5, 8 * 2**20
+_FEWEST_BLOCKS, _MOST_BLOCKS = 128, 1280
+_BLOCKS_PER_STREAM = 16  # two seconds of 4,800 frames a second
+#: A read has a fixed cost, so it may take this share of the ring, or else so many bytes. Far
+#: behind it takes half as much, for an overload to show while there is room left.
+_READ_SHARE, _LEAST_READ_BYTES = 1 / 6, 8 * 2**20
 
 
 class NoInterfaceError(UsageError):
@@ -43,9 +48,9 @@ class PacketRing:
     def __init__(self, interface: str, streams: int, selection: Selection) -> None:
         self.interface = interface
         self.dropped = 0
-        self.backlog = False
+        self.backlog, self.fill = False, Fill()
         self._blocks = min(max(streams * _BLOCKS_PER_STREAM, _FEWEST_BLOCKS), _MOST_BLOCKS)
-        self._next = 0
+        self._next, self._held = 0, np.empty(0, np.int64)
         self._barrier = threading.Lock()
         self._barrier.acquire()
         try:
@@ -69,8 +74,8 @@ class PacketRing:
         except OSError as error:
             self._socket.close()
             raise RecorderError(f"{interface}: cannot capture: {error.strerror}.") from None
-        self._bytes = memoryview(self._map)
-        self._words = self._bytes.cast("I")
+        self._bytes = np.frombuffer(self._map, np.uint8).reshape(self._blocks, _BLOCK_BYTES)
+        self._headers = tpacket.block_headers(self._bytes)
 
     def select(self, selection: Selection) -> None:
         """Have the kernel pass only these streams. It swaps filters between two frames."""
@@ -107,23 +112,27 @@ class PacketRing:
             self._socket.setsockopt(_SOL_PACKET, _IGNORE_OUTGOING, 1)
 
     def read(self) -> Frames:
-        """Return the frames in the blocks that the kernel has handed over, and give those back."""
-        starts: list[int] = []
-        total, most = 0, max(self._blocks * _BLOCK_BYTES // _READS_PER_RING, _LEAST_READ_BYTES)
-        while total < most and len(starts) < self._blocks:
-            start = (self._next + len(starts)) % self._blocks * _BLOCK_BYTES
-            if not self._words[(start + tpacket.STATUS_OFFSET) // 4] & tpacket.STATUS_USER:
-                break
-            self._fence()
-            starts.append(start)
-            total += tpacket.BLOCK_HEADER.unpack_from(self._map, start)[3]
-        frames = tpacket.decode_blocks([self._bytes[at : at + _BLOCK_BYTES] for at in starts])
+        """Return the frames in the blocks that the kernel has handed over.
+
+        They lie in the ring itself, and are valid until `release` or the next read.
+        """
+        self.release()
+        order = (self._next + np.arange(self._blocks, dtype=np.int64)) % self._blocks
+        ready = order[: first_true(self._headers["status"][order] & tpacket.STATUS_USER == 0)]
         self._fence()
-        for start in starts:
-            self._words[(start + tpacket.STATUS_OFFSET) // 4] = 0
-        self._next = (self._next + len(starts)) % self._blocks
-        self.backlog = total >= most
-        return frames
+        most = max(len(self._map) * _READ_SHARE, _LEAST_READ_BYTES)
+        most /= 2 if len(ready) >= FAR_BEHIND * self._blocks else 1
+        taken = ready[: self._headers["used"][ready].cumsum().searchsorted(most) + 1]
+        self._held, self._next = taken, (self._next + len(taken)) % self._blocks
+        self.backlog = len(taken) < len(ready)
+        self.fill = Fill(len(ready) / self._blocks, (len(ready) - len(taken)) / self._blocks)
+        return tpacket.decode_blocks(self._bytes, taken)
+
+    def release(self) -> None:
+        """Give the blocks of the last read back to the kernel."""
+        self._fence()
+        self._headers["status"][self._held] = 0
+        self._held = self._held[:0]
 
     def _fence(self) -> None:
         """Keep a block's bytes from being read before its status, or after it is given back.
@@ -153,8 +162,7 @@ class PacketRing:
         return None
 
     def close(self) -> None:
-        self._words.release()
-        self._bytes.release()
+        del self._bytes, self._headers
         with suppress(BufferError):  # a traceback may still hold a block; it goes with that
             self._map.close()
         self._socket.close()

@@ -5,6 +5,8 @@
 | waiting   | no sample for 2 s  | alarm, with the streams that are there   | waiting   |
 | any       | samples come       | pass them to the receiver                | receiving |
 | receiving | none for 0.5 s     | flush the receiver, and raise the alarm  | silent    |
+| any       | an overload        | flush the receiver                       | shed      |
+| shed      | that ends          | as if samples had just come              |           |
 """
 
 import logging
@@ -55,17 +57,30 @@ class SvSource(BusSource[SvSettings]):
             self._any_received_ns = now_ns
             blocks = self._receive(self._selector.feed(batches))
             self._warn_of_twins()
+        elif self.settings.sv_id in self._network.shed:
+            return self._shed()
         elif now_ns - self._any_received_ns > _SILENT_NS:
             blocks = self._receive(self._selector.flush())
         if self._receiver is None:
+            self._state = "waiting"
             if now_ns - self._searched_ns >= _NOT_FOUND_NS:
                 self._warn_not_found()
-        elif self._state == "receiving" and now_ns - self._received_ns > _SILENT_NS:
+        elif self._state != "silent" and now_ns - self._received_ns > _SILENT_NS:
             self._state = "silent"
             blocks += self._noted(self._receiver.flush(final=False))
             self.set_alarm("silent", f"{self._label} has stopped.")
             if self._receiver.undecided:
                 self._warn_no_rate()
+        return self._logged(blocks)
+
+    def _shed(self) -> list[Block]:
+        """Hand on what is held back. The overload's own alarm tells of this silence."""
+        blocks = []
+        if self._state != "shed":
+            blocks = self._receive(self._selector.flush())
+            blocks += self._noted(self._receiver.flush(final=False)) if self._receiver else []
+        self._state = "shed"
+        self._received_ns = self._searched_ns = self._network.elapsed_ns
         return self._logged(blocks)
 
     def drain(self) -> list[Block]:

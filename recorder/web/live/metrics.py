@@ -11,6 +11,7 @@ from prometheus_client.registry import Collector
 _METRICS = (
     ("source_receiving", "sources", "receiving", "1 while samples are arriving."),
     ("source_silent", "sources", "silent", "1 while samples should be arriving, and are not."),
+    ("source_shed", "sources", "shed", "1 while it is left out because of an overload."),
     ("source_rate_hertz", "sources", "rate", "Samples a second."),
     ("source_frames_total", "sources", "frames", "Frames received."),
     ("source_lost_frames_total", "sources", "lost", "Frames that never came."),
@@ -74,7 +75,8 @@ def collector(status: dict[str, Any], readings: Sequence[Any]) -> Collector:
             (
                 {"source": name},
                 each
-                | {"receiving": each["state"] == "receiving", "silent": name in status["silent"]},
+                | {state: each["state"] == state for state in ("receiving", "shed")}
+                | {"silent": name in status["silent"]},
             )
             for name, each in status["sources"].items()
         ],

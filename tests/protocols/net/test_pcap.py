@@ -134,8 +134,8 @@ def test_runt_frame_has_no_ethertype():
     assert frames.ethertype.tolist() == [0, 0]
 
 
-@given(blocks=st.lists(packet_lists, max_size=4), piece=st.sampled_from([1, 900, 10**6]))
-def test_ring_blocks_give_the_frames_that_their_headers_chain(blocks, piece):
+@given(blocks=st.lists(packet_lists, max_size=4), first=st.integers(0, 3), alike=st.booleans())
+def test_ring_blocks_give_the_frames_that_their_headers_chain(blocks, first, alike):
     def ring_block(packets):
         body = b""
         for n, (time_ns, payload) in enumerate(packets):
@@ -146,8 +146,14 @@ def test_ring_blocks_give_the_frames_that_their_headers_chain(blocks, piece):
             body += (head.ljust(82, b"\xaa") + frame).ljust(size, b"\xaa")
         return struct.pack("=6I24x", 2, 48, 1, len(packets), 48, 48 + len(body)) + body
 
-    with patch("recorder.protocols.net.tpacket.PIECE_BYTES", piece):
-        frames = tpacket.decode_blocks([ring_block(packets) for packets in blocks])
+    if alike:
+        blocks = [[(t, data[:60].ljust(60)) for t, data in packets] for packets in blocks]
+    stale = ring_block([packet for packets in blocks for packet in packets])
+    ring = np.tile(np.frombuffer(stale, np.uint8), (4, 1))
+    order = (first + np.arange(len(blocks))) % 4
+    for place, block in zip(order, map(ring_block, blocks), strict=True):
+        ring[place, : len(block)] = np.frombuffer(block, np.uint8)
+    frames = tpacket.decode_blocks(ring, order)
     assert listed([frames]) == [packet for packets in blocks for packet in packets]
     assert np.all(frames.ethertype == 0x88BA)
 

@@ -3,6 +3,7 @@
 import gzip
 import socket
 import subprocess
+from collections import Counter
 
 import pytest
 
@@ -170,6 +171,35 @@ def test_others_are_sampled_until_a_stream_is_heard_and_samples_never_reach_a_so
     wait_for(poll)
     network.close()
     assert sum(counts) == 10
+
+
+def test_shed_stream_stays_out_of_the_ring_until_it_is_taken_back(inside, send):
+    network = LiveNetwork(SystemClock(installed_time_scale()), Alarms())
+    for wanted in (SV, "MU01"), (SV, "MU02"), (0x88B8, "A$gcb"):
+        port = network.port("a1")
+        port.wanted[wanted] += 1
+    inside(network.open)
+
+    def heard_of_a_burst():
+        heard, before = Counter(), port.status()["frames"]
+        send([sv("MU02"), goose("A$gcb"), sv("MU01")] * 50)
+
+        def poll():
+            inside(network.poll)
+            heard.update({n: sum(map(len, s.values())) for n, s in port.sampled_values.items()})
+            heard.update({name: len(messages) for name, messages in port.goose.items()})
+            return heard["MU01"] == 50
+
+        wait_for(poll)
+        return heard, port.status()["frames"] - before
+
+    everything = {"MU01": 50, "MU02": 50, "A$gcb": 50}, 150
+    assert heard_of_a_burst() == everything
+    network.shed_streams(frozenset(["MU02"]))
+    assert heard_of_a_burst() == ({"MU01": 50, "A$gcb": 50}, 100)
+    network.shed_streams(frozenset())
+    assert heard_of_a_burst() == everything
+    network.close()
 
 
 def test_filter_follows_a_reload_and_a_link_alarm_clears_with_no_frame(

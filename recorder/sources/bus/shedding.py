@@ -1,0 +1,82 @@
+"""How many streams to keep when the recorder cannot keep up with all of them.
+
+Left alone, a full packet ring drops frames of every stream, and a fault in that gap is lost on all.
+So streams are given up before the ring is full, and taken back when there is time for them.
+
+    what is seen                                       what is done
+    the ring is far behind, and the next poll finds    keep as many streams as could be read in
+    it no emptier and soon full                        three quarters of the time
+    the polls of ten seconds left time to spare        take back as many as would fill 70 % of
+                                                       the time, at least one and at most as
+                                                       many again
+    streams are shed soon after some were taken back   wait twice as long before the next try
+
+A stall fills the ring once, and the polls after it empty it, so a stall sheds nothing. Nothing here
+reads a clock.
+"""
+
+from typing import NamedTuple
+
+from recorder.core import SECOND
+
+#: Shares of the ring.
+FAR_BEHIND, _NEARLY_FULL = 1 / 3, 0.8
+#: Shares of the time that is spent in polls.
+_BUSY_AFTER_SHEDDING, _BUSY_AFTER_RETURN, _TOO_BUSY = 0.75, 0.7, 0.9
+#: One slow poll says little, so it leaves at least this share of the streams.
+_LEAST_KEPT = 1 / 3
+_PERIOD_NS = 10 * SECOND
+_LONGEST_WAIT_NS = 320 * SECOND
+#: Shedding this soon after a return shows that the return came too early.
+_SOON_NS = 60 * SECOND
+
+
+class Fill(NamedTuple):
+    """The share of a packet ring that held unread frames, before a read and after it."""
+
+    before: float = 0.0
+    after: float = 0.0
+
+
+class Shedding:
+    """Of `streams` in a fixed order, the last `shed` are given up. The first is always kept."""
+
+    def __init__(self, streams: int) -> None:
+        self.streams, self.shed = streams, 0
+        self._fill = Fill()
+        self._period_from_ns = self._busy_ns = self._return_from_ns = 0
+        self._wait_ns = _PERIOD_NS
+        self._returned_ns: int | None = None
+
+    def resize(self, streams: int) -> None:
+        """Take a new number of streams. If some are shed, no more are kept than were."""
+        kept, self.streams = self.streams - self.shed, streams
+        self.shed = max(streams - kept, 0) if self.shed else 0
+
+    def polled(self, now_ns: int, fill: Fill, busy_ns: int) -> None:
+        """Take the state of the fullest ring at a poll, and how long the poll before it took."""
+        last, self._fill = self._fill, fill
+        self._busy_ns += busy_ns
+        kept, rise = self.streams - self.shed, fill.before - last.before
+        if last.before >= FAR_BEHIND and rise >= 0 and fill.before + rise >= _NEARLY_FULL:
+            read, came = last.before - last.after, fill.before - last.after
+            share = max(_BUSY_AFTER_SHEDDING * read / came, _LEAST_KEPT) if came else 1
+            self._keep(int(kept * share), now_ns)
+            self._return_from_ns = now_ns + self._next_wait_ns(now_ns)
+        elif (period_ns := now_ns - self._period_from_ns) >= _PERIOD_NS:
+            busy = self._busy_ns / period_ns
+            if self.shed and busy < _TOO_BUSY and now_ns >= self._return_from_ns:
+                fitting = kept * _BUSY_AFTER_RETURN / max(busy, _BUSY_AFTER_RETURN / 2)
+                kept, self._returned_ns = max(round(fitting), kept + 1), now_ns
+            self._keep(kept, now_ns)
+
+    def _keep(self, kept: int, now_ns: int) -> None:
+        self.shed = max(self.streams - max(kept, 1), 0)
+        self._period_from_ns, self._busy_ns = now_ns, 0
+
+    def _next_wait_ns(self, now_ns: int) -> int:
+        if self._returned_ns is not None:
+            too_early = now_ns - self._returned_ns < _SOON_NS
+            self._wait_ns = min(2 * self._wait_ns, _LONGEST_WAIT_NS) if too_early else _PERIOD_NS
+            self._returned_ns = None
+        return self._wait_ns
