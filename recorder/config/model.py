@@ -16,7 +16,6 @@ from recorder.config.fields import (
     WholeNumber,
 )
 from recorder.config.outputs import OutputType
-from recorder.config.overload import OverloadSettings
 from recorder.config.place import Place
 from recorder.config.sections.archive import ArchiveSettings
 from recorder.config.sections.clock import ClockSettings
@@ -24,6 +23,7 @@ from recorder.config.sections.derived import DerivedSettings
 from recorder.config.sections.lines import LineSettings
 from recorder.config.sections.mms import MmsSettings
 from recorder.config.sections.mqtt import MqttSettings
+from recorder.config.sections.overload import OverloadSettings
 from recorder.config.sections.triggers import TriggerSettings
 from recorder.config.sections.upload import UploadSettings
 from recorder.config.sections.web import WebSettings

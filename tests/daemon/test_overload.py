@@ -13,7 +13,7 @@ from recorder.daemon.overload import keeping_order
 from recorder.sources import source_types
 from recorder.sources.bus import network
 from recorder.sources.bus.shedding import Fill
-from recorder.web.metrics import collector
+from recorder.web.live.metrics import collector
 from tests import site, wire
 from tests.timing.host import MS, Host, SimulatedKernel, SimulatedRing
 from tests.wire import SECOND, T0, Unit

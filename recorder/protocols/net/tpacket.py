@@ -95,7 +95,6 @@ def _follow(buffer: Bytes, firsts: Ints, ends: Ints) -> tuple[Ints, Bytes]:
 
 def _sizes(heads: Bytes) -> Ints:
     """The last frame of a block has no next offset, so work the size out as the kernel does."""
-    sizes: Ints = heads.view("=u4")[:, 3].astype(np.int64) + heads.view("=u2")[:, 12]
-    sizes = np.maximum(sizes, _FRAME_HEADER_BYTES) + _ALIGNMENT - 1
-    sizes &= -_ALIGNMENT
+    used = heads.view("=u4")[:, 3].astype(np.int64) + heads.view("=u2")[:, 12]
+    sizes: Ints = np.maximum(used, _FRAME_HEADER_BYTES) + _ALIGNMENT - 1 & -_ALIGNMENT
     return sizes
