@@ -1,7 +1,7 @@
 """The `mms:` section."""
 
 import re
-from ipaddress import IPv4Address, IPv4Network, IPv6Address, IPv6Network, ip_network
+from ipaddress import IPv4Network, IPv6Network, ip_network
 from typing import Annotated, Any, Self
 
 from pydantic import AfterValidator, Field, PlainValidator, model_validator
@@ -64,6 +64,3 @@ class MmsSettings(Section):
         if self.allow and all(network.version != host.version for network in self.allow):
             raise KeyProblem("allow", f"needs an IPv{host.version} address, as `listen` has one.")
         return self
-
-    def allows(self, client: IPv4Address | IPv6Address) -> bool:
-        return any(client in network for network in self.allow) or not self.allow

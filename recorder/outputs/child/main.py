@@ -22,7 +22,7 @@ _CAPABILITY_VERSION_3 = 0x20080522
 class Child(NamedTuple):
     """What a server is given."""
 
-    #: The output's section of the configuration.
+    #: What the output's `child_settings` returns.
     settings: Any
     storage: Path
     listener: socket.socket
@@ -30,6 +30,8 @@ class Child(NamedTuple):
     #: second, so that a stalled disk does not hold up the others.
     engine: Link
     catalogue: Link
+    #: Set when the output calls `wake_child`.
+    woken: asyncio.Event
 
 
 def _drop_privileges() -> None:
@@ -48,9 +50,13 @@ def _drop_privileges() -> None:
 async def _serve(server: str, settings: Any, root: Path, descriptors: list[int]) -> None:
     listener, *ends = (socket.socket(fileno=each) for each in descriptors)
     engine, catalogue = [Link(*await asyncio.open_connection(sock=end)) for end in ends]
-    stopping = asyncio.Event()
-    asyncio.get_running_loop().add_reader(sys.stdin, stopping.set)
-    async with resolve_name(server)(Child(settings, root, listener, engine, catalogue)):
+    stopping, woken = asyncio.Event(), asyncio.Event()
+
+    def read_input() -> None:
+        (woken if os.read(sys.stdin.fileno(), 4096) else stopping).set()
+
+    asyncio.get_running_loop().add_reader(sys.stdin, read_input)
+    async with resolve_name(server)(Child(settings, root, listener, engine, catalogue, woken)):
         with suppress(RequestError):
             await engine.ask("ready")
         await stopping.wait()

@@ -29,6 +29,7 @@ class ChildProcessOutput(Output[S], ABC):
     #: True from when the child is ready until it ends.
     serving = False
     _task: asyncio.Task[None] | None = None
+    _child_input: asyncio.StreamWriter | None = None
 
     @abstractmethod
     def listen(self) -> socket.socket:
@@ -37,6 +38,15 @@ class ChildProcessOutput(Output[S], ABC):
     @abstractmethod
     async def answer(self, question: str, *arguments: Any) -> object:
         """Answer the child's `Link.ask`, or raise `RequestError`."""
+
+    def child_settings(self) -> object:
+        """Return what the child is configured with. It must import whatever that is made of."""
+        return self.settings
+
+    def wake_child(self) -> None:
+        """Tell the child that there is something new to ask for."""
+        if self._child_input and not self._child_input.is_closing():
+            self._child_input.write(b"\n")
 
     async def open(self) -> None:
         self._listener = self.listen()
@@ -79,7 +89,8 @@ class ChildProcessOutput(Output[S], ABC):
             )
             assert process.stdin is not None
             root = self.context.settings().storage.path
-            process.stdin.write(pickle.dumps((self.server, self.settings, root, numbers)))
+            process.stdin.write(pickle.dumps((self.server, self.child_settings(), root, numbers)))
+            self._child_input = process.stdin
             answering = [asyncio.create_task(link.answer(ours, self._reply)) for ours, _ in pairs]
             its_log.close()
             copying = asyncio.create_task(_copy_log(our_log))

@@ -15,8 +15,8 @@ from recorder.outputs.base import Command, Message, OutputContext
 from recorder.outputs.child.link import RequestError
 from recorder.outputs.child.listener import listen
 from recorder.outputs.child.output import ChildProcessOutput
-from recorder.outputs.mms.icd import format_icd, rdre_settings
-from recorder.outputs.mms.state import Health, Recordings, State
+from recorder.outputs.mms.icd import DEVICE, format_icd, rdre_settings
+from recorder.outputs.mms.state import Health, Recordings, ServerSettings, State
 from recorder.storage.catalogue.index import Query
 
 log = logging.getLogger(__name__)
@@ -54,6 +54,13 @@ class MmsOutput(ChildProcessOutput[MmsSettings]):
         log.info("MMS is served at %s as %s", self.settings.listen, self.settings.ied_name)
         return listener
 
+    def child_settings(self) -> ServerSettings:
+        mms = self.settings
+        device, idle_s = mms.ied_name + DEVICE, mms.idle / SECOND
+        return ServerSettings(
+            device, mms.allow, mms.revision, mms.commands, mms.max_clients, idle_s
+        )
+
     def handle(self, topic: str, message: Message) -> None:
         if topic == "trigger":
             longest_s = self.context.settings().record.max / SECOND + _TIME_TO_STORE_S
@@ -64,6 +71,9 @@ class MmsOutput(ChildProcessOutput[MmsSettings]):
             self._status = message
         elif topic == "catalogue":
             self._catalogue_changed = True
+        else:
+            return
+        self.wake_child()
 
     async def close(self, successor: Self | None) -> None:
         await super().close(successor)
@@ -103,6 +113,7 @@ class MmsOutput(ChildProcessOutput[MmsSettings]):
             round(status["storage"]["used_percent"]),
             status["clock"]["synchronised"],
             rdre_settings(self.context.settings()),
+            self._catalogue_changed,
         )
 
     async def _catch_up(self) -> None:
@@ -117,6 +128,7 @@ class MmsOutput(ChildProcessOutput[MmsSettings]):
         number = max((message["fault_number"] or 0 for message in newest), default=0)
         if number > self._recordings.now.fault_number:
             self._recordings.finish("", number)
+            self.wake_child()
 
 
 def _health(status: Message) -> Health:

@@ -16,22 +16,19 @@ from open61850.server import MmsServer
 from open61850.server.control import ADD_CAUSE_BLOCKED_BY_PROCESS, Command, ControlEngine
 
 from recorder import __version__
-from recorder.config.sections.mms import MmsSettings
-from recorder.core import SECOND
 from recorder.outputs.child.link import RequestError
 from recorder.outputs.child.main import Child
 from recorder.outputs.mms import file_service, hooks
 from recorder.outputs.mms.directory import Directory
-from recorder.outputs.mms.icd import DEVICE
-from recorder.outputs.mms.revision_1999 import Sections1999
 from recorder.outputs.mms.sections import Sections
 from recorder.outputs.mms.session import MALFORMED, Session, guard_write
-from recorder.outputs.mms.state import Health, State
+from recorder.outputs.mms.state import Health, ServerSettings, State
 from recorder.outputs.mms.transport import MOST_PDU_BYTES, LimitError, Transport
 
 log = logging.getLogger(__name__)
 
-_POLL_S, _POLL_CATALOGUE_S = 0.2, 1.0
+#: The state is asked for when the daemon has news, but within these bounds.
+_LEAST_PAUSE_S, _LONGEST_PAUSE_S = 0.1, 2.0
 #: Each cause of a refusal is logged at most this often.
 _LOG_EVERY_S = 60.0
 # The TimeQuality of IEC 61850-7-2. These stamps are the moments of noticing, not a sample's.
@@ -56,11 +53,10 @@ async def serve(child: Child) -> AsyncIterator[None]:
 class Server:
     def __init__(self, child: Child, icd: bytes) -> None:
         self._child, self._loop = child, asyncio.get_running_loop()
-        self._settings: MmsSettings = child.settings
-        self._device = self._settings.ied_name + DEVICE
+        self._settings: ServerSettings = child.settings
+        self._device = self._settings.device
         self._model = hooks.model_of(icd)
-        sections = Sections1999 if self._settings.revision == 1999 else Sections
-        self._directory = Directory(child.storage, self._device, sections)
+        self._directory = Directory(child.storage, self._device, _sections(self._settings.revision))
         self._mms = mms = MmsServer(
             self._model,
             vendor="comtrade-recorder",
@@ -76,6 +72,7 @@ class Server:
         mms.write_hooks.insert(0, guard_write)
         # What follows belongs to the event loop's thread.
         self._sessions: list[Session] = []
+        self._catalogue_changed = asyncio.Event()
         self._values: dict[str, int] = {}
         self._logged_s: dict[str, float] = {}
         self._last_change = self._files_sent = self._refused = 0
@@ -94,7 +91,8 @@ class Server:
                 await asyncio.sleep(0)  # or a flood of connections would stop the other tasks
 
     def _admit(self, client: socket.socket, host: str) -> None:
-        if not self._settings.allows(ip_address(host)):
+        allow = self._settings.allow
+        if allow and not any(ip_address(host) in network for network in allow):
             client.close()
             return self._refuse(host, "it is not in `mms.allow`")
         if len(self._sessions) >= self._settings.max_clients:
@@ -110,7 +108,7 @@ class Server:
 
     def _run(self, session: Session) -> None:
         try:
-            session.run(self._settings.idle / SECOND, lambda: self._reports.enabled_by(session))
+            session.run(self._settings.idle_s, lambda: self._reports.enabled_by(session))
         except LimitError as error:
             session.transport.end(str(error))
         except (TransportError, *MALFORMED):
@@ -129,6 +127,7 @@ class Server:
 
     def _refuse(self, host: str, cause: str) -> None:
         self._refused += 1
+        self._child.woken.set()
         if time.monotonic() - self._logged_s.get(cause, -_LOG_EVERY_S) >= _LOG_EVERY_S:
             self._logged_s[cause] = time.monotonic()
             log.warning("%s is disconnected: %s", host, cause)
@@ -136,6 +135,7 @@ class Server:
     def _count_file_soon(self) -> None:
         def count() -> None:
             self._files_sent += 1
+            self._child.woken.set()
 
         self._loop.call_soon_threadsafe(count)
 
@@ -152,12 +152,17 @@ class Server:
 
     async def follow(self) -> None:
         while True:
-            await asyncio.sleep(_POLL_S)
+            await asyncio.sleep(_LEAST_PAUSE_S)
+            with suppress(TimeoutError):
+                async with asyncio.timeout(_LONGEST_PAUSE_S):
+                    await self._child.woken.wait()
+            self._child.woken.clear()
             await self.update()
 
     async def catch_up(self) -> None:
         while True:
-            await asyncio.sleep(_POLL_CATALOGUE_S)
+            await self._catalogue_changed.wait()
+            self._catalogue_changed.clear()
             with suppress(RequestError):
                 await self._child.catalogue.ask("stored")
 
@@ -168,6 +173,8 @@ class Server:
             state: State = await self._child.engine.ask("state", self._last_change, *counts)
         except RequestError:  # a daemon that does not answer records nothing either
             return self._set(time.time(), _health(Health.ALARM))
+        if state.catalogue_changed:
+            self._catalogue_changed.set()
         self._time_quality = _UNSPECIFIED_ACCURACY | _NOT_SYNCHRONISED * (not state.synchronised)
         for name, value in state.settings.items():
             self._model.set(f"{self._device}/RDRE1$SP${name}$setVal", value)
@@ -189,6 +196,14 @@ class Server:
                     self._values[item] = value
                     self._model.set(f"{self._device}/{item}$t", stamp, notify=notify)
                     self._model.set(f"{self._device}/{item}$stVal", value, notify=notify)
+
+
+def _sections(revision: int) -> type[Sections]:
+    if revision != 1999:
+        return Sections
+    from recorder.outputs.mms.revision_1999 import Sections1999  # it alone needs numpy
+
+    return Sections1999
 
 
 def _health(health: Health) -> dict[str, int]:

@@ -1,12 +1,26 @@
-"""The recorder's state in the terms of IEC 61850-7-4."""
+"""What the daemon tells the server: its settings, and the state in the terms of IEC 61850-7-4."""
 
 import time
 from collections import deque
 from dataclasses import dataclass, replace
 from enum import IntEnum
+from ipaddress import IPv4Network, IPv6Network
 
 #: So many changes are kept for a server that is started again. A record makes two or three.
 _KEPT_CHANGES = 900
+
+
+@dataclass(frozen=True)
+class ServerSettings:
+    """The `mms:` section as plain data, which spares the server the import of pydantic."""
+
+    #: The logical device's whole name.
+    device: str
+    allow: tuple[IPv4Network | IPv6Network, ...]
+    revision: int
+    commands: bool
+    max_clients: int
+    idle_s: float
 
 
 class Health(IntEnum):
@@ -36,6 +50,8 @@ class State:
     synchronised: bool
     #: The values of RDRE's settings, by name.
     settings: dict[str, int]
+    #: True if the server should ask for the daemon to look in the catalogue.
+    catalogue_changed: bool
 
 
 class Recordings:

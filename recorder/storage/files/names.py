@@ -5,10 +5,13 @@ import sys
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from recorder.comtrade.cfg.write import one_line
-from recorder.engine.commands import Layout
 from recorder.timing.zones import Calendar, time_code
+
+if TYPE_CHECKING:  # it would bring numpy into the MMS server, which needs only `FOLDERS`
+    from recorder.engine.commands import Layout
 
 UNFINISHED = ".part"
 JOURNAL = ".journal"
@@ -39,7 +42,7 @@ class Filing:
     fault_number: int | None = None
 
 
-def record_path(root: Path, site: Site, layout: Layout) -> Path:
+def record_path(root: Path, site: Site, layout: "Layout") -> Path:
     """Return a path that no file has, finished or not."""
     folder = day_folder(root, site, layout.kind, layout.trigger_ns, layout.start_ns)
     return free_path(folder, record_stem(site, layout))
@@ -50,7 +53,7 @@ def day_folder(root: Path, site: Site, kind: str, trigger_ns: int, start_ns: int
     return root / FOLDERS[kind] / f"{day:%Y-%m-%d}"
 
 
-def record_stem(site: Site, layout: Layout) -> str:
+def record_stem(site: Site, layout: "Layout") -> str:
     """Return the trigger's date, time and zone, station, device, company and circuit."""
     offset = site.calendar.stamp_offset(layout.start_ns)
     moment = site.calendar.moment(layout.trigger_ns, offset)
@@ -61,7 +64,7 @@ def record_stem(site: Site, layout: Layout) -> str:
     return ",".join([f"{moment:%y%m%d,%H%M%S%f}", time_code(offset), *fields])
 
 
-def _circuit(site: Site, layout: Layout) -> list[str]:
+def _circuit(site: Site, layout: "Layout") -> list[str]:
     """Return the line or source that triggered, then one of the file's sources if it differs.
 
     The second tells the sibling files of one event apart.

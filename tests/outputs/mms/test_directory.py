@@ -1,5 +1,7 @@
 """Listings of many records, and records that are deleted or damaged meanwhile."""
 
+import subprocess
+import sys
 from dataclasses import replace
 
 import numpy as np
@@ -72,3 +74,9 @@ def test_revision_1999_keeps_gaps_times_and_values_in_reads_of_any_size(tmp_path
         )
         assert np.abs(ours - theirs).max() <= 1.001 * np.ptp(theirs) / 65534 / 2 + 1e-9
     assert "time_code 0" in old.hdr
+
+
+def test_the_server_starts_without_numpy_or_pydantic():
+    code = "import recorder.outputs.mms.server as _, sys; print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
+    assert {"open61850", "numpy", "pydantic"} & set(loaded) == {"open61850"}
