@@ -1,9 +1,11 @@
 """What a file says about itself: its CFG, its INF for programs, its HDR for people, its message."""
 
 import json
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from datetime import timedelta
 from functools import lru_cache
+from itertools import islice
 from typing import Any
 
 from recorder import __version__
@@ -120,16 +122,15 @@ class RecordHeader:
             "Time_Basis": field(end.quality.basis, 400),
             "Summary": self.findings and _json_line(self.findings.facts),
         }
-        lists: dict[tuple[str, str], list[Any]] = {
-            ("Cause", "trigger,channel,condition,value,threshold,unit,seconds after the trigger"): [
-                (c.trigger, c.channel, c.condition, *_figures(c), c.unit, self._after(c))
-                for c in end.causes
-            ],
+        lists: dict[tuple[str, str], Sequence[str]] = {
+            ("Cause", "trigger,channel,condition,value,threshold,unit,seconds after the trigger"): (
+                _cause_entries(end.causes, layout.trigger_ns)
+            ),
             ("Gap", "source,first sample,last sample"): [
-                (gap.source, gap.first + 1, gap.last + 1) for gap in self.data.gaps
+                _entry(gap.source, gap.first + 1, gap.last + 1) for gap in self.data.gaps
             ],
-            ("Note", "sample,text"): [(self._sample(note.row), note.text) for note in end.notes],
-            ("Source", "name,what it is"): [(s.source, s.about) for s in layout.streams],
+            ("Note", "sample,text"): [_entry(self._sample(n.row), n.text) for n in end.notes],
+            ("Source", "name,what it is"): [_entry(s.source, s.about) for s in layout.streams],
         }
         lines = [
             "[Recorder Record]",
@@ -141,9 +142,6 @@ class RecordHeader:
                 room = (_LARGEST_INF - len(self.line_data)) // (len(lists) + 1)
                 lines += _listing(name, legend, entries, room, omitted)
         return "".join(f"{line}\r\n" for line in lines) + self.line_data
-
-    def _after(self, cause: Cause) -> str:
-        return f"{(cause.time_ns - self.end.layout.trigger_ns) / SECOND:.6f}"
 
     def hdr(self) -> str:
         end, layout, gaps = self.end, self.end.layout, self.data.gaps
@@ -158,7 +156,9 @@ class RecordHeader:
         if end.causes:
             sample = self._sample(end.trigger_row)
             lines.append(f"The trigger is at {self._iso(layout.trigger_ns)}, sample {sample}.")
-        lines += _some([f"Cause at {self._after(c)} s: {cause_in_words(c)}." for c in end.causes])
+        lines += _some(
+            f"Cause at {_after(c, layout.trigger_ns)} s: {cause_in_words(c)}." for c in end.causes
+        )
         lines += self.findings.text.splitlines() if self.findings else []
         if end.cut_short:
             lines.append(f"The record is cut short: {end.cut_short}.")
@@ -228,24 +228,41 @@ def _json_line(facts: dict[str, Any]) -> str | None:
 
 
 @lru_cache(maxsize=256)
-def _channels(stream: Stream) -> tuple[list[AnalogChannel], list[StatusChannel]]:
+def _channels(stream: Stream) -> tuple[Sequence[AnalogChannel], Sequence[StatusChannel]]:
     """Return a stream's channels under the names that they have in a file."""
-    prefix = "" if stream.keeps_names else f"{stream.source}."
+    if stream.keeps_names:
+        return stream.analog, stream.status
     return (
-        [replace(channel, name=prefix + channel.name) for channel in stream.analog],
-        [replace(channel, name=prefix + channel.name) for channel in stream.status],
+        [replace(channel, name=f"{stream.source}.{channel.name}") for channel in stream.analog],
+        [replace(channel, name=f"{stream.source}.{channel.name}") for channel in stream.status],
     )
+
+
+def _after(cause: Cause, trigger_ns: int) -> str:
+    return f"{(cause.time_ns - trigger_ns) / SECOND:.6f}"
+
+
+@lru_cache(maxsize=4)  # all the files of an event have the same
+def _cause_entries(causes: tuple[Cause, ...], trigger_ns: int) -> Sequence[str]:
+    return [
+        _entry(c.trigger, c.channel, c.condition, *_figures(c), c.unit, _after(c, trigger_ns))
+        for c in causes
+    ]
 
 
 def _figures(cause: Cause) -> tuple[str, str]:
     return number(cause.as_json()["value"]), number(cause.threshold)
 
 
-def _listing(name: str, legend: str, entries: list[Any], room: int, omitted: bool) -> list[str]:
+def _entry(*values: object) -> str:
+    return ",".join(field(str(value), 200) for value in values)
+
+
+def _listing(name: str, legend: str, entries: Sequence[str], room: int, omitted: bool) -> list[str]:
     """Return an INF section with as many of the entries as there is room for."""
     lines = ["", f"[Recorder {name}s]", f";{legend}"]
     for n, entry in enumerate(entries, 1):
-        line = f"{name}_{n}=" + ",".join(field(str(value), 200) for value in entry)
+        line = f"{name}_{n}={entry}"
         room -= len(line.encode()) + 2
         if room < 0:
             omitted = True
@@ -254,5 +271,6 @@ def _listing(name: str, legend: str, entries: list[Any], room: int, omitted: boo
     return [*lines, "More_Not_Listed=yes"] if omitted else lines
 
 
-def _some(lines: list[str]) -> list[str]:
-    return lines if len(lines) <= _MOST_LISTED else [*lines[:_MOST_LISTED], "And more of the kind."]
+def _some(lines: Iterable[str]) -> list[str]:
+    first = list(islice(lines, _MOST_LISTED + 1))
+    return first if len(first) <= _MOST_LISTED else [*first[:-1], "And more of the kind."]
