@@ -216,8 +216,10 @@ def test_worst_time_quality_in_a_window_reaches_the_code_and_stat(code, pmu_tq, 
     assert (found.stat == np.where(found.codes, sync_lost << 13 | pmu_tq << 6, 2 << 6)).all()
 
 
-def test_stat_says_for_how_long_the_clock_is_unlocked():
-    found = Reports(replace(waves(12), quality=TimeQuality(15, "free-running")), rate=1)
+@pytest.mark.parametrize("samples", [48_000, 3000])
+def test_stat_says_for_how_long_the_clock_is_unlocked(samples):
+    block = replace(waves(12), quality=TimeQuality(15, "free-running"))
+    found = Reports(*(block.cut(n, n + samples) for n in range(0, len(block), samples)), rate=1)
     assert (found.stat >> 4 & 3).tolist() == [0] * 10 + [1]
 
 

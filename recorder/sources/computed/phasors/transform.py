@@ -22,6 +22,7 @@ from numpy.typing import NDArray
 from recorder.core import SECOND
 from recorder.core.block import Block, Grid
 from recorder.core.quality import TimeQuality
+from recorder.dsp.arrays import Floats
 from recorder.engine.archive import LONGEST_GAP_NS
 from recorder.engine.ring import SMALLEST_STEP_NS
 from recorder.engine.transforms import Batch, Transform
@@ -32,6 +33,8 @@ from recorder.sources.computed.phasors.windows import EvenWindows, Place, Uneven
 from recorder.timing.scale import TimeScale
 
 _MOST_NOTES = 10
+#: The bits of STAT for the time unlocked change only at multiples of this.
+_UNLOCKED_STEP_S = 10
 
 
 class Qualities:
@@ -171,21 +174,27 @@ class Synchrophasors(Transform):
     def _status(
         self, grid: Grid, index: int, count: int, code: int, stat: NDArray[np.uint16] | None
     ) -> NDArray[np.bool_]:
-        leaps, unlocked_s = leap_flags(self._scale, grid, index, count), None
         if is_synchronised(code):
             self._unsynchronised_from = None
-            if stat is None and isinstance(leaps, int):
-                return _steady_status(code, count)
-        else:
-            if self._unsynchronised_from is None:
-                self._unsynchronised_from = index
-            unlocked_s = (np.arange(count) + index - self._unsynchronised_from) / self._rate_hz
-        stat = np.zeros(count, np.uint16) if stat is None else stat
-        return status_bits(code | leaps, stat | time_stat(code, unlocked_s))
+        elif self._unsynchronised_from is None:
+            self._unsynchronised_from = index
+        since = 0 if self._unsynchronised_from is None else index - self._unsynchronised_from
+        leaps = leap_flags(self._scale, grid, index, count)
+        steps, into = divmod(since, _UNLOCKED_STEP_S * self._rate_hz)
+        is_steady = into + count <= _UNLOCKED_STEP_S * self._rate_hz and isinstance(leaps, int)
+        if stat is None and is_steady:
+            return _steady_status(code, steps * _UNLOCKED_STEP_S, count)
+        words = _time_stat(code, (np.arange(count) + since) / self._rate_hz)
+        return status_bits(code | leaps, words if stat is None else words | stat)
+
+
+def _time_stat(code: int, unlocked_s: Floats) -> NDArray[np.int64]:
+    bits = time_stat(code, None if is_synchronised(code) else unlocked_s)
+    return np.full(len(unlocked_s), bits, np.int64)
 
 
 @lru_cache(maxsize=256)
-def _steady_status(code: int, count: int) -> NDArray[np.bool_]:
-    """Return the status of good, synchronised reports: one row that stands for all."""
-    row = status_bits(code, np.array([time_stat(code, None)]))
+def _steady_status(code: int, unlocked_s: int, count: int) -> NDArray[np.bool_]:
+    """Return the status of good reports far from a leap second: one row that stands for all."""
+    row = status_bits(code, _time_stat(code, np.array([unlocked_s], float)))
     return np.broadcast_to(row, (count, row.size))
