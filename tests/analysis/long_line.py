@@ -102,9 +102,7 @@ def saturated(amps: np.ndarray, knee: float, rate: float = 4000, hz: float = 50)
     return given
 
 
-def random_case(rng: np.random.Generator) -> tuple[System, Line, list[Record]]:
-    """Return a system, the line as its owner believes it to be, and the two ends' records."""
-
+def random_system(rng: np.random.Generator) -> System:
     def spread(low, high):
         return float(np.exp(rng.uniform(np.log(low), np.log(high))))
 
@@ -122,7 +120,7 @@ def random_case(rng: np.random.Generator) -> tuple[System, Line, list[Record]]:
     a, b = ((each, polar(abs(each) * spread(0.7, 2), 72, 87)) for each in sources)
     fault = rng.choice(TYPES, p=[0.22] * 3 + [0.05] * 6 + [0.04])
     load = rng.uniform(-1, 1) * (400 + 1.5 * kv) * abs(z1 + sum(sources)) / (577 * kv)
-    system = System(
+    return System(
         km,
         (z1, polar(abs(z1) * rng.uniform(2.5, 4), 70, 78)),
         (2 * np.pi * 50 * km / 2.94e5) ** 2 / z1.imag,
@@ -134,7 +132,21 @@ def random_case(rng: np.random.Generator) -> tuple[System, Line, list[Record]]:
         rng.uniform(0.02, 0.98),
         spread(0.3, 40 if len(fault) == 3 and "G" in fault else 4),
     )
+
+
+def stated_line(rng: np.random.Generator, system: System) -> Line:
     stated = (z * (1 + rng.normal(0, off)) for z, off in zip(system.z, (0.02, 0.08), strict=True))
+    return Line("the line", system.km, "km", *stated)
+
+
+def transformer_errors(rng: np.random.Generator) -> np.ndarray:
+    return (1 + rng.normal(0, 0.007, 6)) * np.exp(1j * np.radians(rng.normal(0, 0.4, 6)))
+
+
+def random_case(rng: np.random.Generator) -> tuple[System, Line, list[Record]]:
+    """Return a system, the line as its owner believes it to be, and the two ends' records."""
+    system = random_system(rng)
+    line = stated_line(rng, system)
     timing = {"start": rng.uniform(0.1, 0.12), "lasts": rng.uniform(0.035, 0.1)}
     hz = rng.uniform(49.9, 50.1)
     records = [
@@ -142,14 +154,14 @@ def random_case(rng: np.random.Generator) -> tuple[System, Line, list[Record]]:
             end,
             rate=rng.choice([1000, 2400, 4000, 6400]),
             skip=rng.uniform(0, 0.03),
-            gains=(1 + rng.normal(0, 0.007, 6)) * np.exp(1j * np.radians(rng.normal(0, 0.4, 6))),
+            gains=transformer_errors(rng),
             hz=hz,
             seed=rng.integers(1 << 30),
             **timing,
         )
         for end in (0, 1)
     ]
-    return system, Line("the line", km, "km", *stated), records
+    return system, line, records
 
 
 def with_capacitor(system, at, compensation, ahead, rate=4000, hz=50.0):
