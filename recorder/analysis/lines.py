@@ -49,6 +49,10 @@ class Line:
             return math.sqrt(self.z1.imag * self.b1)
         return 2 * math.pi * hz * self.length * METRES[self.unit] / _WAVE_SPEED
 
+    def siemens(self, hz: float) -> float:
+        """Return the susceptance: `b1`, or else that of an overhead line."""
+        return self.radians(hz) ** 2 / self.z1.imag
+
 
 def parse_length(text: str) -> tuple[float, str]:
     """Read a length and its unit. Raises ValueError."""

@@ -13,6 +13,7 @@ from recorder.analysis.two_ends.terminal import reduce_record
 from recorder.core.errors import UsageError
 from tests.analysis.long_line import System, random_case, saturated, with_capacitor
 from tests.analysis.network import RADIAL, Z0, Z1, fault_waves, opened, record, waves
+from tests.analysis.transient_line import Transient
 
 LINE = Line("North", 40, "km", Z1, Z0)
 SYSTEM = System()
@@ -294,3 +295,59 @@ def test_a_slow_fault_on_a_short_line_is_located_by_its_growth_despite_unequal_v
     else:
         assert answer.location.percent == pytest.approx(100 * at, abs=3)
         assert holds(answer.location, 15 * at)
+
+
+def in_time(system, **more):
+    return Transient(system, **more).records(np.random.default_rng(0))
+
+
+@pytest.mark.parametrize("angle", [1.2, 2.0])
+def test_the_quick_offset_of_a_resistive_fault_is_no_saturation(angle):
+    system = replace(SYSTEM, ohms=15, at=0.15)
+    summary = summarize(in_time(system, angle=angle)[0], lines=[system.line])
+    assert summary.notes == ()
+    assert holds(summary.location, 30)
+
+
+def test_a_pole_that_opens_at_the_far_end_is_no_series_capacitor():
+    a, b = in_time(replace(SYSTEM, at=0.7, ohms=5), opens=(5, 2.2), single_pole=True)
+    assert summarize(a, lines=[SYSTEM.line]).notes == ()
+    answer = locate_records(a, b, SYSTEM.line)
+    assert answer.notes == ()
+    assert answer.location.percent == pytest.approx(70, abs=1)
+
+
+def test_a_resistive_fault_is_measured_again_after_the_far_end_has_opened():
+    short = replace(SYSTEM, km=40, z=(Z1, Z0), siemens=110e-6, at=0.85, ohms=15)
+    system = replace(short, source_b=(2 + 6j, 3 + 7j), b_volts=1 - 0.15j)
+    together, late = (
+        summarize(in_time(system, opens=(cycles, 3))[0], lines=[system.line]) for cycles in (3, 7)
+    )
+    assert late.notes == ("the distance was measured after the far end had opened",)
+    assert late.location.percent == pytest.approx(85, abs=2)
+    assert late.location.uncertainty < 0.6 * together.location.uncertainty
+
+
+@pytest.mark.parametrize("fault", ["A-G", "B-C", "C-A-G", "A-B-C"])
+@pytest.mark.parametrize("other", [{"at": 0.75}, {"at": 0.4, "ohms": 15}])
+def test_two_faults_of_one_type_under_one_load_are_told_apart(fault, other):
+    system = replace(SYSTEM, fault=fault)
+    answer = locate_records(system.record(0), replace(system, **other).record(1), system.line)
+    assert answer.verdict == "different"
+
+
+@pytest.mark.parametrize(
+    ("gains", "z1", "z0"),
+    [
+        ([1, 1, 1, 1, 1, 0.92], 1, 1),
+        ([1, 1, 1, 0.93, 1, 1], 1, 1),
+        ([1, 1, 1, 1.05, 1.05, 1.05], 1, 1),
+        (1, 1.15, 1.15),
+        (1, 1, 0.7),
+    ],
+)
+def test_a_poor_vt_or_poor_line_data_neither_part_nor_move_a_true_pair(gains, z1, z0):
+    system = replace(SYSTEM, at=0.05, ohms=3)
+    line = replace(system.line, z1=z1 * system.line.z1, z0=z0 * system.line.z0)
+    answer = locate_records(system.record(0), system.record(1, gains=np.array(gains)), line)
+    assert answer.location.percent == pytest.approx(5, abs=1)

@@ -1,8 +1,9 @@
 """The distance to a fault from the record of one end."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from statistics import median
 from typing import Literal
 
@@ -14,8 +15,8 @@ from recorder.analysis.faults import Fault
 from recorder.analysis.lines import METRES, Line
 from recorder.analysis.location.arc import arc_shift
 from recorder.analysis.location.capacitors import in_loop
-from recorder.analysis.location.result import Location, deviation, off_the_line, place_on
-from recorder.analysis.location.stage import Stage, Window, measure_stage
+from recorder.analysis.location.result import USUAL, Location, deviation, off_the_line, place_on
+from recorder.analysis.location.stage import Stage, Window, measure_alone, measure_stage
 from recorder.analysis.location.takagi import estimate, loop_of, source_behind
 from recorder.analysis.selection import FaultType
 from recorder.analysis.waves import RISE
@@ -55,7 +56,8 @@ def locate(fault: Fault, lines: Sequence[LineSet]) -> tuple[Location | None, lis
             if (stage.saturation or 0) > MOST_SATURATION:
                 raise NoDistance(SATURATED)
             _check_fed(fault, fault.type, currents, voltages)
-            found.append((currents.change.size, *_place(line, fault.type, stage)))
+            alone = partial(measure_alone, fault, currents, voltages, stage)
+            found.append((currents.change.size, *_place(line, fault.type, stage, alone)))
         except NoDistance as why:
             chosen = fault.event.currents
             if len(lines) == 1 or (chosen and chosen.wave.phases == sets[0]):
@@ -127,12 +129,25 @@ def _check_fed(fault: Fault, kind: FaultType, currents: Measurement, voltages: M
         raise NoDistance("its current does not rise")
 
 
-def _place(line: Line, kind: FaultType, stage: Stage) -> tuple[Location, list[str]]:
+def _place(
+    line: Line, kind: FaultType, stage: Stage, alone: Callable[[float], Stage | None]
+) -> tuple[Location, list[str]]:
     if is_behind(line, kind, stage):
         raise NoDistance("the fault is behind it")
     stage, capacitors = allow_for_capacitors(line, kind, stage)
     share, errors = _steadiest(line, kind, stage)
     notes = []
+    # Once the far end is open, nothing that this end cannot see flows in the fault's resistance.
+    if (
+        capacitors == "none"
+        and stage.saturation is None
+        and deviation(errors) > 1.2 * errors[USUAL]
+    ):
+        later = alone(line.siemens(stage.hz) * float(np.abs(stage.before.volts).max()))
+        better = later and _steadiest(replace(line, radial=True), kind, later)
+        if better and deviation(better[1]) < deviation(errors) > abs(better[0] - share) / 4:
+            share, errors = better
+            notes.append("the distance was measured after the far end had opened")
     if stage.saturation is not None:
         errors["saturation"] = (0.04 + 2 * stage.saturation) * max(share, 0.4)
         notes.append(REPAIRED)

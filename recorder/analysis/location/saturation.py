@@ -16,8 +16,8 @@ from numpy.typing import NDArray
 from recorder.dsp.arrays import Floats
 from recorder.dsp.phasor import fit_decaying
 
-# A current whose fit leaves less than this share of it is not searched.
-_DISTORTED = 0.025
+#: A current whose fit leaves less than this share of it is not searched.
+DISTORTED = 0.025
 # Leaving out the saturated samples must cut what the fit leaves to this share.
 _EXPLAINED = 0.35
 _FEWEST = 10
@@ -37,10 +37,11 @@ def repair(amps: Floats, seconds: Floats, hz: float) -> Repair | None:
     """Return the phasor of a fault current that shows saturation, or None if it shows none."""
     if len(amps) < 2 * _FEWEST:
         return None
-    [whole], _ = fit_decaying(amps[None], seconds, hz)
+    [whole], [rest] = fit_decaying(amps[None], seconds, hz)
+    # That fit has the quick offset of a resistive fault, and this one has two offsets at once.
     basis = _basis(seconds, hz)
-    rest = amps - basis @ np.linalg.lstsq(basis, amps)[0]
-    if rest.std() < _DISTORTED * abs(whole):
+    rest = min(rest, amps - basis @ np.linalg.lstsq(basis, amps)[0], key=np.std)
+    if rest.std() < DISTORTED * abs(whole):
         return None
     found = []
     for lost, sign in _suspects(amps, seconds, hz):

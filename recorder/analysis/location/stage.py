@@ -1,17 +1,18 @@
 """The phasors at one end of a line during a fault's first stage, window by window.
 
-The first stage lasts until the fault spreads or a pole opens. Several windows are measured because
-an arc's resistance changes and transients fade: their scatter shows how steady the fault was.
+The first stage lasts until the fault spreads or a pole opens at either end. Several windows are
+measured because an arc's resistance changes and transients fade: their scatter shows how steady the
+fault was.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from recorder.analysis.events import Measurement
 from recorder.analysis.faults import Fault
 from recorder.analysis.location.capacitors import LEAST_SWING, only_swings, swing, without_swing
-from recorder.analysis.location.saturation import repair
+from recorder.analysis.location.saturation import DISTORTED, repair
 from recorder.dsp.arrays import Floats, Phasors
 from recorder.dsp.circuit import sequence
 from recorder.dsp.phasor import fit_decaying
@@ -22,6 +23,8 @@ _LONGEST_GRADUAL = 7
 #: How far back a slow fault is followed: from its inception, and from its first window.
 _EARLIEST, _EARLIEST_AT_ALL = 10, 60
 _PER_CYCLE = 32
+#: A change within the fault counts from this share of its peak current.
+_STEP = 0.05
 MOST_EARLIER = 16
 
 
@@ -98,6 +101,9 @@ def measure_stage(fault: Fault, currents: Measurement, voltages: Measurement) ->
     times, values = _samples(currents, voltages, began, stop, hz)
     if len(times) < 4 or (times[-1] - times[0]) * hz < _SHORTEST:
         return None
+    if abrupt:
+        steady = times < _next_step(values[:3], times, hz)
+        times, values = times[steady], values[:, steady]
     before = Window(began - 1 / hz, currents.before.phasors, voltages.before.phasors)
     channels = currents.wave.phases.channels, voltages.wave.phases.channels
     skews_us = [each.skew_us for three in channels for each in (*three, three[-1])[:3]]
@@ -121,7 +127,7 @@ def measure_stage(fault: Fault, currents: Measurement, voltages: Measurement) ->
         return None
     cycles = float(stop - start) * hz
     heavy = np.flatnonzero(np.abs(whole.amps) > 0.4 * np.abs(whole.amps).max()).tolist()
-    heavy = [p for p in heavy if not _is_real(values[[p, 3 + p]][:, settled], times[settled], hz)]
+    heavy = [p for p in heavy if _is_suspect(values[[p, 3 + p]][:, settled], times[settled], hz)]
     sure = times > began + 0.05 / hz
     repairs = {p: found for p in heavy if (found := repair(values[p, sure], times[sure], hz))}
     if repairs and not only_swings(values[:, settled], times[settled], hz, list(repairs)):
@@ -156,6 +162,30 @@ def measure_stage(fault: Fault, currents: Measurement, voltages: Measurement) ->
     )
 
 
+def measure_alone(
+    fault: Fault, currents: Measurement, voltages: Measurement, first: Stage, charging: float
+) -> Stage | None:
+    """Measure the fault again once the far end has opened, if this end then goes on feeding it.
+
+    The sound phases show that: their current falls to the line's `charging`, in amperes. It would
+    be none at all if their poles had opened at this end.
+    """
+    wave, hz, window = currents.wave, first.hz, first.windows[0]
+    sound = [phase for phase in range(3) if fault.type and phase not in fault.type.phases]
+    most = 1.3 * charging + 0.005 * np.abs(window.amps).max()
+    if not sound or np.abs(window.amps[sound]).max() < 2 * most:
+        return None
+    span = slice(wave.window(window.time), wave.window(fault.first_stage_end - 1 / hz))
+    is_open = ((wave.rms[sound, span] < most) & (wave.rms[sound, span] > charging / 6)).all(axis=0)
+    if not is_open.any():
+        return None
+    opened = float(wave.ends[span][is_open.argmax()]) - 1 / hz
+    event = replace(fault.event, inception=opened, window=(opened, opened + 1 / hz), onset="abrupt")
+    unloaded = replace(currents, before=replace(currents.before, phasors=np.zeros(3, complex)))
+    stage = measure_stage(replace(fault, event=event), unloaded, voltages)
+    return stage if stage and stage.saturation is None and not stage.swings else None
+
+
 def _pole_opens(currents: Measurement, start: float, stop: float, hz: float) -> float:
     """Return when the first of the three currents is last seen."""
     rows = currents.wave.rows(start, stop + 1.5 / hz)
@@ -166,6 +196,22 @@ def _pole_opens(currents: Measurement, start: float, stop: float, hz: float) -> 
     flowing = amps >= 0.3 * currents.before.rms.min()
     last = float(times[len(times) - 1 - flowing[:, ::-1].argmax(axis=1)].min())
     return last if last < times[-1] - 0.6 / hz else stop
+
+
+def _next_step(amps: Floats, times: Floats, hz: float) -> float:
+    """Return when the currents change anew, as when a pole opens at the far end, or else infinity.
+
+    The difference from the cycle before only fades while the circuit stays as it is.
+    """
+    cycle_before = np.array([np.interp(times - 1 / hz, times, each) for each in amps])
+    quarters = ((times - times[0]) * hz * 4).astype(int)
+    peaks = np.zeros((quarters[-1] + 1, 3))
+    np.maximum.at(peaks, quarters, np.abs(amps - cycle_before).T)
+    least = _STEP * np.abs(amps).max()
+    for n in range(8, len(peaks)):
+        if (peaks[n] > np.maximum(2.5 * peaks[n - 4 : n - 1].max(axis=0), least)).any():
+            return float(times[0] + (n - 0.5) / 4 / hz)
+    return np.inf
 
 
 def _samples(
@@ -185,11 +231,12 @@ def _samples(
     return times[present], values[:, present]
 
 
-def _is_real(phase: Floats, times: Floats, hz: float) -> bool:
-    """Tell whether a current's distortion drops a voltage across the source, as an arc's does."""
-    amps, volts = fit_decaying(phase, times, hz)[1]
+def _is_suspect(phase: Floats, times: Floats, hz: float) -> bool:
+    """Tell whether a current has a distortion that, unlike an arc's, drops no voltage."""
+    (phasor, _), (amps, volts) = fit_decaying(phase, times, hz)
     drop = -np.gradient(amps, times)
-    return bool(drop @ volts > 0.8 * np.linalg.norm(drop) * np.linalg.norm(volts))
+    is_real = drop @ volts > 0.8 * np.linalg.norm(drop) * np.linalg.norm(volts)
+    return bool(amps.std() > DISTORTED * abs(phasor) and not is_real)
 
 
 def _unexplained(before: Window, during: Window) -> float | None:

@@ -24,6 +24,8 @@ from recorder.dsp.circuit import line_to_line
 # Standard deviations. Z0 depends on the soil and the earth wires, and is seldom measured.
 _Z0, _Z1_AND_RATIOS, _LEAST = 0.12, 0.025, 0.02
 _VOLTAGE = 0.002
+# Unless the line is transposed, the loop of its outer phases is wider than the other two.
+_UNTRANSPOSED = 0.04
 _ANGLE = math.radians(1.5)
 # Towers and earth wires put an ohm or two of reactance in an earth fault, at up to this angle.
 _TOWER_OHMS, _TOWER_ANGLE = 1.5, math.radians(15)
@@ -121,11 +123,12 @@ def estimate(
 
     other = loop_of(replace(line, z0=line.z0 * (1 + _Z0)), fault, stage, window)
     by_z0 = near * float(np.abs(other.amps - loop.amps).max() / np.abs(loop.amps).max())
+    by_towers = _UNTRANSPOSED * near * (len(fault.phases) == 2)
     healthy = float(np.abs(stage.before.volts).max())
     misfit = (window.misfit_volts + near * abs(z1) * window.misfit_amps) / drop
     charging = _charging(line, fault, stage.hz, near)
     return share - charging, {
-        USUAL: math.hypot(_LEAST, _Z1_AND_RATIOS * near, by_z0),
+        USUAL: math.hypot(_LEAST, _Z1_AND_RATIOS * near, by_z0, by_towers),
         "resistance": angle * min(lever, unloaded),
         "load": math.hypot(
             angle * max(lever**2 - unloaded**2, 0) ** 0.5, *(lever * np.array(by_load))

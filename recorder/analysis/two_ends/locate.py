@@ -1,18 +1,17 @@
 """The distance to a fault from the phasors of both ends of a line, or why there is none."""
 
-import math
 from dataclasses import dataclass, replace
-from statistics import median
 from typing import Any, Literal
 
 import numpy as np
 
 from recorder.analysis.lines import Line
 from recorder.analysis.location import one_end
-from recorder.analysis.location.result import USUAL, Location, deviation, off_the_line, place_on
+from recorder.analysis.location.result import Location, deviation, off_the_line, place_on
 from recorder.analysis.location.stage import Stage
-from recorder.analysis.two_ends.meeting import Solution, best_share, solve_all
-from recorder.analysis.two_ends.synchronism import Synchronism, common_times, shown_z1, synchronise
+from recorder.analysis.two_ends.fit import Fitted
+from recorder.analysis.two_ends.meeting import fed_share, meet
+from recorder.analysis.two_ends.synchronism import Synchronism, synchronise
 from recorder.analysis.two_ends.terminal import Terminal, read_terminal
 from recorder.comtrade.cfg.write import one_line
 
@@ -23,6 +22,11 @@ _HEADINGS = {
     "unclear": "Cannot locate the fault",
 }
 _VAGUEST = 0.2
+_WRONG_Z1 = 0.08
+#: The fit's sum of squares: what one fault seldom exceeds, and from where it is taken for two.
+_USUAL_SQUARES, _MOST_IF_DOUBTED, _MOST_SQUARES = 10, 20, 40
+#: A capacitor's varistor and bypass are not in the fit, so it may leave this many times more.
+_WITH_CAPACITORS = 5
 _TIME_ZONES_S = 15 * 3600
 _WORST_FIRST: tuple[one_end.Capacitors, ...] = ("unknown", "removed", "elsewhere")
 
@@ -107,21 +111,14 @@ def _answer(line: Line, a: Terminal, b: Terminal, doubted: bool) -> Answer:
     if why := _mismatch(a.stage, b.stage, sync, compensated):
         return Answer("different" if a.stage.abrupt and b.stage.abrupt else "unclear", why)
     answer = Answer("unclear", None, str(kind), None, sync.clock_offset)
-    if not doubted and (scale := shown_z1(line, kind, a, b, sync)) != 1:
-        sync = synchronise(replace(line, z1=scale * line.z1), kind, a, b) or sync
-        note = f"the records show {scale:.2f} times the stated Z1, which is allowed for; check it"
-        answer = replace(answer, clock_offset=sync.clock_offset, notes=(note,))
-    start, stop = common_times(a, b, sync.lag)
-    times = np.linspace(min(start, stop), stop, min(len(a.stage.windows), len(b.stage.windows)))
-    solutions = solve_all(line, kind, a.stage, b.stage, sync, times)
     # A saturated CT can make a current that flows through look like one that stays in the line.
-    if (fed := median(each.fed for each in solutions)) < (0.7 if a.behind or b.behind else 0.2):
+    if (fed := fed_share(kind, a, b, sync)) < (0.7 if a.behind or b.behind else 0.2):
         side = "A" if a.behind else "B" if b.behind else "one of its ends"
         reason = f"its current flows through the line, to a place behind {side}"
-        return replace(answer, verdict="outside", reason=reason, notes=(), fed=fed)
+        return replace(answer, verdict="outside", reason=reason, fed=fed)
     if max(a.stage.saturation or 0, b.stage.saturation or 0) > one_end.MOST_SATURATION:
         return replace(answer, reason=one_end.SATURATED)
-    return _placed(line, a, b, sync, solutions, answer, doubted)
+    return _placed(line, a, b, sync, meet(line, kind, a, b, sync), answer, doubted)
 
 
 def _placed(
@@ -129,33 +126,34 @@ def _placed(
     a: Terminal,
     b: Terminal,
     sync: Synchronism,
-    solutions: list[Solution],
+    fitted: Fitted,
     answer: Answer,
     doubted: bool,
 ) -> Answer:
-    share, errors = best_share(a.stage, b.stage, solutions)
-    notes = list(answer.notes)
-    if saturation := [end.stage.saturation for end in (a, b) if end.stage.saturation is not None]:
-        errors["saturation"] = 0.01 + math.hypot(*saturation)
+    share, errors, notes = fitted.share, dict(fitted.errors), []
+    if abs(fitted.z1 - 1) > _WRONG_Z1:
+        notes.append(
+            f"the records show {fitted.z1:.2f} times the stated Z1, which is allowed for; check it"
+        )
+    if "saturation" in errors:
         notes.append(one_end.REPAIRED)
     seen = {a.capacitors, b.capacitors} - {"none"}
     if seen or line.series_capacitors:
         worst = next(each for each in _WORST_FIRST if each in seen or not seen)
         errors["series capacitors"] = 0.12 if worst == "unknown" else 0.03
         notes.append(one_end.CAPACITORS[worst])
-    aside = abs(median(each.share.imag for each in solutions))
-    misplaced = min(each.misplaced for each in solutions)
-    # Clocks that are days apart, or inceptions at different points of the wave, leave less doubt.
     sharp = a.stage.abrupt and b.stage.abrupt
     days_apart = abs(sync.clock_offset) > _TIME_ZONES_S
+    # Clocks that are days apart, or inceptions at different points of the wave, leave less doubt.
     if doubted or days_apart or (sharp and abs(sync.lag) * a.stage.hz > 0.15):
-        agree = aside < 0.03 + 2 * errors[USUAL] and misplaced < 0.02
+        most = _MOST_IF_DOUBTED
     else:
-        agree = "series capacitors" in errors or (aside < 0.15 and misplaced < 0.06)
-    if not (agree or deviation(errors) > 0.15 or (saturation and not (days_apart or doubted))):
+        most = _MOST_SQUARES
+    if fitted.squares > most * (_WITH_CAPACITORS if "series capacitors" in errors else 1):
         reason = "no one place on it explains both ends' currents, or the line's data are wrong"
-        return Answer("different", reason)
-    errors["disagreement between the ends"] = math.hypot(0.3 * aside, min(2 * misplaced, 0.12))
+        return Answer("different" if sharp else "unclear", reason)
+    excess = max(fitted.squares / _USUAL_SQUARES - 1, 0)
+    errors["disagreement between the ends"] = deviation(fitted.errors) * excess**0.5
     if not deviation(errors) < _VAGUEST:
         return replace(
             answer,

@@ -1,12 +1,8 @@
-"""Solving for the place at which both ends' phasors meet, window by window, and its errors.
+"""Which of the two ends' phasors go together, and the place at which they meet.
 
-The voltage at the fault is the same from whichever end it is worked out (`Section.meeting`). The
-phasors are what the fault adds to the negative sequence, or to the positive for three phases, so
-the fault's resistance, the load and the sources drop out.
-
-The share of the line comes out complex. An error in the angle between the ends moves mostly its
-imaginary part, which is thus a check on the records. An earth fault's zero sequence gives a second,
-less certain answer. Each counts by the inverse of its variance, imaginary part included.
+Each instant is first solved by itself, with what the fault adds to the negative sequence, or to the
+positive for three phases (`Section.meeting`). That shows whether the current stays in the line, and
+how steady the fault is. The mean of the steadiest instants then goes to `fit`.
 """
 
 import math
@@ -16,161 +12,130 @@ from statistics import median
 import numpy as np
 
 from recorder.analysis.lines import Line
-from recorder.analysis.location import one_end
-from recorder.analysis.location.result import USUAL, deviation
+from recorder.analysis.location.one_end import window_errors
+from recorder.analysis.location.result import USUAL
 from recorder.analysis.location.stage import Stage, Window
-from recorder.analysis.location.takagi import Loop, loop_of
 from recorder.analysis.selection import FaultType
-from recorder.analysis.two_ends.synchronism import Section, Synchronism, whole_time_zones
-from recorder.dsp.arrays import Floats, Phasors
+from recorder.analysis.two_ends.fit import Fitted, Measured, fit_place
+from recorder.analysis.two_ends.synchronism import Synchronism, common_times, whole_time_zones
+from recorder.analysis.two_ends.terminal import Terminal
+from recorder.dsp.arrays import Phasors
 
-# Standard deviations: what transposition and phasor measurement leave, and a ratio's or Z1's error.
-_LEAST, _RATIO, _Z1 = 0.01, 0.008, 0.06
-# The zero sequence also suffers from the error in Z0, and from coupling to a parallel line.
-_ZERO, _C0_OVER_C1 = 0.04, 0.65
-# A VT's error in the negative sequence, against the whole voltage: as a change, and as it stands.
-_NOISE, _STANDING = 0.0003, 0.003
+#: The least standard deviation, since no line is the same all along.
+_LEAST = 0.01
+#: The series reactance that may be unaccounted for at an end, against X1.
+_CAPACITORS = {"none": 0.0, "elsewhere": 0.01, "removed": 0.1, "unknown": 0.35}
 #: How far out the ends may be in time, if neither clocks nor sharp inceptions tell.
 _CYCLES_OUT = 2
 _GOOD_CLOCKS_S = 0.004
 
 
 @dataclass(frozen=True)
-class Solution:
-    """One window's result. `fed` is the fault's current against the ends', `from_b` B's part."""
+class _Instant:
+    """`phasors` are by end, currents or voltages, and phase. `misfits` lack the last axis."""
 
-    share: complex
+    phasors: Phasors
+    misfits: np.ndarray
+    share: float
     fed: float
-    from_b: float
-    fault_volts: float
-    drop: float
     misfit: float
-    misplaced: float
-    #: The error from the VTs' unbalance and noise, which counts where the fault draws little.
-    by_vts: float
-    #: The error from not knowing which cycle of a growing fault is which.
-    by_lag: float = 0.0
 
 
-def solve_all(
-    line: Line, kind: FaultType, a: Stage, b: Stage, sync: Synchronism, times: Floats
-) -> list[Solution]:
-    """Solve at each time, with what has changed since an earlier state that both ends measured.
+def fed_share(kind: FaultType, a: Terminal, b: Terminal, sync: Synchronism) -> float:
+    """Return the current that stays in the line, against what the two ends carry."""
+    return median(each.fed for each in _instants(kind, a, b, sync, _earliest(a, b, sync)))
+
+
+def meet(line: Line, kind: FaultType, a: Terminal, b: Terminal, sync: Synchronism) -> Fitted:
+    """Fit the place, to what has changed since an earlier state that both ends measured.
 
     That takes out the VTs' own unbalance. The state need not be healthy: the network is linear, so
     the growth of a fault points to its place as well as the whole of it does.
     """
+    fitted = _fit(line, kind, a, b, sync)
+    unsteady = fitted.errors["transients"]
+    sharp = a.stage.abrupt and b.stage.abrupt
+    if not (sharp or whole_time_zones(sync.clock_offset, _GOOD_CLOCKS_S)):
+        other = _fit(line, kind, a, b, replace(sync, lag=sync.lag + _CYCLES_OUT / a.stage.hz))
+        unsteady = math.hypot(unsteady, other.share - fitted.share)
+    errors = {
+        cause: each for cause, each in fitted.errors.items() if each and cause != "transients"
+    }
+    errors[USUAL] = math.hypot(errors[USUAL], _LEAST)
+    cycles = min(a.stage.cycles, b.stage.cycles)
+    return replace(fitted, errors=errors | window_errors(cycles, unsteady, 0.3))
 
-    def solved(sync: Synchronism, changes: bool) -> list[Solution]:
-        base = _earliest(a, b, sync.lag, times[0]) if changes else None
-        return [_solve(line, kind, a, b, sync, time, base) for time in times]
 
+def _fit(line: Line, kind: FaultType, a: Terminal, b: Terminal, sync: Synchronism) -> Fitted:
+    earlier = _earliest(a, b, sync)
+    instants = _instants(kind, a, b, sync, earlier)
+    least = min(each.misfit for each in instants)
+    steady = [each for each in instants if each.misfit <= 2 * least + 0.02]
+    during = np.mean([each.phasors for each in steady], axis=0)
+    amps, volts = np.stack([during if earlier is None else earlier, during], 2).swapaxes(0, 1)
+    misfit_amps, misfit_volts = np.mean([each.misfits for each in steady], axis=0).T
+    if not (a.stage.abrupt and b.stage.abrupt):  # the misfit is then mostly the usual harmonics
+        misfit_amps, misfit_volts = misfit_amps / 5, misfit_volts / 5
+    elif {a.capacitors, b.capacitors} != {"none"}:  # a slow swing passes for the fundamental
+        misfit_amps, misfit_volts = misfit_amps * 4, misfit_volts * 4
+    saturations = [end.stage.saturation for end in (a, b)]
+    measured = Measured(
+        line,
+        kind,
+        a.stage.hz,
+        sync.section.y,
+        amps,
+        volts,
+        misfit_amps,
+        misfit_volts,
+        np.array([0.0 if each is None else 0.02 + 2 * each for each in saturations]),
+        np.array([_CAPACITORS[end.capacitors] * line.z1.imag for end in (a, b)]),
+    )
+    shares = [each.share for each in steady]
+    fitted = fit_place(measured, min(max(median(shares), 0.0), 1.0))
+    unsteady = math.hypot(fitted.errors["transients"], float(np.std(shares)))
+    return replace(fitted, errors=fitted.errors | {"transients": unsteady})
+
+
+def _together(a: Stage, b: Stage, sync: Synchronism, at_a: Window, at_b: Window) -> Phasors:
+    """Return two windows' phasors at A's angles. Each end's turn at the frequency that it found."""
+    turn = sync.turn * np.exp(2j * np.pi * (b.hz - a.hz) * at_b.time)
+    return np.array([[at_a.amps, at_a.volts], [turn * at_b.amps, turn * at_b.volts]])
+
+
+def _earliest(at_a: Terminal, at_b: Terminal, sync: Synchronism) -> Phasors | None:
+    """Return the first state that both ends measured, if there is one before their windows."""
+    a, b = at_a.stage, at_b.stage
     if a.abrupt and b.abrupt:
-        return solved(sync, True)
-    options = []
-    for changes in (False, True):
-        found = solved(sync, changes)
-        if not whole_time_zones(sync.clock_offset, _GOOD_CLOCKS_S):
-            others = solved(replace(sync, lag=sync.lag + _CYCLES_OUT / a.hz), changes)
-            by_lag = median(abs(x.share - y.share) for x, y in zip(found, others, strict=True))
-            found = [replace(each, by_lag=by_lag) for each in found]
-        options.append(found)
-    return min(options, key=lambda found: deviation(best_share(a, b, found)[1]))
-
-
-def _earliest(a: Stage, b: Stage, lag: float, until: float) -> tuple[Window, Window] | None:
-    """Return the first state that both ends measured, if there is one before A's time `until`."""
-    if a.abrupt and b.abrupt:
-        return a.before, b.before
-    ends = ((a, 0.0), (b, lag))
+        return _together(a, b, sync, a.before, b.before)
+    ends = ((a, 0.0), (b, sync.lag))
     first = max((end.earlier or end.windows)[0].time + by for end, by in ends if not end.abrupt)
+    until = min(common_times(at_a, at_b, sync.lag))
     if first >= until or any(end.abrupt and first > end.before.time + by for end, by in ends):
         return None
-    of_a, of_b = (end.before if end.abrupt else end.at(first - by) for end, by in ends)
-    return of_a, of_b
+    return _together(
+        a, b, sync, *(end.before if end.abrupt else end.at(first - by) for end, by in ends)
+    )
 
 
-def _solve(
-    line: Line,
-    kind: FaultType,
-    a: Stage,
-    b: Stage,
-    sync: Synchronism,
-    time: float,
-    base: tuple[Window, Window] | None,
-) -> Solution:
-    at_a, at_b = a.at(time), b.at(time - sync.lag)
-    (was_a, was_b), changes = base or (at_a, at_b), base is not None
-
-    def added(number: int) -> tuple[complex, complex, complex, complex]:
-        return (
-            a.component(at_a.volts - changes * was_a.volts, number),
-            a.component(at_a.amps - changes * was_a.amps, number),
-            b.component(at_b.volts - changes * was_b.volts, number) * sync.turn * sync.ratio,
-            b.component(at_b.amps - changes * was_b.amps, number) * sync.turn,
+def _instants(
+    kind: FaultType, at_a: Terminal, at_b: Terminal, sync: Synchronism, earlier: Phasors | None
+) -> list[_Instant]:
+    a, b, section, found = at_a.stage, at_b.stage, sync.section, []
+    start, stop = common_times(at_a, at_b, sync.lag)
+    for time in np.linspace(min(start, stop), stop, min(len(a.windows), len(b.windows))):
+        windows = a.at(time), b.at(time - sync.lag)
+        phasors = _together(a, b, sync, *windows)
+        added = phasors if earlier is None else phasors - earlier
+        number = 1 if len(kind.phases) == 3 else 2
+        ia, va, ib, vb = (a.component(each, number) for each in added.reshape(4, 3))
+        share = section.meeting(va, ia, vb, ib).real
+        near = min(max(share, 0.0), 1.0)
+        from_a, from_b = section.along(va, ia, near)[1], section.along(vb, ib, 1 - near)[1]
+        misfits = np.array([[each.misfit_amps, each.misfit_volts] for each in windows])
+        misfit = misfits[:, 1].sum() / abs(section.z) + misfits[:, 0] @ [near, 1 - near]
+        into = abs(from_a + from_b)
+        found.append(
+            _Instant(phasors, misfits, share, into / (abs(from_a) + abs(from_b)), misfit / into)
         )
-
-    section = sync.section
-    va, ia, vb, ib = added(1 if len(kind.phases) == 3 else 2)
-    share = section.meeting(va, ia, vb, ib)
-    unbalance = (_NOISE if changes else _STANDING) * float(np.abs(a.before.volts).max())
-    by_vts = unbalance / abs(section.z * (ia + ib))
-    if kind.earth and abs((zero := added(0))[1] + zero[3]) > 0.3 * abs(ia + ib):
-        by_zero = Section(line.z0, _C0_OVER_C1 * section.y).meeting(*zero)
-        zero_by_vts = unbalance / abs(line.z0 * (zero[1] + zero[3]))
-        own = _LEAST**2 + share.imag**2 + by_vts**2
-        weight = own / (own + _ZERO**2 + by_zero.imag**2 + zero_by_vts**2)
-        share += (by_zero.real - share.real) * weight
-        by_vts = math.hypot(
-            (1 - weight) * by_vts, weight * min(math.hypot(zero_by_vts, _ZERO), by_vts)
-        )
-    near = min(max(share.real, 0.0), 1.0)
-    (fault_volts, from_a), (_, from_b) = (
-        section.along(va, ia, near),
-        section.along(vb, ib, 1 - near),
-    )
-    drop = abs(section.z * (from_a + from_b))
-
-    loops = [loop_of(line, kind, stage, window) for stage, window in ((a, at_a), (b, at_b))]
-    into_fault = loops[0].reference + loops[1].reference * sync.turn
-    misplaced = max(
-        _misplaced(line, loops[0], into_fault, near),
-        _misplaced(line, loops[1], into_fault / sync.turn, 1 - near),
-    )
-    misfit = at_a.misfit_volts + at_b.misfit_volts
-    misfit += abs(line.z1) * (near * at_a.misfit_amps + (1 - near) * at_b.misfit_amps)
-    fed = abs(from_a + from_b) / (abs(from_a) + abs(from_b))
-    part_of_b = (from_b / (from_a + from_b)).real
-    return Solution(share, fed, part_of_b, abs(fault_volts), drop, misfit / drop, misplaced, by_vts)
-
-
-def _misplaced(line: Line, loop: Loop, into_fault: Phasors, share: float) -> float:
-    """Return how much further from this share one end puts the fault than usual errors explain.
-
-    Two faults of one type can balance the negative sequence somewhere between them. But there the
-    faulted loop's voltage is not that of a resistance, even with the towers' reactance.
-    """
-    square = float(np.vdot(into_fault, into_fault).real)
-    ohms = complex(np.vdot(into_fault, loop.volts - share * line.z1 * loop.amps)) / square
-    whole_line = float(abs(np.vdot(into_fault, line.z1 * loop.amps))) / square
-    towers = min(0.6 * abs(ohms.real), 2.0) * (ohms.imag > 0)
-    allowed = max(0.3 * abs(ohms.real), towers) + 0.01 * abs(line.z1)
-    return max((abs(ohms.imag) - allowed) / whole_line - 0.04 - 0.15 * share, 0.0)
-
-
-def best_share(a: Stage, b: Stage, solutions: list[Solution]) -> tuple[float, dict[str, float]]:
-    """Return the median of the steadiest windows, and its errors by cause."""
-    best = min(solutions, key=lambda each: each.misfit)
-    shares = [each.share.real for each in solutions if each.misfit <= 2 * best.misfit + 0.02]
-    share = median(shares)
-    # Without a state before the fault, the misfit is mostly the system's usual harmonics.
-    unsteady = math.hypot(
-        (0.03 if a.abrupt and b.abrupt else 0.01) * best.misfit, float(np.std(shares)), best.by_lag
-    )
-    return share, {
-        USUAL: math.hypot(
-            _LEAST, _Z1 * (share - best.from_b), _RATIO * best.fault_volts / best.drop
-        ),
-        "resistance": best.by_vts,
-        **one_end.window_errors(min(a.cycles, b.cycles), unsteady, 0.3),
-    }
+    return found

@@ -11,30 +11,31 @@ clock is out by, within a cycle. The inceptions give the whole cycles.
 
 import cmath
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from recorder.analysis.lines import Line
-from recorder.analysis.location.takagi import loop_of
 from recorder.analysis.selection import FaultType
 from recorder.analysis.two_ends.terminal import Terminal
 
 _QUARTER_HOUR_S = 900
-#: An error in Z1 that instrument transformers do not explain, and the most that line data do.
-_CLEAR, _LIKELY = 0.08, 0.35
 
 
 @dataclass(frozen=True)
 class Section:
-    """One sequence of a line: ohms in series and siemens across, for all of it."""
+    """One sequence of a line: ohms in series and siemens across, for all of it.
 
-    z: complex
-    y: complex
+    These and the arguments of `along` are numbers, or arrays that broadcast.
+    """
 
-    def along(self, volts: complex, amps: complex, share: complex) -> tuple[complex, complex]:
-        g = cmath.sqrt(self.z * self.y)
-        cosh, sinh = cmath.cosh(g * share), cmath.sinh(g * share) / g if g else share
+    z: Any
+    y: Any
+
+    def along(self, volts: Any, amps: Any, share: Any) -> tuple[Any, Any]:
+        g = np.sqrt(self.z * self.y)
+        cosh, sinh = np.cosh(g * share), share * np.sinc(1j * g * share / np.pi)
         return volts * cosh - amps * self.z * sinh, amps * cosh - volts * self.y * sinh
 
     def meeting(self, va: complex, ia: complex, vb: complex, ib: complex) -> complex:
@@ -49,7 +50,7 @@ class Section:
 
 @dataclass(frozen=True)
 class Synchronism:
-    """`turn` brings B's phasors to A's angles, and `ratio` its voltages to the scale of A's VTs.
+    """`turn` brings B's phasors to A's angles, and `ratio` is the voltage due at B against B's.
 
     `lag` is the time after A's inception at which B's is. `clock_offset` is B's clock less A's.
     `through` is the current that should come out at B, and `into` the current that goes in there.
@@ -95,29 +96,6 @@ def synchronise(line: Line, kind: FaultType, a: Terminal, b: Terminal) -> Synchr
     lag = roughly - cmath.phase(turn * cmath.exp(2j * np.pi * hz * roughly)) / (2 * np.pi * hz)
     ratio = abs(expected / vb)
     return Synchronism(section, turn, ratio, lag, apart_ns / 1e9 - lag, through, ib * turn)
-
-
-def shown_z1(line: Line, kind: FaultType, a: Terminal, b: Terminal, sync: Synchronism) -> float:
-    """Return the line's Z1 against the stated one, or 1 unless the fault shows a clear difference.
-
-    Between phases, each end's loop measures its own part of Z1, and the parts add up to the line.
-    """
-    if len(kind.phases) == 1 or any(
-        end.capacitors == "unknown" or end.stage.saturation is not None for end in (a, b)
-    ):
-        return 1.0
-    time = common_times(a, b, sync.lag)[1]
-    of_a = loop_of(line, kind, a.stage, a.stage.at(time))
-    of_b = loop_of(line, kind, b.stage, b.stage.at(time - sync.lag))
-    into_fault, total = of_a.reference + of_b.reference * sync.turn, 0.0
-    # A shorted line of electrical length b looks tan(b) / b times as long.
-    radians = math.sqrt(abs(sync.section.z * sync.section.y)) or 1e-6
-    for loop, reference in ((of_a, into_fault), (of_b, into_fault / sync.turn)):
-        share, drop = replace(loop, reference=reference).share(line.z1), line.z1 * loop.amps
-        if not np.abs(loop.volts - share * drop).max() < 0.3 * np.abs(drop).max():
-            return 1.0  # the fault's resistance hides it
-        total += math.atan(share * radians) / radians
-    return total if _CLEAR < abs(total - 1) < _LIKELY else 1.0
 
 
 def common_times(a: Terminal, b: Terminal, lag: float) -> tuple[float, float]:
