@@ -1,26 +1,30 @@
 #!/usr/bin/env python3
 """Score the fault analysis against records whose faults are known.
 
-    python tools/score_faults.py FOLDER/TRUTH.tsv [PART_OF_A_NAME ...] [--channels]
+    python tools/score_faults.py FOLDER/TRUTH.tsv [PART_OF_A_NAME ...] [--channels] [--copies N]
 
 The table has a row for each record, with the columns `file` (relative to the table), `kind` (`line`
 for a field record of a line), `fault_id`, `type` (`none` for no fault, `?` for any phase),
 `distance_km`, `length_km`, `z1_ohm`, `z0_ohm`, `series_compensated`, `currents`, `voltages`, `end`
 and `doubtful`. The analysis is told a line's length and impedances and nothing else, unless
 `--channels` also names the channels. Errors and uncertainties are in percent of the line.
+`--copies` scores instead the types of so many poorer copies of each record, drawn at random.
 """
 
 import argparse
 import csv
-from dataclasses import dataclass
+from collections import Counter
+from dataclasses import dataclass, replace
 from fnmatch import fnmatchcase
 from itertools import combinations
 from pathlib import Path
 from statistics import median
 
+import numpy as np
+
 from recorder.analysis.lines import Line, parse_impedance
 from recorder.analysis.location.result import Location
-from recorder.analysis.summary import summarize
+from recorder.analysis.summary import Summary, summarize
 from recorder.analysis.two_ends.records import locate_records
 from recorder.comtrade import Record, read
 
@@ -100,15 +104,56 @@ def score_pairs(records: list[tuple[Row, Record]]) -> list[Score]:
     return scores
 
 
+def poorer_copy(record: Record, rng: np.random.Generator) -> tuple[Record, str]:
+    """Return the record as a poorer recorder might have made it, and what was done to it."""
+    values, cycle_ns = record.primary(), 1e9 / record.config.frequency_hz
+    per_cycle = cycle_ns / np.median(np.diff(record.times_ns))
+    step = max(int(per_cycle / rng.choice([8, 12, 16, 32, 64])), 1)
+    skip, noise = rng.uniform(0, 1), rng.choice([0, 0.002, 0.01])
+    gains = 1 + rng.normal(0, 0.015, values.shape[1])
+    values = values * gains + noise * np.nanstd(values, axis=0) * rng.normal(size=values.shape)
+    rows = slice(int(skip * per_cycle), None, step)
+    analog = tuple(replace(each, a=1.0, b=0.0, is_primary=True) for each in record.config.analog)
+    times_ns = record.times_ns[rows] - record.times_ns[rows][0]
+    config = replace(record.config, analog=analog)
+    copy = Record.from_counts(config, values[rows], record.status[rows], times_ns)
+    return copy, f"{per_cycle / step:.0f} samples a cycle, noise {noise:.1%}"
+
+
+def type_of(summary: Summary) -> str:
+    return summary.fault or ("?-G" if summary.earth else summary.verdict)
+
+
+def score_copies(rows: list[Row], folder: Path, count: int) -> None:
+    marks: Counter[str] = Counter()
+    for row in rows:
+        record = read(folder / row["file"])
+        for seed in range(count):
+            copy, how = poorer_copy(record, np.random.default_rng([seed, len(record)]))
+            found = type_of(summary := summarize(copy))
+            if fnmatchcase(found, row["type"]):
+                marks["right"] += 1
+                continue
+            marks["unclear or no type" if found in ("unclear", "fault") else "wrong"] += 1
+            print(
+                f"{Path(row['file']).name:28} {found}, NOT {row['type']}: copy {seed}, {how}; {summary.reason or ''}"
+            )
+    print(", ".join(f"{count} {mark}" for mark, count in marks.items()))
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("truth", type=Path)
     parser.add_argument("names", nargs="*", help="score only files with one of these in the name")
     parser.add_argument("--channels", action="store_true", help="name the channels too")
+    parser.add_argument("--copies", type=int, help="score the types of poorer copies")
     options = parser.parse_args()
     with options.truth.open(encoding="utf-8", newline="") as table:
         rows = list(csv.DictReader(table, delimiter="\t"))
     rows = [row for row in rows if any(name in row["file"] for name in options.names or [""])]
+    if options.copies:
+        score_copies(rows, options.truth.parent, options.copies)
+        return
 
     right: dict[str, list[bool]] = {}
     one_end, records = [], []
@@ -120,7 +165,7 @@ def main() -> None:
         summary = summarize(
             record, currents=currents, voltages=voltages, lines=[line] if line else []
         )
-        found = summary.fault or ("?-G" if summary.earth else summary.verdict)
+        found = type_of(summary)
         right.setdefault(row["kind"], []).append(is_right := fnmatchcase(found, row["type"]))
         score = Score(row, summary.location)
         if row["kind"] == "line":
