@@ -1,4 +1,4 @@
-"""The local socket through which `recorder status` and `recorder trigger` reach the daemon.
+"""The local socket through which `recorder status`, `trigger` and `doctor` reach the daemon.
 
 A request is a line, and the answer a line of JSON. Only the daemon's user and group may connect.
 The socket is a file, as a rule in the storage folder. Since that can be taken away, the daemon also
@@ -29,6 +29,18 @@ _TIMEOUT_S = 10.0
 _CHECK_S = 0.5
 _FIRST_ORDINARY_UID = 1000
 _NOT_PERMITTED = "not permitted. Run this as the recorder's user, or as one in its group"
+
+
+class NotRunningError(RecorderError):
+    """Nothing listens on the socket."""
+
+
+class NotPermittedError(RecorderError):
+    """This user may not ask."""
+
+
+class RefusedError(RecorderError):
+    """The daemon cannot meet the request."""
 
 
 def socket_path(storage: Path, configured: Path | None) -> Path:
@@ -95,6 +107,13 @@ def claim_name(purpose: str, path: Path) -> socket.socket | None:
         except OSError:
             return None
     raise OSError(errno.EADDRINUSE, os.strerror(errno.EADDRINUSE))
+
+
+def is_claimed(purpose: str, path: Path) -> bool:
+    """Say whether anything listens on the abstract name for a path. Any user can ask this."""
+    with socket.socket(socket.AF_UNIX) as connection:
+        connection.setblocking(False)
+        return connection.connect_ex(_abstract_name(purpose, path)) != errno.ECONNREFUSED
 
 
 class ControlServer:
@@ -216,12 +235,13 @@ def ask(path: Path, request: str) -> dict[str, Any]:
             with connection.makefile("rb") as stream:
                 answer: dict[str, Any] = json.loads(stream.readline())
     except PermissionError:
-        raise RecorderError(f"{path}: {_NOT_PERMITTED}.") from None
+        raise NotPermittedError(f"{path}: {_NOT_PERMITTED}.") from None
     except (FileNotFoundError, ConnectionRefusedError):
         message = "no recorder is running with this storage. Start one with `recorder run`"
-        raise RecorderError(f"{path.parent}: {message}.") from None
+        raise NotRunningError(f"{path.parent}: {message}.") from None
     except (OSError, ValueError):
         raise RecorderError(f"{path}: the recorder does not answer. See its log.") from None
     if "error" in answer:
-        raise RecorderError(f"The recorder refused: {answer['error']}.")
+        kind = NotPermittedError if answer["error"] == _NOT_PERMITTED else RefusedError
+        raise kind(f"The recorder refused: {answer['error']}.")
     return answer

@@ -23,6 +23,7 @@ from recorder.cli.analysis.view import view
 from recorder.cli.conversion.convert import convert
 from recorder.cli.demo import demo
 from recorder.cli.discover import discover
+from recorder.cli.doctor import doctor
 from recorder.cli.icd import icd
 from recorder.cli.info import info
 from recorder.cli.operate import export, list_records, status, trigger
@@ -30,6 +31,7 @@ from recorder.cli.repeats import SingleValueCommand
 from recorder.cli.replay import replay
 from recorder.cli.run import check, run
 from recorder.cli.soe import soe
+from recorder.cli.trial import trial
 from recorder.cli.validate import validate
 from recorder.comtrade.errors import ComtradeError
 from recorder.core.errors import RecorderError
@@ -44,6 +46,8 @@ app = typer.Typer(
 app.command()(demo)
 app.command()(run)
 app.command()(check)
+app.command()(doctor)
+app.command("test-triggers")(trial)
 app.command()(discover)
 app.command()(status)
 app.command()(trigger)

@@ -59,7 +59,7 @@ def replay(
         raise UsageError("--destination: give a MAC address, such as 01:0c:cd:04:00:00.")
     if not re.fullmatch(r"[ -~]{1,80}", sv_id):
         raise UsageError("--sv-id: give 1 to 80 printable ASCII characters.")
-    with _record_of(files) as file:
+    with record_of(files) as file:
         stream = prepare(file, rate, wishes or ())
     publisher = Publisher(
         sv_id,
@@ -90,7 +90,8 @@ def replay(
 
 
 @contextmanager
-def _record_of(files: list[Path]) -> Iterator[Path]:
+def record_of(files: list[Path]) -> Iterator[Path]:
+    """Yield the record itself, or the one that a capture gives."""
     if not formats.are_one_capture(files):
         yield files[0]
         return
@@ -101,6 +102,6 @@ def _record_of(files: list[Path]) -> Iterator[Path]:
         if len(records) > 1:
             raise UsageError(
                 f"{files[0]}: the capture gives {len(records)} records. "
-                "Make them with `recorder convert`, and replay one."
+                "Make them with `recorder convert`, and give one."
             )
         yield records[0]

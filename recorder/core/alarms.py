@@ -42,6 +42,9 @@ class Alarms:
             if key.startswith(prefix):
                 self.clear(key)
 
+    def by_key(self) -> dict[str, str]:
+        now_s, standing = time.monotonic(), self._standing.copy()
+        return {key: message for key, (message, until_s) in standing.items() if until_s > now_s}
+
     def standing(self) -> list[str]:
-        now_s = time.monotonic()
-        return [message for message, until_s in self._standing.copy().values() if until_s > now_s]
+        return list(self.by_key().values())

@@ -15,7 +15,7 @@ from recorder.core import SECOND
 from recorder.core.alarms import Alarms
 from recorder.core.errors import RecorderError
 from recorder.core.log_queue import queued_outputs
-from recorder.daemon.blind import blind_channels
+from recorder.daemon.blind import blind_channels, is_ready
 from recorder.daemon.pickups import LastPickups
 from recorder.daemon.pipeline import Pipeline
 from recorder.daemon.reload import Reloader
@@ -78,6 +78,7 @@ class Daemon:
         self._reloader: Reloader | None = None
         self._dropped_lines = self._polled_ns = 0
         self._stopping = False
+        self._examination: Any = None
 
     def follow(self, path: Path, load: Callable[[Path], Settings]) -> Reloader:
         """Reload the settings when their file is saved, or the result's `ask` is called."""
@@ -264,6 +265,14 @@ class Daemon:
             return self.apply_command("manual", Command("recorder trigger"))
         if request == "status":
             return {"online": True} | self.status()
+        if request in ("facts", "probe"):
+            from recorder.daemon.examination import Examination
+
+            config = self._reloader.path if self._reloader else None
+            self._examination = self._examination or Examination(
+                self.pipeline, self.alarms, self.notifier, config
+            )
+            return dict(self._examination.answer(request, self.settings, self.status()))
         raise ValueError("this daemon does not know that request")
 
     def status(self) -> dict[str, Any]:
@@ -277,7 +286,7 @@ class Daemon:
             "version": __version__,
             "station": self.settings.station,
             "device": self.settings.device,
-            "ready": storage["writable"] and not silent and not any(blind.values()),
+            "ready": is_ready(self.settings, self.alarms, storage, silent, blind),
             "silent": silent,
             "sources": {name: self.pipeline.running.status(name) for name in self.pipeline.sources},
             "interfaces": network.status(),

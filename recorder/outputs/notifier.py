@@ -45,6 +45,9 @@ class Notifier:
     def all_open(self) -> bool:
         return self._open.keys() == self._context.settings().outputs().keys()
 
+    def output(self, name: str) -> Output[Any] | None:
+        return self._open.get(name)
+
     async def apply_settings(self) -> dict[str, RecorderError]:
         """Open, replace and close outputs as the settings say. Return those that refuse to open."""
         settings = self._context.settings()

@@ -21,6 +21,7 @@ from recorder.core.alarms import Alarms
 from recorder.core.tasks import supervised_task
 from recorder.outputs.base import Message
 from recorder.outputs.mqtt.connection import V5, Connection, Connector, NoConnectionError
+from recorder.outputs.mqtt.probe import publish_probe
 from recorder.outputs.mqtt.queue import MOST_QUEUED, TopicQueue
 from recorder.storage.catalogue.index import Catalogue
 
@@ -59,6 +60,7 @@ class MqttPublisher:
     ) -> None:
         self.settings, self.root = settings, root
         self.connected = False
+        self._trouble = "no answer yet"
         self._alarms, self._outbox, self._on_command = alarms, outbox, on_command
         self._queues: dict[str, TopicQueue] = {}
         for name in _OWN_TURN:
@@ -80,6 +82,7 @@ class MqttPublisher:
         self._work = asyncio.Event()
         self._closing = asyncio.Event()
         self._task: asyncio.Task[None] | None = None
+        self._probes: list[asyncio.Future[Message]] = []
 
     def open(self) -> None:
         self._task = supervised_task("mqtt", self._keep_connected, self._alarms)
@@ -109,6 +112,15 @@ class MqttPublisher:
         elif self._queue(topic).append(_encoded(topic, payload)):
             alarm = f"mqtt: over {MOST_QUEUED} `{topic}` messages wait. The oldest are dropped."
             self._alarms.set("mqtt.overflow", alarm, for_s=_ALARM_S)
+
+    async def probe(self) -> Message:
+        """Send the doctor's message on this connection, which a second login could end."""
+        if not self.connected:
+            return {"connected": False, "error": self._trouble}
+        answer = asyncio.Future[Message]()
+        self._probes.append(answer)
+        self._work.set()
+        return await answer
 
     async def close(self, successor: "MqttPublisher | None" = None) -> None:
         """Deliver what waits if that takes only a moment, and pass the rest to the successor."""
@@ -148,6 +160,7 @@ class MqttPublisher:
                     self.connected = False
                     connection.abort()
             except NoConnectionError as error:
+                self._trouble = str(error)
                 self._alarms.set(
                     "mqtt", f"mqtt: no connection to {where} ({error}). Recording goes on."
                 )
@@ -222,6 +235,11 @@ class MqttPublisher:
 
     async def _send_others(self, connection: Connection) -> bool:
         """Offer one message of each topic that goes after records, such as `summary`."""
+        if probes := [each for each in self._probes if not each.done()]:
+            self._probes, answer = [], await publish_probe(connection, self.root)
+            for each in probes:
+                if not each.done():
+                    each.set_result(answer)
         queues = [queue for name, queue in self._queues.items() if name not in _OWN_TURN]
         return any([await self._send_next(connection, queue) for queue in queues])
 

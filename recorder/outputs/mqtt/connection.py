@@ -191,7 +191,7 @@ class Connector:
     def __init__(
         self,
         settings: MqttSettings,
-        will: tuple[str, bytes],
+        will: tuple[str, bytes] | None,
         on_message: Callable[[MQTTMessage], None],
     ) -> None:
         self._settings, self._will, self._on_message = settings, will, on_message
@@ -264,7 +264,8 @@ class Connector:
             reconnect_on_failure=False,
         )
         client.username_pw_set(*self._settings.login)
-        client.will_set(*self._will, will.qos, will.retain)
+        if self._will:
+            client.will_set(*self._will, will.qos, will.retain)
         if tls:
             client.tls_set_context(tls)
         connection = Connection(client, self._on_message)

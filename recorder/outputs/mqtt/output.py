@@ -75,6 +75,9 @@ class MqttOutput(Output[MqttSettings]):
             self._exchange.close()
         await self._client.close(successor._client if successor else None)
 
+    async def probe(self) -> Message:
+        return await self._client.probe()
+
     def status(self) -> Message:
         return {"mqtt": "connected" if self._client.connected else "not connected"}
 

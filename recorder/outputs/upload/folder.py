@@ -33,6 +33,9 @@ class FolderTarget:
         with suppress(OSError):  # some network file systems cannot sync a folder
             sync([path.parent])
 
+    def remove(self, name: str) -> None:
+        (self._root / name).unlink()
+
     def close(self) -> None:
         """There is no connection to end."""
 

@@ -27,9 +27,7 @@ class S3Target:
         self._client: Any = None
 
     def put(self, local: Path, name: str) -> None:
-        target = self._settings.target
-        key = PurePosixPath(unquote(target.path).strip("/"), name)
-        where = {"Bucket": target.hostname or "", "Key": str(key)}
+        where = self._where(name)
         self._client = self._client or self._make_client()
         try:
             with local.open("rb") as file:
@@ -44,9 +42,17 @@ class S3Target:
                 raise ConnectionError(str(error)) from None
             raise
 
+    def remove(self, name: str) -> None:
+        self._client.delete_object(**self._where(name))
+
     def close(self) -> None:
         if self._client:
             self._client.close()  # it connects again by itself
+
+    def _where(self, name: str) -> dict[str, str]:
+        target = self._settings.target
+        key = PurePosixPath(unquote(target.path).strip("/"), name)
+        return {"Bucket": target.hostname or "", "Key": str(key)}
 
     def _put_in_parts(self, file: BinaryIO, where: dict[str, str]) -> None:
         client = self._client

@@ -51,6 +51,9 @@ class SftpTarget:
                     self._run(self._sftp.remove(draft))
             raise
 
+    def remove(self, name: str) -> None:
+        self._run(self._sftp.remove(str(self._root / name)))
+
     def close(self) -> None:
         ssh, self._ssh = self._ssh, None
         if ssh:

@@ -11,6 +11,7 @@ from pathlib import Path
 from pkgutil import resolve_name
 from typing import Protocol, Self
 
+from recorder.config.redaction import without_secrets
 from recorder.config.sections.upload import UploadSettings
 from recorder.core.errors import UsageError
 from recorder.core.tasks import supervised_thread
@@ -35,8 +36,16 @@ class Target(Protocol):
     def put(self, local: Path, name: str) -> None:
         """Raise ConnectionError if no file could pass now, and anything else if this one cannot."""
 
+    def remove(self, name: str) -> None:
+        """Delete a file that was just put."""
+
     def close(self) -> None:
         """End the connection, if there is one."""
+
+
+def make_target(settings: UploadSettings) -> Target:
+    target: Target = resolve_name(f"{__package__}.{_TARGETS[settings.target.scheme]}")(settings)
+    return target
 
 
 class Uploader(Output[UploadSettings]):
@@ -88,8 +97,7 @@ class Uploader(Output[UploadSettings]):
         return {"uploaded": self._uploaded}
 
     def _work(self) -> None:
-        kind = resolve_name(f"{__package__}.{_TARGETS[self.settings.target.scheme]}")
-        target, retry_s = kind(self.settings), _FIRST_RETRY_S
+        target, retry_s = make_target(self.settings), _FIRST_RETRY_S
         while True:
             last_try = self._closing.is_set()
             self._wake.clear()
@@ -112,10 +120,7 @@ class Uploader(Output[UploadSettings]):
             pause[0].wait(pause[1])
 
     def _alarm(self, error: Exception, file: str = "") -> str:
-        text = str(error) or type(error).__name__
-        secrets = (self.settings.password, self.settings.access_key, self.settings.secret_key)
-        for secret in filter(None, secrets):
-            text = text.replace(secret.get_secret_value(), "***")
+        text = without_secrets(str(error) or type(error).__name__, self.settings)
         parts = ("upload", self.settings.url, file, text.rstrip("."))
         return f"{': '.join(filter(None, parts))}. It will be tried again."
 
