@@ -189,7 +189,7 @@ class RecordHeader:
             "start": self._iso(layout.start_ns),
             "trigger": self._iso(layout.trigger_ns),
             "duration": self._duration_s,
-            "causes": [cause.as_json() for cause in self.end.causes],
+            "causes": list(_causes_as_json(self.end.causes)),
             "tmq_code": f"{self.end.quality.code:X}",
             "leapsec": self._leapsec,
             "missing_samples": self.data.missing_samples,
@@ -248,6 +248,11 @@ def _cause_entries(causes: tuple[Cause, ...], trigger_ns: int) -> Sequence[str]:
         _entry(c.trigger, c.channel, c.condition, *_figures(c), c.unit, _after(c, trigger_ns))
         for c in causes
     ]
+
+
+@lru_cache(maxsize=4)
+def _causes_as_json(causes: tuple[Cause, ...]) -> Sequence[dict[str, Any]]:
+    return [cause.as_json() for cause in causes]
 
 
 def _figures(cause: Cause) -> tuple[str, str]:

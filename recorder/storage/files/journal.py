@@ -10,6 +10,7 @@ import zlib
 from dataclasses import dataclass, replace
 from datetime import timedelta, timezone
 from fractions import Fraction
+from functools import lru_cache
 from typing import Any
 
 from recorder.comtrade.model import AnalogChannel, DataType, StatusChannel
@@ -65,13 +66,24 @@ def _stream(stream: Stream) -> dict[str, Any]:
 
 
 def progress_line(so_far: End) -> str:
-    quality, start_ns = so_far.quality, so_far.layout.start_ns
+    causes, notes, start_ns = so_far.causes, so_far.notes, so_far.layout.start_ns
+    return _progress_line(so_far.trigger_row, so_far.quality, causes, notes, start_ns)
+
+
+@lru_cache(maxsize=4)  # an event's files of phasors have the same, and there may be hundreds
+def _progress_line(
+    row: int,
+    quality: TimeQuality,
+    causes: tuple[Cause, ...],
+    notes: tuple[Note, ...],
+    start_ns: int,
+) -> str:
     return _checked(
         {
-            "trigger_row": so_far.trigger_row,
+            "trigger_row": row,
             "quality": [quality.code, quality.basis, quality.leapsec],
-            "causes": [vars(c) | {"time_ns": c.time_ns - start_ns} for c in so_far.causes],
-            "notes": [[note.row, note.text] for note in so_far.notes],
+            "causes": [vars(c) | {"time_ns": c.time_ns - start_ns} for c in causes],
+            "notes": [[note.row, note.text] for note in notes],
         },
         int,
     )
