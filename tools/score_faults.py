@@ -135,9 +135,8 @@ def score_copies(rows: list[Row], folder: Path, count: int) -> None:
                 marks["right"] += 1
                 continue
             marks["unclear or no type" if found in ("unclear", "fault") else "wrong"] += 1
-            print(
-                f"{Path(row['file']).name:28} {found}, NOT {row['type']}: copy {seed}, {how}; {summary.reason or ''}"
-            )
+            name, why = Path(row["file"]).name, summary.reason or ""
+            print(f"{name:28} {found}, NOT {row['type']}: copy {seed}, {how}; {why}")
     print(", ".join(f"{count} {mark}" for mark, count in marks.items()))
 
 
