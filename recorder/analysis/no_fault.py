@@ -40,18 +40,27 @@ def without_events(waves: Sequence[Wave]) -> Finding:
         return Finding("unclear", "the largest currents are not of the power frequency")
     if any(_hidden_by_gap(wave) for wave in waves):
         return Finding("unclear", "the signals change where samples are missing")
-    if main is not None:
-        top = main.rms.max(axis=0)
-        if (off := top[2 * HOPS :] < 0.1 * top[: -2 * HOPS]).any() and main.clean[:, 0].any():
-            time = main.ends[2 * HOPS + off.argmax()] - 1 / main.hz
-            last = int(off.argmax())
-            if top[last] > max(1.5 * top[0], 0.8 * top.max()):
-                return Finding("unclear", f"the current grows, and is switched off at {time:.2f} s")
-            return Finding("none", f"the current is switched off at {time:.2f} s, without a rise")
+    if main is not None and (found := _switched_off(main)):
+        return found
     for wave in voltages:
         if wave.healthy[0] and np.nanmin(wave.rms.T / wave.rms[:, 0]) < 1 - SAG:
             return Finding("none", "the voltage changes, but only gradually")
     return Finding("none", "no current rises and no voltage sags abruptly")
+
+
+def _switched_off(current: Wave) -> Finding | None:
+    """Judge a current that ends. A fault that is fed against the load need not have raised it."""
+    top = current.rms.max(axis=0)
+    off = top[2 * HOPS :] < 0.1 * top[: -2 * HOPS]
+    if not (off.any() and current.clean[:, 0].any()):
+        return None
+    last = int(off.argmax())
+    when = f"is switched off at {current.ends[2 * HOPS + last] - 1 / current.hz:.2f} s"
+    if top[last] > max(1.5 * top[0], 0.8 * top.max()):
+        return Finding("unclear", f"the current grows, and {when}")
+    if current.residual[last] > max(0.15 * top[last], 3 * current.residual[0]):
+        return Finding("unclear", f"a residual flows, and {when}")
+    return Finding("none", f"the current {when}, without a rise")
 
 
 def _is_inrush(wave: Wave) -> bool:

@@ -68,6 +68,12 @@ class Change:
         return bool(self.pairs.max() < 0.4 * self.size)
 
     @property
+    def one_reversed(self) -> bool:
+        """Whether there was a load before, and it was balanced but for one phase's sign."""
+        sums = np.abs(self.before.sum() - 2 * self.before)
+        return bool(sums.min() < 0.3 * np.abs(self.before).min() and self.share < 200)
+
+    @property
     def share(self) -> float:
         """The largest change, against the largest phase before."""
         return self.size / max(float(np.abs(self.before).max()), 1e-30)
@@ -100,6 +106,8 @@ def select(currents: Change | None, voltages: Change | None) -> FaultType | None
     """Return the type, or None if the pattern is that of no fault on this side of a transformer."""
     if voltages is not None and voltages.share < 0.02:
         voltages = None
+    if currents is not None and currents.one_reversed:
+        currents = None
     # Two CTs misread any current that returns through the earth.
     if (
         currents
@@ -138,6 +146,8 @@ def _by_currents(currents: Change, voltages: Change | None) -> FaultType | None:
         phases = (int(amps.argmax()),)
     if currents.distorted and len(phases) == 2 and _is_three_phase(currents, voltages):
         phases = (0, 1, 2)
+    elif currents.distorted and len(phases) == 2 and voltages and _is_one_phase(voltages):
+        return None
     earth = currents.earthed
     if len(phases) == 2:
         earth = _two_phases_earthed(currents, voltages)
@@ -156,6 +166,11 @@ def _is_three_phase(currents: Change, voltages: Change | None) -> bool:
         return voltages.balanced
     pairs, added = currents.pairs, np.abs(currents.added)
     return bool(pairs.min() > 0.6 * pairs.max() and added.min() > 0.4 * added.max())
+
+
+def _is_one_phase(voltages: Change) -> bool:
+    """Whether the voltages leave no doubt that one pair of phases is sound."""
+    return bool(not voltages.common and voltages.pairs.min() < 0.1 * voltages.pairs.max())
 
 
 def _two_phases_earthed(currents: Change, voltages: Change | None) -> bool:

@@ -265,3 +265,18 @@ def test_two_cts_are_plotted_as_a_and_c(faulted):
 def test_a_healthy_pole_that_opens_first_is_not_the_deepest_sag():
     summary = summarize(comtrade.read(needs.data("faults/oscilografia/2021-01-17-CHV.zic")))
     assert (summary.fault, summary.sag.channel) == ("A-G", "VA V_FRA_230kV")
+
+
+@pytest.mark.parametrize("fault", ["A-B", "A-B-C", "A-G"])
+def test_one_reversed_ct_gives_neither_a_wrong_type_nor_a_distance(fault):
+    values = fault_waves(fault) * [-1, 1, 1, 1, 1, 1]
+    summary = summarize(record(values), lines=[LINE])
+    assert (summary.fault, summary.basis, summary.location) == (fault, "voltages", None)
+    assert any("reversed" in note for note in summary.notes)
+    assert summarize(record(values[:, :3], analog=channels()[:3])).fault is None
+
+
+def test_a_residual_just_before_a_trip_is_never_no_fault():
+    against_the_load = LOAD * [0.6, 1, 1, 1, 1, 1]
+    values = waves([(0, LOAD), (0.2, against_the_load), (0.235, opened())])
+    assert summarize(record(values)).verdict == "unclear"

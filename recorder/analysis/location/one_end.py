@@ -51,11 +51,11 @@ def locate(fault: Fault, lines: Sequence[LineSet]) -> tuple[Location | None, lis
             break
         try:
             currents, voltages = measurements(fault, *sets)
+            _check_fed(fault, fault.type, currents, voltages)
             if (stage := measure_stage(fault, currents, voltages)) is None:
                 raise NoDistance("the fault is too brief to measure")
             if (stage.saturation or 0) > MOST_SATURATION:
                 raise NoDistance(SATURATED)
-            _check_fed(fault, fault.type, currents, voltages)
             alone = partial(measure_alone, fault, currents, voltages, stage)
             found.append((currents.change.size, *_place(line, fault.type, stage, alone)))
         except NoDistance as why:
@@ -78,6 +78,8 @@ def measurements(
         raise NoDistance("the channels are not in amperes and volts")
     if fault.type and len(fault.type.phases) == 1 and len(currents.wave.phases.columns) < 3:
         raise NoDistance("two CTs do not show an earth fault's current")
+    if currents.change.one_reversed:
+        raise NoDistance("the load before the fault shows that one phase's CT is reversed")
     return currents, voltages
 
 
