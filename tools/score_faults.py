@@ -77,8 +77,10 @@ def print_distances(title: str, scores: list[Score]) -> None:
     plain = [score for score in known if score.row["series_compensated"] != "yes"]
     groups = {
         "all": known,
-        "without series capacitors": plain,
-        "and with a truth beyond doubt": [s for s in plain if "distance" not in s.row["doubtful"]],
+        "with series capacitors": [score for score in known if score not in plain],
+        "without": plain,
+        "without, sound truth": [s for s in plain if "distance" not in s.row["doubtful"]],
+        "without, doubtful truth": [s for s in plain if "distance" in s.row["doubtful"]],
     }
     for name, group in groups.items():
         if found := [score for score in group if score.place]:
