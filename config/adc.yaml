@@ -6,7 +6,7 @@ sources:
   board:
     type: iio
     device: ad7923             # its name, its label, or iio:device0
-    trigger: hrtimer           # leave out for a chip that paces itself; for a service, see the docs
+    trigger: hrtimer           # leave out for a chip that paces itself
     rate: 4000
     # gain: amperes or volts on the line for each volt at the input. This chip reads 0 to 2.5 V,
     # so each signal is centred on 1.25 V, and `offset` takes that off again.

@@ -1,5 +1,6 @@
 """Asks chronyd about the host's clock, through chronyc's `tracking` and `sources` reports."""
 
+import os
 import re
 import subprocess
 from decimal import ROUND_UP, Decimal
@@ -36,6 +37,7 @@ class ChronyMonitor:
     def __init__(
         self, socket: Path | None = None, port: int | None = None, only_if_seen: bool = False
     ) -> None:
+        self._socket = socket
         self._where = ["-h", str(socket)] if socket else []
         self._where += ["-h", "127.0.0.1", "-p", str(port)] if port else []
         self._only_if_seen = only_if_seen and not self._where
@@ -46,11 +48,23 @@ class ChronyMonitor:
         command = ["chronyc", "-n", "-c", *self._where, "-m", "tracking", "sources"]
         # Twice, since the signal that stops the recorder's service also ends a chronyc under way.
         if (report := _run(command) or _run(command)) is None:
+            if self._socket and _forbidden(self._socket):
+                raise NoAnswer(
+                    f"not permitted to use {self._socket}: chronyc must write to it and to its "
+                    'folder. Remove `clock.chrony_socket`, or follow "chrony\'s socket" in '
+                    "docs/service.md"
+                )
             raise NotRunning(
                 f"chronyd cannot be reached. Start it, and see that `{' '.join(command)}` works "
                 "for the recorder's user"
             )
         return parse_tracking(report, unix_ns)
+
+
+def _forbidden(socket: Path) -> bool:
+    """chronyc makes a socket of its own beside chronyd's, for the answer."""
+    paths = (socket.parent, socket)
+    return any(os.access(path, os.F_OK) and not os.access(path, os.W_OK) for path in paths)
 
 
 def _run(command: list[str]) -> str | None:

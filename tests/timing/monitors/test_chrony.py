@@ -145,3 +145,14 @@ def test_chronyc_that_the_stop_signal_ends_is_no_sign_of_a_dead_chronyd(tmp_path
     chronyc.chmod(0o755)
     monkeypatch.setenv("PATH", str(tmp_path))
     assert ChronyMonitor().ask(T0 * SECOND).error_ns == MS
+
+
+@pytest.mark.parametrize("closed", ["chrony", "chrony/chronyd.sock"])
+def test_a_socket_that_may_not_be_used_is_no_sign_of_a_dead_chronyd(tmp_path, monkeypatch, closed):
+    needs.program("chronyc")
+    (tmp_path / "chrony").mkdir()
+    (path := tmp_path / "chrony/chronyd.sock").touch()
+    # As for a user other than root.
+    monkeypatch.setattr(os, "access", lambda at, mode: (at, mode) != (tmp_path / closed, os.W_OK))
+    with pytest.raises(NoAnswer, match=r"not permitted to use .*docs/service\.md"):
+        ChronyMonitor(path).ask(0)

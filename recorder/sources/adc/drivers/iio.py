@@ -3,6 +3,7 @@
 import errno
 import logging
 import os
+import time
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, suppress
 from pathlib import Path
@@ -33,11 +34,22 @@ _WATERMARK_S = 0.005
 _NEAR_NS = 60 * SECOND
 #: Linux's ti-ads131e08 driver has `sampling_frequency` in kHz, from 1 to 64, against the IIO ABI.
 _RATE_IN_KHZ, _HIGHEST_KHZ = ("ads131e04", "ads131e06", "ads131e08"), 64
-_LOAD_TIMER = "Load the timer with `modprobe iio-trig-hrtimer`, and mount configfs."
+_LOAD_TIMER = (
+    "Load the timer with `modprobe iio-trig-hrtimer`, which not every kernel has, "
+    "and mount configfs."
+)
+_ALLOW_TIMER = (
+    "Run as root, or restart the service: its unit allows it timers if their module is there."
+)
+#: How long udev may take to give the recorder's group a timer that has just been made.
+_UDEV_S = 3.0
 _NODE_REMEDIES = {
     errno.EBUSY: sysfs.BUSY,
     errno.EACCES: sysfs.FORBIDDEN,
-    errno.EPERM: "Under systemd, the unit needs DeviceAllow=char-iio r.",
+    errno.EPERM: (
+        "Under systemd, the unit needs DeviceAllow=char-iio, and the module industrialio must be "
+        "loaded before it starts. Restart the service."
+    ),
     errno.ENOENT: "Under systemd or in a container, let the recorder see this device.",
 }
 
@@ -171,11 +183,14 @@ class IioDriver(Driver[IioSettings]):
         try:
             folder.mkdir(exist_ok=True)
         except OSError as error:
-            remedy = _LOAD_TIMER
-            if not isinstance(error, FileNotFoundError):
-                remedy = "Make the timer as root, as docs/adc.md shows, and name it in `trigger`."
+            remedy = _LOAD_TIMER if isinstance(error, FileNotFoundError) else _ALLOW_TIMER
             raise RecorderError(f"cannot make {folder}: {error.strerror}. {remedy}") from None
         cleanup.callback(_remove, folder)
+        # Each attempt makes a new timer, so one that did not wait would never succeed.
+        rate = self._find_trigger(folder.name)[1][folder.name] / "sampling_frequency"
+        deadline = time.monotonic() + _UDEV_S
+        while rate.exists() and not os.access(rate, os.W_OK) and time.monotonic() < deadline:
+            time.sleep(0.05)
         return folder.name
 
     def _rate_files(

@@ -11,7 +11,10 @@ from pathlib import Path
 from recorder.core.errors import RecorderError, UsageError
 from recorder.protocols.iio import ScanType, parse_type
 
-FORBIDDEN = "Run as root, or give the recorder's group access with the udev rule in docs/adc.md."
+FORBIDDEN = (
+    "Run as root, or give the recorder's group access with the udev rule in docs/adc.md, and apply "
+    "it with `udevadm trigger -s iio`."
+)
 BUSY = "Stop the program that is using the device, such as iiod or another recorder."
 
 

@@ -105,6 +105,24 @@ def test_a_timer_is_made_given_the_rate_and_removed(rig):
     assert list(timers.iterdir()) == []
 
 
+def test_a_new_timer_is_not_set_until_udev_has_given_it_to_the_group(rig, monkeypatch):
+    (rig.folder / "config" / "iio" / "triggers" / "hrtimer").mkdir(parents=True)
+    rate = "../trigger1/sampling_frequency"
+    rig.put({"../trigger1/name": "recorder-device3", rate: "100"})
+    rig.source |= {"trigger": "hrtimer", "configfs": "config"}
+    seen, access = [], os.access
+
+    def slow_udev(path, mode, **options):
+        if not str(path).endswith("sampling_frequency"):
+            return access(path, mode, **options)
+        seen.append(rig.get(rate))
+        return len(seen) == 3
+
+    monkeypatch.setattr(os, "access", slow_udev)
+    rig.bench([(0.2, lambda: seen.append(rig.get(rate)))]).record(0.5)
+    assert seen == ["100", "100", "100", "4000"]
+
+
 def test_the_devices_own_rate_is_used_unless_one_is_given(rig):
     rig.put({"sampling_frequency": "4000.000000"})
     del rig.source["rate"]
