@@ -20,6 +20,20 @@ lowest_versions() {
     grep -oE '"[A-Za-z0-9_.-]+>=[0-9.]+' "$root/pyproject.toml" | sed 's/"//; s/>=/==/'
 }
 
+# Makes an empty environment in $venv.
+new_environment() {
+    if [ ! -e "$venv/pyvenv.cfg" ] && [ -n "$(ls -A "$venv" 2>/dev/null)" ]; then
+        echo "$venv holds files and is not a virtual environment. Name another folder." >&2
+        return 1
+    fi
+    python=$(find_python)
+    echo "Setting up $venv (once)" >&2
+    if ! "$python" -m venv --clear "$venv"; then
+        echo "On Debian and Raspberry Pi OS: sudo apt install python3-venv" >&2
+        return 1
+    fi
+}
+
 environment() {
     case $1 in
     /*) venv=$1 ;;
@@ -27,20 +41,21 @@ environment() {
     esac
     wanted="$root $2 $(cksum <"$root/pyproject.toml")${PYTHON:+ $PYTHON}${LOWEST:+ lowest}"
     if [ "$(cat "$venv/installed" 2>/dev/null)" != "$wanted" ]; then
-        if [ ! -e "$venv/pyvenv.cfg" ] && [ -n "$(ls -A "$venv" 2>/dev/null)" ]; then
-            echo "$venv holds files and is not a virtual environment. Name another folder." >&2
-            return 1
-        fi
-        python=$(find_python)
-        echo "Setting up $venv (once)" >&2
-        if ! "$python" -m venv --clear "$venv"; then
-            echo "On Debian and Raspberry Pi OS: sudo apt install python3-venv" >&2
-            return 1
-        fi
+        new_environment
         if [ -n "${LOWEST:-}" ]; then lowest_versions; fi >"$venv/constraints.txt"
         "$venv/bin/python" -m pip install --quiet --disable-pip-version-check \
             -c "$venv/constraints.txt" -e "$root$2" >&2
         echo "$wanted" >"$venv/installed"
     fi
     PATH=$venv/bin:$PATH
+}
+
+# `packaging_tool MODULE ARGUMENT...` runs a module of tools/ that needs only pip and `packaging`.
+packaging_tool() {
+    venv=$root/.venv-package
+    if ! "$venv/bin/python" -c 'import packaging, pip' 2>/dev/null; then
+        new_environment
+        "$venv/bin/python" -m pip install --quiet --disable-pip-version-check packaging >&2
+    fi
+    PATH=$venv/bin:$PATH PYTHONPATH=$root:$root/tools exec "$venv/bin/python" -P -m "$@"
 }

@@ -1,0 +1,1 @@
+"""The emulated gateway of `tools/gateway`, and the trials that are run on it."""
