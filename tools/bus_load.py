@@ -20,6 +20,8 @@ from recorder.protocols.sv.encode import Publisher
 
 LINE_HZ = 60
 FIRST_FAULT_S = 5
+#: A generator that falls this far behind no longer stands for real merging units.
+LATE_S = 0.4
 
 _WANDER_HZ, _NOISE = 0.05, 0.001
 _BURST_NS = 2_000_000
@@ -115,15 +117,18 @@ class Bus:
                 total += len(second.lengths)
         return total
 
-    def send(self, interface: str, seconds: int) -> int:
-        """Send a burst every 2 ms from the second named on standard input. Count the frames."""
+    def send(self, interface: str, seconds: int) -> tuple[int, float]:
+        """Send a burst every 2 ms from the second named on standard input.
+
+        Return the number of frames, and by how many seconds the latest was late.
+        """
         sendmmsg, total, tables = ctypes.CDLL(None, use_errno=True).sendmmsg, 0, {}
         plan = list(self.seconds(seconds))
         for second in plan:
             if id(second) not in tables:
                 tables[id(second)] = _messages(second)
         print("ready", flush=True)
-        first_second = int(sys.stdin.readline())
+        first_second, late_ns = int(sys.stdin.readline()), 0
         with socket.socket(socket.AF_PACKET, socket.SOCK_RAW, 0) as sender:
             sender.bind((interface, 0))
             sender.setsockopt(263, 20, 1)  # PACKET_QDISC_BYPASS
@@ -134,6 +139,7 @@ class Bus:
                     if (due := int(second.due_ns.searchsorted(elapsed_ns))) <= sent:
                         time.sleep(_BURST_NS / 1e9)
                         continue
+                    late_ns = max(late_ns, elapsed_ns - int(second.due_ns[sent]))
                     start = ctypes.c_void_p(messages[sent:].ctypes.data)
                     if (done := sendmmsg(sender.fileno(), start, min(due - sent, 1024), 0)) < 0:
                         raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()))
@@ -141,7 +147,7 @@ class Bus:
                     if sent == due < len(messages):
                         time.sleep(_BURST_NS / 1e9)
                 total += sent
-        return total
+        return total, late_ns / 1e9
 
     def write_config(
         self, path: Path, marginal: bool = False, phasors: str | None = None, **more: object
@@ -179,8 +185,13 @@ class Bus:
         }
         path.write_text(json.dumps(settings | {"sources": sources, "triggers": triggers} | more))
 
-    def check_records(self, folder: Path, first_second: int, seconds: int) -> dict[str, int]:
-        """Compare every sample with what was sent. Count the events and the missing samples."""
+    def check_records(
+        self, folder: Path, first_second: int, seconds: int, any_second: bool = False
+    ) -> dict[str, int]:
+        """Compare every sample with what was sent. Count the events and the missing samples.
+
+        With `any_second`, a sample may be that of the same count in another second.
+        """
         events, missing = set(), 0
         for path in folder.rglob("*.cff"):
             record = read(path)
@@ -191,10 +202,11 @@ class Bus:
             second, row = np.divmod(first + np.arange(len(record)), rate_hz)
             for column, channel in list(enumerate(record.config.analog))[::8]:
                 n = int(channel.circuit.removeprefix("bay"))
-                faulted = self.is_faulted(second)[:, None]
-                sent = np.where(faulted, self.counts(n, True)[row], self.counts(n, False)[row])
+                found, in_fault = record.raw[:, column : column + 8], self.counts(n, True)[row]
+                faulted = found == in_fault if any_second else self.is_faulted(second)[:, None]
+                sent = np.where(faulted, in_fault, self.counts(n, False)[row])
                 there = ~record.missing[:, column]
-                if not np.array_equal(record.raw[there, column : column + 8], sent[there]):
+                if not np.array_equal(found[there], sent[there]):
                     sys.exit(f"{path}: the samples of bay{n} differ from those sent")
                 missing += int(np.count_nonzero(~there))
             events.add(record.config.trigger_ns)
