@@ -2,9 +2,9 @@
 """How many bytes reach the disk for each byte that is archived, file system overhead included.
 
 The storage is a sparse ext4 image of 32 GiB on a loop device, whose counter is read. Needs root.
-Each case is run for two lengths of time. What beginning and ending the files costs is in both, so
-the line through the two gives the figure for files of ten minutes. With `--whole` they are really
-that long. The cases run side by side, each on its own device. The last line is JSON.
+A run of a minute counts once what it costs to begin and end the files. It is made up to files of
+ten minutes at the rate at which it wrote in its last 40 s. With `--whole` it really is that long.
+The cases run side by side, each on its own device. The last line is JSON.
 """
 
 import argparse
@@ -12,17 +12,18 @@ import json
 import subprocess
 import sys
 import tempfile
+import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
-from numpy.typing import NDArray
 
 from recorder import comtrade
 
 #: Just short of the default length of an archive file, so that each is begun and sealed once.
 WHOLE_S = 595
-SHORT_S, LONGER_S = 5, 45
+#: The archive's log grows in the first 20 s of a run, and is then written over.
+SETTLED_S, SHORT_S = 23, 64
 #: Sources, their rate and channels, and the `storage` settings.
 CASES = {
     "6 merging units": (6, 4800, 8, {}),
@@ -33,7 +34,7 @@ CASES = {
 }
 
 
-def measure(folder: Path, case: str, whole: bool) -> tuple[float, float]:
+def measure(folder: Path, case: str, seconds: int) -> tuple[float, float]:
     """Return the bytes a second that are written to the device, and that are archived."""
     sources, rate_hz, channels, storage = CASES[case]
     analog = tuple(comtrade.AnalogChannel(f"I{n}", "A") for n in range(channels))
@@ -45,8 +46,8 @@ def measure(folder: Path, case: str, whole: bool) -> tuple[float, float]:
         f"s{n}": {"type": "replay", "file": "loop.cff", "loop": True} for n in range(sources)
     }
     settings = {"station": "Bench", "frequency": 50, "clock": "kernel", "sources": replays}
-    # A cut that the clock happened to bring would count the files' beginnings and ends twice.
-    settings |= {"archive": {"every": "1 d"}, "storage": storage}
+    # The replay's time begins at a cut, so none comes during a run.
+    settings |= {"archive": {}, "storage": storage}
     (folder / "site.yaml").write_text(json.dumps(settings))
     image, root = folder / "disk.img", folder / "records"
     root.mkdir()
@@ -59,25 +60,32 @@ def measure(folder: Path, case: str, whole: bool) -> tuple[float, float]:
     try:
         device = subprocess.check_output(["findmnt", "-no", "SOURCE", root], text=True).strip()
 
-        def totals() -> NDArray[np.int64]:
+        def written() -> int:
+            return 512 * int(Path("/sys/block", Path(device).name, "stat").read_text().split()[6])
+
+        def totals() -> tuple[int, int]:
             subprocess.run(["sync", "-f", root], check=True)
-            sectors = int(Path("/sys/block", Path(device).name, "stat").read_text().split()[6])
-            return np.array([sectors * 512, sum(p.stat().st_size for p in root.rglob("*.cff"))])
+            return written(), sum(path.stat().st_size for path in root.rglob("*.cff"))
 
-        def added(seconds: int) -> NDArray[np.int64]:
-            before = totals()
-            run = [sys.executable, "-m", "recorder", "run", str(folder / "site.yaml")]
-            subprocess.run([*run, "--duration", str(seconds)], check=True, capture_output=True)
-            return totals() - before
-
-        added(1)  # which makes the catalogue
-        if whole:
-            written, archived = added(WHOLE_S)
-        else:
-            short, longer = added(SHORT_S), added(LONGER_S)
-            per_s = (longer - short) / (LONGER_S - SHORT_S)
-            written, archived = longer + per_s * (WHOLE_S - LONGER_S)
-        return written / WHOLE_S, archived / WHOLE_S
+        run = [sys.executable, "-m", "recorder", "run", str(folder / "site.yaml"), "--duration"]
+        subprocess.run([*run, "1"], check=True, capture_output=True)  # makes the catalogue
+        before, times_s, counts = totals(), [], []
+        with subprocess.Popen([*run, str(seconds)], stderr=subprocess.DEVNULL) as child:
+            while not any(root.glob("archive/*/*.part")) and child.poll() is None:
+                time.sleep(0.25)
+            began_s = time.monotonic()
+            time.sleep(SETTLED_S)
+            while (now_s := time.monotonic() - began_s) < seconds - 2:
+                times_s.append(now_s)
+                counts.append(written())
+                time.sleep(0.1)
+        if child.returncode:
+            sys.exit(f"{case}: the recorder ended with status {child.returncode}")
+        total, archived = np.subtract(totals(), before).tolist()
+        archived_per_s = sources * rate_hz * (8 + 4 * channels)
+        lacking_s = max(WHOLE_S - archived / archived_per_s, 0)
+        total += np.polyfit(times_s, counts, 1)[0] * lacking_s
+        return total / WHOLE_S, (archived + archived_per_s * lacking_s) / WHOLE_S
     finally:
         subprocess.run(["umount", root], check=True)
 
@@ -87,9 +95,10 @@ def main() -> None:
     parser.add_argument("--case", action="append", choices=CASES, help="default: all")
     parser.add_argument("--whole", action="store_true", help="run for ten minutes")
     options = parser.parse_args()
+    seconds = WHOLE_S if options.whole else SHORT_S
     with tempfile.TemporaryDirectory() as scratch, ThreadPoolExecutor(len(CASES)) as pool:
         runs = {
-            case: pool.submit(measure, Path(tempfile.mkdtemp(dir=scratch)), case, options.whole)
+            case: pool.submit(measure, Path(tempfile.mkdtemp(dir=scratch)), case, seconds)
             for case in options.case or CASES
         }
     print(f"{'':20}{'archived kB/s':>15}{'written/archived':>18}{'written MB a day':>18}")

@@ -52,7 +52,7 @@ class Daemon:
         self.pipeline = Pipeline(settings, capture, self._clock, self.alarms)
         self.store = Store(settings.storage, self._site, self.alarms, self._announce_soon)
         self._analyser = FaultAnalyser(settings.lines, bool(capture))
-        self.store.writer.analyser = self._analyser
+        self.store.events.analyser = self._analyser
         writer = SoeWriter(self.store.folder, self._clock.scale, self.alarms, self._announce_rows)
         self.soe = SequenceOfEvents(settings, writer, self._clock, self.alarms)
         self.pipeline.block_listeners.append(self.soe)
@@ -198,7 +198,7 @@ class Daemon:
         if not await self.pipeline.change(new, reloader.is_newest):
             return
         self.settings, self._analyser.lines = new, new.lines
-        self._site = self.store.writer.site = self._site_of(new)
+        self._site = self.store.context.site = self._site_of(new)
         self.store.catalogue_worker.settings = new.storage
         self.soe.configure(new)
         if not (refusals := await self._apply_to_outputs()):

@@ -32,6 +32,7 @@ from recorder.storage.export_batches import Batches
 from recorder.storage.files import recovery
 from recorder.storage.files.cff_file import CffFile, span_layout
 from recorder.storage.files.header import RecordHeader
+from recorder.storage.files.log import Logged, logs_in, read_logs
 from recorder.storage.files.names import Site, unfinished_path
 
 log = logging.getLogger(__name__)
@@ -52,6 +53,8 @@ class ArchiveFile:
     start_ns: int
     duration_ns: int
     simulated: bool
+    #: The last rows of an unfinished file, which are as yet only in the archive's log.
+    logged: bytes = b""
 
     @property
     def format(self) -> object:
@@ -171,12 +174,18 @@ def archive_files(root: Path, site: Site, span_ns: tuple[int, int]) -> list[Arch
         )
 
     pieces = {}
-    for path in recovery.unfinished(root):
+    logged: Logged = {}
+    try:
+        logged = read_logs(logs_in(root))
+    except (OSError, ValueError) as error:
+        log.warning("the last seconds of the open files are left out: %s", error)
+    for path in recovery.unfinished(root, ["archive"]):
         with suppress(OSError, ValueError):  # finished meanwhile, or not yet begun
-            file, noted = recovery.open_unfinished(path, scale)
-            if file.layout.kind == "archive" and file.data.rows and not path.exists():
+            file, noted = recovery.open_unfinished(path, scale, logged)
+            if file.data.rows and not path.exists():
                 header = RecordHeader(noted.site, noted.filing, noted.so_far, file.data)
-                pieces[path] = piece(path, file.head_bytes, header.config(), header.message())
+                found = piece(path, file.head_bytes, header.config(), header.message())
+                pieces[path] = replace(found, logged=b"".join(file.part.kept))
     start_s, end_s = (scale.to_unix(time_ns) / SECOND for time_ns in span_ns)
     for message in stored_messages(root, Query(start_s - 1, end_s + 1, "archive")):
         if stored := open_stored(root, message["file"]):
@@ -267,9 +276,12 @@ def _blocks(
 def rows_of(piece: ArchiveFile, skip: int) -> Iterator[tuple[int, np.ndarray]]:
     config = piece.config
     dtype = row_dtype(config.data_type, len(config.analog), len(config.status))
-    total = config.rates[-1].end_sample
+    logged = np.frombuffer(piece.logged, dtype)
+    total = config.rates[-1].end_sample - len(logged)
     step = max(_READ_BYTES // dtype.itemsize, 1)
     with (piece.path if piece.path.exists() else unfinished_path(piece.path)).open("rb") as file:
         file.seek(piece.offset + skip * dtype.itemsize)
         for start in range(skip, total, step):
             yield start, np.frombuffer(file.read(min(step, total - start) * dtype.itemsize), dtype)
+    if (start := max(skip, total)) < total + len(logged):
+        yield start, logged[start - total :]

@@ -12,6 +12,9 @@ from recorder.storage.catalogue.database import Message
 from recorder.storage.catalogue.worker import CatalogueWorker
 from recorder.storage.files.folder import Folder
 from recorder.storage.files.names import FOLDERS, Site
+from recorder.storage.writer.archive import ArchiveFiles
+from recorder.storage.writer.context import WriterContext
+from recorder.storage.writer.events import EventFiles
 from recorder.storage.writer.thread import GIVE_UP_S, Writer
 
 log = logging.getLogger(__name__)
@@ -38,9 +41,14 @@ class Store:
         self.root = settings.path
         self.folder = folder = Folder(settings.path, alarms)
         self.catalogue_worker = CatalogueWorker(
-            settings, folder, alarms, announce, lambda: self.writer.open_bytes()
+            settings, folder, alarms, announce, self._open_bytes
         )
-        self.writer: Writer = Writer(site, folder, self.catalogue_worker, alarms)
+        self.context = WriterContext(site, folder, self.catalogue_worker, alarms)
+        self.events, self._archive = EventFiles(self.context), ArchiveFiles(self.context)
+        self._writers = {
+            "event": Writer("writer", self.events),
+            "archive": Writer("archive writer", self._archive),
+        }
         self.dropped_rows = self._dropped_files = 0
         self._alarms = alarms
         self._accepted: dict[str, set[Layout]] = {kind: set() for kind in FOLDERS}
@@ -50,95 +58,111 @@ class Store:
         self.folder.claim()
 
     def start(self) -> None:
-        self.writer.progress_s = time.monotonic()  # the sources may have taken long to open
-        self.writer.thread.start()
+        for writer in self._writers.values():
+            writer.start()
+
+    def _open_bytes(self) -> dict[str, int]:
+        return {kind: writer.files.taken_bytes for kind, writer in self._writers.items()}
 
     @property
     def alive(self) -> bool:
-        return self.writer.thread.is_alive()
+        return all(writer.thread.is_alive() for writer in self._writers.values())
+
+    @property
+    def settled(self) -> bool:
+        """True if all that was submitted is written, and each file that has ended has its name."""
+        return all(writer.files.is_settled for writer in self._writers.values())
 
     @property
     def _backlog(self) -> int:
-        return self.writer.queued_bytes - self.writer.done_bytes
+        return sum(writer.backlog for writer in self._writers.values())
 
     @property
-    def _stuck_s(self) -> float:
-        return time.monotonic() - self.writer.progress_s
+    def _stalled(self) -> bool:
+        """True if the disk gives a writer no answer, not even an error."""
+        return any(w.stuck_s > _STALLED_S and not w.failing for w in self._writers.values())
 
     @property
     def busy(self) -> bool:
         """True while input that can be paused, such as a file, should be paused."""
-        if self.writer.archive_stuck_s > GIVE_UP_S:
-            behind = self._backlog - self.writer.held_bytes > _BUSY_BYTES
-        else:
-            behind = self._backlog > _BUSY_BYTES or self.writer.sealing
-        return behind and self._stuck_s < GIVE_UP_S
+        working = [writer for writer in self._writers.values() if writer.stuck_s < GIVE_UP_S]
+        sealing = self._archive.sealing and self._writers["archive"] in working
+        return sealing or sum(writer.backlog for writer in working) > _BUSY_BYTES
 
     @property
     def writable(self) -> bool:
         """Whether an event would reach the disk now, as far as is known."""
         room = self.catalogue_worker.room
-        refused = self.writer.failing or self._alarms.stands("storage.access")
-        full = "event" in room.full or room.free_bytes == 0 or not self._has_room("event")
-        return not (refused or full or self._stuck_s > _STALLED_S)
+        refused = self._writers["event"].failing or self._alarms.stands("storage.access")
+        full = "event" in room.full or room.free_bytes == 0 or self._room_bytes("event") <= 0
+        return not (refused or full or self._stalled)
 
     @property
     def lost(self) -> int:
         """The number of files that should have been written and were not."""
-        return self.writer.failed + self._dropped_files
+        return self.events.failed + self._archive.failed + self._dropped_files
 
-    def _has_room(self, kind: str) -> bool:
+    def _room_bytes(self, kind: str) -> int:
         most = QUEUE_BYTES if kind == "event" else QUEUE_BYTES // 3
-        return self._backlog < most + _BYTES_PER_ARCHIVE * len(self._accepted["archive"])
+        return most + _BYTES_PER_ARCHIVE * len(self._accepted["archive"]) - self._backlog
 
     def submit(self, commands: Iterable[WriteCommand]) -> None:
+        left = 0  # of the archive's room, which is the smaller: with any, no kind need look again
         for command in commands:
             layout, size = command.layout, _COMMAND_BYTES
-            accepted, room = self._accepted[layout.kind], self._has_room(layout.kind)
+            accepted, writer = self._accepted[layout.kind], self._writers[layout.kind]
+            if left <= 0:
+                left = self._room_bytes("archive")
+            room = left > 0 or self._room_bytes(layout.kind) > 0
             if room and layout not in accepted and not isinstance(command, End):
                 accepted.add(layout)
                 if isinstance(command, Rows):  # there was no room when it should have begun
-                    self.writer.add(Begin(layout), size)
+                    writer.add(Begin(layout), size)
             taken = layout in accepted
-            if isinstance(command, End):
-                accepted.discard(layout)
-                self._dropped_files += not taken
-            elif isinstance(command, Rows):
-                blocks = (block for found in command.blocks for block in found)
-                size += sum(b.raw.nbytes + b.status.nbytes + _BLOCK_BYTES for b in blocks)
+            if isinstance(command, Rows):
+                for found in command.blocks:
+                    for block in found:
+                        size += block.raw.nbytes + block.status.nbytes + _BLOCK_BYTES
                 taken &= room
                 self.dropped_rows += 0 if taken else command.stop - command.start
+            elif isinstance(command, End):
+                accepted.discard(layout)
+                self._dropped_files += not taken
             if taken:
-                self.writer.add(command, size)
+                writer.add(command, size)
+                left -= size
             else:
                 self._alarms.set(
                     "storage.queue",
                     f"{self.root}: the queue for the disk is full; samples are lost.",
                 )
-        self.writer.wake()
+        for writer in self._writers.values():
+            writer.wake()
         if self._backlog < _BUSY_BYTES:
             self._alarms.clear("storage.queue")
-        stalled = self._stuck_s > _STALLED_S and not self.writer.failing
         alarm = f"{self.root}: the disk does not answer. Records are held in memory."
-        self._alarms.update("storage.stall", alarm if stalled else None)
+        self._alarms.update("storage.stall", alarm if self._stalled else None)
 
     def close(self) -> None:
         """Wait until all that was submitted is on disk, unless the disk makes no progress."""
         self.folder.stop_waiting()
-        self.writer.close()
+        for writer in self._writers.values():
+            writer.close()
         began_s = time.monotonic()
-        while self.writer.thread.is_alive():
-            self.writer.thread.join(0.1)
-            timeout_s = GIVE_UP_S if self.writer.failing else 6 * GIVE_UP_S
-            if min(self._stuck_s, time.monotonic() - began_s) > timeout_s:
-                log.error("%s: giving up; the next start finishes what reached the disk", self.root)
-                self._dropped_files += 1
-                break
+        for writer in self._writers.values():
+            while writer.thread.is_alive():
+                writer.thread.join(0.1)
+                if min(writer.stuck_s, time.monotonic() - began_s) > 6 * GIVE_UP_S:
+                    message = "%s: giving up; the next start finishes what reached the disk"
+                    log.error(message, self.root)
+                    self._dropped_files += 1
+                    break
         self.catalogue_worker.close(GIVE_UP_S)
 
     def release(self) -> None:
         """Let go of the folder, once nobody needs the catalogue."""
-        if self.catalogue_worker.catalogue and not self.writer.thread.is_alive():
+        writing = any(writer.thread.is_alive() for writer in self._writers.values())
+        if self.catalogue_worker.catalogue and not writing:
             self.catalogue_worker.catalogue.close()
         self.folder.release()
 
@@ -156,10 +180,10 @@ class Store:
                 for key, kind in (("events", "event"), ("archive", "archive"))
                 if kind in room.usage
             },
-            "fault_number": self.writer.numbers.last,
-            "records": self.writer.records,
+            "fault_number": self.events.numbers.last,
+            "records": self.events.records + self._archive.records,
             "failed": self.lost,
-            "refused": self.writer.refused,
+            "refused": self.events.refused + self._archive.refused,
             "queued_bytes": self._backlog,
             "dropped_rows": self.dropped_rows,
         }

@@ -153,7 +153,7 @@ class _Daemon(service.Daemon):
         self.until_ns, self.jitter = until_ns, Random(scenario.seed)
         self.raised, self.reload = {}, None
         super().__init__(self.configured(), None, clock)
-        self.store.writer.analyser = None
+        self.store.events.analyser = None
         self.raise_alarm, self.alarms.set = self.alarms.set, self.note_alarm
 
     def note_alarm(self, key, text, *more, **options):
@@ -197,8 +197,7 @@ class _Daemon(service.Daemon):
 
     def wait_for_storage(self):
         """Let the storage's threads catch up, so that their alarms come at the right time."""
-        writer = self.store.writer
-        while self.store.alive and (writer.queued_bytes > writer.done_bytes or writer._sealed):
+        while self.store.alive and not self.store.settled:
             os.sched_yield()
         self.store.catalogue_worker.surveyed.wait(10)
 

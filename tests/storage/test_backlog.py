@@ -19,7 +19,7 @@ from recorder.engine.commands import Begin, End, Layout, Rows
 from recorder.storage import store
 from recorder.storage.files import cff_file
 from recorder.storage.files.names import Site
-from recorder.storage.writer import flush
+from recorder.storage.writer import archive, checkpoint, flush, open_files
 from recorder.storage.writer import thread as writer
 from recorder.timing.scale import TimeScale
 from recorder.timing.zones import Calendar
@@ -27,6 +27,7 @@ from tests.services import wait_for
 
 GRID, QUALITY = Grid(Fraction(1000), 1_700_000_000 * SECOND), TimeQuality(4, "a test")
 ROWS = 1000
+SITE = Site("S", "D", "", Calendar(TimeScale([], 0), UTC))
 
 
 def commands(source, seconds, kind="archive"):
@@ -49,9 +50,8 @@ class Folder:
     def __init__(self, root, **settings):
         self.root, self.messages, self.alarms = root, {}, Alarms()
         self.on_record = lambda: None
-        site = Site("S", "D", "", Calendar(TimeScale([], 0), UTC))
         settings = StorageSettings.model_construct(path=root, **settings)
-        self.store = store.Store(settings, site, self.alarms, self._hear)
+        self.store = store.Store(settings, SITE, self.alarms, self._hear)
         self.store.claim()
 
     def _hear(self, topic, message):
@@ -74,7 +74,7 @@ def takes(monkeypatch):
     """Return a function that makes a step last so long by the writer's clock, and lists when."""
     clock = SimpleNamespace(now_s=1000.0)
     monkeypatch.setattr(writer, "time", SimpleNamespace(monotonic=lambda: clock.now_s))
-    for module in (store, flush):
+    for module in (store, flush, open_files, archive, checkpoint):
         monkeypatch.setattr(module, "time", writer.time)
 
     def slow_down(owner, name, seconds):

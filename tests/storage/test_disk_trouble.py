@@ -60,14 +60,14 @@ def test_ingest_goes_on_and_every_record_is_written_once_the_disk_is_back(tmp_pa
 
 
 def test_queue_is_bounded_and_what_it_drops_is_counted_and_marked(tmp_path, monkeypatch):
-    write_at, failures = cff_file._write_at, iter(range(4))
+    write_at, failures = cff_file.write_at, iter(range(4))
 
     def failing(*arguments):
         if next(failures, None) is not None:
             raise OSError(errno.EIO, "Input/output error")
         write_at(*arguments)
 
-    monkeypatch.setattr(cff_file, "_write_at", failing)
+    monkeypatch.setattr(cff_file, "write_at", failing)
     monkeypatch.setattr(store, "QUEUE_BYTES", 300_000)
     values = wire.three_phase(5, faults=[(2, 2.1, 2000)])
     outcome = site.record(tmp_path, wire.Unit().send(values))

@@ -13,7 +13,8 @@ from recorder.sources.bus.network import Network
 Mailbox = list[tuple[str, Run]]
 
 _MOST_SEEN = 5000
-_BATCH_NS_PER_SOURCE = 3 * MILLISECOND
+#: With 300 sources a batch and the archive's flush still fit the second that a power cut may take.
+_BATCH_NS_PER_SOURCE = 3 * MILLISECOND // 2
 
 
 class Link(ABC):

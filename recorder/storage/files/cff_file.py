@@ -2,14 +2,12 @@
 
 The data is written once, behind room for the head. The head then takes that room, padded with the
 blank lines that the standard allows between sections. Any step that fails may be tried again.
-The latest samples stay in memory too, so that a disk that lost them can be given them again.
 """
 
 import hashlib
 import os
 import shutil
-from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -19,23 +17,25 @@ from numpy.typing import NDArray
 
 from recorder.comtrade.cfg.write import format_cfg
 from recorder.comtrade.container.cff import END_OF_FILE, format_head
+from recorder.comtrade.errors import counted
 from recorder.comtrade.model import Config
 from recorder.core import SECOND
 from recorder.core.block import Grid, Stream
 from recorder.core.quality import CLOCK_FAULT, TimeQuality
 from recorder.engine.commands import End, Layout, Note, Rows
 from recorder.storage.files import journal
-from recorder.storage.files.durable import opened, sync
+from recorder.storage.files.durable import sync
 from recorder.storage.files.header import Findings, RecordHeader
 from recorder.storage.files.names import Filing, Site, journal_path, unfinished_path
+from recorder.storage.files.part import PartFile, read_at, write_at
 from recorder.storage.files.rows import RowAssembler
 
 _SPARE_BYTES = {"event": 7000, "archive": 2000}
 _SPARE_BYTES_PER_STREAM = 500
-DIGEST_STEP_BYTES = 2**20
+DIGEST_STEP_BYTES = 2**18
 #: An event's last samples stay in memory up to this size, and the archive's until they are flushed.
 _KEPT_BYTES = 4 * 2**20
-_KEPT_COMMANDS = {"event": 1000, "archive": 8}
+_KEPT_PIECES = {"event": 1000, "archive": 8}
 #: A file that has lost more than this is not filled up with missing samples, but given up.
 _MOST_PADDING = 64 * 2**20
 
@@ -67,7 +67,8 @@ class CffFile:
             )
             head_bytes = len(self._head(blank, 0)) + _SPARE_BYTES[layout.kind]
             head_bytes += _SPARE_BYTES_PER_STREAM * len(layout.streams)
-        self.head_bytes = self.size = head_bytes
+        self.head_bytes = head_bytes
+        self.part = PartFile(self._unfinished, head_bytes)
         #: How far disk space has been set aside for it.
         self.reserved = 0
         rows = int(layout.longest_ns * layout.grid.rate_hz / SECOND) + 1 if layout.grid else 0
@@ -75,19 +76,13 @@ class CffFile:
         self.final_size = head_bytes + rows * self.data.dtype.itemsize
         self._begun = False
         self._noted: object = None
-        self._command: Rows | None = None
-        self._pieces: Iterator[NDArray[np.void]] = iter(())
-        self._unwritten: NDArray[np.void] | None = None
         self._message: dict[str, Any] | None = None
         self._digest, self._digested = hashlib.sha256(), 0
-        #: The latest commands, each with the number of rows that the file had before it.
-        self._kept: deque[tuple[int, Rows]] = deque(maxlen=_KEPT_COMMANDS[layout.kind])
-        self._rows_before = 0
         self._losses: tuple[Note, ...] = ()
 
     @property
     def taken(self) -> int:
-        return max(self.size, self.reserved)
+        return max(self.part.size, self.reserved)
 
     def begin(self) -> None:
         if self._filing:
@@ -98,73 +93,75 @@ class CffFile:
             self.path.parent.mkdir(parents=True, exist_ok=True)
         # Written, not skipped, so that a disk that fills up meanwhile still has room for the head.
         self._unfinished.touch()
-        _write_at(self._unfinished, 0, bytes(self.head_bytes))
+        write_at(self._unfinished, 0, bytes(self.head_bytes))
         self._begun = True
 
     def write(self, command: Rows) -> None:
+        """Write rows to the file itself, for the next flush."""
+        self.note(command.so_far)
+        self.write_out()  # what an attempt that failed has left
+        for rows in self.data.assemble(command):
+            self.part.append(rows.view("u1").data)
+            self.write_out()
+            self.part.forget(self.part.size - _KEPT_BYTES, _KEPT_PIECES[self.layout.kind])
+
+    def note(self, so_far: End) -> None:
+        """Bring the journal up to date. This must come before the rows that it tells of."""
         if not self._begun:
             self.begin()
-        self._write(command)
-        kept, most_rows = self._kept, _KEPT_BYTES // self.data.dtype.itemsize
-        kept.append((self._rows_before, command))
-        while len(kept) > 1 and self.data.rows - kept[0][0] > most_rows:
-            kept.popleft()
-
-    def flushed(self) -> None:
-        self.unsynced.clear()
-        while self.layout.kind == "archive" and len(self._kept) > 1:
-            self._kept.popleft()
-
-    def restore(self, on_disk: Iterable[NDArray[np.void]]) -> int:
-        """Write again what the disk may have lost, and return how many rows are lost for good.
-
-        `on_disk` yields the rows that the file still has. It must be sealed again afterwards.
-        Raise ValueError if too much is gone.
-        """
-        self._noted = self._command = self._unwritten = self._message = None
-        self._digest, self._digested = hashlib.sha256(), 0
-        self._sealed, self.reserved = self._unfinished, 0
-        self.begin()
-        first_kept = self._kept[0][0] if self._kept else 0
-        self.data = data = RowAssembler(self.layout)
-        for rows in on_disk:
-            if data.rows == first_kept:
-                break
-            data.recount(rows[: first_kept - data.rows])
-        self.size = self.head_bytes + data.rows * data.dtype.itemsize
-        if lost := first_kept - data.rows:
-            if lost * data.dtype.itemsize > _MOST_PADDING:
-                raise ValueError("the disk no longer has its file")
-            self._losses += (Note(data.rows, f"the disk lost {lost} samples"),)
-        for n, (_, command) in enumerate(list(self._kept)):
-            self._kept[n] = (data.rows, command)
-            self._write(command)
-        return lost
-
-    def _write(self, command: Rows) -> None:
-        so_far = command.so_far
         state = (so_far.quality.code, so_far.trigger_row, len(so_far.causes), len(so_far.notes))
         if self._filing and state != self._noted:
             with journal_path(self.path).open("a", encoding="utf-8") as file:
                 file.write(journal.progress_line(so_far))
             self._noted = state
             self.unsynced.add(journal_path(self.path))
-        if command is not self._command:
-            self._command, self._pieces = command, self.data.assemble(command)
-            self._rows_before = self.data.rows
-            self._unwritten = next(self._pieces, None)
-        while (piece := self._unwritten) is not None:
-            _write_at(self._unfinished, self.size, piece.view("u1").data)
-            self.size, self._unwritten = self.size + piece.nbytes, next(self._pieces, None)
+
+    def write_out(self) -> None:
+        if self.part.written < self.part.size:
+            self.part.write_out(self.part.size)
             self.unsynced.add(self._unfinished)
-        self._command = None
+
+    def flushed(self) -> None:
+        if self.layout.kind == "archive" and self._unfinished in self.unsynced:
+            self.forget_written()
+        self.unsynced.clear()
+
+    def forget_written(self) -> None:
+        """Keep in memory only the last written row, whose number vouches for those before it."""
+        self.part.forget(self.part.written - self.data.dtype.itemsize)
+
+    def restore(self, on_disk: Iterable[NDArray[np.void]]) -> int:
+        """Take what the disk may have lost for unwritten. Return how many rows are lost for good.
+
+        `on_disk` yields the rows that the file still has. It must be sealed again afterwards.
+        Raise ValueError if too much is gone.
+        """
+        self._noted = self._message = None
+        self._digest, self._digested = hashlib.sha256(), 0
+        self._sealed, self.reserved = self._unfinished, 0
+        self.begin()
+        part, width, data = self.part, self.data.dtype.itemsize, RowAssembler(self.layout)
+        first_kept = (part.kept_from - self.head_bytes) // width
+        for rows in on_disk:
+            if data.rows == first_kept:
+                break
+            data.recount(rows[: first_kept - data.rows])
+        sound, lost = self.head_bytes + data.rows * width, first_kept - data.rows
+        if lost * width > _MOST_PADDING:
+            raise ValueError("the disk no longer has its file")
+        if lost:
+            self._losses += (Note(data.rows, f"the disk lost {counted(lost, 'sample')}"),)
+            kept = [np.frombuffer(piece, data.dtype) for piece in part.kept]
+            pieces = data.rejoin(first_kept, kept, self.data)
+            part.resume(sound, [rows.view("u1").data for rows in pieces])
+            self.data = data
+        part.written = sound
+        return lost
 
     def read(self, start: int, stop: int) -> NDArray[np.void]:
-        """Return rows that were written, or as many of them as are there."""
+        """Return rows that are in the file, or as many of them as are there."""
         width = self.data.dtype.itemsize
-        with self._unfinished.open("rb") as file:
-            file.seek(self.head_bytes + start * width)
-            data = file.read((stop - start) * width)
+        data = read_at(self._unfinished, self.head_bytes + start * width, (stop - start) * width)
         return np.frombuffer(data, self.data.dtype, len(data) // width)
 
     def config(self, end: End) -> Config:
@@ -180,9 +177,7 @@ class CffFile:
         """Do a part of `seal` that is short however long the file is. None means not done yet."""
         if self._message is None:
             self._message = self._write_head(end, findings)
-        with self._sealed.open("rb") as file:
-            file.seek(self._digested)
-            piece = file.read(DIGEST_STEP_BYTES)
+        piece = read_at(self._sealed, self._digested, DIGEST_STEP_BYTES)
         self._digest.update(piece)
         self._digested += len(piece)
         if len(piece) == DIGEST_STEP_BYTES:
@@ -195,14 +190,15 @@ class CffFile:
         end = replace(end, notes=(*end.notes, *self._losses))
         header = RecordHeader(self._site, self._filing, end, self.data, findings, self.line_data)
         head = self._head(header, self.head_bytes)
-        os.truncate(self._unfinished, self.size)  # which also frees what was set aside
-        self.reserved, self.final_size = 0, self.size
+        self.write_out()
+        os.truncate(self._unfinished, self.part.size)  # which also frees what was set aside
+        self.reserved, self.final_size = 0, self.part.size
         if self._site.eof_marker:
-            _write_at(self._unfinished, self.size, END_OF_FILE)
+            write_at(self._unfinished, self.part.size, END_OF_FILE)
         if len(head) > self.head_bytes:
             self._copy_behind(head)
         else:
-            _write_at(self._unfinished, 0, head)
+            write_at(self._unfinished, 0, head)
         self.unsynced.add(self._sealed)
         return header.message()
 
@@ -251,11 +247,3 @@ def remove_leftovers(path: Path) -> None:
     unfinished = unfinished_path(path)
     for leftover in (unfinished_path(unfinished), unfinished, journal_path(path)):
         leftover.unlink(missing_ok=True)
-
-
-def _write_at(path: Path, offset: int, data: bytes | memoryview) -> None:
-    # Opened each time: a descriptor would not outlive a remount, nor notice the file's removal.
-    with opened(path, os.O_WRONLY) as descriptor:
-        while len(data):
-            written = os.pwrite(descriptor, data, offset)
-            data, offset = data[written:], offset + written

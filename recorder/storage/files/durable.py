@@ -9,7 +9,7 @@ from functools import cache
 from pathlib import Path
 
 _MOST_ONE_BY_ONE = 12
-_WRITE_AND_WAIT = 7  # all three flags of sync_file_range
+_WRITE, _WRITE_AND_WAIT = 2, 7  # flags of sync_file_range
 _KEEP_SIZE = 1  # FALLOC_FL_KEEP_SIZE
 
 
@@ -45,9 +45,14 @@ def opened(path: Path, flags: int = os.O_RDONLY) -> Iterator[int]:
         os.close(descriptor)
 
 
-def _send(descriptor: int) -> None:
+def start_flush(descriptor: int) -> None:
+    """Have a file's data sent to the disk without waiting, so that a later flush is short."""
+    _send(descriptor, _WRITE)
+
+
+def _send(descriptor: int, flags: int = _WRITE_AND_WAIT) -> None:
     whole = ctypes.c_int64(0)
-    if _libc().sync_file_range(descriptor, whole, whole, _WRITE_AND_WAIT) != 0:
+    if _libc().sync_file_range(descriptor, whole, whole, flags) != 0:
         number = ctypes.get_errno()
         # The kernel tells of a failed write only once, so the flush would not.
         if number not in (errno.ENOSYS, errno.EPERM, errno.EINVAL, errno.ESPIPE):

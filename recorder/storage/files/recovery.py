@@ -8,16 +8,18 @@ from typing import Any
 
 import numpy as np
 
+from recorder.comtrade.errors import counted
 from recorder.storage.files import journal
 from recorder.storage.files.cff_file import CffFile, remove_leftovers
+from recorder.storage.files.log import Logged, key_of
 from recorder.storage.files.names import FOLDERS, JOURNAL, journal_path, unfinished_path
+from recorder.storage.files.part import PAGE, Piece
 from recorder.timing.scale import TimeScale
 
 log = logging.getLogger(__name__)
 
 POWER_CUT = "the recorder lost power or was killed"
 
-_PAGE = 4096
 _READ_BYTES = 4 * 2**20
 
 
@@ -30,24 +32,54 @@ def unfinished(root: Path, kinds: Iterable[str] = FOLDERS) -> list[Path]:
     ]
 
 
-def open_unfinished(path: Path, scale: TimeScale) -> tuple[CffFile, journal.Journal]:
-    """Return a file as far as its rows are intact. Its writer may still be alive."""
+def open_unfinished(
+    path: Path, scale: TimeScale, logged: Logged | None = None
+) -> tuple[CffFile, journal.Journal]:
+    """Return a file as far as its rows are intact. Its writer may still be alive.
+
+    The rows that follow in the archive's log are in its `part`, as not yet written.
+    """
     noted = journal.parse(journal_path(path).read_text("utf-8", "replace"), scale)
     file = CffFile(path, noted.site, noted.so_far.layout, noted.filing, noted.head_bytes)
     for rows in intact_rows(file):
         file.data.recount(rows)
-    file.size += file.data.rows * file.data.dtype.itemsize
+    file.part.resume(file.head_bytes + file.data.rows * file.data.dtype.itemsize, ())
+    _add_logged(file, (logged or {}).get(key_of(noted.filing.name, file.layout.event_id), []))
     return file, noted
 
 
-def recover(path: Path, scale: TimeScale, reason: str = POWER_CUT) -> dict[str, Any] | None:
+def _add_logged(file: CffFile, pieces: list[Piece]) -> None:
+    """Add the rows that follow on from the intact ones without a gap."""
+    data, following = file.data, []
+    count = data.rows
+    for rows in sorted((np.frombuffer(piece, data.dtype) for piece in pieces), key=_first_number):
+        first = _first_number(rows) - 1
+        # The file's last row has no next to vouch for it, but a row leaves the log only flushed.
+        if first == count + 1 and (last := file.read(count, first))["number"].tolist() == [first]:
+            following.append(last)
+            count = first
+        if first <= count < first + len(rows):
+            following.append(rows[count - first :])
+            count = first + len(rows)
+    if following:
+        file.part.append(joined := b"".join(rows.tobytes() for rows in following))
+        data.recount(np.frombuffer(joined, data.dtype))
+
+
+def _first_number(rows: np.ndarray) -> int:
+    return int(rows["number"][0])
+
+
+def recover(
+    path: Path, scale: TimeScale, reason: str = POWER_CUT, logged: Logged | None = None
+) -> dict[str, Any] | None:
     """Finish one file and return its message; None if nothing was left to finish.
 
     Raise ValueError, and leave the samples as they are, if the journal is of no use.
     """
     if not path.exists() and unfinished_path(path).exists():
         try:
-            file, noted = open_unfinished(path, scale)
+            file, noted = open_unfinished(path, scale, logged)
         except ValueError:
             # The journal reaches the disk with the first rows, so a torn one means that none did.
             with unfinished_path(path).open("rb") as data:
@@ -55,8 +87,8 @@ def recover(path: Path, scale: TimeScale, reason: str = POWER_CUT) -> dict[str, 
                     raise
         else:
             if rows := file.data.rows:
-                message = "%s was cut short, and is finished with the %d samples it has"
-                log.warning(message, path, rows)
+                message = "%s was cut short, and is finished with the %s it has"
+                log.warning(message, path, counted(rows, "sample"))
                 return file.finish(replace(noted.so_far, rows=rows, cut_short=reason))
     remove_leftovers(path)
     return None
@@ -69,7 +101,7 @@ def intact_rows(file: CffFile) -> Iterator[np.ndarray]:
     while True:
         rows = file.read(start, start + step + 1)
         broken = rows["number"] != np.arange(start + 1, start + len(rows) + 1)
-        if width > _PAGE:
+        if width > PAGE:
             broken |= _spans_blank_page(rows, file.head_bytes + start * width)
         # A row is known to be whole only by the number of the next.
         intact = max((int(broken.argmax()) if broken.any() else len(rows)) - 1, 0)
@@ -87,8 +119,8 @@ def _spans_blank_page(rows: np.ndarray, offset: int) -> np.ndarray:
     """
     marked = np.zeros(len(rows), bool)
     if rows.nbytes < _READ_BYTES - rows.itemsize:
-        skip = -offset % _PAGE
+        skip = -offset % PAGE
         data = rows.view("u1")[skip:]
-        pages = data[: len(data) // _PAGE * _PAGE].reshape(-1, _PAGE)
-        marked[(np.flatnonzero(~pages.any(axis=1)) * _PAGE + skip) // rows.itemsize] = True
+        pages = data[: len(data) // PAGE * PAGE].reshape(-1, PAGE)
+        marked[(np.flatnonzero(~pages.any(axis=1)) * PAGE + skip) // rows.itemsize] = True
     return marked

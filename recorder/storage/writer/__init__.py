@@ -1,4 +1,6 @@
-"""The thread that writes records. Each file passes through these states.
+"""The threads that write records: one for events and one for the archive, which so holds up none.
+
+Each file passes through these states.
 
     state     entered when                         the file on the disk
     open      a `Begin` command is applied         NAME.cff.part, which grows, and its journal
@@ -6,7 +8,10 @@
     sealed    its head is written                  complete, and waiting for a flush
     finished  it is flushed and renamed            NAME.cff, which the catalogue is told of
 
-`thread` moves files through them, and tries again while the disk fails. `flush` decides when they
-are flushed, `reserve` sets space aside for the archive, and `fault_numbers` numbers the events.
-`analyser` makes an event's summary, from an `excerpt`, just before the file is sealed.
+`thread` takes the commands, and tries again while the disk fails. `open_files` moves files through
+the states, with what is special to `events` and to the `archive`. `context` is what the two threads
+share, `flush` says when files are flushed, and `trouble` words the alarms.
+
+For events, `fault_numbers` gives the number, and `analyser` makes the summary from an `excerpt`.
+For the archive, `reserve` sets space aside, and `checkpoint` moves rows from the log to the files.
 """

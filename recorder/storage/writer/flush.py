@@ -11,43 +11,35 @@ EVENT_FLUSH_S = 0.25
 _PAUSE_FACTOR, _LONGEST_PAUSE_S = 3, 5.0
 
 
-class FlushPolicy:
-    """Each kind of file is flushed at its own interval, which bounds what a power cut can lose.
+class FlushPace:
+    """Files are flushed at an interval, which bounds what a power cut can lose.
 
     While samples wait, flushing is followed by a pause three times as long as it took, so that a
     slow disk still spends most of its time on them.
     """
 
     def __init__(self) -> None:
-        self._flushed_s = {"event": 0.0, "archive": 0.0}
-        self._pause_until_s = 0.0
+        self._flushed_s = self._pause_until_s = 0.0
 
     @property
     def pausing(self) -> bool:
         return time.monotonic() < self._pause_until_s
 
+    def due_in_s(self, every_s: float) -> float:
+        return self._flushed_s + every_s - time.monotonic()
+
     @contextmanager
-    def timed(self) -> Iterator[None]:
-        """Time the flushes made inside, and begin the pause."""
-        began_s = time.monotonic()
+    def flushing(self) -> Iterator[None]:
+        """Time the flushes made inside, and begin the interval and the pause."""
+        self._flushed_s = time.monotonic()
         yield
         now_s = time.monotonic()
-        self._pause_until_s = now_s + min(_PAUSE_FACTOR * (now_s - began_s), _LONGEST_PAUSE_S)
-
-    def is_due(self, kind: str, archive_s: float) -> bool:
-        every_s = EVENT_FLUSH_S if kind == "event" else archive_s
-        return time.monotonic() - self._flushed_s[kind] >= every_s
-
-    def due(self, files: Collection[CffFile], archive_s: float) -> Iterator[list[CffFile]]:
-        """Yield the files to flush now, a kind at a time and events first."""
-        for kind in self._flushed_s:
-            changed = [file for file in files if file.unsynced and file.layout.kind == kind]
-            if changed and self.is_due(kind, archive_s):
-                self._flushed_s[kind] = time.monotonic()
-                yield changed
+        pause_s = min(_PAUSE_FACTOR * (now_s - self._flushed_s), _LONGEST_PAUSE_S)
+        self._pause_until_s = now_s + pause_s
 
 
 def flush(files: Collection[CffFile]) -> None:
-    sync({path for file in files for path in file.unsynced})
+    if paths := {path for file in files for path in file.unsynced}:
+        sync(paths)
     for file in files:
         file.flushed()

@@ -10,26 +10,36 @@ from recorder.storage.files.folder import STATE
 from recorder.storage.files.names import FOLDERS, Site, day_folder
 from recorder.storage.files.owner import nearest_existing
 
+#: The alarm's key, for each kind of file.
+ALARMS = {"event": "storage.write", "archive": "storage.archive"}
+
 _OF_ONE_PLACE = {errno.EACCES, errno.EPERM, errno.ENOTDIR, errno.ELOOP, errno.ENOENT}
+_HARMLESS = {errno.ENOSPC, errno.EDQUOT, errno.EROFS, errno.EACCES, errno.EPERM, errno.ENOENT}
 _LOOK_EVERY_S = 1.0
 _GIVE_BACK = "Give it to the recorder's user with `chown -R`."
+_OUTCOMES = {
+    "event": "Records are held in memory until that is mended.",
+    "archive": "The archive is held in memory until that is mended, and events do not wait for it.",
+}
 
 
-class WriteAlarms:
+def is_harmless(error: OSError) -> bool:
+    """Say whether the disk only refuses new data, and has lost none."""
+    return error.errno in _HARMLESS
+
+
+def write_alarm(root: Path, kind: str, error: OSError) -> str:
+    place = root if kind == "event" else root / FOLDERS[kind]
+    if error.filename and error.errno in _OF_ONE_PLACE:
+        place = nearest_existing(Path(error.filename))
+    remedy = f" {_GIVE_BACK}" if error.errno == errno.EACCES else ""
+    return f"{place}: cannot write: {error.strerror}. {_OUTCOMES[kind]}{remedy}"
+
+
+class AccessCheck:
     def __init__(self, root: Path, alarms: Alarms) -> None:
-        self._root, self._archive, self._alarms = root, root / FOLDERS["archive"], alarms
+        self._root, self._alarms = root, alarms
         self._looked_s = -_LOOK_EVERY_S
-
-    def is_in_archive(self, error: OSError) -> bool:
-        return Path(str(error.filename)).is_relative_to(self._archive)
-
-    def records_failed(self, error: OSError) -> None:
-        held = "Records are held in memory until that is mended."
-        self._alarms.set("storage.write", self._message(error, self._root, held))
-
-    def archive_failed(self, error: OSError) -> None:
-        held = "The archive is held in memory until that is mended, and events do not wait for it."
-        self._alarms.set("storage.archive", self._message(error, self._archive, held))
 
     def look_ahead(self, site: Site) -> None:
         """Raise an alarm if the folders that the next event needs would refuse it."""
@@ -44,9 +54,3 @@ class WriteAlarms:
                 self._alarms.set("storage.access", message)
                 return
         self._alarms.clear("storage.access")
-
-    def _message(self, error: OSError, place: Path, outcome: str) -> str:
-        if error.filename and error.errno in _OF_ONE_PLACE:
-            place = nearest_existing(Path(error.filename))
-        remedy = f" {_GIVE_BACK}" if error.errno == errno.EACCES else ""
-        return f"{place}: cannot write: {error.strerror}. {outcome}{remedy}"
