@@ -28,7 +28,6 @@ _STATES_KEPT = 1000
 _TICK_NS = 20 * MILLISECOND
 _LEAP_AHEAD_NS = 10 * SECOND
 _UNEXPLAINED = ClockState(None, "none", detail="the clock was stepped more than once in a moment")
-_NOT_LEAPING = ClockState(None, "capture", detail="the stamps do not repeat the leap second")
 
 
 @dataclass(frozen=True)
@@ -42,6 +41,8 @@ class Stamping:
 
 
 _NOT_READ = Stamping(ClockState(None, "none"))
+_CAPTURED = Stamping(CAPTURING_HOST)
+_UNLEAPT = Stamping(ClockState(None, "capture", detail="the stamps do not repeat the leap second"))
 
 
 @dataclass(frozen=True)
@@ -70,8 +71,9 @@ class Queue:
             start += int(later.argmax())
             self._last_ns = int(times_ns[start - 1]) if start else self._last_ns
             times_ns[start:] -= self._pass()
-        gaps_ns = np.diff(np.concatenate([[since_ns], times_ns, [self.now_ns]]))
-        if gaps_ns.min() < -_TICK_NS:
+        bounded_ns = np.concatenate([[since_ns], times_ns, [self.now_ns]])
+        gaps_ns = bounded_ns[1:] - bounded_ns[:-1]
+        if gaps_ns[gaps_ns.argmin()] < -_TICK_NS:
             times_ns = since_ns + _without_reversals(gaps_ns).cumsum()[:-1]
             self.guessed_ns = range(since_ns, self.now_ns)
         self._last_ns = int(times_ns[-1]) if len(times_ns) else self._last_ns
@@ -149,8 +151,10 @@ class LiveStamps:
     def at(self, arrival_ns: int) -> Stamping:
         """Return what was known before a frame arrived. Later knowledge does not apply to it."""
         stamping = self._history[max(bisect_right(self._from_ns, arrival_ns) - 1, 0)]
-        guessed = any(arrival_ns in queue.guessed_ns for queue in self._queues)
-        return replace(stamping, state=_UNEXPLAINED) if guessed else stamping
+        for queue in self._queues:
+            if arrival_ns in queue.guessed_ns:
+                return replace(stamping, state=_UNEXPLAINED)
+        return stamping
 
 
 class CaptureStamps:
@@ -182,7 +186,7 @@ class CaptureStamps:
         return times_ns
 
     def at(self, arrival_ns: int) -> Stamping:
-        return Stamping(_NOT_LEAPING if arrival_ns in self._uncertain_ns else CAPTURING_HOST)
+        return _UNLEAPT if arrival_ns in self._uncertain_ns else _CAPTURED
 
     def _approach(self, midnight_ns: int, last_ns: int) -> None:
         self._midnight_ns, self._repeated = midnight_ns, last_ns >= midnight_ns

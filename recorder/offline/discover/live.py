@@ -154,7 +154,7 @@ class _SvStream:
         self._header, self._port = header, port
         self._sampler = Sampler()
         self._synch: set[int] = set()
-        self._conf_rev = int(port.sampled_values[header.sv_id][header].meta[0, CONF_REV])
+        self._conf_rev = port.sampled_values[header.sv_id][header].row(0)[CONF_REV]
         self.labelled, self.unfit = False, None
         if len(blocks) == 1 and not blocks[0].problem:
             described = settings.described_by(blocks[0])
@@ -166,7 +166,7 @@ class _SvStream:
 
     def poll(self) -> None:
         if samples := self._port.sampled_values.get(self._header.sv_id, {}).get(self._header):
-            self._synch.update(np.unique(samples.meta[:, SYNCH]).tolist())
+            self._synch.update(np.unique(samples.column(SYNCH)).tolist())
         self._sampler.feed(self._source.poll())
 
     def found(self, warnings: list[str]) -> Found:

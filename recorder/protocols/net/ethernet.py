@@ -1,12 +1,12 @@
 """A batch of link-layer frames, each resolved to its EtherType and payload."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
 
-from recorder.protocols.net.packed import Bytes, Ints, read_at
+from recorder.protocols.net.packed import Bytes, Ints, gather, highest, lowest, read_at
 from recorder.protocols.net.tunnels import BRIDGED, MOST_TUNNELS, look_inside
 
 ETHERNET, RAW_IP = 1, 101
@@ -59,15 +59,14 @@ class Frames:
     @staticmethod
     def join(buffer: Bytes, parts: Sequence[tuple[int, "Frames"]]) -> "Frames":
         """Join the frames of some pieces of a buffer, each given with the place of its piece."""
-        return Frames(
-            buffer,
-            np.concatenate([part.ethertype for _, part in parts]),
-            np.concatenate([part.start + at for at, part in parts]),
-            np.concatenate([part.end + at for at, part in parts]),
-            np.concatenate([part.arrival_ns for _, part in parts]),
-            np.concatenate([part.sender for _, part in parts]),
-            np.concatenate([part.stated for _, part in parts]),
-        )
+        moved = [replace(f, start=f.start + at, end=f.end + at) if at else f for at, f in parts]
+        return replace(Frames.chain(moved), buffer=buffer)
+
+    @staticmethod
+    def chain(parts: Sequence["Frames"]) -> "Frames":
+        """Join frames that all lie in the buffer of the last."""
+        buffers, *columns = zip(*(vars(part).values() for part in parts), strict=True)
+        return Frames(buffers[-1], *map(np.concatenate, columns)) if parts[1:] else parts[0]
 
 
 def unwrap(
@@ -75,21 +74,22 @@ def unwrap(
 ) -> Frames:
     """Step over link headers, tags and tunnels. A runt, or another link type, has EtherType 0."""
     end = start + length
-    # The source address, and after it what on Ethernet is the EtherType.
-    link = read_at(buffer, start + 6, ">u8").astype(np.uint64)
-    sender = (link >> 16).view(np.int64)
-    if isinstance(link_type, int):
-        type_at, header = LINK_TYPES.get(link_type, (0, 2**31))
-        own = link if link_type == ETHERNET else _ethertype(buffer, start, type_at, header)
-        ethertype, payload = own.astype(np.uint16), start + header
+    head = _padded(buffer, start + 6, 16)  # from the source address on
+    sender = head.view(">u8")[:, 0].astype(np.uint64)
+    sender >>= 16
+    if isinstance(link_type, int) and link_type == ETHERNET:
+        ethertype, stated = (head.view(">u2")[:, at].astype(np.uint16) for at in (3, 5))
+        payload = start + 14
     else:
         ethertype, payload = np.zeros(len(start), np.uint16), end + 1
         for kind, (type_at, header) in LINK_TYPES.items():
-            chosen = link_type == kind
-            ethertype[chosen] = _ethertype(buffer, start[chosen], type_at, header)
-            payload[chosen] = start[chosen] + header
-    _step_over_tags(buffer, ethertype, payload, end)
-    sender *= link_type == ETHERNET
+            if np.any(chosen := link_type == kind):
+                rows = np.broadcast_to(chosen, len(start)).nonzero()[0]
+                ethertype[rows] = _ethertype(buffer, start[rows], type_at, header)
+                payload[rows] = start[rows] + header
+        stated = read_at(buffer, payload + 2, ">u2").astype(np.uint16)
+        sender *= link_type == ETHERNET
+    _step_over_tags(buffer, ethertype, stated, payload, end)
     rows = _is_ip(ethertype).nonzero()[0]
     for _ in range(MOST_TUNNELS):
         if len(rows) == 0:
@@ -99,14 +99,27 @@ def unwrap(
         )
         if len(rows := rows[packets]):
             link, bridged = read_at(buffer, at + 6, ">u8").astype(np.uint64), carried == BRIDGED
-            sender[rows[bridged]] = (link[bridged] >> 16).view(np.int64)
+            sender[rows[bridged]] = link[bridged] >> 16
             inner = np.where(bridged, link.astype(np.uint16), carried.astype(np.uint16))
             at += 14 * bridged
-            _step_over_tags(buffer, inner, at, stop)
-            ethertype[rows], payload[rows], end[rows] = inner, at, stop
+            size = read_at(buffer, at + 2, ">u2").astype(np.uint16)
+            _step_over_tags(buffer, inner, size, at, stop)
+            ethertype[rows], stated[rows], payload[rows], end[rows] = inner, size, at, stop
             rows = rows[_is_ip(inner)]
-    stated = read_at(buffer, payload + 2, ">u2").astype(np.uint16)
-    return Frames(buffer, ethertype, payload, end, arrival_ns, sender, stated)
+    return Frames(buffer, ethertype, payload, end, arrival_ns, sender.view(np.int64), stated)
+
+
+def _padded(buffer: Bytes, offsets: Ints, size: int) -> Bytes:
+    """Return what `gather` does, with zeros for any bytes past the end of the buffer."""
+    last = len(buffer) - size
+    if len(offsets) == 0 or highest(offsets) <= last:
+        return gather(buffer, offsets, size)
+    table, near = np.zeros((len(offsets), size), np.uint8), offsets > last
+    table[~near] = gather(buffer, offsets[~near], size)
+    for row in near.nonzero()[0].tolist():
+        rest = buffer[offsets[row] :]
+        table[row, : len(rest)] = rest
+    return table
 
 
 def _is_ip(ethertype: NDArray[np.uint16]) -> NDArray[np.bool_]:
@@ -114,14 +127,23 @@ def _is_ip(ethertype: NDArray[np.uint16]) -> NDArray[np.bool_]:
     return is_ip
 
 
-def _step_over_tags(buffer: Bytes, ethertype: NDArray[np.uint16], payload: Ints, end: Ints) -> None:
-    """Change `ethertype` and `payload` to those after the tags."""
-    for _ in range(MOST_TAGS):
-        tag = _TAG_BYTES.take(ethertype)
+def _step_over_tags(
+    buffer: Bytes,
+    ethertype: NDArray[np.uint16],
+    stated: NDArray[np.uint16],
+    payload: Ints,
+    end: Ints,
+) -> None:
+    """Change `ethertype`, `stated` and `payload` to those after the tags."""
+    for _ in range(MOST_TAGS if len(ethertype) else 0):
+        alike = lowest(ethertype) == highest(ethertype)
+        tag = _TAG_BYTES.take(ethertype[:1] if alike else ethertype)
         if not np.count_nonzero(tag):
             break
         payload += tag
-        np.copyto(ethertype, read_at(buffer, payload - 2, ">u2"), where=tag > 0)
+        after = _padded(buffer, payload - 2, 6).view(">u2")
+        for column, at in ((ethertype, 0), (stated, 2)):
+            np.copyto(column, after[:, at], where=alike or tag > 0)
     if np.count_nonzero(runts := payload > end):
         ethertype[runts], payload[runts] = 0, end[runts]
 

@@ -19,16 +19,32 @@ _LARGEST_ARRAY = sys.maxsize
 
 def highest(numbers: NDArray[Any]) -> int:
     """Return `numbers.max()`, in a fifth of the time that it takes for a thousand."""
-    return int(numbers[numbers.argmax()])
+    return int(numbers.item(numbers.argmax()))
 
 
 def lowest(numbers: NDArray[Any]) -> int:
-    return int(numbers[numbers.argmin()])
+    return int(numbers.item(numbers.argmin()))
 
 
 def first_true(marks: NDArray[np.bool_]) -> int:
     """Return the place of the first mark, or their number if none is set."""
     return at if len(marks) and marks[at := int(marks.argmax())] else len(marks)
+
+
+def grouped(keys: NDArray[Any], places: Ints) -> tuple[Ints, list[int]]:
+    """Sort rising places by their unsigned keys. Return them, and the bounds of each key's run."""
+    if len(keys) == 0 or lowest(keys) == (top := highest(keys)):
+        return places, [0, len(keys)][: len(keys) + 1]
+    # Sorting keys with their places in their low bits takes a third of the time of `argsort`.
+    bits = int(places[-1]).bit_length()
+    both: NDArray[Any] = keys.astype(np.uint32 if top.bit_length() + bits <= 32 else np.uint64)
+    both <<= bits
+    np.bitwise_or(both, places, out=both, dtype=both.dtype, casting="unsafe")
+    both.sort()
+    keys = both >> bits
+    both &= (1 << bits) - 1
+    cuts = (keys[1:] != keys[:-1]).nonzero()[0] + 1
+    return both.astype(np.int64), [0, *cuts.tolist(), len(keys)]
 
 
 def gather(buffer: Bytes, offsets: Ints, size: int) -> Bytes:
@@ -64,6 +80,18 @@ def search(size: int, marks: Callable[[int, int], NDArray[np.bool_]]) -> Ints:
         for start in range(0, size, _SEARCHED)
     ]
     return np.concatenate([np.empty(0, np.int64), *found])
+
+
+def find_pairs(buffer: Bytes, pair: bytes) -> Ints:
+    """Return the places of two bytes. Numpy finds marks sooner if they are packed into bits."""
+    if len(buffer) < 2:
+        return np.empty(0, np.int64)
+    same = np.packbits(buffer[:-1] == pair[0], bitorder="little")
+    same &= np.packbits(buffer[1:] == pair[1], bitorder="little")
+    eights = (same != 0).nonzero()[0]
+    bits = np.unpackbits(same.take(eights), bitorder="little").view(bool).nonzero()[0]
+    places: Ints = (eights << 3).take(bits >> 3) + (bits & 7)
+    return places
 
 
 def follow_chain(

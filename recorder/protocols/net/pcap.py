@@ -13,12 +13,12 @@ from numpy.typing import NDArray
 
 from recorder.protocols.net.ethernet import ETHERNET, Frames, unwrap
 from recorder.protocols.net.packed import (
-    PIECE_BYTES,
     Bytes,
     Ints,
+    find_pairs,
     follow_chain,
     gather,
-    read_at,
+    highest,
     search,
 )
 
@@ -44,6 +44,8 @@ _CLASSIC = {
     for order in "<>"
 }
 _BYTE_ORDERS = {b"\x4d\x3c\x2b\x1a": "<", b"\x1a\x2b\x3c\x4d": ">"}
+#: Where some classic records start, the first words of their headers, and where the last ends.
+_Records = tuple[Ints, NDArray[np.uint32], int]
 
 
 class CaptureError(Exception):
@@ -82,7 +84,9 @@ class CaptureParser:
         self._last_ns: int | None = None
         self._largest_packet = _LARGEST_PACKET
         self._rest: Bytes = np.empty(0, np.uint8)
-        self._room = self._rest
+        #: The memory that bytes are read into, and how much of it is used. `_rest` is the last.
+        self._memory, self._used = self._rest, 0
+        self._before: Frames | None = None  # the last frames yielded, if they are still in it
         self._consumed = 0
         self._order = ""
         self._classic_unit_ns = self._classic_head = 0
@@ -98,49 +102,52 @@ class CaptureParser:
         return bool(self._order)
 
     def room(self, size: int) -> memoryview:
-        """Return where to put the next bytes, so that a file is read into them with no copy."""
-        kept = len(self._rest)
-        self._room = np.empty(kept + size, np.uint8)
-        self._room[:kept] = self._rest
-        self._rest = self._room[:kept]
-        return self._room[kept:].data
+        """Return where to put the next bytes, so that a file is read into them with no copy.
+
+        They follow the bytes before, if `reuse` has made room for them. Frames then share a buffer.
+        """
+        if self._used + size > len(self._memory):
+            self._move_to(np.empty(len(self._rest) + size, np.uint8))
+        return self._memory[self._used : self._used + size].data
+
+    def reuse(self, size: int) -> None:
+        """Make room for so many bytes with `leftover`. This overwrites the frames so far."""
+        self._move_to(self._memory if size <= len(self._memory) else np.empty(size, np.uint8))
+
+    def _move_to(self, memory: Bytes) -> None:
+        self._memory, self._used, self._before = memory, len(self._rest), None
+        memory[: self._used] = self._rest
+        self._rest = memory[: self._used]
 
     def filled(self, size: int) -> Iterator[Frames]:
         """Yield the frames that so many new bytes complete."""
-        self._rest = self._room[: len(self._rest) + size]
+        self._used += size
+        self._rest = self._memory[self._used - size - len(self._rest) : self._used]
         if not self._order and not self._read_file_header():
             return
         while not self.skipping or self._skip():
-            frames = self._records()
+            frames, stop = self._classic() if self._classic_unit_ns else self._packets()
+            self._drop(stop)
             damaged, sound_bytes = self._at_damage(), self._consumed
-            if damaged and self._classic_unit_ns and _last_is_overwritten(frames):
-                sound_bytes -= int(frames.end[-1] - frames.end[-2])
-                frames = frames[:-1]
+            if damaged and self._classic_unit_ns and len(frames):
+                seen = Frames.chain([self._before, frames]) if self._before else frames
+                if _last_is_overwritten(seen):
+                    sound_bytes -= int(seen.end[-1] - seen.end[-2])
+                    frames = frames[:-1]
+            self._before = None if damaged else frames
             if len(frames):
-                last_ns = np.sort(frames.arrival_ns[-3:])  # one wild stamp must not count
-                self._last_ns = int(last_ns[len(last_ns) // 2])
+                last_ns = sorted(frames.arrival_ns[-3:].tolist())  # one wild stamp must not count
+                self._last_ns = last_ns[len(last_ns) // 2]
                 yield frames
             if damaged:
                 self._begin_skipping(sound_bytes)
             elif not self._step_over_other():
                 return
 
-    def _records(self) -> Frames:
-        """Take the packets up to the end of the bytes, or to a block that changes how to read."""
-        parse = self._classic if self._classic_unit_ns else self._packets
-        whole, parts = self._rest, []
-        while True:
-            size = PIECE_BYTES
-            if len(self._rest) > size:  # a piece holds at least its first record
-                at = 8 if self._classic_unit_ns else 4
-                [first] = struct.unpack_from(self._order + "I", self._rest.data, at)
-                size = max(size, min(first, LARGEST_RECORD) + _HEADER_BYTES)
-            last = len(self._rest) <= size
-            frames, stop = parse(self._rest[:size])
-            parts.append((len(whole) - len(self._rest), frames))
-            self._drop(stop)
-            if last or stop == 0:
-                return Frames.join(whole, parts)
+    def _unwrap(self, start: Ints, length: Ints, arrival_ns: Ints, links: int | Ints) -> Frames:
+        """Return the frames that start at these places in `_rest`."""
+        start += self._used - len(self._rest)
+        return unwrap(self._memory[: self._used], start, length, arrival_ns, links)
 
     def _drop(self, size: int) -> None:
         self._rest = self._rest[size:]
@@ -171,8 +178,30 @@ class CaptureParser:
         self._interfaces.append(interface)
         self.link_types.add(interface.link_type)
 
-    def _classic(self, buffer: Bytes) -> tuple[Frames, int]:
-        word, before = self._order + "u4", self._classic_head
+    def _classic(self) -> tuple[Frames, int]:
+        """Return the frames up to the end of the bytes or to damage, and where they end."""
+        starts, head, stop = self._equal_records() or self._any_records()
+        arrival = head[:, 0].astype(np.int64)
+        arrival *= 10**9
+        arrival += head[:, 1] * self._classic_unit_ns if self._classic_unit_ns > 1 else head[:, 1]
+        size, link_type = head[:, 2].astype(np.int64), self._interfaces[0].link_type
+        return self._unwrap(starts + self._classic_head, size, arrival, link_type), stop
+
+    def _equal_records(self) -> _Records | None:
+        """Find the records without a search, if all are sound and as long as the first."""
+        if len(self._rest) < 16 or not (size := self._classic_size(0)):
+            return None
+        step = self._classic_head + size
+        count = len(self._rest) // step
+        head = np.ndarray((count, 3), self._order + "u4", self._rest, strides=(step, 4))
+        if count < 2 or head[-1, 2] != size or np.count_nonzero(head[:, 2] != size):
+            return None
+        if highest(head[:, 1]) * self._classic_unit_ns > 10**9:
+            return None
+        return np.arange(0, count * step, step, dtype=np.int64), head, count * step
+
+    def _any_records(self) -> _Records:
+        buffer, word, before = self._rest, self._order + "u4", self._classic_head
 
         def step(position: int) -> int | None:
             if position + 16 > len(buffer):
@@ -182,25 +211,17 @@ class CaptureParser:
             return after if size is not None and after <= len(buffer) else None
 
         # Records close in time share the two high bytes of their second.
-        high = buffer[2 if self._order == "<" else 0 :]
-
-        def marks(start: int, stop: int) -> NDArray[np.bool_]:
-            same: NDArray[np.bool_] = high[start:stop] == high[0]
-            same &= high[start + 1 : stop + 1] == high[1]
-            return same
-
-        likely = search(len(buffer) - 15, marks)
+        high = buffer[2 if self._order == "<" else 0 :][: max(len(buffer) - 14, 0)]
+        likely = find_pairs(high, high[:2].tobytes())
         head = gather(buffer, likely, 16).view(word)
         size = head[:, 2].astype(np.int64)
         after = likely + size + before
         whole = (after <= len(buffer)) & (size <= 65535) & (size >= 14)
         whole &= head[:, 1] <= 10**9 // self._classic_unit_ns
         starts, stop = follow_chain(0, likely[whole], after[whole], step)
-        if not np.array_equal(starts, likely[: len(starts)]):
+        if len(starts) > len(likely) or np.count_nonzero(starts != likely[: len(starts)]):
             head = gather(buffer, starts, 16).view(word)
-        second, fraction, size = head[: len(starts)].T[:3].astype(np.int64, "C")
-        arrival = second * 10**9 + fraction * self._classic_unit_ns
-        return unwrap(buffer, starts + before, size, arrival, self._interfaces[0].link_type), stop
+        return starts, head[: len(starts)], stop
 
     def _classic_size(self, position: int) -> int | None:
         """Return the size of the packet that a record's header states, or None if it is damaged."""
@@ -208,9 +229,9 @@ class CaptureParser:
         sound = size <= self._largest_packet and fraction * self._classic_unit_ns <= 10**9
         return int(size) if sound and (second or size) else None
 
-    def _packets(self, buffer: Bytes) -> tuple[Frames, int]:
+    def _packets(self) -> tuple[Frames, int]:
         """Take the pcapng blocks up to one that changes how to read on."""
-        word = self._order + "u4"
+        buffer, word = self._rest, self._order + "u4"
 
         def step(position: int) -> int | None:
             if position + 12 > len(buffer):
@@ -223,27 +244,34 @@ class CaptureParser:
         words = buffer[: len(buffer) // 4 * 4].view(word)
         packet = np.array(_PACKET, word).view("=u4")  # compared as it lies, whatever its order
         likely = search(len(words) - 1, lambda a, b: words[a:b].view("=u4") == packet)
-        size = words[likely + 1].astype(np.int64)
-        after = likely * 4 + size
-        whole = (size >= 32) & (size % 4 == 0) & (size <= 65536) & (after <= len(buffer))
-        whole &= read_at(buffer, np.maximum(after - 4, 0), word) == size
-        starts, stop = follow_chain(0, likely[whole] * 4, after[whole], step)
+        size = words.take(likely + 1).astype(np.int64)
+        likely *= 4
+        after = likely + size
+        whole = (size >= 32) & (size & 3 == 0) & (size <= 65536) & (after <= len(buffer))
+        whole &= words.take((after >> 2) - 1, mode="clip") == size
+        starts, stop = follow_chain(0, likely[whole], after[whole], step)
 
-        kinds, size = words[starts // 4], words[starts // 4 + 1]
+        kinds, size = words.take(starts >> 2), words.take((starts >> 2) + 1)
         self.unstamped += int(np.count_nonzero(kinds == _SIMPLE_PACKET))
         starts = starts[((kinds == _PACKET) | (kinds == _OLD_PACKET)) & (size >= 32)]
-        head = gather(buffer, starts, 24).view(word).astype(np.int64)
-        old = head[:, 0] == _OLD_PACKET  # there the interface number has 16 bits
-        number = np.where(old, read_at(buffer, starts + 8, self._order + "u2"), head[:, 2])
-        ticks = head[:, 3] << 32 | head[:, 4]
-        arrival, link_type = np.zeros(len(starts), np.int64), np.full(len(starts), -1, np.int64)
-        for n, interface in enumerate(self._interfaces):
-            chosen = number == n
-            arrival[chosen] = interface.unix_ns(ticks[chosen])
-            link_type[chosen] = interface.link_type
-        length = np.minimum(head[:, 5], head[:, 1] - 32)
-        links = ETHERNET if (link_type == ETHERNET).all() else link_type
-        return unwrap(buffer, starts + 28, length, arrival, links), stop
+        head = gather(buffer, starts, 24)
+        kinds, size, number, high, low, length = head.view(word).T.astype(np.int64, "C")
+        if np.count_nonzero(old := kinds == _OLD_PACKET):  # there the interface number has 16 bits
+            number[old] = head.view(self._order + "u2")[old, 4]
+        ticks = high << 32 | low
+        links: int | Ints
+        if len(set(self._interfaces)) == 1 and (
+            not len(number) or highest(number) < len(self._interfaces)
+        ):
+            arrival, links = self._interfaces[0].unix_ns(ticks), self._interfaces[0].link_type
+        else:
+            arrival, link_type = np.zeros(len(starts), np.int64), np.full(len(starts), -1, np.int64)
+            for n, interface in enumerate(self._interfaces):
+                chosen = number == n
+                arrival[chosen] = interface.unix_ns(ticks[chosen])
+                link_type[chosen] = interface.link_type
+            links = ETHERNET if (link_type == ETHERNET).all() else link_type
+        return self._unwrap(starts + 28, np.minimum(length, size - 32), arrival, links), stop
 
     def _is_whole(self, position: int, size: int) -> bool:
         end = position + size

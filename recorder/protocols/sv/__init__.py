@@ -2,11 +2,12 @@
 
 | Module     | Job                                                                              |
 |------------|----------------------------------------------------------------------------------|
-| `batch`    | decodes frames into `samples.Samples`; `frame` is the plain parser it agrees with |
+| `batch`    | sorts frames into streams, which `compact` or else `layout` decodes to `samples` |
 | `senders`  | chooses one publisher, where several use an svID                                 |
 | `rate`     | finds the sample rate from smpCnt                                                |
 | `timeline` | numbers the samples, with `copies`, `position`, `reorder`, `resume` and `breaks` |
 | `runs`     | gives them their times, with `steering` and `lag`                                |
 
-`encode` builds frames, for play-out and the demo.
+`frame` is the plain parser that `batch` agrees with. `encode` builds frames, for play-out and the
+demo.
 """

@@ -32,9 +32,9 @@ class CopyFilter:
         self._held: Samples | None = None
 
     def feed(self, samples: Samples) -> Samples:
-        counts, now_ns = samples.meta[:, COUNT], int(samples.meta[-1, ARRIVAL])
-        first = int(counts[0]) - 1 if self._last_count is None else self._last_count
-        self._last_count = int(counts[-1])
+        counts, now_ns = samples.table[:, COUNT], samples.table.item(-1, ARRIVAL)
+        first = counts.item(0) - 1 if self._last_count is None else self._last_count
+        self._last_count = counts.item(-1)
         if (self._last_count - first - len(counts)) % self._modulus and self._repeats(
             counts, first
         ):
@@ -45,10 +45,10 @@ class CopyFilter:
         if self._held is not None:
             new = np.append(np.zeros(len(self._held), bool), new)
             samples, self._held = Samples.join([self._held, samples]), None
-        marks = np.append(self._new_count, samples.meta[new, COUNT])
+        marks = np.append(self._new_count, samples.table[new, COUNT])
         decided = len(samples)
         if new.any():
-            self._new_count, self._new_ns = int(marks[-1]), int(samples.meta[new, ARRIVAL][-1])
+            self._new_count, self._new_ns = int(marks[-1]), int(samples.table[new, ARRIVAL][-1])
         if not new[-1] and now_ns - self._new_ns < _HOLD_NS:
             decided = len(new) - int(new[::-1].argmax()) if new.any() else 0
             self._held = samples[decided:]
@@ -56,16 +56,16 @@ class CopyFilter:
         before = new.cumsum()[old]
         old, before = old[before < len(marks) - 1], before[before < len(marks) - 1]
         step = (marks[before + 1] - marks[before]) % self._modulus
-        place = (samples.meta[old, COUNT] - marks[before]) % self._modulus
+        place = (samples.table[old, COUNT] - marks[before]) % self._modulus
         outside = (step <= _FOLLOWING) & (marks[before] >= 0) & ((place == 0) | (place >= step))
         # One that is only a little behind, and whose count has not come lately, fills a hole.
-        lately = self._lately(samples.meta[:decided])[old]
+        lately = self._lately(samples.table[:decided])[old]
         # Where the new frames are shuffled as well, a copy is behind them and has just come.
         behind = (marks[before] >= 0) & (place > self._modulus // 2)
         copies = old[
             np.where(lately, outside | behind, outside & (place < self._modulus - self._window))
         ]
-        self.dropped += int(samples.meta[copies, FRAME_START].sum())
+        self.dropped += int(samples.column(FRAME_START)[copies].sum())
         return samples[np.delete(np.arange(decided), copies)] if len(copies) else samples[:decided]
 
     def flush(self) -> Samples | None:
@@ -95,8 +95,9 @@ class CopyFilter:
         """Return which samples have not been seen before, and remember them."""
         if len(self._seen) == 0:
             self._seen = np.zeros((self._modulus, _REMEMBERED_WRAPS), np.uint32)
-        counts, width = samples.meta[:, COUNT], samples.data.shape[1] // 4
-        words = np.ascontiguousarray(samples.data[:, : 4 * width]).view(">u4").astype(np.uint32)
+        counts, data = samples.table[:, COUNT], samples.data
+        width = data.shape[1] // 4
+        words = np.ascontiguousarray(data[:, : 4 * width]).view(">u4").astype(np.uint32)
         hashes = words @ np.cumprod(np.full(width, 0x9E3779B1, np.uint32), dtype=np.uint32) ^ 1
         new = np.zeros(len(samples), bool)
         new[np.unique(counts << 32 | hashes, return_index=True)[1]] = True

@@ -1,6 +1,6 @@
 """One IEC 61850-9-2 frame, parsed the plain way. `batch` must always agree with this."""
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 from recorder.protocols.net.ber import Element, MalformedError, elements, pdu_of
 
@@ -26,8 +26,7 @@ _WIDTHS = {
 _MISSTATED_MODS = {bytes([REFR_TM, 4]): 4, bytes([SMP_MOD, 4]): 2}
 
 
-@dataclass(frozen=True)
-class StreamHeader:
+class StreamHeader(NamedTuple):
     """What stays the same from one sample of a stream to the next."""
 
     sv_id: str

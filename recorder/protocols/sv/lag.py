@@ -44,28 +44,34 @@ class LagTracker:
         self._least: list[int] = []
         self._period: int | None = None
 
-    def observe(self, times_ns: Ints, arrival_ns: Ints, bias_ns: int) -> Lag:
-        """Return the sizes of the lag when `bias_ns` is added to it."""
-        lag = arrival_ns - times_ns
-        first, last = int(times_ns[0]) // _PERIOD_NS, int(times_ns[-1]) // _PERIOD_NS
-        edges = times_ns.searchsorted([period * _PERIOD_NS for period in range(first, last + 1)])
-        least: list[int] = np.minimum.reduceat(lag, edges).tolist()
-        low, high = min(least) + bias_ns, highest(lag) + bias_ns
+    def observe(self, first_ns: int, since_ns: Ints, arrival_ns: Ints, bias_ns: int) -> Lag:
+        """Return the sizes of the lag when `bias_ns` is added to it.
+
+        The samples were taken `since_ns` after the first of them, which was taken at `first_ns`.
+        """
+        lag = arrival_ns - since_ns
+        lag += bias_ns - first_ns
+        first, last = first_ns // _PERIOD_NS, (first_ns + since_ns.item(-1)) // _PERIOD_NS
+        starts_ns = range(first * _PERIOD_NS - first_ns, since_ns.item(-1) + 1, _PERIOD_NS)
+        biased = np.minimum.reduceat(lag, since_ns.searchsorted(list(starts_ns))).tolist()
+        low, high = min(biased), highest(lag)
+        least = [each - bias_ns for each in biased]
         if first == self._period:
             least[0] = min(least[0], self._least.pop())
         self._least += least
         del self._least[:-_PERIODS_KEPT]
         self._period = last
         growth_ns, over_ns = self._growth()
-        self.keeps_time = growth_ns <= _SLOW * over_ns + 2 * MILLISECOND
-        self.on_pace = abs(growth_ns) <= _SLOW * over_ns + 2 * MILLISECOND
-        lag += bias_ns
-        total = np.add.reduce(lag if low >= 0 else np.abs(lag), dtype=np.float64)
+        allowed_ns = _SLOW * over_ns + 2 * MILLISECOND
+        self.keeps_time, self.on_pace = growth_ns <= allowed_ns, abs(growth_ns) <= allowed_ns
+        worst_ns = max(-low, high)
+        exact = worst_ns * len(lag) < 2**63
+        total = np.add.reduce(lag if low >= 0 else np.abs(lag), dtype=None if exact else np.float64)
         return Lag(
             max(abs(min(least) + bias_ns), abs(max(least) + bias_ns)),
             int(total) // len(lag),
-            max(-low, high),
-            abs(self.recent(10) + bias_ns),
+            worst_ns,
+            abs(min(self._least[-10:]) + bias_ns),
             self.keeps_time,
         )
 

@@ -1,6 +1,7 @@
 """Where a stream has got to, and the arithmetic of its wrapping counter."""
 
 from enum import Enum, auto
+from functools import lru_cache
 
 import numpy as np
 
@@ -10,8 +11,16 @@ from recorder.protocols.sv.breaks import (
     JITTER_NS,
 )
 from recorder.protocols.sv.lag import LagTracker
-from recorder.protocols.sv.rate import Counting
-from recorder.protocols.sv.samples import ARRIVAL, COUNT, SYNCH
+from recorder.protocols.sv.rate import FULL_COUNTER, Counting
+from recorder.protocols.sv.samples import ARRIVAL, COUNT, SYNCH, Samples
+
+_NONE = np.empty(0, np.int64)
+
+
+@lru_cache(maxsize=16)
+def _cycle(modulus: int) -> bytes:
+    """Return the counts of three wraps, as 64-bit numbers."""
+    return np.arange(modulus, dtype=np.int64).tobytes() * 3 if modulus <= FULL_COUNTER else b""
 
 
 class Cause(Enum):
@@ -45,38 +54,45 @@ class Position:
         self.synch_since = 0
         self.lags = LagTracker()
 
+    def follow(self, counts: Ints) -> bool:
+        """Say whether each count is the next after the one before. Very many give False."""
+        return _cycle(self.modulus).startswith(counts.tobytes(), 8 * (self.newest_count + 1))
+
     def number(self, counts: Ints) -> tuple[Ints, Ints, Ints]:
         """Return the indices, the rows that are not one beyond all before, and their gains."""
+        if self.follow(counts):
+            first = self.newest + 1
+            return np.arange(first, first + len(counts), dtype=np.int64), _NONE, _NONE
         steps = np.empty_like(counts)
         steps[0] = counts[0] - self.newest_count
         np.subtract(counts[1:], counts[:-1], out=steps[1:])
         # Nearly every step is 1, so only the others are looked at.
         odd = (steps != 1).nonzero()[0]
-        if len(odd):
-            steps[odd] = gains = self.wrapped(steps[odd])
-            odd, gains = odd[gains != 1], gains[gains != 1]
-        if len(odd) == 0:
-            first = self.newest + 1
-            return np.arange(first, first + len(counts), dtype=np.int64), odd, odd
+        steps[odd] = gains = self.wrapped(steps[odd])
+        odd, gains = odd[gains != 1], gains[gains != 1]
         steps[0] += self.newest
         index = steps.cumsum()
-        if lowest(gains) < 0:
+        if len(gains) and lowest(gains) < 0:
             tops = np.maximum.accumulate(np.concatenate([[self.newest], index[:-1]]))
             odd = (index - tops != 1).nonzero()[0]
             gains = index[odd] - tops[odd]
         return index, odd, gains
 
-    def first_break(self, meta: Ints, index: Ints, odd: Ints, gains: Ints) -> tuple[int, Cause]:
+    def first_break(
+        self, samples: Samples, index: Ints, odd: Ints, gains: Ints
+    ) -> tuple[int, Cause]:
         """Return the first of the odd rows that is more than a loss, a copy or a late frame."""
         index, jumps, skips = index[odd], np.abs(gains) > self.window, gains > 1
-        other_synch = meta[odd, SYNCH] != self.newest_synch
-        found = jumps | other_synch & (skips | (index >= self.synch_since))
-        if self.lags.on_pace:
+        found = jumps
+        if not samples.all_have(SYNCH, self.newest_synch):
+            other_synch = samples.column(SYNCH)[odd] != self.newest_synch
+            found = found | other_synch & (skips | (index >= self.synch_since))
+        if self.lags.on_pace and np.count_nonzero(skips):
             since_ns = (index - self.newest) * SECOND // self.rate
-            lag_ns = meta[odd, ARRIVAL] - since_ns - self.time_ns(self.newest)
-            found |= skips & (lag_ns < self.lags.least_ns - JITTER_NS)
+            lag_ns = samples.table[odd, ARRIVAL] - since_ns - self.time_ns(self.newest)
+            found = found | skips & (lag_ns < self.lags.least_ns - JITTER_NS)
         if (at := first_true(found)) == len(odd):
-            return len(meta), Cause.JUMP
+            return len(samples), Cause.JUMP
         within_window = Cause.SKIP if skips[at] else Cause.SET_BACK
         return int(odd[at]), Cause.JUMP if jumps[at] else within_window
 

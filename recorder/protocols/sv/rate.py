@@ -10,9 +10,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from recorder.core import MILLISECOND, SECOND
-from recorder.protocols.net.packed import Ints
+from recorder.protocols.net.packed import Ints, highest
 from recorder.protocols.sv.frame import StreamHeader
-from recorder.protocols.sv.samples import ARRIVAL, COUNT
+from recorder.protocols.sv.samples import ARRIVAL, COUNT, Samples
 
 #: 9-2LE and IEC 61869-9.
 STANDARD_RATES = (4000, 4800, 5760, 12800, 14400, 15360, 96000)
@@ -22,6 +22,8 @@ FULL_COUNTER = 2**16
 _LOWEST_RATE = 50
 _NEIGHBOURS = 800  # counts this close follow one another; further apart is a wrap or a jump
 _RISING = 24
+_WRAPPED_BY_NS = 1100 * MILLISECOND
+_CLOSE = 8  # times the usual step between the counts seen
 _SPARSE, _MOST_LOST_COUNTS = 1.02, 8  # the mean step between the counts seen; a run of them lost
 _PACE_TOLERANCE = 0.03  # under half the distance between two standard rates
 
@@ -32,6 +34,42 @@ class Counting:
 
     rate_hz: int
     modulus: int
+
+
+class HeldSamples:
+    """Samples that wait for their rate to show, which it cannot before smpCnt wraps."""
+
+    def __init__(self) -> None:
+        self._parts: list[Samples] = []
+        self._count = 0
+        self._fell = False
+
+    def __len__(self) -> int:
+        return self._count
+
+    def add(self, samples: Samples) -> None:
+        counts = samples.table[:, COUNT]
+        before = self._parts[-1].table.item(-1, COUNT) if self._parts else 0
+        self._fell |= 3 * counts.item(0) < before or bool(
+            np.count_nonzero(3 * counts[1:] < counts[:-1])
+        )
+        self._parts.append(samples)
+        self._count += len(counts)
+
+    @property
+    def span_ns(self) -> int:
+        parts = self._parts
+        return parts[-1].table.item(-1, ARRIVAL) - parts[0].table.item(0, ARRIVAL) if parts else 0
+
+    @property
+    def may_show_rate(self) -> bool:
+        """False while `find_counting` would need more of them."""
+        return self._fell or self.span_ns > _WRAPPED_BY_NS
+
+    @property
+    def samples(self) -> Samples:
+        self._parts = [Samples.join(self._parts)]
+        return self._parts[0]
 
 
 def declared_rate(header: StreamHeader, frequency_hz: float | None) -> int | None:
@@ -50,15 +88,18 @@ def _with_lost_counts(top: int, counts: Ints) -> int:
     A rate is nearly always a whole number of samples in a cycle of 50 or 60 Hz.
     """
     whole = min(-(-top // hertz) * hertz for hertz in (50, 60))
-    heavy_loss = np.diff(np.unique(counts)).mean() > _SPARSE
-    return whole if heavy_loss and whole - top <= _MOST_LOST_COUNTS else top
+    near = 0 < whole - top <= _MOST_LOST_COUNTS
+    return whole if near and np.diff(np.unique(counts)).mean() > _SPARSE else top
 
 
 def _highest_count(counts: Ints) -> int:
     """Return the highest smpCnt that has others close below it, and so is not a corrupt one."""
+    top = highest(counts)
+    if np.count_nonzero((counts < top) & (counts >= top - _CLOSE)):
+        return top
     seen = np.unique(counts)
     spacing = np.diff(seen)
-    trusted = seen[1:][spacing <= 8 * np.median(spacing)] if len(spacing) else seen
+    trusted = seen[1:][spacing <= _CLOSE * np.median(spacing)] if len(spacing) else seen
     return int(trusted[-1])
 
 
@@ -151,7 +192,7 @@ def find_counting(meta: Ints, expected_hz: int | None, final: bool) -> Counting 
     if wraps and (top in (expected_hz, *STANDARD_RATES) or (wraps > 2 and top < FULL_COUNTER)):
         top = top if top == expected_hz else _with_lost_counts(top, counts)
         return Counting(paced if paced and paced == expected_hz else top, top)
-    waited = int(waits.sum()) > 1100 * MILLISECOND
+    waited = int(waits.sum()) > _WRAPPED_BY_NS
     if expected_hz and top <= expected_hz and (final or (waited and wraps < 2)):
         return Counting(expected_hz, min(expected_hz, FULL_COUNTER))
     if not final:

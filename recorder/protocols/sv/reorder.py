@@ -9,7 +9,7 @@ from collections import deque
 import numpy as np
 from numpy.typing import NDArray
 
-from recorder.protocols.net.packed import Bytes, Ints, first_true, highest, lowest
+from recorder.protocols.net.packed import Ints, first_true, highest, lowest
 from recorder.protocols.sv.samples import FRAME_START, Samples
 
 Numbered = tuple[Ints, Samples]
@@ -24,7 +24,7 @@ class Reorderer:
         self.late = 0
         self._next: int | None = None
         self._held: Numbered | None = None
-        self._recent: deque[tuple[Ints, Bytes]] = deque()
+        self._recent: deque[Numbered] = deque()
 
     def add(self, index: Ints, samples: Samples, behind: Ints) -> tuple[int, Numbered]:
         """Take samples in order of arrival, up to one that repeats a number with other data.
@@ -34,7 +34,7 @@ class Reorderer:
         """
         taken = len(index)
         if len(behind):
-            repeats, conflict = self._repeats(index, samples.data, behind)
+            repeats, conflict = self._repeats(index, samples, behind)
             if conflict == 0:
                 return 0, (index[:0], samples[:0])
             if conflict < taken:
@@ -42,7 +42,7 @@ class Reorderer:
         if self._next is None:
             self._next = lowest(index)
         if len(behind):
-            frames = samples.meta[behind, FRAME_START]
+            frames = samples.column(FRAME_START)[behind]
             late = ~repeats & (index[behind] < self._next)
             self.duplicates += int(np.count_nonzero(frames[repeats]))
             self.late += int(np.count_nonzero(frames[late]))
@@ -54,37 +54,40 @@ class Reorderer:
             index, samples = index[rows], samples[rows]
         return taken, self._release(index, samples, self._next)
 
-    def has_copy(self, index: Ints, data: Bytes) -> bool:
+    def has_copy(self, index: Ints, samples: Samples) -> bool:
         """Say whether any of these samples has come before, ahead of the first that conflicts."""
-        repeats, conflict = self._repeats(index, data, np.arange(len(index)))
+        repeats, conflict = self._repeats(index, samples, np.arange(len(index)))
         return bool(repeats[:conflict].any())
 
-    def _repeats(self, index: Ints, data: Bytes, behind: Ints) -> tuple[NDArray[np.bool_], int]:
+    def _repeats(
+        self, index: Ints, samples: Samples, behind: Ints
+    ) -> tuple[NDArray[np.bool_], int]:
         """Mark which of the rows behind came before. Find the first whose data then differed."""
-        numbers, theirs = index[behind], data[behind]
+        numbers = index[behind]
         ahead = np.ones(len(index), bool)
         ahead[behind] = False
         rows = ahead.nonzero()[0]
         repeats, differs = np.zeros((2, len(behind)), bool)
         least, most = lowest(numbers), highest(numbers)
         earlier = [(seen, table, None) for seen, table in self._recent]
-        for seen, table, places in [*earlier, (index[rows], data, rows)]:
+        for seen, table, places in [*earlier, (index[rows], samples, rows)]:
             if len(seen) and seen[0] <= most and seen[-1] >= least:
                 at = np.minimum(seen.searchsorted(numbers), len(seen) - 1)
                 found = seen[at] == numbers
                 repeats |= found
-                differs |= found & _differ(table[at if places is None else places[at]], theirs)
+                at = at if places is None else places[at]
+                differs |= found & table.differ(at, samples, behind)
         if len(new := (~repeats).nonzero()[0]) > 1:
             _, first, original = np.unique(numbers[new], return_index=True, return_inverse=True)
             repeats[new] = new[first[original]] != new
-            differs[new] = _differ(theirs[new[first[original]]], theirs[new])
+            differs[new] = samples.differ(behind[new[first[original]]], samples, behind[new])
         conflict = first_true(differs)
         return repeats, int(behind[conflict]) if conflict < len(behind) else len(index)
 
     def _release(self, index: Ints, samples: Samples, wanted: int) -> Numbered:
         """Take new samples in order of number."""
         if len(index):
-            self._recent.append((index, samples.data))
+            self._recent.append((index, samples))
         if self._held is not None:
             fills = len(index) and index[0] < self._held[0][-1]
             index = np.concatenate([self._held[0], index])
@@ -94,9 +97,9 @@ class Reorderer:
                 index, samples = index[order], samples[order]
         if len(index) == 0:
             return index, samples
-        newest = int(index[-1])
+        newest = index.item(-1)
         given_up = newest - self.window
-        while self._recent[0][0][-1] < given_up:
+        while self._recent[0][0].item(-1) < given_up:
             self._recent.popleft()
         ready, self._held = len(index), None
         if newest - wanted != ready - 1:
@@ -106,7 +109,7 @@ class Reorderer:
                 index[young:] != np.arange(expected, expected + ready - young)
             )
         if ready:
-            self._next = int(index[ready - 1]) + 1
+            self._next = index.item(ready - 1) + 1
         if ready == len(index):
             return index, samples
         self._held = index[ready:], samples[ready:]
@@ -118,8 +121,3 @@ class Reorderer:
         if held is not None:
             self._next = int(held[0][-1]) + 1
         return held
-
-
-def _differ(rows: Bytes, others: Bytes) -> NDArray[np.bool_]:
-    differ: NDArray[np.bool_] = np.logical_or.reduce(rows != others, axis=1)
-    return differ

@@ -23,7 +23,15 @@ SHORTEST_SEQUENCE = 8
 
 def until_settled(position: Position, pending: Samples, final: bool) -> Ints | None:
     """Return the samples from a break until their lag settles; None if it has not yet."""
-    meta = pending.meta[: 60 * position.rate]
+    # Most settle at once, so a little is looked at first.
+    for most in (position.rate // 4 + 2, 60 * position.rate):
+        if count := _count_unsettled(position, pending.table[:most]):
+            return pending[:count].meta
+    return pending[:most].meta if final or most < len(pending) else None
+
+
+def _count_unsettled(position: Position, meta: Ints) -> int:
+    """Count the samples before the lag has settled. Return 0 if it does not."""
     since = meta[:, ARRIVAL] - meta[0, ARRIVAL]
     lag = since - position.relative(meta[:, COUNT]) * SECOND // position.rate
     least = np.minimum.accumulate(lag)
@@ -36,9 +44,7 @@ def until_settled(position: Position, pending: Samples, final: bool) -> Ints | N
     if position.cause is not Cause.START and 0 < step <= position.window:
         late_ns = position.elapsed_ns(int(meta[0, ARRIVAL])) - position.time_ns(step)
         settled |= (late_ns + least[:-1] <= PATH_CHANGE_NS) & (since[1:] >= _SETTLING_NS)
-    if settled.any():
-        return meta[: int(settled.argmax()) + 1]
-    return meta if final or len(meta) < len(pending) else None
+    return int(settled.argmax()) + 1 if settled.any() else 0
 
 
 def is_reordering(position: Position, ahead: Ints) -> bool:
@@ -82,9 +88,9 @@ def rows_of_second_unit(position: Position, ahead: Samples) -> Ints:
     """Return the rows that repeat a count with other data, if they come again and again."""
     if position.cause is not Cause.REPEAT:
         return np.zeros(0, np.int64)
-    beyond = position.wrapped(ahead.meta[:, COUNT] - position.newest_count)
+    beyond = position.wrapped(ahead.table[:, COUNT] - position.newest_count)
     _, first, original = np.unique(beyond, return_index=True, return_inverse=True)
-    differs = (ahead.data != ahead.data[first[original]]).any(axis=1) & (beyond > 0)
+    differs = ahead.differ(np.arange(len(ahead)), ahead, first[original]) & (beyond > 0)
     # A counter that is set back once more would give a single run of them.
     runs = np.count_nonzero(differs[1:] & ~differs[:-1])
     return np.flatnonzero((differs | (beyond <= 0)) & (runs > 2))

@@ -1,6 +1,7 @@
 """Cuts numbered samples into runs, and gives each its time and what is known of its error."""
 
 from collections.abc import Callable
+from functools import lru_cache
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -14,10 +15,12 @@ from recorder.protocols.sv.breaks import (
 )
 from recorder.protocols.sv.lag import Lag
 from recorder.protocols.sv.position import Position
-from recorder.protocols.sv.samples import ARRIVAL, CONF_REV, SYNCH, Samples
+from recorder.protocols.sv.samples import ARRIVAL, CONF_REV, SYNCH, Row, Samples
 from recorder.protocols.sv.steering import Steering
 from recorder.timing.clock import ClockState
 from recorder.timing.stamps import Stamping
+
+_TABULATED = 2**15
 
 
 class Run(NamedTuple):
@@ -25,6 +28,8 @@ class Run(NamedTuple):
 
     indices: Ints
     samples: Samples
+    synch: int
+    conf_rev: int
     shift: int
     lag: Lag
     #: Whether smpCnt gives the fraction of the second. If not, the host's clock does.
@@ -51,49 +56,66 @@ class RunCutter:
         self._conf_rev: int | None = None
 
     def cut(self, index: Ints, samples: Samples) -> list[Run]:
-        position = self._position
         if len(index) == 0:
             return []
-        meta = samples.meta
-        state = meta.T[CONF_REV : SYNCH + 1]
-        changed = state[:, 1:] != state[:, :-1]
+        window, rate = self._position.window, self._position.rate
+        first, last = samples.row(0), samples.row(-1)
         cuts: set[int] = set()
-        if np.count_nonzero(changed) or index[-1] - index[0] >= len(index) + position.window:
-            cuts.update(
-                np.flatnonzero(changed.any(axis=0) | (np.diff(index) > position.window)) + 1
-            )
+        for column in (CONF_REV, SYNCH):
+            if not samples.all_have(column, first[column]):
+                cuts.update(np.flatnonzero(np.diff(samples.column(column))) + 1)
+        if index.item(-1) - index.item(0) >= len(index) + window:
+            cuts.update(np.flatnonzero(np.diff(index) > window) + 1)
         # Times are corrected between runs, so runs end where that is due, whatever the batches.
-        if cuts or not self.steering.counted(meta[0]):
-            cuts.update(np.flatnonzero(np.diff(index // position.rate)) + 1)
-        if (stepped_at_ns := self._host(int(meta[-1, ARRIVAL])).since_ns) > meta[0, ARRIVAL]:
-            cuts.add(int((meta[:, ARRIVAL] >= stepped_at_ns).argmax()))
+        if cuts or not self.steering.counted(first):
+            for second in range(index.item(0) // rate + 1, index.item(-1) // rate + 1):
+                cuts.add(int(index.searchsorted(second * rate)))
+        if (stepped_at_ns := self._host(last[ARRIVAL]).since_ns) > first[ARRIVAL]:
+            cuts.add(int((samples.table[:, ARRIVAL] >= stepped_at_ns).argmax()))
         if not cuts:
-            return [self._run(index, samples)]
-        bounds = pairwise([0, *sorted(cuts), len(index)])
-        return [self._run(index[start:stop], samples[start:stop]) for start, stop in bounds]
+            return [self._run(index, samples, first, last)]
+        return [
+            self._run(index[a:b], samples[a:b], samples.row(a), samples.row(b - 1))
+            for a, b in pairwise([0, *sorted(cuts), len(index)])
+        ]
 
-    def _run(self, index: Ints, samples: Samples) -> Run:
-        position = self._position
-        meta, steering = samples.meta, self.steering
-        first, conf_rev = int(index[0]), int(meta[0, CONF_REV])
-        notes = [text for at, text in self.notes if at <= index[-1]]
+    def _run(self, index: Ints, samples: Samples, row: Row, last_row: Row) -> Run:
+        rate, lags, steering = self._position.rate, self._position.lags, self.steering
+        first, last, conf_rev = index.item(0), index.item(-1), row[CONF_REV]
+        notes = [text for at, text in self.notes if at <= last] if self.notes else []
         del self.notes[: len(notes)]
-        if self._conf_rev not in (None, conf_rev):
+        if conf_rev != self._conf_rev and self._conf_rev is not None:
             notes.append(f"confRev changed from {self._conf_rev} to {conf_rev}")
         self._conf_rev = conf_rev
-        host = self.stamping(meta[0])
-        notes += steering.steer(index, meta, position.lags, host)
-        times_ns = index - first
-        times_ns *= SECOND
-        times_ns //= position.rate
-        times_ns += position.time_ns(first)
-        lag = position.lags.observe(times_ns, meta[:, ARRIVAL], steering.bias_ns())
-        counted, dated = steering.counted(meta[0]), steering.dated
-        uncertainty = self.uncertainties.at(position.time_ns(first), lag.settled_ns, position.lags)
-        shift, state = steering.shift, host.state
-        return Run(index, samples, shift, lag, counted, dated, state, uncertainty, tuple(notes))
+        host = self.stamping(row)
+        moves = steering.steer(first, row, last, last_row, lags, host)
+        if last - first < len(index) <= _TABULATED:
+            since_ns = _instants_ns(rate)[: len(index)]
+        else:
+            since_ns = (index - first) * SECOND // rate
+        first_ns = first * SECOND // rate
+        lag = lags.observe(first_ns, since_ns, samples.table[:, ARRIVAL], steering.bias_ns())
+        return Run(
+            index,
+            samples,
+            row[SYNCH],
+            conf_rev,
+            steering.shift,
+            lag,
+            steering.counted(row),
+            steering.dated,
+            host.state,
+            self.uncertainties.at(first_ns, lag.settled_ns, lags),
+            (*notes, *moves),
+        )
 
-    def stamping(self, row: Ints) -> Stamping:
+    def stamping(self, row: Row) -> Stamping:
         """Return the host's clock at a sample. One that was overtaken does not undo a step."""
-        self._stamped_ns = max(self._stamped_ns, int(row[ARRIVAL]))
+        self._stamped_ns = max(self._stamped_ns, row[ARRIVAL])
         return self._host(self._stamped_ns)
+
+
+@lru_cache(maxsize=16)
+def _instants_ns(rate_hz: int) -> Ints:
+    """Return how long after the first each of some consecutive samples is taken."""
+    return np.arange(_TABULATED, dtype=np.int64) * SECOND // rate_hz

@@ -65,7 +65,7 @@ class _Other:
         if not self.held or self.last_ns <= time_ns:
             return None
         samples = Samples.join(self.held)
-        return samples[samples.meta[:, ARRIVAL] > time_ns]
+        return samples[samples.table[:, ARRIVAL] > time_ns]
 
 
 class PublisherSelector:
@@ -87,10 +87,12 @@ class PublisherSelector:
         ]
 
     def feed(self, batch: Mapping[StreamHeader, Samples]) -> Selected:
-        if (recorded := self.recorded) and len(batch) == 1 and recorded.header in batch:
-            samples = batch[recorded.header]
-            alone = not np.count_nonzero(samples.meta[:, SENDER] != recorded.sender)
-            if alone and not self._delayed and not self._is_any_held():
+        if len(batch) == 1:
+            [(header, samples)] = batch.items()
+            recorded = self.recorded or Publisher(header, samples.row(0)[SENDER])
+            alone = header == recorded.header and samples.all_have(SENDER, recorded.sender)
+            if alone and not self._delayed and not (self._others and self._is_any_held()):
+                self.recorded = recorded
                 self._remember(samples)
                 return [(recorded, samples)]
         return _joined(
@@ -111,14 +113,14 @@ class PublisherSelector:
 
     def _remember(self, samples: Samples) -> None:
         self._recent.append(samples)
-        self._received_ns = int(samples.meta[-1, ARRIVAL])
+        self._received_ns = samples.table.item(-1, ARRIVAL)
         _forget_before(self._recent, self._received_ns - _PROOF_NS - _SKEW_NS)
 
     def _select(self, received: dict[Publisher, Samples]) -> Selected:
         """Take one interval's samples."""
-        now_ns = max(int(samples.meta[-1, ARRIVAL]) for samples in received.values())
+        now_ns = max(int(samples.table[-1, ARRIVAL]) for samples in received.values())
         if self.recorded is None:
-            self.recorded = min(received, key=lambda each: int(received[each].meta[0, ARRIVAL]))
+            self.recorded = min(received, key=lambda each: int(received[each].table[0, ARRIVAL]))
         if own := received.pop(self.recorded, None):
             self._remember(own)
             self._delayed.append(own)
@@ -144,12 +146,12 @@ class PublisherSelector:
                 spare = (each for each in self._others if each not in self._preferred[:1])
                 del self._others[min(spare, key=lambda each: self._others[each].last_ns)]
                 self._preferred = [each for each in self._preferred if each in self._others]
-            self._others[publisher] = _Other(int(samples.meta[0, ARRIVAL]))
+            self._others[publisher] = _Other(int(samples.table[0, ARRIVAL]))
         other = self._others[publisher]
         if not other.held:
-            other.first_ns = int(samples.meta[0, ARRIVAL])
+            other.first_ns = int(samples.table[0, ARRIVAL])
         other.held.append(samples)
-        other.last_ns = int(samples.meta[-1, ARRIVAL])
+        other.last_ns = int(samples.table[-1, ARRIVAL])
         if other.is_port:
             self._delayed.append(samples)
 
@@ -162,7 +164,7 @@ class PublisherSelector:
         if same is False or not (same or other.is_port):
             overlaps = self._received_ns - other.first_ns >= _PROOF_NS - _INTERVAL_NS
             other.is_twin, other.is_port = same is False or overlaps, False
-            self._delayed = [s for s in self._delayed if s.meta[0, SENDER] == self.recorded.sender]
+            self._delayed = [s for s in self._delayed if s.row(0)[SENDER] == self.recorded.sender]
         elif not other.is_port:
             other.is_port = True
             self._delayed += other.held
@@ -171,12 +173,12 @@ class PublisherSelector:
 
     def _release(self, until_ns: int) -> Selected:
         """Return the delayed samples that arrived up to a time, in order of arrival."""
-        due = [each for each in self._delayed if each.meta[-1, ARRIVAL] <= until_ns]
+        due = [each for each in self._delayed if each.table[-1, ARRIVAL] <= until_ns]
         if not due or self.recorded is None:
             return []
-        self._delayed = [each for each in self._delayed if each.meta[-1, ARRIVAL] > until_ns]
+        self._delayed = [each for each in self._delayed if each.table[-1, ARRIVAL] > until_ns]
         samples = Samples.join(due)
-        if len({int(each.meta[0, SENDER]) for each in due}) > 1:
+        if len({each.row(0)[SENDER] for each in due}) > 1:
             samples = samples.by_arrival()
         return [(self.recorded, samples)]
 
@@ -221,8 +223,8 @@ def _same_samples(ours: Samples, theirs: Samples) -> bool | None:
 
     Equal samples prove nothing if the signal repeats itself: two idle test sets send such.
     """
-    keys = ours.meta[:, COUNT] << 40 | ours.meta[:, ARRIVAL] // MILLISECOND % 2**40
-    wanted = theirs.meta[:, COUNT] << 40 | theirs.meta[:, ARRIVAL] // MILLISECOND % 2**40
+    keys = ours.table[:, COUNT] << 40 | ours.table[:, ARRIVAL] // MILLISECOND % 2**40
+    wanted = theirs.table[:, COUNT] << 40 | theirs.table[:, ARRIVAL] // MILLISECOND % 2**40
     order, skew_ms = keys.argsort(), _SKEW_NS // MILLISECOND
     keys = keys[order]
     first, stop = keys.searchsorted(wanted - skew_ms), keys.searchsorted(wanted + skew_ms, "right")
@@ -231,10 +233,11 @@ def _same_samples(ours: Samples, theirs: Samples) -> bool | None:
         return None
     # A counter that was set back brings a count twice.
     paired = theirs[both]
-    equal = [(ours.data[order[at[both]]] == paired.data).all(axis=1) for at in (first, stop - 1)]
-    if not (equal[0] | equal[1]).all():
+    differs = [ours.differ(order[at[both]], theirs, both) for at in (first, stop - 1)]
+    if (differs[0] & differs[1]).any():
         return False
-    distinct = len(np.unique(paired.data.view(f"V{paired.data.shape[1]}")))
+    data = paired.data
+    distinct = len(np.unique(data.view(f"V{data.shape[1]}")))
     varies = _span_ns(paired) > _REPEATS_WITHIN_NS and distinct > 0.9 * len(np.unique(wanted[both]))
     return True if varies else None
 
@@ -243,8 +246,8 @@ def _by_interval(batch: Mapping[StreamHeader, Samples]) -> list[dict[Publisher, 
     """Sort samples by interval of arrival, and within that by publisher."""
     intervals: dict[int, dict[Publisher, Samples]] = defaultdict(dict)
     for header, samples in batch.items():
-        numbers = np.maximum.accumulate(samples.meta[:, ARRIVAL]) // _INTERVAL_NS
-        senders = samples.meta[:, SENDER]
+        numbers = np.maximum.accumulate(samples.table[:, ARRIVAL]) // _INTERVAL_NS
+        senders = samples.column(SENDER)
         order = np.lexsort((senders, numbers))
         cuts = np.flatnonzero(np.diff(numbers[order]) | np.diff(senders[order])) + 1
         for rows in np.split(order, cuts):
@@ -260,9 +263,9 @@ def _joined(selected: Selected) -> Selected:
 
 def _forget_before(batches: deque[Samples], time_ns: int) -> None:
     """Drop the old batches, and those from before a capture's stamps went back."""
-    while batches and not time_ns <= batches[0].meta[-1, ARRIVAL] <= time_ns + 4 * _TWIN_WAIT_NS:
+    while batches and not 0 <= batches[0].table.item(-1, ARRIVAL) - time_ns <= 4 * _TWIN_WAIT_NS:
         batches.popleft()
 
 
 def _span_ns(samples: Samples) -> int:
-    return int(samples.meta[-1, ARRIVAL] - samples.meta[0, ARRIVAL])
+    return int(samples.table[-1, ARRIVAL] - samples.table[0, ARRIVAL])

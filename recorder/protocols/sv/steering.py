@@ -6,10 +6,9 @@ Any other follows the host's clock, by whole periods, which keeps all streams on
 """
 
 from recorder.core import MILLISECOND, SECOND
-from recorder.protocols.net.packed import Ints
 from recorder.protocols.sv.lag import LagTracker
 from recorder.protocols.sv.rate import Counting
-from recorder.protocols.sv.samples import COUNT, REFRESH, SYNCH
+from recorder.protocols.sv.samples import COUNT, REFRESH, SYNCH, Row
 from recorder.timing.scale import TimeScale
 from recorder.timing.stamps import Stamping
 
@@ -38,15 +37,15 @@ class Steering:
         self._step_unanswered = False
         self._second = 0  # of the indices: drift is judged as each begins
 
-    def counted(self, row: Ints) -> bool:
+    def counted(self, row: Row) -> bool:
         """Say whether a sample's smpCnt tells the fraction of the second."""
         return bool(row[SYNCH]) and self._wraps_each_second
 
     def bias_ns(self) -> int:
         """Return what turns a lag behind the indices into one behind the host's clock."""
-        return self.stepped_ns + self._time_ns(self.shift)
+        return self.stepped_ns + self.shift * SECOND // self._rate
 
-    def fresh_number(self, row: Ints, due_ns: int, host: Stamping) -> int:
+    def fresh_number(self, row: Row, due_ns: int, host: Stamping) -> int:
         """Return the number of a sample that nothing before it places."""
         self.stepped_ns, self.dated = host.stepped_ns, False
         due_ns += host.stepped_ns
@@ -59,9 +58,13 @@ class Steering:
             due_ns = dated_ns
         return self._number_at(row, due_ns)
 
-    def steer(self, index: Ints, meta: Ints, lags: LagTracker, host: Stamping) -> list[str]:
-        """Place a run by what came before it, and return what a record should note of that."""
-        first, row = int(index[0]), meta[0]
+    def steer(
+        self, first: int, row: Row, last: int, last_row: Row, lags: LagTracker, host: Stamping
+    ) -> list[str]:
+        """Place a run by what came before it, and return what a record should note of that.
+
+        `first` and `last` are the indices of the run's ends.
+        """
         step_ns, self.stepped_ns = host.stepped_ns - self.stepped_ns, host.stepped_ns
         step_ns = step_ns if abs(step_ns) > _HYSTERESIS_NS else 0
         if not self.counted(row):
@@ -71,11 +74,12 @@ class Steering:
             notes = self._move(periods, f"the host's clock {cause}")
             return notes if step_ns or abs(self._time_ns(periods)) >= _ALIGNED_NS else []
         half = self._rate // 2
-        off = (int(row[COUNT]) - (first - self.shift) + half) % self._rate - half
-        notes = self._move(off, "now synchronised")
-        notes += self._move(self._dating(index, meta) * self._rate, "refrTm names another second")
-        if not self.dated:
-            seconds = self._seconds_off(lags, host, step_ns)
+        notes = []
+        if off := (row[COUNT] - (first - self.shift) + half) % self._rate - half:
+            notes += self._move(off, "now synchronised")
+        if seconds := self._dating(first, row, last, last_row):
+            notes += self._move(seconds * self._rate, "refrTm names another second")
+        if not self.dated and (seconds := self._seconds_off(lags, host, step_ns)):
             notes += self._move(seconds * self._rate, "the host's clock was corrected")
         return notes
 
@@ -83,7 +87,7 @@ class Steering:
         self.shift -= periods
         return [f"{cause}; times moved by {periods / self._rate:+.6f} s"] if periods else []
 
-    def _after_host(self, first: int, row: Ints, lags: LagTracker, step_ns: int) -> int:
+    def _after_host(self, first: int, row: Row, lags: LagTracker, step_ns: int) -> int:
         """Return by how many periods a free-running stream must move to stay with the host."""
         second, self._second = self._second, first // self._rate
         if step_ns and not lags.keeps_time:
@@ -113,40 +117,43 @@ class Steering:
             overruled = certain and (lags.keeps_time if self._step_unanswered else lags.steady)
         return (lag_ns + SECOND // 2) // SECOND if overruled else 0
 
-    def _dating(self, index: Ints, meta: Ints) -> int:
+    def _dating(self, first: int, row: Row, last: int, last_row: Row) -> int:
         """Set `dated`, and return the whole seconds by which refrTm is ahead of the times."""
-        if (last_ns := self._refresh_ns(meta[-1])) is None:
-            # refrTm cannot name a leap second, but the counter runs on through it.
-            self.dated &= self._utc_ns(meta[-1]) is not None
+        if not last_row[REFRESH]:
+            self.dated = False
             return 0
-        ahead_ns = last_ns - self._time_ns(index[-1] - self.shift)
+        if (last_ns := self._refresh_ns(last_row)) is None:
+            # refrTm cannot name a leap second, but the counter runs on through it.
+            self.dated &= self._utc_ns(last_row) is not None
+            return 0
+        ahead_ns = last_ns - self._time_ns(last - self.shift)
         seconds = _whole_seconds(ahead_ns)
-        if seconds and (first_ns := self._refresh_ns(meta[0])) is not None:
-            span_ns = self._time_ns(index[-1] - index[0])
+        if seconds and (first_ns := self._refresh_ns(row)) is not None:
+            span_ns = self._time_ns(last - first)
             if span_ns >= _IN_STEP_FOR_NS and abs(last_ns - first_ns - span_ns) < _IN_STEP_NS:
                 self.dated = True
                 return seconds
         self.dated = seconds == 0
         return 0
 
-    def _number_at(self, row: Ints, time_ns: int) -> int:
+    def _number_at(self, row: Row, time_ns: int) -> int:
         """Return the number of a sample that was taken at about this time."""
-        count = int(row[COUNT])
+        count = row[COUNT]
         number = (time_ns - self._time_ns(count) + SECOND // 2) // SECOND * self._rate + count
         aligned = self._wraps_each_second and abs(time_ns - self._time_ns(number)) <= _ALIGNED_NS
         return number if aligned or self.counted(row) else time_ns * self._rate // SECOND
 
     def _time_ns(self, periods: int) -> int:
-        return int(periods) * SECOND // self._rate
+        return periods * SECOND // self._rate
 
-    def _utc_ns(self, row: Ints) -> int | None:
+    def _utc_ns(self, row: Row) -> int | None:
         """Return a sample's refrTm as Unix time, if it has one from a synchronised clock."""
-        bits = int(row[REFRESH]) % 2**64
+        bits = row[REFRESH] % 2**64
         if bits >> 32 == 0 or bits & _NOT_SYNCHRONISED or row[SYNCH] != GLOBAL_CLOCK:
             return None
         return (bits >> 8) * SECOND >> 24
 
-    def _refresh_ns(self, row: Ints) -> int | None:
+    def _refresh_ns(self, row: Row) -> int | None:
         """Return refrTm on the continuous scale. At a leap, units repeat either of two seconds."""
         unix_ns = self._utc_ns(row) if self._wraps_each_second else None
         if unix_ns is None or self._scale.leap_near(unix_ns, SECOND + _DATED_NS):

@@ -64,8 +64,8 @@ class Timeline:
         self._pending: Samples | None = None
 
     def feed(self, samples: Samples) -> list[Run]:
-        if highest(samples.meta[:, COUNT]) >= self._position.modulus:
-            beyond = samples.meta[:, COUNT] >= self._position.modulus
+        if highest(samples.table[:, COUNT]) >= self._position.modulus:
+            beyond = samples.table[:, COUNT] >= self._position.modulus
             self._discard(samples[beyond])
             samples = samples[~beyond]
         samples = self._copies.feed(samples) if samples else samples
@@ -117,16 +117,15 @@ class Timeline:
     def _take_running(self, samples: Samples, runs: list[Run], first_is_placed: bool) -> int:
         """Take samples up to what may be a break, and return how many. If none, it is one."""
         position = self._position
-        meta = samples.meta
-        counts, arrival = meta[:, COUNT], meta[:, ARRIVAL]
-        if not first_is_placed and arrival[0] - position.arrival_ns > self._silence_ns:
+        counts, arrival = samples.table[:, COUNT], samples.table[:, ARRIVAL]
+        if not first_is_placed and arrival.item(0) - position.arrival_ns > self._silence_ns:
             position.cause = Cause.SILENCE
             return 0
         index, odd, gains = position.number(counts)
         taken, behind = first_true(arrival[1:] - arrival[:-1] > self._silence_ns) + 1, odd
         if len(odd):
             behind, unplaced = odd[gains <= 0], odd.searchsorted(int(first_is_placed))
-            row, cause = position.first_break(meta, index, odd[unplaced:], gains[unplaced:])
+            row, cause = position.first_break(samples, index, odd[unplaced:], gains[unplaced:])
             if (set_back := self._first_set_back(samples, index, behind, first_is_placed)) < row:
                 row, cause = set_back, Cause.SET_BACK
             if row == 0:
@@ -139,12 +138,12 @@ class Timeline:
         if taken == 0:
             position.cause = Cause.REPEAT
             return 0
-        row = int(index[:taken].argmax())
-        if index[row] > position.newest:
-            position.newest, position.newest_count = int(index[row]), int(counts[row])
-            if (synch := int(meta[row, SYNCH])) != position.newest_synch:
+        row = int(index[:taken].argmax()) if len(behind) else taken - 1
+        if index.item(row) > position.newest:
+            position.newest, position.newest_count = index.item(row), counts.item(row)
+            if (synch := samples.row(row)[SYNCH]) != position.newest_synch:
                 position.newest_synch, position.synch_since = synch, position.newest
-        position.arrival_ns = int(arrival[taken - 1])
+        position.arrival_ns = arrival.item(taken - 1)
         runs += self._cutter.cut(*ready)
         return taken
 
@@ -160,12 +159,12 @@ class Timeline:
         first, last = behind[np.append(0, edges + 1)], behind[np.append(edges, -1)]
         suspect = last - first >= resume.SHORTEST_SEQUENCE - 1
         if np.count_nonzero(suspect):
-            took_ns = samples.meta[last, ARRIVAL] - samples.meta[first, ARRIVAL]
+            took_ns = samples.table[last, ARRIVAL] - samples.table[first, ARRIVAL]
             counted_ns = (index[last] - index[first]) * SECOND // self._position.rate
             suspect &= (counted_ns >= JITTER_NS) & (np.abs(took_ns - counted_ns) <= counted_ns // 2)
         suspect[-1] |= last[-1] == len(samples) - 1 and index[first[-1]] not in index[: first[-1]]
         for start, stop in zip(first[suspect].tolist(), (last[suspect] + 1).tolist(), strict=True):
-            if start or not (placed or self.order.has_copy(index[:stop], samples.data[:stop])):
+            if start or not (placed or self.order.has_copy(index[:stop], samples[:stop])):
                 return int(start)
         return len(samples)
 
@@ -176,11 +175,10 @@ class Timeline:
         """Give the first sample after a break its index, so that the rest follow from it."""
         position = self._position
         ahead = position.until_jump(ahead)
-        count, synch, due_ns = int(ahead[0, COUNT]), int(ahead[0, SYNCH]), position.due_ns(ahead)
+        row, due_ns = ahead[0].tolist(), position.due_ns(ahead)
+        count, synch = row[COUNT], row[SYNCH]
         if position.cause is Cause.START:
-            index = self._cutter.steering.fresh_number(
-                ahead[0], due_ns, self._cutter.stamping(ahead[0])
-            )
+            index = self._cutter.steering.fresh_number(row, due_ns, self._cutter.stamping(row))
             position.lags = LagTracker(due_ns - position.time_ns(index))
         else:
             at = Break(
@@ -220,17 +218,17 @@ class Timeline:
 
     def _step(self, at: Break, ahead: Ints, due_ns: int) -> int:
         """Return the index after a break at which the counter was set, and move the times."""
-        position = self._position
-        steering, lags, host = self._cutter.steering, position.lags, self._cutter.stamping(ahead[0])
+        position, row = self._position, ahead[0].tolist()
+        steering, lags, host = self._cutter.steering, position.lags, self._cutter.stamping(row)
         offset_before_ns = abs(lags.recent(10) + steering.bias_ns())
         host_step = (host.stepped_ns - steering.stepped_ns) * position.rate // SECOND
-        number = steering.fresh_number(ahead[0], due_ns, host)
+        number = steering.fresh_number(row, due_ns, host)
         relative = position.relative(ahead[:, COUNT])
         # Samples that overtook the first must not land on indices already used.
         index = position.newest + 1 - int(relative.min())
-        silent = ahead[0, ARRIVAL] - position.arrival_ns > self._silence_ns
+        silent = row[ARRIVAL] - position.arrival_ns > self._silence_ns
         # A counter's times may be off the host's, so they cannot measure a gap against it.
-        if silent and (lags.is_behind or not (at.synch_before or steering.counted(ahead[0]))):
+        if silent and (lags.is_behind or not (at.synch_before or steering.counted(row))):
             # Only the silence counts towards the gap, and not a step of the host during it.
             index = max(index, number + steering.shift - host_step)
         elif lags.keeps_time and (at.elapsed_ns > JITTER_NS or relative[-1] > 1.2 * len(ahead)):

@@ -11,6 +11,7 @@ import numpy as np
 from recorder.core import MILLISECOND
 from recorder.core.errors import RecorderError
 from recorder.protocols.net.ethernet import LINK_TYPES, Frames
+from recorder.protocols.net.packed import PIECE_BYTES, highest, lowest
 from recorder.protocols.net.pcap import CaptureError, CaptureParser, begins_a_capture
 from recorder.sources.bus.compressed import CaptureBytes
 
@@ -47,7 +48,10 @@ def _not_a_capture(path: Path, damage: str | None) -> RecorderError:
 
 
 class CaptureFile:
-    """Yields the frames that can be read. Any damage gets a warning."""
+    """Yields the frames that can be read. Any damage gets a warning.
+
+    Each batch is read into the memory of the one before, so use that up before asking for more.
+    """
 
     def __init__(self, path: Path) -> None:
         self.path = path
@@ -59,15 +63,13 @@ class CaptureFile:
         return self._data.taken
 
     def __iter__(self) -> Iterator[Frames]:
-        parser, size, reported = CaptureParser(), _LEAST_BYTES, 0
+        parser, reported = CaptureParser(), 0
         if zeros := self._data.zeros:
             self._warn(f"damaged from byte {zeros.start}: the last {len(zeros)} bytes are zeros")
         try:
-            while count := self._data.fill(parser.room(size)):
-                for frames in parser.filled(count):
-                    size = _one_batch(count, frames)
-                    reported = self._warn_of_damage(parser, reported)
-                    yield from _batches(frames)
+            for frames in self._read(parser):
+                reported = self._warn_of_damage(parser, reported)
+                yield from _batches(frames)
             trouble = self._data.damage or _trouble_at_end(parser)
         except CaptureError as error:
             trouble = str(error)
@@ -82,6 +84,25 @@ class CaptureFile:
             self._warn(f"packets of link type {min(unknown)} were skipped; capture on Ethernet")
         if parser.unstamped:
             self._warn(f"{parser.unstamped} packets without a time stamp were skipped")
+
+    def _read(self, parser: CaptureParser) -> Iterator[Frames]:
+        """Yield about a batch at a time. Each piece is parsed while it is still in the cache."""
+        is_file, count = self.path.is_file(), 1
+        while count:
+            parser.reuse(_MOST_BYTES)
+            parts: list[Frames] = []
+            size = parser.leftover
+            try:
+                while count := self._data.fill(parser.room(PIECE_BYTES)):
+                    parts.extend(parser.filled(count))
+                    size += count
+                    if not is_file or _fills_a_batch(size, parts):
+                        break
+            except (CaptureError, RecorderError):
+                yield from [Frames.chain(parts)] if parts else []
+                raise
+            if parts:
+                yield Frames.chain(parts)
 
     def _warn_of_damage(self, parser: CaptureParser, reported: int) -> int:
         """Warn of the damaged spans after the first `reported`. Return how many have ended."""
@@ -104,18 +125,19 @@ def _trouble_at_end(parser: CaptureParser) -> str | None:
     return "cut off in the middle of a packet" if parser.leftover else None
 
 
-def _one_batch(size: int, frames: Frames) -> int:
-    """Return the bytes that just fit a batch: each batch has a fixed cost for every stream."""
-    span_ns = max(int(frames.arrival_ns[-1]) - int(frames.arrival_ns[0]), 1)
-    return min(max(int(0.97 * size * _BATCH_NS / span_ns), _LEAST_BYTES), _MOST_BYTES)
+def _fills_a_batch(size: int, parts: list[Frames]) -> bool:
+    """Say whether one more piece would be too much. A batch has a fixed cost for every stream."""
+    span_ns = parts[-1].arrival_ns.item(-1) - parts[0].arrival_ns.item(0) if parts else 0
+    more = size + PIECE_BYTES
+    return more > _MOST_BYTES or (size >= _LEAST_BYTES and span_ns * more >= _BATCH_NS * size)
 
 
 def _batches(frames: Frames) -> Iterator[Frames]:
-    # One frame stamped far in the future must not pass for the end of all later batches.
-    stamps = np.minimum(frames.arrival_ns[:-1], frames.arrival_ns[1:])
-    if len(stamps) == 0 or stamps.max() - stamps[0] < _BATCH_NS:
+    if highest(frames.arrival_ns) - lowest(frames.arrival_ns[:2]) < _BATCH_NS:
         yield frames
         return
+    # One frame stamped far in the future must not pass for the end of all later batches.
+    stamps = np.minimum(frames.arrival_ns[:-1], frames.arrival_ns[1:])
     cuts = np.flatnonzero(np.diff((np.maximum.accumulate(stamps) - stamps[0]) // _BATCH_NS)) + 1
     for start, stop in pairwise([0, *cuts.tolist(), len(frames)]):
         yield frames[start:stop]

@@ -63,8 +63,8 @@ class BusPort:
                     self.goose_seen[message.gocb_ref, message.appid, message.simulated] = None
         for header, samples in self._decoder.decode(self.frames).items():
             if (until_ns := self.sampled_until_ns.get(header.sv_id)) is not None:
-                if samples.meta[0, ARRIVAL] < until_ns:
-                    samples = samples[samples.meta[:, ARRIVAL] >= until_ns]
+                if samples.table[0, ARRIVAL] < until_ns:
+                    samples = samples[samples.table[:, ARRIVAL] >= until_ns]
                 if not samples:
                     continue
             self.sampled_values.setdefault(header.sv_id, {})[header] = samples

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from fractions import Fraction
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,6 @@ from recorder.protocols.net.packed import Bytes
 from recorder.protocols.scl.datasets import STANDARD_SCALES
 from recorder.protocols.sv import values
 from recorder.protocols.sv.runs import Run
-from recorder.protocols.sv.samples import SYNCH
 from recorder.protocols.sv.steering import GLOBAL_CLOCK
 from recorder.timing.clock import CAPTURING_HOST
 
@@ -27,6 +27,12 @@ _OVERFLOW_OR_OUT_OF_RANGE = 0x000C
 #: badReference, failure, oldData and inconsistent: the faults of a value other than its size.
 _OTHER_FAULTS = 0x01D0
 _LARGEST_FLOAT = 3.4028235e38
+_MOST_CACHED = 1024
+
+_GLOBAL = "the merging unit is synchronised to a global clock"
+_DATED = TimeQuality(LOCKED, f"{_GLOBAL}, and its refrTm gives the second")
+_ASSUMED = TimeQuality(LOCKED, f"{_GLOBAL}; the second is assumed from the capturing host's clock")
+_CONFIRMED = TimeQuality(LOCKED, f"{_GLOBAL}, and the host's clock confirms the second")
 
 
 def le_channels(circuit: str) -> list[AnalogChannel]:
@@ -60,44 +66,61 @@ class Dataset:
         self._formats, self._is_plain = formats, set(formats) in ({"int32"}, {"float32"})
         self._with_quality = with_quality
         self._dtype = COUNT_DTYPE[stream.data_type]
-        self._sent = self._dtype.newbyteorder(">")
+        self._missing = MISSING[stream.data_type]
+        self._takes_compact = self._is_plain and with_quality
 
-    def block(self, run: Run, rate_hz: Fraction) -> Block:
-        count, synch = len(self.stream.analog), int(run.samples.meta[0, SYNCH])
-        data = run.samples.data[:, : self.data_bytes]
-        if not self._is_plain:
-            data = values.widened(data, self._formats, self._with_quality)
-        words = data.view(self._sent)
-        raw = (words[:, ::2] if self._with_quality else words).astype(self._dtype)
-        missing, unusable = MISSING[self.stream.data_type], None
-        first = int(run.indices[0])
-        size = int(run.indices[-1]) - first + 1
-        if flagged := self._with_quality and _any_flags(data):
-            status = np.zeros((len(raw), len(self.stream.status)), bool)
-            status[:] = self._plain_status(synch, 1)
-            unusable = _flag(data.view(">u2")[:, 3::4].astype(np.uint16), status)
+    def block(self, run: Run, rate_hz: int) -> Block:
+        samples, first = run.samples, run.indices.item(0)
+        size = run.indices.item(-1) - first + 1
+        quality: NDArray[np.uint16] | bytes
+        if samples.quality and self._takes_compact and 8 * samples.body.shape[1] == self.data_bytes:
+            raw, quality = samples.body.view(self._dtype), samples.quality
         else:
-            status = self._plain_status(synch, size)
-        if not _all_present(raw.ravel(), missing):
+            raw, quality = self._split(samples.data[:, : self.data_bytes])
+        if isinstance(quality, bytes):
+            row, unusable = _shared_status(quality, run.synch)
+            status = np.ndarray((size, len(row)), bool, row, strides=(0, 1))
+            unusable = None if unusable is None else unusable.repeat(len(raw), axis=0)
+        else:
+            status, unusable = _status(quality, run.synch)
+        missing = self._missing
+        if not _all_present(raw, missing):
             absent = ~np.isfinite(raw) | (raw == missing)
-            raw[absent] = missing
+            raw = np.where(absent, self._dtype.type(missing), raw)
             unusable = absent if unusable is None else unusable | absent
         if size > len(raw):
             # Each hole takes the status before it, so that a lost frame makes no edge.
             present = np.zeros(size, bool)
             present[run.indices - first] = True
             before, holes = present.cumsum() - 1, (~present).nonzero()[0]
-            raw, status = raw.take(before, axis=0), status[before] if flagged else status
-            unusable = np.zeros((size, count), bool) if unusable is None else unusable[before]
+            raw, status = raw.take(before, axis=0), status[before] if len(status) < size else status
+            unusable = np.zeros(raw.shape, bool) if unusable is None else unusable[before]
             raw[holes], unusable[holes] = missing, True
-        grid = Grid(rate_hz, 0, run.shift, "counter" if run.counted else "host")
+        grid = _grid(rate_hz, run.shift, run.counted)
         return Block(self.stream, first, grid, raw, status, time_quality(run), unusable, run.notes)
 
-    def _plain_status(self, synch: int, rows: int) -> NDArray[np.bool_]:
-        """Return the status of samples with no flag set: one row that stands for all."""
-        clocks = bytes([synch == 0, synch not in (0, GLOBAL_CLOCK)])
-        row = clocks.rjust(len(self.stream.status), b"\0")
-        return np.ndarray((rows, len(row)), bool, row, strides=(0, 1))
+    def _split(self, data: Bytes) -> tuple[NDArray[Any], NDArray[np.uint16] | bytes]:
+        """Return the counts, and their quality: as one row of bytes if it sets no status."""
+        if not self._is_plain:
+            data = values.widened(data, self._formats, self._with_quality)
+        words = data.view(self._dtype.newbyteorder(">"))
+        raw = (words[:, ::2] if self._with_quality else words).astype(self._dtype)
+        if self._with_quality and _any_flags(data):
+            return raw, data.view(">u2")[:, 3::4].astype(np.uint16)
+        return raw, bytes(values.QUALITY_BYTES * raw.shape[1])
+
+
+@lru_cache(maxsize=_MOST_CACHED)
+def _grid(rate_hz: int, shift: int, counted: bool) -> Grid:
+    """Return the same object for the streams that are on one grid."""
+    return Grid(Fraction(rate_hz), 0, shift, "counter" if counted else "host")
+
+
+@lru_cache(maxsize=_MOST_CACHED)
+def _shared_status(quality: bytes, synch: int) -> tuple[bytes, NDArray[np.bool_] | None]:
+    """Return `_status` for one row of quality words, with the status as bytes."""
+    status, unusable = _status(np.frombuffer(quality, ">u2")[None, 1::2], synch)
+    return status.tobytes(), unusable
 
 
 def _any_flags(data: Bytes) -> bool:
@@ -107,27 +130,31 @@ def _any_flags(data: Bytes) -> bool:
 
 
 def _all_present(raw: NDArray[Any], missing: float) -> bool:
-    if not raw[raw.argmin()] > missing:
+    if not raw.item(raw.argmin()) > missing:
         return False
-    return raw.dtype.kind == "i" or bool(raw[raw.argmax()] < np.inf)
+    return raw.dtype.kind == "i" or bool(raw.item(raw.argmax()) < np.inf)
 
 
-def _flag(quality: np.ndarray, status: np.ndarray) -> np.ndarray | None:
-    """Set the status channels from the quality words, and return what measures must leave out."""
+def _status(
+    quality: NDArray[np.uint16], synch: int
+) -> tuple[NDArray[np.bool_], NDArray[np.bool_] | None]:
+    """Return the status channels for rows of quality words, and what measures must leave out."""
     validity = quality & _VALIDITY
     invalid = (validity == 1) | (validity == 2)  # publishers differ on which of the two it is
     count = quality.shape[1]
+    status = np.empty((len(quality), count + len(_FLAGS)), bool)
     status[:, :count] = invalid
     status[:, count] = (validity == _QUESTIONABLE).any(axis=1)
     status[:, count + 1] = (quality & _TEST).any(axis=1)
+    status[:, count + 2 :] = synch == 0, synch not in (0, GLOBAL_CLOCK)
     # A value that is invalid only for being too large still counts: the heaviest faults give those.
     too_large = (quality & _OVERFLOW_OR_OUT_OF_RANGE != 0) & (quality & _OTHER_FAULTS == 0)
-    unusable: np.ndarray = invalid & ~too_large
-    return unusable if unusable.any() else None
+    unusable = invalid & ~too_large
+    return status, unusable if unusable.any() else None
 
 
 def time_quality(run: Run) -> TimeQuality:
-    synch, lag, host = int(run.samples.meta[0, SYNCH]), run.lag, run.host
+    synch, lag, host = run.synch, run.lag, run.host
     if not run.counted:
         why = (
             "smpCnt is not seen to restart each second"
@@ -136,18 +163,15 @@ def time_quality(run: Run) -> TimeQuality:
         )
         basis = f"{why}, so times follow arrival at the host"
     elif synch == GLOBAL_CLOCK:
-        locked = "the merging unit is synchronised to a global clock"
         if run.dated:
-            return TimeQuality(LOCKED, f"{locked}, and its refrTm gives the second")
+            return _DATED
         in_step = lag.keeps_time and run.uncertainty is None
         if host is CAPTURING_HOST and in_step and lag.mean_ns <= 5 * MILLISECOND:
-            return TimeQuality(
-                LOCKED, f"{locked}; the second is assumed from the capturing host's clock"
-            )
+            return _ASSUMED
         error_ns = host.error_ns
         sure = error_ns is not None and error_ns <= 250 * MILLISECOND
         if sure and in_step and lag.settled_ns <= (error_ns or 0) + 20 * MILLISECOND:
-            return TimeQuality(LOCKED, f"{locked}, and the host's clock confirms the second")
+            return _CONFIRMED
         basis = "times follow smpCnt, but the second is in doubt"
     else:
         basis = "times follow smpCnt, and the merging unit has only a local clock"

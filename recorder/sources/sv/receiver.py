@@ -3,23 +3,23 @@
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import replace
-from fractions import Fraction
 
 import numpy as np
 
 from recorder.core import MILLISECOND, SECOND
 from recorder.core.block import Block
-from recorder.protocols.net.packed import first_true
+from recorder.protocols.net.packed import first_true, highest
 from recorder.protocols.sv.breaks import PATH_CHANGE_NS
 from recorder.protocols.sv.rate import (
     FULL_COUNTER,
     STANDARD_RATES,
     Counting,
+    HeldSamples,
     estimate_counting,
     find_counting,
 )
 from recorder.protocols.sv.runs import Run
-from recorder.protocols.sv.samples import ARRIVAL, CONF_REV, COUNT, FRAME_START, Samples
+from recorder.protocols.sv.samples import ARRIVAL, COLUMNS, CONF_REV, COUNT, Row, Samples
 from recorder.protocols.sv.timeline import Timeline
 from recorder.sources.sv.dataset import Dataset
 from recorder.timing.scale import TimeScale
@@ -83,9 +83,9 @@ class Receiver:
         self._conf_rev: int | None = None
         self._expected_hz = expected_hz
         self._scale, self._host = scale, host
-        self._rate_hz = Fraction(0)
-        self._awaiting_rate: Samples | None = None
-        self._last = np.zeros(FRAME_START + 1, np.int64)  # the newest sample's meta
+        self._rate_hz = 0
+        self._held = HeldSamples()
+        self._last: Row = [0] * COLUMNS  # the newest sample's meta
         self._next_index: int | None = None
 
     def feed(self, samples: Samples) -> list[Block]:
@@ -93,14 +93,17 @@ class Receiver:
         self.frames += frames
         self.samples_per_frame = max(len(samples) // max(frames, 1), 1)
         blocks = []
-        if self.timeline and self._awaiting_rate is None:
-            trusted = self._trusted(samples, self.timeline.counting)
-            if trusted:
-                blocks = self._blocks(self.timeline.feed(samples[:trusted]))
-            self._awaiting_rate = samples[trusted:] or None
-        else:
-            self._awaiting_rate = Samples.join([self._awaiting_rate or samples[:0], samples])
-        self._last = samples.meta[-1]
+        trusted = (
+            self._trusted(samples, self.timeline.counting)
+            if self.timeline and not self._held
+            else 0
+        )
+        self._last = samples.row(-1)
+        if self.timeline and trusted:
+            if trusted == len(samples):
+                return self._blocks(self.timeline.feed(samples))
+            blocks = self._blocks(self.timeline.feed(samples[:trusted]))
+        self._held.add(samples[trusted:])
         return blocks + self._try_rate(final=False)
 
     def flush(self, final: bool, estimate: bool = False) -> list[Block]:
@@ -111,9 +114,9 @@ class Receiver:
         known = bool(self.timeline or self._expected_hz)
         blocks = self._try_rate(final or known or self._keeps_standard_pace())
         blocks += self._blocks(self.timeline.flush() if self.timeline else [])
-        held, frequency_hz = self._awaiting_rate, self._dataset.stream.frequency_hz
-        if estimate and held and (counting := estimate_counting(held.meta, frequency_hz)):
-            blocks = self._place(held, counting) + self.flush(final)
+        held, frequency_hz = self._held, self._dataset.stream.frequency_hz
+        if estimate and held and (counting := estimate_counting(held.samples.table, frequency_hz)):
+            blocks = self._place(counting) + self.flush(final)
             blocks = [replace(b, quality=b.quality.widened(PATH_CHANGE_NS)) for b in blocks]
             blocks[:1] = [replace(each, notes=(_ESTIMATED, *each.notes)) for each in blocks[:1]]
         return blocks
@@ -132,42 +135,46 @@ class Receiver:
     @property
     def undecided(self) -> int:
         """How many samples wait for their rate to show."""
-        return len(self._awaiting_rate or ())
+        return len(self._held)
 
     @property
     def lacks_rate(self) -> bool:
         """True if a new stream has failed to show its rate for several seconds."""
-        waited_ns = (
-            self._last[ARRIVAL] - self._awaiting_rate.meta[0, ARRIVAL] if self._awaiting_rate else 0
-        )
-        return not self.timeline and bool(self.unplaced or waited_ns > _RATE_SHOWS_NS)
+        return not self.timeline and bool(self.unplaced or self._held.span_ns > _RATE_SHOWS_NS)
 
     def _keeps_standard_pace(self) -> bool:
-        found = self._awaiting_rate and find_counting(self._awaiting_rate.meta, None, final=True)
+        found = find_counting(self._held.samples.table, None, final=True) if self._held else None
         return bool(found and found.rate_hz in STANDARD_RATES and found.modulus <= found.rate_hz)
 
     def _trusted(self, samples: Samples, counting: Counting) -> int:
         """Count the samples before any sign that the publisher has been set up anew."""
-        meta = samples.meta
-        signs = (meta[:, COUNT] >= counting.modulus) | (meta[:, CONF_REV] != self._last[CONF_REV])
-        if meta[-1, ARRIVAL] - self._last[ARRIVAL] > _AWAY_NS:
-            signs |= np.diff(meta[:, ARRIVAL], prepend=self._last[ARRIVAL]) > _AWAY_NS
+        counts, arrival_ns, last = samples.table[:, COUNT], samples.table[:, ARRIVAL], self._last
+        away = arrival_ns.item(-1) - last[ARRIVAL] > _AWAY_NS
+        if (
+            not away
+            and highest(counts) < counting.modulus
+            and samples.all_have(CONF_REV, last[CONF_REV])
+        ):
+            return len(counts)
+        signs = (counts >= counting.modulus) | (samples.column(CONF_REV) != last[CONF_REV])
+        if away:
+            signs |= np.diff(arrival_ns, prepend=last[ARRIVAL]) > _AWAY_NS
         return first_true(signs)
 
     def _try_rate(self, final: bool) -> list[Block]:
-        if self._awaiting_rate is None:
+        held = self._held
+        overdue = len(held) > _MOST_AWAITING_RATE
+        if not (held and (final or overdue or held.may_show_rate)):
             return []
         expected_hz = self.timeline.counting.rate_hz if self.timeline else self._expected_hz
-        overdue = len(self._awaiting_rate) > _MOST_AWAITING_RATE
-        counting = find_counting(self._awaiting_rate.meta, expected_hz, final or overdue)
-        if counting is None:
-            if overdue:
-                self.unplaced += len(self._awaiting_rate)
-                self._awaiting_rate = None
-            return []
-        return self._place(self._awaiting_rate, counting)
+        if counting := find_counting(held.samples.table, expected_hz, final or overdue):
+            return self._place(counting)
+        if overdue:
+            self.unplaced += len(held)
+            self._held = HeldSamples()
+        return []
 
-    def _place(self, samples: Samples, counting: Counting) -> list[Block]:
+    def _place(self, counting: Counting) -> list[Block]:
         """Pass the held samples through the timeline, or a new one if the counting has changed."""
         blocks = []
         if self.timeline is None or self.timeline.counting != counting:
@@ -175,18 +182,19 @@ class Receiver:
                 blocks = self._blocks(self.timeline.flush())
                 self._dataset = self._make_dataset()
             self.timeline = Timeline(counting, self._scale, self._host)
-            self._rate_hz, self._next_index = Fraction(counting.rate_hz), None
-        self._awaiting_rate = None
+            self._rate_hz, self._next_index = counting.rate_hz, None
+        samples, self._held = self._held.samples, HeldSamples()
         return blocks + self._blocks(self.timeline.feed(samples))
 
     def _blocks(self, runs: list[Run]) -> list[Block]:
         blocks = []
         for run in runs:
-            if (conf_rev := int(run.samples.meta[0, CONF_REV])) != self._conf_rev:
+            if (conf_rev := run.conf_rev) != self._conf_rev:
                 self._conf_rev, self._dataset = conf_rev, self._relabel(conf_rev) or self._dataset
             block = self._dataset.block(run, self._rate_hz)
-            gap = block.index - (self._next_index or block.index)
-            self.loss.add(gap, len(block), len(run.indices), self._rate_hz.numerator)
-            self._next_index = block.stop
+            first, size = block.index, len(block.raw)
+            gap = first - (self._next_index or first)
+            self.loss.add(gap, size, len(run.indices), self._rate_hz)
+            self._next_index = first + size
             blocks.append(block)
         return blocks

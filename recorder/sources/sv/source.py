@@ -120,7 +120,7 @@ class SvSource(BusSource[SvSettings]):
         blocks = []
         for publisher, samples in selected:
             if publisher != self._publisher:
-                blocks += self._change_to(publisher, int(samples.meta[0, CONF_REV]))
+                blocks += self._change_to(publisher, samples.row(0)[CONF_REV])
             blocks += self._feed(samples)
         return blocks
 

@@ -48,14 +48,6 @@ def test_frames_are_the_same_however_the_file_is_cut(form, packets, piece):
 
 
 @pytest.mark.parametrize("form", FORMS)
-@given(packets=packet_lists, piece=st.sampled_from([24, 61, 200]))
-def test_frames_are_the_same_whatever_size_of_piece_is_parsed_at_once(form, packets, piece):
-    data = FORMS[form]([(time_ns, LINK + payload) for time_ns, payload in packets])
-    with patch("recorder.protocols.net.pcap.PIECE_BYTES", piece):
-        assert listed(parse_capture(data)) == packets
-
-
-@pytest.mark.parametrize("form", FORMS)
 @given(damage=st.lists(st.tuples(st.integers(0, 600), st.integers(0, 255)), max_size=4))
 def test_damage_is_a_capture_error_at_worst(form, damage):
     data = bytearray(FORMS[form]([(wire.T0 * 10**9, LINK + bytes(40))] * 10))

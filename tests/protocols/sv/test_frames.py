@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 
 from recorder.protocols.net import pcap
 from recorder.protocols.net.ber import MalformedError
+from recorder.protocols.sv import samples as columns
 from recorder.protocols.sv.batch import SvDecoder
 from recorder.protocols.sv.encode import Publisher
 from recorder.protocols.sv.frame import (
@@ -24,6 +25,8 @@ from recorder.protocols.sv.frame import (
 )
 from tests import needs, wire
 from tests.parsing import parse_capture
+
+NUMBERS = [columns.ARRIVAL, columns.COUNT, columns.CONF_REV, columns.SYNCH, columns.REFRESH]
 
 units = st.builds(
     wire.Unit,
@@ -50,7 +53,7 @@ def frames_of(packets):
 
 def decoded(frames, decoder):
     return {
-        header: [(*m[:5].tolist(), d.tobytes()) for m, d in zip(s.meta, s.data, strict=True)]
+        header: [(*m[NUMBERS].tolist(), d.tobytes()) for m, d in zip(s.meta, s.data, strict=True)]
         for header, s in decoder.decode(frames).items()
     }
 
@@ -81,7 +84,7 @@ def test_every_form_of_frame_gives_the_samples_sent(unit):
         unit.sv_id, unit.appid, unit.simulated, 64, unit.smp_rate, unit.smp_mod or 0
     )
     assert samples.meta[:, 1].tolist() == [n % 4000 for n in range(3990, 4006)]
-    assert samples.meta[0, 2:4].tolist() == [unit.conf_rev, unit.synch or 0]
+    assert samples.meta[0, NUMBERS[2:4]].tolist() == [unit.conf_rev, unit.synch or 0]
     assert np.array_equal(samples.data.view(">i4")[:, ::2], values)
 
 

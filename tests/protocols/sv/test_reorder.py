@@ -3,7 +3,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from recorder.protocols.sv.reorder import Reorderer
-from recorder.protocols.sv.samples import FRAME_START, Samples
+from recorder.protocols.sv.samples import COLUMNS, Samples
 
 WINDOW = 12
 
@@ -49,7 +49,7 @@ def test_samples_come_out_as_from_sorting_them_one_by_one(steps, changed, batch)
     fast, plain, top = Reorderer(WINDOW), Plain(), -1
     for at in range(0, len(arrivals), batch):
         index, values = np.array(arrivals[at : at + batch], np.int64).T
-        meta = np.ones((len(index), FRAME_START + 1), np.int64)
+        meta = np.ones((len(index), COLUMNS), np.int64)
         behind = np.flatnonzero(index <= np.maximum.accumulate([top, *index[:-1]]))
         samples = Samples(meta, values.astype(np.uint8)[:, None])
         taken, (ready, out) = fast.add(index, samples, behind)

@@ -3,7 +3,15 @@
 import numpy as np
 import pytest
 
-from recorder.protocols.sv.samples import ARRIVAL, COUNT, FRAME_START, REFRESH, SYNCH, Samples
+from recorder.protocols.sv.samples import (
+    ARRIVAL,
+    COLUMNS,
+    COUNT,
+    FRAME_START,
+    REFRESH,
+    SYNCH,
+    Samples,
+)
 from recorder.sources.sv.receiver import Receiver
 from recorder.sources.sv.settings import SvSettings
 from recorder.timing.clock import ClockState
@@ -17,7 +25,7 @@ GOOD = ClockState(100 * US, "simulated")
 
 def follow(arrival_ns, synch, rate=4000, batch=4000, host=GOOD, refresh_ns=None, modulus=None):
     """Feed samples that arrive at these times since T0. Return their times, codes and notes."""
-    meta = np.zeros((len(arrival_ns), FRAME_START + 1), np.int64)
+    meta = np.zeros((len(arrival_ns), COLUMNS), np.int64)
     meta[:, ARRIVAL], meta[:, SYNCH], meta[:, FRAME_START] = START_NS + arrival_ns, synch, 1
     meta[:, COUNT] = np.arange(len(meta)) % (modulus or rate)
     if refresh_ns is not None:

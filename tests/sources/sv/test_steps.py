@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from recorder.protocols.sv.samples import ARRIVAL, COUNT, FRAME_START, SYNCH, Samples
+from recorder.protocols.sv.samples import ARRIVAL, COLUMNS, COUNT, FRAME_START, SYNCH, Samples
 from recorder.sources.sv.receiver import Receiver
 from recorder.sources.sv.settings import SvSettings
 from recorder.timing.clock import ClockState
@@ -45,7 +45,7 @@ class Stream:
         if second_lan_ns:
             rows, arrival_ns = np.tile(rows, 2), np.append(arrival_ns, arrival_ns + second_lan_ns)
         order = arrival_ns.argsort(kind="stable")
-        rows, meta = rows[order], np.zeros((len(rows), FRAME_START + 1), np.int64)
+        rows, meta = rows[order], np.zeros((len(rows), COLUMNS), np.int64)
         meta[:, ARRIVAL], meta[:, FRAME_START] = START_NS + arrival_ns[order], 1
         meta[:, COUNT], meta[:, SYNCH] = self.counts[rows] % self.rate, self.synch[rows]
         samples = Samples(meta, rows.astype(">i4").view(np.uint8).reshape(-1, 4))

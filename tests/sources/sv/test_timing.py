@@ -55,7 +55,7 @@ class Received:
 def receive(packets, batch=400, host=CAPTURING_HOST, rate=None):
     [frames] = parse_capture(wire.pcap(packets))
     [samples] = SvDecoder().decode(frames).values()
-    samples.meta[:, ARRIVAL] = SCALE.from_unix_array(samples.meta[:, ARRIVAL])
+    samples.table[:, ARRIVAL] = SCALE.from_unix_array(samples.table[:, ARRIVAL])
     described = SvSettings(type="sv", interface="eth1", sv_id="MU01")
     receiver = Receiver(
         lambda: described.dataset("bay1", 50), rate, SCALE, lambda _: Stamping(host)
