@@ -4,35 +4,37 @@ from typing import Any
 
 from recorder.config.model import Settings
 from recorder.core.alarms import Alarms
+from recorder.daemon.data_rates import data_rates
 from recorder.daemon.pipeline import Pipeline
 from recorder.engine.triggers.binding import bind, sources_of
+
+#: Room for a record's head, its journal and its row in the catalogue.
+_HEAD_BYTES = 2**17
 
 
 def blind_channels(pipeline: Pipeline, settings: Settings, alarms: Alarms) -> dict[str, list[str]]:
     """Return each trigger's blind channels, and those of its patterns that match no channel yet."""
     idle = [name for name, source in pipeline.sources.items() if source.idles]
-    heard = [*pipeline.engine.newest(), *idle]
+    newest = pipeline.engine.newest()
+    heard = [*newest, *idle]
     blind = {
         name: [channel for channel in channels if channel.partition(".")[0] not in idle]
         for name, channels in pipeline.engine.blind().items()
     }
-    newest = pipeline.engine.newest()
-
-    def has_lost_channels(name: str) -> bool:
-        """Say whether the trigger watched a source whose channels are no longer as described."""
-        if name not in newest or not alarms.stands(f"{name}.dataset"):
-            return False
-        described = settings.sources[name].describe(name, settings.frequency)
-        return bool(
-            described and bind(trigger, described) and not bind(trigger, newest[name].stream)
-        )
-
+    # For each source whose dataset is not as described: its channels as they should be, and are.
+    unfit = [
+        (described, block.stream)
+        for name, block in newest.items()
+        if alarms.stands(f"{name}.dataset") and name in settings.sources
+        if (described := settings.sources[name].describe(name, settings.frequency))
+    ]
     for trigger in settings.engine_triggers():
+        lost = {now.source for was, now in unfit if bind(trigger, was) and not bind(trigger, now)}
         for pattern in trigger.channels:
             unbound = alarms.stands(f"triggers.{trigger.name}.{pattern}")
             named = sources_of(pattern, list(pipeline.sources))
             unheard = named and set(named).isdisjoint(heard)
-            if trigger.name in blind and (unbound or unheard or any(map(has_lost_channels, named))):
+            if trigger.name in blind and (unbound or unheard or lost.intersection(named)):
                 blind[trigger.name].append(pattern)
         if trigger.reference and alarms.stands(f"triggers.{trigger.name}.reference"):
             blind.get(trigger.name, []).append(trigger.reference)
@@ -46,6 +48,7 @@ def triggers_on_faults(settings: Settings) -> bool:
 
 
 def is_ready(
+    pipeline: Pipeline,
     settings: Settings,
     alarms: Alarms,
     storage: dict[str, Any],
@@ -56,5 +59,11 @@ def is_ready(
     hung = any(alarms.stands(f"{name}.hung") for name in settings.sources)
     if silent or hung or any(blind.values()) or not storage["writable"]:
         return False
+    if alarms.stands("storage.lost"):  # the last record was, and none has been written since
+        return False
+    if alarms.stands("storage.room") and storage["free_bytes"] is not None:
+        needed = _HEAD_BYTES + data_rates(pipeline, settings).event_bytes
+        if storage["free_bytes"] < needed:
+            return False
     archives = settings.archive and not storage["full"] and not alarms.stands("storage.archive")
     return bool(triggers_on_faults(settings) or archives)

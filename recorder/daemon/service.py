@@ -286,7 +286,7 @@ class Daemon:
             "version": __version__,
             "station": self.settings.station,
             "device": self.settings.device,
-            "ready": is_ready(self.settings, self.alarms, storage, silent, blind),
+            "ready": is_ready(self.pipeline, self.settings, self.alarms, storage, silent, blind),
             "silent": silent,
             "sources": {name: self.pipeline.running.status(name) for name in self.pipeline.sources},
             "interfaces": network.status(),
