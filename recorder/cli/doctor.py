@@ -6,6 +6,7 @@ import os
 import re
 import sys
 import threading
+import warnings
 from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -41,6 +42,7 @@ def doctor(
     limit_s = min(watch_s + duration_ns("--timeout", timeout) / 1e9, threading.TIMEOUT_MAX)
     visit, mistakes = Visit(config, watch_s), list[UsageError]()
     logging.disable()  # a library may log anything
+    warnings.simplefilter("ignore")
     thread = threading.Thread(target=_examine, args=(visit, config, mistakes), daemon=True)
     thread.start()
     thread.join(limit_s)

@@ -2,7 +2,8 @@
 
 import json
 import logging
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -45,6 +46,9 @@ def trial(
         list[str] | None,
         option("--map SLOT=CHANNEL", "Of a record, as in IA=3 or relay.Trip=2. Repeatable."),
     ] = None,
+    as_record: Annotated[
+        bool, option("--as-record", "Match a capture's channels as a record's, whatever its svID.")
+    ] = False,
     kind: Annotated[Text, option("--type TYPE", "Such as B-C or A-B-C. [default: A-G]")] = None,
     current: Annotated[Text, option("--current AMPS", "Primary RMS. [default: 5kA]")] = None,
     sag: Annotated[Text, option("--sag SHARE", "The voltage lost. [default: 50%]")] = None,
@@ -58,7 +62,7 @@ def trial(
     """Play a fault through the triggers, and say which would fire. Stores and sends nothing."""
     from dataclasses import asdict
 
-    from recorder.commissioning.trial import feeding, verdicts
+    from recorder.commissioning.trial import inputs, verdicts
     from recorder.commissioning.trial.playing import play
 
     if files and any((kind, current, sag, duration, load, voltage)):
@@ -74,18 +78,15 @@ def trial(
     while any(name in site.computed_from() for name in chosen):
         chosen = [site.computed_from().get(name, name) for name in chosen]
     line = line and _known("--line", line, site.lines)
-    logging.disable(logging.WARNING)  # the input is played several times
-    try:
+    with _no_log():
         if files:
-            given, outcome = _play_file(site, files, chosen, line, wishes or [])
+            given = _from_files(site, files, chosen, line, wishes or [], as_record)
         else:
-            given = feeding.from_model(
-                site, _fault(kind, current, sag, duration, load, voltage), chosen, line
-            )
-            outcome = play(given.settings, None)
-        found, events = verdicts.verdicts(site, given, outcome), verdicts.events(given, outcome)
-    finally:
-        logging.disable(logging.NOTSET)
+            fault = _fault(kind, current, sag, duration, load, voltage)
+            given = inputs.from_model(site, fault, chosen, line)
+        outcome = play(given.settings, given.capture)
+        found = verdicts.verdicts(site, given, outcome)
+    events = verdicts.events(given, outcome)
     notes = [*given.notes, *_alarms(site, outcome)]
     if as_json:
         answer = {"input": given.about, "notes": notes, "triggers": list(map(asdict, found))}
@@ -93,7 +94,21 @@ def trial(
     else:
         print("\n".join(map(printable, _lines(given.about, notes, found, events))))
     if all(each.result == "not_tested" for each in found):
-        raise RecorderError("No trigger was tested. Give a capture of the site, or use --map.")
+        remedy = "Use --map, or give a capture of the site." if files else "Give a capture."
+        remedy = "For a capture of another site, add --as-record." if given.capture else remedy
+        raise RecorderError(f"No trigger was tested. {remedy}")
+
+
+@contextmanager
+def _no_log() -> Iterator[None]:
+    """The input is played several times, and the report has what the log would say."""
+    log = logging.getLogger("recorder")
+    before = log.level
+    log.setLevel(logging.ERROR)
+    try:
+        yield
+    finally:
+        log.setLevel(before)
 
 
 def _known(flag: str, name: str, names: Collection[str]) -> str:
@@ -128,32 +143,28 @@ def _amount(flag: str, typed: str, unit: str, least: float, most: float) -> floa
     return value
 
 
-def _play_file(
-    site: "Settings", files: list[Path], chosen: list[str], line: Text, wishes: list[str]
-) -> tuple["Input", "Outcome"]:
-    """A capture goes through the site's own sources, unless it has none of their streams."""
-    from dataclasses import replace
-
+def _from_files(
+    site: "Settings",
+    files: list[Path],
+    chosen: list[str],
+    line: Text,
+    wishes: list[str],
+    as_record: bool,
+) -> "Input":
     from recorder import comtrade
     from recorder.cli.replay import record_of
-    from recorder.commissioning.trial import feeding
-    from recorder.commissioning.trial.playing import play
+    from recorder.commissioning.trial import inputs
 
     if pipe := next((path for path in files if path.is_fifo() or path.is_char_device()), None):
         raise UsageError(f"{pipe}: the input is read several times, so save it to a file first.")
-    is_capture = formats.are_one_capture(files)
-    if is_capture and not (wishes or line):
-        given = feeding.from_capture(site, files, chosen)
-        if (outcome := play(given.settings, files)).first_ns:
-            return given, outcome
+    if formats.are_one_capture(files) and not as_record:
+        if wishes or line:
+            raise UsageError(f"{files[0]}: --map and --line need --as-record with a capture.")
+        return inputs.from_capture(site, files, chosen)
     with record_of(files) as path:
         record = comtrade.read(path)
     warn(record.warnings)
-    given = feeding.from_record(site, record, files[0], chosen, line, wishes)
-    if is_capture:
-        note = "The capture is played as a record, and not through the sources' own keys."
-        given = replace(given, notes=(note, *given.notes))
-    return given, play(given.settings, None)
+    return inputs.from_record(site, record, files[0], chosen, line, wishes)
 
 
 def _alarms(site: "Settings", outcome: "Outcome") -> list[str]:
@@ -176,13 +187,10 @@ def _lines(
         words += ", and did not fire on the rest" * (each.result == "partly_tested")
         lines.append(f"{each.trigger}{'' if each.records else ' (only an input)'}: {words}")
         if each.extreme is not None and each.threshold is not None:
-            share = (
-                f", {100 * each.extreme / each.threshold:.4g} % of"
-                if each.threshold
-                else ", against"
-            )
+            has_share = each.threshold and each.unit not in ("Hz", "%")
+            share = f"{100 * each.extreme / each.threshold:.4g} % of" if has_share else "against"
             lines.append(
-                f"  {each.extreme_channel} reached {each.extreme:g} {each.unit}{share} the "
+                f"  {each.extreme_channel} reached {each.extreme:g} {each.unit}, {share} the "
                 f"threshold of {each.threshold:g} {each.unit}."
             )
         if each.hold and each.past:

@@ -7,28 +7,25 @@ present state with the results so far. No answer holds a secret.
 
 import asyncio
 import os
-import sys
 from collections.abc import Awaitable, Callable, Container
+from dataclasses import asdict
 from functools import partial
 from pathlib import Path
 from pkgutil import resolve_name
 from typing import Any
 
 from recorder import __version__
-from recorder.comtrade.dat.binary import row_dtype
 from recorder.config.model import Settings
 from recorder.config.redaction import without_secrets
 from recorder.core import SECOND
 from recorder.core.alarms import Alarms
-from recorder.core.block import Block, Stream
 from recorder.core.worker import Worker
 from recorder.daemon.blind import blind_channels, triggers_on_faults
+from recorder.daemon.data_rates import data_rates
 from recorder.daemon.pipeline import Pipeline
-from recorder.engine.transforms.derived import with_derived
-from recorder.engine.transforms.trend import Trend
 from recorder.outputs.base import Message
 from recorder.outputs.notifier import Notifier
-from recorder.timing.scale import installed_time_scale
+from recorder.sources.bus.card import card_state
 
 #: A probe that takes longer than this has failed.
 PROBE_S = 20.0
@@ -111,8 +108,11 @@ class Examination:
             kinds = (("event", "events"), ("archive", "archive"))
             held = {kind: storage.get(key, {}).get("bytes", 0) for kind, key in kinds}
             self._probes.start(settings, held, self._notifier.output("mqtt"))
-        running = {key: status[key] for key in ("ready", "outbox")}
-        running |= {"config": self._config, "writable": storage["writable"]}
+        running = {
+            "config": self._config,
+            "outbox": status["outbox"],
+            "writable": storage["writable"],
+        }
         found = gather(self._pipeline, settings, self._alarms, self._probes)
         return found | {"running": running}
 
@@ -120,7 +120,7 @@ class Examination:
 def gather(pipeline: Pipeline, settings: Settings, alarms: Alarms, probes: Probes) -> Message:
     """Return the facts. The pipeline may have only some of the sources of the settings."""
     newest, silent = pipeline.engine.newest(), pipeline.running.silent()
-    sources, rates = {}, {}
+    sources = {}
     for name, source in list(pipeline.sources.items()):
         status, block = pipeline.running.status(name), newest.get(name)
         sources[name] = {key: status[key] for key in ("state", "frames", "lost")} | {
@@ -131,27 +131,23 @@ def gather(pipeline: Pipeline, settings: Settings, alarms: Alarms, probes: Probe
             "tmq_code": block and block.quality.code,
             "time_basis": block and block.quality.basis,
         }
-        if block:
-            grid_hz = float(block.grid.rate_hz) if block.grid else None
-            rates[name] = (block, grid_hz or status.get("rate") or 0.0)
     blind, at_start = blind_channels(pipeline, settings, alarms), pipeline.engine.true_at_start()
     standing = {key: without_secrets(text, settings) for key, text in alarms.by_key().items()}
     return {
         "version": __version__,
-        "python": sys.version.split()[0],
         "uid": os.geteuid(),
         "sources": sources,
-        "interfaces": pipeline.network.status(),
+        "interfaces": {n: each | card_state(n) for n, each in pipeline.network.status().items()},
         "clock": pipeline.network.host().as_json(),
         "triggers": {n: {"blind": blind[n], "true_from_start": at_start[n]} for n in blind},
         "alarms": standing | ({"config": ""} if "config" in standing else {}),  # it quotes the file
         "probes": probes.results,
-        **_data_rates(settings, rates),
-        **describe(settings),
+        **asdict(data_rates(pipeline, settings)),
+        **_describe(settings),
     }
 
 
-def describe(settings: Settings) -> Message:
+def _describe(settings: Settings) -> Message:
     """Return what the doctor must know of the settings, which it may have no right to read."""
     storage, mqtt, archive = settings.storage, settings.mqtt, settings.archive
     limits, every_ns = storage.archive, archive.every if archive else 0
@@ -170,28 +166,3 @@ def describe(settings: Settings) -> Message:
         "mqtt": mqtt and {"broker": f"{mqtt.host}:{mqtt.port}", "address": settings.address},
         "upload": settings.upload and without_secrets(settings.upload.url, settings),
     }
-
-
-def _data_rates(settings: Settings, heard: dict[str, tuple[Block, float]]) -> Message:
-    """Return the bytes of samples that the sources heard give in a second, and in an event."""
-    trends_ns = settings.archive.trends_ns(settings.sources) if settings.archive else {}
-    recorded = archived = 0.0
-    for block, rate_hz in heard.values():
-        for stream in with_derived([block.stream], settings.engine_derived()):
-            recorded += (own := _row_bytes(stream) * rate_hz)
-            if (trend_ns := trends_ns.get(stream.source)) and stream.waveform:
-                sample = block.cut(block.index, block.index + 1)
-                trend = Trend(sample, trend_ns, installed_time_scale())
-                [row] = trend.feed(sample) + trend.flush()
-                archived += _row_bytes(row.stream) * SECOND / trend_ns
-            elif stream.source in trends_ns:
-                archived += own
-    return {
-        "recorded_bytes_per_second": recorded,
-        "archived_bytes_per_second": archived,
-        "event_bytes": recorded * (settings.record.pre + settings.record.post) / SECOND,
-    }
-
-
-def _row_bytes(stream: Stream) -> int:
-    return row_dtype(stream.data_type, len(stream.analog), len(stream.status)).itemsize

@@ -92,6 +92,15 @@ def test_modelled_fault_gives_what_the_daemon_records_and_touches_nothing(tmp_pa
     assert_agrees_with_daemon(found, tmp_path, packets)
 
 
+def test_capture_of_another_stream_tests_nothing_unless_it_is_taken_as_a_record(tmp_path):
+    packets = wire.Unit("OTHER").send(wire.three_phase(0.3, faults=[(0.2, 0.25, 3000)]))
+    (capture := tmp_path / "fault.pcap").write_bytes(wire.pcap(packets))
+    config = site.write_config(tmp_path)
+    with pytest.raises(RecorderError, match=r"No trigger was tested\. .*--as-record"):
+        answer(config, capture)
+    assert results(answer(config, capture, "--as-record")) == {"overcurrent": "fires"}
+
+
 def test_what_the_model_cannot_show_is_not_called_quiet(tmp_path):
     sources = {"bay1": site.sv(), "bay2": site.sv("MU02"), "relay": goose_wire.source()}
     triggers = {
@@ -103,6 +112,7 @@ def test_what_the_model_cannot_show_is_not_called_quiet(tmp_path):
         "hourly": {"every": "1 h"},
         "long": {"channels": "bay1.IA", "below": "10 A", "for": "5 s"},
         "between": {"channels": "bay1.IB", "above": "1 kA"},
+        "earth": {"channels": "bay1.IN", "above": "1 A"},
         "load": {"channels": "bay1.VA", "above": "1 kV"},
         "untripped": {"all": ["between", "not trip"]},
         "either": {"any": ["between", "trip"]},
@@ -113,6 +123,7 @@ def test_what_the_model_cannot_show_is_not_called_quiet(tmp_path):
         "some": "partly_tested",
         "between": "fires",
         "either": "fires",
+        "earth": "does_not_fire",
         "load": "true_from_start",
     }
     assert all(each["untested"] for each in found["triggers"] if "tested" in each["result"])
@@ -160,7 +171,9 @@ def test_a_line_takes_only_its_own_channels(tmp_path):
     assert (found["sag"]["extreme"], found["sag"]["unit"]) == (pytest.approx(85, abs=0.02), "%")
 
 
-@pytest.mark.parametrize("config", sorted((needs.ROOT / "config").glob("*.yaml")), ids=str)
+@pytest.mark.parametrize(
+    "config", sorted((needs.ROOT / "config").glob("*.yaml")), ids=lambda p: p.name
+)
 def test_the_default_fault_fits_every_example(config):
     found = results(answer(config)).values()
     assert "fires" in found

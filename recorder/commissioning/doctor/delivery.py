@@ -13,12 +13,14 @@ def broker(facts: Facts, alarms: dict[str, str]) -> Iterator[Finding]:
     if mqtt := facts["mqtt"]:
         topics, probe = f"recorder/{mqtt['address']}", facts["probes"]["mqtt"]
         refusals, _ = take_alarms(alarms, "mqtt.refused"), alarms.pop("mqtt", None)
-        yield Finding("broker", mqtt["broker"], *_broker(topics, probe, refusals))
+        yield Finding(
+            "broker", mqtt["broker"], *_broker(topics, probe, refusals, "running" in facts)
+        )
         yield from _backlog("broker", mqtt["broker"], facts, "mqtt")
 
 
 def _broker(
-    topics: str, probe: Facts | None, refusals: list[str]
+    topics: str, probe: Facts | None, refusals: list[str], running: bool
 ) -> tuple[Result, str, str | None]:
     allow = f"Let the recorder's user publish under {topics}/ in the broker's access rules."
     if not probe or not probe.get("connected"):
@@ -33,6 +35,8 @@ def _broker(
         message = f"It takes the login, but refuses {topics}/doctor: {sentence(probe['error'])}"
         if probe.get("other_client_id"):
             return "unknown", f"{message} Could not check with the `client_id`.", _WHEN_RUNNING
+        if running:  # its status has passed, so the rules name single topics
+            return "unknown", f"{message} Could not check `trigger` and `record`.", allow
         return "problem", message, allow
     if not probe["acknowledges"]:
         message = "It takes the login. Could not check publishing, since it reports no refusal."

@@ -15,13 +15,14 @@ _MORE_ROOM = "Free some space, raise the limits under `storage`, or fit a larger
 
 def judge(facts: Facts, alarms: dict[str, str]) -> Iterator[Finding]:
     path, probe = facts["storage"]["path"], facts["probes"].get("disk")
+    is_losing = any(f"storage.{kind}" in alarms for kind in ("lost", "archive", "queue"))
     said = " ".join(take_alarms(alarms, "storage"))
     if "disk" not in facts["probes"]:
         message = "Could not check the disk as this user."
         yield Finding("storage", path, "unknown", message, "Use sudo.")
         return
     error = probe["error"] if probe else "the disk does not answer"
-    if error or not facts.get("running", {}).get("writable", True):
+    if error or is_losing or not facts.get("running", {}).get("writable", True):
         message = f"Records cannot be written: {sentence(said or error or 'the disk is full')}"
         yield Finding("storage", path, "problem", message, f"{_WRITABLE} Or free some space.")
     elif said:
@@ -42,7 +43,9 @@ def judge(facts: Facts, alarms: dict[str, str]) -> Iterator[Finding]:
 
 def _speed(facts: Facts, probe: Facts) -> tuple[Result, str, str | None]:
     if (speed := probe["bytes_per_second"]) is None:
-        return "unknown", "Could not check the speed, since the disk is at its floor.", _MORE_ROOM
+        # A recorder that overwrites stays there for good, so this is no failure.
+        message = "Could not check the speed: near `min_free`, a test could cost a record."
+        return "warning", message, "Set `storage.max_size`, so that some room stays free."
     needed = facts["recorded_bytes_per_second"] + facts["archived_bytes_per_second"]
     flush_ms = probe["slowest_flush"] * 1000
     message = f"The disk takes {_size(speed)} a second, and the slowest flush {flush_ms:.0f} ms."
@@ -54,7 +57,11 @@ def _speed(facts: Facts, probe: Facts) -> tuple[Result, str, str | None]:
     if speed < _SPEED_MARGIN * needed or probe["slowest_flush"] > _SLOW_FLUSH_S:
         return "warning", message, remedy
     if not facts["all_heard"]:
-        return "unknown", f"{message} Could not check that against all sources.", "See to them."
+        return (
+            "unknown",
+            f"{message} Could not check that against all sources.",
+            "See to the sources.",
+        )
     return "ok", message, None
 
 

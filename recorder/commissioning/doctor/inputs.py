@@ -1,8 +1,6 @@
 """Findings on interfaces, sources, time and triggers. Each takes the alarms that it explains."""
 
-import socket
 from collections.abc import Iterator
-from pathlib import Path
 
 from recorder.commissioning.doctor.findings import Facts, Finding, Result, sentence, take_alarms
 from recorder.commissioning.wording import some
@@ -10,34 +8,10 @@ from recorder.comtrade.errors import counted
 from recorder.core import SECOND
 from recorder.core.quality import CLOCK_FAULT, describe, tmq_code
 
-#: Not `rx_dropped`: that also counts frames that nothing listens for.
-_CARD_ERRORS = ("rx_errors", "rx_missed_errors", "rx_fifo_errors")
 _NO_STREAM = "Check the device, the cable and the source's keys, as docs/troubleshooting.md says."
 _LOST_FRAMES = "Check the cable, the switch port and the network card."
 _OVERLOAD = "Stop other work on this host, record fewer streams, or use cheaper measures."
 _GET_TIME = "Give this host chrony with a server, or linuxptp. See docs/time.md."
-
-
-def card_errors(facts: Facts) -> dict[str, int | None]:
-    """Return how many frames each network card has lost since it came up, where that is known."""
-    return {name: _card_errors(name) for name in _interfaces(facts)}
-
-
-def _card_errors(name: str) -> int | None:
-    folder = Path("/sys/class/net", name)
-    try:
-        if int((folder / "ifindex").read_text()) != socket.if_nametoindex(name):
-            return None  # /sys shows another network namespace
-        return sum(int((folder / "statistics" / each).read_text()) for each in _CARD_ERRORS)
-    except (OSError, ValueError):
-        return None
-
-
-def _has_no_link(name: str) -> bool:
-    try:
-        return Path("/sys/class/net", name, "carrier").read_text().strip() == "0"
-    except OSError:
-        return False
 
 
 def _interfaces(facts: Facts) -> list[str]:
@@ -47,7 +21,6 @@ def _interfaces(facts: Facts) -> list[str]:
 def interfaces(
     before: Facts,
     after: Facts,
-    cards: dict[str, int | None],
     seconds: float,
     alarms: dict[str, str],
 ) -> Iterator[Finding]:
@@ -60,21 +33,19 @@ def interfaces(
             remedy = "Connect it and bring it up, or correct `interface`."
             yield Finding("interface", name, "problem", message, remedy)
         else:
-            then = before["interfaces"].get(name, {"frames": 0, "dropped": 0})
-            yield Finding("interface", name, *_traffic(name, then, now, cards.get(name), seconds))
+            then = before["interfaces"].get(name, now)
+            yield Finding("interface", name, *_traffic(name, then, now, seconds))
 
 
-def _traffic(
-    name: str, then: Facts, now: Facts, card_then: int | None, seconds: float
-) -> tuple[Result, str, str | None]:
+def _traffic(name: str, then: Facts, now: Facts, seconds: float) -> tuple[Result, str, str | None]:
     frames, dropped = (now[key] - then[key] for key in ("frames", "dropped"))
-    card, during = _card_errors(name), f"in {seconds:.0f} s"
+    card, card_then, during = now["card_errors"], then["card_errors"], f"in {seconds:.0f} s"
     if dropped:
         return "problem", f"The kernel dropped {counted(dropped, 'frame')} {during}.", _OVERLOAD
     if card is not None and card_then is not None and card > card_then:
         lost = counted(card - card_then, "frame")
         return "problem", f"The network card lost {lost} {during}.", _LOST_FRAMES
-    if card is not None and _has_no_link(name):
+    if now["has_link"] == 0:
         return "problem", "It has no link.", "Check the cable, and the switch port."
     if not now["frames"]:
         remedy = "Check the cable, and the switch's VLANs and multicast filters."
@@ -88,8 +59,6 @@ def _traffic(
         return "unknown", f"{heard} Could not read the card's own counts.", remedy
     if card:
         return "warning", f"{heard} The card has lost {card} since it came up.", _LOST_FRAMES
-    if not frames and then["frames"] > 1000:  # far too many for GOOSE, which may pause
-        return "problem", f"No frame came {during}, though they did before.", _LOST_FRAMES
     return "ok", heard, None
 
 
@@ -97,6 +66,7 @@ def sources(
     before: Facts, after: Facts, seconds: float, alarms: dict[str, str]
 ) -> Iterator[Finding]:
     for name, now in after["sources"].items():
+        is_broken = any(f"{name}.{kind}" in alarms for kind in ("dataset", "hung", "device"))
         own = [text.removeprefix(f"{name}: ") for text in take_alarms(alarms, name)]
         said, lost = " ".join(own), now["lost"] - before["sources"].get(name, now)["lost"]
         rate = f", at {now['rate']:.6g} samples a second" if now["rate"] else ""
@@ -106,15 +76,16 @@ def sources(
         elif now["silent"]:
             message, remedy = f"It delivers nothing. {said}", _NO_STREAM
         elif lost > 0:
-            message, remedy = f"It lost {lost} in {seconds:.0f} s. {said}", _LOST_FRAMES
-        elif own:
-            result = (
-                "problem" if {f"{name}.dataset", f"{name}.hung"} & {*after["alarms"]} else "warning"
+            message, remedy = (
+                f"Its count `lost` rose by {lost} in {seconds:.0f} s. {said}",
+                _LOST_FRAMES,
             )
+        elif own:
+            result = "problem" if is_broken else "warning"
             message, remedy = said, "Search docs/troubleshooting.md for these words."
         elif now["lost"]:
             result, remedy = "warning", _LOST_FRAMES
-            message = f"It delivers{rate}, but has lost {now['lost']} earlier in this run."
+            message = f"It delivers{rate}, but `lost` is {now['lost']} from earlier in this run."
         else:
             does = "waits for files" if now["idles"] else f"delivers{rate}, and has lost nothing"
             result, message, remedy = "ok", f"It {does}.", None

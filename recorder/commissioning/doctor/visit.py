@@ -124,7 +124,7 @@ class Visit:
         began_s, before = time.monotonic(), await facts()
         while _awaits_source(before) and time.monotonic() - began_s < _FIRST_SAMPLE_S:
             before = await facts()
-        cards, first_s, after = inputs.card_errors(before), time.monotonic(), await facts()
+        first_s, after = time.monotonic(), await facts()
         while time.monotonic() - first_s < self._watch_s or (
             None in after["probes"].values() and time.monotonic() - began_s < PROBE_S + 2
         ):
@@ -134,7 +134,7 @@ class Visit:
             each["idles"] or each["tmq_code"] is not None for each in after["sources"].values()
         ) and (settings is None or _all_opened(settings, after))
         self.findings += [
-            *inputs.interfaces(before, after, cards, seconds, alarms),
+            *inputs.interfaces(before, after, seconds, alarms),
             *inputs.sources(before, after, seconds, alarms),
             *inputs.times(after, alarms),
             *inputs.triggers(after, alarms),
@@ -146,7 +146,7 @@ class Visit:
             message = "The saved configuration is not wholly in use, and may stop the next start."
             self._say("problem", message, "`recorder status` says why. Mend it, and save again.")
         for key, text in alarms.items():
-            result: Result = "problem" if key.startswith("task.") else "warning"
+            result: Result = "problem" if key.startswith(("task.", "overload")) else "warning"
             remedy = "Search docs/troubleshooting.md for its words, and see the log."
             self.findings.append(Finding("alarm", "", result, text, remedy))
 

@@ -72,14 +72,15 @@ class Fault:
     def waves(self, volts: float, frequency_hz: float, rate_hz: float) -> dict[str, Floats]:
         """Return IA to IC and VA to VC: x(t) = sqrt(2) * Im(X * exp(2j * pi * f * t)).
 
-        Between two phases without earth, the currents are opposite, and the voltages close in on
-        their mean. No current has a decaying offset, which would only help a trigger to fire.
+        Between two phases without earth, the currents are opposite and the third is zero, so there
+        is no residual, and the voltages close in on their mean. No current has a decaying offset,
+        which would only help a trigger to fire.
         """
         healthy = np.exp(-2j * np.pi * np.arange(3) / 3)
         faulted = ["ABC".index(phase) for phase in self.phases]
         driving = healthy[faulted] - (0 if self.earthed else healthy[faulted].mean())
         load = self.load_amps * healthy * np.exp(-1j * _LOAD_LAG)
-        current, voltage = load.copy(), healthy.copy()
+        current, voltage = load * self.earthed, healthy.copy()
         current[faulted] = self.amps * driving / abs(driving) * np.exp(-1j * _FAULT_LAG)
         voltage[faulted] -= self.sag * driving
         phase_v = volts / sqrt(3)

@@ -228,6 +228,11 @@ class MqttPublisher:
 
     async def _send_urgent(self, connection: Connection) -> bool:
         """Offer one packet of each queue that goes before records, and say if there was any."""
+        if probes := [each for each in self._probes if not each.done()]:
+            self._probes, answer = [], await publish_probe(connection, self.root)
+            for each in probes:
+                if not each.done():
+                    each.set_result(answer)
         urgent = [*self._subscriptions, self._queues["group"], self._queues["trigger"]]
         sent = [await self._send_next(connection, queue) for queue in urgent]
         # At the end, `online: false` comes last.
@@ -235,11 +240,6 @@ class MqttPublisher:
 
     async def _send_others(self, connection: Connection) -> bool:
         """Offer one message of each topic that goes after records, such as `summary`."""
-        if probes := [each for each in self._probes if not each.done()]:
-            self._probes, answer = [], await publish_probe(connection, self.root)
-            for each in probes:
-                if not each.done():
-                    each.set_result(answer)
         queues = [queue for name, queue in self._queues.items() if name not in _OWN_TURN]
         return any([await self._send_next(connection, queue) for queue in queues])
 

@@ -1,4 +1,4 @@
-"""Makes the input: a site's own streams, filled from a capture, a record or the model."""
+"""A site's own streams, filled with given signals and made into `replay` sources."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
@@ -10,28 +10,22 @@ import numpy as np
 from numpy.typing import NDArray
 
 from recorder.commissioning.partial import with_sources
-from recorder.commissioning.trial.matching import Matcher, Signal, by_role, completed
-from recorder.commissioning.trial.model import Fault, system_volts
+from recorder.commissioning.trial.matching import Signal
 from recorder.commissioning.trial.playing import Input, play
-from recorder.commissioning.wording import some
 from recorder.comtrade import Config, DataType, Rate, Record
 from recorder.comtrade.phases import measured, roles
 from recorder.comtrade.transform.resample import resample
 from recorder.config.load import known_streams
 from recorder.config.model import Settings
 from recorder.config.sources import SourceSettings
-from recorder.core import SECOND
 from recorder.core.block import Stream
 from recorder.core.errors import UsageError
 from recorder.engine.triggers.thresholds import in_primary
 from recorder.sources.computed.phasors.settings import PhasorSettings
-from recorder.sources.playback.player import PlaybackSettings
 from recorder.sources.playback.replay import ReplaySettings
 from recorder.sources.sv.dataset import le_channels
 
-_ON_THE_NETWORK = ("sv", "goose", "pmu")
 _PER_CYCLE, _FASTEST_HZ = 80, 50_000
-_MODEL_START_NS = 1_767_225_607 * SECOND  # seven seconds into 2026
 _FINE_SCALE = 0.001
 
 
@@ -49,81 +43,8 @@ class _Played(ReplaySettings):
         return stream
 
 
-def from_capture(site: Settings, files: list[Path], chosen: Sequence[str]) -> Input:
-    names = {n for n in chosen or site.sources if site.sources[n].type in _ON_THE_NETWORK}
-    settings = with_sources(site, names | site.computed_from().keys())
-    return Input(settings, f"the capture {files[0]}", files)
-
-
-def from_model(site: Settings, fault: Fault, chosen: Sequence[str], line: str | None) -> Input:
-    feed = _Feed(site, chosen, line)
-    for stream in feed.streams():
-        if stream.waveform:
-            rate_hz = feed.rate_hz(stream)
-            volts, basis = (fault.volts, "") if fault.volts else system_volts(site, stream)
-            waves = fault.waves(volts, stream.frequency_hz, rate_hz)
-            signals = by_role(stream, completed({s: Signal(s, v) for s, v in waves.items()}))
-            rates = (Rate(rate_hz, len(waves["IA"])),)
-            times = (_MODEL_START_NS, _MODEL_START_NS)
-            config = Config("", "", (), (), site.frequency, rates, *times, time_code="0")
-            filled = feed.add(stream, Record.from_counts(config), signals, {})
-            if basis and any(each.name[0] == "V" for each in filled.values()):
-                note = f"{volts / 1000:.4g} kV between phases, {basis}. --voltage sets it."
-                feed.notes.append(f"{stream.source}: {note}")
-    return replace(feed.input(str(fault)), modelled=True)
-
-
-def from_record(
-    site: Settings,
-    record: Record,
-    path: Path,
-    chosen: Sequence[str],
-    line: str | None,
-    wishes: Sequence[str],
-) -> Input:
-    feed, matcher = _Feed(site, chosen, line), Matcher(record, wishes)
-    own = PlaybackSettings(type="replay").stream("", record, path.name, site.frequency)
-    for name in feed.names:
-        if site.sources[name].type == "folder":
-            settings = site.sources[name]
-            assert isinstance(settings, PlaybackSettings)
-            feed.add_whole(settings.stream(name, record, path.name, site.frequency), record)
-    streams = [stream for stream in feed.streams() if stream.source not in feed.sources]
-    if streams and abs(own.frequency_hz / site.frequency - 1) > 0.02:
-        raise UsageError(
-            f"{path}: it is of a {own.frequency_hz:g} Hz system, and the site has "
-            f"{site.frequency:g} Hz. Give another record, or none for a modelled fault."
-        )
-    named = [stream.source for stream in streams if matcher.names(stream.source)]
-    pmus = [name for name in feed.names if site.sources[name].type == "pmu"]
-    if pmus and not own.waveform and any(role.part for role in roles(own.analog)):
-        if len(pmus) > 1:
-            raise UsageError(f"{path}: say with --source which PMU it is of: {', '.join(pmus)}.")
-        feed.add_whole(replace(own, source=pmus[0]), record)
-    for stream in streams:
-        if stream.source not in feed.sources and (own.waveform or not stream.waveform):
-            by_roles = stream.source not in named if chosen or line else not named
-            timed = feed.at_own_rate(record, stream) if stream.waveform else record
-            signals = matcher.analog(timed, stream, by_roles and stream.waveform)
-            states = matcher.status(stream, by_roles)
-            filled = feed.add(stream, timed, signals, states)
-            pairs = [(stream.analog[n].name, each.name) for n, each in filled.items()]
-            pairs += [
-                (stream.status[n].name, record.config.status[c].name) for n, c in states.items()
-            ]
-            if moved := [f"{a} from {b}" for a, b in pairs if b != f"{stream.source}.{a}"]:
-                feed.notes.append(f"{stream.source}: {', '.join(moved)}.")
-    targets = {f"{s.source}.{c.name}" for s in streams for c in s.analog}
-    targets |= {f"{s.source}.{c.name}" for s in streams for c in s.status}
-    if unknown := sorted(matcher.wishes.keys() - targets):
-        raise UsageError(f'--map: no source that is fed has a channel "{unknown[0]}".')
-    if unrated := [c.name for c in own.analog if not c.is_primary and c.primary == c.secondary]:
-        feed.notes.append(f"The record has no ratio for {some(unrated)}, so they count as primary.")
-    return feed.input(f"the record {path}")
-
-
 @dataclass
-class _Feed:
+class Feed:
     """The sources that have been filled so far."""
 
     site: Settings
