@@ -65,6 +65,8 @@ def trial(
     from recorder.commissioning.trial import inputs, verdicts
     from recorder.commissioning.trial.playing import play
 
+    if "" in (sources, line, kind, current, sag, duration, load, voltage):
+        raise UsageError("an option is empty. Give it a value, or leave it out.")
     if files and any((kind, current, sag, duration, load, voltage)):
         raise UsageError(f"{files[0]}: give a file, or the options of a modelled fault, not both.")
     if wishes and not files:

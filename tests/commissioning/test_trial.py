@@ -183,6 +183,7 @@ def test_the_default_fault_fits_every_example(config):
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
+        (["--line", ""], "an option is empty"),
         (["--type", "A"], "--type: give the phases"),
         (["--current", "5kV"], "--current: give from"),
         (["--duration", "100"], "--duration: give up to 60 s"),
