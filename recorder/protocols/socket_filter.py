@@ -21,6 +21,7 @@ from recorder.protocols.sv import frame
 #: While a stream is looked for, one in so many frames of the other sampled values is passed.
 SAMPLED_ONE_IN = 64
 INSTRUCTION = struct.Struct("=HBBI")
+MOST_INSTRUCTIONS, _LEAST_FOR_A_NAME = 4096, 10
 
 _LOAD_AT_X = {4: 0x40, 2: 0x48, 1: 0x50}  # A = so many bytes at X + k
 _LOAD_ABSOLUTE, _LOAD_MEMORY, _SET_X, _LOAD_X_MEMORY, _STORE = 0x20, 0x60, 0x01, 0x61, 0x02
@@ -53,7 +54,9 @@ class Selection:
 def programs(selection: Selection) -> Iterator[bytes]:
     """Yield ever shorter programs that pass ever more, since the kernel limits their size."""
     for asdus in (8, 2, 1):
-        yield _program(selection, asdus)
+        # Building one that cannot fit would take long, and in an overload there is no time.
+        if len(selection.sv_ids or ()) * asdus * _LEAST_FOR_A_NAME <= MOST_INSTRUCTIONS:
+            yield _program(selection, asdus)
     yield _program(Selection(pmus=selection.pmus), 0)
 
 

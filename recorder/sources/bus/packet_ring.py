@@ -24,7 +24,7 @@ log = logging.getLogger(__name__)
 _SOL_PACKET = 263
 _ADD_MEMBERSHIP, _RX_RING, _STATISTICS, _VERSION, _IGNORE_OUTGOING = 1, 5, 6, 10, 23
 _TPACKET_V3, _PROMISCUOUS, _ETH_P_ALL, _ARPHRD_LOOPBACK = 2, 1, 3, 772
-_ATTACH_FILTER, _DETACH_FILTER, _MOST_INSTRUCTIONS = 26, 27, 4096
+_ATTACH_FILTER, _DETACH_FILTER = 26, 27
 _SIOCGIFFLAGS, _IFF_UP = 0x8913, 1
 
 _BLOCK_BYTES = 2**17
@@ -81,7 +81,8 @@ class PacketRing:
         """Have the kernel pass only these streams. It swaps filters between two frames."""
         refusal = None
         for program in socket_filter.programs(selection):
-            if (count := len(program) // socket_filter.INSTRUCTION.size) <= _MOST_INSTRUCTIONS:
+            count = len(program) // socket_filter.INSTRUCTION.size
+            if count <= socket_filter.MOST_INSTRUCTIONS:
                 held = ctypes.create_string_buffer(program)
                 request = struct.pack("HP", count, ctypes.addressof(held))
                 try:

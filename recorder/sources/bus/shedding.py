@@ -20,10 +20,10 @@ from typing import NamedTuple
 from recorder.core import SECOND
 
 #: Shares of the ring.
-FAR_BEHIND, _NEARLY_FULL = 1 / 3, 0.8
+FAR_BEHIND, _NEARLY_FULL, _FULL = 1 / 3, 0.8, 0.95
 #: Shares of the time that is spent in polls.
 _BUSY_AFTER_SHEDDING, _BUSY_AFTER_RETURN, _TOO_BUSY = 0.75, 0.7, 0.9
-#: One slow poll says little, so it leaves at least this share of the streams.
+#: A few slow polls say little, so each shedding leaves at least this share of the streams.
 _LEAST_KEPT = 1 / 3
 _PERIOD_NS = 10 * SECOND
 _LONGEST_WAIT_NS = 320 * SECOND
@@ -38,12 +38,38 @@ class Fill(NamedTuple):
     after: float = 0.0
 
 
+class _Trend:
+    """What has been read from a ring and what has come, since it fell far behind."""
+
+    def __init__(self) -> None:
+        self._last = Fill()
+        self._read = self._came = 0.0
+        self._limit = _NEARLY_FULL
+
+    def speed_if_overflowing(self, fill: Fill) -> float | None:
+        """Return the share of the frames that can be read, if the ring will soon be full."""
+        last, self._last = self._last, fill
+        limit, self._limit = self._limit, _NEARLY_FULL
+        if last.before < FAR_BEHIND:
+            self._read = self._came = 0.0
+            return None
+        self._read += last.before - last.after
+        self._came += fill.before - last.after
+        rise = fill.before - last.before
+        if rise < 0 or fill.before + rise < limit:
+            return None
+        speed = self._read / self._came if self._came > self._read else 1.0
+        # Until the next poll, frames still come that the new filter would have left out.
+        self._read, self._came, self._limit = 0.0, 0.0, _FULL
+        return speed
+
+
 class Shedding:
     """Of `streams` in a fixed order, the last `shed` are given up. The first is always kept."""
 
     def __init__(self, streams: int) -> None:
         self.streams, self.shed = streams, 0
-        self._fill = Fill()
+        self._trend = _Trend()
         self._period_from_ns = self._busy_ns = self._return_from_ns = 0
         self._wait_ns = _PERIOD_NS
         self._returned_ns: int | None = None
@@ -55,13 +81,10 @@ class Shedding:
 
     def polled(self, now_ns: int, fill: Fill, busy_ns: int) -> None:
         """Take the state of the fullest ring at a poll, and how long the poll before it took."""
-        last, self._fill = self._fill, fill
         self._busy_ns += busy_ns
-        kept, rise = self.streams - self.shed, fill.before - last.before
-        if last.before >= FAR_BEHIND and rise >= 0 and fill.before + rise >= _NEARLY_FULL:
-            read, came = last.before - last.after, fill.before - last.after
-            share = max(_BUSY_AFTER_SHEDDING * read / came, _LEAST_KEPT) if came else 1
-            self._keep(int(kept * share), now_ns)
+        kept = self.streams - self.shed
+        if (speed := self._trend.speed_if_overflowing(fill)) is not None:
+            self._keep(int(kept * max(_BUSY_AFTER_SHEDDING * speed, _LEAST_KEPT)), now_ns)
             self._return_from_ns = now_ns + self._next_wait_ns(now_ns)
         elif (period_ns := now_ns - self._period_from_ns) >= _PERIOD_NS:
             busy = self._busy_ns / period_ns
