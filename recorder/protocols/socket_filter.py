@@ -12,6 +12,7 @@ loops are written out. The instructions are those of linux/filter.h.
 import struct
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass
+from itertools import groupby
 
 from recorder.protocols.goose.message import GOOSE_ETHERTYPE
 from recorder.protocols.net import tunnels
@@ -21,7 +22,7 @@ from recorder.protocols.sv import frame
 #: While a stream is looked for, one in so many frames of the other sampled values is passed.
 SAMPLED_ONE_IN = 64
 INSTRUCTION = struct.Struct("=HBBI")
-MOST_INSTRUCTIONS, _LEAST_FOR_A_NAME = 4096, 10
+MOST_INSTRUCTIONS = 4096
 
 _LOAD_AT_X = {4: 0x40, 2: 0x48, 1: 0x50}  # A = so many bytes at X + k
 _LOAD_ABSOLUTE, _LOAD_MEMORY, _SET_X, _LOAD_X_MEMORY, _STORE = 0x20, 0x60, 0x01, 0x61, 0x02
@@ -53,10 +54,11 @@ class Selection:
 
 def programs(selection: Selection) -> Iterator[bytes]:
     """Yield ever shorter programs that pass ever more, since the kernel limits their size."""
-    for asdus in (8, 2, 1):
-        # Building one that cannot fit would take long, and in an overload there is no time.
-        if len(selection.sv_ids or ()) * asdus * _LEAST_FOR_A_NAME <= MOST_INSTRUCTIONS:
-            yield _program(selection, asdus)
+    two, one = _program(selection, 2), _program(selection, 1)
+    # Building one that cannot fit would take long, and in an overload there is no time.
+    if len(one) + 7 * (len(two) - len(one)) <= MOST_INSTRUCTIONS * INSTRUCTION.size:
+        yield _program(selection, 8)
+    yield from (two, one)
     yield _program(Selection(pmus=selection.pmus), 0)
 
 
@@ -337,20 +339,38 @@ def _pass_wanted_asdus(code: _Assembler, names: list[bytes], asdus: int) -> None
 
 def _pass_if_named(code: _Assembler, names: list[bytes]) -> None:
     """Pass the frame if the value at X is one of the names, alone or followed by padding."""
-    for name in names:
-        same, other, at = _Label(), _Label(), 0
+    for length, alike in groupby(sorted(names, key=len), len):
+        found, same, other = _Label(), _Label(), _Label()
         code.add(_LOAD_MEMORY, _LENGTH)
-        code.add(_IF_AT_LEAST, len(name), no=other)
-        while at < len(name):
-            size = next(size for size in _LOAD_AT_X if at + size <= len(name))
-            code.add(_LOAD_AT_X[size], at)
-            code.add(_IF_EQUAL, int.from_bytes(name[at : at + size]), no=other)
-            at += size
+        code.add(_IF_AT_LEAST, length, yes=(long_enough := _Label()))
+        code.add(_JUMP, other)
+        code.place(long_enough)
+        _compare(code, list(alike), 0, found, other)
+        code.place(found)
         code.add(_LOAD_MEMORY, _LENGTH)
-        code.add(_IF_EQUAL, len(name), yes=same)
-        code.add(_LOAD_AT_X[1], at)
+        code.add(_IF_EQUAL, length, yes=same)
+        code.add(_LOAD_AT_X[1], length)
         code.add(_IF_EQUAL, _PADDING[0], yes=same)
         code.add(_IF_EQUAL, _PADDING[1], no=other)
         code.place(same)
         code.add(_RETURN, _WHOLE_FRAME)
         code.place(other)
+
+
+def _compare(code: _Assembler, names: list[bytes], at: int, found: _Label, other: _Label) -> None:
+    """Jump to `found` if the bytes from X + `at` end one of some sorted names of one length.
+
+    The names are a tree, so that each piece of the frame is loaded once and not once a name.
+    """
+    if not (left := len(names[0]) - at):  # the name is empty
+        return
+    size = next(size for size in _LOAD_AT_X if size <= left)
+    code.add(_LOAD_AT_X[size], at)
+    branches = []
+    for piece, alike in groupby(names, lambda name: name[at : at + size]):
+        code.jump_if(int.from_bytes(piece), label := found if size == left else _Label())
+        branches += [(label, list(alike))] * (size < left)
+    code.add(_JUMP, other)
+    for label, rest in branches:
+        code.place(label)
+        _compare(code, rest, at + size, found, other)

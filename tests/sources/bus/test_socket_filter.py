@@ -4,6 +4,7 @@ import gzip
 import socket
 import subprocess
 from collections import Counter
+from itertools import product
 
 import pytest
 
@@ -141,6 +142,13 @@ def test_no_stream_is_kept_out_however_many_are_wanted(streams, passed):
     names = [f"Bay{n:04}MU01" for n in range(streams)]
     frames = [sv(names[0]), sv(names[-1], asdus=8), mixed("X", names[1]), other(0x0800)]
     assert passed(Selection(frozenset([*names, "MU01"]), frozenset()), frames) == [0, 1, 2]
+
+
+def test_names_that_share_their_pieces_are_told_apart(passed):
+    names = ["".join(each) for size in range(1, 8) for each in product("AB", repeat=size)]
+    wanted = frozenset([*names[::3], "MU01"])
+    found = passed(Selection(wanted, frozenset()), [sv(name) for name in names])
+    assert [names[n] for n in found] == names[::3]
 
 
 def test_sv_id_that_is_not_utf8_passes(passed):
