@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
-_M_ARENA_MAX = -8
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
 
 ConfigPath = Annotated[Path, argument("CONFIG", "The YAML configuration.")]
 
@@ -51,6 +51,9 @@ def run_daemon(daemon: "Daemon", length_ns: int | None = None, config: Path | No
     # Threads take turns anyway. With one heap, each can use what another has freed.
     if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
         mallopt(_M_ARENA_MAX, 1)
+        # Each poll needs the same memory again. To give it back would cost a fault for each page.
+        mallopt(_M_MMAP_THRESHOLD, 2**23)
+        mallopt(_M_TRIM_THRESHOLD, 2**25)
     gc.freeze()  # what is loaded by now stays, and need not be searched for garbage again
     gc.enable()
 

@@ -1,6 +1,6 @@
 """The one data type that every source yields."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from fractions import Fraction
 from functools import cached_property
 from typing import Any
@@ -111,12 +111,13 @@ class Stamp:
     earlier_by_ns: int
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)  # not frozen, which would make each several times as dear to create
 class Block:
     """A run of consecutive samples of one stream, a row each.
 
     `index` numbers the first. A stream's indices only ever go up, and skip where samples were lost;
-    its `timing` may be corrected from one block to the next without disturbing them.
+    its `timing` may be corrected from one block to the next without disturbing them. Many parts
+    hold the same block, so neither it nor its arrays are ever changed.
     """
 
     stream: Stream
@@ -139,17 +140,16 @@ class Block:
     first_stamp: Stamp | None = None
     #: In the first block of a stream of states: the step of the clock that ended the one before.
     stepped_ns: int = 0
+    #: The index after the last sample's, and the timing if that is a grid.
+    stop: int = field(init=False)
+    grid: Grid | None = field(init=False)
+
+    def __post_init__(self) -> None:
+        self.stop = self.index + len(self.raw)
+        self.grid = self.timing if isinstance(self.timing, Grid) else None
 
     def __len__(self) -> int:
         return len(self.raw)
-
-    @property
-    def stop(self) -> int:
-        return self.index + len(self.raw)
-
-    @property
-    def grid(self) -> Grid | None:
-        return self.timing if isinstance(self.timing, Grid) else None
 
     @property
     def known_ns(self) -> int:

@@ -17,6 +17,7 @@ def blind_channels(pipeline: Pipeline, settings: Settings, alarms: Alarms) -> di
     idle = [name for name, source in pipeline.sources.items() if source.idles]
     newest = pipeline.engine.newest()
     heard = [*newest, *idle]
+    unheard = list(pipeline.sources.keys() - heard)
     blind = {
         name: [channel for channel in channels if channel.partition(".")[0] not in idle]
         for name, channels in pipeline.engine.blind().items()
@@ -29,12 +30,11 @@ def blind_channels(pipeline: Pipeline, settings: Settings, alarms: Alarms) -> di
         if (described := settings.sources[name].describe(name, settings.frequency))
     ]
     for trigger in settings.engine_triggers():
-        lost = {now.source for was, now in unfit if bind(trigger, was) and not bind(trigger, now)}
+        lost = [now.source for was, now in unfit if bind(trigger, was) and not bind(trigger, now)]
         for pattern in trigger.channels:
             unbound = alarms.stands(f"triggers.{trigger.name}.{pattern}")
-            named = sources_of(pattern, list(pipeline.sources))
-            unheard = named and set(named).isdisjoint(heard)
-            if trigger.name in blind and (unbound or unheard or lost.intersection(named)):
+            is_unheard = sources_of(pattern, unheard) and not sources_of(pattern, heard)
+            if trigger.name in blind and (unbound or is_unheard or sources_of(pattern, lost)):
                 blind[trigger.name].append(pattern)
         if trigger.reference and alarms.stands(f"triggers.{trigger.name}.reference"):
             blind.get(trigger.name, []).append(trigger.reference)
@@ -65,5 +65,5 @@ def is_ready(
         needed = _HEAD_BYTES + data_rates(pipeline, settings).event_bytes
         if storage["free_bytes"] < needed:
             return False
-    archives = settings.archive and not storage["full"] and not alarms.stands("storage.archive")
-    return bool(triggers_on_faults(settings) or archives)
+    only_archives = settings.archive and not triggers_on_faults(settings)
+    return not (only_archives and (storage["full"] or alarms.stands("storage.archive")))

@@ -119,10 +119,10 @@ class Examination:
 
 def gather(pipeline: Pipeline, settings: Settings, alarms: Alarms, probes: Probes) -> Message:
     """Return the facts. The pipeline may have only some of the sources of the settings."""
-    newest, silent = pipeline.engine.newest(), pipeline.running.silent()
+    newest, (statuses, silent) = pipeline.engine.newest(), pipeline.running.statuses()
     sources = {}
     for name, source in list(pipeline.sources.items()):
-        status, block = pipeline.running.status(name), newest.get(name)
+        status, block = statuses[name], newest.get(name)
         sources[name] = {key: status[key] for key in ("state", "frames", "lost")} | {
             "silent": name in silent,
             "idles": source.idles,

@@ -133,13 +133,11 @@ class RunningSources:
         self._alarms.set(f"{source.name}.open", f"{error} It is waited for.")
         await self.reopen(source)
 
-    def silent(self) -> list[str]:
-        """Return the sources that should deliver samples now, and do not."""
-        return [
-            name
-            for name, source in list(self.by_name.items())
-            if not source.idles and self.status(name)["state"] != "receiving"
-        ]
+    def statuses(self) -> tuple[dict[str, dict[str, Any]], list[str]]:
+        """Return each source's status, and those that should deliver samples now and do not."""
+        found = {name: self.status(name) for name in list(self.by_name)}
+        quiet = (name for name, status in found.items() if status["state"] != "receiving")
+        return found, [name for name in quiet if not self.by_name[name].idles]
 
     async def close(self) -> None:
         tasks = [task for task, _ in self._supervisors.values()]

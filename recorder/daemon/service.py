@@ -281,14 +281,14 @@ class Daemon:
             engine.true_at_start(),
             blind_channels(self.pipeline, self.settings, self.alarms),
         )
-        silent, storage = self.pipeline.running.silent(), self.store.status()
+        (sources, silent), storage = self.pipeline.running.statuses(), self.store.status()
         return {
             "version": __version__,
             "station": self.settings.station,
             "device": self.settings.device,
             "ready": is_ready(self.pipeline, self.settings, self.alarms, storage, silent, blind),
             "silent": silent,
-            "sources": {name: self.pipeline.running.status(name) for name in self.pipeline.sources},
+            "sources": sources,
             "interfaces": network.status(),
             "triggers": {n: {"true_from_start": at_start[n], "blind": blind[n]} for n in blind},
             "clock": network.host().as_json(),

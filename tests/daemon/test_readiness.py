@@ -15,16 +15,10 @@ def is_ready(folder, **settings):
 
 
 @pytest.mark.parametrize(
-    ("settings", "ready"),
-    [
-        ({"triggers": QUIET}, True),
-        ({"triggers": {}, "archive": {}}, True),
-        ({"triggers": {}}, False),
-        ({"triggers": {"hourly": {"every": "1 h"}}}, False),
-    ],
+    "settings", [{"triggers": QUIET}, {"triggers": {}, "archive": {}}, {"triggers": {}}]
 )
-def test_something_must_record_a_fault(tmp_path, settings, ready):
-    assert is_ready(tmp_path, **settings) is ready
+def test_it_is_ready_with_a_trigger_with_an_archive_or_for_commands_alone(tmp_path, settings):
+    assert is_ready(tmp_path, **settings) is True
 
 
 def test_trigger_is_blind_on_a_source_whose_channels_have_lost_their_names(tmp_path):
