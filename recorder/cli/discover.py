@@ -127,8 +127,10 @@ def _read(path: Path) -> "Substation":
 @contextmanager
 def _sources_silenced() -> Iterator[None]:
     """Hide the sources' advice on a configuration that does not exist yet, but not file damage."""
-    names = ("alarms", "timing", "sources.sv", "sources.goose", "sources.pmu")
-    loggers = [logging.getLogger(f"recorder.{name}") for name in names]
+    from recorder.core import alarms
+    from recorder.sources import base
+
+    loggers = [alarms.log, base.log, logging.getLogger("recorder.timing")]
     for each in loggers:
         each.setLevel(logging.ERROR)
     try:

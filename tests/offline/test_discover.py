@@ -269,3 +269,10 @@ def test_mistakes_get_one_message(tmp_path, discover, content, options, status, 
     with pytest.raises(RecorderError, match=message) as refusal:
         discover(tmp_path / "input", *options)
     assert refusal.value.exit_status == status
+
+
+def test_advice_on_a_configuration_is_not_given_before_there_is_one(discover, caplog):
+    caplog.set_level("INFO")
+    told = discover(wire.Unit().send(wire.three_phase(1.2)[:, :3]))
+    assert len(told["streams"][0]["analog"]) == 3
+    assert [line for line in caplog.messages if "PLACEHOLDER" not in line] == []
