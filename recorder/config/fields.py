@@ -90,7 +90,7 @@ def _hertz(typed: Any) -> float:
     return hertz
 
 
-def _relative_to_config(typed: Any, info: ValidationInfo) -> Path:
+def relative_to_config(typed: Any, info: ValidationInfo) -> Path:
     if "\0" in _text(typed):
         raise ValueError("a path cannot hold a NUL character")
     folder: Path = (info.context or {}).get("folder", Path())
@@ -110,7 +110,7 @@ def _secret(typed: Any, info: ValidationInfo) -> SecretStr:
                 raise ValueError(f"the environment variable {name} is not set")
             return SecretStr(os.environ[name])
         case [("file", name)]:
-            path = _relative_to_config(name, info)
+            path = relative_to_config(name, info)
             try:
                 with path.open("rb") as file:
                     return SecretStr(_text(decode(file.read(2**16)).text.rstrip("\r\n")))
@@ -138,7 +138,7 @@ WholeNumber = Annotated[int, BeforeValidator(_whole_number)]
 Hertz = Annotated[float, BeforeValidator(_hertz)]
 Nanoseconds = Annotated[int, BeforeValidator(lambda typed: parse_duration_ns(_text(typed)))]
 Measured = Annotated[Quantity, PlainValidator(lambda typed: parse_quantity(_text(typed)))]
-RelativePath = Annotated[Path, BeforeValidator(_relative_to_config)]
+RelativePath = Annotated[Path, BeforeValidator(relative_to_config)]
 ExistingFile = Annotated[RelativePath, AfterValidator(_existing)]
 Secret = Annotated[SecretStr, PlainValidator(_secret)]
 OneOrMore = Annotated[

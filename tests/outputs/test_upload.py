@@ -17,6 +17,8 @@ from urllib.parse import unquote
 import pytest
 
 from recorder.config.sections.upload import UploadSettings
+from recorder.core import mounts
+from recorder.outputs.upload.folder import FolderTarget
 from recorder.outputs.upload.s3 import PART_BYTES, S3Target
 from recorder.storage.catalogue.index import Catalogue
 from tests import needs, rig, site, wire
@@ -257,6 +259,25 @@ def test_nothing_is_copied_to_the_mount_point_of_a_share_that_has_gone(tmp_path,
     daemon.popen.send_signal(signal.SIGCONT)
     daemon.expect("is no longer mounted")
     assert contents(tmp_path / "share" / "records") == {}
+
+
+def test_copies_wait_for_a_share_that_fstab_names(tmp_path, monkeypatch):
+    (share := tmp_path / "share").mkdir()
+    (fstab := tmp_path / "fstab").write_text(f"server:/records {share} nfs nofail 0 0\n")
+    monkeypatch.setattr(mounts, "_FSTAB", fstab)
+    target = FolderTarget(UploadSettings(url=(share / "records").as_uri()))
+    with pytest.raises(ConnectionError, match="share is not mounted"):
+        target.put(fstab, "copy")
+    assert list(share.iterdir()) == []
+    with rig.mounted(share, "-t", "tmpfs", "tmpfs"):
+        target.put(fstab, "copy")
+        assert (share / "records/copy").read_text() == fstab.read_text()
+
+
+def test_folder_may_be_given_from_the_home_folder(tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path / "home"))
+    settings = UploadSettings.model_validate({"url": "~/copies"}, context={"folder": tmp_path})
+    assert settings.url == (tmp_path / "home/copies").as_uri()
 
 
 def test_upload_that_dies_is_an_alarm_and_starts_again(tmp_path, monkeypatch):

@@ -5,7 +5,16 @@ from urllib.parse import SplitResult, urlsplit
 
 from pydantic import ValidationInfo, field_validator, model_validator
 
-from recorder.config.fields import ExistingFile, KeyProblem, OneOrMore, Secret, Section, Text, Word
+from recorder.config.fields import (
+    ExistingFile,
+    KeyProblem,
+    OneOrMore,
+    Secret,
+    Section,
+    Text,
+    Word,
+    relative_to_config,
+)
 
 _KEYS = {
     "file": (),
@@ -31,7 +40,7 @@ class UploadSettings(Section):
     @field_validator("url")
     @classmethod
     def _folder_as_url(cls, url: str, info: ValidationInfo) -> str:
-        return url if "://" in url else ((info.context or {})["folder"] / url).as_uri()
+        return url if "://" in url else relative_to_config(url, info).as_uri()
 
     @property
     def target(self) -> SplitResult:

@@ -1,19 +1,19 @@
 """Copies to a folder, which is often a mounted share."""
 
-import os
 import shutil
 from contextlib import suppress
 from pathlib import Path
 from urllib.parse import unquote
 
 from recorder.config.sections.upload import UploadSettings
+from recorder.core.mounts import Mount
 from recorder.storage.files.durable import sync
 
 
 class FolderTarget:
     def __init__(self, settings: UploadSettings) -> None:
         self._root = Path(unquote(settings.target.path))
-        self._mount: Path | None = None
+        self._mount: Mount | None = None
 
     def put(self, local: Path, name: str) -> None:
         self._check_root()
@@ -40,12 +40,13 @@ class FolderTarget:
         """There is no connection to end."""
 
     def _check_root(self) -> None:
-        """Make the folder, but never on the bare mount point of a share that has gone."""
+        """Make the folder, but never on the bare mount point of a share that is away."""
+        if self._mount and not self._mount.present():
+            raise ConnectionError(f"{self._mount.point} is no longer mounted")
+        if not (mount := Mount(self._root)).present():
+            raise ConnectionError(f"{mount.point} is not mounted")
+        self._mount = mount
         try:
-            if self._mount and not os.path.ismount(self._mount):
-                raise OSError(f"{self._mount} is no longer mounted")
             self._root.mkdir(parents=True, exist_ok=True)
-            root = self._root.resolve()
-            self._mount = next(filter(os.path.ismount, (root, *root.parents)))
         except OSError as error:
             raise ConnectionError(str(error)) from None
