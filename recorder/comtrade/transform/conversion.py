@@ -24,7 +24,7 @@ from recorder.comtrade.transform.prefault import add_prefault
 from recorder.comtrade.transform.recode import recode
 from recorder.comtrade.transform.repack import repack
 from recorder.comtrade.transform.resample import resample
-from recorder.comtrade.writer import COUNT_LIMITS, conform, write_conformed
+from recorder.comtrade.writer import COUNT_LIMITS, check_writable, conform, write_conformed
 
 #: Starts a named step, and returns what to tell the share of it that is done.
 Stage = Callable[[str], Progress]
@@ -120,6 +120,7 @@ def store(
     record = changed(loaded, changes, stage)
     record = recode(record, *_format(record, changes, target))
     if kind == ".xml":
+        check_writable(record)
         return write_scl(record, target), list(record.warnings)
     record = conform(replace(record, inf=without_stale(record.inf, False)), target)
     return write_conformed(record, target, stage("Writing")), list(record.warnings)

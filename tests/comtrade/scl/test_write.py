@@ -112,3 +112,11 @@ def test_any_name_stays_text_and_gives_a_legal_identifier(tmp_path, text):
         each.get("name") for tag in ("IED", "Substation") for each in root.findall("{*}" + tag)
     ]
     assert all(re.fullmatch(r"(?!None$)[A-Za-z]\w{0,31}", name, re.ASCII) for name in names)
+
+
+@pytest.mark.parametrize("start", ["0001-01-01T00:00+14:00", "9999-12-31T23:59:59"])
+def test_start_beyond_the_calendar_is_refused(tmp_path, start):
+    comtrade.write(waves([[1], [2]]), tmp_path / "rec.cff")
+    status, _, err = run("convert", tmp_path / "rec.cff", tmp_path / "rec.xml", "--start", start)
+    assert status == 1
+    assert "1900 to 9999" in err
