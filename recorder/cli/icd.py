@@ -3,6 +3,7 @@
 import sys
 
 from recorder.cli.run import ConfigPath, load_settings
+from recorder.cli.secrets import load_with_secrets
 from recorder.cli.terminal import warn
 from recorder.core.errors import UsageError
 
@@ -11,7 +12,7 @@ def icd(config: ConfigPath) -> None:
     """Print the SCL file that describes the MMS server, to import into a gateway."""
     from recorder.outputs.mms.icd import format_icd
 
-    settings = load_settings(config)
+    settings = load_with_secrets(config, load_settings, only_checking=True)
     if settings.mms is None:
         raise UsageError(f"{config} has no `mms` section, so there is no server. Add one.")
     if (host := settings.mms.listen.host).is_unspecified:

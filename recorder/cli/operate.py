@@ -170,7 +170,7 @@ def export(
             "`recorder convert` makes other forms of a .cff."
         )
     require_writer(out.suffix)
-    root = place.storage.path
+    root = mounted_storage(place)
     if any(out.resolve().is_relative_to((root / name).resolve()) for name in FOLDERS.values()):
         raise UsageError(f"{out}: that folder is the recorder's own. Write the export elsewhere.")
     if not force and (existing := [file for file in files_of(out) if file.exists()]):
