@@ -13,6 +13,7 @@ from typing import TypeVar
 from recorder.cli.terminal import progress_bars
 from recorder.comtrade import ComtradeError
 from recorder.comtrade.container import parts, zipped
+from recorder.comtrade.dat.parallel import usable_cores
 from recorder.core.errors import RecorderError
 
 T = TypeVar("T")
@@ -78,9 +79,9 @@ def run_each(
     The job and its results pass between processes, so they must be picklable. While standard
     error is a terminal, print no result until the last has come: the bar would take it there.
     """
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    cores = usable_cores()
     results: Iterator[T | Failure] = (_attempt(job, record) for record in records)
-    if cores and cores > 1 and len(records) >= _LEAST_FOR_A_POOL:
+    if cores > 1 and len(records) >= _LEAST_FOR_A_POOL:
         results = _in_processes(job, records, min(cores, len(records)))
     with progress_bars() as stage:
         progress = stage(title)

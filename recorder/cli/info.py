@@ -2,7 +2,6 @@
 
 import json
 import math
-import sys
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -21,16 +20,17 @@ def info(
     as_json: AsJson = False,
 ) -> None:
     """Describe a record's times, channels and ranges, or list those of a .ctz or .pqd."""
+    from recorder.comtrade.cfg.write import one_line
     from recorder.comtrade.reader import failures_of
+    from recorder.core.columns import aligned
 
     with failures_of(file):
         facts, tables = _described(file)
     if as_json:
         print(json.dumps(facts, indent=2))
         return
-    text = "\n\n".join(_aligned(table) for table in tables if len(table) > 1)
-    encoding = sys.stdout.encoding or "utf-8"
-    print(text.encode(encoding, "replace").decode(encoding))
+    shown = ([list(map(one_line, row)) for row in table] for table in tables if len(table) > 1)
+    print("\n\n".join("\n".join(aligned(table)) for table in shown))
     warn(facts["warnings"])
 
 
@@ -120,16 +120,3 @@ def _tables(facts: dict[str, Any], record: "Record") -> list[_Table]:
 
 def _shown(value: float | None) -> str:
     return "-" if value is None else f"{value:.6g}"
-
-
-def _aligned(table: _Table) -> str:
-    from rich.cells import cell_len
-
-    from recorder.comtrade.cfg.write import one_line
-
-    rows = [[one_line(cell) for cell in row] for row in table]
-    widths = [max(map(cell_len, column)) for column in zip(*rows, strict=True)]
-    return "\n".join(
-        "  ".join(c + " " * (w - cell_len(c)) for c, w in zip(row, widths, strict=True)).rstrip()
-        for row in rows
-    )

@@ -1,6 +1,7 @@
 """`recorder status`, `trigger`, `list` and `export`: a recorder's state, and what it has stored."""
 
 import json
+from datetime import datetime
 from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -16,7 +17,7 @@ from recorder.core.errors import RecorderError, UsageError
 if TYPE_CHECKING:
     from recorder.config.place import Place
 
-_TIME = "ISO 8601, such as 2026-03-01T12:00:00Z; without an offset, as the files are stamped"
+TIME_HELP = "ISO 8601, such as 2026-03-01T12:00:00Z; without an offset, as the files are stamped."
 
 
 class Kind(StrEnum):
@@ -37,11 +38,14 @@ def _ask(config: Path, request: str) -> dict[str, Any]:
     return ask(socket_path(storage.path, storage.socket), request)
 
 
-def _unix_ns(flag: str, text: str, place: "Place") -> int:
-    from recorder.timing.zones import unix_ns
-
-    with reading(flag):
-        return unix_ns(place.typed_time(text))
+def typed_span(
+    place: "Place", start: str | None, end: str | None
+) -> tuple[datetime | None, datetime | None]:
+    """Read --from and --to."""
+    with reading("--from"):
+        since = None if start is None else place.typed_time(start)
+    with reading("--to"):
+        return since, None if end is None else place.typed_time(end)
 
 
 def mounted_storage(place: "Place") -> Path:
@@ -87,15 +91,14 @@ def trigger(config: ConfigPath) -> None:
 
 def list_records(
     config: ConfigPath,
-    start: Annotated[str | None, typer.Option("--from", metavar="TIME", help=f"{_TIME}.")] = None,
+    start: Annotated[str | None, option("--from TIME", TIME_HELP)] = None,
     end: Annotated[str | None, typer.Option("--to", metavar="TIME")] = None,
     trigger: Annotated[
         str | None, option("--trigger NAME", "Only what this trigger fired in.")
     ] = None,
     kind: Annotated[Kind | None, typer.Option(help="Only events, or only the archive.")] = None,
     types: Annotated[
-        str | None,
-        typer.Option("--type", metavar="TYPES", help="Such as A-G,B-G; or fault, unclear, swing."),
+        str | None, option("--type TYPES", "Such as A-G,B-G; or fault, unclear, swing.")
     ] = None,
     circuit: Annotated[
         str | None, option("--circuit NAME", "Only this line or source. May be a glob.")
@@ -114,12 +117,11 @@ def list_records(
 
     wanted = FaultFilter.typed(types, circuit, min_distance, max_distance)
     place = _place(config)
-    start_s, end_s = (
-        text and _unix_ns(o, text, place) / 1e9 for o, text in (("--from", start), ("--to", end))
-    )
+    span = typed_span(place, start or None, end or None)
+    start_s, end_s = (each.timestamp() if each else None for each in span)
     if mounted_storage(place).exists():
         next(place.storage.path.iterdir(), None)  # an unreadable folder must not pass for empty
-    query = Query(start_s or None, end_s or None, kind, trigger)
+    query = Query(start_s, end_s, kind, trigger)
     found = filter(wanted.matches, stored_messages(place.storage.path, query))
     if as_json:
         print_json_list(found)
@@ -141,7 +143,7 @@ def list_records(
 def export(
     config: ConfigPath,
     out: Annotated[Path, argument("OUT", "The .cff, .parquet or .csv to write.")],
-    start: Annotated[str, option("--from TIME", f"{_TIME}.")],
+    start: Annotated[str, option("--from TIME", TIME_HELP)],
     end: Annotated[str, option("--to TIME", "A sample at this time is left out.")],
     source: Annotated[
         str | None, option("--source NAME", "Needed if several are archived.")
@@ -157,11 +159,10 @@ def export(
     from recorder.storage.export import export as cut
     from recorder.storage.files.names import FOLDERS, Site
     from recorder.timing.scale import installed_time_scale
+    from recorder.timing.zones import unix_ns
 
     place, scale = _place(config), installed_time_scale()
-    start_ns, end_ns = (
-        scale.from_unix(_unix_ns(o, text, place)) for o, text in (("--from", start), ("--to", end))
-    )
+    start_ns, end_ns = (scale.from_unix(unix_ns(t)) for t in typed_span(place, start, end) if t)
     if end_ns <= start_ns:
         raise UsageError("--to must be later than --from.")
     if out.suffix.lower() not in (".cff", ".parquet", ".csv"):

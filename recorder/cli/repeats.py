@@ -1,11 +1,11 @@
 """Lets no option that takes one value drop the others without a word."""
 
-import sys
 from collections import Counter
 from typing import Any
 
 from typer.core import TyperCommand
 
+from recorder.cli.terminal import warn
 from recorder.core.errors import UsageError
 
 #: Repeating one of these asks for more data, so a result from the last alone would be wrong.
@@ -22,5 +22,5 @@ class SingleValueCommand(TyperCommand):
                 problem = f"{option.opts[0]} is given {count} times, but takes one value."
                 if option.opts[0] in _SELECTIONS:
                     raise UsageError(f"{problem} Give it once, or run the command once for each.")
-                print(f"warning: {problem} The last counts.", file=sys.stderr)
+                warn([f"{problem} The last counts."])
         return super().parse_args(ctx, args)

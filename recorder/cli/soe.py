@@ -4,18 +4,16 @@ import sys
 from io import TextIOWrapper
 from typing import Annotated
 
-from recorder.cli.operate import mounted_storage
+from recorder.cli.operate import TIME_HELP, mounted_storage, typed_span
 from recorder.cli.printing import printable
 from recorder.cli.run import ConfigPath
 from recorder.cli.terminal import AsJson, option, reading, warn
 from recorder.core.errors import UsageError
 
-_TIME = "ISO 8601, such as 2026-03-01T12:00:00Z; without an offset, as the files are stamped."
-
 
 def soe(
     config: ConfigPath,
-    start: Annotated[str | None, option("--from TIME", _TIME)] = None,
+    start: Annotated[str | None, option("--from TIME", TIME_HELP)] = None,
     end: Annotated[str | None, option("--to TIME", "A row at this time is left out.")] = None,
     channels: Annotated[
         list[str] | None,
@@ -34,12 +32,9 @@ def soe(
     if as_json and as_csv:
         raise UsageError("Give either --json or --csv.")
     place = load_place(config)
-    with reading("--from"):
-        since = None if start is None else place.typed_time(start)
-    with reading("--to"):
-        until = None if end is None else place.typed_time(end)
+    span = typed_span(place, start, end)
     with reading("--from, --to"):
-        query = Query(since, until, globs(channels or ()))
+        query = Query(*span, globs(channels or ()))
     root, stamps = mounted_storage(place), Stamps.of(place)
     if not place.soe.enabled:
         warn(["`soe.enabled` is false, so no change is being logged."])

@@ -1,7 +1,6 @@
 """`recorder validate`."""
 
 import json
-import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -45,9 +44,8 @@ def validate(
         ]
         print(json.dumps(listing, indent=2))
     else:
-        encoding = sys.stdout.encoding or "utf-8"
         for file, found in results:
-            print(_text(file, found).encode(encoding, "replace").decode(encoding))
+            print(_text(file, found))
         if any(given.is_dir() for given in files):
             total = counted(len(results), "record")
             print(f"{total}: {len(results) - failed} conforming, {failed} not")

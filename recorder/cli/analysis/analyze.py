@@ -4,7 +4,6 @@ import json
 import re
 import sys
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -15,8 +14,8 @@ from recorder.core.errors import RecorderError, UsageError
 
 if TYPE_CHECKING:
     from recorder.analysis.report import Summary
-    from recorder.cli.analysis.line_options import LineOptions
-    from recorder.comtrade import Record
+    from recorder.analysis.two_ends.records import Channels
+    from recorder.cli.analysis.options import AnalysisOptions
 
 File = Annotated[Path, argument("FILE", "A .cff, or a .cfg or its .dat.")]
 Currents = Annotated[str | None, option("--currents 1,2,3", "The currents of phases A, B and C.")]
@@ -47,19 +46,21 @@ def analyze(
     as_csv: Annotated[bool, option("--csv", "Print a row of CSV for each.")] = False,
 ) -> None:
     """Summarise the fault in a COMTRADE record, or give a row for each of many records."""
-    from recorder.cli.analysis.line_options import LineOptions
+    from recorder.cli.analysis.options import AnalysisOptions
     from recorder.cli.batch import find_records
 
     if as_json and as_csv:
         raise UsageError("--json cannot go with --csv. Leave one out.")
-    lines = LineOptions(length, z1, z0, radial)
+    options = AnalysisOptions(length, z1, z0, radial, phases_from(currents, voltages))
     records = find_records(files)
     if not records:
         raise RecorderError(f"{files[0]}: it holds no .cff, .cfg or zipped record.")
     if len(files) == len(records) == 1 and not (as_csv or files[0].is_dir()):
-        _print_one(summarized(files[0], currents, voltages, lines)[1], as_json)
+        record, summary = options.read(files[0])
+        warn(record.warnings)
+        _print_one(summary, as_json)
     else:
-        _print_many(partial(_as_json, currents, voltages, lines), records, as_json, as_csv)
+        _print_many(partial(_as_json, options), records, as_json, as_csv)
 
 
 def _print_one(summary: "Summary", as_json: bool) -> None:
@@ -71,10 +72,8 @@ def _print_one(summary: "Summary", as_json: bool) -> None:
         )
     if as_json:
         print(json.dumps(summary.as_json(), indent=2))
-        return
-    encoding = sys.stdout.encoding or "utf-8"
-    text = summary.text(len(summary.status_changes))
-    print(text.encode(encoding, "replace").decode(encoding))
+    else:
+        print(summary.text(len(summary.status_changes)))
 
 
 def _print_many(
@@ -100,39 +99,13 @@ def _print_many(
         raise RecorderError("\n".join([*failures, count]))
 
 
-def _as_json(
-    currents: str | None, voltages: str | None, lines: "LineOptions", file: Path
-) -> dict[str, Any]:
-    record, summary = read_and_summarize(file, currents, voltages, lines)
+def _as_json(options: "AnalysisOptions", file: Path) -> dict[str, Any]:
+    record, summary = options.read(file)
     return summary.as_json() | {"warnings": list(record.warnings)}
 
 
-def summarized(
-    file: Path, currents: str | None, voltages: str | None, lines: "LineOptions"
-) -> tuple["Record", "Summary"]:
-    """Read a record and summarise it, with the options as they were typed."""
-    record, summary = read_and_summarize(file, currents, voltages, lines)
-    warn(record.warnings)
-    return record, summary
-
-
-def read_and_summarize(
-    file: Path, currents: str | None, voltages: str | None, lines: "LineOptions"
-) -> tuple["Record", "Summary"]:
-    from recorder import comtrade
-    from recorder.analysis.stored_lines import stored_location
-    from recorder.analysis.summary import summarize
-
-    amps, volts = channels_from(currents), channels_from(voltages)
-    record = comtrade.read(file)
-    known = lines.for_record(record, amps, volts)
-    summary = summarize(record, currents=amps, voltages=volts, lines=known)
-    # Early records hold no line data, but only the distance that was found with it.
-    as_recorded = summary.verdict == "fault" and not (known or amps or volts)
-    if as_recorded and (place := stored_location(record)):
-        note = "the distance is the one that the recorder found when it made the record"
-        summary = replace(summary, location=place, notes=(*summary.notes, note))
-    return record, summary
+def phases_from(currents: str | None, voltages: str | None) -> "Channels":
+    return channels_from(currents), channels_from(voltages)
 
 
 def channels_from(typed: str | None) -> list[str | int] | None:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from recorder.cli.analysis.analyze import Z0, Z1, Length, channels_from
+from recorder.cli.analysis.analyze import Z0, Z1, Length, phases_from
 from recorder.cli.terminal import AsJson, argument, option, reading, warn
 from recorder.core.errors import UsageError
 
@@ -45,18 +45,17 @@ def locate(
     """Locate a fault from the records of both ends of a line. They need no common clock."""
     from recorder.analysis.lines import parse_susceptance
     from recorder.analysis.two_ends.records import locate_records
-    from recorder.cli.analysis.line_options import LineOptions
+    from recorder.cli.analysis.options import AnalysisOptions
 
-    line = next(iter(LineOptions(length, z1, z0).alone()), None)
+    line = next(iter(AnalysisOptions(length, z1, z0).alone()), None)
     if line:
         with reading("--b1"):
             siemens = parse_susceptance(b1, line.length, line.unit) if b1 else 0.0
         line = replace(line, b1=siemens, series_capacitors=series_capacitors)
     elif b1 or series_capacitors:
         raise UsageError("--b1 and --series-capacitors need --length, --z1 and --z0.")
-    at_a = channels_from(currents_a), channels_from(voltages_a)
-    at_b = channels_from(currents_b), channels_from(voltages_b)
-    answer = locate_records(read_record(a), read_record(b), line, (at_a, at_b))
+    named = phases_from(currents_a, voltages_a), phases_from(currents_b, voltages_b)
+    answer = locate_records(read_record(a), read_record(b), line, named)
     print(json.dumps(answer.as_json(), indent=2) if as_json else answer.text())
 
 

@@ -13,7 +13,7 @@ from recorder.cli.analysis.analyze import (
     Radial,
     Voltages,
     channels_from,
-    summarized,
+    phases_from,
 )
 from recorder.cli.terminal import argument, duration_s, option, warn
 from recorder.core.errors import RecorderError, UsageError
@@ -53,16 +53,18 @@ def plot(
         )
     from recorder.analysis.plots.figure import render
     from recorder.analysis.plots.page import as_shown, lay_out
-    from recorder.cli.analysis.line_options import LineOptions
+    from recorder.cli.analysis.options import AnalysisOptions
     from recorder.comtrade.container.output import save
 
-    record, summary = summarized(file, currents, voltages, LineOptions(length, z1, z0, radial))
+    named = phases_from(currents, voltages)
+    record, summary = AnalysisOptions(length, z1, z0, radial, named).read(file)
+    warn(record.warnings)
     record = as_shown(record, summary)
     page = lay_out(
         record,
         summary,
         channels=channels_from(channels),
-        first=[*(channels_from(currents) or ()), *(channels_from(voltages) or ())],
+        first=[*(named[0] or ()), *(named[1] or ())],
         start=0.0 if whole else since,
         stop=until,
     )

@@ -8,6 +8,7 @@ from typing import Any
 from recorder.cli.fault_columns import Json, circuits, distance_text, type_text
 from recorder.cli.printing import printable
 from recorder.comtrade.csv.formulas import FORMULA
+from recorder.core.columns import aligned
 
 _HEADINGS = ("File", "Type", "Inception", "Circuit", "Current", "Duration", "Distance", "Remark")
 _TOP = ("file", "verdict", "fault", "evolves_to", "inception_time", "inception", "duration")
@@ -53,10 +54,7 @@ def print_csv(entries: Iterable[Json]) -> None:
 
 def print_table(entries: Iterable[Json]) -> None:
     rows = [_HEADINGS, *(tuple(map(printable, _row(entry))) for entry in entries)]
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    for row in rows:
-        cells = zip(row, "<<<<>>><", widths, strict=True)
-        print("  ".join(f"{text:{side}{width}}" for text, side, width in cells).rstrip())
+    print("\n".join(aligned(rows, right=(4, 5, 6))))
 
 
 def _row(entry: Json) -> tuple[str, ...]:

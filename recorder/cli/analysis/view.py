@@ -16,10 +16,9 @@ from recorder.cli.analysis.analyze import (
     Length,
     Radial,
     Voltages,
-    channels_from,
-    summarized,
+    phases_from,
 )
-from recorder.cli.terminal import argument, option
+from recorder.cli.terminal import argument, option, warn
 from recorder.core.errors import UsageError
 
 
@@ -43,37 +42,50 @@ def view(
     radial: Radial = False,
 ) -> None:
     """Show COMTRADE records in the web browser, on one time axis. Needs no running recorder."""
-    from recorder.cli.analysis.line_options import LineOptions
+    from recorder.cli.analysis.options import AnalysisOptions
     from recorder.config.sections.address import Address
     from recorder.outputs.child.listener import listen
     from recorder.web.listener import require_extra
 
     require_extra()
-    from recorder.cli.analysis.view_folder import open_folder
+    from recorder.cli.batch import find_records
+    from recorder.web.folder.index import FolderIndex
+    from recorder.web.folder.routes import Folder
     from recorder.web.record.opening import MOST_RECORDS
-    from recorder.web.record.store import GivenRecords
+    from recorder.web.record.store import GivenRecords, RecordStore
     from recorder.web.record.viewer import RecordView
     from recorder.web.server import serve_records
 
     files = list(dict.fromkeys(files))
     if len(files) > MOST_RECORDS:
         raise UsageError(f"up to {MOST_RECORDS} records can be shown together. Give fewer.")
-    options, named = (
-        LineOptions(length, z1, z0, radial),
-        (channels_from(currents), channels_from(voltages)),
-    )
+    options = AnalysisOptions(length, z1, z0, radial, phases_from(currents, voltages))
     folders = [file for file in files if file.is_dir()]
     if folders and len(files) > 1:
         raise UsageError(f"{folders[0]}: a folder is shown by itself. Leave the others out.")
-    distinct = len({file.name for file in files}) == len(files)
+
+    def viewed(file: Path) -> RecordView:
+        record, summary = options.read(file)
+        return RecordView(record, summary, options.for_record(record), options.named)
+
     records = {}
-    for number, file in enumerate([] if folders else files, 1):
-        record, summary = summarized(file, currents, voltages, options)
-        viewed = RecordView(record, summary, options.for_record(record, *named), named)
-        records[file.name if distinct else f"{number} {file.name}"] = file, viewed
-    store = (
-        open_folder(folders[0], currents, voltages, options) if folders else GivenRecords(records)
-    )
+    if folders:
+        os.scandir(folders[0]).close()  # raises the reason why it cannot be searched
+        index = FolderIndex(
+            folders[0],
+            find=lambda: find_records(folders),
+            summarize=lambda path: options.read(path)[1],
+            trust_stored=options == AnalysisOptions(),
+        )
+        index.start()
+        store: RecordStore = Folder(index, viewed)
+    else:
+        distinct = len({file.name for file in files}) == len(files)
+        for number, file in enumerate(files, 1):
+            shown = viewed(file)
+            warn(shown.record.warnings)
+            records[file.name if distinct else f"{number} {file.name}"] = file, shown
+        store = GivenRecords(records)
     with listen(Address(port=port or 0), "the page", "Choose another with --port.") as listener:
         url = f"http://127.0.0.1:{listener.getsockname()[1]}/"
         if len(records) > 1:

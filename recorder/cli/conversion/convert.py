@@ -110,7 +110,7 @@ class _Request:
         changes, force, stage = self.changes, self.force, stage or no_stages
         opening = convert_inputs.from_file(source, changes, stage)
         if formats.are_one_capture(files := [source, *more]):
-            extracted = partial(_from_capture, files, changes, self.sv_rate, force, stage)
+            extracted = partial(self._extract, files, stage)
             changes = replace(changes, frequency_hz=None)
             if not is_folder(target):
                 check_target(set(files), self.draft or target, force)
@@ -124,6 +124,18 @@ class _Request:
             else:
                 job.write(target, self.kind, self.mapping)
         return Outcome(job.files, list(job.warnings()), found.skipped, job.failures)
+
+    def _extract(self, capture: list[Path], stage: "Stage", out: Path) -> list[Path]:
+        from recorder.offline.extract import extract
+
+        return extract(
+            capture,
+            out,
+            frequency_hz=self.changes.frequency_hz,
+            sv_rate_hz=self.sv_rate,
+            force=self.force,
+            progress=stage("Extracting"),
+        )
 
 
 def _convert_folder(request: _Request, source: Path, target: Path) -> None:
@@ -219,26 +231,6 @@ def _check_usage(kind: str, changes: "Changes", mapped: int) -> None:
         raise UsageError("--map and --draft-map are for an OUT that ends in .pqd")
     if mapped > 1:
         raise UsageError("--draft-map writes the file that --map reads. Use one of them")
-
-
-def _from_capture(
-    capture: list[Path],
-    changes: "Changes",
-    sv_rate: int | None,
-    force: bool,
-    stage: "Stage",
-    out: Path,
-) -> list[Path]:
-    from recorder.offline.extract import extract
-
-    return extract(
-        capture,
-        out,
-        frequency_hz=changes.frequency_hz,
-        sv_rate_hz=sv_rate,
-        force=force,
-        progress=stage("Extracting"),
-    )
 
 
 def _report(outcome: "Outcome") -> None:

@@ -20,7 +20,7 @@ def map_in_order(
     work: Callable[[Item], Result], items: Iterator[Item]
 ) -> Iterator[tuple[Item, Result]]:
     """Yield each item with its result, in order, holding only a few of them at a time."""
-    threads = min(_cores(), _MOST_THREADS)
+    threads = min(usable_cores(), _MOST_THREADS)
     for item in islice(items, _FIRST_ALONE if threads > 1 else None):
         yield item, work(item)
     waiting: deque[tuple[Item, Future[Result] | None]] = deque()
@@ -41,7 +41,7 @@ def map_in_order(
             yield oldest()
 
 
-def _cores() -> int:
+def usable_cores() -> int:
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1

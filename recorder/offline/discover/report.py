@@ -3,6 +3,7 @@
 from itertools import zip_longest
 from typing import Any
 
+from recorder.core.columns import aligned
 from recorder.offline.discover.configuration import Draft, printable
 from recorder.offline.discover.findings import Findings, Found
 from recorder.offline.discover.triggers import figure
@@ -14,12 +15,10 @@ _PER_LINE = 4
 
 def table(findings: Findings) -> str:
     """Return a line for each stream, with its present values below it."""
-    rows = [_HEADINGS, *map(_cells, findings.streams)]
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    lines = []
-    for row, found in zip(rows, [None, *findings.streams], strict=True):
-        lines.append("  ".join(map(str.ljust, row, widths)).rstrip())
-        lines += [" " * (widths[0] + 4) + line for line in _values(found)] if found else []
+    heading, *rows = aligned([_HEADINGS, *map(_cells, findings.streams)])
+    lines, indent = [heading], " " * (heading.index("STREAM") + 2)
+    for row, found in zip(rows, findings.streams, strict=True):
+        lines += [row, *(indent + line for line in _values(found))]
     return "\n".join(map(printable, lines))
 
 

@@ -1,10 +1,15 @@
-"""A record's line data: what the daemon stored in it, with what was typed laid over that."""
+"""Summarises records with the options that were typed, laid over the line data stored in them."""
 
 from dataclasses import dataclass, replace
+from pathlib import Path
 
-from recorder.analysis.circuits import Choice, Circuits
+from recorder import comtrade
+from recorder.analysis.circuits import Circuits
 from recorder.analysis.lines import Line, parse_impedance, parse_length
-from recorder.analysis.stored_lines import stored_lines
+from recorder.analysis.report import Summary
+from recorder.analysis.stored_lines import stored_lines, stored_location
+from recorder.analysis.summary import summarize
+from recorder.analysis.two_ends.records import Channels
 from recorder.cli.fault_columns import TYPED_LINE
 from recorder.cli.terminal import reading
 from recorder.comtrade import Record
@@ -14,30 +19,41 @@ _BLANK = Line(TYPED_LINE, 1.0, "km", 1j, 1j)
 
 
 @dataclass(frozen=True)
-class LineOptions:
-    """The options as they were typed. One that cannot be read raises UsageError at once."""
+class AnalysisOptions:
+    """The line's options as they were typed. One that cannot be read raises UsageError at once."""
 
     length: str | None = None
     z1: str | None = None
     z0: str | None = None
     radial: bool = False
+    #: The currents and the voltages that were named.
+    named: Channels = (None, None)
 
     def __post_init__(self) -> None:
         self._laid_over(_BLANK)
 
+    def read(self, file: Path) -> tuple[Record, Summary]:
+        record = comtrade.read(file)
+        known, (amps, volts) = self.for_record(record), self.named
+        summary = summarize(record, currents=amps, voltages=volts, lines=known)
+        # Early records hold no line data, but only the distance that was found with it.
+        as_recorded = summary.verdict == "fault" and not (known or amps or volts)
+        if as_recorded and (place := stored_location(record)):
+            note = "the distance is the one that the recorder found when it made the record"
+            summary = replace(summary, location=place, notes=(*summary.notes, note))
+        return record, summary
+
     def alone(self) -> list[Line]:
         """Return the line that the options describe by themselves, or none if none was typed."""
-        if self == LineOptions():
+        if self == AnalysisOptions(named=self.named):
             return []
         if not self._whole:
             raise UsageError("a distance needs all of --length, --z1 and --z0.")
         return [self._laid_over(_BLANK)]
 
-    def for_record(
-        self, record: Record, currents: Choice | None, voltages: Choice | None
-    ) -> list[Line]:
+    def for_record(self, record: Record) -> list[Line]:
         """Return the stored lines that go with the chosen channels, and then the typed one."""
-        lines = stored_lines(record)
+        lines, (currents, voltages) = stored_lines(record), self.named
         if currents is not None:
             circuits = Circuits(record.config.analog)
             chosen = set(circuits.chosen("I", currents).columns)
