@@ -11,7 +11,7 @@ import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass
-from datetime import UTC, datetime, timezone, tzinfo
+from datetime import datetime, timezone, tzinfo
 from fnmatch import fnmatchcase
 from functools import lru_cache
 from itertools import groupby, islice
@@ -75,11 +75,6 @@ class Stamps:
         moment = datetime.fromisoformat(text)
         offset = timezone(zone_offset(moment, self.zone))
         return moment.astimezone(offset).isoformat(timespec="microseconds")
-
-    @property
-    def typed_zone(self) -> tzinfo | None:
-        """The zone of a time that is typed without an offset."""
-        return self.zone if self.local else UTC
 
 
 _parsed = lru_cache(maxsize=4096)(json.loads)

@@ -1,7 +1,8 @@
-"""Numbers as they come in a query, and as they go out in JSON."""
+"""Values as they come in a query, and as they go out in JSON."""
 
 import json
 import math
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,16 @@ def number(request: web.Request, name: str, default: float | None = None) -> flo
     if not abs(value) < 1e12:
         raise RequestError(400, f"`{name}` must be a number of seconds, such as 1.5.")
     return value
+
+
+def choice(request: web.Request, name: str, allowed: Collection[str]) -> str | None:
+    """Read one of some words, in any letter case. None means that none is given."""
+    typed = request.query.get(name, "").lower()
+    found = next((word for word in allowed if word.lower() == typed), None)
+    if typed and not found:
+        words = " or ".join(allowed) if len(allowed) == 2 else f"one of {', '.join(allowed)}"
+        raise RequestError(400, f"`{name}` must be {words}.")
+    return found
 
 
 def count(request: web.Request, name: str, default: int, most: int) -> int:

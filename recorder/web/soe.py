@@ -4,6 +4,7 @@ import asyncio
 from base64 import b64decode, urlsafe_b64encode
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from typing import get_args
 
 from aiohttp import web
 
@@ -11,13 +12,12 @@ from recorder.config.place import Place
 from recorder.core.quality import describe
 from recorder.outputs.child.link import Link, RequestError
 from recorder.soe.query import Query, Reader, Stamps, globs, message
+from recorder.soe.row import Kind
 from recorder.soe.table import Wording
-from recorder.timing.zones import typed_time
-from recorder.web.exchange import count, encoded, response
+from recorder.web.exchange import choice, count, encoded, response
 
 _MOST_ROWS = 1000
 _LONGEST_FILTER = 2048
-_KINDS = ("status", "trigger", "source", "clock")
 
 
 class SoeRoutes:
@@ -29,21 +29,17 @@ class SoeRoutes:
         return [web.get("/api/soe", self._page)]
 
     async def _page(self, request: web.Request) -> web.Response:
-        limit, order = (
-            count(request, "limit", 100, _MOST_ROWS),
-            request.query.get("order", "oldest"),
-        )
-        if order not in ("oldest", "newest"):
-            raise RequestError(400, "`order` must be oldest or newest.")
+        limit = count(request, "limit", 100, _MOST_ROWS)
+        newest_first = choice(request, "order", ("oldest", "newest")) == "newest"
         place: Place = await self._engine.ask("place")
         stamps, wording = Stamps.of(place), Wording(place.soe.states)
-        query, after = _query(request, stamps), _after(request)
+        query, after = _query(request, place), _after(request)
 
         def read() -> bytes:
             warnings: list[str] = []
             reader = Reader(self._root, query, warnings.append)
             self._root.stat()  # a storage that is away must not pass for an empty log
-            lines, last = reader.page(limit, after, newest_first=order == "newest")
+            lines, last = reader.page(limit, after, newest_first)
             cursor = last and urlsafe_b64encode(last).decode().rstrip("=")
             rows = [message(line, stamps) for line in lines]
             words = [
@@ -59,15 +55,14 @@ class SoeRoutes:
             raise RequestError(503, cause) from None
 
 
-def _query(request: web.Request, stamps: Stamps) -> Query:
+def _query(request: web.Request, place: Place) -> Query:
     channels = request.query.getall("channels", [])
     if sum(map(len, channels)) > _LONGEST_FILTER:
         raise RequestError(400, f"`channels` takes up to {_LONGEST_FILTER} characters.")
-    if (kind := request.query.get("kind") or None) not in (None, *_KINDS):
-        raise RequestError(400, f"`kind` must be one of {', '.join(_KINDS)}.")
+    kind = choice(request, "kind", get_args(Kind))
     try:
         texts = (request.query.get(name) for name in ("from", "to"))
-        start, end = (typed_time(text, stamps.typed_zone) if text else None for text in texts)
+        start, end = (place.typed_time(text) if text else None for text in texts)
         return Query(start, end, globs(channels), kind)
     except ValueError as error:
         raise RequestError(400, f"The query: {str(error).rstrip('.')}.") from None

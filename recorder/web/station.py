@@ -12,7 +12,7 @@ from prometheus_client.exposition import choose_encoder
 from recorder.outputs.child.link import Link, RequestError
 from recorder.outputs.child.main import Child
 from recorder.web.archive.routes import ArchiveRoutes
-from recorder.web.exchange import count, encoded, finite, response
+from recorder.web.exchange import choice, count, encoded, finite, response
 from recorder.web.listener import tls_context
 from recorder.web.live.metrics import collector
 from recorder.web.live.signals import signals
@@ -26,7 +26,6 @@ _TRIGGER_EVERY_S = 1.0
 _MOST_RECORDS = 1000
 _LONGEST_FILTER = 256
 _NUMBERS = ("value", "threshold")
-_KINDS = ("event", "archive")
 
 
 def serve(child: Child) -> AbstractAsyncContextManager[None]:
@@ -95,8 +94,7 @@ class Station:
 
     async def _records(self, request: web.Request) -> web.Response:
         filters = {key: request.query.get(key) or None for key in ("from", "to", "kind", "trigger")}
-        if filters["kind"] not in (None, *_KINDS):
-            raise RequestError(400, f"`kind` must be {' or '.join(_KINDS)}.")
+        filters["kind"] = choice(request, "kind", ("event", "archive"))
         for key, text in filters.items():
             if text and len(text) > _LONGEST_FILTER:
                 raise RequestError(400, f"`{key}` takes up to {_LONGEST_FILTER} characters.")

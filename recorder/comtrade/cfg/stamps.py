@@ -6,7 +6,7 @@ from datetime import datetime, timedelta
 
 SECOND = 10**9
 _EPOCH = datetime(1970, 1, 1)
-_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _STAMP = re.compile(
     r"(\d{1,4}) *[-/. ] *(\d{1,2}|[a-z]{3}) *[-/. ] *(\d{1,4})[ ,T]+"
     r"(\d{1,2}) *: *(\d{1,2})(?: *: *(\d{1,2})(?:[.,:](\d{0,30}))?)? *([ap]m)?",
@@ -51,13 +51,13 @@ def parse_stamp(text: str) -> Stamp | None:
     hour = int(hours) % 12 + 12 * (half.lower() == "pm") if half else int(hours)
     if hour > 23 or int(minutes) > 59 or int(seconds or 0) > 59 + (year != "9999"):
         return None
-    if second.isalpha() and second.lower() not in _MONTHS:
+    if second.isalpha() and second.lower() not in MONTHS:
         return None
     short = len(year) <= 2
     whole = hour * 3600 + int(minutes) * 60 + int(seconds or 0)
     return Stamp(
         first=int(first),
-        second=_MONTHS.index(second.lower()) + 1 if second.isalpha() else int(second),
+        second=MONTHS.index(second.lower()) + 1 if second.isalpha() else int(second),
         year=int(year) + (0 if not short else 1900 if int(year) >= 70 else 2000),
         time_ns=whole * SECOND + int(fraction[:9].ljust(9, "0")),
         fraction_digits=len(fraction),
@@ -80,6 +80,11 @@ def offset_minutes(code: str | None) -> int | None:
     if hours > 23 or minutes > 59:
         return None
     return (hours * 60 + minutes) * (-1 if match[1] == "-" else 1)
+
+
+def offset_ns(code: str | None) -> int:
+    """Return how far stamps with this time code are ahead of UTC. No code is taken as UTC."""
+    return (offset_minutes(code) or 0) * 60 * SECOND
 
 
 def format_time_code(minutes: int) -> str:

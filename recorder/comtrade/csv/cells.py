@@ -39,8 +39,7 @@ _LONG_EXPONENT = re.compile(r"([+-]?\d?\.\d+)([+-]\d{3})")
 _WITH_UNIT = re.compile(r"([-+\u2212]?[\d.,]+(?:[eE][-+]?\d+)?)\s?([^\W\d]+(?:/s)?)?")
 _STATES = {"true": 1.0, "false": 0.0}
 _CLOCK = re.compile(r"\d{1,2}:\d\d:\d\d(?:[.,]\d+)?(?: ?[AP]M)?", re.IGNORECASE)
-_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
-_NAMED_MONTH = re.compile(rf"^(\d\d?)[- ]({'|'.join(_MONTHS)})[- ](\d{{4}})", re.I | re.ASCII)
+_NAMED_MONTH = re.compile(rf"^(\d\d?)[- ]({'|'.join(stamps.MONTHS)})[- ](\d{{4}})", re.I | re.ASCII)
 _PLAIN = {".": re.compile(r"[0-9eE+\-. \n]*"), ",": re.compile(r"[0-9eE+\-, \n]*")}
 _GROUPED = {
     ".": re.compile(r"[+-]?[1-9]\d{0,2}(?:[, '’\xa0\u202f]\d{3})+(?:\.\d*)?"),
@@ -169,4 +168,4 @@ def _stamp(cell: str) -> tuple[stamps.Stamp, int | None] | None:
 
 
 def _iso_date(date: re.Match[str]) -> str:
-    return f"{date[3]}-{_MONTHS.index(date[2].casefold()) + 1:02}-{int(date[1]):02}"
+    return f"{date[3]}-{stamps.MONTHS.index(date[2].casefold()) + 1:02}-{int(date[1]):02}"

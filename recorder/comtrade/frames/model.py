@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from recorder.comtrade.cfg.stamps import SECOND, iso, offset_minutes
+from recorder.comtrade.cfg.stamps import SECOND, iso, offset_ns
 from recorder.comtrade.container.output import Progress, no_progress
 from recorder.comtrade.dat.table import scale
 from recorder.comtrade.errors import ComtradeError
@@ -57,7 +57,9 @@ class Frame:
             "station": config.station,
             "device": config.device,
             "frequency": config.frequency_hz,
-            "trigger": iso(config.trigger_ns - _offset_ns(config), "0", config.nanosecond_stamps),
+            "trigger": iso(
+                config.trigger_ns - offset_ns(config.time_code), "0", config.nanosecond_stamps
+            ),
             **clock_fields(config),
             "units": self.units,
             "channels": dict(zip(self.names, channels, strict=True)),
@@ -105,7 +107,7 @@ def unix_times(config: Config, times_ns: NDArray[np.int64]) -> NDArray[np.int64]
     A record's samples run on evenly through a leap second, which Unix time does not count. So an
     inserted second repeats 23:59:59, and the samples after it have the time of day that clocks had.
     """
-    start_ns = config.start_ns - _offset_ns(config)
+    start_ns = config.start_ns - offset_ns(config.time_code)
     if not -(2**63) < start_ns < 2**63 - SECOND - int(times_ns.max(initial=0)):
         raise ComtradeError(
             "its date is outside the years 1678 to 2261, which times in nanoseconds can hold; "
@@ -142,7 +144,3 @@ def import_extra(module: str, purpose: str) -> Any:
             f"{purpose} needs {module.partition('.')[0]}; "
             'install it with: pip install "comtrade-recorder[parquet]"'
         ) from None
-
-
-def _offset_ns(config: Config) -> int:
-    return (offset_minutes(config.time_code) or 0) * 60 * SECOND

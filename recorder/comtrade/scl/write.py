@@ -156,8 +156,9 @@ def _recorder(config: Config, duration_ns: int) -> _Node:
 
 
 def _channel(n: int, channel: AnalogChannel | StatusChannel, config: Config) -> dict[str, object]:
-    offset_ns = (stamps.offset_minutes(config.time_code) or 0) * 60 * stamps.SECOND
-    utc_ns = min(config.trigger_ns - offset_ns, 253402300799 * stamps.SECOND)
+    utc_ns = min(
+        config.trigger_ns - stamps.offset_ns(config.time_code), 253402300799 * stamps.SECOND
+    )
     return {
         "ChNum.setVal": n,
         "ChTrg.stVal": channel.circuit.lower().endswith("_trig"),
@@ -166,7 +167,7 @@ def _channel(n: int, channel: AnalogChannel | StatusChannel, config: Config) -> 
 
 
 def _analog(n: int, channel: AnalogChannel, config: Config) -> _Node:
-    ratio = 1.0 if channel.is_primary else channel.primary / channel.secondary
+    ratio = channel.ratio_to(primary=True)
     a, b = channel.a * ratio, channel.b * ratio
     symbol, factor = plain_unit(channel.unit) or ("", 1.0)
     unit = templates.SYMBOLS.get(symbol, symbol)

@@ -99,14 +99,13 @@ def store(
 ) -> tuple[list[Path], list[str]]:
     """Write a `.cff`, `.cfg`, `.csv`, `.parquet` or `.xml`. Return the files and the warnings."""
     kind = target.suffix.lower()
-    if kind == ".parquet" or changes.absolute:
+    if kind in (".csv", ".parquet") or changes.absolute:
         record = changed(replace(loaded, from_csv=False), changes, stage)
+        if kind == ".csv" and not changes.absolute:
+            return write_csv(record, target, stage("Writing")), list(record.warnings)
         arrays = record.times_ns, record.raw, record.missing, record.status
         files = write_frame(frame_of(record.config, *arrays, stage("Writing")), target)
         return files, [*record.warnings, *time_warnings(record.config, "--time-code")]
-    if kind == ".csv":
-        record = changed(replace(loaded, from_csv=False), changes, stage)
-        return write_csv(record, target, stage("Writing")), list(record.warnings)
     if changes == Changes() and loaded.parts:
         if kind == ".xml":
             return write_scl(loaded.record, target), list(loaded.record.warnings)

@@ -12,7 +12,7 @@ from recorder.analysis.stored_lines import stored_lines
 from recorder.analysis.summary import find_faults, line_sets
 from recorder.analysis.two_ends.pairing import Observation
 from recorder.analysis.two_ends.terminal import reduce_fault
-from recorder.comtrade.cfg.stamps import iso, offset_minutes
+from recorder.comtrade.cfg.stamps import iso, offset_ns
 from recorder.outputs.base import Message
 
 #: A record is read whole, and takes about twice its size in memory.
@@ -52,7 +52,7 @@ def observe(
         raise comtrade.ComtradeError(f"it is over {LARGEST_BYTES >> 20} MiB", path)
     record = comtrade.read(path)
     config, length_s = record.config, float(record.times_ns[-1]) / 1e9
-    start_s = config.start_ns / 1e9 - 60 * (offset_minutes(config.time_code) or 0)
+    start_s = (config.start_ns - offset_ns(config.time_code)) / 1e9
     host_s, error_s = (
         (ended_s - length_s, _WRITTEN_S) if live_s is None else (start_s + live_s, _LIVE_S)
     )

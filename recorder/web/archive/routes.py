@@ -22,7 +22,7 @@ from recorder.storage.export import ArchiveFile, archive_files, export
 from recorder.storage.files.names import Site
 from recorder.timing.scale import installed_time_scale
 from recorder.web.archive.trend import Trend, channels_of
-from recorder.web.exchange import count, encoded, number, response
+from recorder.web.exchange import choice, count, encoded, number, response
 from recorder.web.record.downloads import stream
 
 T = TypeVar("T")
@@ -32,8 +32,6 @@ _MOST_PIXELS, _MOST_CHANNELS = 4000, 12
 #: A request reads for this long. What is left waits for the next, but not for ever.
 _STEP_S, _HELD_S, _MOST_HELD = 1.0, 30, 8
 _MOST_EXPORTED = 20_000_000
-_TYPES = {"cff": "application/octet-stream", "csv": "text/csv"}
-_TYPES["parquet"] = "application/vnd.apache.parquet"
 
 
 class _Selection:
@@ -116,10 +114,10 @@ class ArchiveRoutes:
     async def _trend(self, request: web.Request) -> web.Response:
         if "after" not in request.query:
             reading = await self._begin(request)
-        elif (held := self._unfinished.pop(request.query["after"], None)) is None:
-            raise RequestError(410, "That trend is no longer held. Ask for it from the start.")
+        elif request.query["after"] in self._unfinished:
+            reading = self._unfinished.pop(request.query["after"])
         else:
-            reading = held
+            raise RequestError(410, "That trend is no longer held. Ask for it from the start.")
         answer, key = await _run(self._reader, reading.step), None
         if answer["read"] < 1:
             self._unfinished[key := secrets.token_urlsafe(9)] = reading
@@ -130,26 +128,23 @@ class ArchiveRoutes:
 
     async def _begin(self, request: web.Request) -> _Reading:
         pixels = count(request, "pixels", 1000, _MOST_PIXELS)
-        if (values := request.query.get("values", "rms")) not in ("rms", "samples"):
-            raise RequestError(400, "`values` must be rms or samples.")
+        as_rms = choice(request, "values", ("rms", "samples")) != "samples"
         if len(request.query.getall("channel", [])) > _MOST_CHANNELS:
             raise RequestError(400, f"A trend takes up to {_MOST_CHANNELS} channels.")
         place = await self._engine.ask("place")
         return await _run(
-            self._reader,
-            lambda: _Reading(_Selection(self._root, place, request), pixels, values == "rms"),
+            self._reader, lambda: _Reading(_Selection(self._root, place, request), pixels, as_rms)
         )
 
     async def _export(self, request: web.Request) -> web.StreamResponse:
-        if (kind := request.query.get("format", "cff").lower()) not in _TYPES:
-            raise RequestError(400, f"`format` must be one of {', '.join(_TYPES)}.")
+        kind = choice(request, "format", ("cff", "csv", "parquet")) or "cff"
         if self._exporting.locked():
             raise RequestError(503, "Another export is under way. Try again in a moment.")
         async with self._exporting:
             place = await self._engine.ask("place")
             name, file = await _run(self._writer, lambda: self._exported(place, request, kind))
             with file:
-                return await stream(request, file, name, _TYPES[kind])
+                return await stream(request, file, name)
 
     def _exported(self, place: Place, request: web.Request, kind: str) -> tuple[str, BinaryIO]:
         """Return a name, and an open file that has none any more, so nothing is left behind."""

@@ -19,11 +19,10 @@ from pydantic import TypeAdapter, ValidationError
 
 from recorder.analysis.report import Summary
 from recorder.comtrade import ComtradeError
-from recorder.comtrade.cfg.stamps import iso, offset_minutes
+from recorder.comtrade.cfg.stamps import iso, offset_ns
 from recorder.comtrade.container import parts
 from recorder.comtrade.head import read_head
 from recorder.comtrade.reader import failures_of
-from recorder.core import SECOND
 from recorder.core.errors import RecorderError
 
 Json = dict[str, Any]
@@ -148,7 +147,7 @@ class FolderIndex:
             entry.problem = _cause(error)
             return entry
         entry.station, entry.device = config.station, config.device
-        entry.time_ns = config.trigger_ns - (offset_minutes(config.time_code) or 0) * 60 * SECOND
+        entry.time_ns = config.trigger_ns - offset_ns(config.time_code)
         own = dict(line.partition("=")[::2] for line in head.inf.splitlines())
         entry.event_id, entry.is_archive = own.get("Event_ID"), own.get("Kind") == "archive"
         if self._trust_stored:

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from recorder.comtrade import AnalogChannel, Config, Rate, Record
 from recorder.comtrade.dat.binary import MISSING
+from recorder.comtrade.frames.model import primary_values
 from recorder.core.block import Block
 from recorder.core.quality import describe
 from recorder.dsp.arrays import Floats
@@ -82,16 +82,16 @@ def signals(blocks: Sequence[Block]) -> dict[str, Any]:
 
 def _samples(blocks: Sequence[Block], panels: Panels) -> tuple[Floats, Floats]:
     """Return seconds from the newest sample, and primary values with NaN for unusable ones."""
-    channels: tuple[AnalogChannel, ...] = tuple(panels.channels)
     raw = np.concatenate([block.raw for block in blocks])
     unusable = raw == MISSING[blocks[0].stream.data_type]
     unusable |= np.concatenate(
         [np.zeros(b.raw.shape, bool) if b.unusable is None else b.unusable for b in blocks]
     )
-    times_ns, kept = np.concatenate([block.times() for block in blocks]), slice(len(channels))
-    config = Config("", "", channels, (), 0, (Rate(0, len(raw)),), 0, 0)
-    record = Record(config, raw[:, kept], unusable[:, kept], unusable[:, :0], times_ns)
-    values = record.primary() * panels.factors
+    times_ns, kept = (
+        np.concatenate([block.times() for block in blocks]),
+        slice(len(panels.channels)),
+    )
+    values = primary_values(panels.channels, raw[:, kept], unusable[:, kept]) * panels.factors
     return (times_ns - times_ns[-1]) / 1e9, np.where(np.abs(values) < 1e100, values, np.nan)
 
 

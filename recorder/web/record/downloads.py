@@ -19,14 +19,18 @@ from recorder.comtrade.container.output import file_stem
 from recorder.comtrade.container.zipped import write_zip
 from recorder.comtrade.transform.conversion import Changes, convert
 from recorder.outputs.child.link import RequestError
-from recorder.web.exchange import number, positions, positions_in
+from recorder.web.exchange import choice, number, positions, positions_in
 from recorder.web.record.exports import Picture, write_report, write_table
 from recorder.web.record.opening import Opener, run
 from recorder.web.record.routes import MOST_CHANNELS, typed_line
 from recorder.web.record.viewer import RecordView
 
 _TYPES = {"cff": "application/octet-stream", "zip": "application/zip", "csv": "text/csv"}
-_TYPES |= {"pdf": "application/pdf", "png": "image/png"}
+_TYPES |= {
+    "pdf": "application/pdf",
+    "png": "image/png",
+    "parquet": "application/vnd.apache.parquet",
+}
 _MOST_AT_ONCE = 4
 _CHUNK_BYTES = 2**16
 _STALLED_S = 30
@@ -46,7 +50,7 @@ class Downloads:
 
     async def send(self, request: web.Request) -> web.StreamResponse:
         """Send a whole record in the file's own values."""
-        kind, store = _format(request, ("cff", "zip", "csv")), self._opener.store
+        kind, store = choice(request, "format", ("cff", "zip", "csv")) or "cff", self._opener.store
         path, _ = await store.find(request.query.get("file", ""))
         name = f"{file_stem(path.stem)}.{kind}"
         if kind == "cff" and path.suffix.lower() == ".cff" and path.is_file():
@@ -57,7 +61,7 @@ class Downloads:
 
     async def export(self, request: web.Request) -> web.StreamResponse:
         """Send what the viewer shows, as a table or as the report."""
-        kind = _format(request, ("csv", "pdf", "png"))
+        kind = choice(request, "format", ("csv", "pdf", "png")) or "csv"
         path, _ = await self._opener.store.find(request.query.get("file", ""))
         view = await self._opener.open(request)
         name = f"{file_stem(path.stem)}-{'primary' if kind == 'csv' else 'report'}.{kind}"
@@ -79,19 +83,13 @@ class Downloads:
             )
         async with self._room:
             with await run(worker, make) if worker else make() as file:
-                return await stream(request, file, name, _TYPES[name.rpartition(".")[2]])
+                return await stream(request, file, name)
 
     def _written(self, write: Callable[[Path], None], name: str) -> BinaryIO:
         """Return an open file that has no name any more, so nothing can be left behind."""
         with tempfile.TemporaryDirectory(prefix="recorder-") as self._folder:
             write(target := Path(self._folder, name))
             return target.open("rb")
-
-
-def _format(request: web.Request, formats: tuple[str, ...]) -> str:
-    if (kind := request.query.get("format", formats[0]).lower()) not in formats:
-        raise RequestError(400, f"`format` must be one of {', '.join(formats)}.")
-    return kind
 
 
 def _picture(request: web.Request, view: RecordView) -> Picture:
@@ -115,11 +113,12 @@ def _convert(path: Path, target: Path) -> None:
         convert(path, target, Changes())
 
 
-async def stream(request: web.Request, file: BinaryIO, name: str, kind: str) -> web.StreamResponse:
+async def stream(request: web.Request, file: BinaryIO, name: str) -> web.StreamResponse:
     plain = re.sub(r"[^\w.,+ -]", "_", name, flags=re.ASCII)
     disposition = f"attachment; filename=\"{plain}\"; filename*=UTF-8''{quote(name, safe='')}"
     response = web.StreamResponse(headers={"Content-Disposition": disposition})
-    response.content_type, response.content_length = kind, os.fstat(file.fileno()).st_size
+    response.content_type = _TYPES[name.rpartition(".")[2]]
+    response.content_length = os.fstat(file.fileno()).st_size
     with suppress(OSError):  # the client left, or stopped reading
         await response.prepare(request)
         while chunk := await asyncio.to_thread(file.read, _CHUNK_BYTES):

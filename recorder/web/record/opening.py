@@ -9,6 +9,7 @@ from aiohttp import web
 
 from recorder.core.errors import RecorderError
 from recorder.outputs.child.link import RequestError
+from recorder.web.exchange import choice
 from recorder.web.record.distance import LETTERS
 from recorder.web.record.store import RecordStore
 from recorder.web.record.together import ALIGNMENTS, Together
@@ -30,11 +31,10 @@ class Opener:
         self._expiry: asyncio.TimerHandle | None = None
 
     async def open(self, request: web.Request) -> RecordView:
-        names, align = _names(request), request.query.get("align")
+        names = _names(request)
         if len(names) == 1:
             return await self.store.open(names[0])
-        if align not in (None, *ALIGNMENTS):
-            raise RequestError(400, f"`align` must be one of {', '.join(ALIGNMENTS)}.")
+        align = choice(request, "align", ALIGNMENTS)
         key = (align, *names)
         async with self._merging:
             if (together := self._held.get(key)) is None:

@@ -7,7 +7,7 @@ from aiohttp import web
 
 from recorder.analysis.lines import Line, parse_impedance, parse_length
 from recorder.outputs.child.link import RequestError
-from recorder.web.exchange import count, encoded, number, positions, response
+from recorder.web.exchange import choice, count, encoded, number, positions, response
 from recorder.web.record.circuit import LOOPS, Selection
 from recorder.web.record.distance import distances
 from recorder.web.record.opening import Opener, run
@@ -94,9 +94,7 @@ def _selection(request: web.Request, view: RecordView) -> Selection:
         positions(request, name, total, 3) if name in request.query else ()
         for name in ("currents", "voltages")
     )
-    if (loop := request.query.get("loop")) not in (None, *LOOPS):
-        raise RequestError(400, f"`loop` must be one of {', '.join(LOOPS)}.")
-    return Selection(currents, voltages, loop, typed_line(request))
+    return Selection(currents, voltages, choice(request, "loop", LOOPS), typed_line(request))
 
 
 def typed_line(request: web.Request) -> Line | None:
