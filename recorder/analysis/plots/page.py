@@ -19,7 +19,7 @@ _MOST_PANELS, _MOST_TRACES, _MOST_STATUS = 6, 6, 20
 _TITLES = {"I": "Current", "V": "Voltage", "hz": "Frequency", "hz/s": "ROCOF", "deg": "Angle"}
 _TITLES |= dict.fromkeys(("w", "kw", "mw"), "Power")
 _CYCLES_BEFORE, _CYCLES_AFTER, _MOST_CYCLES = 4, 7, 60
-# Status changes this soon after a fault are part of its story.
+# Status changes this soon after a fault are shown with it.
 _AFTERMATH_S = 0.25
 _TRIGGER_REACH_S = 0.5
 

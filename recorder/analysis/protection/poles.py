@@ -34,7 +34,7 @@ _SETTLING_CYCLES = 10
 
 @dataclass(frozen=True)
 class Pole:
-    """One pole's story, in seconds from the first sample. A time that fell in a gap is None.
+    """One pole's times, in seconds from the first sample. A time that fell in a gap is None.
 
     `held` is for how long the returned current was seen to flow, until `reopened` if that is set.
     `onto_fault` says that it was of the size of fault current.
@@ -107,7 +107,7 @@ def follow_poles(
     voltages: Sequence[Wave],
     signalled: Sequence[int],
 ) -> dict[int, Pole]:
-    """Return the story of each pole whose current ends, by phase from 0.
+    """Return the times of each pole whose current ends, by phase from 0.
 
     `currents` and `voltages` are the event's sets in each stretch of the record. `signalled` are
     the phases that a trip or a breaker's contact gives reason to think were opened.

@@ -10,7 +10,7 @@ from typing import Any
 import yaml
 
 from recorder.config.document import LARGEST_FILE
-from recorder.offline.discover.findings import Findings, Found, Level
+from recorder.offline.discover.findings import Findings, FoundStream, Level
 from recorder.offline.discover.triggers import proposals
 from recorder.protocols.goose.points import Point
 from recorder.protocols.scl.datasets import distinct
@@ -63,7 +63,7 @@ def _source_name(wanted: str) -> str:
     return re.sub(r"[^\w-]+", "_", wanted, flags=re.ASCII).strip("_-")[-_LONGEST_NAME:] or "stream"
 
 
-def _has_live_voltage(found: Found) -> bool:
+def _has_live_voltage(found: FoundStream) -> bool:
     volts = (level for level in found.levels if level.channel.unit == "V")
     return found.type == "sv" and any(level.energised for level in volts)
 
@@ -125,7 +125,7 @@ class _Writer:
         text = f"{value:#06x}" if key == "appid" else _scalar(value)
         self._line(depth, f"{key}: {text}", self._guess(where + key, guess))
 
-    def _source(self, name: str, found: Found) -> None:
+    def _source(self, name: str, found: FoundStream) -> None:
         facts = [
             found.mac,
             None if found.appid is None else f"APPID {found.appid:#06x}",
@@ -181,7 +181,7 @@ class _Writer:
         listed = ", ".join(f"{key}: {_scalar(value)}" for key, value in keys.items())
         self._line(3, f"- {{{listed}}}", comment[:80])
 
-    def _name_channels(self, found: Found) -> None:
+    def _name_channels(self, found: FoundStream) -> None:
         names = [*(level.channel.name for level in found.levels), *found.status]
         text = printable(f"Channels: {', '.join(names) or 'none'}")
         for line in textwrap.wrap(text, 90, max_lines=12):

@@ -21,7 +21,7 @@ class Level:
 
 
 @dataclass
-class Found:
+class FoundStream:
     """One stream. Whatever the input does not tell is None."""
 
     type: Literal["sv", "goose", "pmu"]
@@ -59,7 +59,7 @@ class Found:
 class Findings:
     #: The interface or file, as it was named.
     origin: str
-    streams: list[Found]
+    streams: list[FoundStream]
     interface: str | None = None
     station: str | None = None
     frequency_hz: float | None = None

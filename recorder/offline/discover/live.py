@@ -14,7 +14,7 @@ from recorder.comtrade.dat.binary import MISSING
 from recorder.config.scl import matching
 from recorder.core.alarms import Alarms
 from recorder.core.block import Block
-from recorder.offline.discover.findings import Findings, Found, Level
+from recorder.offline.discover.findings import Findings, FoundStream, Level
 from recorder.offline.discover.levels import Sampler, nominal
 from recorder.offline.discover.pmus import Pmus
 from recorder.offline.scan import ScannedSvSource, goose_name, new_sv_streams, scan_context
@@ -169,10 +169,10 @@ class _SvStream:
             self._synch.update(np.unique(samples.column(SYNCH)).tolist())
         self._sampler.feed(self._source.poll())
 
-    def found(self, warnings: list[str]) -> Found:
+    def found(self, warnings: list[str]) -> FoundStream:
         self._sampler.feed(self._source.drain())
         header, status = self._header, self._source.status()
-        found = Found("sv", header.sv_id, header.sv_id, {"sv_id": header.sv_id})
+        found = FoundStream("sv", header.sv_id, header.sv_id, {"sv_id": header.sv_id})
         found.appid, found.simulated = header.appid, header.simulated
         found.conf_rev = self._conf_rev
         found.rate_hz, found.frames, found.lost = status["rate"], status["frames"], status["lost"]
@@ -244,12 +244,12 @@ class _GooseStream:
             self._rises.update(block.stream.status[column].name for column in rises.nonzero()[1])
             self._newest = block
 
-    def found(self, warnings: list[str]) -> Found:
+    def found(self, warnings: list[str]) -> FoundStream:
         self._follow(self._source.drain())
         last, status, newest = self._last, self._source.status(), self._newest
         assert newest is not None
         name = goose_name(last.gocb_ref)
-        found = Found("goose", last.gocb_ref, name, {"gocb_ref": last.gocb_ref})
+        found = FoundStream("goose", last.gocb_ref, name, {"gocb_ref": last.gocb_ref})
         found.appid, found.conf_rev, found.simulated = last.appid, last.conf_rev, last.simulated
         found.frames, found.lost = status["frames"], status["lost"]
         found.synchronisation = "yes" if last.t.synchronised else "none"

@@ -6,7 +6,7 @@ import numpy as np
 
 from recorder.core.quality import LOCKED, describe
 from recorder.engine.triggers.phasor_names import component
-from recorder.offline.discover.findings import Findings, Found, Level
+from recorder.offline.discover.findings import Findings, FoundStream, Level
 from recorder.offline.discover.levels import Sampler
 from recorder.protocols.c37118.frames import Kind, starts_like_a_frame
 from recorder.protocols.net.ip import TCP, Flow, IpDecoder, source_of
@@ -53,7 +53,7 @@ class Pmus:
         for idcode, (source, sampler) in sorted(self._streams.items()):
             sampler.feed(source.drain())
             status = source.status()
-            found = Found("pmu", str(idcode), f"pmu{idcode}", {"idcode": idcode})
+            found = FoundStream("pmu", str(idcode), f"pmu{idcode}", {"idcode": idcode})
             found.rate_hz, found.frames = status["rate"], status["frames"]
             found.lost = status["lost"]
             self._address(idcode, found)
@@ -74,7 +74,7 @@ class Pmus:
             findings.streams.append(found)
         return stated_hz
 
-    def _address(self, idcode: int, found: Found) -> None:
+    def _address(self, idcode: int, found: FoundStream) -> None:
         data, command = (self._flows.get((kind, idcode)) for kind in (Kind.DATA, Kind.COMMAND))
         if data is None:
             found.keys["url"], found.guesses["url"] = "tcp://192.0.2.1:4712", "the PMU's address"
@@ -103,7 +103,7 @@ def _host(address: int) -> str:
     return f"[{text}]" if ":" in text else text
 
 
-def _measure(sampler: Sampler, found: Found) -> None:
+def _measure(sampler: Sampler, found: FoundStream) -> None:
     stream, values = sampler.blocks[0].stream, sampler.values()
     worst = max(block.quality.code for block in sampler.blocks)
     found.synchronisation = "locked" if worst == LOCKED else describe(worst).removeprefix("time ")

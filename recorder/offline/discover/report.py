@@ -5,7 +5,7 @@ from typing import Any
 
 from recorder.core.columns import aligned
 from recorder.offline.discover.configuration import Draft, printable
-from recorder.offline.discover.findings import Findings, Found
+from recorder.offline.discover.findings import Findings, FoundStream
 from recorder.offline.discover.triggers import figure
 
 _HEADINGS = ("TYPE", "STREAM", "APPID", "RATE", "SYNC", "FRAMES", "LOST")
@@ -22,7 +22,7 @@ def table(findings: Findings) -> str:
     return "\n".join(map(printable, lines))
 
 
-def _cells(found: Found) -> tuple[str, ...]:
+def _cells(found: FoundStream) -> tuple[str, ...]:
     cells = (
         found.type,
         found.identity[:129] + " (simulated)" * found.simulated,
@@ -35,7 +35,7 @@ def _cells(found: Found) -> tuple[str, ...]:
     return tuple("-" if cell is None else str(cell) for cell in cells)
 
 
-def _values(found: Found) -> list[str]:
+def _values(found: FoundStream) -> list[str]:
     cells = [
         f"{level.channel.name} {figure(level.rms, level.channel.unit, 4)}"
         for level in found.levels
@@ -60,7 +60,7 @@ def as_json(findings: Findings, draft: Draft) -> dict[str, Any]:
     }
 
 
-def _stream(found: Found, source: str | None) -> dict[str, Any]:
+def _stream(found: FoundStream, source: str | None) -> dict[str, Any]:
     return {
         "source": source,
         "type": found.type,

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from recorder.config.scl import matching
 from recorder.core.errors import UsageError
-from recorder.offline.discover.findings import Findings, Found, Level
+from recorder.offline.discover.findings import Findings, FoundStream, Level
 from recorder.protocols.scl.model import GooseBlock, Substation, SvBlock
 from recorder.sources.goose.settings import GooseSettings
 from recorder.sources.sv.settings import SvSettings
@@ -52,11 +52,11 @@ def _same(substation: Substation, block: SvBlock | GooseBlock) -> list[SvBlock] 
     return matching(substation.goose, block.identity, block.address.appid)
 
 
-def _found(block: SvBlock | GooseBlock, path: Path, substation: Substation) -> Found:
+def _found(block: SvBlock | GooseBlock, path: Path, substation: Substation) -> FoundStream:
     if isinstance(block, SvBlock):
         found = _sampled_values(block, substation)
     else:
-        found = Found("goose", block.identity, f"{block.ied}_{block.name}", {})
+        found = FoundStream("goose", block.identity, f"{block.ied}_{block.name}", {})
         found.keys["gocb_ref"], found.points = block.identity, list(block.points)
         stream = GooseSettings.model_construct(gocb_ref="").dataset("", 0, block.points).stream
         found.levels = [Level(channel) for channel in stream.analog]
@@ -69,9 +69,9 @@ def _found(block: SvBlock | GooseBlock, path: Path, substation: Substation) -> F
     return found
 
 
-def _sampled_values(block: SvBlock, substation: Substation) -> Found:
+def _sampled_values(block: SvBlock, substation: Substation) -> FoundStream:
     name = block.identity if block.identity[0].isalpha() else f"{block.ied}_{block.name}"
-    found = Found("sv", block.identity, name, {"sv_id": block.identity})
+    found = FoundStream("sv", block.identity, name, {"sv_id": block.identity})
     per_second = block.per_second or (block.per_cycle or 0) * (substation.frequency_hz or 0)
     if 50 <= per_second <= 1_000_000:
         found.rate_hz = found.keys["rate"] = round(per_second)

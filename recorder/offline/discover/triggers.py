@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 from recorder.comtrade.phases import groups, roles
-from recorder.offline.discover.findings import Found, Level
+from recorder.offline.discover.findings import FoundStream, Level
 
 _OVER_LOAD, _OVER_RATED_CURRENT = 2, 1.5
 #: Of the phases' load, and of what the neutral carries as it is.
@@ -31,7 +31,7 @@ class Proposal:
 
 
 def proposals(
-    found: Found, source: str, nominal_hz: float | None, phasors: str | None = None
+    found: FoundStream, source: str, nominal_hz: float | None, phasors: str | None = None
 ) -> list[Proposal]:
     """Return a stream's triggers. Those that differ only in their channels are one.
 
@@ -46,7 +46,7 @@ def proposals(
 
 
 def _proposals(
-    found: Found, source: str, nominal_hz: float | None, phasors: str | None
+    found: FoundStream, source: str, nominal_hz: float | None, phasors: str | None
 ) -> Iterator[Proposal]:
     if found.type == "goose":
         yield from _edges(found, source)
@@ -149,7 +149,9 @@ def _unknown(level: Level, patterns: list[str]) -> Iterator[Proposal]:
         yield Proposal(name, list(patterns), keys, reason)
 
 
-def _frequency(found: Found, source: str, channel: str, nominal_hz: float) -> Iterator[Proposal]:
+def _frequency(
+    found: FoundStream, source: str, channel: str, nominal_hz: float
+) -> Iterator[Proposal]:
     # A fault turns the angle, which reads as a change of frequency for the length of a window.
     for name, key, sign in (("underfrequency", "below", -1), ("overfrequency", "above", 1)):
         keys = {key: figure(nominal_hz + sign * _OFF_FREQUENCY_HZ, "Hz"), "for": "200 ms"}
@@ -157,7 +159,7 @@ def _frequency(found: Found, source: str, channel: str, nominal_hz: float) -> It
         yield Proposal(name, [f"{source}.{channel}"], keys, reason, keeps=source)
 
 
-def _swing(found: Found, source: str, frequency: str) -> Proposal:
+def _swing(found: FoundStream, source: str, frequency: str) -> Proposal:
     """Watch the power of a stream with one loaded three-phase circuit, and else its frequency."""
     sets = [levels for _, levels in _sets(found.levels) if len(levels) == 3]
     volts, amps = ([each for each in sets if each[0].channel.unit == unit] for unit in "VA")
@@ -172,7 +174,7 @@ def _swing(found: Found, source: str, frequency: str) -> Proposal:
     return Proposal("swing", [f"{source}.{channel}"], keys, reason, keeps=source)
 
 
-def _edges(found: Found, source: str) -> Iterator[Proposal]:
+def _edges(found: FoundStream, source: str) -> Iterator[Proposal]:
     patterns, reason = [f"{source}.*"], "any signal that picks up, or switch that moves"
     if found.chattering:
         patterns = [f"{source}.{name}" for name in found.status if name not in found.chattering]

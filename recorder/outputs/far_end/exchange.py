@@ -22,9 +22,9 @@ from recorder.core.worker import Worker
 from recorder.outputs.base import Message, OutputContext
 from recorder.outputs.far_end import messages
 from recorder.outputs.far_end.done import read_done, write_done
-from recorder.outputs.far_end.messages import Question, Reply, Stated
-from recorder.outputs.far_end.observe import Seen, observe
-from recorder.outputs.far_end.verdict import SETTLE_S, WAIT_S, Heard, verdict
+from recorder.outputs.far_end.messages import Question, Reply, SentObservation
+from recorder.outputs.far_end.observe import OwnObservation, observe
+from recorder.outputs.far_end.verdict import SETTLE_S, WAIT_S, FarReply, verdict
 from recorder.storage.catalogue.index import Query
 
 log = logging.getLogger(__name__)
@@ -41,13 +41,13 @@ _NO_BROKER = "this recorder has no connection to the broker"
 
 @dataclass
 class _Entry:
-    seen: Seen
+    seen: OwnObservation
     since_s: float
     #: Whether it is a fault that still lacks its final answer.
     open: bool
     token: str = ""
     asked_s: float = -inf
-    heard: Heard | None = None
+    heard: FarReply | None = None
     #: When its verdict is next to be worked out.
     judge_s: float = 0.0
     published: tuple[str, int] | None = None
@@ -203,7 +203,7 @@ class Exchange:
             to=entry.seen.far_end,
             token=secrets.token_hex(8),
             new=entry.heard is None,
-            fault=Stated.of(replace(entry.seen.observation, phasors=None), now_s),
+            fault=SentObservation.of(replace(entry.seen.observation, phasors=None), now_s),
         )
         if self.send(question.model_dump(mode="json")):
             entry.token, entry.asked_s = question.token, now_s
@@ -226,7 +226,7 @@ class Exchange:
             if entry.token == message.token:
                 half_s = (came_s - entry.asked_s) / 2
                 far = [each.observation(came_s - half_s, half_s) for each in message.observations]
-                entry.heard, entry.judge_s, entry.token = Heard(message.lines, far), 0.0, ""
+                entry.heard, entry.judge_s, entry.token = FarReply(message.lines, far), 0.0, ""
 
     def _reply(self, question: Question, fault: Observation) -> None:
         def apart_s(entry: _Entry) -> float:
@@ -236,7 +236,7 @@ class Exchange:
         entries, lines = self._toward(question.origin)
         near = sorted((entry for entry in entries if apart_s(entry) < _NEAR_S), key=apart_s)
         near, now_s = near[: messages.MOST_OBSERVATIONS], time.monotonic()
-        stated = [Stated.of(entry.seen.observation, now_s) for entry in near]
+        stated = [SentObservation.of(entry.seen.observation, now_s) for entry in near]
         to, token = question.origin, question.token
         reply = Reply(origin=self._origin, to=to, token=token, lines=lines, observations=stated)
         sent = self.send(reply.model_dump(mode="json"))

@@ -22,7 +22,7 @@ class _Strict(BaseModel):
     model_config = ConfigDict(strict=True, allow_inf_nan=False, frozen=True)
 
 
-class Stated(_Strict):
+class SentObservation(_Strict):
     """An `Observation` as it is sent."""
 
     line: _Name
@@ -69,7 +69,7 @@ class Question(_Addressed):
 
     kind: Literal["question"] = "question"
     new: bool
-    fault: Stated
+    fault: SentObservation
 
 
 class Reply(_Addressed):
@@ -77,7 +77,7 @@ class Reply(_Addressed):
 
     kind: Literal["reply"] = "reply"
     lines: Annotated[int, Field(ge=0, le=1000)]
-    observations: Annotated[list[Stated], Field(max_length=MOST_OBSERVATIONS)]
+    observations: Annotated[list[SentObservation], Field(max_length=MOST_OBSERVATIONS)]
 
 
 _EITHER: TypeAdapter[Question | Reply] = TypeAdapter(

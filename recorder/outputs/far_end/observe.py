@@ -26,7 +26,7 @@ _WITHIN_10_MS = 8
 
 
 @dataclass(frozen=True)
-class Seen:
+class OwnObservation:
     """An observation at this end, with its line, its far end and the `record` message."""
 
     observation: Observation
@@ -42,7 +42,7 @@ class Seen:
 
 def observe(
     path: Path, message: Message, far_ends: Mapping[str, str], live_s: float | None, ended_s: float
-) -> list[Seen]:
+) -> list[OwnObservation]:
     """Return each fault on each of these lines, or why a line has none. Raises ComtradeError.
 
     `live_s` is the host's monotonic clock less the samples' Unix time, if they come in real time.
@@ -74,7 +74,9 @@ def observe(
             )
             faults = find_faults(record, currents=currents, voltages=voltages, lines=[line])
             lacks = "no fault is found in it"
-        seen = Seen(at(line, length_s / 2, length_s / 2), line, far_ends[line.name], message)
+        seen = OwnObservation(
+            at(line, length_s / 2, length_s / 2), line, far_ends[line.name], message
+        )
         if not faults:
             found.append(replace(seen, observation=replace(seen.observation, lacks=lacks)))
         for fault in faults[:MOST_FAULTS]:

@@ -6,14 +6,14 @@ from dataclasses import dataclass, replace
 from recorder.analysis.two_ends.locate import Answer, from_one_end
 from recorder.analysis.two_ends.pairing import Observation, counterparts, locate_on
 from recorder.config.sections.lines import MOST_TO_ONE_END
-from recorder.outputs.far_end.observe import Seen
+from recorder.outputs.far_end.observe import OwnObservation
 
 #: The wait for a better match where the evidence is weak, and for a match at all.
 SETTLE_S, WAIT_S = 3.0, 10.0
 
 
 @dataclass(frozen=True)
-class Heard:
+class FarReply:
     """A reply: how many of the far end's lines name this end, and what it saw."""
 
     lines: int
@@ -21,7 +21,11 @@ class Heard:
 
 
 def verdict(
-    seen: Seen, own: Sequence[Observation], lines: int, heard: Heard | str, waited_s: float
+    seen: OwnObservation,
+    own: Sequence[Observation],
+    lines: int,
+    heard: FarReply | str,
+    waited_s: float,
 ) -> tuple[Answer, int] | None:
     """Return the answer and the number of ends that it rests on, or None while it is too early.
 

@@ -20,7 +20,7 @@ from recorder.comtrade.container.zipped import write_zip
 from recorder.comtrade.transform.conversion import Changes, convert
 from recorder.outputs.child.link import RequestError
 from recorder.web.exchange import choice, number, positions, positions_in
-from recorder.web.record.exports import Picture, write_report, write_table
+from recorder.web.record.exports import OnScreen, write_report, write_table
 from recorder.web.record.opening import Opener, run
 from recorder.web.record.routes import MOST_CHANNELS, typed_line
 from recorder.web.record.viewer import RecordView
@@ -66,7 +66,7 @@ class Downloads:
         view = await self._opener.open(request)
         name = f"{file_stem(path.stem)}-{'primary' if kind == 'csv' else 'report'}.{kind}"
         write = partial(
-            write_table if kind == "csv" else write_report, view, _picture(request, view)
+            write_table if kind == "csv" else write_report, view, _on_screen(request, view)
         )
         return await self._send(request, name, partial(self._written, write, name), self._converter)
 
@@ -92,7 +92,7 @@ class Downloads:
             return target.open("rb")
 
 
-def _picture(request: web.Request, view: RecordView) -> Picture:
+def _on_screen(request: web.Request, view: RecordView) -> OnScreen:
     query, config = request.query, view.record.config
     start, stop = (number(request, name) if name in query else None for name in ("from", "to"))
     plots = [
@@ -100,7 +100,7 @@ def _picture(request: web.Request, view: RecordView) -> Picture:
         for text in query.getall("plot", [])
     ]
     status = positions(request, "status", len(config.status), MOST_CHANNELS)
-    return Picture(
+    return OnScreen(
         start, stop, plots or None, status if "status" in query else None, typed_line(request)
     )
 

@@ -20,7 +20,7 @@ _ROWS_AT_ONCE = 2000
 
 
 @dataclass(frozen=True)
-class Picture:
+class OnScreen:
     """An interval, each plot's channels, status channels and a typed line. None is the default."""
 
     start: float | None
@@ -30,16 +30,16 @@ class Picture:
     line: Line | None
 
 
-def write_table(view: RecordView, picture: Picture, target: Path) -> None:
+def write_table(view: RecordView, shown: OnScreen, target: Path) -> None:
     """Write primary values in the plots' units, with the plots' times. The default is all."""
     record, config = view.record, view.record.config
     origin, name = origin_of(record)
     times = record.times_ns / 1e9
-    low = int(np.searchsorted(times, picture.start or 0.0))
-    high = int(np.searchsorted(times, np.inf if picture.stop is None else picture.stop, "right"))
-    plots = [range(len(config.analog))] if picture.plots is None else picture.plots
+    low = int(np.searchsorted(times, shown.start or 0.0))
+    high = int(np.searchsorted(times, np.inf if shown.stop is None else shown.stop, "right"))
+    plots = [range(len(config.analog))] if shown.plots is None else shown.plots
     analog = list(dict.fromkeys(n for plot in plots for n in plot))
-    status = list(range(len(config.status)) if picture.status is None else picture.status)
+    status = list(range(len(config.status)) if shown.status is None else shown.status)
     titles = [f"{config.analog[n].name} primary ({view.panels.unit(n) or 'NONE'})" for n in analog]
     titles += [config.status[n].name for n in status]
     line = "%.9f" + ",%.10g" * len(analog) + ",%d" * len(status) + "\r\n"
@@ -55,7 +55,7 @@ def write_table(view: RecordView, picture: Picture, target: Path) -> None:
             file.write((line * len(block) % tuple(block.ravel().tolist())).replace("nan", ""))
 
 
-def write_report(view: RecordView, picture: Picture, target: Path) -> None:
+def write_report(view: RecordView, shown: OnScreen, target: Path) -> None:
     """Write the page of `recorder plot`, with the viewer's times. The default is its choice."""
     if find_spec("matplotlib") is None:
         remedy = 'pip install "comtrade-recorder[plot]"'
@@ -65,12 +65,12 @@ def write_report(view: RecordView, picture: Picture, target: Path) -> None:
     page = lay_out(
         view.record,
         view.summary,
-        plots=picture.plots,
-        status=picture.status,
-        start=picture.start,
-        stop=picture.stop,
+        plots=shown.plots,
+        status=shown.status,
+        start=shown.start,
+        stop=shown.stop,
     )
     page = replace(page, origin=origin_of(view.record))
     target.write_bytes(
-        render(view.record, with_distances(view, picture.line), page, target.suffix[1:])[0]
+        render(view.record, with_distances(view, shown.line), page, target.suffix[1:])[0]
     )

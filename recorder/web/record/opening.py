@@ -11,8 +11,8 @@ from recorder.core.errors import RecorderError
 from recorder.outputs.child.link import RequestError
 from recorder.web.exchange import choice
 from recorder.web.record.distance import LETTERS
+from recorder.web.record.merged import ALIGNMENTS, MergedView
 from recorder.web.record.store import RecordStore
-from recorder.web.record.together import ALIGNMENTS, Together
 from recorder.web.record.viewer import RecordView
 
 MOST_RECORDS = len(LETTERS)
@@ -27,7 +27,7 @@ class Opener:
         self.store = store
         self._merger = ThreadPoolExecutor(1, "merger")
         self._merging = asyncio.Lock()
-        self._held: dict[tuple[str | None, ...], Together] = {}
+        self._held: dict[tuple[str | None, ...], MergedView] = {}
         self._expiry: asyncio.TimerHandle | None = None
 
     async def open(self, request: web.Request) -> RecordView:
@@ -37,15 +37,15 @@ class Opener:
         align = choice(request, "align", ALIGNMENTS)
         key = (align, *names)
         async with self._merging:
-            if (together := self._held.get(key)) is None:
+            if (merged := self._held.get(key)) is None:
                 self._held.clear()
                 named = [(name, await self.store.open(name)) for name in names]
-                together = await run(self._merger, lambda: Together(named, align))
-                self._held.update({key: together, (together.align, *names): together})
+                merged = await run(self._merger, lambda: MergedView(named, align))
+                self._held.update({key: merged, (merged.align, *names): merged})
             if self._expiry:
                 self._expiry.cancel()
             self._expiry = asyncio.get_running_loop().call_later(_HELD_S, self._held.clear)
-            return together
+            return merged
 
 
 async def run(worker: ThreadPoolExecutor, work: Callable[[], _Result]) -> _Result:

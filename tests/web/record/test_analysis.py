@@ -12,8 +12,8 @@ from recorder.comtrade import AnalogChannel
 from recorder.core.errors import UsageError
 from recorder.web.record.circuit import Selection
 from recorder.web.record.distance import distances, with_distances
-from recorder.web.record.exports import Picture, write_table
-from recorder.web.record.together import Together
+from recorder.web.record.exports import OnScreen, write_table
+from recorder.web.record.merged import MergedView
 from recorder.web.record.viewer import RecordView
 from tests.analysis.long_line import System
 from tests.analysis.network import Z0, Z1, Network, channels, fault_waves, record
@@ -84,7 +84,7 @@ def test_texts_and_table_count_from_the_trigger_in_primary_values(tmp_path):
     view = viewed(made)
     began_ms = 1000 * (view.summary.inception - 0.205)
     assert view.description()["shown"]["headline"].startswith(f"A-G fault at {began_ms:.1f} ms,")
-    write_table(view, Picture(0.2, 0.21, [[0, 3]], [], None), tmp_path / "a.csv")
+    write_table(view, OnScreen(0.2, 0.21, [[0, 3]], [], None), tmp_path / "a.csv")
     heading, *rows = csv.reader((tmp_path / "a.csv").read_text().splitlines())
     assert heading == ["time from trigger (s)", "IA primary (A)", "VA primary (V)"]
     expected = np.column_stack([np.arange(-20, 21) / 4000, values[800:841, [0, 3]]])
@@ -94,7 +94,7 @@ def test_texts_and_table_count_from_the_trigger_in_primary_values(tmp_path):
 def test_invalid_pmu_values_are_neither_drawn_nor_exported(tmp_path):
     view = viewed(pmu(invalid=(T >= 5) & (T < 6)))
     assert view.values(5.5, [0], [])["analog"][0]["value"] is None
-    write_table(view, Picture(5.2, 5.8, [[0]], [], None), tmp_path / "a.csv")
+    write_table(view, OnScreen(5.2, 5.8, [[0]], [], None), tmp_path / "a.csv")
     assert {row.split(",")[1] for row in (tmp_path / "a.csv").read_text().splitlines()[1:]} == {""}
 
 
@@ -120,7 +120,7 @@ def test_both_ends_share_an_axis_and_give_the_distance(ahead, align):
     far = system.record(1, rate=4800, skip=0.03, ahead=ahead, seed=1)
     far = replace(far, config=replace(far.config, station="Far"))
     ends = [("a", viewed(system.record(0))), ("b", viewed(far))]
-    both = Together(ends, None)
+    both = MergedView(ends, None)
     described = both.description()
     assert described["align"] == align
     assert [part["offset"] for part in described["parts"]] == pytest.approx([0, 0.03], abs=0.001)
@@ -131,4 +131,4 @@ def test_both_ends_share_an_axis_and_give_the_distance(ahead, align):
     assert any("by both A and B: " in note for note in with_distances(both, system.line).notes)
     if ahead:
         with pytest.raises(UsageError, match="align them by the fault"):
-            Together(ends, "time")
+            MergedView(ends, "time")

@@ -20,7 +20,7 @@ _SAME_INCEPTION_NS = 10_000_000
 _MOST_VALUES = 24_000_000
 
 
-class Together(RecordView):
+class MergedView(RecordView):
     """`align` is "time" or "fault". Without it, the clocks count unless they disagree."""
 
     def __init__(self, named: Sequence[tuple[str, RecordView]], align: str | None) -> None:
