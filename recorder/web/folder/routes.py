@@ -35,6 +35,9 @@ class Folder(ReadOnDemand):
         await asyncio.to_thread(self._index.size_inside, entry.path)
         return entry.path, None
 
+    def key(self, name: str) -> Entry | None:
+        return self._index.entries.get(name)
+
     def _size(self, path: Path) -> int:
         return self._index.size_inside(path)
 

@@ -27,7 +27,7 @@ class Opener:
         self.store = store
         self._merger = ThreadPoolExecutor(1, "merger")
         self._merging = asyncio.Lock()
-        self._held: dict[tuple[str | None, ...], MergedView] = {}
+        self._held: dict[object, MergedView] = {}
         self._expiry: asyncio.TimerHandle | None = None
 
     async def open(self, request: web.Request) -> RecordView:
@@ -35,13 +35,13 @@ class Opener:
         if len(names) == 1:
             return await self.store.open(names[0])
         align = choice(request, "align", ALIGNMENTS)
-        key = (align, *names)
+        keys = tuple(map(self.store.key, names))
         async with self._merging:
-            if (merged := self._held.get(key)) is None:
+            if (merged := self._held.get((align, keys))) is None:
                 self._held.clear()
                 named = [(name, await self.store.open(name)) for name in names]
                 merged = await run(self._merger, lambda: MergedView(named, align))
-                self._held.update({key: merged, (merged.align, *names): merged})
+                self._held.update({(align, keys): merged, (merged.align, keys): merged})
             if self._expiry:
                 self._expiry.cancel()
             self._expiry = asyncio.get_running_loop().call_later(_HELD_S, self._held.clear)

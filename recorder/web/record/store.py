@@ -2,7 +2,7 @@
 
 import asyncio
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
@@ -26,7 +26,23 @@ _LONGEST_NAME = 1024
 Message = dict[str, Any]
 
 
-class GivenRecords:
+class RecordStore(ABC):
+    @abstractmethod
+    async def find(self, name: str) -> tuple[Path, Message | None]:
+        """Return a record's file, and its message if it has one."""
+
+    @abstractmethod
+    async def open(self, name: str) -> RecordView: ...
+
+    @abstractmethod
+    def check_size(self, path: Path) -> None: ...
+
+    def key(self, name: str) -> Hashable:
+        """Return what to hold a record under. It changes if the record's file does."""
+        return name
+
+
+class GivenRecords(RecordStore):
     """The files of `recorder view`, by their names. A single one answers to any name."""
 
     def __init__(self, records: Mapping[str, tuple[Path, RecordView]]) -> None:
@@ -49,39 +65,35 @@ class GivenRecords:
         """Accept any size, since the file has been read already."""
 
 
-class ReadOnDemand(ABC):
+class ReadOnDemand(RecordStore):
     """Records that are read when they are opened. The last few stay in memory a while."""
 
     def __init__(self) -> None:
         self._reader = ThreadPoolExecutor(1, "reader")
         self._reading = asyncio.Lock()
         #: The least recently used comes first.
-        self._held: dict[str, tuple[RecordView, asyncio.TimerHandle]] = {}
-
-    @abstractmethod
-    async def find(self, name: str) -> tuple[Path, Message | None]:
-        """Return a record's file, and its message if it has one."""
+        self._held: dict[Hashable, tuple[RecordView, asyncio.TimerHandle]] = {}
 
     @abstractmethod
     def _read(self, path: Path, message: Message | None) -> RecordView: ...
 
     async def open(self, name: str) -> RecordView:
-        loop = asyncio.get_running_loop()
-        if name not in self._held:
+        loop, key = asyncio.get_running_loop(), self.key(name)
+        if key not in self._held:
             path, message = await self.find(name)
             async with self._reading:
-                if name not in self._held:
+                if key not in self._held:
                     self._make_room()
                     view = await loop.run_in_executor(self._reader, self._read, path, message)
-                    return self._hold(name, view)
-        return self._hold(name, self._release(name))
+                    return self._hold(key, view)
+        return self._hold(key, self._release(key))
 
-    def _hold(self, name: str, view: RecordView) -> RecordView:
-        self._held[name] = view, asyncio.get_running_loop().call_later(_HELD_S, self._release, name)
+    def _hold(self, key: Hashable, view: RecordView) -> RecordView:
+        self._held[key] = view, asyncio.get_running_loop().call_later(_HELD_S, self._release, key)
         return view
 
-    def _release(self, name: str) -> RecordView:
-        view, expiry = self._held.pop(name)
+    def _release(self, key: Hashable) -> RecordView:
+        view, expiry = self._held.pop(key)
         expiry.cancel()
         return view
 
@@ -135,6 +147,3 @@ class Storage(ReadOnDemand):
             if stored.verdict == "fault":
                 return RecordView(record, stored)
         return RecordView(record, summarize(record))
-
-
-RecordStore = GivenRecords | ReadOnDemand

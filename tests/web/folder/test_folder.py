@@ -80,3 +80,18 @@ def test_list_follows_the_folder_and_opens_an_event(fleet, visit):
     expect(page.get_by_label("Plots")).to_contain_text("North")
     page.go_back()
     expect(page.get_by_label("Type")).to_have_value("A-G")
+
+
+def test_record_that_is_replaced_is_opened_anew(tmp_path, start):
+    write(tmp_path / "a.cff", "Old")
+    write(tmp_path / "b.cff", "Other")
+    running = served.viewer(start, tmp_path)
+
+    def stations_once_listed(station):
+        wait_for(lambda: {station, "Other"} <= {*running.get("/api/folder")["stations"]})
+        merged = running.get("/api/record?file=a.cff&file=b.cff")
+        return running.get("/api/record", file="a.cff")["station"], merged["parts"][0]["station"]
+
+    assert stations_once_listed("Old") == ("Old", "Old")
+    write(tmp_path / "a.cff", "Newer")
+    assert stations_once_listed("Newer") == ("Newer", "Newer")
