@@ -53,6 +53,13 @@ def test_csv_keeps_names_text(tmp_path, monkeypatch):
     assert (status, row["file"], row["circuit"], row["fault"]) == (0, "'=1+1,x.cff", "'@bay", "A-G")
 
 
+def test_csv_keeps_names_text_where_a_semicolon_starts_a_cell(tmp_path, monkeypatch):
+    write(tmp_path / "a;=1+1; b.cff")
+    monkeypatch.chdir(tmp_path)
+    [row] = csv.DictReader(io.StringIO(run("analyze", "a;=1+1; b.cff", "--csv")[1]))
+    assert row["file"] == "a;'=1+1; b.cff"
+
+
 def test_folder_of_one_record_is_still_a_list_and_an_empty_one_is_an_error(tmp_path):
     status, _, err = run("analyze", tmp_path)
     assert (status, "holds no" in err) == (1, True)

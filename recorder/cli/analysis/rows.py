@@ -7,7 +7,7 @@ from typing import Any
 
 from recorder.cli.fault_columns import Json, circuits, distance_text, type_text
 from recorder.cli.printing import printable
-from recorder.comtrade.csv.formulas import FORMULA
+from recorder.comtrade.csv.formulas import not_a_formula
 from recorder.core.columns import aligned
 
 _HEADINGS = ("File", "Type", "Inception", "Circuit", "Current", "Duration", "Distance", "Remark")
@@ -42,8 +42,8 @@ def _cells(entry: Json) -> dict[str, Any]:
 def print_csv(entries: Iterable[Json]) -> None:
     def cell(value: object) -> object:
         if isinstance(value, str):
-            text = printable(value)
-            return "'" * bool(FORMULA.match(text.lstrip())) + text
+            # Where lists are separated by semicolons, a spreadsheet starts a new cell at each one.
+            return ";".join(map(not_a_formula, printable(value).split(";")))
         return str(value).lower() if isinstance(value, bool) else value
 
     writer = csv.writer(sys.stdout, lineterminator="\n")

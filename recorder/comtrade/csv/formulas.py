@@ -11,5 +11,8 @@ FORMULA = re.compile(r"'*[=+\-@＝＋－＠]")
 def text_cell(text: str) -> str:
     """Return text that a spreadsheet takes for one cell, and not for a formula."""
     # Where lists are separated by semicolons, a spreadsheet starts a new cell at each one.
-    cell = one_line(text).replace(";", " ")
+    return not_a_formula(one_line(text).replace(";", " "))
+
+
+def not_a_formula(cell: str) -> str:
     return "'" * bool(FORMULA.match(cell.lstrip())) + cell
