@@ -35,7 +35,9 @@ class Pipeline:
         self, settings: Settings, capture: CapturePaths | None, clock: Clock, alarms: Alarms
     ) -> None:
         self.network: Network = (
-            CaptureNetwork(capture, clock.scale) if capture else LiveNetwork(clock, alarms)
+            CaptureNetwork(capture, clock.scale)
+            if capture
+            else LiveNetwork(clock, alarms, settings.overload.buffer)
         )
         self._overload = Overload(settings, self.network, clock, alarms)
         self.running = RunningSources(alarms)

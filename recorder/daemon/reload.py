@@ -59,13 +59,13 @@ class Reloader:
     def without_fixed(self, old: Settings, new: Settings) -> Settings:
         """Return the new settings, but with the old in place of any that take a restart."""
         place = {"path": old.storage.path, "socket": old.storage.socket}
-        kept = new.model_copy(
-            update={"clock": old.clock, "storage": new.storage.model_copy(update=place)}
-        )
+        storage = new.storage.model_copy(update=place)
+        overload = new.overload.model_copy(update={"buffer": old.overload.buffer})
+        kept = new.model_copy(update={"clock": old.clock, "storage": storage, "overload": overload})
         if kept != new:
             self._alarms.set(
                 "config",
-                f"{self.path}: `clock`, `storage.path` and `storage.socket` "
+                f"{self.path}: `clock`, `overload.buffer`, `storage.path` and `storage.socket` "
                 "change only at a restart.",
             )
         return kept

@@ -303,6 +303,7 @@ class Daemon:
 
 def _pause_s(pipeline: Pipeline) -> float:
     usual_s = min((source.pause_s for source in pipeline.sources.values()), default=_OVERDUE_S)
+    usual_s = min(usual_s, pipeline.network.longest_pause_s)
     if (ends_in_ns := pipeline.engine.ends_in_ns) is None:
         return usual_s
     return min(ends_in_ns / SECOND + _AT_END_S, usual_s) if ends_in_ns >= 0 else _OVERDUE_S

@@ -135,6 +135,15 @@ def test_frames_that_the_kernel_drops_are_counted_marked_and_alarmed(tmp_path, s
     assert np.abs(record.counts[:, 0] - sent)[~missing].max() <= 1
 
 
+def test_buffer_has_the_size_that_is_set(tmp_path, start, namespace):
+    sources = {"bay1": site.sv(interface="a1")}
+    config = site.write_config(tmp_path, sources=sources, overload={"buffer": "40 MB"})
+    daemon = rig.launch(start, config, *namespace)
+    maps = Path(f"/proc/{daemon.popen.pid}/maps").read_text().splitlines()
+    [(first, last)] = [line.split()[0].split("-") for line in maps if "socket:" in line]
+    assert 39.8e6 < int(last, 16) - int(first, 16) <= 40e6
+
+
 def test_absent_interface_is_waited_for_while_the_other_lan_records(tmp_path, start, namespace):
     sources = {"bay1": site.sv(interface=["a1", "c1"]), "bay2": site.sv("MU02", interface="c1")}
     config = site.write_config(tmp_path, sources=sources, record={"pre": "0.1", "post": "0.1"})

@@ -108,6 +108,9 @@ class SimulatedRing:
         self._on_read(self._kernel.elapsed_ns, self._next == len(self._times_ns))
         return self._frames[start : self._next]
 
+    def longest_pause_s(self, streams):
+        return 1
+
     def release(self):
         pass
 

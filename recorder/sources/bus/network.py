@@ -3,6 +3,7 @@
 import logging
 from abc import ABC, abstractmethod
 from concurrent.futures import Future, wait
+from math import inf
 from pathlib import Path
 from typing import Any
 
@@ -40,6 +41,8 @@ class Network(ABC):
     capture: Path | None = None
     #: How full the fullest packet ring was at the last poll, and the age of unread frames.
     fill, waited_ns = Fill(), 0
+    #: The next poll should come within this time, or a packet ring would have little room left.
+    longest_pause_s = inf
     #: The svIDs that are left out because of an overload.
     shed: frozenset[str] = frozenset()
 
@@ -89,15 +92,21 @@ class Network(ABC):
 class _Listener:
     """The packet ring of one interface, and the kernel's filter on it."""
 
-    def __init__(self, port: BusPort, stamps: LiveStamps, shed: frozenset[str]) -> None:
+    def __init__(
+        self, port: BusPort, stamps: LiveStamps, shed: frozenset[str], ring_bytes: int | None
+    ) -> None:
         self.port, self.queue, self.dropped_at_ns = port, stamps.queue(), 0
         self._stamps = stamps
         #: The streams that the filter must pass. None stands for all.
         self.needed = _wanted(port)
         self._shed = shed
         self._selected = self._selection()
-        self.ring = PacketRing(port.name, port.users, self._selected)
+        self.ring = PacketRing(port.name, port.users, self._selected, ring_bytes)
         port.sampled_until_ns |= dict.fromkeys(shed, _NEVER)
+
+    @property
+    def sampled_streams(self) -> int:
+        return len(self._selected.sv_ids or ())
 
     def load(self, frames: Frames) -> None:
         """Have the port decode the frames. Only PMU sources look at them after that."""
@@ -152,8 +161,9 @@ def _wanted(port: BusPort) -> set[tuple[int, str] | None]:
 
 
 class LiveNetwork(Network):
-    def __init__(self, clock: Clock, alarms: Alarms) -> None:
+    def __init__(self, clock: Clock, alarms: Alarms, ring_bytes: int | None = None) -> None:
         self._clock, self._alarms, self._stamps = clock, alarms, LiveStamps(clock)
+        self._ring_bytes = ring_bytes
         super().__init__(self._stamps)
         self._listeners: dict[str, _Listener] = {}
         self._started_ns = clock.monotonic_ns()
@@ -167,7 +177,7 @@ class LiveNetwork(Network):
                 listener.update_filter()
             elif port.users and name not in self.absent:
                 try:
-                    self._listeners[name] = _Listener(port, self._stamps, self.shed)
+                    self._listen(name)
                 except NoInterfaceError as error:
                     if not wait:
                         raise
@@ -175,10 +185,14 @@ class LiveNetwork(Network):
         if self._listeners or not self.absent:  # or the clock's alarm would come before a refusal
             self._stamps.update()
 
+    def _listen(self, name: str) -> None:
+        port = self._ports[name]
+        self._listeners[name] = _Listener(port, self._stamps, self.shed, self._ring_bytes)
+
     def _look_for_absent(self) -> None:
         for name in list(self.absent):
             try:
-                self._listeners[name] = _Listener(self._ports[name], self._stamps, self.shed)
+                self._listen(name)
             except RecorderError as error:
                 self._alarms.set(f"link.{name}", f"{error} It is waited for.")
             else:
@@ -223,6 +237,8 @@ class LiveNetwork(Network):
                 self._check(listener)
                 listener.update_filter()
             self._look_for_absent()
+            pauses_s = (each.ring.longest_pause_s(each.sampled_streams) for each in batches)
+            self.longest_pause_s = min(pauses_s, default=inf)
 
     def _check(self, listener: _Listener) -> None:
         name, dropped = listener.port.name, listener.ring.dropped

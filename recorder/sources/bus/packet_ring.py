@@ -31,8 +31,9 @@ _BLOCK_BYTES = 2**17
 _FRAME_BYTES = 2**11  # the kernel checks this, but version 3 packs frames of any size
 #: A block is handed over when full or this old, so the fewest blocks last over three seconds.
 _RETIRE_MS = 25
-_FEWEST_BLOCKS, _MOST_BLOCKS = 128, 1280
-_BLOCKS_PER_STREAM = 16  # two seconds of 4,800 frames a second
+_FEWEST_BLOCKS, _MOST_BLOCKS = 128, 896
+#: A stream of 4,800 frames a second fills so many blocks a second, and gets two seconds of them.
+_BLOCKS_A_SECOND, _HELD_S = 8, 2
 #: A read has a fixed cost, so it may take this share of the ring, or else so many bytes. Far
 #: behind it takes half as much, for an overload to show while there is room left.
 _READ_SHARE, _LEAST_READ_BYTES = 1 / 6, 8 * 2**20
@@ -43,13 +44,19 @@ class NoInterfaceError(UsageError):
 
 
 class PacketRing:
-    """Listens only. `dropped` counts the frames for which the ring had no room."""
+    """Listens only. `dropped` counts the frames for which the ring had no room.
 
-    def __init__(self, interface: str, streams: int, selection: Selection) -> None:
+    Its `size` in bytes follows from the number of `streams`, unless it is given.
+    """
+
+    def __init__(
+        self, interface: str, streams: int, selection: Selection, size: int | None = None
+    ) -> None:
         self.interface = interface
         self.dropped = 0
         self.backlog, self.fill = False, Fill()
-        self._blocks = min(max(streams * _BLOCKS_PER_STREAM, _FEWEST_BLOCKS), _MOST_BLOCKS)
+        wanted = min(streams * _BLOCKS_A_SECOND * _HELD_S, _MOST_BLOCKS)
+        self._blocks = max(size // _BLOCK_BYTES if size else wanted, _FEWEST_BLOCKS)
         self._next, self._held = 0, np.empty(0, np.int64)
         self._barrier = threading.Lock()
         self._barrier.acquire()
@@ -128,6 +135,10 @@ class PacketRing:
         self.backlog = len(taken) < len(ready)
         self.fill = Fill(len(ready) / self._blocks, (len(ready) - len(taken)) / self._blocks)
         return tpacket.decode_blocks(self._bytes, taken)
+
+    def longest_pause_s(self, streams: int) -> float:
+        """Return the time in which so many streams bring as much as one read takes."""
+        return _READ_SHARE * self._blocks / (_BLOCKS_A_SECOND * max(streams, 1))
 
     def release(self) -> None:
         """Give the blocks of the last read back to the kernel."""
