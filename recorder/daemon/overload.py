@@ -52,26 +52,26 @@ class _Period:
 class Overload:
     """Call `poll` in place of the network's own, and `finished` when its blocks are routed."""
 
-    def __init__(self, settings: Settings, network: Network, clock: Clock, alarms: Alarms) -> None:
-        self._network, self._clock, self._alarms = network, clock, alarms
-        self._shedding = Shedding(0)
+    def __init__(self, settings: Settings, clock: Clock, alarms: Alarms) -> None:
+        self._clock, self._alarms = clock, alarms
+        self._order = keeping_order(settings)
+        self._shedding = Shedding(len(self._order))
         self._periods: deque[_Period] = deque(maxlen=_PERIODS_KEPT)
         self._shed: list[str] = []
         self._began_ns = self._busy_ns = 0
-        self.configure(settings)
 
-    def configure(self, settings: Settings) -> None:
+    def configure(self, settings: Settings, network: Network) -> None:
         self._order = keeping_order(settings)
         self._shedding.resize(len(self._order))
-        self._apply()
+        self._apply(network)
 
-    def poll(self) -> None:
+    def poll(self, network: Network) -> None:
         """Poll the network, and shed streams or take them back if its rings call for that."""
         self._began_ns, before = self._clock.monotonic_ns(), self._shedding.shed
-        self._network.poll()
-        self._shedding.polled(self._network.elapsed_ns, self._network.fill, self._busy_ns)
+        network.poll()
+        self._shedding.polled(network.elapsed_ns, network.fill, self._busy_ns)
         if self._shedding.shed != before:
-            self._apply()
+            self._apply(network)
 
     def finished(self, outputs: list[EngineOutput]) -> list[EngineOutput]:
         """End the work of a poll. Return its outputs, with notes in the records that end."""
@@ -80,9 +80,9 @@ class Overload:
             return outputs
         return [self._noted(each) if isinstance(each, End) else each for each in outputs]
 
-    def _apply(self) -> None:
+    def _apply(self, network: Network) -> None:
         sv_ids = list(self._order)[len(self._order) - self._shedding.shed :]
-        self._network.shed_streams(frozenset(sv_ids))
+        network.shed_streams(frozenset(sv_ids))
         before, self._shed = self._shed, [name for each in sv_ids for name in self._order[each]]
         if self._shed == before:
             return
@@ -94,7 +94,7 @@ class Overload:
             log.info("the overload is over, and all streams are taken again")
             return
         # Frames that were still waiting to be read are left out too.
-        self._periods.append(_Period(self._shed, now_ns - self._network.waited_ns))
+        self._periods.append(_Period(self._shed, now_ns - network.waited_ns))
         self._alarms.set(
             "overload",
             f"overload: the recorder cannot keep up, so {len(sv_ids)} of {len(self._order)} "

@@ -39,7 +39,7 @@ class Pipeline:
             if capture
             else LiveNetwork(clock, alarms, settings.overload.buffer)
         )
-        self._overload = Overload(settings, self.network, clock, alarms)
+        self._overload = Overload(settings, clock, alarms)
         self.running = RunningSources(alarms)
         self._router = Router(settings, clock.scale, alarms, self.running.feed)
         self.engine, self.block_listeners = self._router.engine, self._router.listeners
@@ -78,7 +78,7 @@ class Pipeline:
 
     def step(self) -> list[EngineOutput]:
         """Poll the sources, route their blocks, and return what the engine makes of them."""
-        self._overload.poll()
+        self._overload.poll(self.network)
         # One stage for all sources, then the next: its code stays in the processor's cache.
         self._router.feed([block for source in self._due() for block in self.running.poll(source)])
         return self._overload.finished(self._router.tick(self.network.elapsed_ns))
@@ -159,7 +159,7 @@ class Pipeline:
             self.running.by_name = {name: sources[name] for name in new.sources}
             self._settings, replacement.opened = new, replaced
             self._router.reconfigure(new, leaving)
-            self._overload.configure(new)
+            self._overload.configure(new, self.network)
             return True
         finally:
             await close_all(replacement.opened.values())
