@@ -14,13 +14,14 @@ from defusedxml import DefusedXmlException
 from defusedxml.ElementTree import fromstring
 
 from recorder.comtrade.cfg.read import real
-from recorder.comtrade.cfg.write import number, one_line
+from recorder.comtrade.cfg.write import number
 from recorder.comtrade.container.parts import whole_file
 from recorder.comtrade.errors import ComtradeError, listed, quoted
 from recorder.comtrade.limits import check_bytes
 from recorder.comtrade.model import AnalogChannel, Config
 from recorder.comtrade.reader import failures_of
 from recorder.comtrade.record import Record
+from recorder.comtrade.scl.document import xml_text
 from recorder.comtrade.text import decode
 from recorder.pqdif import ids, labels
 from recorder.pqdif.quantities import QUANTITY_UNITS, Description, describe, pqdif_unit
@@ -228,7 +229,7 @@ def draft(config: Config) -> str:
         if each.doubt:
             lines.append(f"  <!-- Check channel {n}: the CFG does not give its {each.doubt}. -->")
         choices = " ".join(f'{key}="{getattr(each, name)}"' for key, (name, _) in _CHOICES.items())
-        name = quoteattr(re.sub("[\ufffe\uffff]", " ", one_line(each.name)))
+        name = quoteattr(xml_text(each.name))
         lines.append(
             f'  <Channel number="{n}" NAME={name} {choices} SCALE="{number(each.scale)}"/>'
         )

@@ -2,7 +2,9 @@
 
 import math
 from collections.abc import Sequence
-from xml.etree.ElementTree import Element, SubElement
+from xml.etree.ElementTree import Element
+
+from recorder.comtrade.scl.document import BEHAVIOUR, HEALTH, DataTypes
 
 #: The units of IEC 61850-7-3 that a CFG can be understood to give, with their numbers.
 UNITS = {
@@ -17,11 +19,10 @@ _MULTIPLIERS = {"µ": -6, "m": -3, "": 0, "k": 3, "M": 6, "G": 9}
 _ENUMS = {
     "SIUnit": UNITS,
     "Multiplier": _MULTIPLIERS,
-    "Beh": {"on": 1, "blocked": 2, "test": 3, "test/blocked": 4, "off": 5},
-    "Health": {"Ok": 1, "Warning": 2, "Alarm": 3},
+    "Beh": BEHAVIOUR,
+    "Health": HEALTH,
     "CtlModel": {"status-only": 0},
 }
-# Members are NAME:TYPE, and in a data object NAME:TYPE:FUNCTIONAL CONSTRAINT.
 _STRUCTS = {
     "AnalogueValue": "i:INT32 f:FLOAT32",
     "Real": "f:FLOAT32",
@@ -52,10 +53,7 @@ _NODES = {
     "TCTR": "Beh:ENS_Beh AmpSv:SAV ARtg:ASG HzRtg:ASG Rat:ASG",
     "TVTR": "Beh:ENS_Beh VolSv:SAV VRtg:ASG HzRtg:ASG Rat:ASG",
 }
-
-
-def type_id(name: str) -> str:
-    return f"PSRC_{name}"
+TYPES = DataTypes("PSRC", _OBJECTS, _STRUCTS, _ENUMS)
 
 
 def multiplier(factor: float) -> str:
@@ -70,30 +68,7 @@ def rate_objects(n: int) -> tuple[str, str]:
 
 
 def templates(ln_classes: Sequence[str], rates: int) -> Element:
-    root = Element("DataTypeTemplates")
-    for ln_class in ln_classes:
-        node = SubElement(root, "LNodeType", id=type_id(ln_class), lnClass=ln_class)
-        members = _NODES[ln_class].split()
-        for hz, end in map(rate_objects, range(1, rates + 1) if ln_class == "RDRE" else ()):
-            members += [f"{hz}:ASG", f"{end}:ING"]
-        for name, kind in (member.split(":") for member in members):
-            SubElement(node, "DO", name=name, type=type_id(kind))
-    for kind, text in _OBJECTS.items():
-        _members(SubElement(root, "DOType", id=type_id(kind), cdc=kind[:3]), "DA", text)
-    for kind, text in _STRUCTS.items():
-        _members(SubElement(root, "DAType", id=type_id(kind)), "BDA", text)
-    for kind, values in _ENUMS.items():
-        enum = SubElement(root, "EnumType", id=type_id(kind))
-        for text, number in values.items():
-            SubElement(enum, "EnumVal", ord=str(number)).text = text
-    return root
-
-
-def _members(parent: Element, tag: str, members: str) -> None:
-    for name, kind, *constraint in (member.split(":") for member in members.split()):
-        basic = "Enum" if kind in _ENUMS else "Struct" if kind in _STRUCTS else kind
-        element = SubElement(parent, tag, name=name, bType=basic)
-        if basic != kind:
-            element.set("type", type_id(kind))
-        if constraint:
-            element.set("fc", constraint[0])
+    nodes = {ln_class: _NODES[ln_class] for ln_class in ln_classes}
+    for hz, end in map(rate_objects, range(1, rates + 1)):
+        nodes["RDRE"] += f" {hz}:ASG {end}:ING"
+    return TYPES.templates(nodes)

@@ -9,18 +9,17 @@ from collections import Counter
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from xml.etree.ElementTree import Element, SubElement, indent, tostring
+from xml.etree.ElementTree import Element, SubElement
 
 from recorder.comtrade.cfg import stamps
-from recorder.comtrade.cfg.write import one_line
 from recorder.comtrade.container.output import save
 from recorder.comtrade.model import AnalogChannel, Config, DataType, StatusChannel, clock_fields
 from recorder.comtrade.phases import Role, roles
 from recorder.comtrade.record import Record
 from recorder.comtrade.scl import templates
+from recorder.comtrade.scl.document import NAMESPACE, encoded, xml_text
 from recorder.comtrade.si_units import plain_unit
 
-_SCL = "http://www.iec.ch/61850/2003/SCL"
 #: For the fields that the report gives no place. The number is the format's version.
 _OWN = "urn:comtrade-recorder:cfg:1"
 _FILE_TYPES = {DataType.ASCII: 0, DataType.BINARY: 1, DataType.BINARY32: 2, DataType.FLOAT32: 3}
@@ -56,11 +55,11 @@ def write_scl(record: Record, path: Path) -> list[Path]:
 def format_scl(config: Config, duration_ns: int) -> bytes:
     recorder = _Ied(_identifier(config.device, "Recorder"), config.device, "DR")
     transformers = _Ied(f"{recorder.name}_MU", "Instrument transformers", "MU")
-    root = Element("SCL", xmlns=_SCL, version="2007", revision="B")
+    root = Element("SCL", xmlns=NAMESPACE, version="2007", revision="B")
     root.set("xmlns:cfg", _OWN)
     _add(root, "Header", id=recorder.name, toolID="comtrade-recorder")
     station = _add(root, "Substation", name=_identifier(config.station, "Station"))
-    station.set("desc", _text(config.station))
+    station.set("desc", xml_text(config.station))
     recorder.nodes.append(_recorder(config, duration_ns))
     _link(station, recorder, recorder.nodes[0])
     diagram = _Diagram(_add(station, "VoltageLevel", name="Level"))
@@ -88,8 +87,7 @@ def format_scl(config: Config, duration_ns: int) -> bytes:
     root.extend(_ied(ied) for ied in ieds)
     classes = dict.fromkeys(node.ln_class for ied in ieds for node in ied.nodes)
     root.append(templates.templates(["LLN0", "LPHD", *classes], len(config.rates)))
-    indent(root)
-    return b'<?xml version="1.0" encoding="UTF-8"?>\n%s\n' % tostring(root, "unicode").encode()
+    return encoded(root)
 
 
 class _Diagram:
@@ -200,14 +198,17 @@ def _status(n: int, channel: StatusChannel, config: Config) -> _Node:
 
 
 def _ied(ied: _Ied) -> Element:
-    element = Element("IED", name=ied.name, desc=_text(ied.description))
+    element = Element("IED", name=ied.name, desc=xml_text(ied.description))
     server = _add(_add(element, "AccessPoint", name="AP1"), "Server")
     _add(server, "Authentication")
     device = _add(server, "LDevice", inst=ied.device)
-    _add(device, "LN0", lnClass="LLN0", inst="", lnType=templates.type_id("LLN0"))
+    _add(device, "LN0", lnClass="LLN0", inst="", lnType=templates.TYPES.id("LLN0"))
     for node in (_Node("LPHD", "1"), *ied.nodes):
         ln = _add(device, "LN", lnClass=node.ln_class, inst=node.inst)
-        ln.attrib |= {"lnType": templates.type_id(node.ln_class), "desc": _text(node.description)}
+        ln.attrib |= {
+            "lnType": templates.TYPES.id(node.ln_class),
+            "desc": xml_text(node.description),
+        }
         if node.private:
             private = _add(ln, "Private", type="comtrade-recorder")
             _add(private, "cfg:Fields", **dict(_spelled(node.private)))
@@ -239,12 +240,7 @@ def _int32(value: float) -> int | None:
 
 
 def _add(parent: Element, tag: str, /, **attributes: str) -> Element:
-    return SubElement(parent, tag, {name: _text(value) for name, value in attributes.items()})
-
-
-def _text(text: str) -> str:
-    """Return text without the characters that XML cannot hold."""
-    return one_line(re.sub("[\ufffe\uffff]", " ", text))
+    return SubElement(parent, tag, {name: xml_text(value) for name, value in attributes.items()})
 
 
 def _identifier(text: str, otherwise: str) -> str:

@@ -1,9 +1,16 @@
 """The SCL description of the server (IEC 61850-6, edition 2.1), from which it builds its model."""
 
-from xml.etree.ElementTree import Element, SubElement, indent, tostring
+from xml.etree.ElementTree import Element, SubElement
 
 from recorder import __version__
-from recorder.comtrade.cfg.write import one_line
+from recorder.comtrade.scl.document import (
+    BEHAVIOUR,
+    HEALTH,
+    NAMESPACE,
+    DataTypes,
+    encoded,
+    xml_text,
+)
 from recorder.config.model import Settings
 from recorder.config.sections.mms import MmsSettings
 from recorder.core import MILLISECOND
@@ -15,8 +22,8 @@ _DATA_SET = "Records"
 _REPORTED = ("RDRE1.RcdMade", "RDRE1.FltNum", "RDRE1.RcdStr", "RDRE1.MemUsed", "LLN0.Health")
 
 _ENUMS = {
-    "Beh": {"on": 1, "blocked": 2, "test": 3, "test/blocked": 4, "off": 5},
-    "Health": {"Ok": 1, "Warning": 2, "Alarm": 3},
+    "Beh": BEHAVIOUR,
+    "Health": HEALTH,
     "CtlModel": {"status-only": 0, "direct-with-normal-security": 1},
     "OrCat": {
         **{"not-supported": 0, "bay-control": 1, "station-control": 2, "remote-control": 3},
@@ -24,7 +31,6 @@ _ENUMS = {
         **{"maintenance": 7, "process": 8},
     },
 }
-# Members are NAME:TYPE, and in a data object NAME:TYPE:FUNCTIONAL CONSTRAINT[:TRIGGER OPTION].
 _STRUCTS = {
     "Oper": "ctlVal:BOOLEAN origin:Originator ctlNum:INT8U T:Timestamp Test:BOOLEAN Check:Check",
     "Originator": "orCat:OrCat orIdent:Octet64",
@@ -49,6 +55,8 @@ _NODES = {
     "RDRE": "Beh:ENS_Beh RcdMade:SPS FltNum:INS RcdStr:SPS MemUsed:INS RcdTrg:SPC "
     "PreTmms:ING PstTmms:ING ReTrgMod:SPG ExclTmms:ING",
 }
+_TYPES = DataTypes("Recorder", _OBJECTS, _STRUCTS, _ENUMS)
+_FOR_COMMANDS = ("SPC", "Oper", "Originator", "OrCat")
 _SERVICES = "GetDirectory GetDataObjectDefinition DataObjectDirectory GetDataSetValue"
 _SERVICES += " DataSetDirectory ReadWrite GetCBValues FileHandling"
 _REPORT_FIELDS = "seqNum timeStamp dataSet reasonCode entryID configRef bufOvfl"
@@ -68,17 +76,14 @@ def format_icd(settings: Settings) -> bytes:
     """Return the file, in UTF-8. The settings must have an `mms` section."""
     mms = settings.mms
     assert mms is not None
-    root = Element(
-        "SCL", xmlns="http://www.iec.ch/61850/2003/SCL", version="2007", revision="B", release="4"
-    )
+    root = Element("SCL", xmlns=NAMESPACE, version="2007", revision="B", release="4")
     SubElement(root, "Header", id=mms.ied_name, toolID=f"{_VENDOR} {__version__}")
     _communication(root, mms)
-    place = one_line(f"{settings.device} at {settings.station}")
     ied = SubElement(
         root,
         "IED",
         name=mms.ied_name,
-        desc="".join(c for c in place if c not in "\ufffe\uffff"),
+        desc=xml_text(f"{settings.device} at {settings.station}"),
         manufacturer=_VENDOR,
         type="recorder",
         configVersion="1",
@@ -90,9 +95,8 @@ def format_icd(settings: Settings) -> bytes:
     server = SubElement(SubElement(ied, "AccessPoint", name=_ACCESS_POINT), "Server")
     SubElement(server, "Authentication", none="true")
     _nodes(SubElement(server, "LDevice", inst=DEVICE), settings, mms)
-    _templates(SubElement(root, "DataTypeTemplates"), mms.commands)
-    indent(root)
-    return b'<?xml version="1.0" encoding="UTF-8"?>\n%s\n' % tostring(root, "unicode").encode()
+    root.append(_TYPES.templates(_NODES, left_out=() if mms.commands else _FOR_COMMANDS))
+    return encoded(root)
 
 
 def _communication(root: Element, mms: MmsSettings) -> None:
@@ -121,14 +125,14 @@ def _services(ied: Element, mms: MmsSettings) -> None:
 
 
 def _nodes(device: Element, settings: Settings, mms: MmsSettings) -> None:
-    zero = SubElement(device, "LN0", lnClass="LLN0", inst="", lnType=_type_id("LLN0"))
+    zero = SubElement(device, "LN0", lnClass="LLN0", inst="", lnType=_TYPES.id("LLN0"))
     _report(zero, mms.max_clients)
     maker = {"vendor": _VENDOR, "swRev": __version__}
     _values(zero, "Mod", stVal="on", ctlModel="status-only")
     _values(zero, "Beh", stVal="on")
     _values(zero, "NamPlt", **maker, configRev="1", ldNs="IEC 61850-7-4:2007B")
     physical, rdre = (
-        SubElement(device, "LN", lnClass=name, inst="1", lnType=_type_id(name))
+        SubElement(device, "LN", lnClass=name, inst="1", lnType=_TYPES.id(name))
         for name in ("LPHD", "RDRE")
     )
     _values(physical, "PhyNam", **maker, model="recorder")
@@ -156,37 +160,3 @@ def _values(node: Element, data_object: str, **values: str) -> None:
     instance = SubElement(node, "DOI", name=data_object)
     for name, value in values.items():
         SubElement(SubElement(instance, "DAI", name=name, valKind="RO"), "Val").text = value
-
-
-def _type_id(name: str) -> str:
-    return f"Recorder_{name}"
-
-
-def _templates(root: Element, commands: bool) -> None:
-    left_out = () if commands else ("SPC", "Oper", "Originator", "OrCat")
-    for ln_class, objects in _NODES.items():
-        node = SubElement(root, "LNodeType", id=_type_id(ln_class), lnClass=ln_class)
-        for name, kind in (member.split(":") for member in objects.split()):
-            if kind not in left_out:
-                SubElement(node, "DO", name=name, type=_type_id(kind))
-    for kind, members in _OBJECTS.items():
-        if kind not in left_out:
-            _attributes(SubElement(root, "DOType", id=_type_id(kind), cdc=kind[:3]), "DA", members)
-    for kind, members in _STRUCTS.items():
-        if kind not in left_out:
-            _attributes(SubElement(root, "DAType", id=_type_id(kind)), "BDA", members)
-    for kind, literals in _ENUMS.items():
-        if kind not in left_out:
-            enum = SubElement(root, "EnumType", id=_type_id(kind))
-            for literal, number in literals.items():
-                SubElement(enum, "EnumVal", ord=str(number)).text = literal
-
-
-def _attributes(parent: Element, tag: str, members: str) -> None:
-    for name, kind, *rest in (member.split(":") for member in members.split()):
-        given = {"name": name, "bType": kind}
-        if kind in _ENUMS or kind in _STRUCTS:
-            given |= {"bType": "Enum" if kind in _ENUMS else "Struct", "type": _type_id(kind)}
-        if rest:
-            given |= {"fc": rest[0]} | dict.fromkeys(rest[1:], "true")
-        SubElement(parent, tag, given)

@@ -20,13 +20,12 @@ from recorder.comtrade.cfg.write import format_cfg
 from recorder.comtrade.dat.binary import MISSING, row_dtype
 from recorder.comtrade.errors import ComtradeError, Log
 from recorder.comtrade.model import DataType, clock_fields
+from recorder.dsp.arrays import Floats
 from recorder.outputs.mms.sections import Sections
 
 _LIMIT = 2**15 - 1
 _NAME_WIDTH, _FACTOR_WIDTH = 64, 23
 _BLOCK_BYTES = 2**20
-
-Floats = NDArray[np.float64]
 
 
 class Sections1999(Sections):
