@@ -18,7 +18,7 @@ from PIL import Image
 
 from recorder.analysis.plots import decimate
 from recorder.analysis.plots.colours import colours
-from recorder.analysis.plots.origin import counted_from, trigger_s
+from recorder.analysis.plots.origin import counted_from, fault_spans, trigger_s
 from recorder.analysis.plots.page import Curve, Page, Panel
 from recorder.analysis.report import Summary
 from recorder.comtrade.cfg.stamps import iso
@@ -249,11 +249,8 @@ def _draw_time(stack: list[Axes], record: Record, summary: Summary, page: Page) 
         axes.set_xlim(page.start, page.stop if page.stop > page.start else page.start + 1)
         axes.set_axisbelow(True)
         axes.tick_params(labelbottom=axes is stack[-1], color="#9aa0a6")
-        if summary.inception is not None:
-            later = [(fault.inception, fault.duration) for fault in summary.later_faults]
-            lasting = summary.duration or summary.duration_at_least
-            for start, duration in [(summary.inception, lasting), *later]:
-                axes.axvspan(start, start + (duration or page.stop), color=_FAULT, lw=0, zorder=0)
+        for start, stop in fault_spans(summary, record.times_ns[-1] / 1e9):
+            axes.axvspan(start, stop, color=_FAULT, lw=0, zorder=0)
         if shown:
             axes.axvline(trigger, color=_INK, lw=0.8, ls=(0, (4, 2)), zorder=4)
     if stack:

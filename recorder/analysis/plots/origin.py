@@ -1,4 +1,4 @@
-"""Counting a summary's times from the trigger, as the viewer does."""
+"""A summary's times as plots show them: the spans of its faults, and counted from the trigger."""
 
 import re
 
@@ -32,3 +32,12 @@ def counted_from(origin_s: float, text: str, summary: Summary) -> str:
         return f"{match[1]} {1000 * seconds:+z.{decimals - 3}f} ms"
 
     return _INSTANT.sub(moved, text)
+
+
+def fault_spans(summary: Summary, duration: float) -> list[tuple[float, float]]:
+    """Return the start and end of each fault. One that is not cleared lasts to `duration`."""
+    if summary.inception is None:
+        return []
+    first = summary.inception, summary.duration or summary.duration_at_least
+    faults = [first, *((each.inception, each.duration) for each in summary.later_faults)]
+    return [(start, min(start + (lasting or duration), duration)) for start, lasting in faults]

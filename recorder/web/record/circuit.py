@@ -15,6 +15,7 @@ from recorder.analysis.circuits import Circuits, Phases
 from recorder.analysis.fitting import Fit, fit
 from recorder.analysis.lines import Line
 from recorder.analysis.plots.colours import PHASE_COLOURS
+from recorder.analysis.plots.origin import fault_spans
 from recorder.analysis.report import Summary
 from recorder.analysis.summary import line_sets
 from recorder.analysis.waves import HOPS, Wave, read_waves
@@ -221,15 +222,6 @@ class CircuitView:
             return [float(f"{x:.6g}") for x in (ohms.real, ohms.imag)] if abs(ohms) < 1e9 else None
 
         return [at(time) for time in times]
-
-
-def fault_spans(summary: Summary, duration: float) -> list[tuple[float, float]]:
-    """Return the start and end of each fault. One that is not cleared lasts to `duration`."""
-    if summary.inception is None:
-        return []
-    first = summary.inception, summary.duration or summary.duration_at_least
-    faults = [first, *((each.inception, each.duration) for each in summary.later_faults)]
-    return [(start, min(start + (lasting or duration), duration)) for start, lasting in faults]
 
 
 def line_as_json(line: Line) -> dict[str, Any]:

@@ -11,7 +11,7 @@ from recorder.analysis.lines import Line
 from recorder.analysis.plots import decimate
 from recorder.analysis.plots.colours import colours
 from recorder.analysis.plots.decimate import Floats
-from recorder.analysis.plots.origin import counted_from, origin_of, trigger_s
+from recorder.analysis.plots.origin import counted_from, fault_spans, origin_of, trigger_s
 from recorder.analysis.plots.page import as_shown, lay_out
 from recorder.analysis.protection.signals import OWN_TRIGGERS
 from recorder.analysis.report import Summary
@@ -24,7 +24,7 @@ from recorder.dsp.harmonics import window_harmonics
 from recorder.dsp.rms import window_rms
 from recorder.web.exchange import finite, listed
 from recorder.web.panels import arrange
-from recorder.web.record.circuit import CircuitView, fault_spans
+from recorder.web.record.circuit import CircuitView
 
 #: Up to so many samples to a pixel are sent as they are: their extremes would take as much room.
 _SAMPLES_A_PIXEL = 2
