@@ -266,7 +266,7 @@ def test_copies_wait_for_a_share_that_fstab_names(tmp_path, monkeypatch):
     (fstab := tmp_path / "fstab").write_text(f"server:/records {share} nfs nofail 0 0\n")
     monkeypatch.setattr(mounts, "_FSTAB", fstab)
     target = FolderTarget(UploadSettings(url=(share / "records").as_uri()))
-    with pytest.raises(ConnectionError, match="share is not mounted"):
+    with pytest.raises(ConnectionError, match=r"nothing is mounted at .*share"):
         target.put(fstab, "copy")
     assert list(share.iterdir()) == []
     with rig.mounted(share, "-t", "tmpfs", "tmpfs"):

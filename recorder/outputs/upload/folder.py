@@ -44,7 +44,7 @@ class FolderTarget:
         if self._mount and not self._mount.present():
             raise ConnectionError(f"{self._mount.point} is no longer mounted")
         if not (mount := Mount(self._root)).present():
-            raise ConnectionError(f"{mount.point} is not mounted")
+            raise ConnectionError(f"nothing is mounted at {mount.point}")
         self._mount = mount
         try:
             self._root.mkdir(parents=True, exist_ok=True)

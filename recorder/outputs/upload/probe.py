@@ -4,10 +4,8 @@ import secrets
 from contextlib import closing
 from pathlib import Path
 from tempfile import NamedTemporaryFile
-from urllib.parse import unquote
 
 from recorder.config.sections.upload import UploadSettings
-from recorder.core.mounts import Mount
 from recorder.outputs.base import Message
 from recorder.outputs.upload.uploader import Uploader, make_target
 from recorder.storage.files.names import FOLDERS
@@ -19,10 +17,6 @@ def probe_upload(settings: UploadSettings) -> Message:
     Whatever a target raises is passed on.
     """
     Uploader.check(settings)
-    if settings.target.scheme == "file":
-        mount = Mount(Path(unquote(settings.target.path)))
-        if not mount.present():
-            raise OSError(f"nothing is mounted at {mount.point}")
     left = []
     with NamedTemporaryFile() as local, closing(make_target(settings)) as target:
         local.write(b"A test by `recorder doctor`. This file may be deleted.\n")
