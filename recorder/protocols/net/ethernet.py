@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from recorder.protocols.net.packed import Bytes, Ints, gather, highest, lowest, read_at
+from recorder.protocols.net.packed import Bytes, Ints, highest, lowest, padded, read_at
 from recorder.protocols.net.tunnels import BRIDGED, MOST_TUNNELS, look_inside
 
 ETHERNET, RAW_IP = 1, 101
@@ -43,7 +43,9 @@ class Frames:
     arrival_ns: Ints
     #: The source address as a number; 0 where the link is not Ethernet.
     sender: Ints
-    #: The payload's second pair of bytes, in which sampled values and GOOSE state their length.
+    #: The payload's first two pairs of bytes, in which sampled values and GOOSE state their APPID
+    #: and length. The second is 0 if the payload is shorter than that.
+    appid: NDArray[np.uint16]
     stated: NDArray[np.uint16]
 
     def __len__(self) -> int:
@@ -74,22 +76,22 @@ def unwrap(
 ) -> Frames:
     """Step over link headers, tags and tunnels. A runt, or another link type, has EtherType 0."""
     end = start + length
-    head = _padded(buffer, start + 6, 16)  # from the source address on
+    head = padded(buffer, start + 6, 16)  # from the source address on
     sender = head.view(">u8")[:, 0].astype(np.uint64)
     sender >>= 16
     if isinstance(link_type, int) and link_type == ETHERNET:
-        ethertype, stated = (head.view(">u2")[:, at].astype(np.uint16) for at in (3, 5))
-        payload = start + 14
+        words, payload = head.view(">u2").T[3:6].astype(np.uint16, "C"), start + 14
     else:
-        ethertype, payload = np.zeros(len(start), np.uint16), end + 1
+        words, payload = np.zeros((3, len(start)), np.uint16), end + 1
         for kind, (type_at, header) in LINK_TYPES.items():
             if np.any(chosen := link_type == kind):
                 rows = np.broadcast_to(chosen, len(start)).nonzero()[0]
-                ethertype[rows] = _ethertype(buffer, start[rows], type_at, header)
+                words[0, rows] = _ethertype(buffer, start[rows], type_at, header)
                 payload[rows] = start[rows] + header
-        stated = read_at(buffer, payload + 2, ">u2").astype(np.uint16)
+        words[1:] = _words(buffer, payload)[1:]
         sender *= link_type == ETHERNET
-    _step_over_tags(buffer, ethertype, stated, payload, end)
+    _step_over_tags(buffer, words, payload, end)
+    ethertype, appid, stated = words
     rows = _is_ip(ethertype).nonzero()[0]
     for _ in range(MOST_TUNNELS):
         if len(rows) == 0:
@@ -100,26 +102,19 @@ def unwrap(
         if len(rows := rows[packets]):
             link, bridged = read_at(buffer, at + 6, ">u8").astype(np.uint64), carried == BRIDGED
             sender[rows[bridged]] = link[bridged] >> 16
-            inner = np.where(bridged, link.astype(np.uint16), carried.astype(np.uint16))
             at += 14 * bridged
-            size = read_at(buffer, at + 2, ">u2").astype(np.uint16)
-            _step_over_tags(buffer, inner, size, at, stop)
-            ethertype[rows], stated[rows], payload[rows], end[rows] = inner, size, at, stop
-            rows = rows[_is_ip(inner)]
-    return Frames(buffer, ethertype, payload, end, arrival_ns, sender.view(np.int64), stated)
+            inner = _words(buffer, at).astype(np.uint16, "C")
+            inner[0, ~bridged] = carried[~bridged]
+            _step_over_tags(buffer, inner, at, stop)
+            words[:, rows], payload[rows], end[rows] = inner, at, stop
+            rows = rows[_is_ip(inner[0])]
+    stated *= stated <= end - payload
+    return Frames(buffer, ethertype, payload, end, arrival_ns, sender.view(np.int64), appid, stated)
 
 
-def _padded(buffer: Bytes, offsets: Ints, size: int) -> Bytes:
-    """Return what `gather` does, with zeros for any bytes past the end of the buffer."""
-    last = len(buffer) - size
-    if len(offsets) == 0 or highest(offsets) <= last:
-        return gather(buffer, offsets, size)
-    table, near = np.zeros((len(offsets), size), np.uint8), offsets > last
-    table[~near] = gather(buffer, offsets[~near], size)
-    for row in near.nonzero()[0].tolist():
-        rest = buffer[offsets[row] :]
-        table[row, : len(rest)] = rest
-    return table
+def _words(buffer: Bytes, payload: Ints) -> NDArray[np.uint16]:
+    """Return three rows: the pair of bytes before each payload, and its first two pairs."""
+    return padded(buffer, np.maximum(payload - 2, 0), 6).view(">u2").T
 
 
 def _is_ip(ethertype: NDArray[np.uint16]) -> NDArray[np.bool_]:
@@ -127,23 +122,16 @@ def _is_ip(ethertype: NDArray[np.uint16]) -> NDArray[np.bool_]:
     return is_ip
 
 
-def _step_over_tags(
-    buffer: Bytes,
-    ethertype: NDArray[np.uint16],
-    stated: NDArray[np.uint16],
-    payload: Ints,
-    end: Ints,
-) -> None:
-    """Change `ethertype`, `stated` and `payload` to those after the tags."""
+def _step_over_tags(buffer: Bytes, words: NDArray[np.uint16], payload: Ints, end: Ints) -> None:
+    """Change `payload`, and its `_words`, to those after the tags."""
+    ethertype = words[0]
     for _ in range(MOST_TAGS if len(ethertype) else 0):
         alike = lowest(ethertype) == highest(ethertype)
         tag = _TAG_BYTES.take(ethertype[:1] if alike else ethertype)
         if not np.count_nonzero(tag):
             break
         payload += tag
-        after = _padded(buffer, payload - 2, 6).view(">u2")
-        for column, at in ((ethertype, 0), (stated, 2)):
-            np.copyto(column, after[:, at], where=alike or tag > 0)
+        np.copyto(words, _words(buffer, payload), where=alike or tag > 0)
     if np.count_nonzero(runts := payload > end):
         ethertype[runts], payload[runts] = 0, end[runts]
 

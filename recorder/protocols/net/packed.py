@@ -62,6 +62,19 @@ def gather(buffer: Bytes, offsets: Ints, size: int) -> Bytes:
     return table
 
 
+def padded(buffer: Bytes, offsets: Ints, size: int) -> Bytes:
+    """Return what `gather` does, with zeros for any bytes past the end of the buffer."""
+    last = len(buffer) - size
+    if len(offsets) == 0 or highest(offsets) <= last:
+        return gather(buffer, offsets, size)
+    table, near = np.zeros((len(offsets), size), np.uint8), offsets > last
+    table[~near] = gather(buffer, offsets[~near], size)
+    for row in near.nonzero()[0].tolist():
+        rest = buffer[offsets[row] :]
+        table[row, : len(rest)] = rest
+    return table
+
+
 def read_at(buffer: Bytes, offsets: Ints, dtype: str) -> NDArray[Any]:
     """Return the number at each offset. An offset past the end gives the buffer's last number."""
     last = len(buffer) - np.dtype(dtype).itemsize

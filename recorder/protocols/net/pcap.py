@@ -19,6 +19,8 @@ from recorder.protocols.net.packed import (
     follow_chain,
     gather,
     highest,
+    lowest,
+    padded,
     search,
 )
 
@@ -219,9 +221,10 @@ class CaptureParser:
         whole = (after <= len(buffer)) & (size <= 65535) & (size >= 14)
         whole &= head[:, 1] <= 10**9 // self._classic_unit_ns
         starts, stop = follow_chain(0, likely[whole], after[whole], step)
-        if len(starts) > len(likely) or np.count_nonzero(starts != likely[: len(starts)]):
-            head = gather(buffer, starts, 16).view(word)
-        return starts, head[: len(starts)], stop
+        rows = whole.nonzero()[0]
+        if len(rows) == len(starts) and not np.count_nonzero(likely.take(rows) != starts):
+            return starts, head.take(rows, axis=0), stop
+        return starts, gather(buffer, starts, 16).view(word), stop
 
     def _classic_size(self, position: int) -> int | None:
         """Return the size of the packet that a record's header states, or None if it is damaged."""
@@ -251,25 +254,26 @@ class CaptureParser:
         whole &= words.take((after >> 2) - 1, mode="clip") == size
         starts, stop = follow_chain(0, likely[whole], after[whole], step)
 
-        kinds, size = words.take(starts >> 2), words.take((starts >> 2) + 1)
-        self.unstamped += int(np.count_nonzero(kinds == _SIMPLE_PACKET))
-        starts = starts[((kinds == _PACKET) | (kinds == _OLD_PACKET)) & (size >= 32)]
-        head = gather(buffer, starts, 24)
+        head = padded(buffer, starts, 24)
+        kinds, size = head.view(word).T[:2]
+        if np.count_nonzero(kinds != _PACKET) or np.count_nonzero(size < 32):
+            self.unstamped += int(np.count_nonzero(kinds == _SIMPLE_PACKET))
+            packets = ((kinds == _PACKET) | (kinds == _OLD_PACKET)) & (size >= 32)
+            starts, head = starts[packets], head[packets]
         kinds, size, number, high, low, length = head.view(word).T.astype(np.int64, "C")
         if np.count_nonzero(old := kinds == _OLD_PACKET):  # there the interface number has 16 bits
             number[old] = head.view(self._order + "u2")[old, 4]
         ticks = high << 32 | low
         links: int | Ints
-        if len(set(self._interfaces)) == 1 and (
-            not len(number) or highest(number) < len(self._interfaces)
-        ):
-            arrival, links = self._interfaces[0].unix_ns(ticks), self._interfaces[0].link_type
+        if len(number) and lowest(number) == highest(number) < len(self._interfaces):
+            interface = self._interfaces[number[0]]
+            arrival, links = interface.unix_ns(ticks), interface.link_type
         else:
             arrival, link_type = np.zeros(len(starts), np.int64), np.full(len(starts), -1, np.int64)
             for n, interface in enumerate(self._interfaces):
                 chosen = number == n
-                arrival[chosen] = interface.unix_ns(ticks[chosen])
-                link_type[chosen] = interface.link_type
+                np.copyto(arrival, interface.unix_ns(ticks), where=chosen)
+                np.copyto(link_type, interface.link_type, where=chosen)
             links = ETHERNET if (link_type == ETHERNET).all() else link_type
         return self._unwrap(starts + 28, np.minimum(length, size - 32), arrival, links), stop
 

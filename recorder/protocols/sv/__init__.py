@@ -6,6 +6,7 @@
 | `senders`  | chooses one publisher, where several use an svID                                 |
 | `rate`     | finds the sample rate from smpCnt                                                |
 | `timeline` | numbers the samples, with `copies`, `position`, `reorder`, `resume` and `breaks` |
+| `steady`   | numbers them sooner, where at most a few frames were lost or came twice          |
 | `runs`     | gives them their times, with `steering` and `lag`                                |
 
 `frame` is the plain parser that `batch` agrees with. `encode` builds frames, for play-out and the

@@ -9,8 +9,10 @@ are decoded by `layout`. So a wrong guess costs time, but never changes the resu
 from collections import defaultdict
 from collections.abc import Iterator
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from recorder.protocols.net.ber import MalformedError
 from recorder.protocols.net.ethernet import Frames
@@ -28,10 +30,12 @@ _MOST_TELLING_BYTES = 4
 class _Streams:
     """The streams that have one layout."""
 
-    def __init__(self, payload: bytes, compacts: bool) -> None:
+    def __init__(self, payload: bytes, scratch: bytearray | None) -> None:
+        """Without `scratch` memory, all samples are plain."""
         self.layout = layout = Layout(payload)
-        suits = compacts and CompactDecoder.suits(layout)
-        self._compact = CompactDecoder(layout, payload) if suits else None
+        self._compact = None
+        if scratch is not None and CompactDecoder.suits(layout):
+            self._compact = CompactDecoder(layout, payload, scratch)
         self._identities: set[bytes] = set()
         self._telling: list[int] | None = None  # where in a frame the identities differ
 
@@ -41,10 +45,9 @@ class _Streams:
             return [], places
         order, bounds = places, [0, len(places)]
         if self._telling:
-            starts, keys = _chosen(frames.start, places), np.zeros(len(places), np.uint32)
-            for at in self._telling:
-                keys <<= 8
-                keys |= frames.buffer[at:].take(starts)
+            keys = _bytes_at(frames, places, self._telling[0])
+            for at in self._telling[1:]:
+                keys = keys.astype(np.uint32) << 8 | _bytes_at(frames, places, at)
             order, bounds = grouped(keys, places)
         if len(bounds) > _MOST_STREAMS:
             return [], places
@@ -91,12 +94,13 @@ class SvDecoder:
         self.malformed = 0
         #: What was wrong with the last of them.
         self.fault = ""
+        self._scratch = bytearray() if self.compacts else None
         self._by_size: dict[int, list[_Streams]] = {}
 
     def decode(self, frames: Frames) -> dict[frame.StreamHeader, Samples]:
         """Return each stream's samples, in order of arrival."""
         ours = frames.ethertype == frame.SV_ETHERTYPE
-        fits = ours & (frames.stated >= 10) & (frames.start + frames.stated <= frames.end)
+        fits = ours & (frames.stated >= 10)
         if unfit := int(np.count_nonzero(ours) - np.count_nonzero(fits)):
             self.malformed += unfit
             self.fault = "the frame is shorter than its Length field says, as if it was cut short"
@@ -140,15 +144,18 @@ class SvDecoder:
 
     def _parse(self, frames: Frames, place: int, size: int) -> _Streams | None:
         try:
-            return _Streams(frames.buffer[frames.start[place] :][:size].tobytes(), self.compacts)
+            return _Streams(frames.buffer[frames.start[place] :][:size].tobytes(), self._scratch)
         except MalformedError as error:
             self.malformed += 1
             self.fault = str(error)
             return None
 
 
-def _chosen(column: Ints, places: Ints) -> Ints:
-    return column if len(places) == len(column) else column.take(places)
+def _bytes_at(frames: Frames, places: Ints, at: int) -> NDArray[Any]:
+    """Return one byte of some frames' payloads. Most streams differ in APPID, which is at hand."""
+    column: NDArray[Any] = frames.start if at > 1 else frames.appid
+    column = column if len(places) == len(column) else column.take(places)
+    return frames.buffer[at:].take(column) if at > 1 else column & 0xFF if at else column >> 8
 
 
 def _in_order(parts: list[Part]) -> Samples:

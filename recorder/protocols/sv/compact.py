@@ -17,7 +17,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from recorder.protocols.net.ethernet import Frames
-from recorder.protocols.net.packed import Bytes, Ints, gather
+from recorder.protocols.net.packed import Bytes, Ints, gather, highest, lowest
 from recorder.protocols.sv import frame
 from recorder.protocols.sv.layout import MOST_CACHED, Layout, Part, find_fields
 from recorder.protocols.sv.samples import ARRIVAL, COUNT, FRAME_START, REFRESH, Samples
@@ -25,8 +25,8 @@ from recorder.protocols.sv.samples import ARRIVAL, COUNT, FRAME_START, REFRESH, 
 #: A row of the table begins with the frame's sender, in the place of the end of its link header.
 _SENDER_BYTES = 8
 _TABLE_BYTES = 2**19
-#: Numpy is quick only along long rows, so this many are masked as one.
-_ROWS_AT_ONCE = 64
+#: Numpy is quick only along long rows, so rows of about this many bytes in all are masked as one.
+_MASK_BYTES = 2**13
 
 
 class _Shared(NamedTuple):
@@ -38,8 +38,9 @@ class _Shared(NamedTuple):
 class CompactDecoder:
     """Use it only for a layout that it `suits`."""
 
-    def __init__(self, layout: Layout, payload: bytes) -> None:
-        """`payload` is any frame of the layout."""
+    def __init__(self, layout: Layout, payload: bytes, scratch: bytearray) -> None:
+        """`payload` is any frame of the layout. Decoders may share the `scratch` memory."""
+        self._scratch = scratch
         self._layout, self._width = layout, _SENDER_BYTES + layout.size
         self._structure = np.frombuffer(payload, np.uint8)[layout.structure].tobytes()
         self._counts, self._refresh, [self._data] = (
@@ -58,7 +59,7 @@ class CompactDecoder:
             data = fields[frame.SEQ_DATA]
             compared[data.start : data.end].reshape(-1, 8)[:, 4:] = True
         mask = np.append(np.ones(_SENDER_BYTES, bool), compared).astype(np.uint8) * 255
-        self._mask = np.tile(mask, _ROWS_AT_ONCE)
+        self._mask = np.tile(mask, _MASK_BYTES // len(mask) + 1)
         self._known: dict[bytes, _Shared | None] = {}
 
     @staticmethod
@@ -71,36 +72,54 @@ class CompactDecoder:
         self, frames: Frames, places: Ints, bounds: Sequence[int]
     ) -> tuple[list[Part], list[Ints]]:
         """Return the groups that are compact, and the places of the frames of each other group."""
-        parts, others, group = [], [], 0
-        padded = np.concatenate([places, places[-1:].repeat(_ROWS_AT_ONCE)])
-        masked = bytearray()
+        parts: list[Part] = []
+        others: list[Ints] = []
+        group = 0
         while group < len(bounds) - 1:
             first = bounds[group]
             until = max(bisect_right(bounds, first + _TABLE_BYTES // self._width) - 1, group + 1)
-            count = bounds[until] - first
-            chosen = padded[first : first + count + -count % _ROWS_AT_ONCE]
-            rows = gather(frames.buffer, frames.start.take(chosen) - _SENDER_BYTES, self._width)
-            np.ndarray(len(rows), np.int64, rows, 0, rows.strides[:1])[:] = frames.sender.take(
-                chosen
-            )
-            table, values = self._varying(rows[:count], frames.arrival_ns.take(chosen[:count]))
-            if len(masked) < rows.size:
-                masked = bytearray(max(rows.size, _TABLE_BYTES))
-            wide = rows.reshape(-1, len(self._mask))
-            np.bitwise_and(wide, self._mask, out=np.ndarray(wide.shape, np.uint8, masked))
-            view, width, asdus = memoryview(masked), self._width, len(self._layout.asdus)
-            for start, stop in pairwise(bounds[group : until + 1]):
-                own, a, b = places[start:stop], start - first, stop - first
-                # Each row is the one before it if the bytes match themselves one row further on.
-                alike = masked.startswith(view[(a + 1) * width : b * width], a * width)
-                if alike and (shared := self._shared(bytes(view[a * width : (a + 1) * width]))):
-                    cut = slice(a * asdus, b * asdus)
-                    samples = Samples(table[cut], values[cut], shared.columns, shared.quality)
-                    parts.append(Part(shared.header, own, samples))
-                else:
-                    others.append(own)
+            own = [bound - first for bound in bounds[group : until + 1]]
+            self._decode_table(frames, places[first : bounds[until]], own, parts, others)
             group = until
         return parts, others
+
+    def _decode_table(
+        self, frames: Frames, places: Ints, bounds: list[int], parts: list[Part], others: list[Ints]
+    ) -> None:
+        width, asdus = self._width, len(self._layout.asdus)
+        starts = frames.start.take(places, mode="clip")
+        starts -= _SENDER_BYTES
+        rows = gather(frames.buffer, starts, width)
+        senders = np.ndarray(len(rows), np.int64, rows, 0, (width,))
+        senders[:] = frames.sender.take(places, mode="clip")
+        arrival_ns = frames.arrival_ns.take(places, mode="clip")
+        table, values = self._varying(rows, arrival_ns)
+        complete = lowest(values) > -(2**31)
+        wait_ns = max(highest(arrival_ns[1:] - arrival_ns[:-1]), 0) if len(rows) > 1 else 0
+        masked = self._masked(rows)
+        view = memoryview(masked)
+        for start, stop in pairwise(bounds):
+            at = start * width
+            # Each row is the one before it if the bytes match themselves one row further on.
+            alike = masked.startswith(view[at + width : stop * width], at)
+            if alike and (shared := self._shared(view[at : at + width].tobytes())):
+                header, columns, quality = shared
+                own = slice(start * asdus, stop * asdus)
+                samples = Samples(table[own], values[own], columns, quality, complete, wait_ns)
+                parts.append(Part(header, places[start:stop], samples))
+            else:
+                others.append(places[start:stop])
+
+    def _masked(self, rows: Bytes) -> bytearray:
+        """Return the rows with zeros for all that may vary. The next call overwrites them."""
+        if len(self._scratch) < rows.size:
+            self._scratch += bytes(rows.size - len(self._scratch))
+        flat, masked = rows.reshape(-1), np.frombuffer(self._scratch, np.uint8, rows.size)
+        rest = rows.size % len(self._mask)
+        wide = (-1, len(self._mask))
+        np.bitwise_and(flat[rest:].reshape(wide), self._mask, out=masked[rest:].reshape(wide))
+        np.bitwise_and(flat[:rest], self._mask[:rest], out=masked[:rest])
+        return self._scratch
 
     def _varying(self, rows: Bytes, arrival_ns: Ints) -> tuple[Ints, NDArray[np.int32]]:
         """Return the columns that differ from sample to sample, and the values."""
@@ -117,11 +136,11 @@ class CompactDecoder:
         return table.reshape(self._columns, -1).T, values.reshape(data.size, -1)
 
     def _shared(self, row: bytes) -> _Shared | None:
-        if row not in self._known:
+        if (shared := self._known.get(row)) is None:
             if len(self._known) >= MOST_CACHED:
                 self._known.clear()
-            self._known[row] = self._read(row)
-        return self._known[row]
+            shared = self._known[row] = self._read(row)
+        return shared
 
     def _read(self, row: bytes) -> _Shared | None:
         """Return what a masked frame's ASDUs share. None if they differ, or have another layout."""

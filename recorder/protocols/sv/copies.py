@@ -5,9 +5,13 @@ may send the same bytes every second. So a frame is a copy only if it was seen b
 between two new frames that follow one another without it.
 """
 
+from functools import lru_cache
+
 import numpy as np
+from numpy.typing import NDArray
 
 from recorder.core import MILLISECOND, SECOND
+from recorder.protocols.net.packed import Ints
 from recorder.protocols.sv.samples import ARRIVAL, COUNT, FRAME_START, Samples
 
 _REMEMBERED_WRAPS = 6
@@ -15,6 +19,7 @@ _REMEMBERED_WRAPS = 6
 _ACTIVE_NS = 10 * SECOND
 _HOLD_NS = 50 * MILLISECOND
 _FOLLOWING = 8
+_RARELY = 20  # without a second LAN, at most one sample in so many goes back
 
 
 class CopyFilter:
@@ -23,8 +28,7 @@ class CopyFilter:
     def __init__(self, modulus: int, window: int) -> None:
         self.dropped = 0
         self._modulus, self._window = modulus, window
-        self._came_ns = np.zeros(modulus, np.int64)  # when each smpCnt last came
-        self._seen = np.zeros((0, _REMEMBERED_WRAPS), np.uint32)  # by smpCnt, newest first
+        self._memory: _Memory | None = None
         self._active_until_ns = 0
         self._last_count: int | None = None
         self._new_count = -2 * modulus  # of the last new frame
@@ -35,72 +39,123 @@ class CopyFilter:
         counts, now_ns = samples.table[:, COUNT], samples.table.item(-1, ARRIVAL)
         first = counts.item(0) - 1 if self._last_count is None else self._last_count
         self._last_count = counts.item(-1)
-        if (self._last_count - first - len(counts)) % self._modulus and self._repeats(
-            counts, first
-        ):
+        in_order = (self._last_count - first - len(counts)) % self._modulus == 0
+        if not in_order and self._repeats(counts, first):
             self._active_until_ns = now_ns + _ACTIVE_NS
-        if now_ns > self._active_until_ns and self._held is None:
+        if self.is_idle(now_ns):
             return samples
-        new = self._learn(samples)
+        self._memory = memory = self._memory or _Memory(self._modulus)
+        new = memory.learn(samples)
         if self._held is not None:
-            new = np.append(np.zeros(len(self._held), bool), new)
+            new = np.concatenate([np.zeros(len(self._held), bool), new])
             samples, self._held = Samples.join([self._held, samples]), None
-        marks = np.append(self._new_count, samples.table[new, COUNT])
-        decided = len(samples)
-        if new.any():
-            self._new_count, self._new_ns = int(marks[-1]), int(samples.table[new, ARRIVAL][-1])
-        if not new[-1] and now_ns - self._new_ns < _HOLD_NS:
-            decided = len(new) - int(new[::-1].argmax()) if new.any() else 0
-            self._held = samples[decided:]
-        old = np.flatnonzero(~new[:decided])
-        before = new.cumsum()[old]
-        old, before = old[before < len(marks) - 1], before[before < len(marks) - 1]
-        step = (marks[before + 1] - marks[before]) % self._modulus
-        place = (samples.table[old, COUNT] - marks[before]) % self._modulus
-        outside = (step <= _FOLLOWING) & (marks[before] >= 0) & ((place == 0) | (place >= step))
+        counts, rows, decided = samples.table[:, COUNT], new.nonzero()[0], len(new)
+        marks = np.concatenate([[self._new_count], counts.take(rows)])
+        after_new = rows.item(-1) + 1 if len(rows) else 0
+        if after_new:
+            self._new_count, self._new_ns = (
+                marks.item(-1),
+                samples.table.item(after_new - 1, ARRIVAL),
+            )
+        if after_new < decided and now_ns - self._new_ns < _HOLD_NS:
+            decided, self._held = after_new, samples[after_new:]
+        # Only the frames before the last new one can be judged.
+        old = (~new[:after_new]).nonzero()[0]
+        before = old - np.arange(len(old))
+        mark = marks.take(before)
+        step = self._onward(marks.take(before + 1) - mark)
+        place = self._onward(counts.take(old) - mark)
+        outside = (step <= _FOLLOWING) & ((place == 0) | (place >= step))
         # One that is only a little behind, and whose count has not come lately, fills a hole.
-        lately = self._lately(samples.table[:decided])[old]
+        lately = memory.came_lately(samples.table[:decided]).take(old)
         # Where the new frames are shuffled as well, a copy is behind them and has just come.
-        behind = (marks[before] >= 0) & (place > self._modulus // 2)
-        copies = old[
-            np.where(lately, outside | behind, outside & (place < self._modulus - self._window))
-        ]
-        self.dropped += int(samples.column(FRAME_START)[copies].sum())
-        return samples[np.delete(np.arange(decided), copies)] if len(copies) else samples[:decided]
+        behind = place > self._modulus // 2
+        is_copy = lately & behind | outside & (lately | (place < self._modulus - self._window))
+        if len(copies := old[is_copy & (mark >= 0)]) == 0:
+            return samples[:decided]
+        self.dropped += int(np.count_nonzero(samples.column(FRAME_START).take(copies)))
+        kept = np.ones(decided, bool)
+        kept[copies] = False
+        return samples[kept]
+
+    def is_idle(self, now_ns: int) -> bool:
+        return now_ns > self._active_until_ns and self._held is None
+
+    def spares(self, before: int, last: int, repeats: int, count: int) -> bool:
+        """Say whether so many samples would leave it idle, and if so take note of them.
+
+        They follow the smpCnt `before`, end with `last`, and go back in only so many `repeats`.
+        """
+        if spared := before == self._last_count and repeats <= count // _RARELY:
+            self._last_count = last
+        return spared
 
     def flush(self) -> Samples | None:
         held, self._held = self._held, None
         return held
 
-    def _repeats(self, counts: np.ndarray, first: int) -> bool:
-        """Say whether the counter stands still or goes back often enough to mean a second LAN."""
-        steps = counts[1:] - counts[:-1]
-        steps = np.concatenate([counts[:1] - first, steps[steps != 1]])
-        back = (steps - 1) % self._modulus >= self._modulus // 2
-        return int(np.count_nonzero(back)) > len(counts) // 20
+    def _onward(self, steps: Ints) -> Ints:
+        """Return differences of two counts modulo the modulus, without a division."""
+        steps += (steps >> 63) & self._modulus
+        return steps
 
-    def _lately(self, meta: np.ndarray) -> np.ndarray:
+    def _repeats(self, counts: Ints, first: int) -> bool:
+        """Say whether the counter stands still or goes back often enough to mean a second LAN."""
+        steps = counts - np.concatenate([[first], counts[:-1]])
+        back = self._onward(steps - 1) >= self._modulus // 2
+        return int(np.count_nonzero(back)) > len(counts) // _RARELY
+
+
+class _Memory:
+    """For each smpCnt, when it last came and a hash of the data that it had in the last wraps."""
+
+    def __init__(self, modulus: int) -> None:
+        self._came_ns = np.zeros(modulus, np.int64)
+        self._hashes = np.zeros((_REMEMBERED_WRAPS, modulus), np.uint32)
+        self._oldest = np.zeros(modulus, np.uint8)  # which of its hashes is replaced next
+
+    def learn(self, samples: Samples) -> NDArray[np.bool_]:
+        """Return which samples have not been seen before, and remember them."""
+        counts, hashes = samples.table[:, COUNT], _hashes(samples)
+        keys = counts << 32 | hashes
+        order = keys.argsort(kind="stable")
+        keys = keys.take(order)
+        rows = np.sort(order[np.concatenate([[True], keys[1:] != keys[:-1]])])
+        rows = rows[
+            np.logical_and.reduce(self._hashes.take(counts.take(rows), 1) != hashes.take(rows))
+        ]
+        counts = counts.take(rows)
+        oldest = self._oldest.take(counts)
+        self._hashes[oldest, counts] = hashes.take(rows)
+        self._oldest[counts] = (oldest + 1) % _REMEMBERED_WRAPS
+        new = np.zeros(len(hashes), bool)
+        new[rows] = True
+        return new
+
+    def came_lately(self, table: Ints) -> NDArray[np.bool_]:
         """Return for each sample whether its count came within the last quarter of a second."""
-        order = meta[:, COUNT].argsort(kind="stable")
-        counts, arrival = meta[order, COUNT], meta[order, ARRIVAL]
-        again = np.diff(counts, prepend=-1) == 0
-        lately = np.empty(len(meta), bool)
-        lately[order] = (
-            arrival - np.where(again, np.roll(arrival, 1), self._came_ns[counts]) < SECOND // 4
-        )
-        self._came_ns[counts] = arrival
+        order = table[:, COUNT].argsort(kind="stable")
+        counts, arrival_ns = table[:, COUNT].take(order), table[:, ARRIVAL].take(order)
+        before_ns = self._came_ns.take(counts)
+        np.copyto(before_ns[1:], arrival_ns[:-1], where=counts[1:] == counts[:-1])
+        lately = np.empty(len(table), bool)
+        lately[order] = arrival_ns - before_ns < SECOND // 4
+        self._came_ns[counts] = arrival_ns
         return lately
 
-    def _learn(self, samples: Samples) -> np.ndarray:
-        """Return which samples have not been seen before, and remember them."""
-        if len(self._seen) == 0:
-            self._seen = np.zeros((self._modulus, _REMEMBERED_WRAPS), np.uint32)
-        counts, data = samples.table[:, COUNT], samples.data
-        width = data.shape[1] // 4
-        words = np.ascontiguousarray(data[:, : 4 * width]).view(">u4").astype(np.uint32)
-        hashes = words @ np.cumprod(np.full(width, 0x9E3779B1, np.uint32), dtype=np.uint32) ^ 1
-        new = np.zeros(len(samples), bool)
-        new[np.unique(counts << 32 | hashes, return_index=True)[1]] = True
-        new &= ~(self._seen[counts] == hashes[:, None]).any(axis=1)
-        self._seen[counts[new]] = np.column_stack([hashes[new], self._seen[counts[new], :-1]])
-        return new
+
+def _hashes(samples: Samples) -> NDArray[np.uint32]:
+    """Return a weighted sum of each sample's 32-bit words, the same if they are compact or not."""
+    body = samples.body
+    if not samples.quality:
+        words = np.ascontiguousarray(body[:, : body.shape[1] // 4 * 4]).view(">u4")
+        return words.astype(np.uint32) @ _weights(words.shape[1]) ^ np.uint32(1)
+    weights = _weights(2 * body.shape[1])
+    quality = np.frombuffer(samples.quality, ">u4").astype(np.uint32)[None] @ weights[1::2]
+    hashes: NDArray[np.uint32] = (body.view(np.uint32) @ weights[::2] + quality) ^ np.uint32(1)
+    return hashes
+
+
+@lru_cache(maxsize=16)
+def _weights(count: int) -> NDArray[np.uint32]:
+    return np.cumprod(np.full(count, 0x9E3779B1, np.uint32), dtype=np.uint32)

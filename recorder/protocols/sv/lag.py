@@ -25,11 +25,23 @@ class Lag(NamedTuple):
 
     #: The worst of the least lags in each period: what is left when jitter is taken away.
     offset_ns: int
-    mean_ns: int
-    worst_ns: int
     #: The least lag of the last second, which a late burst does not move.
     settled_ns: int
     keeps_time: bool
+    #: Each sample's lag is its entry here plus `base_ns`, and none is below `least_ns`.
+    entries_ns: Ints
+    base_ns: int
+    least_ns: int
+
+    @property
+    def worst_ns(self) -> int:
+        return max(-self.least_ns, highest(self.entries_ns) + self.base_ns)
+
+    def mean_is_within(self, limit_ns: int) -> bool:
+        if self.worst_ns <= limit_ns:
+            return True
+        total_ns = np.abs(self.entries_ns + self.base_ns).sum(dtype=np.float64)
+        return int(total_ns) // len(self.entries_ns) <= limit_ns
 
 
 class LagTracker:
@@ -49,31 +61,22 @@ class LagTracker:
 
         The samples were taken `since_ns` after the first of them, which was taken at `first_ns`.
         """
-        lag = arrival_ns - since_ns
-        lag += bias_ns - first_ns
-        first, last = first_ns // _PERIOD_NS, (first_ns + since_ns.item(-1)) // _PERIOD_NS
-        starts_ns = range(first * _PERIOD_NS - first_ns, since_ns.item(-1) + 1, _PERIOD_NS)
-        biased = np.minimum.reduceat(lag, since_ns.searchsorted(list(starts_ns))).tolist()
-        low, high = min(biased), highest(lag)
-        least = [each - bias_ns for each in biased]
+        entries_ns, span_ns = arrival_ns - since_ns, since_ns.item(-1)
+        first, into_ns = divmod(first_ns, _PERIOD_NS)
+        edges = since_ns.searchsorted(np.arange(-into_ns, span_ns + 1, _PERIOD_NS, dtype=np.int64))
+        least = [each - first_ns for each in np.minimum.reduceat(entries_ns, edges).tolist()]
+        low_ns, kept = min(least) + bias_ns, self._least
         if first == self._period:
-            least[0] = min(least[0], self._least.pop())
-        self._least += least
-        del self._least[:-_PERIODS_KEPT]
-        self._period = last
+            least[0] = min(least[0], kept.pop())
+        kept += least
+        del kept[:-_PERIODS_KEPT]
+        self._period = first + len(least) - 1
         growth_ns, over_ns = self._growth()
         allowed_ns = _SLOW * over_ns + 2 * MILLISECOND
         self.keeps_time, self.on_pace = growth_ns <= allowed_ns, abs(growth_ns) <= allowed_ns
-        worst_ns = max(-low, high)
-        exact = worst_ns * len(lag) < 2**63
-        total = np.add.reduce(lag if low >= 0 else np.abs(lag), dtype=None if exact else np.float64)
-        return Lag(
-            max(abs(min(least) + bias_ns), abs(max(least) + bias_ns)),
-            int(total) // len(lag),
-            worst_ns,
-            abs(min(self._least[-10:]) + bias_ns),
-            self.keeps_time,
-        )
+        offset_ns = max(-min(least) - bias_ns, max(least) + bias_ns)
+        settled_ns = abs(min(kept[-10:]) + bias_ns)
+        return Lag(offset_ns, settled_ns, self.keeps_time, entries_ns, bias_ns - first_ns, low_ns)
 
     def recent(self, periods: int) -> int:
         return min(self._least[-periods:]) if self._least else self._expected_ns

@@ -2,6 +2,7 @@
 
 from enum import Enum, auto
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
@@ -13,8 +14,6 @@ from recorder.protocols.sv.breaks import (
 from recorder.protocols.sv.lag import LagTracker
 from recorder.protocols.sv.rate import FULL_COUNTER, Counting
 from recorder.protocols.sv.samples import ARRIVAL, COUNT, SYNCH, Samples
-
-_NONE = np.empty(0, np.int64)
 
 
 @lru_cache(maxsize=16)
@@ -60,9 +59,6 @@ class Position:
 
     def number(self, counts: Ints) -> tuple[Ints, Ints, Ints]:
         """Return the indices, the rows that are not one beyond all before, and their gains."""
-        if self.follow(counts):
-            first = self.newest + 1
-            return np.arange(first, first + len(counts), dtype=np.int64), _NONE, _NONE
         steps = np.empty_like(counts)
         steps[0] = counts[0] - self.newest_count
         np.subtract(counts[1:], counts[:-1], out=steps[1:])
@@ -87,14 +83,19 @@ class Position:
         if not samples.all_have(SYNCH, self.newest_synch):
             other_synch = samples.column(SYNCH)[odd] != self.newest_synch
             found = found | other_synch & (skips | (index >= self.synch_since))
-        if self.lags.on_pace and np.count_nonzero(skips):
-            since_ns = (index - self.newest) * SECOND // self.rate
-            lag_ns = samples.table[odd, ARRIVAL] - since_ns - self.time_ns(self.newest)
-            found = found | skips & (lag_ns < self.lags.least_ns - JITTER_NS)
+        if np.count_nonzero(skips):
+            found = found | skips & self.is_early(index, samples.table[odd, ARRIVAL])
         if (at := first_true(found)) == len(odd):
             return len(samples), Cause.JUMP
         within_window = Cause.SKIP if skips[at] else Cause.SET_BACK
         return int(odd[at]), Cause.JUMP if jumps[at] else within_window
+
+    def is_early(self, index: Any, arrival_ns: Any) -> Any:
+        """Say whether a sample, or each of some, came too soon for those before it to be lost."""
+        lag_ns = (
+            arrival_ns - (index - self.newest) * SECOND // self.rate - self.time_ns(self.newest)
+        )
+        return self.lags.on_pace & (lag_ns < self.lags.least_ns - JITTER_NS)
 
     def until_jump(self, ahead: Ints) -> Ints:
         """Leave out what follows a further jump, since that says nothing of this break."""

@@ -52,7 +52,7 @@ class Reorderer:
             if np.count_nonzero(fills):
                 rows = rows[index[rows].argsort(kind="stable")]
             index, samples = index[rows], samples[rows]
-        return taken, self._release(index, samples, self._next)
+        return taken, self.release(index, samples)
 
     def has_copy(self, index: Ints, samples: Samples) -> bool:
         """Say whether any of these samples has come before, ahead of the first that conflicts."""
@@ -84,12 +84,13 @@ class Reorderer:
         conflict = first_true(differs)
         return repeats, int(behind[conflict]) if conflict < len(behind) else len(index)
 
-    def _release(self, index: Ints, samples: Samples, wanted: int) -> Numbered:
-        """Take new samples in order of number."""
+    def release(self, index: Ints, samples: Samples) -> Numbered:
+        """Take new samples in order of number, and return those that need wait no longer."""
+        wanted = self._next or 0
         if len(index):
             self._recent.append((index, samples))
         if self._held is not None:
-            fills = len(index) and index[0] < self._held[0][-1]
+            fills = len(index) and index.item(0) < self._held[0].item(-1)
             index = np.concatenate([self._held[0], index])
             samples = Samples.join([self._held[1], samples])
             if fills:
@@ -104,7 +105,7 @@ class Reorderer:
         ready, self._held = len(index), None
         if newest - wanted != ready - 1:
             young = int(index.searchsorted(given_up, side="right"))
-            expected = int(index[young - 1]) + 1 if young else wanted
+            expected = index.item(young - 1) + 1 if young else wanted
             ready = young + first_true(
                 index[young:] != np.arange(expected, expected + ready - young)
             )

@@ -61,7 +61,7 @@ class RunCutter:
         window, rate = self._position.window, self._position.rate
         first, last = samples.row(0), samples.row(-1)
         cuts: set[int] = set()
-        for column in (CONF_REV, SYNCH):
+        for column in () if samples.shared else (CONF_REV, SYNCH):
             if not samples.all_have(column, first[column]):
                 cuts.update(np.flatnonzero(np.diff(samples.column(column))) + 1)
         if index.item(-1) - index.item(0) >= len(index) + window:
@@ -89,10 +89,12 @@ class RunCutter:
         self._conf_rev = conf_rev
         host = self.stamping(row)
         moves = steering.steer(first, row, last, last_row, lags, host)
-        if last - first < len(index) <= _TABULATED:
+        if last - first >= _TABULATED:
+            since_ns = (index - first) * SECOND // rate
+        elif last - first < len(index):
             since_ns = _instants_ns(rate)[: len(index)]
         else:
-            since_ns = (index - first) * SECOND // rate
+            since_ns = _instants_ns(rate).take(index - first)
         first_ns = first * SECOND // rate
         lag = lags.observe(first_ns, since_ns, samples.table[:, ARRIVAL], steering.bias_ns())
         return Run(

@@ -25,26 +25,40 @@ class Samples:
     """A row for each ASDU.
 
     `table` holds the first columns of `meta`, each in one piece of memory, and `shared` the one
-    value of each other column. `body` is the data as it was sent, unless `quality` gives the
-    quality words of every row: then it is only the 32-bit values, in this machine's byte order.
+    value of each other column: of none, or at least those from CONF_REV on.
+
+    `body` is the data as it was sent, unless `quality` gives the quality words of every row: then
+    it is only the 32-bit values, in this machine's byte order.
     """
 
-    __slots__ = ("body", "quality", "shared", "table")
+    __slots__ = ("body", "complete", "longest_wait_ns", "quality", "shared", "table")
 
     def __init__(
-        self, table: Ints, body: NDArray[Any], shared: tuple[int, ...] = (), quality: bytes = b""
+        self,
+        table: Ints,
+        body: NDArray[Any],
+        shared: tuple[int, ...] = (),
+        quality: bytes = b"",
+        complete: bool = False,
+        longest_wait_ns: int = 2**63,
     ) -> None:
+        """The last two are what the decoder saw while the samples were in the processor's cache."""
         self.table, self.body, self.shared, self.quality = table, body, shared, quality
+        #: True if it is known that no value is the least INT32, which marks a missing one.
+        self.complete = complete
+        #: No sample arrived longer than this after the one before.
+        self.longest_wait_ns = longest_wait_ns
 
     def __len__(self) -> int:
         return len(self.table)
 
     def __getitem__(self, which: slice | Ints | NDArray[np.bool_]) -> "Samples":
         if isinstance(which, slice):
-            return Samples(self.table[which], self.body[which], self.shared, self.quality)
-        rows = which.nonzero()[0] if which.dtype == bool else which
-        table, body = self.table.T.take(rows, axis=1).T, self.body.take(rows, axis=0)
-        return Samples(table, body, self.shared, self.quality)
+            table, body = self.table[which], self.body[which]
+        else:
+            rows = which.nonzero()[0] if which.dtype == bool else which
+            table, body = self.table.T.take(rows, axis=1).T, self.body.take(rows, axis=0)
+        return Samples(table, body, self.shared, self.quality, self.complete)
 
     @property
     def meta(self) -> Ints:
@@ -70,7 +84,7 @@ class Samples:
         return len(self.table)
 
     def row(self, row: int) -> Row:
-        return (*self.table[row].tolist(), *self.shared)
+        return tuple(self.table[row].tolist()) + self.shared
 
     def column(self, column: int) -> Ints:
         if column < self.table.shape[1]:
@@ -105,4 +119,4 @@ class Samples:
             first, *_ = filled = [Samples(part.meta, part.data) for part in filled]
         table = np.concatenate([part.table.T for part in filled], axis=1).T
         body = np.concatenate([part.body for part in filled])
-        return Samples(table, body, first.shared, first.quality)
+        return Samples(table, body, first.shared, first.quality, all(p.complete for p in filled))

@@ -15,9 +15,10 @@ of one frame, since frames come late in bursts. The lag is how far arrival trail
 | at a break | the lag has settled; smpCnt and arrival agree | skip what was lost     | running    |
 | at a break | the lag has settled; they disagree            | step the times         | running    |
 
-`position` numbers a running stream, and `resume` examines the samples at a break. `breaks` tells
-the last two rows apart. What time an index stands for is decided in `steering`: when the counter or
-a clock is set, that changes `shift`, and no sample is dropped.
+`position` numbers a running stream, as `steady` does sooner for most batches, and `resume` examines
+the samples at a break. `breaks` tells the last two rows apart. What time an index stands for is
+decided in `steering`: when the counter or a clock is set, that changes `shift`, and no sample is
+dropped.
 """
 
 from collections.abc import Callable
@@ -26,7 +27,7 @@ import numpy as np
 
 from recorder.core import MILLISECOND, SECOND
 from recorder.protocols.net.packed import Ints, first_true, highest
-from recorder.protocols.sv import resume
+from recorder.protocols.sv import resume, steady
 from recorder.protocols.sv.breaks import (
     JITTER_NS,
     PATH_CHANGE_NS,
@@ -39,7 +40,7 @@ from recorder.protocols.sv.position import Cause, Position
 from recorder.protocols.sv.rate import Counting
 from recorder.protocols.sv.reorder import Reorderer
 from recorder.protocols.sv.runs import Run, RunCutter
-from recorder.protocols.sv.samples import ARRIVAL, COUNT, SYNCH, Samples
+from recorder.protocols.sv.samples import ARRIVAL, COUNT, SYNCH, Row, Samples
 from recorder.protocols.sv.steering import Steering
 from recorder.timing.scale import TimeScale
 from recorder.timing.stamps import Stamping
@@ -73,6 +74,24 @@ class Timeline:
         self._copies.dropped = 0
         self._add(samples)
         return self._advance(final=False)
+
+    def feed_steady(self, samples: Samples, last: Row) -> list[Run] | None:
+        """Do what `feed` would, if `steady` can number the samples. `last` is their last row."""
+        position = self._position
+        if position.cause or self._pending is not None or last[SYNCH] != position.newest_synch:
+            return None
+        wait_ns = max(samples.longest_wait_ns, samples.table.item(0, ARRIVAL) - position.arrival_ns)
+        if wait_ns > self._silence_ns or not self._copies.is_idle(last[ARRIVAL]):
+            return None
+        if (numbered := steady.number(position, samples)) is None:
+            return None
+        index, kept, repeats = numbered
+        if not self._copies.spares(position.newest_count, last[COUNT], repeats, len(samples.table)):
+            return None
+        self.order.duplicates += repeats
+        position.newest, position.newest_count = index.item(-1), last[COUNT]
+        position.arrival_ns = last[ARRIVAL]
+        return self._cutter.cut(*self.order.release(index, kept))
 
     def flush(self) -> list[Run]:
         """Decide on all that is held, because the stream has stopped."""

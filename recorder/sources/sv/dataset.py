@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from fractions import Fraction
 from functools import lru_cache
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from recorder.comtrade.model import AnalogChannel, DataType, StatusChannel
 from recorder.core import MILLISECOND
 from recorder.core.block import Block, Grid, Stream
 from recorder.core.quality import LOCKED, TimeQuality, within
-from recorder.protocols.net.packed import Bytes
+from recorder.protocols.net.packed import Bytes, Ints
 from recorder.protocols.scl.datasets import STANDARD_SCALES
 from recorder.protocols.sv import values
 from recorder.protocols.sv.runs import Run
@@ -28,6 +29,9 @@ _OVERFLOW_OR_OUT_OF_RANGE = 0x000C
 _OTHER_FAULTS = 0x01D0
 _LARGEST_FLOAT = 3.4028235e38
 _MOST_CACHED = 1024
+_FEW_HOLES = 8
+
+Marks = NDArray[np.bool_]
 
 _GLOBAL = "the merging unit is synchronised to a global clock"
 _DATED = TimeQuality(LOCKED, f"{_GLOBAL}, and its refrTm gives the second")
@@ -73,8 +77,10 @@ class Dataset:
         samples, first = run.samples, run.indices.item(0)
         size = run.indices.item(-1) - first + 1
         quality: NDArray[np.uint16] | bytes
+        complete = False
         if samples.quality and self._takes_compact and 8 * samples.body.shape[1] == self.data_bytes:
             raw, quality = samples.body.view(self._dtype), samples.quality
+            complete = samples.complete and self._dtype.kind == "i"
         else:
             raw, quality = self._split(samples.data[:, : self.data_bytes])
         if isinstance(quality, bytes):
@@ -84,18 +90,12 @@ class Dataset:
         else:
             status, unusable = _status(quality, run.synch)
         missing = self._missing
-        if not _all_present(raw, missing):
+        if not (complete or _all_present(raw, missing)):
             absent = ~np.isfinite(raw) | (raw == missing)
             raw = np.where(absent, self._dtype.type(missing), raw)
             unusable = absent if unusable is None else unusable | absent
         if size > len(raw):
-            # Each hole takes the status before it, so that a lost frame makes no edge.
-            present = np.zeros(size, bool)
-            present[run.indices - first] = True
-            before, holes = present.cumsum() - 1, (~present).nonzero()[0]
-            raw, status = raw.take(before, axis=0), status[before] if len(status) < size else status
-            unusable = np.zeros(raw.shape, bool) if unusable is None else unusable[before]
-            raw[holes], unusable[holes] = missing, True
+            raw, status, unusable = _with_holes(run.indices, raw, status, unusable, missing)
         grid = _grid(rate_hz, run.shift, run.counted)
         return Block(self.stream, first, grid, raw, status, time_quality(run), unusable, run.notes)
 
@@ -117,10 +117,36 @@ def _grid(rate_hz: int, shift: int, counted: bool) -> Grid:
 
 
 @lru_cache(maxsize=_MOST_CACHED)
-def _shared_status(quality: bytes, synch: int) -> tuple[bytes, NDArray[np.bool_] | None]:
+def _shared_status(quality: bytes, synch: int) -> tuple[bytes, Marks | None]:
     """Return `_status` for one row of quality words, with the status as bytes."""
     status, unusable = _status(np.frombuffer(quality, ">u2")[None, 1::2], synch)
     return status.tobytes(), unusable
+
+
+def _with_holes(
+    indices: Ints, raw: NDArray[Any], status: Marks, unusable: Marks | None, missing: float
+) -> tuple[NDArray[Any], Marks, Marks]:
+    """Add the missing rows. Each takes the status before it, so that a lost frame makes no edge."""
+    steps = indices[1:] - indices[:-1]
+    jumps, size = (steps != 1).nonzero()[0], indices.item(-1) - indices.item(0) + 1
+    if len(jumps) <= _FEW_HOLES and unusable is None and len(status) == size:
+        filled, unusable = (
+            np.empty((size, raw.shape[1]), raw.dtype),
+            np.zeros((size, raw.shape[1]), bool),
+        )
+        end = 0
+        for start, stop in pairwise([0, *(jumps + 1).tolist(), len(raw)]):
+            at = indices.item(start) - indices.item(0)
+            filled[end:at], unusable[end:at] = missing, True
+            end = at + stop - start
+            filled[at:end] = raw[start:stop]
+        return filled, status, unusable
+    before = np.arange(len(raw)).repeat(np.append(steps, 1))
+    holes = (before[1:] == before[:-1]).nonzero()[0] + 1
+    raw, status = raw.take(before, axis=0), status[before] if len(status) < size else status
+    unusable = np.zeros(raw.shape, bool) if unusable is None else unusable[before]
+    raw[holes], unusable[holes] = missing, True
+    return raw, status, unusable
 
 
 def _any_flags(data: Bytes) -> bool:
@@ -135,9 +161,7 @@ def _all_present(raw: NDArray[Any], missing: float) -> bool:
     return raw.dtype.kind == "i" or bool(raw.item(raw.argmax()) < np.inf)
 
 
-def _status(
-    quality: NDArray[np.uint16], synch: int
-) -> tuple[NDArray[np.bool_], NDArray[np.bool_] | None]:
+def _status(quality: NDArray[np.uint16], synch: int) -> tuple[Marks, Marks | None]:
     """Return the status channels for rows of quality words, and what measures must leave out."""
     validity = quality & _VALIDITY
     invalid = (validity == 1) | (validity == 2)  # publishers differ on which of the two it is
@@ -166,7 +190,7 @@ def time_quality(run: Run) -> TimeQuality:
         if run.dated:
             return _DATED
         in_step = lag.keeps_time and run.uncertainty is None
-        if host is CAPTURING_HOST and in_step and lag.mean_ns <= 5 * MILLISECOND:
+        if host is CAPTURING_HOST and in_step and lag.mean_is_within(5 * MILLISECOND):
             return _ASSUMED
         error_ns = host.error_ns
         sure = error_ns is not None and error_ns <= 250 * MILLISECOND

@@ -8,7 +8,7 @@ import numpy as np
 
 from recorder.core import MILLISECOND, SECOND
 from recorder.core.block import Block
-from recorder.protocols.net.packed import first_true, highest
+from recorder.protocols.net.packed import first_true
 from recorder.protocols.sv.breaks import PATH_CHANGE_NS
 from recorder.protocols.sv.rate import (
     FULL_COUNTER,
@@ -89,21 +89,19 @@ class Receiver:
         self._next_index: int | None = None
 
     def feed(self, samples: Samples) -> list[Block]:
-        frames = samples.frames
+        frames, before, timeline = samples.frames, self._last, self.timeline
         self.frames += frames
-        self.samples_per_frame = max(len(samples) // max(frames, 1), 1)
+        self.samples_per_frame = len(samples.table) // (frames or 1) or 1
+        self._last = last = samples.row(-1)
         blocks = []
-        trusted = (
-            self._trusted(samples, self.timeline.counting)
-            if self.timeline and not self._held
-            else 0
-        )
-        self._last = samples.row(-1)
-        if self.timeline and trusted:
-            if trusted == len(samples):
-                return self._blocks(self.timeline.feed(samples))
-            blocks = self._blocks(self.timeline.feed(samples[:trusted]))
-        self._held.add(samples[trusted:])
+        if timeline and not self._held:
+            same = samples.shared and last[CONF_REV] == before[CONF_REV]
+            if same and (runs := timeline.feed_steady(samples, last)) is not None:
+                return self._blocks(runs)
+            if trusted := _trusted(samples, before, timeline.counting):
+                blocks, samples = self._blocks(timeline.feed(samples[:trusted])), samples[trusted:]
+        if samples:
+            self._held.add(samples)
         return blocks + self._try_rate(final=False)
 
     def flush(self, final: bool, estimate: bool = False) -> list[Block]:
@@ -146,21 +144,6 @@ class Receiver:
         found = find_counting(self._held.samples.table, None, final=True) if self._held else None
         return bool(found and found.rate_hz in STANDARD_RATES and found.modulus <= found.rate_hz)
 
-    def _trusted(self, samples: Samples, counting: Counting) -> int:
-        """Count the samples before any sign that the publisher has been set up anew."""
-        counts, arrival_ns, last = samples.table[:, COUNT], samples.table[:, ARRIVAL], self._last
-        away = arrival_ns.item(-1) - last[ARRIVAL] > _AWAY_NS
-        if (
-            not away
-            and highest(counts) < counting.modulus
-            and samples.all_have(CONF_REV, last[CONF_REV])
-        ):
-            return len(counts)
-        signs = (counts >= counting.modulus) | (samples.column(CONF_REV) != last[CONF_REV])
-        if away:
-            signs |= np.diff(arrival_ns, prepend=last[ARRIVAL]) > _AWAY_NS
-        return first_true(signs)
-
     def _try_rate(self, final: bool) -> list[Block]:
         held = self._held
         overdue = len(held) > _MOST_AWAITING_RATE
@@ -198,3 +181,13 @@ class Receiver:
             self._next_index = first + size
             blocks.append(block)
         return blocks
+
+
+def _trusted(samples: Samples, before: Row, counting: Counting) -> int:
+    """Count the samples before any sign that the publisher has been set up anew."""
+    signs = samples.table[:, COUNT] >= counting.modulus
+    if not samples.all_have(CONF_REV, before[CONF_REV]):
+        signs |= samples.column(CONF_REV) != before[CONF_REV]
+    if samples.table.item(-1, ARRIVAL) - before[ARRIVAL] > _AWAY_NS:
+        signs |= np.diff(samples.table[:, ARRIVAL], prepend=before[ARRIVAL]) > _AWAY_NS
+    return first_true(signs)
