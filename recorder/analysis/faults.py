@@ -84,9 +84,7 @@ def _first_type(event: Event) -> FaultType | None:
     """
     kind, early = _type(event), event.first_cycle
     at_first = _type(early) if early else None
-    if not (
-        at_first and at_first.basis == "currents" and early and early.currents and event.currents
-    ):
+    if not (at_first and early and early.rose and early.currents and event.currents):
         return kind
     if kind is None:
         return at_first

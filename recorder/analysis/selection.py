@@ -74,6 +74,14 @@ class Change:
         return bool(sums.min() < 0.3 * np.abs(self.before).min() and self.share < 200)
 
     @property
+    def alone(self) -> int | None:
+        """The one phase that carries more while the others lose their load to an open far end."""
+        before, during = np.abs(self.before), np.abs(self.during)
+        top = int(during.argmax())
+        others_fell = np.delete(during < 0.5 * before, top).all()
+        return top if others_fell and during[top] > before.max() else None
+
+    @property
     def share(self) -> float:
         """The largest change, against the largest phase before."""
         return self.size / max(float(np.abs(self.before).max()), 1e-30)
@@ -108,6 +116,8 @@ def select(currents: Change | None, voltages: Change | None) -> FaultType | None
         voltages = None
     if currents is not None and currents.one_reversed:
         currents = None
+    if currents is not None and (phase := currents.alone) is not None:
+        return FaultType((phase,), True, "currents")
     # Two CTs misread any current that returns through the earth.
     if (
         currents

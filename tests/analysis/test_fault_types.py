@@ -280,3 +280,9 @@ def test_a_residual_just_before_a_trip_is_never_no_fault():
     against_the_load = LOAD * [0.6, 1, 1, 1, 1, 1]
     values = waves([(0, LOAD), (0.2, against_the_load), (0.235, opened())])
     assert summarize(record(values)).verdict == "unclear"
+
+
+def test_load_that_is_lost_as_the_far_end_opens_is_no_second_faulted_phase():
+    fed_alone = LOAD * [2 * np.exp(-0.6j), 0.05, 0.05, 0.8, 1, 1]
+    values = waves([(0, LOAD), (0.2, fed_alone), (0.3, opened())])
+    assert summarize(record(values)).fault == "A-G"

@@ -244,6 +244,7 @@ def test_a_fault_between_phases_corrects_a_wrong_z1(stated):
     system = replace(SYSTEM, fault="B-C", at=0.04)
     answer = locate_records(*ends(system), replace(system.line, z1=stated * system.line.z1))
     assert answer.location.percent == pytest.approx(4, abs=0.7)
+    assert answer.clock_offset == pytest.approx(0, abs=3e-5)
     [note] = answer.notes
     assert float(note.split()[3]) == pytest.approx(1 / stated, abs=0.02)
 

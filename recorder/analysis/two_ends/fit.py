@@ -81,12 +81,16 @@ class Measured:
 
 @dataclass(frozen=True)
 class Fitted:
-    """`squares` is the sum of squares, and `z1` the line's Z1 against the stated one."""
+    """`squares` is the sum of squares, and `z1` the line's Z1 against the stated one.
+
+    `turn` is the radians by which B's phasors had to be turned further.
+    """
 
     share: float
     errors: dict[str, float]
     squares: float
     z1: float
+    turn: float
 
 
 def fit_place(measured: Measured, near: float) -> Fitted:
@@ -118,7 +122,8 @@ def fit_place(measured: Measured, near: float) -> Fitted:
     amps = measured.amps[:, 1].sum(axis=0) @ measured.drawn @ (np.eye(3) - 1 / 3)
     towers = np.tensordot([share, 1 - share] @ x["towers"][0], _TOWERS, 1)
     met = 1j * np.vdot(amps, towers @ amps) / np.vdot(amps, amps) / measured.line.z1
-    return Fitted(share, errors, float(z @ z), abs(1 + x["length"].item() + x["z1"].item() + met))
+    z1 = abs(1 + x["length"].item() + x["z1"].item() + met)
+    return Fitted(share, errors, float(z @ z), z1, x["turn"].item().real)
 
 
 def _unknowns(measured: Measured) -> dict[str, dict[str, Any]]:

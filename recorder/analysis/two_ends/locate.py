@@ -9,6 +9,7 @@ from recorder.analysis.lines import Line
 from recorder.analysis.location import one_end
 from recorder.analysis.location.result import Location, deviation, off_the_line, place_on
 from recorder.analysis.location.stage import Stage
+from recorder.analysis.selection import Change
 from recorder.analysis.two_ends.fit import Fitted
 from recorder.analysis.two_ends.meeting import fed_share, meet
 from recorder.analysis.two_ends.synchronism import Synchronism, synchronise
@@ -151,6 +152,8 @@ def _placed(
         most = _MOST_SQUARES
     if fitted.squares > most * (_WITH_CAPACITORS if "series capacitors" in errors else 1):
         reason = "no one place on it explains both ends' currents, or the line's data are wrong"
+        if any(map(_fed_alone, (a.stage, b.stage))):
+            return replace(answer, reason="one end saw the fault only after the other had opened")
         return Answer("different" if sharp else "unclear", reason)
     excess = max(fitted.squares / _USUAL_SQUARES - 1, 0)
     errors["disagreement between the ends"] = deviation(fitted.errors) * excess**0.5
@@ -169,7 +172,12 @@ def _placed(
     if not sharp:
         notes.append("the fault has no sharp start, so the clocks' offset may be whole cycles out")
     place = place_on(line, share, errors)
-    return replace(answer, verdict="located", location=place, notes=tuple(notes))
+    offset = sync.clock_offset + fitted.turn / (2 * np.pi * a.stage.hz)
+    return Answer("located", None, answer.fault, place, offset, tuple(notes))
+
+
+def _fed_alone(stage: Stage) -> bool:
+    return Change(stage.before.amps, stage.windows[0].amps, 0.0, False).alone is not None
 
 
 def _unbalance(stage: Stage) -> complex:
