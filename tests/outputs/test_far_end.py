@@ -106,6 +106,7 @@ def test_an_absent_end_is_named_and_a_late_one_is_used_even_after_a_restart(tmp_
     for end in (0, 1):
         drop(tmp_path, end, [0.3], 0)
     north, south = (start(*site.RECORDER, "run", config) for config in configs)
+    rig.announced(north, 1)
     [alone] = locations(subscriber, 0, 1)
     assert (alone["verdict"], alone["ends"], alone["location"]) == ("unclear", 1, None)
     assert alone["reason"] == "South/REC1 does not answer"
