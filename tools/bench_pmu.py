@@ -15,7 +15,6 @@ the recorder's memory is read as each hour passes.
 import argparse
 import hashlib
 import json
-import os
 import resource
 import selectors
 import socket
@@ -32,6 +31,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from usage import cpu_s
 
 from recorder.comtrade import read
 from recorder.protocols.c37118.frames import Command, command_frame
@@ -45,7 +45,8 @@ FRAME = np.dtype(
         *(("stat", ">u2"), ("numbers", ">f4", NUMBERS), ("digital", ">u2"), ("chk", ">u2")),
     ]
 )
-WARM_UP_S, PEER_S, FILE_S = 5, 10, 600
+#: The warm-up lets a thousand files begin, and the archive's log reach its size.
+WARM_UP_S, PEER_S, FILE_S = 15, 10, 600
 MIDNIGHT = 1_700_006_400
 
 
@@ -89,11 +90,6 @@ def write_config(folder: Path, pmus: int, port: int, **more: Any) -> Path:
     settings |= {"archive": {"every": "10 min"}} | more
     (folder / "site.yaml").write_text(json.dumps(settings))
     return folder / "site.yaml"
-
-
-def cpu_s(pid: int) -> float:
-    fields = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()
-    return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
 
 
 def megabytes(pid: int, key: str) -> float:
@@ -148,13 +144,15 @@ class Sender:
 
 
 @contextmanager
-def serve(server: socket.socket, command: list[str], pmus: int, seconds: int) -> Iterator[Sender]:
+def serve(
+    server: socket.socket, command: list[str], pmus: int, seconds: int, warm_up_s: int
+) -> Iterator[Sender]:
     """Start a receiver, and warm it up. The cut comes a second after `seconds` more."""
     with tempfile.TemporaryFile() as log, subprocess.Popen(command, stderr=log) as child:
         try:
             streaming = answer(server, pmus)
-            sender = Sender(streaming, child.pid, WARM_UP_S + seconds + 1)
-            sender.send(WARM_UP_S)
+            sender = Sender(streaming, child.pid, warm_up_s + seconds + 1)
+            sender.send(warm_up_s)
             yield sender
             if sender.behind_s > 0.05 * seconds:
                 print(f"the sender fell behind by {sender.behind_s:.1f} s")
@@ -219,11 +217,11 @@ def live(folder: Path, pmus: int, seconds: int) -> None:
         port = server.getsockname()[1]
         recorder = [sys.executable, "-m", "recorder", "run", str(write_config(folder, pmus, port))]
         peer = [sys.executable, __file__, "peer", f"--pmus={pmus}", f"--port={port}"]
-        with serve(server, recorder, pmus, seconds) as sender:
+        with serve(server, recorder, pmus, seconds, WARM_UP_S) as sender:
             steady = sender.send(seconds) / seconds
             cut_s = cut_cpu_s(sender, folder, pmus, steady) if seconds < FILE_S else 0
             ours = steady + cut_s / FILE_S, megabytes(sender.pid, "VmHWM")
-        with serve(server, [*peer, f"--out={folder}/peer"], pmus, PEER_S) as other:
+        with serve(server, [*peer, f"--out={folder}/peer"], pmus, PEER_S, 2) as other:
             theirs = other.send(PEER_S) / PEER_S, megabytes(other.pid, "VmHWM")
     print(f"{pmus} PMUs of {RATE_HZ} frames a second, {FRAME.itemsize} bytes each, {seconds} s")
     print(f"{'':20}{'% of a core':>12}{'CPU ns/frame':>14}{'peak MB':>9}")

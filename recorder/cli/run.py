@@ -55,6 +55,8 @@ def run_daemon(daemon: "Daemon", length_ns: int | None = None, config: Path | No
         mallopt(_M_MMAP_THRESHOLD, 2**23)
         mallopt(_M_TRIM_THRESHOLD, 2**25)
     gc.freeze()  # what is loaded by now stays, and need not be searched for garbage again
+    # Blocks come and go by the thousand and make no cycles. Only real growth should start a search.
+    gc.set_threshold(30_000)
     gc.enable()
 
     async def serve() -> None:

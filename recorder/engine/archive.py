@@ -1,10 +1,14 @@
-"""The continuous archive: one source's samples as files that, laid end to end, hold each once."""
+"""The continuous archive: one source's samples as files that, laid end to end, hold each once.
+
+A block that only continues the one before it has nothing to tell the file but its samples. Such
+*plain* blocks are handed on as they are, past the ring and the segment, which see all others.
+"""
 
 from collections.abc import Callable
 
 from recorder.core import MILLISECOND, SECOND
 from recorder.core.block import Block, Stream
-from recorder.engine.commands import Begin, Layout, WriteCommand
+from recorder.engine.commands import Begin, Layout, Rows, WriteCommand
 from recorder.engine.events.segment import RecordSegment
 from recorder.engine.ring import SMALLEST_STEP_NS, Ring
 from recorder.engine.transforms import Transform
@@ -38,9 +42,27 @@ class Archiver:
         self._commands: list[WriteCommand] = []
         self._heard_ns: int | None = None
         self._handed_ns = 0
+        #: The newest block, while the segment has read all that came before the `_plain` ones.
+        self._newest: Block | None = None
+        self._plain: list[Block] = []
+        #: The indices after the newest block, and of the next file's first sample.
+        self._next = self._cut_index = 0
 
     def feed(self, block: Block) -> None:
         self._heard_ns = None
+        if (
+            (newest := self._newest) is not None
+            and block.index == self._next
+            and block.timing is newest.timing
+            and block.quality is newest.quality
+            and block.stream is newest.stream
+            and not (block.notes or block.last)
+            and (stop := block.index + len(block.raw)) < self._cut_index
+        ):
+            self._newest, self._next = block, stop
+            self._plain.append(block)
+            return
+        self._rejoin_ring()
         if block.stream is not self._stream:
             self._end("the stream changed")
             self._stream, self._transform = block.stream, self._make(block)
@@ -52,13 +74,20 @@ class Archiver:
     def tick(self, now_ns: int) -> list[WriteCommand]:
         if self._heard_ns is None:
             self._heard_ns = now_ns
-        if self._ring and self._segment:
-            unread = (
-                self._ring.newest.stop - self._segment.layout.first_indices[0] - self._segment.rows
-            )
+        if self._plain:
+            unread = self._next - self._plain[0].index
+            if now_ns - self._handed_ns >= _HAND_ON_NS or unread >= _HAND_ON_ROWS:
+                self._handed_ns = now_ns
+                self._hand_on_plain()
+        elif self._newest is None and self._ring and self._segment:
+            newest, layout = self._ring.newest, self._segment.layout
+            unread = newest.stop - layout.first_indices[0] - self._segment.rows
             if unread and (now_ns - self._handed_ns >= _HAND_ON_NS or unread >= _HAND_ON_ROWS):
                 self._handed_ns = now_ns
                 self._read(self._cut_ns - 1)
+                if layout.grid and newest.timing is layout.grid and not self._transform:
+                    self._newest, self._next = newest, newest.stop
+                    self._cut_index = layout.grid.index_at(self._cut_ns)
         silence_ns = now_ns - self._heard_ns
         if silence_ns > LONGEST_GAP_NS and silence_ns > LONGEST_GAP_NS + self._allowance_ns():
             self._end("the stream fell silent")
@@ -69,6 +98,22 @@ class Archiver:
         self._end(reason)
         commands, self._commands = self._commands, []
         return commands
+
+    def _hand_on_plain(self) -> None:
+        segment, blocks, self._plain = self._segment, self._plain, []
+        assert segment is not None
+        start, segment.rows = segment.rows, self._next - segment.layout.first_indices[0]
+        so_far = segment.end((), (), None)
+        self._commands.append(Rows(segment.layout, start, segment.rows, (blocks,), [], so_far))
+
+    def _rejoin_ring(self) -> None:
+        """Bring the ring up to date, for a block or an end that must be looked at."""
+        newest, self._newest = self._newest, None
+        if self._ring and newest is not None:
+            for block in self._plain or [newest]:
+                if block is not self._ring.newest:
+                    self._ring.append(block)
+        self._plain = []
 
     def _allowance_ns(self) -> int:
         grid = self._ring.newest.grid if self._ring and not self._transform else None
@@ -128,6 +173,7 @@ class Archiver:
             self._segment = None
 
     def _end(self, reason: str) -> None:
+        self._rejoin_ring()
         for block in self._transform.flush() if self._transform else ():
             self._add(block)
         self._close(reason)

@@ -119,6 +119,22 @@ def test_commands_by_either_transport_bring_every_frame(tmp_path, device, kind, 
     wait_for(lambda: pmu.commands[-len(expected) :] == expected)
 
 
+def test_pmus_that_are_read_together_keep_their_own_frames(tmp_path, device):
+    pmus = [device(Pmu(stations=[Station(phasors=(f"V{n}",))])) for n in range(5)]
+    for n, each in enumerate(pmus):
+        lost = 300 if n == 2 else None
+        each.make = lambda k, n=n, lost=lost, pmu=each.pmu: (
+            b"" if k == lost else pmu.data(k, Reading(((1000 + n, 0),)))
+        )
+    config = configure(tmp_path, **{f"pmu{n}": {"url": each.url} for n, each in enumerate(pmus)})
+    status = listen(config, frames(500))["sources"]
+    for n, record in enumerate(sorted(records(tmp_path), key=lambda each: each.path.name[-5])):
+        count = status[f"pmu{n}"]["frames"] + (n == 2)
+        assert numbers(record) == [None if (n, k) == (2, 300) else k for k in range(count)]
+        assert np.nanmax(np.abs(values(record, f"Yard:V{n}", "m") - 1000 - n)) == 0
+    assert n == 4
+
+
 def test_pmus_that_connect_to_one_port_are_told_apart(tmp_path, device):
     port = free_port()
     for idcode in (7, 8):

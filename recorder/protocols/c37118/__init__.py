@@ -2,5 +2,6 @@
 
 `frames` cuts a byte stream into frames. `configuration` parses CFG-2 and CFG-3, and `channels` lays
 their channels out as a record does. For data frames, `stamps` reads the time and its quality,
-`timeline` gives each frame its slot (with `latency`), and `data` decodes the values.
+`timeline` gives each frame one of the `slots`, `steps` tells a step of the clock from lost frames
+(by `latency`), and `data` decodes the values.
 """

@@ -35,6 +35,10 @@ class FractionCheck:
         #: The SOC of the last frame that was counted, and the place of the next in that second.
         self._second = self._place = 0
 
+    @property
+    def passes_all(self) -> bool:
+        return not (self._checking or self.spreading)
+
     def feed(self, frames: Bytes, arrival_ns: int) -> list[Batch]:
         if self.spreading and self._line and self._places(frames).max() >= self._rate:
             self.spreading, self._checking = False, True  # the PMU has been mended

@@ -35,11 +35,17 @@ class _Gather:
 
     def __init__(self, offsets: list[int], dtype: str) -> None:
         self._dtype = np.dtype(dtype)
-        turned = np.arange(self._dtype.itemsize)[::-1]
-        self._bytes = (np.array(offsets, np.intp)[:, None] + turned).ravel()
+        self._sent = self._dtype.newbyteorder(">")
+        # Every field of a frame begins at an even offset.
+        words = [n for at in offsets for n in range(at // 2, (at + self._dtype.itemsize) // 2)]
+        self._words = np.array(words, np.intp)
+        in_a_row = words == list(range(words[0], words[-1] + 1))
+        self._row = slice(words[0], words[-1] + 1) if in_a_row else None
 
     def __call__(self, frames: Bytes) -> NDArray[Any]:
-        return frames.take(self._bytes, axis=1).view(self._dtype)
+        words = frames.view(np.uint16)
+        picked = words[:, self._row] if self._row else words.take(self._words, axis=1)
+        return picked.view(self._sent).astype(self._dtype)
 
 
 class DataDecoder:

@@ -51,7 +51,7 @@ class FrequencyReader:
         if self._sent == "auto" and values.unusable is None:
             sent = values.raw.take(self._columns, axis=1)
             if sent.item(sent.argmin()) > self._half_hz:
-                self._shown.update(self._all_absolute)
+                self.pass_over()
                 return False
         found = False
         for column, nominal_hz in self._nominal_hz.items():
@@ -61,6 +61,16 @@ class FrequencyReader:
                 found |= bool(rows.any())
             values.raw[rows, column] += nominal_hz
         return found
+
+    def need_nothing(self, raw: np.ndarray) -> np.ndarray:
+        """Mark the rows of usable values that `correct` would leave as they are, for certain."""
+        if self._sent == "deviation" and self._nominal_hz:
+            return np.zeros(len(raw), bool)
+        return np.asarray((raw.take(self._columns, axis=1) > self._half_hz).all(axis=1))
+
+    def pass_over(self) -> None:
+        """Take rows that need nothing."""
+        self._shown.update(self._all_absolute)
 
     def _deviations(self, values: Values, column: int) -> np.ndarray:
         hz = values.raw[:, column]

@@ -7,10 +7,13 @@ goes on from the very next byte.
 import re
 import struct
 from binascii import crc_hqx
+from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import IntEnum
+from functools import cache
 
 import numpy as np
+from numpy.typing import NDArray
 
 from recorder.protocols.net.packed import Bytes
 
@@ -24,6 +27,8 @@ _LONGEST_RUN = 512
 #: Checksums that may fail for each byte read, in bytes. Past that, bytes are skipped unsearched.
 _SEARCH_EFFORT = 64
 _SPARE_EFFORT = 2**21
+#: With fewer frames than this, checksums are quicker one by one.
+_ENOUGH_FRAMES = 200
 
 
 class Kind(IntEnum):
@@ -142,3 +147,62 @@ class Framer:
         others = range(start + size, start + count * size, size)
         checks = [crc_hqx(buffer[at : at + size], 0xFFFF) for at in others]
         return next(n for n, check in enumerate(checks, 1) if check) if any(checks) else count
+
+
+def feed_together(framers: Sequence[Framer], pieces: Sequence[bytes]) -> list[list[Run]]:
+    """Return what each framer's `feed` returns for its piece.
+
+    Where bytes begin with whole frames like the last, those of one size are checked as one array.
+    """
+    groups: dict[int, tuple[list[int], list[bytes]]] = {}
+    for n, (framer, piece) in enumerate(zip(framers, pieces, strict=True)):
+        if (usual := framer._usual) and (buffer := framer._rest + piece).startswith(usual):
+            size = usual[2] << 8 | usual[3]
+            if size % 2 == 0 and (count := min(len(buffer) // size, framer._longest_run)):
+                members, frames = groups.get(size) or groups.setdefault(size, ([], []))
+                members.append(n)
+                frames.append(buffer[: count * size])
+    found: dict[int, list[Run]] = {}
+    for size, (members, frames) in groups.items():
+        if len(data := b"".join(frames)) < _ENOUGH_FRAMES * size:
+            continue
+        counts = np.fromiter(map(len, frames), np.intp) // size
+        for n, whole, good in zip(members, frames, _all_good(data, size, counts), strict=True):
+            if good:
+                framer = framers[n]
+                run = Run(Kind.DATA, whole[4] << 8 | whole[5], size, whole, framer.skipped)
+                rest = (framer._rest + pieces[n])[len(whole) :]
+                framer._rest, framer.skipped = b"", 0
+                found[n] = [run, *framer.feed(rest)] if rest else [run]
+    return [
+        found.get(n) or (framers[n].feed(piece) if piece else []) for n, piece in enumerate(pieces)
+    ]
+
+
+def _all_good(data: bytes, size: int, counts: NDArray[np.intp]) -> list[bool]:
+    """Say of each stream whether its frames have right checksums, and begin as its first does."""
+    words, firsts = (
+        np.frombuffer(data, "u2").reshape(-1, size // 2).T.copy(),
+        counts.cumsum() - counts,
+    )
+    table, remainders = _crc_table(), np.full(words.shape[1], 0xFFFF, np.uint16)
+    for column in words:
+        remainders = table.take(remainders ^ column)
+    leads = words[: _LEAD.size // 2]
+    bad = (leads != np.repeat(leads[:, firsts], counts, axis=1)).any(axis=0) | (remainders != 0)
+    good: list[bool] = (~np.logical_or.reduceat(bad, firsts)).tolist()
+    return good
+
+
+@cache
+def _crc_table() -> NDArray[np.uint16]:
+    """Return the CRC-CCITT, from 0, of every two bytes. Both are as they lie in memory.
+
+    With a register as wide as the step, the next register is table[register ^ word].
+    """
+    high, low = (np.array([crc_hqx(bytes(2), n << by) for n in range(256)]) for by in (8, 0))
+    table = np.empty(2**16, np.uint16)
+    table[np.arange(2**16).astype(">u2").view("u2")] = (
+        (high[:, None] ^ low).ravel().astype(">u2").view("u2")  # a CRC is linear
+    )
+    return table

@@ -92,6 +92,20 @@ class StampReader:
             return None
         return self._unix_times(stamps) + offset_ns
 
+    def times_together(self, frames: Bytes, firsts: Ints) -> tuple[Ints, NDArray[np.bool_]]:
+        """Do what `ordinary_times` does for several streams, whose frames begin at `firsts`.
+
+        Return the times, and for each stream whether they are ordinary.
+        """
+        unix_ns = self._unix_times(frames[:, 6:14].tobytes())
+        counts = np.diff(firsts, append=len(frames))
+        before_ns = (unix_ns[firsts] // SECOND - 2) * SECOND
+        after_ns = (unix_ns[firsts + counts - 1] // SECOND + 2) * SECOND
+        offsets_ns = self._scale.from_unix_array(before_ns) - before_ns
+        ordinary = self._scale.from_unix_array(after_ns) - after_ns == offsets_ns
+        ordinary &= np.bitwise_or.reduceat(frames[:, 10], firsts) & _PENDING == 0
+        return unix_ns + np.repeat(offsets_ns, counts), ordinary
+
     def intervals(self, frames: Bytes) -> Ints:
         """Return how far each stamp is from the one before, with no regard to leap seconds."""
         return np.diff(self._unix_times(frames[:, 6:14].tobytes()))

@@ -5,9 +5,10 @@ system call where waking for each frame would cost a hundred.
 """
 
 import socket
+from collections.abc import Sequence
 from contextlib import suppress
 
-from recorder.protocols.c37118.frames import Framer, Run
+from recorder.protocols.c37118.frames import Framer, Run, feed_together
 
 _READ_BYTES = 2**16
 _MOST_READS = 128
@@ -25,7 +26,7 @@ class Connection:
     def garbled(self) -> bool:
         return bool(self._framer.skipped)
 
-    def read(self) -> list[Run]:
+    def _receive(self) -> bytes:
         pieces = []
         try:
             for _ in range(_MOST_READS):
@@ -34,11 +35,10 @@ class Connection:
                     self.ended = not pieces[-1]
                     break
         except BlockingIOError:
-            if not pieces:
-                return []
+            pass
         except OSError:
             self.ended = True
-        return self._framer.feed(b"".join(pieces))
+        return b"".join(pieces)
 
     def send(self, frame: bytes) -> None:
         with suppress(OSError):  # the next read finds out
@@ -46,3 +46,9 @@ class Connection:
 
     def close(self) -> None:
         self._socket.close()
+
+
+def read_all(connections: Sequence[Connection]) -> list[list[Run]]:
+    """Return the frames that have come on each connection."""
+    framers = [each._framer for each in connections]
+    return feed_together(framers, [each._receive() for each in connections])

@@ -4,11 +4,13 @@ import asyncio
 import errno
 import socket
 from abc import abstractmethod
+from collections.abc import Iterable
 from typing import Any
 
 from recorder.core import MILLISECOND, SECOND
+from recorder.protocols.c37118.frames import Run
 from recorder.sources.address import Address
-from recorder.sources.pmu.connection import Connection
+from recorder.sources.pmu.connection import Connection, read_all
 from recorder.sources.pmu.link import Link
 from recorder.sources.pmu.listen import UdpPort
 
@@ -102,10 +104,13 @@ class TcpDial(_Dial):
             raise
 
     def read(self, now_ns: int) -> None:
-        if (connection := self._connection) is None:
+        if self._connection:
+            read_links([self], now_ns)
+        else:
             self._redial(now_ns)
-            return
-        if runs := connection.read():
+
+    def _take(self, connection: Connection, runs: list[Run], now_ns: int) -> None:
+        if runs:
             self._deliver(connection.peer, runs)
             self._answered = True
         self.garbled = connection.garbled
@@ -181,3 +186,15 @@ class UdpDial(_Dial):
         super().close()
         if self._port and self._owns_port:
             self._port.close()
+
+
+def read_links(links: Iterable[Link], now_ns: int) -> None:
+    """Have links deliver what has come. The TCP connections among them are framed together."""
+    dials = {}
+    for link in links:
+        if isinstance(link, TcpDial) and link._connection:
+            dials[link] = link._connection
+        else:
+            link.read(now_ns)
+    for (dial, connection), runs in zip(dials.items(), read_all(list(dials.values())), strict=True):
+        dial._take(connection, runs, now_ns)

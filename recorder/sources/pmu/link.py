@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
-from typing import ClassVar, TypeVar
+from typing import Any, ClassVar, TypeVar
 from weakref import WeakValueDictionary
 
 from recorder.core import MILLISECOND, SECOND
@@ -80,6 +80,9 @@ class LinkPool:
 
     def __init__(self) -> None:
         self.sources = 0
+        #: The sources on sockets that are being polled, and when they last shared a turn.
+        self.polled: dict[Any, None] = {}
+        self.shared_ns: int | None = None
         self._links: dict[object, Link] = {}
 
     @classmethod

@@ -7,9 +7,9 @@ from abc import abstractmethod
 from contextlib import suppress
 
 from recorder.core.errors import RecorderError
-from recorder.protocols.c37118.frames import Framer, Kind
+from recorder.protocols.c37118.frames import Framer, Kind, feed_together
 from recorder.sources.address import Address
-from recorder.sources.pmu.connection import Connection
+from recorder.sources.pmu.connection import Connection, read_all
 from recorder.sources.pmu.link import Link
 
 _BUFFER_BYTES = 8 * 2**20
@@ -96,10 +96,10 @@ class UdpPort(_Port):
             for _ in range(_MOST_DATAGRAMS):
                 datagram, sender = receive(65535)
                 gathered.setdefault(sender, []).append(datagram)
-        for sender, datagrams in gathered.items():
-            framer = self._framers.pop(sender, None) or Framer()
-            self._framers[sender] = framer  # as the newest
-            runs = framer.feed(b"".join(datagrams))
+        framers = {s: self._framers.pop(s) if s in self._framers else Framer() for s in gathered}
+        self._framers |= framers  # as the newest
+        found = feed_together(list(framers.values()), list(map(b"".join, gathered.values())))
+        for (sender, framer), runs in zip(framers.items(), found, strict=True):
             for run in runs:
                 run.port = sender[1]
             self._deliver(sender[0], runs)
@@ -135,8 +135,8 @@ class TcpPort(_Port):
                 accepted, address = self._socket.accept()
                 self._connections.append(Connection(accepted, address[0]))
                 self._unidentified.append(self._connections[-1])
-        for connection in list(self._connections):
-            runs = connection.read()
+        connections = list(self._connections)
+        for connection, runs in zip(connections, read_all(connections), strict=True):
             self._deliver(connection.peer, runs)
             self.garbled |= connection.garbled
             for run in runs:

@@ -12,28 +12,29 @@ change for a minute: after it by the edition of 2005, before it by that of 2011.
 | confirming   | wait, for up to 3 s         | a configuration comes, or the time is up: decoding |
 """
 
-from collections import Counter, deque
-from collections.abc import Callable
+from collections import Counter, defaultdict, deque
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
 
 from recorder.core import MILLISECOND, SECOND
-from recorder.core.block import Block, Grid, Stream
+from recorder.core.block import Block, Stream
 from recorder.protocols.c37118.channels import Channels
 from recorder.protocols.c37118.configuration import (
     Configuration,
     ConfigurationError,
     ConfigurationReader,
 )
-from recorder.protocols.c37118.crowding import Batch, FractionCheck
-from recorder.protocols.c37118.data import DataDecoder
-from recorder.protocols.c37118.deviation import FloatFreq, FrequencyReader
+from recorder.protocols.c37118.crowding import Batch
+from recorder.protocols.c37118.deviation import FloatFreq
 from recorder.protocols.c37118.frames import HEAD_BYTES, Kind, Run
-from recorder.protocols.c37118.stamps import QUALITIES, StampReader, quality_runs
-from recorder.protocols.c37118.timeline import NEARBY_NS, Anchor, Placed, Timeline
+from recorder.protocols.c37118.slots import LONGEST_STRIDE, Placed
+from recorder.protocols.c37118.stamps import StampReader
+from recorder.protocols.c37118.timeline import NEARBY_NS
 from recorder.protocols.net.packed import Bytes
+from recorder.sources.pmu.decoding import Decoding, decode_together
 from recorder.timing.scale import Leap, TimeScale
 
 #: Data frames wait this long for their configuration, which some PMUs send once a minute.
@@ -44,76 +45,8 @@ _CONFIRMING_NS = 3 * SECOND
 _QUIET_NS = 500 * MILLISECOND
 #: A PMU that crowds its stamps may send each second's frames at once, too.
 _QUIET_UNCHECKED_NS = 2 * SECOND
-_DEVIATION = "FREQ comes as a deviation, so the nominal frequency is added to it"
-_SPREAD = "FRACSEC does not run through the second, so each second's stamps are spread over it"
-
-
-class _Decoding:
-    """A stream for as long as one configuration holds."""
-
-    def __init__(
-        self,
-        configuration: Configuration,
-        stream: Stream,
-        channels: Channels,
-        float_freq: FloatFreq,
-        counts: Counter[str],
-    ) -> None:
-        self.configuration, self.stream = configuration, stream
-        self.decoder = DataDecoder(channels)
-        self.fractions = FractionCheck(configuration.rate_hz, configuration.time_base)
-        self._frequency = FrequencyReader(configuration, channels, float_freq)
-        self._counts = counts
-        self._noted: set[str] = set()
-        self._anchor: Anchor | None = None
-        self._grid = Grid(configuration.rate_hz)
-
-    def blocks(self, placed: Placed, notes: tuple[str, ...]) -> list[Block]:
-        """Return a block for each run of frames with the same time quality."""
-        if (anchor := placed.anchor) is not self._anchor:
-            # Each PMU has a clock of its own, and Annex H has room for one time quality in a file.
-            clock = f"PMU {self.stream.source}"
-            self._anchor = anchor
-            self._grid = Grid(self.configuration.rate_hz, anchor.time_ns, anchor.index, clock)
-        values = self.decoder.decode(placed.frames)
-        if self._frequency.correct(values):
-            notes += self._count("deviations", _DEVIATION)
-        if self._frequency.negative:
-            self._counts["negative"] += self._frequency.negative
-            self._frequency.negative = 0
-        if self.fractions.spreading:
-            notes += self._count("crowded", _SPREAD)
-            placed.error_ns = max(placed.error_ns, SECOND)  # only SOC is the PMU's own word
-        runs = quality_runs(values.time_quality, values.stat)
-        whole = Block(
-            self.stream,
-            placed.index,
-            self._grid,
-            values.raw,
-            values.status,
-            QUALITIES[runs[0][2]],
-            values.unusable,
-            notes + placed.notes,
-        )
-        if len(runs) == 1 and not placed.error_ns:
-            return [whole]
-        blocks = []
-        for start, stop, key in runs:
-            stated = QUALITIES[key]
-            quality = stated.widened(placed.error_ns)
-            if quality.code != stated.code:
-                quality = replace(quality, basis="the PMU's stamps stray from its stated rate")
-            blocks.append(
-                replace(whole.cut(whole.index + start, whole.index + stop), quality=quality)
-            )
-        return blocks
-
-    def _count(self, kind: str, note: str) -> tuple[str, ...]:
-        """Count a correction, and return its note if it is the first."""
-        self._counts[kind] += 1
-        is_first = kind not in self._noted
-        self._noted.add(kind)
-        return (note,) * is_first
+#: Fewer streams of one shape than this are quicker one by one.
+_ENOUGH_STREAMS = 3
 
 
 class Receiver:
@@ -136,8 +69,7 @@ class Receiver:
         self._name, self._idcode, self._keep_rectangular = name, idcode, keep_rectangular
         self._scale, self._announce, self._float_freq = scale, announce, float_freq
         self._reader = ConfigurationReader()
-        self._decoding: _Decoding | None = None
-        self._timeline: Timeline | None = None
+        self._decoding: Decoding | None = None
         self._waiting: deque[tuple[int, Run]] = deque()
         self._waiting_bytes = 0
         self._hold_until_ns: int | None = None
@@ -162,7 +94,7 @@ class Receiver:
         """End the stream, because the next frames are another unit's. Return its last blocks."""
         blocks = self.drain(now_ns)
         self._waiting, self._waiting_bytes = deque(), 0
-        self._decoding, self._timeline, self._notes = None, None, (note,)
+        self._decoding, self._notes = None, (note,)
         self.confirm_configuration(now_ns)
         return blocks
 
@@ -182,9 +114,21 @@ class Receiver:
             blocks += self._stop_holding(now_ns)
         if self._decoding and now_ns - self._fed_ns >= _QUIET_UNCHECKED_NS:
             blocks += self._place(self._decoding.fractions.flush(), now_ns)
-        if self._timeline and self._timeline.holding and now_ns - self._fed_ns >= _QUIET_NS:
-            blocks += self._blocks(self._timeline.flush(self._reach_ns(now_ns), False), now_ns)
+        timeline = self._decoding.timeline if self._decoding else None
+        if timeline and timeline.holding and now_ns - self._fed_ns >= _QUIET_NS:
+            blocks += self._blocks(timeline.flush(self._reach_ns(now_ns), False), now_ns)
         return blocks
+
+    def _steady_for(self, run: Run) -> Decoding | None:
+        """Return the decoding, if only the frames of this run could make anything odd happen."""
+        decoding = self._decoding
+        if self._waiting or self._notes or self._hold_until_ns is not None or not decoding:
+            return None
+        known = decoding.configuration
+        fits = known is self.configuration and known.frame_bytes == run.size
+        plain = run.kind == Kind.DATA and not run.skipped
+        short = len(run.data) <= LONGEST_STRIDE * run.size
+        return decoding if fits and plain and short and decoding.is_steady else None
 
     def _with_repeats_last(self, runs: list[Run]) -> list[Run]:
         """Keep a batch's data together if its configuration frames only say the same again.
@@ -318,18 +262,19 @@ class Receiver:
             waveform=False,
             keeps_names=True,
         )
-        self._decoding = _Decoding(configuration, stream, channels, self._float_freq, self.counts)
-        self._flagged = None
         stamps = StampReader(configuration.time_base, self._scale, self._announce)
-        self._timeline = Timeline(configuration.rate_hz, stamps, self.counts)
+        self._decoding = Decoding(
+            configuration, stream, channels, stamps, self._float_freq, self.counts
+        )
+        self._flagged = None
         return blocks
 
     def _flush_timeline(self, now_ns: int) -> list[Block]:
-        if not (self._decoding and self._timeline):
+        if not self._decoding:
             return []
         blocks = self._place(self._decoding.fractions.flush(), now_ns)
         reach_ns = max(self._reach_ns(now_ns), NEARBY_NS)
-        return blocks + self._blocks(self._timeline.flush(reach_ns, True), now_ns)
+        return blocks + self._blocks(self._decoding.timeline.flush(reach_ns, True), now_ns)
 
     def _decode(
         self, configuration: Configuration, frames: Bytes, run: Run, now_ns: int
@@ -346,9 +291,8 @@ class Receiver:
 
     def _place(self, batches: list[Batch], now_ns: int) -> list[Block]:
         assert self._decoding is not None
-        assert self._timeline is not None
         surplus = self.counts["surplus"]
-        runs = [run for batch in batches for run in self._timeline.feed(*batch)]
+        runs = [run for batch in batches for run in self._decoding.timeline.feed(*batch)]
         if self.counts["surplus"] > surplus:
             self._decoding.fractions.check_again()
         return self._blocks(runs, now_ns)
@@ -360,6 +304,27 @@ class Receiver:
             blocks += self._decoding.blocks(placed, self._notes)
             self._notes, self._placed_ns = (), now_ns
         return blocks
+
+
+def feed_together(work: Mapping[Receiver, list[Run]], now_ns: int) -> dict[Receiver, Block]:
+    """Do what `feed` does, for the streams that are steady and have nothing odd in their frames.
+
+    The others are left as they were, and are not in the result. All must have one time scale.
+    """
+    groups: dict[str, dict[Receiver, tuple[Decoding, Run]]] = defaultdict(dict)
+    for receiver, runs in work.items():
+        if len(runs := _joined(runs)) == 1 and (decoding := receiver._steady_for(runs[0])):
+            groups[decoding.shape][receiver] = decoding, runs[0]
+    blocks = {}
+    for group in (group for group in groups.values() if len(group) >= _ENOUGH_STREAMS):
+        batches = decode_together(list(group.values()))
+        for (receiver, (decoding, run)), batch in zip(group.items(), batches, strict=True):
+            if batch and batch.change_flags == receiver._flagged:
+                receiver.counts["frames"] += len(batch.raw)
+                receiver._fed_ns = receiver._placed_ns = now_ns
+                arrival_ns = now_ns if run.arrival_ns is None else run.arrival_ns
+                blocks[receiver] = decoding.block(batch, arrival_ns)
+    return blocks
 
 
 def _joined(runs: list[Run]) -> list[Run]:

@@ -9,15 +9,16 @@ from typing import Any
 from recorder.core import SECOND
 from recorder.core.block import Block, Stream
 from recorder.core.errors import RecorderError
+from recorder.protocols.c37118.configuration import Configuration
 from recorder.protocols.c37118.frames import Command, Kind
 from recorder.sources.base import Source, SourceContext
 from recorder.sources.pmu.capture import CaptureLink
-from recorder.sources.pmu.dial import TcpDial, UdpDial
+from recorder.sources.pmu.dial import TcpDial, UdpDial, read_links
 from recorder.sources.pmu.dialogue import Dialogue
 from recorder.sources.pmu.link import Link, LinkPool, Mailbox
 from recorder.sources.pmu.listen import TcpPort, UdpPort
-from recorder.sources.pmu.receiver import LONGEST_WAIT_NS, Receiver
-from recorder.sources.pmu.senders import Sender, Senders
+from recorder.sources.pmu.receiver import LONGEST_WAIT_NS, Receiver, feed_together
+from recorder.sources.pmu.senders import Delivery, Sender, Senders
 from recorder.sources.pmu.settings import PmuSettings
 from recorder.timing.scale import Leap
 
@@ -29,6 +30,8 @@ COUNTS = (
 _UNDECODED_NS = 3 * SECOND
 _ALARM_LASTS_NS = 600 * SECOND
 _MOST_LISTED = 20
+#: A second of this many streams still fits the processor's cache.
+_MOST_TOGETHER = 64
 _COUNT_ALARMS = {
     "damaged": "damaged frames or stray bytes are skipped. `status` counts them.",
     "misdated": "frames whose time stamps fit no others are left out. Check the PMU's clock.",
@@ -75,11 +78,15 @@ class PmuSource(Source[PmuSettings]):
         )
         self._state = "waiting"
         self._due_ns = 0
+        #: What a shared turn has left for this source's own poll: frames to decode, or blocks.
+        self._deliveries: list[Delivery] | None = None
+        self._blocks: list[Block] = []
         self.senders = Senders(
             self._network.elapsed_ns, settings.peer.host if settings.peer else None
         )
         self._unplaced_since_ns: int | None = None  # when data first came since the last block
         self._timeout_ns = self._overdue_ns = settings.timeout
+        self._timed_by: Configuration | None = None  # whose rate those two are for
         self._announced: Stream | None = None
         self._alarmed_counts: Counter[str] = Counter()
 
@@ -132,6 +139,10 @@ class PmuSource(Source[PmuSettings]):
             for port in self._ports:  # unlike TCP, they lose what is not read in time
                 port.read(now_ns)
             return []
+        if not self._overhears:
+            if now_ns != self._pool.shared_ns:
+                self._share_turn(now_ns)
+            self._pool.polled[self] = None
         blocks = self._receive(now_ns, self._overdue_ns)
         self._dialogue.send_due_command(self._receiver, now_ns)
         self._check_health(now_ns)
@@ -141,6 +152,7 @@ class PmuSource(Source[PmuSettings]):
 
     def drain(self) -> list[Block]:
         now_ns = self._network.elapsed_ns
+        self._pool.polled.pop(self, None)
         if isinstance(link := self._links[0], CaptureLink):
             link.finish()
         blocks = self._receive(now_ns, None) + self._report(self._receiver.drain(now_ns))
@@ -156,6 +168,7 @@ class PmuSource(Source[PmuSettings]):
         if self._dialogue.data_requested and by_udp and not (local and local.is_multicast):
             self._dialogue.send(Command.DATA_OFF)
         self._pool.sources -= 1
+        self._pool.polled.pop(self, None)
         for link in self._links:
             link.leave(self.settings.idcode, self.mailbox)
 
@@ -168,30 +181,61 @@ class PmuSource(Source[PmuSettings]):
         return {
             "state": self._state,
             "rate": float(configuration.rate_hz) if configuration else None,
-            **{key: self._receiver.counts[key] for key in COUNTS},
+            **{key: self._receiver.counts.get(key, 0) for key in COUNTS},
         }
 
     def _announce(self, leap: Leap) -> None:
         """Live, a valid leap table outranks one PMU. A capture may be of a simulated leap."""
         self.context.calendar.scale.announce(leap, overrule=bool(self._network.capture))
 
-    def _receive(self, now_ns: int, overdue_ns: int | None) -> list[Block]:
-        for link in self._links:
-            link.read(now_ns)
-        if self.mailbox and not self._overhears:
-            # Read after the sockets, so that no frame can seem to have come sooner than it did.
-            arrival_ns = self.context.clock.monotonic_ns()
-            for _, run in self.mailbox:
-                run.arrival_ns = arrival_ns
+    def _share_turn(self, now_ns: int) -> None:
+        """Read for all the sources that are due, and decode the steady ones' frames together."""
+        self._pool.shared_ns = now_ns
+        sources: list[PmuSource] = [
+            each
+            for each in self._pool.polled
+            if each._due_ns <= now_ns and each._deliveries is None
+        ]
+        for start in range(0, len(sources), _MOST_TOGETHER):
+            self._receive_together(sources[start : start + _MOST_TOGETHER], now_ns)
+
+    def _receive_together(self, sources: list["PmuSource"], now_ns: int) -> None:
+        read_links([link for each in sources for link in each._links], now_ns)
+        arrival_ns, work = self.context.clock.monotonic_ns(), {}
+        for each in sources:
+            try:
+                deliveries = each._deliveries = each._select(now_ns, arrival_ns, each._overdue_ns)
+            except Exception:  # its own poll meets this again, and so it alone fails
+                continue
+            if len(deliveries) == 1:
+                work[each._receiver] = deliveries[0][0]
+        blocks = feed_together(work, now_ns)
+        for each in sources:
+            if (block := blocks.get(each._receiver)) is not None:
+                each._deliveries, each._blocks = [], [block]
+
+    def _select(self, now_ns: int, arrival_ns: int, overdue_ns: int | None) -> list[Delivery]:
+        """Empty the mailbox. `arrival_ns` is read after the sockets, so no frame can seem early."""
+        for _, run in () if self._overhears else self.mailbox:
+            run.arrival_ns = arrival_ns
         self._dialogue.check_connection(self._receiver, now_ns)
-        blocks = []
-        for runs, replaced in self.senders.select(self.mailbox, now_ns, overdue_ns):
+        deliveries = self.senders.select(self.mailbox, now_ns, overdue_ns)
+        self.mailbox.clear()
+        return deliveries
+
+    def _receive(self, now_ns: int, overdue_ns: int | None) -> list[Block]:
+        deliveries, blocks = self._deliveries, self._blocks
+        self._deliveries, self._blocks = None, []
+        if deliveries is None:
+            for link in self._links:
+                link.read(now_ns)
+            deliveries = self._select(now_ns, self.context.clock.monotonic_ns(), overdue_ns)
+        for runs, replaced in deliveries:
             if replaced:
                 blocks += self._change_sender(replaced, now_ns)
             if self._unplaced_since_ns is None and runs and runs[-1].kind == Kind.DATA:
                 self._unplaced_since_ns = now_ns
             blocks += self._receiver.feed(runs, now_ns)
-        self.mailbox.clear()
         return self._report(blocks)
 
     def _change_sender(self, old: Sender, now_ns: int) -> list[Block]:
@@ -203,8 +247,8 @@ class PmuSource(Source[PmuSettings]):
 
     def _check_health(self, now_ns: int) -> None:
         receiver, dialogue, link = self._receiver, self._dialogue, self._links[0]
-        if configuration := receiver.configuration:
-            rate_hz = configuration.rate_hz
+        if (configuration := receiver.configuration) and configuration is not self._timed_by:
+            self._timed_by, rate_hz = configuration, configuration.rate_hz
             periods_ns = 3 * SECOND * rate_hz.denominator // rate_hz.numerator
             self._timeout_ns = max(self.settings.timeout, periods_ns)
             self._overdue_ns = max(SECOND, periods_ns)
@@ -284,10 +328,10 @@ class PmuSource(Source[PmuSettings]):
                 "Give each PMU an IDCODE of its own."
             )
         self.set_alarm("twins", message)
-        for kind, message in _COUNT_ALARMS.items():
-            if (count := self._receiver.counts.get(kind)) and count > self._alarmed_counts[kind]:
+        for kind, count in self._receiver.counts.items():
+            if kind in _COUNT_ALARMS and count > self._alarmed_counts[kind]:
                 self._alarmed_counts[kind] = count
-                self.event_alarm(kind, message, _ALARM_LASTS_NS)
+                self.event_alarm(kind, _COUNT_ALARMS[kind], _ALARM_LASTS_NS)
         self.expire_alarms()
 
     def _report(self, blocks: list[Block]) -> list[Block]:

@@ -61,6 +61,7 @@ class CffFile:
         self.line_data = ""
         self._site, self._filing = site, filing
         self._unfinished = self._sealed = unfinished_path(path)
+        self._journal, self._journal_bytes = journal_path(path), 0
         if not head_bytes:
             blank = RecordHeader(
                 site, filing, End(layout, 0, 0, TimeQuality(CLOCK_FAULT, "")), self.data
@@ -87,13 +88,13 @@ class CffFile:
     def begin(self) -> None:
         if self._filing:
             line = journal.opening_line(self._site, self._filing, self.layout, self.head_bytes)
-            journal_path(self.path).write_text(line, "utf-8")
-            self.unsynced |= {journal_path(self.path), *list(self.path.parents)[:3]}
+            write_at(self._journal, 0, line.encode(), os.O_CREAT | os.O_TRUNC)
+            self._journal_bytes = len(line)  # which is ASCII
+            self.unsynced |= {self._journal, *self.path.parents[:3]}
         else:
             self.path.parent.mkdir(parents=True, exist_ok=True)
         # Written, not skipped, so that a disk that fills up meanwhile still has room for the head.
-        self._unfinished.touch()
-        write_at(self._unfinished, 0, bytes(self.head_bytes))
+        write_at(self._unfinished, 0, bytes(self.head_bytes), os.O_CREAT)
         self._begun = True
 
     def write(self, command: Rows) -> None:
@@ -111,10 +112,10 @@ class CffFile:
             self.begin()
         state = (so_far.quality.code, so_far.trigger_row, len(so_far.causes), len(so_far.notes))
         if self._filing and state != self._noted:
-            with journal_path(self.path).open("a", encoding="utf-8") as file:
-                file.write(journal.progress_line(so_far))
-            self._noted = state
-            self.unsynced.add(journal_path(self.path))
+            line = journal.progress_line(so_far).encode()
+            write_at(self._journal, self._journal_bytes, line)
+            self._noted, self._journal_bytes = state, self._journal_bytes + len(line)
+            self.unsynced.add(self._journal)
 
     def write_out(self) -> None:
         if self.part.written < self.part.size:

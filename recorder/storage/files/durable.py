@@ -38,7 +38,7 @@ def _each_opened(paths: Collection[Path]) -> Generator[int, None, None]:
 
 @contextmanager
 def opened(path: Path, flags: int = os.O_RDONLY) -> Iterator[int]:
-    descriptor = os.open(path, flags)
+    descriptor = os.open(path, flags, 0o666)
     try:
         yield descriptor
     finally:

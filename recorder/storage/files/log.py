@@ -70,11 +70,11 @@ class Log:
         if not self._entries:
             return
         path, body = self.paths[self._turn], b"".join(self._entries)
-        if not self._sizes[self._turn]:
-            path.touch()
-            self._is_new = True
+        is_new = not self._sizes[self._turn]
+        self._is_new |= is_new
         head = (b"" if self.position else _HEAD) + _BATCH.pack(len(body), zlib.crc32(body))
-        write_at(path, self.position, head + body)
+        write_at(path, self.position, head, os.O_CREAT * is_new)
+        write_at(path, self.position + len(head), body)
         self.position += len(head) + len(body)
         self._sizes[self._turn] = max(self._sizes[self._turn], self.position)
         self._entries, self.unflushed = [], True

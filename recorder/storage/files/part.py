@@ -42,7 +42,7 @@ class PartFile:
     def write_out(self, stop: int, send: bool = False) -> None:
         """Write up to an offset. With `send`, the kernel starts on flushing that."""
         if stop > self.written:
-            write_at(self.path, self.written, self._unwritten()[: stop - self.written], send)
+            write_at(self.path, self.written, self._unwritten()[: stop - self.written], send=send)
             self.written = stop
 
     def forget(self, offset: int, most_pieces: float = math.inf) -> None:
@@ -71,9 +71,10 @@ def read_at(path: Path, offset: int, size: int) -> bytes:
         return file.read(size)
 
 
-def write_at(path: Path, offset: int, data: Piece, send: bool = False) -> None:
+def write_at(path: Path, offset: int, data: Piece, flags: int = 0, send: bool = False) -> None:
+    """`flags` are added to those for opening the file."""
     # Opened each time: a descriptor would not outlive a remount, nor notice the file's removal.
-    with opened(path, os.O_WRONLY) as descriptor:
+    with opened(path, os.O_WRONLY | flags) as descriptor:
         while len(data):
             written = os.pwrite(descriptor, data, offset)
             data, offset = data[written:], offset + written

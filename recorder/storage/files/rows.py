@@ -63,7 +63,14 @@ class RowAssembler:
         if layout.grid and len(layout.streams) == 1 and not layout.triggers:
             per, seconds = layout.grid.rate_hz.as_integer_ratio()
             if seconds <= _SIMPLE_RATE:
-                self._shape = (per, seconds, self.timemult, states, str(self.dtype))
+                self._shape = (
+                    per,
+                    seconds,
+                    self.timemult,
+                    states,
+                    self.dtype.itemsize,
+                    self._marker,
+                )
 
     def assemble(self, command: Rows) -> Iterator[NDArray[np.void]]:
         """Yield the rows in pieces of bounded size."""
