@@ -103,7 +103,6 @@ def arguments() -> argparse.Namespace:
     add("--repeat", type=int, default=1, help="give the median of so many runs of each")
     add = parser.add_argument_group("live").add_argument
     add("--alone", action="store_true", help="on one core, without the peer")
-    add("--rotate", action="store_true", help="tcpdump goes round four files, for a long run")
     add("--everything", action="store_true", help="phasors, event log and MMS; the peer has none")
     add("--crowd", type=int, default=0, help="busy loops that share the core of --alone")
     add("--overload", type=float, help="allow 1/OVERLOAD of the CPU used, but for 35 s")
