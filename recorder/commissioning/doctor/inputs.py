@@ -10,6 +10,9 @@ from recorder.core.quality import CLOCK_FAULT, describe, tmq_code
 
 _NO_STREAM = "Check the device, the cable and the source's keys, as docs/troubleshooting.md says."
 _LOST_FRAMES = "Check the cable, the switch port and the network card."
+_LOST_ON_THE_WAY = (
+    "Check the device and its link. For a converter, lower `rate` or the host's load."
+)
 _OVERLOAD = "Stop other work on this host, record fewer streams, or use cheaper measures."
 _GET_TIME = "Give this host chrony with a server, or linuxptp. See docs/time.md."
 
@@ -70,21 +73,20 @@ def sources(
         own = [text.removeprefix(f"{name}: ") for text in take_alarms(alarms, name)]
         said, lost = " ".join(own), now["lost"] - before["sources"].get(name, now)["lost"]
         rate = f", at {now['rate']:.6g} samples a second" if now["rate"] else ""
+        on_loss = _LOST_FRAMES if now["interfaces"] else _LOST_ON_THE_WAY
         result: Result = "problem"
         if now["state"] == "ended" and now["frames"] and not own:
             result, message, remedy = "ok", "Its input was read to the end.", None
         elif now["silent"]:
             message, remedy = f"It delivers nothing. {said}", _NO_STREAM
         elif lost > 0:
-            message, remedy = (
-                f"Its count `lost` rose by {lost} in {seconds:.0f} s. {said}",
-                _LOST_FRAMES,
-            )
+            message = f"Its count `lost` rose by {lost} in {seconds:.0f} s. {said}"
+            remedy = on_loss
         elif own:
             result = "problem" if is_broken else "warning"
             message, remedy = said, "Search docs/troubleshooting.md for these words."
         elif now["lost"]:
-            result, remedy = "warning", _LOST_FRAMES
+            result, remedy = "warning", on_loss
             message = f"It delivers{rate}, but `lost` is {now['lost']} from earlier in this run."
         else:
             does = "waits for files" if now["idles"] else f"delivers{rate}, and has lost nothing"

@@ -66,7 +66,7 @@ def read_data_sets(path: Path, domain: int) -> DataSets:
     except PermissionError:
         raise NoAnswer(
             f"not permitted to use {path}. Use the read-only socket of linuxptp 4, or give the "
-            "recorder's user write access"
+            "recorder's user write access, as in docs/service.md"
         ) from None
     except TimeoutError:
         raise NoAnswer(

@@ -39,7 +39,7 @@ _LOAD_TIMER = (
     "and mount configfs."
 )
 _ALLOW_TIMER = (
-    "Run as root, or restart the service: its unit allows it timers if their module is there."
+    "Run as root, or start the service anew: its unit allows timers once their module is there."
 )
 #: How long udev may take to give the recorder's group a timer that has just been made.
 _UDEV_S = 3.0
