@@ -41,7 +41,7 @@ COPIED = {
 }
 SCRIPTS = ("postinst", "prerm", "postrm")
 #: Other libraries require these, and the recorder does not use them. They get no byte code.
-_NEVER_IMPORTED = ("cffi", "markdown_it", "numpy/testing", "pycparser", "pygments")
+_NEVER_IMPORTED = "site-packages/(cffi|markdown_it|numpy/testing|pycparser|pygments)/"
 
 
 def site_packages(environment: Path, target: Target) -> Path:
@@ -75,7 +75,8 @@ def _lay_out(tree: Path, target: Target) -> None:
     _write(tree / "usr/lib/systemd/system/recorder.service", unit)
     make_environment(tree, ENVIRONMENT, "usr/bin/recorder", target)
     for name in SCRIPTS:
-        _write(tree / "DEBIAN" / name, (HERE / name).read_text())
+        script = (HERE / name).read_text().replace("@NEVER_IMPORTED@", _NEVER_IMPORTED)
+        _write(tree / "DEBIAN" / name, script)
 
 
 def _set_modes_and_times(tree: Path, stamp: int) -> None:
@@ -91,7 +92,7 @@ def byte_compile(tree: Path, target: Target) -> None:
     python = f"python{target.python}"
     if shutil.which(python) and not subprocess.run([python, "-V"], capture_output=True).returncode:
         options = ["-q", "-s", str(tree), "-p", "/", "--invalidation-mode", "timestamp"]
-        options += ["-x", f"site-packages/({'|'.join(_NEVER_IMPORTED)})/"]
+        options += ["-x", _NEVER_IMPORTED]
         subprocess.run([python, "-m", "compileall", *options, tree], stdout=sys.stderr)
 
 
@@ -129,7 +130,8 @@ def _describe(tree: Path, target: Target, version: str, holds: Sequence[str], st
     )
     _write(tree / "DEBIAN/md5sums", "".join(sums))
     _say(f"For {fields['system']} with Python {target.python}, on {target.arch}.")
-    _say(f"It holds {fields['holds']}, and takes {size_kib * 1024 / 1e6:.0f} MB installed.")
+    more = "" if any(site.glob("*/__pycache__")) else ", before its byte code is made"
+    _say(f"It holds {fields['holds']}. It takes {size_kib * 1024 / 1e6:.0f} MB installed{more}.")
 
 
 def pack(tree: Path, target: Target, holds: Sequence[str], output: Path) -> Path:

@@ -96,7 +96,7 @@ disk() {
     echo 'engineer ALL=(ALL) NOPASSWD: ALL' >tree/etc/sudoers.d/engineer
     chown 1000:1000 tree/home/engineer
     install "$here/agent.sh" tree/usr/local/sbin/agent
-    printf '[Unit]\nBefore=recorder.service\n[Service]\nType=notify\nNotifyAccess=all\nExecStart=/usr/local/sbin/agent\n' \
+    printf '[Unit]\nBefore=recorder.service\n[Service]\nType=notify\nNotifyAccess=all\nCPUWeight=300\nExecStart=/usr/local/sbin/agent\n' \
         >tree/etc/systemd/system/agent.service
     ln -s ../agent.service tree/etc/systemd/system/multi-user.target.wants/
     rm -f tree/etc/systemd/system/timers.target.wants/*

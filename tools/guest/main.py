@@ -8,6 +8,7 @@ import subprocess
 import sys
 import time
 from collections.abc import Iterable
+from contextlib import suppress
 from pathlib import Path
 
 from deb.build import ROOT
@@ -83,9 +84,10 @@ def run_trials(site: Site, names: Iterable[str]) -> bool:
         began = time.monotonic()
         try:
             result, seen = "passed", TRIALS[name](site)
-        except Failure as failure:
+        except (Failure, LookupError, ValueError) as failure:  # or an answer of another shape
             result, seen, passed = "FAILED", " ".join(str(failure).split()), False
-            site.attempt("journalctl -n 60 --no-pager")  # for the transcript
+            with suppress(Failure):
+                site.attempt("journalctl -n 60 --no-pager")  # for the transcript
         print(f"{name} took {time.monotonic() - began:.0f} s", file=sys.stderr)
         print(f"| `{name}` | {_steps(name)} | {result} | {seen} |", flush=True)
         if name == "install" and not passed:

@@ -87,7 +87,10 @@ class Site(Machine):
         return wait_for(lambda: s if holds(s := self.ask("status")) else None, what, seconds)
 
     def receiving(self, source: str = "bay") -> Json:
-        return self.status_when(lambda s: source not in s["silent"], f"samples from {source}")
+        def receives(status: Json) -> bool:
+            return bool(status["sources"][source]["state"] == "receiving")
+
+        return self.status_when(receives, f"samples from {source}")
 
     def log(self) -> str:
         """Return what the service has logged since it was last started."""
@@ -138,7 +141,6 @@ class Site(Machine):
 
     def http_status(self, path: str, header: str = "Accept: */*") -> int:
         request = f"GET {path} HTTP/1.0\\r\\nHost: 127.0.0.1:8061\\r\\n{header}\\r\\n\\r\\n"
-        answer = self.run(
-            f"printf '{request}' | socat -t 30 - TCP:127.0.0.1:8061,shut-none | sed -n 1p"
-        )
+        script = f"printf '{request}' | socat -t 30 - TCP:127.0.0.1:8061,shut-none | sed -n 1p"
+        answer = wait_for(lambda: self.run(script), "the web server", 240)
         return int(answer.split()[1])

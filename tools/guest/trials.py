@@ -17,7 +17,7 @@ Trial = Callable[[Site], str]
 TRIALS: dict[str, Trial] = {}
 
 _IIO = "/sys/kernel/config/iio"
-_PLUG_IN = f"modprobe iio_dummy; mkdir {_IIO}/devices/dummy/adc"
+_PLUG_IN = f"modprobe iio_dummy; mkdir -p {_IIO}/devices/dummy/adc"
 _UNPLUG = f"rmdir {_IIO}/devices/dummy/adc; modprobe -r iio_dummy"
 _CONVERTER = {
     "type": "iio",
@@ -30,6 +30,7 @@ _CONVERTER = {
     ],
 }
 _STREAM = {"type": "sv", "interface": "eth1", "sv_id": "REPLAY"}
+_TRIGGERS = {"overcurrent": {"channels": "bay.I[ABC]", "above": "1200 A"}}
 #: Another host, at 192.0.2.1, on the cable to `eth3`.
 _OTHER_HOST = """[ ! -e /run/netns/other ] || exit 0
 ip netns add other; ip link add eth3 type veth peer name eth0 netns other
@@ -102,7 +103,7 @@ def fault(site: Site) -> str:
     """A fault of 6,000 A in sampled values on a veth pair."""
     site.start(
         sources={"bay": _STREAM},
-        triggers={"overcurrent": {"channels": "bay.I[ABC]", "above": "1200 A"}},
+        triggers=_TRIGGERS,
         mqtt={"url": "mqtt://127.0.0.1"},
     )
     site.publish("fault")
@@ -134,19 +135,20 @@ def root(site: Site) -> str:
 @trial
 def absent(site: Site) -> str:
     """`interface: [eth1, eth2]`, with `eth2` absent at the start."""
-    site.start(sources={"bay": _STREAM | {"interface": ["eth1", "eth2"]}}, web={})
+    stream = _STREAM | {"interface": ["eth1", "eth2"]}
+    site.start(sources={"bay": stream}, triggers=_TRIGGERS, web={})
     answers = site.http_status("/healthz"), site.http_status("/readyz")
     expect(answers == (200, 503), f"with no samples, /healthz and /readyz give {answers}")
     site.publish("steady")
     site.record()
-    expect("eth2" in _alarms(site.ask("status")), "no alarm names eth2")
+    expect("eth2: no such" in _alarms(site.ask("status")), "no alarm names eth2")
     expect(site.http_status("/readyz") == 200, "/readyz is not 200")
     site.run("systemctl stop unit-unit1; ip link add eth2 type veth peer name unit2")
     site.run("ip link set eth2 up; ip link set unit2 up")
     site.status_when(lambda status: "bay" in status["silent"], "the source to fall silent")
     site.publish("steady", "unit2")
     site.record()
-    expect("eth2" not in _alarms(site.ask("status")), "the alarm stays")
+    expect("eth2: no such" not in _alarms(site.ask("status")), "the alarm stays")
     site.run("systemctl stop unit-unit2; ip link delete eth2")
     return "An alarm, and records from `eth1`, then from `eth2`. `/readyz` goes from 503 to 200"
 
@@ -154,10 +156,10 @@ def absent(site: Site) -> str:
 @trial
 def iio(site: Site) -> str:
     """The kernel's dummy IIO converter on `trigger: hrtimer`, loaded after the service."""
-    site.configure(sources={"bay": STEADY, "adc": _CONVERTER})
+    site.configure(sources={"bay": _STREAM, "adc": _CONVERTER})
     site.run("modprobe -r iio_trig_hrtimer industrialio; ! grep -w iio /proc/devices")
     site.run("systemctl start recorder")
-    expect('no IIO device "adc"' in _alarms(site.receiving()), "no alarm names the converter")
+    expect('no IIO device "adc"' in _alarms(site.ask("status")), "no alarm names the converter")
     site.run(_PLUG_IN)
     site.receiving("adc")
     time.sleep(3)
@@ -180,6 +182,47 @@ def secret(site: Site) -> str:
     answers = [site.http_status("/metrics", f"Authorization: Bearer {t}") for t in (token, "no")]
     expect(answers == [200, 401], f"the token and a wrong one get {answers}")
     return "It passes for root, and tells others that it could not see it. The service has it"
+
+
+def _expect_findings(site: Site, user: str, upload: str) -> None:
+    """The converter is judged by its time, since the emulated timer misses some scans."""
+    doctor = f"sudo -u {user} recorder doctor {CONFIG} --json --timeout 240s || [ $? = 1 ]"
+    findings = json.loads(site.as_engineer(doctor))["findings"]
+    found = {(each["check"], each["subject"], each["result"]) for each in findings}
+    true = {
+        ("capture", "eth1", "ok"),
+        ("source", "bay", "problem"),
+        ("storage", "/etc/recorder/records", "ok"),
+        ("broker", "127.0.0.1:1883", "ok"),
+        ("upload", "file:///srv/copies", upload),
+    }
+    expect(true <= found, f"as {user}, it does not find {sorted(true - found)}")
+    expect(found & {("time", "adc", "ok"), ("time", "adc", "warning")}, "it reads no converter")
+
+
+@trial
+def doctor(site: Site) -> str:
+    """`doctor` and `test-triggers`, with a silent stream and an upload outside the sandbox."""
+    site.configure(
+        sources={"bay": _STREAM, "adc": _CONVERTER},
+        triggers=_TRIGGERS,
+        mqtt={"url": "mqtt://127.0.0.1"},
+        upload={"url": "/srv/copies"},
+    )
+    site.run(f"install -d -o recorder /srv/copies; {_PLUG_IN}; systemctl start recorder")
+    site.receiving("adc")
+    for user in ("recorder", "root"):
+        _expect_findings(site, user, upload="problem")
+    site.run("systemctl stop recorder")
+    _expect_findings(site, "root", upload="ok")
+    expect(not (others := site.run(f"find {STORAGE} ! -user recorder")), f"root owns {others}")
+    said = site.as_engineer(f"sudo recorder test-triggers {CONFIG} --source bay")
+    expect("overcurrent: FIRES" in said, said)
+    site.run(_UNPLUG)
+    return (
+        "Root and `recorder` are told of both. With the service stopped, the doctor cannot see the "
+        "sandbox, and finds only the stream. The trigger would fire"
+    )
 
 
 @trial
@@ -230,14 +273,14 @@ def chrony(site: Site) -> str:
     site.run("systemctl start chrony")
     site.status_when(lambda status: not status["clock"]["holdover"], "chronyd's return")
     site.run("systemctl revert chrony recorder")
-    return f"A bound of {bound_ms:.0f} ms. The socket works, also after a restart of chronyd"
+    return f"A bound of {bound_ms:.1f} ms. The socket works, also after a restart of chronyd"
 
 
 @trial
 def stop(site: Site) -> str:
     """`systemctl stop` while chronyc is running, and a daemon that hangs."""
     _follow_time_server(site)
-    site.start(clock="chrony", triggers={"high": {"channels": "bay.IA", "above": "1200 A"}})
+    site.start(clock="chrony", triggers=_TRIGGERS)
     _bound_ms(site, "chrony")
     before = site.log()
     site.run(
@@ -330,7 +373,7 @@ def alsa(site: Site) -> str:
     if site.attempt("ls /usr/lib/recorder/lib/*/site-packages/alsaaudio.so")[0]:
         site.install("second")
     card = {"type": "alsa", "device": "hw:CARD=Loopback,DEV=1", "rate": 8000}
-    site.start(sources={"bay": STEADY, "card": card | {"channels": [{"name": "U", "scale": 1}]}})
+    site.start(sources={"bay": _STREAM, "card": card | {"channels": [{"name": "U", "scale": 1}]}})
     wave = (round(16384 * math.sin(2 * math.pi * n / 160)) for n in range(160))
     cycle = b"".join(count.to_bytes(2, "little", signed=True) for count in wave)
     (site.share / "sine.raw").write_bytes(cycle * 50 * 200)
