@@ -188,11 +188,11 @@ def _overload(recorder: Process, first: int, options: Namespace) -> float:
 
     It is stopped whenever it has used more than it is allowed. Return that share.
     """
-    _sleep_until(first + FIRST_FAULT_S - 3)
+    _sleep_until(first + FIRST_FAULT_S - 1)
     before_s = own_cpu_s(recorder.pid)
-    time.sleep(2)
+    time.sleep(measured_s := options.every or 2)  # with one fault in it
     used_s = own_cpu_s(recorder.pid)
-    share: float = (used_s - before_s) / 2 / options.overload
+    share: float = (used_s - before_s) / measured_s / options.overload
     while (began_s := time.time()) < first + options.seconds - _RECOVERY_S:
         time.sleep(0.005)
         before_s, used_s = used_s, own_cpu_s(recorder.pid)

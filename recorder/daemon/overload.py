@@ -6,7 +6,9 @@ from collections import deque
 from dataclasses import dataclass, replace
 
 from recorder.config.model import Settings
+from recorder.core import MILLISECOND
 from recorder.core.alarms import Alarms
+from recorder.core.block import Block
 from recorder.engine.commands import End, EngineOutput, Note
 from recorder.engine.triggers.binding import sources_of
 from recorder.sources.bus.network import Network
@@ -16,6 +18,7 @@ from recorder.timing.clock import Clock
 log = logging.getLogger(__name__)
 
 _PERIODS_KEPT = 100
+_LOOK_NS = 30 * MILLISECOND
 #: Of the names in one note, since INF takes 200 characters for a note.
 _NAMES_WIDTH = 110
 
@@ -50,7 +53,10 @@ class _Period:
 
 
 class Overload:
-    """Call `poll` in place of the network's own, and `finished` when its blocks are routed."""
+    """Call `poll` in place of the network's own, and `finished` when its blocks are routed.
+
+    It listens to the blocks only to get a turn in the middle of a long poll.
+    """
 
     def __init__(self, settings: Settings, clock: Clock, alarms: Alarms) -> None:
         self._clock, self._alarms = clock, alarms
@@ -58,7 +64,8 @@ class Overload:
         self._shedding = Shedding(len(self._order))
         self._periods: deque[_Period] = deque(maxlen=_PERIODS_KEPT)
         self._shed: list[str] = []
-        self._began_ns = self._busy_ns = 0
+        self._network: Network | None = None
+        self._began_ns = self._busy_ns = self._looked_ns = 0
 
     def configure(self, settings: Settings, network: Network) -> None:
         self._order = keeping_order(settings)
@@ -68,10 +75,22 @@ class Overload:
     def poll(self, network: Network) -> None:
         """Poll the network, and shed streams or take them back if its rings call for that."""
         self._began_ns, before = self._clock.monotonic_ns(), self._shedding.shed
+        self._network, self._looked_ns = network, self._began_ns
         network.poll()
         self._shedding.polled(network.elapsed_ns, network.fill, self._busy_ns)
         if self._shedding.shed != before:
             self._apply(network)
+
+    def feed(self, block: Block) -> None:
+        now_ns, before = self._clock.monotonic_ns(), self._shedding.shed
+        if (network := self._network) and now_ns - self._looked_ns > _LOOK_NS:
+            self._looked_ns = now_ns
+            self._shedding.looked(network.elapsed_ns + now_ns - self._began_ns, network.unread())
+            if self._shedding.shed != before:
+                self._apply(network)
+
+    def end(self, source: str) -> None:
+        pass
 
     def finished(self, outputs: list[EngineOutput]) -> list[EngineOutput]:
         """End the work of a poll. Return its outputs, with notes in the records that end."""
@@ -94,7 +113,8 @@ class Overload:
             log.info("the overload is over, and all streams are taken again")
             return
         # Frames that were still waiting to be read are left out too.
-        self._periods.append(_Period(self._shed, now_ns - network.waited_ns))
+        waited_ns = network.waited_ns + self._clock.monotonic_ns() - self._began_ns
+        self._periods.append(_Period(self._shed, now_ns - waited_ns))
         self._alarms.set(
             "overload",
             f"overload: the recorder cannot keep up, so {len(sv_ids)} of {len(self._order)} "

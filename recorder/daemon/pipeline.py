@@ -43,6 +43,7 @@ class Pipeline:
         self.running = RunningSources(alarms)
         self._router = Router(settings, clock.scale, alarms, self.running.feed)
         self.engine, self.block_listeners = self._router.engine, self._router.listeners
+        self.block_listeners.append(self._overload)
         self._settings, self._clock, self._alarms = settings, clock, alarms
 
     @property

@@ -92,6 +92,9 @@ class _Ring(_Queue):
         stamps_ns = EPOCH_NS + times_ns + self._clock.host.error_ns(times_ns)
         return unwrap(buffer, lengths.cumsum() - lengths, lengths, stamps_ns)
 
+    def unread(self):
+        return 0
+
     def longest_pause_s(self, _streams):
         return 1
 

@@ -111,6 +111,9 @@ class SimulatedRing:
     def longest_pause_s(self, streams):
         return 1
 
+    def unread(self):
+        return 0
+
     def release(self):
         pass
 

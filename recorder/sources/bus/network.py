@@ -76,6 +76,10 @@ class Network(ABC):
     def poll(self) -> None:
         """Load each port with its next batch."""
 
+    def unread(self) -> float:
+        """Return the share of the fullest packet ring that waits to be read now."""
+        return 0.0
+
     def shed_streams(self, sv_ids: frozenset[str]) -> None:  # noqa: B027
         """Leave out these sampled values from now on, and take any others again."""
 
@@ -199,6 +203,9 @@ class LiveNetwork(Network):
                 del self.absent[name]
                 self._alarms.clear(f"link.{name}")
                 log.info("%s: the interface has appeared", name)
+
+    def unread(self) -> float:
+        return max((each.ring.unread() for each in self._listeners.values()), default=0.0)
 
     def shed_streams(self, sv_ids: frozenset[str]) -> None:
         self.shed = sv_ids

@@ -7,6 +7,7 @@ import mmap
 import socket
 import struct
 import threading
+from bisect import bisect_left
 from contextlib import suppress
 
 import numpy as np
@@ -15,7 +16,6 @@ from recorder.core.errors import RecorderError, UsageError
 from recorder.protocols import socket_filter
 from recorder.protocols.net import tpacket
 from recorder.protocols.net.ethernet import Frames
-from recorder.protocols.net.packed import first_true
 from recorder.protocols.socket_filter import Selection
 from recorder.sources.bus.shedding import FAR_BEHIND, Fill
 
@@ -125,8 +125,7 @@ class PacketRing:
         They lie in the ring itself, and are valid until `release` or the next read.
         """
         self.release()
-        order = (self._next + np.arange(self._blocks, dtype=np.int64)) % self._blocks
-        ready = order[: first_true(self._headers["status"][order] & tpacket.STATUS_USER == 0)]
+        ready = (self._next + np.arange(self._unread_blocks(), dtype=np.int64)) % self._blocks
         self._fence()
         most = max(len(self._map) * _READ_SHARE, _LEAST_READ_BYTES)
         most /= 2 if len(ready) >= FAR_BEHIND * self._blocks else 1
@@ -135,6 +134,19 @@ class PacketRing:
         self.backlog = len(taken) < len(ready)
         self.fill = Fill(len(ready) / self._blocks, (len(ready) - len(taken)) / self._blocks)
         return tpacket.decode_blocks(self._bytes, taken)
+
+    def _unread_blocks(self) -> int:
+        """The kernel hands blocks over in order, so the first that it still has can be bisected."""
+        status = self._headers["status"]
+
+        def is_kernels(ahead: int) -> bool:
+            return not status.item((self._next + ahead) % self._blocks) & tpacket.STATUS_USER
+
+        return bisect_left(range(self._blocks - len(self._held)), True, key=is_kernels)
+
+    def unread(self) -> float:
+        """Return the share of the ring that waits to be read now."""
+        return self._unread_blocks() / self._blocks
 
     def longest_pause_s(self, streams: int) -> float:
         """Return the time in which so many streams bring as much as one read takes."""

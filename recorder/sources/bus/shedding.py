@@ -6,9 +6,11 @@ So streams are given up before the ring is full, and taken back when there is ti
     what is seen                                       what is done
     the ring is far behind, and the next poll finds    keep as many streams as could be read in
     it no emptier and soon full                        three quarters of the time
+    one poll goes on so long that the ring is seen     keep a third of the streams
+    to fill step by step, until it is nearly full
     the polls of ten seconds left time to spare        take back as many as would fill 70 % of
-                                                       the time, at least one and at most as
-                                                       many again
+                                                       the time, at least one, and up to four
+                                                       times as many in all
     streams are shed soon after some were taken back   wait twice as long before the next try
 
 A stall fills the ring once, and the polls after it empty it, so a stall sheds nothing. Nothing here
@@ -25,6 +27,8 @@ FAR_BEHIND, _NEARLY_FULL, _FULL = 1 / 3, 0.8, 0.95
 _BUSY_AFTER_SHEDDING, _BUSY_AFTER_RETURN, _TOO_BUSY = 0.75, 0.7, 0.9
 #: A few slow polls say little, so each shedding leaves at least this share of the streams.
 _LEAST_KEPT = 1 / 3
+#: Within one poll, so many rises of at least this size, up to this fill, are no single stall.
+_RISES, _RISE, _FULL_IN_POLL = 3, 0.04, 0.65
 _PERIOD_NS = 10 * SECOND
 _LONGEST_WAIT_NS = 320 * SECOND
 #: Shedding this soon after a return shows that the return came too early.
@@ -70,6 +74,7 @@ class Shedding:
     def __init__(self, streams: int) -> None:
         self.streams, self.shed = streams, 0
         self._trend = _Trend()
+        self._rises, self._risen_to, self._limit_in_poll = 0, 0.0, _FULL_IN_POLL
         self._period_from_ns = self._busy_ns = self._return_from_ns = 0
         self._wait_ns = _PERIOD_NS
         self._returned_ns: int | None = None
@@ -82,16 +87,29 @@ class Shedding:
     def polled(self, now_ns: int, fill: Fill, busy_ns: int) -> None:
         """Take the state of the fullest ring at a poll, and how long the poll before it took."""
         self._busy_ns += busy_ns
+        self.looked(now_ns, fill.before)
+        self._rises, self._risen_to, self._limit_in_poll = 0, fill.after, _FULL_IN_POLL
         kept = self.streams - self.shed
         if (speed := self._trend.speed_if_overflowing(fill)) is not None:
-            self._keep(int(kept * max(_BUSY_AFTER_SHEDDING * speed, _LEAST_KEPT)), now_ns)
-            self._return_from_ns = now_ns + self._next_wait_ns(now_ns)
+            self._shed_down_to(max(_BUSY_AFTER_SHEDDING * speed, _LEAST_KEPT), now_ns)
         elif (period_ns := now_ns - self._period_from_ns) >= _PERIOD_NS:
             busy = self._busy_ns / period_ns
             if self.shed and busy < _TOO_BUSY and now_ns >= self._return_from_ns:
-                fitting = kept * _BUSY_AFTER_RETURN / max(busy, _BUSY_AFTER_RETURN / 2)
+                fitting = kept * _BUSY_AFTER_RETURN / max(busy, _BUSY_AFTER_RETURN / 4)
                 kept, self._returned_ns = max(round(fitting), kept + 1), now_ns
             self._keep(kept, now_ns)
+
+    def looked(self, now_ns: int, unread: float) -> None:
+        """Take the state of the fullest ring in the middle of a poll, which a fault prolongs."""
+        if unread >= self._risen_to + _RISE:
+            self._rises, self._risen_to = self._rises + 1, unread
+            if self._rises >= _RISES and unread >= self._limit_in_poll:
+                self._limit_in_poll, self._trend = (unread + 1) / 2, _Trend()
+                self._shed_down_to(_LEAST_KEPT, now_ns)
+
+    def _shed_down_to(self, share: float, now_ns: int) -> None:
+        self._keep(int((self.streams - self.shed) * share), now_ns)
+        self._return_from_ns = now_ns + self._next_wait_ns(now_ns)
 
     def _keep(self, kept: int, now_ns: int) -> None:
         self.shed = max(self.streams - max(kept, 1), 0)

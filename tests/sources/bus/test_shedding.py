@@ -82,3 +82,20 @@ def test_returns_that_fail_are_tried_ever_more_rarely():
         failures_s += [now_s] * too_many
     waits_s = [later - earlier for earlier, later in pairwise(failures_s)]
     assert waits_s[:8] == pytest.approx([10, 20, 40, 80, 160, 320, 320, 320], abs=11)
+
+
+@pytest.mark.parametrize(
+    ("looks", "kept"),
+    [
+        ([0.01, 0.9, 0.9, 0.91, 0.92], STREAMS),  # a stall
+        ([0.1, 0.2, 0.3, 0.4, 0.5, 0.6], STREAMS),  # a long poll that the ring absorbs
+        ([0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.75], 10),
+        ([0.2, 0.4, 0.7, 0.75, 0.8, 0.87], 3),
+    ],
+)
+def test_one_long_poll_sheds_before_the_ring_is_full(looks, kept):
+    shedding = Shedding(STREAMS)
+    shedding.polled(0, Fill(0.1, 0), 0)
+    for unread in looks:
+        shedding.looked(0, unread)
+    assert STREAMS - shedding.shed == kept
