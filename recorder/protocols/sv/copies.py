@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from recorder.core import MILLISECOND, SECOND
-from recorder.protocols.net.packed import Ints
+from recorder.protocols.net.packed import Ints, differences
 from recorder.protocols.sv.samples import ARRIVAL, COUNT, FRAME_START, Samples
 
 _REMEMBERED_WRAPS = 6
@@ -101,8 +101,7 @@ class CopyFilter:
 
     def _repeats(self, counts: Ints, first: int) -> bool:
         """Say whether the counter stands still or goes back often enough to mean a second LAN."""
-        steps = counts - np.concatenate([[first], counts[:-1]])
-        back = self._onward(steps - 1) >= self._modulus // 2
+        back = self._onward(differences(counts, first) - 1) >= self._modulus // 2
         return int(np.count_nonzero(back)) > len(counts) // _RARELY
 
 

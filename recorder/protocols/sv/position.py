@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from recorder.core import SECOND
-from recorder.protocols.net.packed import Ints, first_true, lowest
+from recorder.protocols.net.packed import Ints, differences, first_true, lowest
 from recorder.protocols.sv.breaks import (
     JITTER_NS,
 )
@@ -59,9 +59,7 @@ class Position:
 
     def number(self, counts: Ints) -> tuple[Ints, Ints, Ints]:
         """Return the indices, the rows that are not one beyond all before, and their gains."""
-        steps = np.empty_like(counts)
-        steps[0] = counts[0] - self.newest_count
-        np.subtract(counts[1:], counts[:-1], out=steps[1:])
+        steps = differences(counts, self.newest_count)
         # Nearly every step is 1, so only the others are looked at.
         odd = (steps != 1).nonzero()[0]
         steps[odd] = gains = self.wrapped(steps[odd])
@@ -107,7 +105,7 @@ class Position:
 
     def relative(self, counts: Ints) -> Ints:
         """Return how many periods each sample is after the first."""
-        return self.wrapped(np.diff(counts, prepend=counts[0])).cumsum()
+        return self.wrapped(differences(counts, counts.item(0))).cumsum()
 
     def due_ns(self, ahead: Ints) -> int:
         """Return when the first of these samples would have arrived, had nothing delayed it."""

@@ -7,7 +7,7 @@ nothing: the timeline acts on their answers.
 import numpy as np
 
 from recorder.core import MILLISECOND, SECOND
-from recorder.protocols.net.packed import Ints, first_true
+from recorder.protocols.net.packed import Ints, differences, first_true
 from recorder.protocols.sv.breaks import (
     JITTER_NS,
     PATH_CHANGE_NS,
@@ -24,7 +24,7 @@ SHORTEST_SEQUENCE = 8
 def until_settled(position: Position, pending: Samples, final: bool) -> Ints | None:
     """Return the samples from a break until their lag settles; None if it has not yet."""
     # Most settle at once, so a little is looked at first.
-    for most in (position.rate // 4 + 2, 60 * position.rate):
+    for most in (position.rate // 7 + 2, 60 * position.rate):
         if count := _count_unsettled(position, pending.table[:most]):
             return pending[:count].meta
     return pending[:most].meta if final or most < len(pending) else None
@@ -35,9 +35,9 @@ def _count_unsettled(position: Position, meta: Ints) -> int:
     since = meta[:, ARRIVAL] - meta[0, ARRIVAL]
     lag = since - position.relative(meta[:, COUNT]) * SECOND // position.rate
     least = np.minimum.accumulate(lag)
-    falling = np.diff(least // (2 * MILLISECOND), prepend=1) < 0
+    falling = differences(least // (2 * MILLISECOND), 1) < 0
     # A pause within a burst is no sign that the burst is over.
-    flowing = np.diff(since, prepend=0).clip(max=_SETTLING_NS // 4).cumsum()
+    flowing = np.minimum(differences(since, 0), _SETTLING_NS // 4).cumsum()
     level = flowing - np.maximum.accumulate(np.where(falling, flowing, 0))
     settled = (level[1:] >= _SETTLING_NS) | (since[1:] > _LONGEST_CATCH_UP_NS)
     step = (int(meta[0, COUNT]) - position.newest_count) % position.modulus

@@ -81,6 +81,8 @@ class PublisherSelector:
 
     def twins(self, within_ns: int) -> list[Publisher]:
         """Return the twins that last sent at most this long before the recorded publisher."""
+        if not self._others:
+            return []
         since_ns = self._received_ns - within_ns
         return [
             p for p, other in self._others.items() if other.is_twin and other.last_ns > since_ns

@@ -5,6 +5,7 @@ twice in a row. It changes nothing, and gives up at anything else. The timeline'
 apply, and they would have given the same result here.
 """
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -26,7 +27,7 @@ class Numbered(NamedTuple):
 def number(position: Position, samples: Samples) -> Numbered | None:
     counts, first = samples.table[:, COUNT], position.newest + 1
     if position.follow(counts):
-        return Numbered(np.arange(first, first + len(counts), dtype=np.int64), samples, 0)
+        return Numbered(_consecutive(first, len(counts)), samples, 0)
     odd = ((counts[1:] - counts[:-1] != 1).nonzero()[0] + 1).tolist()
     if len(odd) > _MOST_ODD_STEPS or highest(counts) >= position.modulus:
         return None
@@ -48,6 +49,14 @@ def number(position: Position, samples: Samples) -> Numbered | None:
         newest, newest_count = newest + gain + stop - start - 1, counts.item(stop - 1)
     parts = [samples[a:b] for a, b in zip(kept[::2], [*kept[1::2], len(counts)], strict=True)]
     return Numbered(np.concatenate(indices), Samples.join(parts), len(parts) - 1)
+
+
+@lru_cache(maxsize=16)
+def _consecutive(first: int, count: int) -> Ints:
+    """Return one array for all the streams that are in step."""
+    indices = np.arange(first, first + count, dtype=np.int64)
+    indices.flags.writeable = False
+    return indices
 
 
 def _repeats(samples: Samples, start: int, stop: int) -> bool:

@@ -20,6 +20,10 @@ def width(name: str) -> int:
     return int(name.lstrip("uintfloa")) // 8
 
 
+def row_bytes(formats: Sequence[str], with_quality: bool) -> int:
+    return sum(map(width, formats)) + QUALITY_BYTES * with_quality * len(formats)
+
+
 def fit_int32(formats: Sequence[str]) -> bool:
     return all(name == "int32" or width(name) < 4 for name in formats)
 

@@ -91,18 +91,20 @@ class CaptureFile:
         while count:
             parser.reuse(_MOST_BYTES)
             parts: list[Frames] = []
-            size = parser.leftover
+            size, trouble = parser.leftover, None
             try:
                 while count := self._data.fill(parser.room(PIECE_BYTES)):
                     parts.extend(parser.filled(count))
                     size += count
-                    if not is_file or _fills_a_batch(size, parts):
+                    if not is_file or _fills_a_batch(size, parts):  # a pipe may fall silent
                         break
-            except (CaptureError, RecorderError):
-                yield from [Frames.chain(parts)] if parts else []
-                raise
+            except (CaptureError, RecorderError) as error:
+                trouble = error  # the frames before it count
             if parts:
-                yield Frames.chain(parts)
+                parts = [Frames.chain(parts)]
+                yield parts.pop()
+            if trouble:
+                raise trouble
 
     def _warn_of_damage(self, parser: CaptureParser, reported: int) -> int:
         """Warn of the damaged spans after the first `reported`. Return how many have ended."""

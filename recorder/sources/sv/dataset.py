@@ -22,6 +22,7 @@ from recorder.protocols.sv.runs import Run
 from recorder.protocols.sv.steering import GLOBAL_CLOCK
 from recorder.timing.clock import CAPTURING_HOST
 
+LE_CHANNELS = 8
 _FLAGS = ("questionable", "test", "unsynchronised", "local clock")
 _VALIDITY, _QUESTIONABLE, _TEST = 0x0003, 0x0003, 0x0800
 _OVERFLOW_OR_OUT_OF_RANGE = 0x000C
@@ -64,9 +65,7 @@ class Dataset:
         if stream.data_type == DataType.FLOAT32:
             analog = tuple(replace(c, min=-_LARGEST_FLOAT, max=_LARGEST_FLOAT) for c in analog)
         self.stream = replace(stream, analog=analog, status=status)
-        self.data_bytes = sum(
-            values.width(f) + values.QUALITY_BYTES * with_quality for f in formats
-        )
+        self.data_bytes = values.row_bytes(formats, with_quality)
         self._formats, self._is_plain = formats, set(formats) in ({"int32"}, {"float32"})
         self._with_quality = with_quality
         self._dtype = COUNT_DTYPE[stream.data_type]
@@ -84,8 +83,7 @@ class Dataset:
         else:
             raw, quality = self._split(samples.data[:, : self.data_bytes])
         if isinstance(quality, bytes):
-            row, unusable = _shared_status(quality, run.synch)
-            status = np.ndarray((size, len(row)), bool, row, strides=(0, 1))
+            status, unusable = _shared_status(quality, run.synch, size)
             unusable = None if unusable is None else unusable.repeat(len(raw), axis=0)
         else:
             status, unusable = _status(quality, run.synch)
@@ -117,10 +115,10 @@ def _grid(rate_hz: int, shift: int, counted: bool) -> Grid:
 
 
 @lru_cache(maxsize=_MOST_CACHED)
-def _shared_status(quality: bytes, synch: int) -> tuple[bytes, Marks | None]:
-    """Return `_status` for one row of quality words, with the status as bytes."""
+def _shared_status(quality: bytes, synch: int, rows: int) -> tuple[Marks, Marks | None]:
+    """Return `_status` for one row of quality words, with the status standing for so many."""
     status, unusable = _status(np.frombuffer(quality, ">u2")[None, 1::2], synch)
-    return status.tobytes(), unusable
+    return np.broadcast_to(status, (rows, status.shape[1])), unusable
 
 
 def _with_holes(

@@ -11,9 +11,9 @@ from recorder.config.sources import ChannelSettings, distinct_names
 from recorder.core.block import Stream
 from recorder.protocols.scl.datasets import STANDARD_SCALES
 from recorder.protocols.scl.model import SvBlock, SvChannel
-from recorder.protocols.sv.values import QUALITY_BYTES, Format, fit_int32, width
+from recorder.protocols.sv.values import QUALITY_BYTES, Format, fit_int32, row_bytes, width
 from recorder.sources.bus_source import BusSettings
-from recorder.sources.sv.dataset import Dataset, le_channels, unknown_channels
+from recorder.sources.sv.dataset import LE_CHANNELS, Dataset, le_channels, unknown_channels
 
 
 class SvSettings(BusSettings):
@@ -26,7 +26,7 @@ class SvSettings(BusSettings):
     @model_validator(mode="after")
     def _from_scl(self) -> Self:
         if self.scl is None:
-            count = len(self.channels or le_channels(""))
+            count = len(self.channels) if self.channels else LE_CHANNELS
             if len(self.format) not in (1, count):
                 raise KeyProblem(
                     "format", f"give one for all channels, or one for each of {count}."
@@ -43,22 +43,25 @@ class SvSettings(BusSettings):
 
     def why_unfit(self, data_bytes: int, conf_rev: int) -> str | None:
         """Say what a stream has that these settings contradict, if anything."""
-        described = self.dataset("", 0)
-        if (size := described.data_bytes) != data_bytes:
-            count = len(described.stream.analog)
+        count = len(self._formats)
+        if (size := row_bytes(self._formats, self.quality)) != data_bytes:
             return f"{data_bytes} bytes a sample, not the {size} of {count} channels"
         if self.conf_rev not in (None, conf_rev):
             return f"confRev {conf_rev}, not {self.conf_rev}"
         return None
+
+    @property
+    def _formats(self) -> tuple[str, ...]:
+        """The format of each channel."""
+        count = len(self.channels) if self.channels else LE_CHANNELS
+        return self.format * count if len(self.format) == 1 else self.format
 
     def describe(self, name: str, frequency_hz: float) -> Stream:
         return self.dataset(name, frequency_hz).stream
 
     def dataset(self, name: str, frequency_hz: float, bare_bytes: int | None = None) -> Dataset:
         """Return the dataset as configured, or that many bytes of bare counts."""
-        formats: tuple[str, ...] = self.format
-        if len(formats) == 1:
-            formats *= len(self.channels or le_channels(name))
+        formats = self._formats
         analog = [
             c.channel(name, STANDARD_SCALES.get(c.unit, 1.0) if each == "int32" else 1.0)
             for c, each in zip(self.channels or (), formats, strict=False)

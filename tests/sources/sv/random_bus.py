@@ -20,15 +20,16 @@ SCALE = installed_time_scale()
 DERIVED, INVALID, TEST = 0x2000, 0x0001, 0x0800
 MISHAPS = (
     "loss", "repeats", "shuffle", "gap", "step", "flags", "conf_rev", "synch", "marker", "idle",
-    "damage", "address", "two LANs", "late LAN", "periodic",
+    "damage", "address", "two LANs", "late LAN", "periodic", "stall", "small steps", "LAN pauses",
 )  # fmt: skip
 
 
 class RandomBus:
-    """Each unit has its own form of frame. On an untidy bus it also has up to three mishaps."""
+    """Each unit has its own form of frame. It has the `mishaps`, or else draws up to three."""
 
-    def __init__(self, seed, untidy, units=4):
+    def __init__(self, seed, mishaps=None, units=4):
         self._random = random = np.random.default_rng(seed)
+        self._changes_ns = []  # a poll ends just before some changes of a stream
         self.sources, streams = {}, [[(T0 * SECOND + n * 50 * MS, bytes(60)) for n in range(50)]]
         for n in range(units):
             rate, asdus = self._one_of((1000, 1), (1000, 1), (1200, 2), (4000, 8), (4000, 1))
@@ -41,8 +42,8 @@ class RandomBus:
                 dated=self._one_of(False, False, True),
                 tags=self._one_of(b"", b"", wire.VLAN, wire.HSR),
             )
-            mishaps = set(random.choice(MISHAPS, random.integers(4))) if untidy else set()
-            streams.append(self._send(unit, mishaps))
+            own = random.choice(MISHAPS, random.integers(4)) if mishaps is None else mishaps
+            streams.append(self._send(unit, set(own)))
             if n == 0 or random.random() < 0.8:
                 self.sources[f"bay{n}"] = site.sv(
                     unit.sv_id, **self._one_of({}, {"rate": str(rate)})
@@ -53,7 +54,7 @@ class RandomBus:
         return choices[self._random.integers(len(choices))]
 
     def _span(self, count):
-        start = self._random.integers(count)
+        start = self._random.integers(count) // 8 * 8
         return slice(start, start + self._one_of(1, 9, count // 20, count // 4, count))
 
     def _send(self, unit, mishaps):
@@ -67,18 +68,25 @@ class RandomBus:
             frames[self._span(count), 11] = 9
         if "shuffle" in mishaps:
             arrival_ns[random.integers(count, size=self._one_of(2, 50))] += self._one_of(3, 90) * MS
+        if "stall" in mishaps:  # frames are held up for 0.3 s, and then come in a burst
+            until_ns = arrival_ns[random.integers(count // 2, count)] + 300 * MS
+            held = (arrival_ns < until_ns) & (arrival_ns > until_ns - 300 * MS)
+            arrival_ns[held] = until_ns
         rows = np.arange(count)
         if "gap" in mishaps:
             rows = np.delete(rows, self._span(count))
-        delays_ns = [0]
-        if mishaps & {"two LANs", "late LAN"}:
-            late = "late LAN" in mishaps
-            delays_ns.append(self._one_of(150, 600, 1000) * MS if late else self._one_of(9, 3 * MS))
+        lans = [(0, rows)]  # the delay of each, and the frames that it carries
+        if "two LANs" in mishaps:
+            lans.append((self._one_of(9, 3 * MS), rows))
+        if "late LAN" in mishaps:
+            lans.append((self._one_of(150, 600, 1000) * MS, rows))
+        if "LAN pauses" in mishaps:
+            lans += [(9, rows[: count // 2]), (700 * MS, rows[count // 2 :])]
         lost, twice = (0.003 * (name in mishaps) for name in ("loss", "repeats"))
         return [
             (int(arrival_ns[row]) + delay_ns, frames[row].tobytes())
-            for delay_ns in delays_ns
-            for row in rows.repeat(random.choice(3, len(rows), p=[lost, 1 - lost - twice, twice]))
+            for delay_ns, own in lans
+            for row in own.repeat(random.choice(3, len(own), p=[lost, 1 - lost - twice, twice]))
         ]
 
     def _frames(self, unit, mishaps):
@@ -101,9 +109,13 @@ class RandomBus:
         }
         for name, (column, value) in changes.items():
             if name in mishaps:
-                column[self._span(count)] = value
+                column[span := self._span(count)] = value
+                self._changes_ns += taken_ns[span][: self._one_of(0, 1, 1)].tolist()
         if "step" in mishaps:
             ticks[self._span(count).start :] += self._one_of(-300, -3, 2, 40, 700)
+        if "small steps" in mishaps:
+            for share, jump in ((0.55, -unit.asdus), (0.8, 40)):
+                ticks[int(share * count) // unit.asdus * unit.asdus :] += jump
 
         asdu = unit.asdu(0, bytes(64))
         asdus = np.tile(np.frombuffer(asdu, np.uint8), (count, 1))
@@ -137,7 +149,11 @@ class RandomBus:
         [frames] = parse_capture(wire.pcap(self.packets))
         random, since_ns, start = np.random.default_rng(seed), frames.arrival_ns - T0 * SECOND, 0
         while start < len(frames):
-            network.elapsed_ns += int(random.choice([1, 20, 200, 200, 250, 400])) * MS
+            due_ns = network.elapsed_ns + int(random.choice([1, 20, 200, 200, 250, 700])) * MS
+            changes_ns = (at - T0 * SECOND + 400_000 for at in self._changes_ns)
+            network.elapsed_ns = min(
+                [due_ns, *(at for at in changes_ns if at > network.elapsed_ns)]
+            )
             stop = since_ns.searchsorted(network.elapsed_ns)
             port.load(frames[start:stop], stamps)
             blocks = [block for source in sources for block in source.poll()]

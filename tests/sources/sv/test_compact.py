@@ -2,13 +2,15 @@
 
 import re
 import shutil
+from unittest.mock import patch
 
 import pytest
 
 from recorder.protocols.sv.batch import SvDecoder
+from recorder.protocols.sv.timeline import Timeline
 from recorder.sources.bus import capture_file
 from tests import site, wire
-from tests.sources.sv.random_bus import MS, RandomBus
+from tests.sources.sv.random_bus import MISHAPS, MS, RandomBus
 
 RANDOM_ID = re.compile(rb"(?<=\.\d{6}Z-)[0-9a-f]{8}")
 
@@ -24,15 +26,28 @@ def polled(bus, folder, seed):
     return polls, compact / total
 
 
-@pytest.mark.parametrize("seed", range(14))
-def test_every_poll_gives_what_plain_samples_give(seed, tmp_path, monkeypatch):
-    untidy = seed % 6 > 0
-    bus = RandomBus(seed, untidy)
+CASES = list(enumerate([(), *({each} for each in MISHAPS), None, None]))
+
+
+@pytest.mark.parametrize(
+    ("seed", "mishaps"), [*CASES, (30, {"stall", "loss"}), (36, {"synch", "loss"})]
+)
+def test_every_poll_gives_what_plain_samples_give(seed, mishaps, tmp_path, monkeypatch):
+    bus = RandomBus(seed, mishaps)
     batched, share = polled(bus, tmp_path, seed)
-    assert share > 0.5 if untidy else share == 1
+    assert share == 1 if mishaps == () else share > 0.5
     assert any(blocks for blocks, _, _ in batched)
     monkeypatch.setattr(SvDecoder, "compacts", False)
     assert polled(bus, tmp_path, seed) == (batched, 0)
+
+
+def test_lone_losses_and_repeats_do_not_need_the_general_rules(tmp_path):
+    bus = RandomBus(4, mishaps={"loss", "repeats"})
+    with patch.object(Timeline, "feed", autospec=True, side_effect=Timeline.feed) as general:
+        polls, _ = polled(bus, tmp_path, 4)
+    counts = polls[-1][1][1:]
+    assert min(sum(each[key] for each in counts) for key in ("lost", "duplicates")) > 10
+    assert general.call_count <= 2 * len(bus.sources)  # each needs them for its first samples
 
 
 def recorded(bus, folder):
@@ -45,11 +60,11 @@ def recorded(bus, folder):
 
 
 @pytest.mark.parametrize(
-    ("seed", "untidy", "form", "batch_ms"),
-    [(100, False, wire.pcap, 250), (101, True, wire.pcapng, 70), (102, True, wire.pcap, 330)],
+    ("seed", "mishaps", "form", "batch_ms"),
+    [(100, (), wire.pcap, 250), (101, None, wire.pcapng, 70), (102, None, wire.pcap, 330)],
 )
-def test_records_are_equal_byte_for_byte(seed, untidy, form, batch_ms, tmp_path, monkeypatch):
-    bus = RandomBus(seed, untidy)
+def test_records_are_equal_byte_for_byte(seed, mishaps, form, batch_ms, tmp_path, monkeypatch):
+    bus = RandomBus(seed, mishaps)
     monkeypatch.setattr(capture_file, "_BATCH_NS", batch_ms * MS)
     (tmp_path / "bus.pcap").write_bytes(form(bus.packets))
     batched = recorded(bus, tmp_path)
