@@ -32,8 +32,8 @@ _FRAME_BYTES = 2**11  # the kernel checks this, but version 3 packs frames of an
 #: A block is handed over when full or this old, so the fewest blocks last over three seconds.
 _RETIRE_MS = 25
 _FEWEST_BLOCKS, _MOST_BLOCKS = 128, 896
-#: A stream of 4,800 frames a second fills so many blocks a second, and gets two seconds of them.
-_BLOCKS_A_SECOND, _HELD_S = 8, 2
+#: A stream of 4,800 frames a second fills so many blocks a second, and gets three seconds of them.
+_BLOCKS_A_SECOND, _HELD_S = 8, 3
 #: A read has a fixed cost, so it may take this share of the ring, or else so many bytes. Far
 #: behind it takes half as much, for an overload to show while there is room left.
 _READ_SHARE, _LEAST_READ_BYTES = 1 / 6, 8 * 2**20
