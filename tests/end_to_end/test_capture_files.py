@@ -20,6 +20,7 @@ from recorder.cli.formats import is_capture
 from recorder.core.errors import RecorderError
 from recorder.offline.discover import live
 from recorder.offline.extract import extract
+from recorder.sources.bus import capture_file
 from tests import goose_wire, needs, pmu_wire, site, tunnel_wire, wire
 
 COUNTS = wire.three_phase(0.6)
@@ -195,3 +196,18 @@ def test_captures_as_users_bring_them(name, tmp_path):
         assert [found[0], found.min(), found.max()] == pytest.approx(expected, abs=within)
     if "rises_at" in right:
         assert [int(np.argmax(each)) for each in record.status if any(each)] == [right["rises_at"]]
+
+
+@pytest.mark.parametrize("form", [wire.pcap, wire.pcapng])
+def test_batches_hold_their_frames_though_the_memory_is_used_again(form, tmp_path, monkeypatch):
+    for name, size in (("_PIECE_BYTES", 5000), ("_LEAST_BYTES", 12_000), ("_MOST_BYTES", 30_000)):
+        monkeypatch.setattr(capture_file, name, size)
+    values = wire.three_phase(0.3)
+    packets = wire.merged(wire.Unit().send(values), wire.Unit("OTHER").send(values[:600]))
+    (tmp_path / "bus").write_bytes(form(packets))
+    batches = [
+        [frames.buffer[a:b].tobytes() for a, b in zip(frames.start, frames.end, strict=True)]
+        for frames in capture_file.CaptureFile(tmp_path / "bus")
+    ]
+    assert len(batches) > 5
+    assert [each for batch in batches for each in batch] == [frame[14:] for _, frame in packets]

@@ -10,8 +10,6 @@ from numpy.typing import NDArray
 Bytes = NDArray[np.uint8]
 Ints = NDArray[np.int64]
 
-#: Memory is slow beside the cache, so all that can be is done to one such piece before the next.
-PIECE_BYTES = 3 * 2**18
 _SEARCHED = 2**17
 #: Numpy counts overlapping windows in full, so on 32 bits a few megabytes of them pass this.
 _LARGEST_ARRAY = sys.maxsize

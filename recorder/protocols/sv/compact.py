@@ -24,7 +24,7 @@ from recorder.protocols.sv.samples import ARRIVAL, COUNT, FRAME_START, REFRESH, 
 
 #: A row of the table begins with the frame's sender, in the place of the end of its link header.
 _SENDER_BYTES = 8
-_TABLE_BYTES = 2**19
+_TABLE_BYTES = 2**20
 #: Numpy is quick only along long rows, so rows of about this many bytes in all are masked as one.
 _MASK_BYTES = 2**13
 

@@ -11,13 +11,15 @@ import numpy as np
 from recorder.core import MILLISECOND
 from recorder.core.errors import RecorderError
 from recorder.protocols.net.ethernet import LINK_TYPES, Frames
-from recorder.protocols.net.packed import PIECE_BYTES, highest, lowest
+from recorder.protocols.net.packed import highest, lowest
 from recorder.protocols.net.pcap import CaptureError, CaptureParser, begins_a_capture
 from recorder.sources.bus.compressed import CaptureBytes
 
 log = logging.getLogger(__name__)
 
 _LEAST_BYTES, _MOST_BYTES, _FIRST_BYTES = 4 * 2**20, 32 * 2**20, 2**16
+#: Memory is slow beside the processor's cache, so a file is read and parsed in pieces that fit it.
+_PIECE_BYTES = 3 * 2**19
 _BATCH_NS = 250 * MILLISECOND
 _MOST_WARNINGS = 5
 
@@ -86,14 +88,14 @@ class CaptureFile:
             self._warn(f"{parser.unstamped} packets without a time stamp were skipped")
 
     def _read(self, parser: CaptureParser) -> Iterator[Frames]:
-        """Yield about a batch at a time. Each piece is parsed while it is still in the cache."""
+        """Yield about a batch at a time."""
         is_file, count = self.path.is_file(), 1
         while count:
             parser.reuse(_MOST_BYTES)
             parts: list[Frames] = []
             size, trouble = parser.leftover, None
             try:
-                while count := self._data.fill(parser.room(PIECE_BYTES)):
+                while count := self._data.fill(parser.room(_PIECE_BYTES)):
                     parts.extend(parser.filled(count))
                     size += count
                     if not is_file or _fills_a_batch(size, parts):  # a pipe may fall silent
@@ -130,7 +132,7 @@ def _trouble_at_end(parser: CaptureParser) -> str | None:
 def _fills_a_batch(size: int, parts: list[Frames]) -> bool:
     """Say whether one more piece would be too much. A batch has a fixed cost for every stream."""
     span_ns = parts[-1].arrival_ns.item(-1) - parts[0].arrival_ns.item(0) if parts else 0
-    more = size + PIECE_BYTES
+    more = size + _PIECE_BYTES
     return more > _MOST_BYTES or (size >= _LEAST_BYTES and span_ns * more >= _BATCH_NS * size)
 
 
