@@ -158,6 +158,9 @@ def serve(
                 print(f"the sender fell behind by {sender.behind_s:.1f} s")
         finally:
             child.terminate()
+            child.wait()
+            log.seek(0)
+            print(*[line.decode() for line in log if b"INFO" not in line][:10], sep="", end="")
     for connection in streaming.values():
         connection.close()
 

@@ -142,6 +142,15 @@ def test_many_files_end_and_begin_with_few_flushes(tmp_path, takes, when_full):
     assert len(flushes_s) < 5
 
 
+def test_samples_that_wait_go_before_the_digests_of_files_that_have_ended(tmp_path, takes):
+    writes_s, digests_s = (takes(cff_file.CffFile, step, 0.1) for step in ("write", "seal_step"))
+    folder = Folder(tmp_path)
+    folder.store.submit(commands("old", 1) + commands("new", 20))
+    folder.finish()
+    assert len(folder.messages) == 2
+    assert min(digests_s) > max(writes_s)
+
+
 def test_queue_grows_with_the_number_of_archived_sources(tmp_path, monkeypatch):
     monkeypatch.setattr(store, "QUEUE_BYTES", 300_000)
     files = [commands(f"pmu{n}", 8) for n in range(30)]  # five times that, and 60 kB each

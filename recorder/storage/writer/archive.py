@@ -27,6 +27,8 @@ log = logging.getLogger(__name__)
 
 #: Files that have ended are read again for their digests for this long in each round.
 _SEALING_S = 0.1
+#: While more are to be sealed, those that have been are flushed and named this often.
+_RENAMING_S = 1.0
 #: With more files than this, there is no time to measure the usage before each.
 _FEW_FILES = 12
 _MOST_TOGETHER = 128
@@ -51,6 +53,7 @@ class ArchiveFiles(OpenFiles):
         self._left = 0  # how many files had been finished or lost when that was last tidied
         self._checkpoint = Checkpoint(self._log, ())
         self._made_room_at = 0
+        self._is_behind, self._renamed_s = False, 0.0
 
     @property
     def taken_bytes(self) -> int:
@@ -122,12 +125,16 @@ class ArchiveFiles(OpenFiles):
         self._checkpoint = Checkpoint(self._log, ())
 
     def _take_commands(self) -> None:
-        self._seal_ended(_SEALING_S)
+        # Samples go first: a file that has ended is as safe as any, and they are not.
+        was_behind, self._is_behind = self._is_behind, False
+        if not was_behind:
+            self._seal_ended(_SEALING_S)
         # While these fail, rows wait in the queue, which has a limit.
         self._log.write()
         self._empty_log()
         super()._take_commands()
         self._log.write()
+        self._is_behind = bool(self.waiting)
 
     def _take_next(self) -> None:
         command, size = self.waiting[0]
@@ -194,8 +201,10 @@ class ArchiveFiles(OpenFiles):
             super()._measure_usage()
 
     def _after_commands(self) -> None:
-        if not self._ended or self._pace.due_in_s(self._flush_s) <= 0:
+        waited_s = time.monotonic() - self._renamed_s
+        if not self._ended or (waited_s > _RENAMING_S and not self._is_behind):
             self._rename_sealed()
+            self._renamed_s = time.monotonic()
 
     def _empty_log(self) -> None:
         """Go on with the checkpoint, or remove the log if no file needs it."""
