@@ -259,6 +259,31 @@ def test_power_cuts_on_ext4_lose_nothing_that_was_flushed(tmp_path, monkeypatch)
             assert min(found) >= rows - BATCH  # a batch may be taken in two rounds
 
 
+def test_long_gap_goes_past_the_log_and_what_follows_it_is_recovered(tmp_path, monkeypatch):
+    site = Pmus(tmp_path / "live", monkeypatch, pmus=1)
+    site.send(2)
+    site.rows += 2000
+    site.send(3)
+    assert sum(path.stat().st_size for path in log.logs_in(site.root)) < 100 * WIDTH
+    shutil.copytree(site.root / "archive", tmp_path / "archive")
+    site.end()
+    folder = Folder(tmp_path)
+    folder.finish()
+    for record in (site.read("pmu0"), folder.read("pmu0")):
+        assert record.missing[:, 0].tolist() == [False] * 30 + [True] * 2000 + [False] * 45
+        assert np.array_equal(record.raw[2030:], counts(0, 2030, 2075))
+
+
+@pytest.mark.parametrize("more", [0, 2])
+def test_rows_in_memory_outlive_the_archives_folder(tmp_path, monkeypatch, more):
+    site = Pmus(tmp_path / "live", monkeypatch)
+    site.send(10)
+    (site.root / "archive").rename(tmp_path / "away")
+    site.send(more, wait=False)
+    site.end()
+    assert lengths(site) == [site.rows] * 3
+
+
 def test_event_is_stored_while_the_archive_hangs(tmp_path, monkeypatch):
     sync = checkpoint.sync
 

@@ -31,7 +31,7 @@ _SEALING_S = 0.1
 _RENAMING_S = 1.0
 #: With more files than this, there is no time to measure the usage before each.
 _FEW_FILES = 12
-_MOST_TOGETHER = 128
+_MOST_TOGETHER, _MOST_LOGGED_BYTES = 128, 8 * PAGE
 #: Rows come about this often, so a shorter `sync` makes no more flushes.
 _SHORTEST_SYNC_NS = 300 * MILLISECOND
 #: If deleting has made no room in this many tries, the files in progress are given up.
@@ -162,15 +162,27 @@ class ArchiveFiles(OpenFiles):
         except Exception:
             log.exception("a fault in the recorder itself")
             made = {}
+        for file in work:  # first, since these cannot be made again if the disk fails
+            if file.data in made:
+                self._add_logged(file, made[file.data])
         for file, command in work.items():
-            if (rows := made.get(file.data)) is None:
+            if file.data not in made:
                 with self._isolating(file.layout):
-                    rows = b"".join(each.tobytes() for each in file.data.assemble(command))
-            if rows:
-                file.part.append(rows)
-                self._log.add(self._keys[file], rows)
+                    self._take_odd(file, command)
         self.done_bytes += sum(self.waiting.popleft()[1] for _ in work)
         self.progress_s = time.monotonic()
+
+    def _take_odd(self, file: CffFile, command: Rows) -> None:
+        """Many rows at once, as after an outage, go straight to the file and stay in no memory."""
+        if (command.stop - file.data.rows) * file.data.dtype.itemsize > _MOST_LOGGED_BYTES:
+            file.write(command)
+        else:
+            for rows in file.data.assemble(command):
+                self._add_logged(file, rows.tobytes())
+
+    def _add_logged(self, file: CffFile, rows: bytes) -> None:
+        file.part.append(rows)
+        self._log.add(self._keys[file], rows)
 
     def _begin(self, layout: Layout) -> None:
         super()._begin(layout)
