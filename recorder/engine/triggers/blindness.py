@@ -14,6 +14,7 @@ from recorder.core.alarms import Alarms
 from recorder.core.block import Block
 from recorder.engine.measures import Values
 from recorder.engine.triggers.detector import PickupDetector
+from recorder.engine.triggers.screen import Measured
 
 #: Blindness this long could hide a fault, even one that is cleared in two cycles.
 SHORTEST_NS = 25 * MILLISECOND
@@ -36,12 +37,20 @@ class BlindTime:
         #: True if a loss ran on to the end of the last block.
         self.is_adding_up = False
 
-    def find(self, block: Block, values: Values | None, gap_ns: int) -> list[str]:
+    def find(self, block: Block, gap_ns: int, slight: bool, some: Measured | None) -> list[str]:
         """Return the channels that were blind in a block, or in the gap before it.
 
-        `values` is None if the block was not measured, because no trigger could change in it.
-        Blocks in which nothing is lost may be left out.
+        `some` is None if the block was not measured, because no trigger could change in it. It has
+        all channels unless the loss is `slight`. Blocks in which nothing is lost may be left out.
         """
+        # Slight loss counts only if it leaves a measure undefined, and so may run on.
+        is_edge = self._detector.trigger.condition == "edge"
+        if slight and not (some and (is_edge or np.isnan(some.values[:, -1]).any())):
+            return []
+        values = None
+        if some:
+            block, values = some.block, np.zeros((len(self._lost_ns), len(some.block)))
+            values[some.channels] = some.values
         times_ns = block.times()
         lost = self._lost(block, values, times_ns)
         carried_ns = self._lost_ns * (gap_ns > 0 or block.index == self._next)

@@ -45,7 +45,7 @@ class Measured(NamedTuple):
 
     detector: PickupDetector
     block: Block
-    channels: list[int]
+    channels: Sequence[int]
     values: Values
 
 

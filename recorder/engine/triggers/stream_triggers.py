@@ -17,7 +17,7 @@ from recorder.engine.triggers.binding import bind, window_ns
 from recorder.engine.triggers.blindness import BlindTime, has_slight_loss
 from recorder.engine.triggers.detector import Change, PickupDetector, Reading
 from recorder.engine.triggers.phasor_names import station_of, status_columns
-from recorder.engine.triggers.screen import Client, Screen, screen_for
+from recorder.engine.triggers.screen import Client, Measured, Screen, screen_for
 from recorder.engine.triggers.trigger import Binding, Trigger
 from recorder.engine.watermarks import FOREVER
 
@@ -171,17 +171,20 @@ class StreamTriggers:
         close = [screen for screen in self.screens if not screen.is_clear(block)]
         if not (close or damaged or self._unscreened):
             return []
+        slight = damaged and not gap_ns and has_slight_loss(block)
+        slight = slight and not any(each.blind_time.is_adding_up for each in self._bound)
         changes: dict[PickupDetector, list[Change]] = defaultdict(list)
-        scanned: dict[PickupDetector, Values] = {}
+        scanned: dict[PickupDetector, Measured] = {}
         for screen in close:
-            for detector, part, channels, values in screen.measure(block, whole=damaged):
-                changes[detector] += detector.scan_some(part, channels, values)
-                scanned[detector] = values
+            for some in screen.measure(block, whole=damaged and not slight):
+                changes[some.detector] += some.detector.scan_some(*some[1:])
+                scanned[some.detector] = some
         for each, values in self._read_unscreened(block):
             changes[each.detector] += _scan(each, block, values)
-            scanned[each.detector] = values
-        if damaged:
-            self._find_blind(block, gap_ns, scanned)
+            scanned[each.detector] = Measured(each.detector, block, range(len(values)), values)
+        for each in self._bound if damaged else ():
+            found = each.blind_time.find(block, gap_ns, slight, scanned.get(each.detector))
+            self.blind += [(each.detector.trigger.name, channel) for channel in found]
         return self._noted(c for each in self._bound for c in changes.get(each.detector, ()))
 
     def _read_unscreened(self, block: Block) -> Iterator[tuple[_Bound, Values]]:
@@ -195,13 +198,6 @@ class StreamTriggers:
                 if each.values not in measured:
                     measured[each.values] = each.values.read(block)
                 yield each, measured[each.values][each.rows]
-
-    def _find_blind(self, block: Block, gap_ns: int, scanned: dict[PickupDetector, Values]) -> None:
-        slight = not gap_ns and has_slight_loss(block)
-        for each in self._bound:
-            values, name = scanned.get(each.detector), each.detector.trigger.name
-            if not slight or values is not None or each.blind_time.is_adding_up:
-                self.blind += [(name, c) for c in each.blind_time.find(block, values, gap_ns)]
 
     def compare(self) -> list[Change]:
         """Run the triggers on angles, as far as their references have caught up."""
