@@ -193,12 +193,13 @@ def _overload(recorder: Process, first: int, options: Namespace) -> float:
     time.sleep(measured_s := options.every or 2)  # with one fault in it
     used_s = own_cpu_s(recorder.pid)
     share: float = (used_s - before_s) / measured_s / options.overload
+    due_s = 0.0
     while (began_s := time.time()) < first + options.seconds - _RECOVERY_S:
         time.sleep(0.005)
         before_s, used_s = used_s, own_cpu_s(recorder.pid)
-        if (due_s := began_s + (used_s - before_s) / share) > time.time():
+        if (due_s := max(due_s, began_s) + (used_s - before_s) / share) > time.time():
             recorder.send_signal(signal.SIGSTOP)
-            _sleep_until(due_s)
+            _sleep_until(min(due_s, time.time() + 0.25))  # a slow host does not stall for long
             recorder.send_signal(signal.SIGCONT)
     return share
 
