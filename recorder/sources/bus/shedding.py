@@ -7,7 +7,7 @@ So streams are given up before the ring is full, and taken back when there is ti
     the ring is far behind, and the next poll finds    keep as many streams as could be read in
     it no emptier and soon full                        three quarters of the time
     one poll goes on so long that the ring is seen     keep a third of the streams
-    to fill step by step, until it is nearly full
+    to fill step by step, until it is half full
     the polls of ten seconds left time to spare        take back as many as would fill 70 % of
                                                        the time, at least one, and up to four
                                                        times as many in all
@@ -21,14 +21,14 @@ from typing import NamedTuple
 
 from recorder.core import SECOND
 
-#: Shares of the ring.
-FAR_BEHIND, _NEARLY_FULL, _FULL = 1 / 3, 0.8, 0.95
+#: Shares of the ring. Past three quarters, the kernel has been seen to drop a frame now and then.
+FAR_BEHIND, _NEARLY_FULL, _FULL = 1 / 3, 0.75, 0.95
 #: Shares of the time that is spent in polls.
 _BUSY_AFTER_SHEDDING, _BUSY_AFTER_RETURN, _TOO_BUSY = 0.75, 0.7, 0.9
 #: A few slow polls say little, so each shedding leaves at least this share of the streams.
 _LEAST_KEPT = 1 / 3
 #: Within one poll, so many rises of at least this size, up to this fill, are no single stall.
-_RISES, _RISE, _FULL_IN_POLL = 3, 0.04, 0.65
+_RISES, _RISE, _FULL_IN_POLL = 3, 0.04, 0.5
 _PERIOD_NS = 10 * SECOND
 _LONGEST_WAIT_NS = 320 * SECOND
 #: Shedding this soon after a return shows that the return came too early.

@@ -88,9 +88,9 @@ def test_returns_that_fail_are_tried_ever_more_rarely():
     ("looks", "kept"),
     [
         ([0.01, 0.9, 0.9, 0.91, 0.92], STREAMS),  # a stall
-        ([0.1, 0.2, 0.3, 0.4, 0.5, 0.6], STREAMS),  # a long poll that the ring absorbs
-        ([0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.75], 10),
-        ([0.2, 0.4, 0.7, 0.75, 0.8, 0.87], 3),
+        ([0.1, 0.2, 0.3, 0.4, 0.45], STREAMS),  # a long poll that the ring absorbs
+        ([0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7], 10),
+        ([0.2, 0.4, 0.6, 0.7, 0.85], 3),
     ],
 )
 def test_one_long_poll_sheds_before_the_ring_is_full(looks, kept):
