@@ -1,13 +1,16 @@
 """Measures and rates of change, carried from block to block of one stream."""
 
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from recorder.comtrade.model import DataType
 from recorder.core import SECOND
 from recorder.core.block import Block, Grid, Stream
+from recorder.dsp.arrays import sliding_sum
 from recorder.dsp.phasor import wrapped
 from recorder.engine.measures import Values
 from recorder.engine.measures.measure import Inputs, Measure
@@ -15,6 +18,8 @@ from recorder.engine.measures.measure import Inputs, Measure
 #: Uneven samples are measured on a steady grid this fine, on which no step is over two cycles.
 _POINTS_PER_CYCLE = 256
 _LONGEST_STEP = 2 * _POINTS_PER_CYCLE
+#: No voltage or current is as large as the first, nor any quantity as the second.
+_SPIKE, _CORRUPT = 1e7, 1e12
 
 
 class History:
@@ -55,6 +60,7 @@ class Meter:
         self._a = np.array([[stream.analog[column].a] for column in columns], float)
         self._b = np.array([[stream.analog[column].b] for column in columns], float)
         self._has_offset = any(stream.analog[column].b for column in columns)
+        self._may_spike = stream.waveform and stream.data_type == DataType.FLOAT32
         self.per_cycle = 1.0 if measure.reach else float(_POINTS_PER_CYCLE)
         if first.grid:
             self.per_cycle = float(first.grid.rate_hz) / stream.frequency_hz
@@ -100,6 +106,21 @@ class Meter:
         return self._measure(self._history.extend(index, samples))
 
     def _measure(self, samples: Values) -> Values:
+        """Begin anew after a spike, since a running sum that holds one rounds all else away."""
+        depth, count = self.depth, samples.shape[1] - self.depth
+        samples = self._sound(samples) if self.measure.unit == "Hz" else samples
+        if not (self._may_spike and depth and (spikes := np.abs(samples) > _SPIKE).any()):
+            return self._apply(samples)
+        clean = sliding_sum(spikes[:, 1:], depth + 1) == 0
+        starts = np.flatnonzero((spikes[:, : count - 1] & clean).any(axis=0)) + 1
+        pieces = pairwise([0, *starts.tolist(), count])
+        return np.hstack([self._apply(samples[:, start : stop + depth]) for start, stop in pieces])
+
+    def _sound(self, samples: Values) -> Values:
+        """Return the samples with corrupt floats missing. One would spoil a phasor for cycles."""
+        return np.where(np.abs(samples) < _CORRUPT, samples, np.nan) if self._may_spike else samples
+
+    def _apply(self, samples: Values) -> Values:
         inputs = Inputs(samples, self.per_cycle, self._nominal_hz, self.measure.settings)
         return self.measure.compute(inputs)[:, self.depth - samples.shape[1] :]
 

@@ -71,7 +71,7 @@ class _TrackingMeter(Meter):
         hertz = self._hertz.extend(index, self._follow(own, samples))
         unknown = np.isnan(hertz)
         steps = np.where(unknown, self._nominal_hz, hertz) / self._rate_hz
-        joined = np.where(unknown, np.nan, self._samples.extend(index, samples))
+        joined = np.where(unknown, np.nan, self._samples.extend(index, self._sound(samples)))
         waves = {
             rows: TrackedWave(*(each.take(rows, axis=0) for each in (joined, steps, self._skews)))
             for rows in self._tracked

@@ -8,11 +8,13 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from recorder.comtrade.model import DataType
 from recorder.engine.measures.measure import Inputs, Settings
 from recorder.engine.measures.table import MEASURES
 from recorder.engine.streams import LiveStream
 from recorder.engine.triggers.detector import PickupDetector
-from tests.engine.bench import blocks, relabelled, run, triggers
+from recorder.engine.triggers.screen import screen_for
+from tests.engine.bench import blocks, relabelled, run, sine, triggers
 
 
 def disturbed(rng, count, per_cycle):
@@ -131,6 +133,36 @@ def test_records_of_streams_screened_as_one_table_are_those_of_measuring_every_s
     with patch("recorder.engine.triggers.stream_triggers.screen_for", return_value=None):
         plain = records()
     assert records() == plain
+
+
+@pytest.mark.parametrize("screened", [True, False])
+@pytest.mark.parametrize("cuts", [[], range(4170, 4190)])
+@pytest.mark.parametrize("spike", [1e13, 1e16, -3e38])
+def test_a_corrupt_float_neither_hides_a_later_fault_nor_passes_for_a_sag(spike, cuts, screened):
+    sections = {
+        "over": {"above": "500 A", "for": "30 ms", "channels": "*.I1"},
+        "under": {"below": "50 A"},
+        "phasor": {"above": "500 A", "for": "30 ms", "measure": "fundamental"},
+        "slow": {"below": "49.5 Hz", "measure": "frequency", "channels": "*.I2"},
+    }
+    hertz = np.where(np.arange(8000) < 6000, 50, 49)
+    waves = sine(2, steps=[(1.5, 2000)]), 141 * np.sin(2 * np.pi * hertz.cumsum() / 4000)
+    stream = relabelled(
+        blocks(*waves, cuts=cuts), ("I1", "A"), ("I2", "A"), data_type=DataType.FLOAT32
+    )
+    stream = [replace(block, raw=block.raw.astype(np.float32)) for block in stream]
+
+    def pickups():
+        told, _ = story(stream, sections, look_at=-1)
+        return sorted(each for each in told if each[0] == "fired")
+
+    expected = pickups()
+    assert [each[1] for each in expected] == ["over", "phasor", "slow"]
+    for block in stream:
+        block.raw[np.arange(block.index, block.stop) == 4100] = spike
+    with patch("recorder.engine.triggers.stream_triggers.screen_for", wraps=screen_for) as made:
+        made.side_effect = None if screened else lambda *_: None
+        assert pickups() == expected
 
 
 @pytest.mark.parametrize("hertz", [49.8, 50, 50.2])
