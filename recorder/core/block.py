@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from recorder.comtrade.dat.binary import COUNT_DTYPE, MISSING
 from recorder.comtrade.model import AnalogChannel, DataType, StatusChannel
 from recorder.core import SECOND
 from recorder.core.quality import TimeQuality
@@ -48,6 +49,26 @@ class Stream:
     def owner(self) -> str:
         """The entry of `sources:` that it belongs to."""
         return self.source.removesuffix(DERIVED) if self.derived else self.source
+
+    @cached_property
+    def scales(self) -> NDArray[np.float64]:
+        """A row of each analog channel's `a`, and one of its `b`."""
+        return np.array([[c.a for c in self.analog], [c.b for c in self.analog]], float)
+
+    def to_values(self, raw: NDArray[Any]) -> NDArray[np.float64]:
+        """Return rows of counts in the channels' units, with NaN where they are missing."""
+        a, b = self.scales
+        return np.where((raw == MISSING[self.data_type]) | ~np.isfinite(raw), np.nan, raw * a + b)
+
+    def to_counts(self, values: NDArray[np.float64]) -> tuple[NDArray[Any], NDArray[np.bool_]]:
+        """Return rows of values as counts, and which are missing: undefined, or too large."""
+        (a, b), marker = self.scales, MISSING[self.data_type]
+        counts = (values - b) / a
+        if self.data_type != DataType.FLOAT32:
+            counts = np.rint(counts)
+        missing = ~(np.abs(counts) < -marker)  # that is truer than to clip them
+        counts[missing] = marker
+        return counts.astype(COUNT_DTYPE[self.data_type]), missing
 
 
 @dataclass(frozen=True)
@@ -169,7 +190,7 @@ class Block:
 
     def values(self, columns: list[int]) -> NDArray[np.float64]:
         """Return some channels in their units, a row each, with NaN where they are unusable."""
-        a, b = np.array([(self.stream.analog[c].a, self.stream.analog[c].b) for c in columns]).T
+        a, b = self.stream.scales[:, columns]
         values: NDArray[np.float64] = self.raw.T[columns] * a[:, None] + b[:, None]
         if self.unusable is not None:
             values[self.unusable.T[columns]] = np.nan

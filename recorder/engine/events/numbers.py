@@ -9,7 +9,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from recorder.comtrade.dat.binary import MISSING
 from recorder.comtrade.model import DataType
 from recorder.core.block import Block
 from recorder.engine.commands import End, Layout, Note, Rows
@@ -37,13 +36,11 @@ class NumbersFile:
 
     def advance(self, so_far: End) -> Iterator[Rows]:
         """Yield the rows that this file lacks of those that the other has so far."""
-        grid, analog = self._states.grid, self._stream.analog
+        grid = self._states.grid
         while (start := self._rows) < so_far.rows:
             self._rows = stop = min(start + _ROWS_AT_ONCE, so_far.rows)
             values = self._states.numbers(self._first + start, self._first + stop)
-            counts = (values - [c.b for c in analog]) / [c.a for c in analog]
-            unusable = ~np.isfinite(counts)
-            raw = np.where(unusable, MISSING[DataType.FLOAT32], counts).astype(np.float32)
+            raw, unusable = self._stream.to_counts(values)
             status = np.zeros((len(raw), 0), bool)
             block = Block(
                 self._stream, self._first + start, grid, raw, status, so_far.quality, unusable

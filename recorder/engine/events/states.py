@@ -13,7 +13,7 @@ from fractions import Fraction
 import numpy as np
 from numpy.typing import NDArray
 
-from recorder.comtrade.dat.binary import COUNT_DTYPE, MISSING
+from recorder.comtrade.dat.binary import MISSING
 from recorder.comtrade.model import AnalogChannel, DataType
 from recorder.core import SECOND
 from recorder.core.block import Block, Grid
@@ -49,7 +49,7 @@ class States:
         analog = ring.stream.analog
         if data_type != DataType.FLOAT32:
             holding = max(ring.index_at(trigger_ns + 1) - 1, ring.oldest.index)
-            [peaks] = np.abs(_values(ring.read(holding, holding + 1)[0]))
+            [peaks] = np.abs(ring.stream.to_values(ring.read(holding, holding + 1)[0].raw))
             analog = tuple(_in_counts(*each, data_type) for each in zip(analog, peaks, strict=True))
         self.stream = replace(ring.stream, analog=analog, data_type=data_type)
 
@@ -74,7 +74,7 @@ class States:
         # Before the stream was heard its first state stands in, so that hearing it is no edge.
         holding = changed_ns.searchsorted(times_ns[1:], side="right") - 1
         status = states[holding.clip(0)]
-        numbers = np.vstack([_values(block) for block in blocks])
+        numbers = ring.stream.to_values(np.vstack([block.raw for block in blocks]))
         values = numbers[holding.clip(0)]
         values[holding < 0] = np.nan
         slots = times_ns.searchsorted(changed_ns) - 1
@@ -109,7 +109,7 @@ class States:
         del self.changes[_MOST_CHANGES:]
         self._shown = status[-1]
         quality = max((block.quality for block in blocks), key=lambda each: each.code)
-        raw, unusable = self._counts(values)
+        raw, unusable = self.stream.to_counts(values)
         return [Block(self.stream, start, self.grid, raw, status, quality, unusable)]
 
     def numbers(self, start: int, stop: int) -> NDArray[np.float64]:
@@ -138,31 +138,11 @@ class States:
 
     def _misfit(self, numbers: NDArray[np.float64]) -> NDArray[np.bool_]:
         """Mark each number that is too large for its counts, or too small for their size."""
-        analog = self.stream.analog
-        counts, unusable = self._counts(numbers)
-        error = np.abs(counts * np.array([c.a for c in analog]) + [c.b for c in analog] - numbers)
+        counts, unusable = self.stream.to_counts(numbers)
+        error = np.abs(self.stream.to_values(counts) - numbers)
         misfit = unusable | (error > _TOLERANCE * np.abs(numbers))
         is_counted = self.stream.data_type != DataType.FLOAT32
         return np.asarray(misfit & np.isfinite(numbers) & is_counted)
-
-    def _counts(self, values: NDArray[np.float64]) -> tuple[np.ndarray, NDArray[np.bool_]]:
-        data_type, analog = self.stream.data_type, self.stream.analog
-        counts = (values - [c.b for c in analog]) / [c.a for c in analog]
-        if data_type != DataType.FLOAT32:
-            counts = np.rint(counts)
-        unusable = ~(np.abs(counts) < -MISSING[data_type])  # missing is truer than clipped
-        return np.where(unusable, MISSING[data_type], counts).astype(
-            COUNT_DTYPE[data_type]
-        ), unusable
-
-
-def _values(block: Block) -> NDArray[np.float64]:
-    analog = block.stream.analog
-    values: NDArray[np.float64] = block.raw * np.array([c.a for c in analog]) + [
-        c.b for c in analog
-    ]
-    values[block.raw == MISSING[block.stream.data_type]] = np.nan
-    return values
 
 
 def _in_counts(channel: AnalogChannel, peak: float, data_type: DataType) -> AnalogChannel:

@@ -57,9 +57,8 @@ class Meter:
             self.selection = slice(columns[0], columns[-1] + 1)
         self.measure = measure
         self._nominal_hz = stream.frequency_hz
-        self._a = np.array([[stream.analog[column].a] for column in columns], float)
-        self._b = np.array([[stream.analog[column].b] for column in columns], float)
-        self._has_offset = any(stream.analog[column].b for column in columns)
+        self._a, self._b = stream.scales[:, self.columns, None]
+        self._has_offset = bool(self._b.any())
         self._may_spike = stream.waveform and stream.data_type == DataType.FLOAT32
         self.per_cycle = 1.0 if measure.reach else float(_POINTS_PER_CYCLE)
         if first.grid:

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from recorder.comtrade.dat.binary import COUNT_DTYPE, MISSING
+from recorder.comtrade.dat.binary import MISSING
 from recorder.comtrade.model import AnalogChannel, DataType
 from recorder.core import SECOND
 from recorder.core.block import DERIVED, Block, Stream
@@ -27,8 +27,6 @@ class Derived(Transform):
     def __init__(self, bound: Bound, first: Block) -> None:
         self.bound, stream = bound, first.stream
         self.stream = _derived_stream(bound, stream)
-        self._a = np.array([channel.a for channel in self.stream.analog])
-        self._b = np.array([channel.b for channel in self.stream.analog])
         self._meters = Meters((each.request for _, found in bound for each in found), stream, first)
         self._places = [self._meters.place([each.request for each in found]) for _, found in bound]
         self._slopes = [
@@ -39,20 +37,15 @@ class Derived(Transform):
         ]
 
     def feed(self, block: Block) -> list[Block]:
-        measured, data_type = self._meters.read(block), self.stream.data_type
+        measured = self._meters.read(block)
         tables = [
             slope.read(block, measured[meter][rows]) if slope else measured[meter][rows]
             for (meter, rows), slope in zip(self._places, self._slopes, strict=True)
         ]
-        counts = (np.vstack(tables).T - self._b) / self._a
-        if data_type != DataType.FLOAT32:
-            counts = np.rint(counts)
-        undefined = ~(np.abs(counts) < -MISSING[data_type])
-        counts[undefined] = MISSING[data_type]
-        raw, status = counts.astype(COUNT_DTYPE[data_type]), block.status[:, :0]
-        muted = block.muted
+        raw, undefined = self.stream.to_counts(np.vstack(tables).T)
+        status, muted = block.status[:, :0], block.muted
         if block.unusable is not None:  # where lost samples leave no value, a trigger is blind
-            lost = block.unusable.any(axis=1) & undefined.all(axis=1)
+            lost = np.asarray(block.unusable.any(axis=1) & undefined.all(axis=1))
             muted = lost if muted is None else lost | muted
         unusable = undefined if undefined.any() else None
         made = Block(self.stream, block.index, block.timing, raw, status, block.quality, unusable)

@@ -122,8 +122,7 @@ class Trend(Transform):
             return []
         mean = np.where(seen.count, seen.total / np.maximum(seen.count, 1), np.nan)
         row = np.append(np.column_stack([seen.least, mean, seen.greatest])[:-1], mean[-1:])[None]
-        undefined = np.isnan(row)
-        raw = np.where(undefined, MISSING[DataType.FLOAT32], row).astype(np.float32)
+        raw, undefined = self._stream.to_counts(row)
         status = seen.status[None]
         return [
             Block(

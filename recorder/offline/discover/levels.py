@@ -6,7 +6,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from recorder.comtrade.cycles import LINE_FREQUENCIES_HZ
-from recorder.comtrade.dat.binary import MISSING
 from recorder.core.block import Block
 from recorder.dsp.arrays import Floats
 from recorder.dsp.frequency import window_frequency
@@ -42,10 +41,7 @@ class Sampler:
 
     def values(self) -> Floats:
         """Return a row for each sample, with NaN where there is no value."""
-        stream = self.blocks[0].stream
-        raw = np.vstack([block.raw for block in self.blocks])
-        values = raw * np.array([c.a for c in stream.analog]) + [c.b for c in stream.analog]
-        return np.where((raw == MISSING[stream.data_type]) | ~np.isfinite(raw), np.nan, values)
+        return self.blocks[0].stream.to_values(np.vstack([block.raw for block in self.blocks]))
 
     def waveforms(self, window_s: float = _WINDOW_S) -> tuple[list[Level], float | None]:
         """Return each channel's level, and the frequency if any is energised."""

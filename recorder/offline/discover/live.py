@@ -10,7 +10,6 @@ from pathlib import Path
 import numpy as np
 
 from recorder.comtrade.cycles import FREQUENCY_OF_RATE
-from recorder.comtrade.dat.binary import MISSING
 from recorder.config.scl import matching
 from recorder.core.alarms import Alarms
 from recorder.core.block import Block
@@ -256,9 +255,8 @@ class _GooseStream:
         stream = newest.stream
         states = zip(stream.status, newest.status[-1].tolist(), strict=True)
         found.status = {c.name: state for c, state in states if c.name not in stream.flags}
-        for channel, raw in zip(stream.analog, newest.raw[-1].tolist(), strict=True):
-            missing = raw == MISSING[stream.data_type]
-            found.levels.append(Level(channel, None if missing else channel.a * raw + channel.b))
+        for channel, value in zip(stream.analog, stream.to_values(newest.raw[-1]), strict=True):
+            found.levels.append(Level(channel, None if np.isnan(value) else float(value)))
         if self._live:  # a capture may well be of a fault
             found.chattering = [name for name in found.status if self._rises[name] > 1]
         if True in self._kinds:
