@@ -12,7 +12,7 @@ from recorder.core.block import Block
 from recorder.engine.archive import Archiver
 from recorder.engine.commands import EngineOutput
 from recorder.engine.engine import Engine
-from recorder.engine.events.settings import Windows
+from recorder.engine.setup import Setup
 from recorder.engine.transforms.derived import DerivedChannels
 from recorder.engine.transforms.trend import Trend
 from recorder.engine.triggers.stream_triggers import PRIMING_NS
@@ -39,15 +39,7 @@ class Router:
         transform: Callable[[Mapping[str, list[Block]]], list[Block]],
     ) -> None:
         self._scale, self._transform = scale, transform
-        self.engine = Engine(
-            list(settings.sources),
-            settings.engine_triggers(),
-            _windows(settings),
-            self._name_event,
-            alarms,
-            settings.engine_derived(),
-            scale.to_unix,
-        )
+        self.engine = Engine(_setup(settings, scale), self._name_event, alarms)
         self.listeners: list[BlockListener] = []
         self._derived = DerivedChannels()
         self._archivers: dict[str, Archiver] = {}
@@ -56,10 +48,7 @@ class Router:
         self._connect(settings)
 
     def reconfigure(self, settings: Settings, ended: Sequence[str]) -> None:
-        triggers, derived = settings.engine_triggers(), settings.engine_derived()
-        self.engine.reconfigure(
-            list(settings.sources), triggers, _windows(settings), ended, derived
-        )
+        self.engine.reconfigure(_setup(settings, self._scale), ended)
         self._connect(settings)
 
     def _connect(self, settings: Settings) -> None:
@@ -125,7 +114,9 @@ class Router:
         return f"{moment:%Y%m%dT%H%M%S.%f}Z-{secrets.token_hex(4)}"
 
 
-def _windows(settings: Settings) -> Windows:
+def _setup(settings: Settings, scale: TimeScale) -> Setup:
     mqtt = settings.mqtt
     reach_ns = mqtt.max_delay if mqtt and (mqtt.group or mqtt.commands) else 0
-    return replace(settings.record.windows(), reach_ns=reach_ns)
+    windows = replace(settings.record.windows(), reach_ns=reach_ns)
+    triggers, derived = settings.engine_triggers(), settings.engine_derived()
+    return Setup(list(settings.sources), triggers, windows, derived, scale.to_unix)

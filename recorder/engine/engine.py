@@ -8,33 +8,19 @@ from recorder.engine.combinations import Combinations
 from recorder.engine.commands import Cause, EngineOutput, Triggered
 from recorder.engine.events.open_events import OpenEvents
 from recorder.engine.events.queue import ChangeQueue
-from recorder.engine.events.settings import Windows
 from recorder.engine.setup import Setup
 from recorder.engine.streams import FIRST_BLOCK_NS, LiveStream, Streams
 from recorder.engine.transforms.derived import with_derived
 from recorder.engine.triggers.blindness import BlindAlarms, is_blind_between
 from recorder.engine.triggers.detector import Change, Reading
 from recorder.engine.triggers.screen import screen_together
-from recorder.engine.triggers.trigger import Trigger
 from recorder.engine.watermarks import FOREVER, TIMEOUT_NS, Watermarks
 
 
 class Engine:
-    """`feed` it blocks, then `tick` it with a timer that is used only to notice silence.
+    """`feed` it blocks, then `tick` it with a timer that is used only to notice silence."""
 
-    `derived` has the entries of `derived:`, whose streams it is fed like any other.
-    """
-
-    def __init__(
-        self,
-        sources: Sequence[str],
-        triggers: Sequence[Trigger],
-        windows: Windows,
-        name_event: Callable[[int], str],
-        alarms: Alarms,
-        derived: Sequence[Trigger] = (),
-        to_unix: Callable[[int], int] = int,
-    ) -> None:
+    def __init__(self, setup: Setup, name_event: Callable[[int], str], alarms: Alarms) -> None:
         self._alarms, self._blind = alarms, BlindAlarms(alarms)
         self._streams, self._combinations = Streams(), Combinations()
         self._events = OpenEvents(name_event, alarms)
@@ -49,26 +35,20 @@ class Engine:
         self._opened_ns = 0
         #: The sources that were opened anew, and have not been heard since.
         self._reopened: set[str] = set()
-        self._take(Setup(sources, triggers, windows, derived, to_unix))
+        self._take(setup)
 
-    def reconfigure(
-        self,
-        sources: Sequence[str],
-        triggers: Sequence[Trigger],
-        windows: Windows,
-        ended: Sequence[str],
-        derived: Sequence[Trigger] = (),
-    ) -> None:
+    def reconfigure(self, setup: Setup, ended: Sequence[str]) -> None:
         """Take on new settings. Buffers, open records and unchanged triggers carry on as they are.
 
         A source that has `ended` and is opened again is silent until its new stream takes over.
         """
         current = self._streams.current
-        for name in [name for name, live in current.items() if live.stream.owner not in sources]:
+        for name in [n for n, live in current.items() if live.stream.owner not in setup.sources]:
             self._streams.end(name)
         self._pass_on(self._combinations.flush())
         self._opened_ns, self._reopened = self._now_ns, self._reopened.union(ended)
-        self._take(Setup(sources, triggers, windows, derived, self._setup.to_unix, self._setup))
+        setup.take_over(self._setup)
+        self._take(setup)
         self._alarms.clear_all("triggers.")
         self._alarms.clear_all("derived.")
         for live in current.values():

@@ -16,34 +16,35 @@ from recorder.engine.watermarks import TIMEOUT_NS
 
 
 class Setup:
-    """Timers and reference phasors that are unchanged from `earlier` settings keep their state."""
+    """`derived` has the entries of `derived:`, whose streams the engine is fed like any other."""
 
     def __init__(
         self,
         sources: Sequence[str],
         triggers: Sequence[Trigger],
         windows: Windows,
-        derived: Sequence[Trigger],
-        to_unix: Callable[[int], int],
-        earlier: "Setup | None" = None,
+        derived: Sequence[Trigger] = (),
+        to_unix: Callable[[int], int] = int,
     ) -> None:
         self.sources, self.triggers, self.windows = list(sources), triggers, windows
-        self.derived, self.to_unix = derived, to_unix
+        self.derived = derived
         self._ranks = {source: rank for rank, source in enumerate(sources)}
         self._places = {trigger.name: place for place, trigger in enumerate(triggers)}
-        timers = {each.trigger: each for each in earlier.timers} if earlier else {}
-        self.timers: list[Periodic] = [
-            timers.get(t) or Periodic(t, to_unix) for t in triggers if t.every_ns
-        ]
-        kept = {each.trigger: each for each in earlier.references.values()} if earlier else {}
-        self.references: dict[str, Reference] = {
-            t.name: kept.get(t) or Reference(t) for t in triggers if t.reference
-        }
+        self.timers = [Periodic(t, to_unix) for t in triggers if t.every_ns]
+        self.references = {t.name: Reference(t) for t in triggers if t.reference}
         self._own_windows = [windows, *(windows.of(trigger.recording) for trigger in triggers)]
         #: The longest `pre` of any trigger.
         self.pre_ns = max(each.pre_ns for each in self._own_windows)
         longest_hold_ns = max((trigger.hold_ns for trigger in triggers), default=0)
         self._late_ns = max(longest_hold_ns + TIMEOUT_NS, windows.reach_ns) + SECOND // 2
+
+    def take_over(self, earlier: "Setup") -> None:
+        """Keep the timers and reference phasors that are unchanged, with their state."""
+        timers = {each.trigger: each for each in earlier.timers}
+        self.timers = [timers.get(each.trigger, each) for each in self.timers]
+        for name, each in earlier.references.items():
+            if each.trigger in self.triggers:
+                self.references[name] = each
 
     def bind(self, live: LiveStream) -> None:
         """Match the triggers to a stream's channels, and size its buffer."""

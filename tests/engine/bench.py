@@ -15,6 +15,7 @@ from recorder.core.block import Block, Grid, Stream
 from recorder.core.quality import TimeQuality
 from recorder.engine.commands import Begin, End, Rows, Triggered
 from recorder.engine.engine import Engine
+from recorder.engine.setup import Setup
 from recorder.engine.transforms.derived import DerivedChannels
 from recorder.storage.files.rows import RowAssembler
 
@@ -135,9 +136,8 @@ def derivations(**sections):
 def run(streams, record=None, arrival=lambda block: block.time(-1), derived=None, **sections):
     windows = RecordSettings.model_validate(record or {}).windows()
     sources, alarms = list(dict.fromkeys(block.stream.source for block in streams)), Alarms()
-    engine = Engine(
-        sources, triggers(**sections), windows, str, alarms, derivations(**derived or {})
-    )
+    setup = Setup(sources, triggers(**sections), windows, derivations(**derived or {}))
+    engine = Engine(setup, str, alarms)
     files, announced, channels = {}, [], DerivedChannels()
     channels.configure(derivations(**derived or {}), {})
 

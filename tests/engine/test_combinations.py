@@ -8,6 +8,7 @@ import pytest
 from recorder.core.alarms import Alarms
 from recorder.engine.engine import Engine
 from recorder.engine.events.settings import Windows
+from recorder.engine.setup import Setup
 from tests.engine.bench import MISSING, RATE, blocks, level, run, triggers
 from tests.engine.events.test_windows import ABOVE, SECOND, pulses, windows
 from tests.engine.test_control import drive, states
@@ -77,7 +78,7 @@ def test_combination_that_is_true_from_the_start_does_not_fire():
 @pytest.mark.parametrize("heard_s", [0, 1])
 def test_blocking_source_that_is_silent_does_not_keep_a_fault_from_its_record(heard_s):
     engine = Engine(
-        ["a", "b"], triggers(**INPUTS, t={"all": ["a", "not b"]}), Windows(), str, Alarms()
+        Setup(["a", "b"], triggers(**INPUTS, t={"all": ["a", "not b"]}), Windows()), str, Alarms()
     )
     streams = on("a", (4, 5)) + on("b")[: 10 * heard_s]
     ends = drive(engine, sorted(streams, key=lambda block: block.time(-1)))
@@ -109,11 +110,11 @@ def test_input_that_lags_by_seconds_is_waited_for_and_the_record_is_whole():
 
 
 def test_new_combination_takes_the_present_state_of_its_inputs():
-    engine = Engine(["a", "b"], triggers(**INPUTS), Windows(), str, Alarms())
+    engine = Engine(Setup(["a", "b"], triggers(**INPUTS), Windows()), str, Alarms())
     streams = sorted(on("a", (1, 8)) + on("b", (4, 5)), key=lambda block: block.time(-1))
     drive(engine, streams[:40])
     new = triggers(**INPUTS, both={"all": ["a", "b"]}, already={"any": ["a"]})
-    engine.reconfigure(["a", "b"], new, Windows(), [])
+    engine.reconfigure(Setup(["a", "b"], new, Windows()), [])
     [end] = drive(engine, streams[40:])
     assert [(cause.trigger, cause.time_ns) for cause in end.causes] == [("both", 4 * SECOND)]
 
@@ -126,12 +127,14 @@ def test_replaced_stream_gives_up_its_state_without_firing():
 
 def test_periodic_records_are_at_multiples_in_utc_and_not_held_back():
     engine = Engine(
-        ["a", "b"],
-        triggers(t={"every": "2 s"}),
-        Windows(SECOND // 10, SECOND // 10, rate_limit=1),
+        Setup(
+            ["a", "b"],
+            triggers(t={"every": "2 s"}),
+            Windows(SECOND // 10, SECOND // 10, rate_limit=1),
+            to_unix=lambda time_ns: time_ns - 37 * SECOND,
+        ),
         str,
         Alarms(),
-        to_unix=lambda time_ns: time_ns - 37 * SECOND,
     )
     ends = drive(engine, sorted(on("a") + on("b"), key=lambda block: block.time(-1)))
     assert [end.layout.trigger_ns / SECOND for end in ends] == [1, 3, 5, 7]

@@ -12,6 +12,7 @@ from recorder.core.quality import TimeQuality
 from recorder.engine.commands import End
 from recorder.engine.engine import Engine
 from recorder.engine.events.settings import Windows
+from recorder.engine.setup import Setup
 from tests import wire
 from tests.engine.bench import MISSING, RATE, blocks, level, run, sine, triggers
 from tests.engine.events.test_windows import ABOVE, SECOND, pulses
@@ -28,7 +29,7 @@ def drive(engine, stream):
 
 
 def test_late_command_gets_its_whole_window_and_a_stale_one_nothing():
-    engine = Engine(["bay"], [], Windows(reach_ns=5 * SECOND), str, Alarms())
+    engine = Engine(Setup(["bay"], [], Windows(reach_ns=5 * SECOND)), str, Alarms())
     with pytest.raises(ValueError, match="no source is delivering"):
         engine.command("manual", "me", None, None)
     stream = blocks(level(20))
@@ -43,11 +44,13 @@ def test_late_command_gets_its_whole_window_and_a_stale_one_nothing():
 
 def test_new_settings_keep_the_state_of_unchanged_triggers_and_arm_new_ones_at_once():
     slow = {"above": "500", "for": "1 s"}
-    engine = Engine(["bay"], triggers(slow=slow, gone={"below": "1"}), Windows(), str, Alarms())
+    engine = Engine(
+        Setup(["bay"], triggers(slow=slow, gone={"below": "1"}), Windows()), str, Alarms()
+    )
     wave = sine(7, steps=[(1.5, 1000), (2, 9000)])
     stream = blocks(wave)
     drive(engine, stream[:20])
-    engine.reconfigure(["bay"], triggers(new={"above": "1100"}, slow=slow), Windows(), [])
+    engine.reconfigure(Setup(["bay"], triggers(new={"above": "1100"}, slow=slow), Windows()), [])
     [end] = drive(engine, stream[20:])
     assert [(c.trigger, c.time_ns // 250_000) for c in end.causes] == [
         ("slow", wire.first_rms_above(wave, 80, 500)),

@@ -10,6 +10,7 @@ from recorder.core.alarms import Alarms
 from recorder.core.block import Block, Grid, Stream
 from recorder.engine.engine import Engine
 from recorder.engine.events.settings import Windows
+from recorder.engine.setup import Setup
 from tests import site
 from tests.engine.bench import LOCKED, blocks, run, sine, triggers
 
@@ -97,10 +98,10 @@ def test_swing_of_a_frequency_in_whole_millihertz_fires_and_rearms():
 
 
 def test_reload_does_not_make_a_swing_trigger_start_again():
-    engine = Engine(["pmu"], triggers(t=SWING), Windows(), str, Alarms())
+    engine = Engine(Setup(["pmu"], triggers(t=SWING), Windows()), str, Alarms())
     for block in power(10 * np.sin(T))[:40]:
         engine.feed(block)
-        engine.reconfigure(["pmu"], triggers(t=SWING), Windows(), [])
+        engine.reconfigure(Setup(["pmu"], triggers(t=SWING), Windows()), [])
     assert engine.readings()[0].value == pytest.approx(10e6, rel=0.05)
 
 
