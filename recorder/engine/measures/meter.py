@@ -14,6 +14,7 @@ from recorder.dsp.arrays import sliding_sum
 from recorder.dsp.phasor import wrapped
 from recorder.engine.measures import Values
 from recorder.engine.measures.measure import Inputs, Measure
+from recorder.engine.measures.sets import selection
 
 #: Uneven samples are measured on a steady grid this fine, on which no step is over two cycles.
 _POINTS_PER_CYCLE = 256
@@ -51,10 +52,7 @@ class Meter:
     ) -> None:
         """`rows` is the number of results, where that is not one for each channel."""
         self.columns = list(columns)
-        #: The same as an index, which copies nothing where they lie side by side.
-        self.selection: list[int] | slice = self.columns
-        if self.columns == list(range(columns[0], columns[-1] + 1)):
-            self.selection = slice(columns[0], columns[-1] + 1)
+        self.selection = selection(columns)
         self.measure = measure
         self._nominal_hz = stream.frequency_hz
         self._a, self._b = stream.scales[:, self.columns, None]

@@ -8,6 +8,12 @@ from recorder.core.block import Stream
 Columns = tuple[int, ...]
 
 
+def selection(columns: Sequence[int]) -> list[int] | slice:
+    """Return an index that copies nothing where the columns lie side by side."""
+    first, stop = columns[0], columns[-1] + 1
+    return slice(first, stop) if list(columns) == list(range(first, stop)) else list(columns)
+
+
 def three_phase_sets(stream: Stream, named: Sequence[int]) -> list[Columns]:
     """Return the sets that are named whole. Just three that tell no phases are A, B, C as named."""
     found = [g.columns for g in groups(stream.analog) if set(g.columns) <= set(named)]

@@ -1,6 +1,5 @@
 """What is on screen as a file: a table, or the report."""
 
-import csv
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from importlib.util import find_spec
@@ -12,6 +11,7 @@ from recorder.analysis.lines import Line
 from recorder.analysis.plots.origin import origin_of
 from recorder.analysis.plots.page import lay_out
 from recorder.comtrade.csv.formulas import text_cell
+from recorder.comtrade.csv.write import header_line
 from recorder.outputs.child.link import RequestError
 from recorder.web.record.distance import with_distances
 from recorder.web.record.viewer import RecordView
@@ -43,16 +43,15 @@ def write_table(view: RecordView, shown: OnScreen, target: Path) -> None:
     titles = [f"{config.analog[n].name} primary ({view.panels.unit(n) or 'NONE'})" for n in analog]
     titles += [config.status[n].name for n in status]
     line = "%.9f" + ",%.10g" * len(analog) + ",%d" * len(status) + "\r\n"
-    # Without a byte-order mark, spreadsheets take UTF-8 for the local code page.
-    encoding = "ascii" if "".join(titles).isascii() else "utf-8-sig"
-    with target.open("w", encoding=encoding, newline="") as file:
-        csv.writer(file).writerow(map(text_cell, (f"time from {name} (s)", *titles)))
+    with target.open("wb") as file:
+        file.write(header_line(map(text_cell, (f"time from {name} (s)", *titles))))
         for first in range(low, high, _ROWS_AT_ONCE):
             rows = slice(first, min(first + _ROWS_AT_ONCE, high))
             seconds = (record.times_ns[rows] - round(origin * 1e9)) / 1e9
             values = view.primary(rows, analog).values()
             block = np.column_stack([seconds, *values, record.status[rows][:, status]])
-            file.write((line * len(block) % tuple(block.ravel().tolist())).replace("nan", ""))
+            text = line * len(block) % tuple(block.ravel().tolist())
+            file.write(text.replace("nan", "").encode())
 
 
 def write_report(view: RecordView, shown: OnScreen, target: Path) -> None:

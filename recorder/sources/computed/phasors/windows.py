@@ -19,7 +19,7 @@ from recorder.core.block import Block, Grid
 from recorder.core.errors import RecorderError
 from recorder.dsp.arrays import Floats
 from recorder.dsp.synchrophasor import MEAN_ROW, ROWS, Window, weights
-from recorder.engine.measures.sets import Columns
+from recorder.engine.measures.sets import selection
 from recorder.engine.ring import SMALLEST_STEP_NS
 from recorder.sources.computed.phasors.layout import Layout
 
@@ -54,12 +54,6 @@ class Sums(NamedTuple):
     squares: Floats
 
 
-def _selection(columns: Columns) -> list[int] | slice:
-    """Return an index that copies nothing where the columns lie side by side."""
-    first, stop = columns[0], columns[-1] + 1
-    return slice(first, stop) if columns == tuple(range(first, stop)) else list(columns)
-
-
 class Windows(ABC):
     """Holds the newest unbroken run of samples, a row each, from index `start` up to `stop`.
 
@@ -71,7 +65,7 @@ class Windows(ABC):
     def __init__(self, layout: Layout) -> None:
         self._window, self._nominal_hz = layout.window, layout.stream.frequency_hz
         self._rate_hz, self._clip_flags = int(layout.configuration.rate_hz), list(layout.clip_flags)
-        self._columns, self._reference = _selection(layout.columns), _selection(layout.reference)
+        self._columns, self._reference = selection(layout.columns), selection(layout.reference)
         self._channels, self._phases = len(layout.columns), len(layout.reference)
         self.start = self.stop = 0
         self.table: Floats = np.empty((0, self._channels + bool(self._clip_flags)))
