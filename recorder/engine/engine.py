@@ -1,6 +1,7 @@
 """The engine as the daemon sees it: blocks go in, and events and write commands come out."""
 
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 
 from recorder.core.alarms import Alarms
 from recorder.core.block import DERIVED, Block
@@ -14,7 +15,7 @@ from recorder.engine.transforms.derived import with_derived
 from recorder.engine.triggers.blindness import BlindAlarms, is_blind_between
 from recorder.engine.triggers.detector import Change, Reading
 from recorder.engine.triggers.screen import screen_together
-from recorder.engine.watermarks import FOREVER, TIMEOUT_NS, Watermarks
+from recorder.engine.watermarks import FOREVER, LONGEST_LAG_NS, TIMEOUT_NS, Watermarks
 
 
 class Engine:
@@ -191,13 +192,20 @@ class Engine:
         delivering = [live for live in self._streams.all if live.mark.delivering]
         if not delivering:
             raise ValueError("no source is delivering samples")
-        if time_ns is None:
-            time_ns = min(delivering, key=lambda e: not e.stream.waveform).buffer.newest.time(-1)
         reach_ns = max(self._setup.windows.reach_ns, TIMEOUT_NS)
-        near = [live for live in delivering if abs(live.mark.present_ns - time_ns) <= reach_ns]
-        if not near:
+        if time_ns is None:
+            moments = [(live, live.buffer.newest.time(-1)) for live in _one_per_time(delivering)]
+        else:
+            near = (each for each in delivering if abs(each.mark.present_ns - time_ns) <= reach_ns)
+            moments = [(live, time_ns) for live in near][:1]
+        if not moments:
             raise ValueError("its time is too far from that of the newest samples")
-        return self._events.command(near[0], Cause(kind, origin, kind, 1, 0, "", time_ns), event_id)
+        (live, cause), *others = [(e, Cause(kind, origin, kind, 1, 0, "", at)) for e, at in moments]
+        triggered = self._events.command(live, cause, event_id)
+        for live, cause in others:
+            with suppress(ValueError):  # past the limit on commands, which has an alarm
+                self._events.command(live, cause, None)
+        return triggered
 
     def under_way(self, source: str) -> bool:
         """Say whether an event that a source has triggered is still being recorded."""
@@ -244,3 +252,13 @@ class Engine:
         for name, channel in sorted(set(pairs)):
             found.get(name, []).append(channel)
         return found
+
+
+def _one_per_time(streams: Iterable[LiveStream]) -> list[LiveStream]:
+    """Return a stream, a waveform if possible, of each group that one event could hold."""
+    found: list[LiveStream] = []
+    for live in sorted(streams, key=lambda each: not each.stream.waveform):
+        apart_ns = 2 * TIMEOUT_NS if live.stream.waveform else LONGEST_LAG_NS
+        if all(abs(live.mark.present_ns - each.mark.present_ns) > apart_ns for each in found):
+            found.append(live)
+    return found

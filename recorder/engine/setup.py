@@ -65,8 +65,9 @@ class Setup:
             key = f"triggers.{reference.trigger.name}.reference"
             why = why_no_reference(reference.trigger.reference or "", live.stream)
             alarms.update(key, why and f"{key}: {why}")
-        streams = {s: current[s].stream if s in current else None for s in self.sources}
-        report_unbound(self.triggers, self.derived, streams, live.stream.owner, alarms)
+        if self.triggers or self.derived:
+            streams = {s: current[s].stream if s in current else None for s in self.sources}
+            report_unbound(self.triggers, self.derived, streams, live.stream.owner, alarms)
 
     def rank(self, live: LiveStream) -> int:
         """Streams go by the order of the configuration, and derived channels follow all others."""

@@ -42,6 +42,19 @@ def test_late_command_gets_its_whole_window_and_a_stale_one_nothing():
     assert (end.layout.event_id, end.layout.start_ns, end.rows) == ("theirs", 9100 * MS, 12001)
 
 
+def test_command_without_a_time_records_sources_whose_times_are_unrelated():
+    engine, ends = Engine(Setup(["replay", "live"], [], Windows()), str, Alarms()), []
+    replay, live = blocks(level(6), source="replay"), blocks(level(6), source="live")
+    for n, (old, new) in enumerate(zip(replay, live, strict=True)):
+        engine.feed(old)
+        engine.feed(replace(new, timing=replace(new.grid, origin_ns=1000 * SECOND)))
+        ends += [each for each in engine.tick(old.time(-1)) if isinstance(each, End)]
+        if n == 19:
+            engine.command("manual", "me", None, None)
+    rows = {stream.source: end.rows for end in ends for stream in end.layout.streams}
+    assert rows == {"replay": 3 * RATE + 1, "live": 3 * RATE + 1}
+
+
 def test_new_settings_keep_the_state_of_unchanged_triggers_and_arm_new_ones_at_once():
     slow = {"above": "500", "for": "1 s"}
     engine = Engine(
