@@ -30,8 +30,8 @@ COUNTS = (
 _UNDECODED_NS = 3 * SECOND
 _ALARM_LASTS_NS = 600 * SECOND
 _MOST_LISTED = 20
-#: A second of this many streams still fits the processor's cache.
-_MOST_TOGETHER = 64
+#: This bounds the arrays, when every source is due at once after a stall.
+_MOST_TOGETHER = 200
 _COUNT_ALARMS = {
     "damaged": "damaged frames or stray bytes are skipped. `status` counts them.",
     "misdated": "frames whose time stamps fit no others are left out. Check the PMU's clock.",
