@@ -14,6 +14,7 @@ import pytest
 
 from recorder.cli.doctor import without_quotations
 from recorder.cli.run import load_settings
+from recorder.commissioning.doctor import inputs
 from recorder.commissioning.doctor.visit import Visit
 from recorder.config.place import load_place
 from recorder.core.errors import UsageError
@@ -216,3 +217,13 @@ def test_a_mistake_in_a_secret_is_not_quoted(tmp_path, text):
     assert "hunter2" not in shown
     assert shown.startswith(f"{config}:")
     assert "`recorder check` shows it" in shown
+
+
+@pytest.mark.parametrize(("interfaces", "remedy"), [(["eth1"], "switch port"), ([], "converter")])
+def test_the_remedy_for_losses_fits_the_kind_of_source(interfaces, remedy):
+    def facts(lost):
+        source = {"state": "receiving", "silent": False, "rate": 200, "interfaces": interfaces}
+        return {"sources": {"bay": source | {"lost": lost}}}
+
+    [finding] = inputs.sources(facts(0), facts(13), 3, {})
+    assert (finding.result, remedy in finding.remedy) == ("problem", True)
