@@ -157,7 +157,9 @@ def absent(site: Site) -> str:
 def iio(site: Site) -> str:
     """The kernel's dummy IIO converter on `trigger: hrtimer`, loaded after the service."""
     site.configure(sources={"bay": _STREAM, "adc": _CONVERTER})
-    site.run("modprobe -r iio_trig_hrtimer industrialio; ! grep -w iio /proc/devices")
+    # The kernel lists the newest module first, so each comes before those that it uses.
+    site.run("grep -oE '^(iio|industrialio|kfifo)\\w*' /proc/modules | xargs -r rmmod")
+    expect("iio" not in site.run("cat /proc/devices"), "the kernel still has IIO")
     site.run("systemctl start recorder")
     expect('no IIO device "adc"' in _alarms(site.ask("status")), "no alarm names the converter")
     site.run(_PLUG_IN)
