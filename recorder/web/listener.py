@@ -2,16 +2,25 @@
 
 import ssl
 from importlib.util import find_spec
+from pathlib import Path
 
 from recorder.config.sections.web import WebSettings
 from recorder.core.errors import RecorderError, UsageError
 
 
 def require_extra() -> None:
-    if not all(map(find_spec, ("aiohttp", "prometheus_client"))):
+    if not all(map(find_spec, ("aiohttp", "prometheus_client", "uplot"))):
         raise RecorderError(
             'The web page needs an extra. Run: pip install "comtrade-recorder[web]"'
         )
+
+
+def uplot_folder() -> Path:
+    """Find uPlot's files without importing their package, which would load IPython."""
+    spec = find_spec("uplot")
+    assert spec is not None
+    assert spec.origin is not None
+    return Path(spec.origin).parent / "static"
 
 
 def tls_context(settings: WebSettings) -> ssl.SSLContext | None:

@@ -17,6 +17,7 @@ from recorder.outputs.child.listener import BACKLOG
 from recorder.web.exchange import response
 from recorder.web.folder.routes import Folder
 from recorder.web.guard import add_headers, guard
+from recorder.web.listener import uplot_folder
 from recorder.web.record.downloads import Downloads
 from recorder.web.record.opening import Opener
 from recorder.web.record.routes import Records
@@ -91,8 +92,8 @@ async def serving(
 
 def _page_routes(locked: bool) -> list[web.RouteDef]:
     """Serve from a table made at the start, so that no request's path is used as a file's."""
-    here = Path(__file__).parent
-    paths = [*(here / "static").iterdir(), *(here / "uplot").iterdir()]
+    own = (Path(__file__).parent / "static").iterdir()
+    paths = [*own, uplot_folder() / "uPlot.iife.js", uplot_folder() / "uPlot.min.css"]
     files = {path.name: path.read_bytes() for path in paths if path.suffix in _TYPES}
     if locked:
         files["index.html"] = files["index.html"].replace(b"<body", b"<body data-locked")

@@ -5,12 +5,26 @@ import subprocess
 import sys
 
 import pytest
-from deb.libraries import Target, unmet
+from deb.libraries import Target, compare
 from deb.strip import stripped
 from guest.manual import commands
 from packaging.requirements import Requirement
 
 from tests import needs, site
+
+
+def describe(site, installed):
+    for name, required in installed.items():
+        lines = [f"Name: {name}", "Version: 1", *(f"Requires-Dist: {each}" for each in required)]
+        (site / f"{name}-1.dist-info").mkdir()
+        (site / f"{name}-1.dist-info/METADATA").write_text("\n".join(lines))
+
+
+def test_what_only_the_wrapper_of_uplot_requires_is_left_out(tmp_path):
+    installed = {"top": ["uplot-python", "numpy"], "uplot_python": ["ipython", "numpy"]}
+    describe(tmp_path, installed | {"ipython": ["jedi"], "jedi": [], "numpy": []})
+    missing, unneeded = compare([Requirement("top")], Target("arm64", "3.11"), tmp_path)
+    assert (missing, {each.name for each in unneeded}) == (set(), {"ipython", "jedi"})
 
 
 @pytest.mark.parametrize(
@@ -29,11 +43,8 @@ def test_requirements_are_judged_for_the_target_and_not_for_this_machine(tmp_pat
         ],
         "deep": [],
     }
-    for name, required in installed.items():
-        lines = [f"Name: {name}", "Version: 1", *(f"Requires-Dist: {each}" for each in required)]
-        (tmp_path / f"{name}-1.dist-info").mkdir()
-        (tmp_path / f"{name}-1.dist-info/METADATA").write_text("\n".join(lines))
-    assert unmet([Requirement("top[web]")], target, tmp_path) == missing
+    describe(tmp_path, installed)
+    assert compare([Requirement("top[web]")], target, tmp_path)[0] == missing
 
 
 def test_a_library_without_its_debugging_data_is_smaller_and_still_works(tmp_path):

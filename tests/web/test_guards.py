@@ -69,7 +69,7 @@ def test_bad_certificate_and_missing_extra_get_the_remedy(tmp_path, monkeypatch)
     settings = web_settings(tmp_path, {"cert_file": "feeder.cff"})
     with pytest.raises(UsageError, match="PEM files"):
         WebOutput.check(settings)
-    monkeypatch.setitem(sys.modules, "aiohttp", None)
+    monkeypatch.setitem(sys.modules, "uplot", None)
     with pytest.raises(RecorderError, match=r'pip install "comtrade-recorder\[web\]"'):
         WebOutput.check(settings)
 
@@ -101,7 +101,7 @@ def test_check_refuses_a_certificate_that_could_not_be_served(tmp_path, web):
     assert "PEM files that belong together" in err
 
 
-@pytest.mark.parametrize("package", ["aiohttp", "prometheus_client"])
+@pytest.mark.parametrize("package", ["aiohttp", "prometheus_client", "uplot"])
 def test_check_asks_for_the_extra_only_where_the_page_is_on(tmp_path, monkeypatch, package):
     monkeypatch.setitem(sys.modules, package, None)
     status, out, err = run("check", served.configure(tmp_path, {}))

@@ -5,6 +5,7 @@ import shutil
 import subprocess
 import sys
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from importlib.metadata import Distribution, distributions
 from pathlib import Path
@@ -17,12 +18,14 @@ from deb.strip import stripped
 MACHINES = {"arm64": "aarch64", "amd64": "x86_64"}
 #: The C library is 2.36 in Debian 12, the oldest system that has Python 3.11.
 GLIBC_MINOR = 36
+#: The recorder serves files of these, and never imports them. uplot-python would bring IPython.
+_ONLY_FILES = ("uplot-python",)
 #: Tests, sources of compiled code, and what only serves to build against a library.
 _UNUSED = (
     *("bin", "*.dist-info/RECORD", "*.dist-info/direct_url.json", "*.dist-info/REQUESTED"),
     *("numpy/**/tests", "numpy/f2py", "numpy/distutils", "numpy/_core/include", "numpy/_core/lib"),
     *("numpy/random/lib", "numpy/random/_examples", "pandas/tests", "pyarrow/tests"),
-    *("numpy/_core/_[!m]*_tests.*", "numpy/_core/_simd.*"),
+    *("numpy/_core/_[!m]*_tests.*", "numpy/_core/_simd.*", "uplot/[!_]*.py", "share"),
     *(f"**/*.{suffix}" for suffix in ("pyi", "pyx", "pxd", "pxi", "c", "cpp", "h")),
 )
 
@@ -73,7 +76,10 @@ def install(wheels: Mapping[Path, Iterable[str]], target: Target, site: Path) ->
     asked = {f"{wheel}[{','.join(extras)}]".removesuffix("[]") for wheel, extras in wheels.items()}
     while True:
         pip("install", "--no-compile", "--target", site, *target.pip_options, *sorted(asked))
-        if not (missing := unmet(wanted, target, site)):
+        missing, unneeded = compare(wanted, target, site)
+        if not missing:
+            for library in unneeded:
+                _uninstall(library, site)
             return
         if missing <= asked:
             sys.exit(f"pip did not install {', '.join(sorted(missing))}.")
@@ -81,25 +87,37 @@ def install(wheels: Mapping[Path, Iterable[str]], target: Target, site: Path) ->
         shutil.rmtree(site)
 
 
-def unmet(wanted: Iterable[Requirement], target: Target, site: Path) -> set[str]:
-    """Return the requirements, direct or not, that hold on the target and that `site` lacks."""
+def _uninstall(library: Distribution, site: Path) -> None:
+    for file in library.files or ():
+        if ".." not in file.parts:  # a command, which `prune` deletes
+            (path := site / file).unlink(missing_ok=True)
+            for folder in path.parents[: len(file.parts) - 1]:
+                with suppress(OSError):  # another library has files in it
+                    folder.rmdir()
+
+
+def compare(
+    wanted: Iterable[Requirement], target: Target, site: Path
+) -> tuple[set[str], list[Distribution]]:
+    """Return the requirements on the target that `site` lacks, and what it holds needlessly."""
     installed = {canonicalize_name(each.name): each for each in distributions(path=[str(site)])}
-    waiting, seen, missing = list(wanted), set(), set()
+    waiting, seen, missing, unneeded = list(wanted), set(), set(), dict(installed)
     while waiting:
         needed = waiting.pop()
         needed.marker = None
         if str(needed) in seen:
             continue
         seen.add(str(needed))
-        found = installed.get(canonicalize_name(needed.name))
+        found = installed.get(name := canonicalize_name(needed.name))
+        unneeded.pop(name, None)
         if not found or not needed.specifier.contains(found.version, prereleases=True):
             missing.add(str(needed))
             continue
         conditions = [target.markers | {"extra": extra} for extra in ("", *needed.extras)]
-        for each in map(Requirement, found.requires or []):
+        for each in map(Requirement, (name not in _ONLY_FILES and found.requires) or []):
             if not each.marker or any(map(each.marker.evaluate, conditions)):
                 waiting.append(each)
-    return missing
+    return missing, list(unneeded.values())
 
 
 def prune(site: Path) -> None:
