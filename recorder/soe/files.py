@@ -21,8 +21,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from recorder.core import SECOND
+from recorder.core.durable import sync
 from recorder.soe.row import Row
-from recorder.storage.files.durable import sync
 
 if TYPE_CHECKING:  # it needs numpy, which a command that only lists would wait for
     from recorder.timing.scale import TimeScale

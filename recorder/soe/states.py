@@ -9,10 +9,10 @@ from dataclasses import replace
 from datetime import datetime
 from pathlib import Path
 
+from recorder.core.durable import replace_text
 from recorder.soe import files
 from recorder.soe.query import Stamps, message
 from recorder.soe.row import Row, Snapshot
-from recorder.storage.files.durable import replace_text
 from recorder.timing.scale import TimeScale
 from recorder.timing.zones import unix_ns
 

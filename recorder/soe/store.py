@@ -10,10 +10,10 @@ from pathlib import Path
 from recorder.config.sections.soe import SoeSettings
 from recorder.core import SECOND
 from recorder.core.alarms import Alarms
+from recorder.core.durable import sync
 from recorder.soe import files
 from recorder.soe.files import LogFile
 from recorder.soe.retention import default_size, to_delete
-from recorder.storage.files.durable import sync
 
 #: The keys of so many files are held, and so many of each. Readers drop any repeat beyond that.
 _MOST_FILES, _MOST_KEYS = 6, 100_000

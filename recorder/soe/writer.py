@@ -15,13 +15,13 @@ from typing import Any
 
 from recorder.config.sections.soe import SoeSettings
 from recorder.core.alarms import Alarms
+from recorder.core.durable import sync
 from recorder.core.tasks import supervised_thread
 from recorder.soe import files
 from recorder.soe.query import Message, Stamps, message
 from recorder.soe.row import Row, Snapshot
 from recorder.soe.states import LastStates
 from recorder.soe.store import LogStore
-from recorder.storage.files.durable import sync
 from recorder.storage.files.folder import Folder
 from recorder.timing.scale import TimeScale
 

@@ -5,7 +5,7 @@ import logging
 from collections.abc import Sequence
 from pathlib import Path
 
-from recorder.storage.files.durable import replace_text
+from recorder.core.durable import replace_text
 
 log = logging.getLogger(__name__)
 

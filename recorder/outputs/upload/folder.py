@@ -6,8 +6,8 @@ from pathlib import Path
 from urllib.parse import unquote
 
 from recorder.config.sections.upload import UploadSettings
+from recorder.core.durable import sync
 from recorder.core.mounts import Mount
-from recorder.storage.files.durable import sync
 
 
 class FolderTarget:

@@ -10,6 +10,7 @@ from pathlib import Path
 
 from recorder import comtrade
 from recorder.comtrade.head import read_head
+from recorder.core.durable import replace_text
 
 log = logging.getLogger(__name__)
 
@@ -92,9 +93,8 @@ class DropFolder:
             return
         failed_before, self._unsaved = self._unsaved, False
         try:
-            draft = self._ledger.with_suffix(".new")
-            draft.write_text(json.dumps({"version": LEDGER_VERSION, "taken": self._taken}))
-            draft.replace(self._ledger)
+            text = json.dumps({"version": LEDGER_VERSION, "taken": self._taken})
+            replace_text(self._ledger, text)
         except OSError as error:
             self._unsaved = True
             if not failed_before:

@@ -16,8 +16,8 @@ from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from recorder.core.durable import sync
 from recorder.core.errors import RecorderError
-from recorder.storage.files.durable import sync
 from recorder.storage.files.names import FOLDERS
 
 log = logging.getLogger(__name__)

@@ -21,10 +21,10 @@ from recorder.comtrade.errors import counted
 from recorder.comtrade.model import Config
 from recorder.core import SECOND
 from recorder.core.block import Grid, Stream
+from recorder.core.durable import sync
 from recorder.core.quality import CLOCK_FAULT, TimeQuality
 from recorder.engine.commands import End, Layout, Note, Rows
 from recorder.storage.files import journal
-from recorder.storage.files.durable import sync
 from recorder.storage.files.header import Findings, RecordHeader
 from recorder.storage.files.names import Filing, Site, journal_path, unfinished_path
 from recorder.storage.files.part import PartFile, read_at, write_at

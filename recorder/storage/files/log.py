@@ -24,7 +24,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from pathlib import Path
 
-from recorder.storage.files.durable import opened, sync
+from recorder.core.durable import opened, sync
 from recorder.storage.files.names import FOLDERS
 from recorder.storage.files.part import Piece, write_at
 

@@ -15,7 +15,7 @@ from collections import deque
 from collections.abc import Iterable
 from pathlib import Path
 
-from recorder.storage.files.durable import opened, start_flush
+from recorder.core.durable import opened, start_flush
 
 PAGE = 4096
 

@@ -9,8 +9,8 @@ import time
 from collections import deque
 from collections.abc import Collection
 
+from recorder.core.durable import sync
 from recorder.storage.files.cff_file import CffFile
-from recorder.storage.files.durable import sync
 from recorder.storage.files.log import Log
 from recorder.storage.files.part import PAGE
 

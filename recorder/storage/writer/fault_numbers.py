@@ -8,8 +8,8 @@ import re
 from contextlib import suppress
 from functools import lru_cache
 
+from recorder.core.durable import replace_text
 from recorder.storage.catalogue.stored import finished, open_stored
-from recorder.storage.files.durable import replace_text
 from recorder.storage.files.folder import STATE, Folder
 
 _VERSION = 1

@@ -4,8 +4,8 @@ import time
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 
+from recorder.core.durable import sync
 from recorder.storage.files.cff_file import CffFile
-from recorder.storage.files.durable import sync
 
 EVENT_FLUSH_S = 0.25
 _PAUSE_FACTOR, _LONGEST_PAUSE_S = 3, 5.0

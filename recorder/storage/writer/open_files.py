@@ -15,11 +15,11 @@ from pathlib import Path
 from typing import ClassVar, NamedTuple
 
 from recorder.comtrade.errors import counted
+from recorder.core.durable import sync
 from recorder.engine.commands import Begin, End, Layout, Rows, WriteCommand
 from recorder.storage.catalogue.database import Message
 from recorder.storage.files import recovery
 from recorder.storage.files.cff_file import CffFile
-from recorder.storage.files.durable import sync
 from recorder.storage.files.header import Findings
 from recorder.storage.files.log import Logged
 from recorder.storage.files.names import Filing, record_path, unfinished_path

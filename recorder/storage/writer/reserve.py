@@ -11,9 +11,9 @@ from collections.abc import Collection, Iterable
 from contextlib import suppress
 
 from recorder.config.sections.storage import StorageSettings
+from recorder.core.durable import allocate
 from recorder.storage.catalogue.retention import Room, floor_bytes
 from recorder.storage.files.cff_file import CffFile
-from recorder.storage.files.durable import allocate
 
 #: What is set aside counts as taken, so old archive files go that much sooner.
 _SHARE_OF_ROOM = 0.02
