@@ -11,15 +11,15 @@ class Alarms:
     """The alarms that stand now. Safe to use from the writer's thread too."""
 
     def __init__(self) -> None:
-        self._standing: dict[str, tuple[str, float]] = {}  # the words, and when they lapse
+        self._raised: dict[str, tuple[str, float]] = {}  # the words, and when they lapse
 
     def set(self, key: str, message: str, for_s: float | None = None) -> None:
         """Raise the alarm `key`, unless it already stands with the same words.
 
         With `for_s` it tells of something that has happened, and clears itself after that long.
         """
-        known = self.stands(key) and self._standing.get(key, ("",))[0] == message
-        self._standing[key] = (message, inf if for_s is None else time.monotonic() + for_s)
+        known = self.stands(key) and self._raised.get(key, ("",))[0] == message
+        self._raised[key] = (message, inf if for_s is None else time.monotonic() + for_s)
         if not known:
             log.warning("%s", message)
 
@@ -31,20 +31,20 @@ class Alarms:
             self.clear(key)
 
     def stands(self, key: str) -> bool:
-        found = self._standing.get(key)
+        found = self._raised.get(key)
         return found is not None and found[1] > time.monotonic()
 
     def clear(self, key: str) -> None:
-        self._standing.pop(key, None)
+        self._raised.pop(key, None)
 
     def clear_all(self, prefix: str) -> None:
-        for key in self._standing.copy():
+        for key in self._raised.copy():
             if key.startswith(prefix):
                 self.clear(key)
 
     def by_key(self) -> dict[str, str]:
-        now_s, standing = time.monotonic(), self._standing.copy()
-        return {key: message for key, (message, until_s) in standing.items() if until_s > now_s}
+        now_s, raised = time.monotonic(), self._raised.copy()
+        return {key: message for key, (message, until_s) in raised.items() if until_s > now_s}
 
-    def standing(self) -> list[str]:
+    def messages(self) -> list[str]:
         return list(self.by_key().values())

@@ -132,7 +132,7 @@ def gather(pipeline: Pipeline, settings: Settings, alarms: Alarms, probes: Probe
             "time_basis": block and block.quality.basis,
         }
     blind, at_start = blind_channels(pipeline, settings, alarms), pipeline.engine.true_at_start()
-    standing = {key: without_secrets(text, settings) for key, text in alarms.by_key().items()}
+    raised = {key: without_secrets(text, settings) for key, text in alarms.by_key().items()}
     return {
         "version": __version__,
         "uid": os.geteuid(),
@@ -140,7 +140,7 @@ def gather(pipeline: Pipeline, settings: Settings, alarms: Alarms, probes: Probe
         "interfaces": {n: each | card_state(n) for n, each in pipeline.network.status().items()},
         "clock": pipeline.network.host().as_json(),
         "triggers": {n: {"blind": blind[n], "true_from_start": at_start[n]} for n in blind},
-        "alarms": standing | ({"config": ""} if "config" in standing else {}),  # it quotes the file
+        "alarms": raised | ({"config": ""} if "config" in raised else {}),  # it quotes the file
         "probes": probes.results,
         **asdict(data_rates(pipeline, settings)),
         **_describe(settings),

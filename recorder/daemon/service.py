@@ -297,7 +297,7 @@ class Daemon:
             "delivery": self.notifier.status(),
             "outbox": self.store.catalogue_worker.outbox_waits(),
             "log": {"dropped": sum(output.dropped for output in queued_outputs())},
-            "alarms": self.alarms.standing(),
+            "alarms": self.alarms.messages(),
         }
 
 

@@ -23,7 +23,7 @@ def test_a_task_that_dies_is_an_alarm_and_is_started_again():
 
     asyncio.run(main())
     assert len(calls) == 2
-    assert alarms.standing() == ["the outbox failed, and is started again (KeyError: 'row 7')"]
+    assert alarms.messages() == ["the outbox failed, and is started again (KeyError: 'row 7')"]
 
 
 def test_a_thread_that_dies_is_an_alarm_and_is_started_again():
@@ -32,7 +32,7 @@ def test_a_thread_that_dies_is_an_alarm_and_is_started_again():
     thread.start()
     thread.join(10)
     assert len(calls) == 2
-    assert alarms.standing() == ["upload failed, and is started again (KeyError: 'row 7')"]
+    assert alarms.messages() == ["upload failed, and is started again (KeyError: 'row 7')"]
 
 
 def test_a_thread_that_dies_while_stopping_is_left_dead():
@@ -49,5 +49,5 @@ def test_an_alarm_for_a_time_clears_itself():
     alarms.set("brief", "it happened", for_s=0.01)
     alarms.set("lasting", "it is so")
     time.sleep(0.02)
-    assert alarms.standing() == ["it is so"]
+    assert alarms.messages() == ["it is so"]
     assert not alarms.stands("brief")

@@ -45,7 +45,7 @@ class Running:
         self.loop.call_soon_threadsafe(self.publisher.publish, *message)
 
     def alarm(self, text):
-        return any(text in alarm for alarm in self.alarms.standing())
+        return any(text in alarm for alarm in self.alarms.messages())
 
 
 @contextmanager

@@ -209,7 +209,7 @@ class _Daemon(service.Daemon):
 
     def note_alarms(self):
         now_ns, before, self.raised = self.clock.true_ns, self.raised, {}
-        for key, (text, *_) in self.alarms._standing.copy().items():
+        for key, (text, *_) in self.alarms._raised.copy().items():
             if self.alarms.stands(key):
                 if (key, text) not in before:
                     before[key, text] = Alarm(key, text, now_ns, now_ns)

@@ -83,7 +83,7 @@ def test_damage_is_an_alarm_and_is_mended(tmp_path, damage, left):
     assert set(brief(listed(tmp_path))) < {*TRIP, None}
     with Log(tmp_path) as log:
         log.store(row(9))
-    assert ["is mended" in alarm for alarm in log.alarms.standing()] == [True]
+    assert ["is mended" in alarm for alarm in log.alarms.messages()] == [True]
     assert brief(listed(tmp_path)) == [*(TRIP[n] for n in left), (9, "x", 1)]
     assert "may be missing" in printed(tmp_path).stderr
 
@@ -114,7 +114,7 @@ def test_a_full_queue_is_an_alarm_and_chatter_leaves_room_in_it(tmp_path, monkey
     log.writer.submit([row(n, "bad", surplus=True) for n in range(200)] + [row(300)])
     with log:
         pass
-    assert ["is full" in alarm for alarm in log.alarms.standing()] == [True]
+    assert ["is full" in alarm for alarm in log.alarms.messages()] == [True]
     assert (log.writer.dropped, len(log.announced)) == (190, 201)
     assert brief(listed(tmp_path))[-1] == (300, "x", 1)
 
@@ -135,7 +135,7 @@ def test_rows_wait_while_the_disk_is_full(tmp_path):
             log.writer.submit([row(n) for n in range(1, 200)])
             wait_for(lambda: log.alarms.stands("soe.write"))
             (disk / "filler").unlink()
-            wait_for(lambda: not log.alarms.standing())
+            wait_for(lambda: not log.alarms.messages())
         assert [at for at, _, _ in brief(listed(tmp_path))] == list(range(200))
 
 
@@ -160,5 +160,5 @@ def test_a_file_that_cannot_be_read_does_not_hold_up_new_rows(tmp_path):
     (tmp_path / "records/soe/2001-01-01T00.v1.log").mkdir(parents=True)
     with Log(tmp_path) as log:
         log.store(row(0))
-    assert ["cannot be checked" in alarm for alarm in log.alarms.standing()] == [True]
+    assert ["cannot be checked" in alarm for alarm in log.alarms.messages()] == [True]
     assert brief(listed(tmp_path, "--from", "2002-01-01")) == [(0, "x", 1)]

@@ -133,7 +133,7 @@ class Bench:
 
     def _pass_time(self):
         source = self._daemon.pipeline.sources["adc"]
-        self.alarms_seen.update(self._daemon.alarms.standing())
+        self.alarms_seen.update(self._daemon.alarms.messages())
         if [state := source.status()["state"]] != self.states[-1:]:
             self.states.append(state)
         # A device is closed and opened on another thread, which simulated time must not outrun.

@@ -128,7 +128,7 @@ def test_folder_that_cannot_be_read_is_an_alarm_and_holds_up_no_record(tmp_path)
     folder.store.start()
     wait_for(lambda: "fault" in folder.messages)
     folder.finish()
-    assert "loop: cannot be read" in folder.alarms.standing()[0]
+    assert "loop: cannot be read" in folder.alarms.messages()[0]
 
 
 def test_catalogue_of_a_later_release_is_left_alone(tmp_path):
@@ -211,4 +211,4 @@ def test_worker_that_dies_is_started_again_and_announces_what_waited(tmp_path, m
     folder.store.start()
     wait_for(lambda: "fault" in folder.messages)
     folder.finish()
-    assert "catalogue failed, and is started again" in folder.alarms.standing()[0]
+    assert "catalogue failed, and is started again" in folder.alarms.messages()[0]

@@ -27,7 +27,7 @@ def run(*arguments):
 
 
 def alarm(folder, words):
-    wait_for(lambda: any(words in each for each in folder.alarms.standing()))
+    wait_for(lambda: any(words in each for each in folder.alarms.messages()))
 
 
 def half_written(root, kind="event"):
@@ -43,7 +43,7 @@ def assert_whole(folder):
     folder.finish()
     assert folder.read("fault").raw[:, 0].tolist() == list(range(4 * ROWS))
     assert (folder.store.lost, folder.messages["fault"]["missing_samples"]) == (0, 0)
-    assert not any("cannot" in each for each in folder.alarms.standing())
+    assert not any("cannot" in each for each in folder.alarms.messages())
 
 
 @pytest.mark.parametrize("path", ["disk", "disk/records"])

@@ -76,7 +76,7 @@ def test_kernel_speaks_only_where_no_daemon_is_found(status, error_ns):
     host = Host(ScriptedDaemon(GONE), kernel=SimulatedKernel(status=status))
     state = host.wait(SECOND)
     assert (state.monitor, state.error_ns, state.traceable) == ("kernel", error_ns, False)
-    assert host.alarms.standing() == []
+    assert host.alarms.messages() == []
 
 
 @pytest.mark.parametrize("answer", [LOCAL, NoAnswer("it hangs")])
@@ -86,15 +86,15 @@ def test_kernel_does_not_overrule_a_daemon_that_knows_nothing(answer):
     assert host.wait(SECOND).error_ns is None
     daemon.answer = GONE
     assert host.wait(SECOND).error_ns is None
-    assert host.alarms.standing() == ["clock (chrony): error unknown: it is not running."]
+    assert host.alarms.messages() == ["clock (chrony): error unknown: it is not running."]
 
 
 def test_chosen_daemon_that_is_not_running_is_an_alarm_until_it_starts():
     daemon = ScriptedDaemon(GONE)
     host = Host(daemon, kernel=SimulatedKernel(status=MARKED), automatic=False)
-    assert (host.wait(SECOND).error_ns, len(host.alarms.standing())) == (None, 1)
+    assert (host.wait(SECOND).error_ns, len(host.alarms.messages())) == (None, 1)
     daemon.answer = good()
-    assert (host.wait(SECOND).error_ns, host.alarms.standing()) == (50 * US, [])
+    assert (host.wait(SECOND).error_ns, host.alarms.messages()) == (50 * US, [])
 
 
 def test_tighter_of_two_daemons_counts():
@@ -120,9 +120,9 @@ def test_bound_grows_in_holdover_and_returns_with_the_source(loss):
     for hours in (1, 2, 3):
         state = host.wait(HOUR)
         assert state.error_ns == 50 * US + hours * 36 * MS
-        assert (state.holdover, state.traceable, len(host.alarms.standing())) == (True, False, 1)
+        assert (state.holdover, state.traceable, len(host.alarms.messages())) == (True, False, 1)
     daemon.answer, daemon.measuring = good(), True
-    assert (host.wait(SECOND).error_ns, host.alarms.standing()) == (50 * US, [])
+    assert (host.wait(SECOND).error_ns, host.alarms.messages()) == (50 * US, [])
 
 
 def test_daemon_that_ages_its_own_bound_has_the_drift_added():
@@ -241,7 +241,7 @@ def test_clock_that_runs_through_a_leap_second_unwarned_is_doubted_for_a_day():
     for _ in range(3):
         state = host.wait(7 * HOUR)
     assert (state.error_ns, state.traceable) == (SECOND + 50 * US, False)
-    assert "did not take the leap second of 2016-12-31" in host.alarms.standing()[0]
+    assert "did not take the leap second of 2016-12-31" in host.alarms.messages()[0]
     assert host.wait(4 * HOUR).error_ns == 50 * US
 
 
@@ -319,7 +319,7 @@ def test_bound_of_a_monitor_that_hangs_grows_with_an_alarm():
     host.kernel.elapsed_ns += HOUR  # and no answer comes
     state = host.clock.state()
     assert (state.error_ns, state.holdover, state.traceable) == (50 * US + 36 * MS, True, False)
-    assert host.alarms.standing() == ["clock (chrony): holdover: there is no new measurement."]
+    assert host.alarms.messages() == ["clock (chrony): holdover: there is no new measurement."]
 
 
 def test_monitor_that_dies_is_an_alarm_and_a_holdover_until_it_is_started_again(monkeypatch):
@@ -330,7 +330,7 @@ def test_monitor_that_dies_is_an_alarm_and_a_holdover_until_it_is_started_again(
     try:
         wait_for(lambda: clock.state().traceable)
         daemon.answer = "not a reading"
-        wait_for(lambda: any("chrony monitor failed" in each for each in alarms.standing()))
+        wait_for(lambda: any("chrony monitor failed" in each for each in alarms.messages()))
         assert (clock.state().holdover, clock.state().traceable) == (True, False)
         daemon.answer = good(70 * US)
         wait_for(lambda: clock.state().error_ns == 70 * US)

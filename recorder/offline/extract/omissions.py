@@ -26,7 +26,7 @@ def check_streams(reading: CaptureStreams, survey: Survey) -> None:
             raise UsageError(message)
         log.warning("%s Left out.", message)
     if not heard and absent:
-        alarms = reading.context.alarms.standing() or [f"{absent[0].name} has no usable sample."]
+        alarms = reading.context.alarms.messages() or [f"{absent[0].name} has no usable sample."]
         raise RecorderError(f"{name}: {alarms[-1]}")
     counts = port.status()
     malformed = f"{counts['malformed']} malformed{f': {port.fault}' if port.fault else ''}"

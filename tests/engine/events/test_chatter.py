@@ -23,7 +23,7 @@ def excursions(count, apart_s, rest, peak):
 @pytest.mark.parametrize(("apart_s", "peak"), [(45, 3000), (6, 3000), (12, 1250)])
 def test_faults_are_all_recorded_however_many(apart_s, peak):
     result = slow_run(excursions(80, apart_s, 100, peak), t=OVER)
-    assert (len(result.files), result.alarms.standing()) == (80, [])
+    assert (len(result.files), result.alarms.messages()) == (80, [])
 
 
 def test_every_operation_of_a_breaker_in_a_storm_is_recorded():
@@ -35,7 +35,7 @@ def test_every_operation_of_a_breaker_in_a_storm_is_recorded():
 def test_level_that_hovers_or_never_pauses_is_chatter(apart_s, rest, peak):
     result = slow_run(excursions(40, apart_s, rest, peak), {"rate_limit": "5"}, t=OVER)
     assert len(result.files) == 5
-    assert "chattering" in result.alarms.standing()[0]
+    assert "chattering" in result.alarms.messages()[0]
 
 
 @pytest.mark.parametrize(("rest", "peak", "fault"), [(1150, 1250, 1500), (100, 1500, 3000)])
@@ -65,7 +65,7 @@ def test_chattering_channel_is_held_back_with_an_alarm_and_a_real_fault_is_not()
         (2, "bay.I1"),
         (9.25, "bay.I2"),
     ]
-    assert "trigger t is chattering on bay.I1" in result.alarms.standing()[0]
+    assert "trigger t is chattering on bay.I1" in result.alarms.messages()[0]
 
 
 def test_held_back_channel_gets_one_record_an_hour_and_is_trusted_again_after_quiet():
@@ -82,5 +82,5 @@ def test_held_back_channel_gets_one_record_an_hour_and_is_trusted_again_after_qu
     first, later = admitted(range(0, 3600, 5)), admitted(range(3600, 6 * 3600, 5))
     assert (len(first), len(later)) == (pytest.approx(31, abs=1), 5)
     gate.tick((6 * 3600 + 600) * SECOND)
-    assert alarms.standing() == []
+    assert alarms.messages() == []
     assert admitted([6 * 3600 + 600, 6 * 3600 + 605]) == [6 * 3600 + 600, 6 * 3600 + 605]

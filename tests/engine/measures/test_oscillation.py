@@ -117,7 +117,7 @@ def test_power_of_a_pmus_phasors_is_derived_and_can_swing(phases, times):
     recorded = amps[file.window[0] : file.window[2] + 1]
     assert file.values("pmu.P") == pytest.approx(times * 1e5 * recorded * cosine, rel=1e-5)
     assert file.values("pmu.Q") == pytest.approx(times * 1e5 * recorded / 2, rel=1e-5)
-    assert result.alarms.standing() == []
+    assert result.alarms.messages() == []
 
 
 def test_power_and_impedance_of_a_pmus_phasors_fire_triggers():
@@ -136,7 +136,7 @@ def test_power_and_impedance_of_a_pmus_phasors_fire_triggers():
 
 def test_waveform_has_no_oscillation_and_the_alarm_names_the_remedy():
     result = run(blocks(sine(1)), t=SWING | {"channels": "bay.I1", "above": "5"})
-    assert "`type: phasors`" in result.alarms.standing()[0]
+    assert "`type: phasors`" in result.alarms.messages()[0]
 
 
 @pytest.mark.parametrize(

@@ -18,14 +18,14 @@ def with_hole(seconds, start_s, length_s):
 def test_trigger_is_blind_on_the_channel_that_lacks_samples(start_s, length_s):
     result = run(blocks(sine(2), with_hole(2, start_s, length_s)), t=OVER)
     assert result.engine.blind() == {"t": ["bay.I2"]}
-    [alarm] = result.alarms.standing()
+    [alarm] = result.alarms.messages()
     assert alarm.startswith("bay: trigger t is blind on bay.I2")
 
 
 def test_alarm_stands_as_long_as_the_blindness_and_then_clears():
-    assert run(blocks(with_hole(12, 1, 11)), t=OVER).alarms.standing()
+    assert run(blocks(with_hole(12, 1, 11)), t=OVER).alarms.messages()
     result = run(blocks(with_hole(12, 1, 2)), t=OVER)
-    assert (result.alarms.standing(), result.engine.blind()) == ([], {"t": []})
+    assert (result.alarms.messages(), result.engine.blind()) == ([], {"t": []})
 
 
 def test_gap_between_blocks_blinds_every_trigger():
@@ -48,7 +48,7 @@ def test_stray_losses_and_a_dead_line_are_not_blindness():
     wave, dead = sine(4), level(4)
     wave[::97] = dead[::997] = np.nan
     result = run(blocks(wave, dead), t=OVER, low={"measure": "frequency", "below": "49"})
-    assert result.alarms.standing() == []
+    assert result.alarms.messages() == []
 
 
 @pytest.mark.parametrize(

@@ -165,6 +165,6 @@ def test_uneven_samples_are_measured_by_their_own_times():
 
 def test_trigger_on_a_channel_that_the_stream_lacks_is_an_alarm():
     result = run(blocks(level(1)), t=ABOVE | {"channels": "bay.i1"})
-    assert result.alarms.standing() == [
+    assert result.alarms.messages() == [
         'triggers.t.channels: no channel matches "bay.i1". Did you mean "bay.I1"?'
     ]

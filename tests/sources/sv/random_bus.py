@@ -160,7 +160,7 @@ class RandomBus:
             if (start := stop) == len(frames):
                 blocks += [block for source in sources for block in source.drain()]
             counts = [each.status() for each in (port, *sources)]
-            yield port, ([*map(_contents, blocks)], counts, alarms.standing())
+            yield port, ([*map(_contents, blocks)], counts, alarms.messages())
 
 
 def _contents(block):

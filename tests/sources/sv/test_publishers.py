@@ -61,7 +61,7 @@ class Polled:
             blocks += source.poll()
         blocks += source.drain()
         network.close()
-        self.alarms, self.notes = alarms.standing(), [n for b in blocks for n in b.notes]
+        self.alarms, self.notes = alarms.messages(), [n for b in blocks for n in b.notes]
         self.blocks = blocks
         self.streams = []  # of each, the units in it and the numbers of its samples
         for stream in dict.fromkeys(block.stream for block in blocks):
