@@ -198,6 +198,8 @@ class CaptureParser:
         head = np.ndarray((count, 3), self._order + "u4", self._rest, strides=(step, 4))
         if count < 2 or head[-1, 2] != size or np.count_nonzero(head[:, 2] != size):
             return None
+        if len(self._rest) - count * step >= 16 and self._classic_size(count * step) != size:
+            return None  # what is left may hold shorter records
         if highest(head[:, 1]) * self._classic_unit_ns > 10**9:
             return None
         return np.arange(0, count * step, step, dtype=np.int64), head, count * step

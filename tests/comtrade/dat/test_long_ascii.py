@@ -25,7 +25,7 @@ def long_record(folder, **changed):
 @pytest.fixture(params=[1, 4])
 def cores(request, monkeypatch):
     monkeypatch.setattr(ascii_read, "_BLOCK_BYTES", 1000)
-    monkeypatch.setattr(parallel, "_cores", lambda: request.param)
+    monkeypatch.setattr(parallel, "usable_cores", lambda: request.param)
 
 
 def test_rows_keep_their_order_around_an_untidy_block(tmp_path, cores):
@@ -47,7 +47,7 @@ import atexit
 from recorder.comtrade import read
 from recorder.comtrade.dat import parallel
 from recorder.comtrade.dat import ascii_read
-ascii_read._BLOCK_BYTES, parallel._cores = 1000, lambda: 4
+ascii_read._BLOCK_BYTES, parallel.usable_cores = 1000, lambda: 4
 atexit.register(lambda: print(read({str(long_record(tmp_path))!r}).raw.sum()))
 """
     result = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)

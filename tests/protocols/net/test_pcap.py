@@ -5,7 +5,7 @@ from unittest.mock import patch
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 from recorder.protocols.net import packed, tpacket
@@ -39,6 +39,7 @@ def listed(batches):
 
 @pytest.mark.parametrize("form", FORMS)
 @given(packets=packet_lists, piece=st.sampled_from([1, 7, 100, 10**6]))
+@example(packets=[(wire.T0 * 10**9, bytes(n)) for n in (90, 90, 90, 1, 2)], piece=10**6)
 def test_frames_are_the_same_however_the_file_is_cut(form, packets, piece):
     data = FORMS[form]([(time_ns, LINK + payload) for time_ns, payload in packets])
     parser = CaptureParser()
