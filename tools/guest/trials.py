@@ -149,6 +149,7 @@ def absent(site: Site) -> str:
     site.publish("steady", "unit2")
     site.record()
     expect("eth2: no such" not in _alarms(site.ask("status")), "the alarm stays")
+    expect("cannot filter" not in site.log(), "the kernel has refused the filter of frames")
     site.run("systemctl stop unit-unit2; ip link delete eth2")
     return "An alarm, and records from `eth1`, then from `eth2`. `/readyz` goes from 503 to 200"
 

@@ -86,7 +86,17 @@ class PacketRing:
 
     def select(self, selection: Selection) -> None:
         """Have the kernel pass only these streams. It swaps filters between two frames."""
-        refusal = None
+        if self._attach(selection):
+            # The old filter must not stay, or it would keep a new stream out. It also counts
+            # against net.core.optmem_max, where 20 kB, as on Debian 12, may not hold two.
+            with suppress(FileNotFoundError):
+                self._socket.setsockopt(socket.SOL_SOCKET, _DETACH_FILTER, 0)
+            if refusal := self._attach(selection):
+                log.warning("%s: cannot filter frames in the kernel: %s", self.interface, refusal)
+
+    def _attach(self, selection: Selection) -> str | None:
+        """Attach the best filter that the kernel takes, or return why it takes none."""
+        refusal = "every filter is too long"
         for program in socket_filter.programs(selection):
             count = len(program) // socket_filter.INSTRUCTION.size
             if count <= socket_filter.MOST_INSTRUCTIONS:
@@ -94,13 +104,10 @@ class PacketRing:
                 request = struct.pack("HP", count, ctypes.addressof(held))
                 try:
                     self._socket.setsockopt(socket.SOL_SOCKET, _ATTACH_FILTER, request)
-                    return
-                except OSError as error:  # a filter has to fit in net.core.optmem_max
-                    refusal = error
-        # The old filter must not stay, or it would keep a new stream out.
-        log.warning("%s: cannot filter frames in the kernel: %s", self.interface, refusal)
-        with suppress(FileNotFoundError):
-            self._socket.setsockopt(socket.SOL_SOCKET, _DETACH_FILTER, 0)
+                    return None
+                except OSError as error:
+                    refusal = str(error)
+        return refusal
 
     def _set_up(self) -> mmap.mmap:
         size = self._blocks * _BLOCK_BYTES

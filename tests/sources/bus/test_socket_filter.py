@@ -1,9 +1,11 @@
 """The kernel's filter, on a veth pair in a network namespace."""
 
+import errno
 import gzip
 import socket
 import subprocess
 from collections import Counter
+from contextlib import closing
 from itertools import product
 
 import pytest
@@ -240,3 +242,22 @@ def test_filter_follows_a_reload_and_a_link_alarm_clears_with_no_frame(
     daemon.expect("a1: the interface is down")
     subprocess.run([*namespace, "ip", "link", "set", "a1", "up"], check=True)
     wait_for(lambda: not any("is down" in alarm for alarm in rig.status(config)["alarms"]))
+
+
+def test_a_filter_is_replaced_where_the_kernel_has_room_for_only_one(inside, monkeypatch, caplog):
+    attached = []
+
+    class Cramped(socket.socket):
+        def setsockopt(self, level, option, value):
+            if (level, option) == (socket.SOL_SOCKET, 26):  # SO_ATTACH_FILTER
+                if attached:
+                    raise OSError(errno.ENOMEM, "Cannot allocate memory")
+                attached.append(value)
+            elif (level, option) == (socket.SOL_SOCKET, 27):  # SO_DETACH_FILTER
+                attached.clear()
+            super().setsockopt(level, option, value)
+
+    monkeypatch.setattr(socket, "socket", Cramped)
+    with closing(PacketRing("lo", 1, Selection(frozenset({"MU01"})))) as ring:
+        ring.select(Selection(frozenset({"MU02"})))
+    assert (len(attached), caplog.text) == (1, "")
