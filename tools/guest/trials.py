@@ -143,6 +143,7 @@ def absent(site: Site) -> str:
     site.record()
     expect("eth2: no such" in _alarms(site.ask("status")), "no alarm names eth2")
     expect(site.http_status("/readyz") == 200, "/readyz is not 200")
+    expect(site.http_status("/static/uPlot.iife.js") == 200, "the page has no charts")
     site.run("systemctl stop unit-unit1; ip link add eth2 type veth peer name unit2")
     site.run("ip link set eth2 up; ip link set unit2 up")
     site.status_when(lambda status: "bay" in status["silent"], "the source to fall silent")
