@@ -134,7 +134,8 @@ def live(bus: Bus, folder: Path, options: Namespace) -> Figures:
     if options.noise:
         result["noise MB/s"] = programs.said("noise").split()[-1]
     if options.mms:
-        result["fetched over MMS"] = programs.said("mms").splitlines()[-1]
+        counts = [line for line in programs.said("mms").splitlines() if " clients, " in line]
+        result["fetched over MMS"] = max(counts, key=lambda line: int(line.split()[2]))
     return result
 
 
