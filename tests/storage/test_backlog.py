@@ -1,6 +1,7 @@
 """A writer with more to do than it has time for, in simulated time."""
 
 import hashlib
+import threading
 from datetime import UTC
 from fractions import Fraction
 from types import SimpleNamespace
@@ -91,11 +92,22 @@ def takes(monkeypatch):
     return slow_down
 
 
-def test_event_does_not_wait_for_the_digest_of_a_long_archive_file(tmp_path, takes, monkeypatch):
-    monkeypatch.setattr(cff_file, "DIGEST_STEP_BYTES", 8000)
-    takes(cff_file.CffFile, "seal_step", 0.05)
-    folder = Folder(tmp_path)
-    folder.store.submit(commands("long", 50) + commands("fault", 1, "event"))
+def test_event_does_not_wait_for_the_digest_of_a_long_archive_file(tmp_path, monkeypatch):
+    folder, step = Folder(tmp_path), cff_file.CffFile.seal_step
+    digesting, announced = threading.Event(), threading.Event()
+
+    def step_that_outlasts_the_event(file, *arguments):
+        if file.layout.kind == "archive":
+            digesting.set()
+            announced.wait(30)
+        return step(file, *arguments)
+
+    monkeypatch.setattr(cff_file.CffFile, "seal_step", step_that_outlasts_the_event)
+    folder.on_record = announced.set
+    folder.store.submit(commands("long", 50))
+    folder.store.start()
+    assert digesting.wait(30)
+    folder.store.submit(commands("fault", 1, "event"))
     folder.finish()
     assert list(folder.messages) == ["fault", "long"]
     assert folder.read("long").raw[:, 0].tolist() == list(range(50 * ROWS))
