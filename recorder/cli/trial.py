@@ -190,7 +190,8 @@ def _lines(
         lines.append(f"{each.trigger}{'' if each.records else ' (only an input)'}: {words}")
         if each.extreme is not None and each.threshold is not None:
             has_share = each.threshold and each.unit not in ("Hz", "%")
-            share = f"{100 * each.extreme / each.threshold:.4g} % of" if has_share else "against"
+            per_cent = float(f"{100 * each.extreme / each.threshold:.4g}") if has_share else 0
+            share = f"{per_cent:g} % of" if has_share else "against"
             lines.append(
                 f"  {each.extreme_channel} reached {each.extreme:g} {each.unit}, {share} the "
                 f"threshold of {each.threshold:g} {each.unit}."
