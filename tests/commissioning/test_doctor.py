@@ -2,12 +2,9 @@
 
 import json
 import os
-import shutil
 import signal
 import socket
 import subprocess
-import tempfile
-from pathlib import Path
 from urllib.parse import quote
 
 import pytest
@@ -22,6 +19,7 @@ from tests import needs, rig, site
 from tests.daemon.test_second_user import USER, as_user
 from tests.end_to_end.test_live import publisher
 from tests.outputs.test_upload import Sshd
+from tests.owned import folder_with_storage_of
 from tests.services import Broker, free_port, wait_for
 from tests.timing import daemons
 from tests.timing.daemons import folder  # noqa: F401
@@ -147,13 +145,7 @@ def test_process_bus_and_chrony_give_the_time_quality_and_the_room(start, namesp
 @pytest.fixture
 def owned():
     """A folder with storage that belongs to the service's user."""
-    needs.root()
-    path = Path(tempfile.mkdtemp())
-    path.chmod(0o755)
-    (path / "records").mkdir(0o750)
-    os.chown(path / "records", USER, USER)
-    yield path
-    shutil.rmtree(path)
+    yield from folder_with_storage_of(USER)
 
 
 def test_sudo_checks_with_the_rights_of_the_recorders_user(owned, namespace):

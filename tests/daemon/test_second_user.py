@@ -1,15 +1,13 @@
 """The real process as the service's user, in a folder where root has been at work too."""
 
 import os
-import shutil
 import subprocess
-import tempfile
-from pathlib import Path
 
 import pytest
 
 from recorder.cli.secrets import parse_environment
 from tests import needs, rig, site
+from tests.owned import folder_with_storage_of
 from tests.services import wait_for
 
 USER = 997
@@ -24,13 +22,7 @@ def as_user():
 
 @pytest.fixture
 def folder():
-    needs.root()
-    path = Path(tempfile.mkdtemp())
-    path.chmod(0o755)
-    (path / "records").mkdir(0o750)
-    os.chown(path / "records", USER, USER)
-    yield path
-    shutil.rmtree(path)
+    yield from folder_with_storage_of(USER)
 
 
 def events(daemon):
